@@ -1,0 +1,73 @@
+"""The vocabulary of `--axes`."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dse.errors import InputError, suggestion
+
+DROPS, ANTENNAS, USERS = "drops", "antennas", "users"
+PARTS = "parts"
+# The system is narrowband, with one base station and single-antenna UEs: one index of each of these is read.
+PICKED = ("subcarriers", "symbols", "ue_antennas", "base_stations", "other")
+NAMES = (DROPS, ANTENNAS, USERS, *PICKED, PARTS)
+
+# Where a tool can put the base station at either end of the link: as receiver, then as transmitter.
+SHORTHANDS = {
+    "sionna": (
+        "drops,base_stations,antennas,users,ue_antennas,symbols,subcarriers",
+        "drops,users,ue_antennas,base_stations,antennas,symbols,subcarriers",
+    ),
+    "deepmimo": ("users,ue_antennas,antennas,subcarriers",),
+    "quadriga": ("antennas,users,subcarriers,drops", "users,antennas,subcarriers,drops"),
+}
+
+
+class Axis(NamedTuple):
+    """What one axis of an array is. `pick` is the index read along an axis named in `PICKED`."""
+
+    name: str
+    pick: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.pick}" if self.pick else self.name
+
+
+Reading = tuple[Axis, ...]
+
+
+def parse_axes(text: str) -> list[Reading]:
+    """Return the readings that `text` may stand for: one, or two for a shorthand with two link directions."""
+    words = re.findall(r"[^\s,()\[\]]+", re.sub(r"\s*=\s*", "=", text.lower()))
+    if len(words) == 1 and words[0] in SHORTHANDS:
+        return [reading for spelt_out in SHORTHANDS[words[0]] for reading in parse_axes(spelt_out)]
+    reading = tuple(_parse_axis(word) for word in words)
+    if not positions(reading, ANTENNAS):
+        raise InputError(f"--axes must say which axis holds the base station's '{ANTENNAS}'.")
+    if len(positions(reading, PARTS)) > 1:
+        raise InputError(f"--axes may name only one axis '{PARTS}'.")
+    return [reading]
+
+
+def spell(reading: Sequence[Axis]) -> str:
+    return ",".join(map(str, reading))
+
+
+def positions(reading: Reading, *names: str) -> list[int]:
+    """The axes that bear the first name, then those that bear the second, and so on."""
+    return [position for name in names for position, axis in enumerate(reading) if axis.name == name]
+
+
+def _parse_axis(word: str) -> Axis:
+    given, has_pick, pick = word.partition("=")
+    name = given.replace("-", "_")
+    if f"{name}s" in NAMES:
+        name += "s"
+    if name not in NAMES:
+        raise InputError(
+            f"--axes has no name '{given}'.{suggestion(name, [*NAMES, *SHORTHANDS])} Give a comma list of "
+            f"{', '.join(NAMES)}; or just one of {', '.join(SHORTHANDS)}."
+        )
+    if has_pick and not (name in PICKED and pick.isdecimal()):
+        raise InputError(f"--axes cannot take '{word}'. An index from 0 may follow {', '.join(PICKED)}.")
+    return Axis(name, int(pick or 0))

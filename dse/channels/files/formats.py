@@ -1,0 +1,90 @@
+"""Tell a file's format from its first bytes, and list what it holds."""
+
+import stat
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+
+from dse.channels.files.hdf5 import read_hdf5, read_mat73
+from dse.channels.files.readers import read_legacy_torch, read_mat5, read_npy, read_npz, read_torch
+from dse.channels.files.stored import Contents, size_text
+from dse.errors import InputError
+from dse.limits import MAX_CHANNEL_FILE_BYTES
+
+_FORMATS = "MAT (v5, v7, v7.3), .npy, .npz, HDF5 or .pt"
+_HEADER_BYTES = 128
+_MAT5_VERSION_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
+_LEGACY_TORCH_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+
+
+def list_contents(path: Path) -> Contents:
+    _require_regular_file(path)
+    return _reader_for(path)(path)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong while reading `path` into one `InputError` that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Channel file {path}: {error}") from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"Channel file {path}: it does not exist. Check the path.") from None
+    except PermissionError:
+        raise InputError(f"Channel file {path}: permission denied. Make it readable.") from None
+    except BlockingIOError:
+        raise InputError(f"Channel file {path}: another program has it locked. Close it there.") from None
+    except MemoryError:
+        raise InputError(
+            f"Channel file {path}: it does not fit in memory. Save it as .npy, HDF5 or MAT v7.3."
+        ) from None
+    except Exception as error:  # the format libraries raise a dozen unrelated types on damaged input
+        detail = str(error).partition("\n")[0][:160] or type(error).__name__
+        raise InputError(
+            f"Channel file {path}: it is truncated or damaged ({detail}). Copy or save it again."
+        ) from error
+
+
+def _require_regular_file(path: Path) -> None:
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise InputError(f"it is a directory. Name one file: {_FORMATS}.")
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError("it is a pipe or a device. Save the channels to a regular file.")
+    if status.st_size == 0:
+        raise InputError("it is empty (0 bytes). Copy or save it again.")
+    if status.st_size > MAX_CHANNEL_FILE_BYTES:
+        raise InputError(
+            f"it has {size_text(status.st_size)}, past the limit of {size_text(MAX_CHANNEL_FILE_BYTES)}. "
+            "Save fewer drops."
+        )
+
+
+def _reader_for(path: Path) -> Callable[[Path], Contents]:
+    with path.open("rb") as stream:
+        header = stream.read(_HEADER_BYTES)
+    if header.startswith(b"version https://git-lfs"):
+        raise InputError("it is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.")
+    if header.startswith(b"\x93NUMPY"):
+        return read_npy
+    if header.startswith(b"MATLAB 7.3"):
+        return read_mat73
+    if header.startswith(b"MATLAB 5") or header[-4:] in _MAT5_VERSION_MARKS:
+        return read_mat5
+    if header.startswith(b"PK"):
+        with zipfile.ZipFile(path) as archive:
+            from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
+        return read_torch if from_torch else read_npz
+    if header.startswith(b"\x89HDF") or h5py.is_hdf5(path):
+        return read_hdf5
+    if header.startswith(b"\x80"):
+        if _LEGACY_TORCH_MAGIC in header:
+            return read_legacy_torch
+        raise InputError("it is a Python pickle, which could run code when loaded. Save it with numpy.save.")
+    if header.startswith(b"# Created by Octave"):
+        raise InputError("it is in Octave's text format. Save it with `save -v7`.")
+    raise InputError(f"its format is unknown, or its header is truncated. Save the channels as {_FORMATS}.")
