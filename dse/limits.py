@@ -2,9 +2,9 @@
 
 MAX_ANTENNAS = 8192
 MAX_USERS = 1024
-MAX_BITS = 16
 MAX_DESIGNS = 250_000
 MAX_SETTINGS_BYTES = 2**20
 MAX_CHANNEL_FILE_BYTES = 2**40
 # For formats that can only be read whole, and for channels sent to a cluster's workers.
 MAX_IN_MEMORY_BYTES = 2**32
+MAX_BITS = 16

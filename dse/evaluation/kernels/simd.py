@@ -1,0 +1,357 @@
+"""Fixed-width vectors for Numba kernels. LLVM maps them to whatever registers the CPU has.
+
+Numba's auto-vectorizer cannot keep a tile of sums in registers and never emits int8 dot products,
+which are the two things the datapath lives on.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils, codegen, config
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
+    ","
+)
+_I32, _F32 = ir.IntType(32), ir.FloatType()
+
+# Four vectors of sums and their operands must fit in the registers.
+TILE = 64 if "+avx512f" in _FEATURES else 16
+NARROW = 16
+# 32-bit lanes in the CPU's own int8 dot product (VNNI), or 0 without one.
+DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni" in _FEATURES else 0
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, keep the result on disk, and run without the interpreter lock."""
+    return njit(nogil=True, cache=True, error_model="numpy")(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a small helper into each kernel that calls it."""
+    return njit(forceinline=True, error_model="numpy")(function)
+
+
+@kernel
+def aligned(size: int, dtype: Any) -> Array:
+    """Return 32-bit zeros that start on a cache line: a vector that straddles two loads at half speed."""
+    room = np.zeros(size + 16, dtype)
+    skip = (-np.int64(room.ctypes.data) & 63) >> 2
+    return room[skip : skip + size]
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(
+            manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
+        )
+
+
+def _pick(builder: Any, vector: Any, lanes: Any, second: Any = None) -> Any:
+    lanes = list(lanes)
+    return builder.shuffle_vector(
+        vector, second or vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
+    )
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
+    if isinstance(given, _Vector):
+        return value
+    value = context.cast(builder, value, given, wanted.dtype)
+    single = builder.insert_element(ir.Constant(ir.VectorType(value.type, 1), None), value, _I32(0))
+    return _pick(builder, single, [0] * wanted.width)
+
+
+def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *operands: Any) -> Any:
+        kind = operands[0].type
+        return _call(
+            builder, f"llvm.{name}.v{kind.count}{'f' if kind.element == _F32 else 'i'}32", kind, *operands
+        )
+
+    return emit
+
+
+def _lanewise(emit: Callable[..., Any], operands: tuple[Any, ...], dtype: Any = None) -> Any:
+    """Type an operation whose scalar operands are repeated across the lanes."""
+    vector = next(operand for operand in operands if isinstance(operand, _Vector))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, value, given, vector) for value, given in pairs))
+
+    return _Vector(dtype or vector.dtype, vector.width)(*operands), generate
+
+
+def _define_operator(function: Any, on_integers: str, on_floats: str = "") -> None:
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        return getattr(builder, on_floats if left.type.element == _F32 else on_integers)(left, right)
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _lanewise(emit, (left, right))
+
+    @overload(function)
+    def implement(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  # must match the lambda
+        if isinstance(left, _Vector) or isinstance(right, _Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define_operator(operator.add, "add", "fadd")
+_define_operator(operator.sub, "sub", "fsub")
+_define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.truediv, "", "fdiv")
+_define_operator(operator.and_, "and_")
+_define_operator(operator.or_, "or_")
+_define_operator(operator.xor, "xor")
+_define_operator(operator.lshift, "shl")
+_define_operator(operator.rshift, "ashr")
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: _Vector) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
+    """Read `width` values of a contiguous array from a flat offset. Bounds are not checked."""
+    vector = _Vector(array.dtype, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values[:2], vector), align=4)
+
+    return vector(array, types.intp, width), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write at a flat offset. An int16 array takes the low half of each int32 lane."""
+    narrowing = (array.dtype, vector.dtype) == (types.int16, types.int32)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2], _Vector(array.dtype, vector.width))
+        value = (
+            builder.trunc(values[2], ir.VectorType(ir.IntType(16), vector.width)) if narrowing else values[2]
+        )
+        builder.store(value, address, align=2)
+
+    return (
+        (types.void(array, types.intp, vector), generate)
+        if narrowing or array.dtype == vector.dtype
+        else None
+    )
+
+
+@intrinsic
+def transpose(
+    _: Any, source: Any, offset: Any, stride: Any, target: Any, target_offset: Any, target_stride: Any
+) -> Any:
+    """Copy a NARROW × NARROW tile between flat offsets, with rows and columns exchanged."""
+    vector, half = _Vector(source.dtype, NARROW), NARROW // 2
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def row(kind: Any, array: Any, start: Any, step: Any, index: int) -> Any:
+            at = builder.add(start, builder.mul(step, step.type(index)))
+            return _address(context, builder, kind, array, at, vector)
+
+        rows = [builder.load(row(source, *values[:3], index), align=4) for index in range(NARROW)]
+        zips = [[first + lane // 2 + NARROW * (lane % 2) for lane in range(NARROW)] for first in (0, half)]
+        for _ in range(4):  # four perfect shuffles exchange the four row bits with the four column bits
+            rows = [
+                _pick(builder, rows[index], lanes, rows[index + half])
+                for index in range(half)
+                for lanes in zips
+            ]
+        for index, value in enumerate(rows):
+            builder.store(value, row(target, *values[3:], index), align=4)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def full(_: Any, value: Any, width: Any) -> Any:
+    vector = _Vector(types.float32 if isinstance(value, types.Float) else types.int32, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_vector(context, builder, values[0], signature.args[0], vector)
+
+    return vector(value, width), generate
+
+
+@intrinsic
+def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    return _lanewise(_llvm("fmuladd"), (left, right, addend))
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+    return _lanewise(emit, (left, right, then, otherwise))
+
+
+@inlined
+def minimum(left: Any, right: Any) -> Any:
+    return if_less(left, right, left, right)
+
+
+@inlined
+def maximum(left: Any, right: Any) -> Any:
+    return if_less(right, left, left, right)
+
+
+@inlined
+def clamp(value: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(value, low), high)
+
+
+@intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    return _lanewise(_llvm("sqrt"), (value,))
+
+
+@intrinsic
+def sum_lanes(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, width = values[0], vector.width
+        while width := width // 2:
+            value = builder.fadd(
+                _pick(builder, value, range(width)), _pick(builder, value, range(width, 2 * width))
+            )
+        return builder.extract_element(value, _I32(0))
+
+    return types.float32(vector), generate
+
+
+@intrinsic
+def floor(_: Any, value: Any) -> Any:
+    return _lanewise(_llvm("floor"), (value,))
+
+
+@intrinsic
+def truncate(_: Any, value: Any) -> Any:
+    return _lanewise(
+        lambda builder, x: builder.fptosi(x, ir.VectorType(_I32, value.width)), (value,), types.int32
+    )
+
+
+@intrinsic
+def to_float(_: Any, value: Any) -> Any:
+    return _lanewise(
+        lambda builder, x: builder.sitofp(x, ir.VectorType(_F32, value.width)), (value,), types.float32
+    )
+
+
+@intrinsic
+def count_ones(_: Any, vector: Any) -> Any:
+    """Return the number of set bits in all lanes together."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(
+            builder, f"llvm.vector.reduce.add.v{vector.width}i32", _I32, _llvm("ctpop")(builder, values[0])
+        )
+
+    return types.int32(vector), generate
+
+
+def _dot_vnni(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    name, part = f"llvm.x86.avx512.vpdpbusd.{32 * DOT_LANES}", ir.VectorType(_I32, DOT_LANES)
+    parts = []
+    for first in range(0, total.type.count, DOT_LANES):
+        operands = [
+            _pick(builder, operand, range(first, first + DOT_LANES)) for operand in (total, unsigned, signed)
+        ]
+        parts.append(_call(builder, name, part, *operands))
+    while len(parts) > 1:
+        lanes = range(2 * parts[0].type.count)
+        parts = [
+            _pick(builder, left, lanes, right) for left, right in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    return parts[0]
+
+
+def _dot_portable(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    """The same sums from 16-bit products, which every SIMD instruction set has."""
+    count = 2 * total.type.count
+    halves, wide = ir.VectorType(ir.IntType(16), count), ir.VectorType(_I32, count)
+    unsigned, signed = builder.bitcast(unsigned, halves), builder.bitcast(signed, halves)
+    eight, low_byte = ir.Constant(halves, [8] * count), ir.Constant(halves, [255] * count)
+    even = builder.and_(unsigned, low_byte), builder.ashr(builder.shl(signed, eight), eight)
+    odd = builder.lshr(unsigned, eight), builder.ashr(signed, eight)
+    for left, right in (even, odd):
+        if "+avx2" in _FEATURES and TILE == 16:
+            eighth = ir.VectorType(_I32, 8)
+            sums = [
+                _call(
+                    builder,
+                    "llvm.x86.avx2.pmadd.wd",
+                    eighth,
+                    _pick(builder, left, lanes),
+                    _pick(builder, right, lanes),
+                )
+                for lanes in (range(16), range(16, 32))
+            ]
+            pairs = _pick(builder, sums[0], range(16), sums[1])
+        else:
+            products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
+            pairs = builder.add(
+                _pick(builder, products, range(0, count, 2)), _pick(builder, products, range(1, count, 2))
+            )
+        total = builder.add(total, pairs)
+    return total
+
+
+@intrinsic
+def dot_add(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    """Add to each lane the dot product of its four unsigned bytes with four signed bytes, exactly."""
+    return _lanewise(_dot_vnni if DOT_LANES else _dot_portable, (total, unsigned, signed))
+
+
+@inlined
+def times(real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
+    """Multiply a complex vector, given as its two parts, by a complex number."""
+    return multiply_add(imag, -factor.imag, real * factor.real), multiply_add(
+        imag, factor.real, real * factor.imag
+    )
+
+
+@inlined
+def add_times(sum_real: Any, sum_imag: Any, real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
+    return (
+        multiply_add(imag, -factor.imag, multiply_add(real, factor.real, sum_real)),
+        multiply_add(imag, factor.real, multiply_add(real, factor.imag, sum_imag)),
+    )
+
+
+@inlined
+def get_lanes(array: Array, index: int) -> tuple[Any, Any]:
+    """Read entry `index` of a complex array stored as [entry, real/imaginary, NARROW]."""
+    return load(array, 2 * NARROW * index, NARROW), load(array, 2 * NARROW * index + NARROW, NARROW)
+
+
+@inlined
+def put_lanes(array: Array, index: int, value: tuple[Any, Any]) -> None:
+    store(array, 2 * NARROW * index, value[0])
+    store(array, 2 * NARROW * index + NARROW, value[1])

@@ -1,0 +1,34 @@
+"""Torch modules for the low-resolution uplink. This package imports nothing else of `dse`."""
+
+from dse.nn.adc import ADC, strongest_variance
+from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.equalizers import FLMMSE, LMMSE
+from dse.nn.estimators import BEACHES, LSEstimator, least_squares
+from dse.nn.power import ADCPower, EqualizerPower, PowerModel
+from dse.nn.qam import QAM
+from dse.nn.quantizers import MidriseQuantizer, midrise, optimal_step
+from dse.nn.threshold import snr_at_ber
+from dse.nn.tuned import TunedEqualizer
+from dse.nn.uplink import Uplink
+
+__all__ = [
+    "ADC",
+    "BEACHES",
+    "FLMMSE",
+    "LMMSE",
+    "QAM",
+    "ADCPower",
+    "AntennaSelection",
+    "EqualizerPower",
+    "LSEstimator",
+    "MidriseQuantizer",
+    "PowerControl",
+    "PowerModel",
+    "TunedEqualizer",
+    "Uplink",
+    "least_squares",
+    "midrise",
+    "optimal_step",
+    "snr_at_ber",
+    "strongest_variance",
+]

@@ -1,0 +1,101 @@
+"""What happens to the channel before the converters: power control and antenna selection."""
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn._arguments import Scalar, check_matrix, energy, show, smallest_divisor
+from dse.nn.quantizers import round_through, straight_through
+
+
+class PowerControl(nn.Module):
+    """Limit each UE's gain ‖h_u‖² to `ratio` times the weakest, then scale H to mean |H_bu|² = 1.
+
+    Args:
+        ratio: 4 is the paper's ±3 dB, 1 gives equal gains, inf only normalizes.
+
+    Shapes:
+        channel [..., B, U] complex, at any scale -> [..., B, U]. An all-zero UE stays zero.
+
+    Example:
+        >>> PowerControl()(torch.tensor([[1e-20 + 0j, 9e-20]])).abs().square()
+        tensor([[0.4000, 1.6000]])
+    """
+
+    def __init__(self, ratio: float = 4.0) -> None:
+        super().__init__()
+        if not ratio >= 1:
+            raise ValueError(f"ratio must be at least 1, got {ratio}")
+        self.ratio = ratio
+
+    def forward(self, channel: Tensor) -> Tensor:
+        check_matrix("channel", channel, "antennas, users")
+        # Raw gains underflow when squared in float32, so each UE is brought near one first.
+        peak = channel.detach().abs().amax(-2, keepdim=True)
+        active = peak > 0
+        peak = torch.where(active, peak, 1)
+        shape = channel * peak.reciprocal()
+        rms = torch.where(active, energy(shape).mean(-2, keepdim=True), 1).sqrt()
+        amplitude = peak * rms
+        if self.ratio < torch.inf:
+            weakest = torch.where(active, amplitude, torch.inf).amin(-1, keepdim=True)
+            amplitude = amplitude.clamp(max=self.ratio**0.5 * weakest)
+        amplitude = amplitude * active
+        largest = amplitude.detach().amax(-1, keepdim=True)
+        amplitude = amplitude / torch.where(largest > 0, largest, 1)
+        mean = amplitude.square().mean(-1, keepdim=True).clamp(min=smallest_divisor(amplitude))
+        return shape * (amplitude / (rms * mean.sqrt()))
+
+    def extra_repr(self) -> str:
+        return f"ratio={self.ratio}"
+
+
+def centre_window(active: int, total: int) -> slice:
+    """Return the indices of the `active` antennas in the middle of `total`."""
+    if not 1 <= active <= total:
+        raise ValueError(f"cannot select {active} of {total} antennas")
+    first = (total - active) // 2
+    return slice(first, first + active)
+
+
+class AntennaSelection(nn.Module):
+    """Keep the B′ neighbouring antennas from index ⌊(B − B′)/2⌋.
+
+    An `nn.Parameter` as `active` is rounded, so the output is exact. Its gradient comes from a soft
+    edge: one more antenna counts as one antenna's worth of signal power, spread over the outermost ones.
+    Since it sets a shape, its value is read on the host.
+
+    Args:
+        active: B′, or None for all.
+
+    Shapes:
+        [..., B, N] -> [..., B′, N].
+
+    Example:
+        >>> AntennaSelection(2)(torch.arange(5)[:, None]).flatten()
+        tensor([1, 2])
+    """
+
+    def __init__(self, active: Scalar | None = None) -> None:
+        super().__init__()
+        if not (active is None or isinstance(active, Tensor) or (active >= 1 and active % 1 == 0)):
+            raise ValueError(f"the number of active antennas must be a whole number from 1, got {active}")
+        self.active = active
+
+    def window(self, total: int) -> slice:
+        """Return the active antennas' indices in an array of `total`."""
+        active = total if self.active is None else round_through(self.active, 1, total)
+        return centre_window(int(active.detach() if isinstance(active, Tensor) else active), total)
+
+    def forward(self, values: Tensor) -> Tensor:
+        if values.dim() < 2:
+            raise ValueError(f"values must have shape [..., antennas, N], got {list(values.shape)}")
+        selected = values[..., self.window(values.shape[-2]), :]
+        if not isinstance(self.active, Tensor):
+            return selected
+        count = selected.shape[-2]
+        index = torch.arange(count, device=values.device, dtype=values.dtype.to_real())
+        edge = torch.softmax(-torch.minimum(index, index.flip(0)) * (16 / count), 0)[:, None]
+        return selected * straight_through(torch.ones_like(edge), edge * self.active / 2)
+
+    def extra_repr(self) -> str:
+        return f"active={show(self.active)}"

@@ -1,0 +1,82 @@
+"""Channel estimation: the least-squares estimate from pilots, and what refines it.
+
+An estimator is any module that maps (LS estimate [..., B′, U], its error variance E0) to a channel
+estimate of the same shape.
+"""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from dse.nn._arguments import Scalar, check_matrix, per_matrix, smallest_divisor
+from dse.nn.adc import ADC, strongest_variance
+
+PilotMode = Literal["ideal", "quantized"]
+
+
+def least_squares(channel: Tensor, noise_variance: Scalar, noise: Tensor, adc: ADC | None = None) -> Tensor:
+    """Return the LS estimate from U orthogonal pilots: H + CN(0, N0/U) unless they pass through `adc`.
+
+    Args:
+        channel: H, [..., B′, U].
+        noise_variance: N0.
+        noise: CN(0, 1) samples shaped as H.
+        adc: The converters that DFT pilots pass through, or None if pilots bypass them.
+    """
+    estimate = channel + (per_matrix(noise_variance, channel) / channel.shape[-1]).sqrt() * noise
+    if adc is None:
+        return estimate
+    # Spreading the noisy estimate gives H·P plus white noise of variance N0: the received pilots.
+    received = torch.fft.fft(estimate, dim=-1)
+    return torch.fft.ifft(adc(received, strongest_variance(channel, noise_variance)), dim=-1)
+
+
+class LSEstimator(nn.Module):
+    """Take the least-squares estimate as it is."""
+
+    def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
+        check_matrix("estimate", estimate, "antennas, users")
+        return estimate
+
+
+def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
+    """Return the soft threshold [..., 1] that minimizes Stein's unbiased risk estimate.
+
+    With i of the N magnitudes a below τ,
+    SURE(τ) = Σ_below a² + (N − i)·τ² + N·E0 − 2·E0·i − τ·E0·Σ_above 1/a, a parabola on each interval.
+    """
+    ordered = magnitudes.sort(-1).values
+    count = ordered.shape[-1]
+    below = torch.arange(count + 1, device=ordered.device, dtype=ordered.dtype)
+    lower, upper = pad(ordered, (1, 0)), torch.cat([ordered, ordered[..., -1:]], -1)
+    reciprocals = ordered.clamp(min=smallest_divisor(ordered)).reciprocal()
+    pull = error_variance * pad(reciprocals.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    tau = (pull / (2 * (count - below).clamp(min=1))).clamp(lower, upper)
+    risk = lower.square().cumsum(-1) + ((count - below) * tau - pull) * tau - 2 * error_variance * below
+    return tau.gather(-1, risk.argmin(-1, keepdim=True))
+
+
+class BEACHES(nn.Module):
+    """Beamspace denoising for a uniform linear array (Mirfarshbafan et al., 2020).
+
+    For each UE: unitary DFT over the antennas, soft threshold on the magnitudes, inverse DFT. The
+    threshold minimizes SURE. At low SNR the result can be all zero.
+
+    Shapes:
+        estimate [..., B′, U] complex, error variance E0 [...] or a number -> [..., B′, U].
+
+    Example:
+        >>> noise = torch.randn(256, 1, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+        >>> bool((BEACHES()(1 + noise, 1.0) - 1).norm() < noise.norm() / 3)
+        True
+    """
+
+    def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
+        check_matrix("estimate", estimate, "antennas, users")
+        beams = torch.fft.fft(estimate.mT, norm="ortho")
+        magnitudes = beams.abs()
+        tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate))
+        kept = (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
+        return torch.fft.ifft(beams * kept, norm="ortho").mT

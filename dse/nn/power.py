@@ -1,0 +1,84 @@
+"""Power models, in watts. They take numbers or tensors; tensors are rounded and get gradients."""
+
+import math
+
+from torch import nn
+
+from dse.nn._arguments import Scalar
+from dse.nn.quantizers import round_through
+
+
+class ADCPower(nn.Module):
+    """P_ADC = FoM·2^q·2B′·f_s, with Walden's figure of merit in joules for each conversion step.
+
+    Example:
+        >>> round(ADCPower()(7, 256), 2)
+        9.28
+    """
+
+    def __init__(self, *, figure_of_merit_j: float = 70.8e-15, sampling_rate_hz: float = 2e9) -> None:
+        super().__init__()
+        self.figure_of_merit_j = figure_of_merit_j
+        self.sampling_rate_hz = sampling_rate_hz
+
+    def forward(self, q: Scalar, antennas: Scalar) -> Scalar:
+        converters = 2 * round_through(antennas, high=math.inf)
+        return self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** round_through(q) * converters
+
+    def extra_repr(self) -> str:
+        return f"figure_of_merit_j={self.figure_of_merit_j:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
+
+
+class EqualizerPower(nn.Module):
+    """P_EQ = (slope·k + offset)·q/7·B′/256·U/16·f_s/(2 GS/s), a fit to the 28 nm PPAC equalizer.
+
+    Example:
+        >>> round(EqualizerPower()(7, 6, 256, 16), 2)
+        14.16
+    """
+
+    def __init__(
+        self, *, slope_w: float = 2.44, offset_w: float = -0.48, sampling_rate_hz: float = 2e9
+    ) -> None:
+        super().__init__()
+        self.slope_w = slope_w
+        self.offset_w = offset_w
+        self.sampling_rate_hz = sampling_rate_hz
+
+    def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
+        size = round_through(antennas, high=math.inf) / 256 * users / 16
+        speed = round_through(q) / 7 * self.sampling_rate_hz / 2e9
+        return (self.slope_w * round_through(k) + self.offset_w) * size * speed
+
+    def extra_repr(self) -> str:
+        return f"slope_w={self.slope_w:g}, offset_w={self.offset_w:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
+
+
+class PowerModel(nn.Module):
+    """P = P_ADC + P_EQ + B′·(RF power of one chain) + overhead. The paper leaves out the last two.
+
+    Example:
+        >>> round(PowerModel()(7, 6, 256, 16), 1)
+        23.4
+    """
+
+    def __init__(
+        self,
+        adc: ADCPower | None = None,
+        equalizer: EqualizerPower | None = None,
+        *,
+        rf_chain_w: float = 0.0,
+        overhead_w: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.adc = adc or ADCPower()
+        self.equalizer = equalizer or EqualizerPower()
+        self.rf_chain_w = rf_chain_w
+        self.overhead_w = overhead_w
+
+    def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
+        radio = self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w
+        return self.adc(q, antennas) + self.equalizer(q, k, antennas, users) + radio
+
+    def extra_repr(self) -> str:
+        return f"rf_chain_w={self.rf_chain_w:g}, overhead_w={self.overhead_w:g}"

@@ -1,0 +1,95 @@
+"""The uniform midrise quantizer, its straight-through gradients and its response to Gaussian input."""
+
+import math
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn._arguments import MAX_BITS, Scalar, check_bits, is_infinite, show
+
+
+def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
+    """Return exactly the value of `forward`, with the gradient of `backward`."""
+    return forward.detach() + (backward - backward.detach())
+
+
+def round_through(value: Scalar, low: float = 1, high: float = MAX_BITS) -> Scalar:
+    """Round a tensor to a whole number in [low, high], with gradient one. Numbers pass unchanged."""
+    if not isinstance(value, Tensor):
+        return value
+    return straight_through(value.round().clamp(low, high), value)
+
+
+def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
+    """Quantize to Δ·(clamp(⌊x/Δ⌋, −2^(bits−1), 2^(bits−1) − 1) + ½), I and Q apart.
+
+    The gradient in `x` is one inside the range ±Δ·2^(bits−1) and zero outside. `step` and a tensor
+    `bits` get the gradients of learned-step quantization (Esser et al., 2020).
+
+    Args:
+        x: Real or complex, any shape.
+        step: Δ > 0, broadcast against `x`.
+        bits: A whole number, inf for no quantization, or a tensor, which is rounded.
+
+    Example:
+        >>> midrise(torch.tensor([-9.0, -0.1, 0.0, 1.0, 2.0]), 1.0, 2)
+        tensor([-1.5000, -0.5000,  0.5000,  1.5000,  1.5000])
+    """
+    if is_infinite(check_bits(bits)):
+        return x
+    if x.is_complex():
+        return torch.complex(midrise(x.real, step, bits), midrise(x.imag, step, bits))
+    half = 2.0 ** (round_through(bits) - 1)
+    if isinstance(half, Tensor):
+        half = half.to(x.dtype)
+    inside = (x / step).clamp(-half, half)  # type: ignore[arg-type]
+    codes = inside.floor().clamp(max=half - 1) + 0.5
+    return step * (straight_through(codes, inside) if inside.requires_grad else codes)
+
+
+def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """Return E[x·Q(x)], the Bussgang gain, and E[Q(x)²] for a unit real Gaussian x."""
+    index = torch.arange(1, 2 ** (bits - 1), dtype=step.dtype, device=step.device)
+    # Beyond 12 sigma the terms vanish, and denormal numbers would slow everything down.
+    thresholds = (step[..., None] * (index / math.sqrt(2))).clamp(max=8.5)
+    gain = step * (1 + 2 * torch.exp(-thresholds.square()).sum(-1)) / math.sqrt(2 * math.pi)
+    power = step.square() * (0.25 + 2 * (index * torch.erfc(thresholds)).sum(-1))
+    return gain, power
+
+
+@cache
+def optimal_step(bits: int) -> float:
+    """Return the step that minimizes the mean squared error for a unit real Gaussian.
+
+    Example:
+        >>> round(optimal_step(3), 4)
+        0.586
+    """
+    check_bits(bits)
+    low, high = 2.0 ** (1 - bits), 2.0 ** (4 - bits)
+    for _ in range(48):
+        middle = (low + high) / 2
+        gain, power = gaussian_response(torch.tensor(middle, dtype=torch.float64, device="cpu"), bits)
+        # At the optimum the error is orthogonal to the output.
+        low, high = (middle, high) if gain > power else (low, middle)
+    return (low + high) / 2
+
+
+class MidriseQuantizer(nn.Module):
+    """`midrise` as a module. Pass an `nn.Parameter` as `bits` to learn the resolution.
+
+    Example:
+        >>> MidriseQuantizer(1)(torch.tensor([0.3 - 2j]), step=2.0)
+        tensor([1.-1.j])
+    """
+
+    def __init__(self, bits: Scalar) -> None:
+        super().__init__()
+        self.bits = check_bits(bits)
+
+    def forward(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return midrise(x, step, self.bits)
+
+    def extra_repr(self) -> str:
+        return f"bits={show(self.bits)}"

@@ -1,0 +1,64 @@
+"""The SNR at which a smooth BER meets its target, as a differentiable quantity."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dse.nn.quantizers import straight_through
+
+
+def snr_at_ber(
+    ber: Callable[[Tensor], Tensor],
+    target: float = 0.01,
+    *,
+    low_db: float = -20.0,
+    high_db: float = 40.0,
+    tolerance_db: float = 1e-3,
+) -> Tensor:
+    """Solve ber(snr_db) = target, with gradients by implicit differentiation.
+
+    For any parameter θ that `ber` uses, d snr/dθ = −(∂ber/∂θ)/(∂ber/∂snr) at the solution, so the search
+    itself is not differentiated. An SNR loss is the difference of two such results.
+
+    Args:
+        ber: Maps an SNR in dB (a float64 scalar tensor) to a scalar BER. It must fall with the SNR and
+            use the same random samples in every call.
+        low_db, high_db: The range to search. The result is inf if the target is not met at `high_db`.
+
+    Example:
+        >>> qpsk = lambda snr_db: torch.erfc((10 ** (snr_db / 10) / 2).sqrt()) / 2
+        >>> round(snr_at_ber(qpsk).item(), 2)
+        7.33
+    """
+
+    @torch.no_grad()
+    def excess(snr_db: float) -> float:
+        rate = float(ber(torch.tensor(snr_db, dtype=torch.float64)))
+        # ln(−ln BER) is close to linear in dB, which makes the secant steps below land well.
+        return math.log(math.log(target) / math.log(min(max(rate, 1e-300), 0.999)))
+
+    ends, values = [low_db, high_db], [excess(low_db), excess(high_db)]
+    if values[1] > 0:
+        return torch.tensor(math.inf, dtype=torch.float64)
+    if values[0] <= 0:
+        raise ValueError(f"the BER is already below {target} at low_db = {low_db}")
+    root, last_side = math.inf, None
+    for _ in range(100):  # regula falsi, Illinois variant
+        previous, root = root, ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
+        if abs(root - previous) < tolerance_db:
+            break
+        value = excess(root)
+        side = int(value <= 0)
+        if side == last_side:
+            values[1 - side] /= 2
+        ends[side], values[side], last_side = root, value, side
+
+    solution = torch.tensor(root, dtype=torch.float64)
+    if not torch.is_grad_enabled():
+        return solution
+    probe = solution.clone().requires_grad_()
+    rate = ber(probe)
+    (slope,) = torch.autograd.grad(rate, probe, retain_graph=True)
+    return straight_through(solution, -rate / slope)

@@ -1,0 +1,114 @@
+"""A finite-alphabet equalizer with the same datapath as FL-MMSE and better numbers in it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn._arguments import Scalar, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn.equalizers import lmmse_matrix, unbiased
+from dse.nn.quantizers import midrise, optimal_step, straight_through
+
+Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
+
+
+@torch.no_grad()
+def coordinate_descent(
+    target: Tensor, estimate: Tensor, regularization: Tensor, step: Tensor, bits: int, sweeps: int
+) -> Tensor:
+    """Round each row w to the k-bit alphabet, then lower (x − w)ᴴ(ĤĤᴴ + ρ·I)(x − w) entry by entry.
+
+    This is the excess mean squared error of using x for w, the objective of finite-alphabet MMSE
+    equalization (FAME; Castañeda, Jacobsson, Durisi, Goldstein and Studer, 2020).
+
+    Shapes:
+        target [..., U, B′], estimate [..., B′, U], regularization [..., 1, 1], step [..., U, 1].
+    """
+    matrix = midrise(target, step, bits)
+    leakage = (matrix - target) @ estimate
+    curvature = energy(estimate).sum(-1).unsqueeze(-2) + regularization
+    for antenna in list(range(estimate.shape[-2])) * sweeps:
+        column, row = slice(antenna, antenna + 1), estimate[..., antenna : antenna + 1, :]
+        old = matrix[..., column]
+        slope = leakage @ row.mH + regularization * (old - target[..., column])
+        new = midrise(old - slope / curvature[..., column], step, bits)
+        leakage += (new - old) * row
+        matrix[..., column] = new
+    return matrix
+
+
+class TunedEqualizer(nn.Module):
+    """A k-bit equalizer whose rules are numbers to be learned. Each may be an `nn.Parameter`.
+
+    1. W is the L-MMSE matrix for ρ = noise_weight·N0 + distortion·(N0 + U).
+    2. A row's step is clipping·δ_k·(the RMS of its real and imaginary parts).
+    3. `coordinate_descent` chooses the row's entries. Gradients pass straight through it.
+    4. μ = gain/(xᴴĥ), which allows for the ADC's gain and the estimator's shrinkage.
+
+    Args:
+        bits: k, or inf.
+        sweeps: Passes of coordinate descent. Zero is plain rounding.
+        descent: A faster implementation of `coordinate_descent`.
+
+    Shapes:
+        estimate [..., B′, U] complex, of a normalized channel; N0 [...] or a number -> [..., U, B′].
+
+    Example:
+        >>> estimate = torch.randn(32, 4, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+        >>> leak = lambda sweeps: (TunedEqualizer(2, sweeps=sweeps)(estimate, 0.1) @ estimate - torch.eye(4)).norm()
+        >>> bool(leak(3) < leak(0))
+        True
+    """
+
+    def __init__(
+        self,
+        bits: float,
+        *,
+        clipping: Scalar = 1.0,
+        noise_weight: Scalar = 1.0,
+        distortion: Scalar = 0.0,
+        gain: Scalar = 1.0,
+        sweeps: int = 3,
+        descent: Descent = coordinate_descent,
+    ) -> None:
+        super().__init__()
+        if isinstance(bits, Tensor):
+            raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
+        check_bits(bits)
+        self.bits = bits
+        self.clipping = clipping
+        self.noise_weight = noise_weight
+        self.distortion = distortion
+        self.gain = gain
+        self.sweeps = sweeps
+        self.descent = descent
+        self._unit_step = 1.0 if is_infinite(bits) else optimal_step(int(bits))
+
+    def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
+        return self.noise_weight * noise_variance + self.distortion * (noise_variance + users)
+
+    def relative_step(self) -> Scalar:
+        """Return a row's step in units of its RMS value."""
+        return self.clipping * self._unit_step
+
+    def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        regularization = self.regularization(noise_variance, estimate.shape[-1])
+        target = lmmse_matrix(estimate, regularization)
+        if is_infinite(self.bits):
+            return self.gain * unbiased(target, estimate)
+        mean_square = energy(target).mean(-1, keepdim=True).clamp(min=smallest_divisor(target))
+        step = self.relative_step() * (mean_square / 2).sqrt()
+        matrix = self.descent(
+            target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps
+        )
+        if step.requires_grad:
+            # As in learned-step quantization: the error scales with the step, and clipped entries follow it.
+            parts, step = torch.view_as_real(target), step[..., None]
+            followed = parts * (parts.abs() < step * 2 ** (self.bits - 1))
+            slack = ((torch.view_as_real(matrix) - followed) / step).detach()
+            matrix = straight_through(matrix, torch.view_as_complex(followed + step * slack))
+        return self.gain * unbiased(matrix, estimate)
+
+    def extra_repr(self) -> str:
+        names = ("bits", "clipping", "noise_weight", "distortion", "gain", "sweeps")
+        return ", ".join(f"{name}={show(getattr(self, name))}" for name in names)

@@ -1,0 +1,128 @@
+"""The whole chain, from transmitted symbols to their estimates."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn._arguments import Scalar, check_matrix, is_infinite, per_matrix
+from dse.nn.adc import ADC, strongest_variance
+from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.equalizers import FLMMSE
+from dse.nn.estimators import BEACHES, LSEstimator, PilotMode, least_squares
+
+EstimatorName = Literal["beaches", "ls", "perfect"]
+
+
+def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
+    """Return N0 = U/SNR, for unit symbol energy and a channel with mean |H_bu|² = 1."""
+    return users * 10.0 ** (-snr_db / 10)
+
+
+class Uplink(nn.Module):
+    """Power control, antenna selection, noise, ADCs, channel estimation and equalization.
+
+    ŝ = Vᴴ·Q_q(H·s + n) on the B′ active antennas. The forward pass is bit-true, and straight-through
+    gradients reach the channel, the symbols, the SNR and every parameter.
+
+    Args:
+        q, k, antennas: The design. Give an `nn.Parameter` for any that should be learned.
+        estimator: "beaches", "ls", "perfect", or a module (LS estimate, E0) -> estimate.
+        equalizer: A module (estimate, N0) -> Vᴴ, in place of `FLMMSE(k)`.
+        adc: A module in place of `ADC(q)`.
+        pilots: "ideal" pilots bypass the ADCs, "quantized" ones pass through them.
+        power_control: In place of the paper's ±3 dB.
+
+    Shapes:
+        channel [..., B, U] at any scale, symbols [..., U, T], snr_db [...] or a number -> [..., U, T].
+        `noise` [..., B, T] and `pilot_noise` [..., B, U] are CN(0, 1), drawn from `generator` if not given.
+
+    Example:
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> channel = torch.randn(64, 2, dtype=torch.cfloat, generator=generator)
+        >>> symbols = torch.ones(2, 5, dtype=torch.cfloat)
+        >>> Uplink(q=4, k=3, antennas=60)(channel, symbols, 20.0, generator=generator).real.round().unique()
+        tensor([1.])
+    """
+
+    def __init__(
+        self,
+        q: Scalar = math.inf,
+        k: Scalar = math.inf,
+        antennas: Scalar | None = None,
+        *,
+        estimator: EstimatorName | nn.Module = "beaches",
+        equalizer: nn.Module | None = None,
+        adc: ADC | None = None,
+        pilots: PilotMode = "ideal",
+        power_control: PowerControl | None = None,
+    ) -> None:
+        super().__init__()
+        if pilots not in ("ideal", "quantized"):
+            raise ValueError(f"pilots must be 'ideal' or 'quantized', got {pilots!r}")
+        if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
+            raise ValueError(
+                "an adc or equalizer module has its own bits: give the module or q / k, not both"
+            )
+        named = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}
+        if isinstance(estimator, str) and estimator not in named:
+            raise ValueError(f"estimator must be a module or one of {', '.join(named)}, got {estimator!r}")
+        self.pilots = pilots
+        self.power_control = power_control or PowerControl()
+        self.selection = AntennaSelection(antennas)
+        self.adc = ADC(q) if adc is None else adc
+        self.estimator = named[estimator] if isinstance(estimator, str) else estimator
+        self.equalizer = FLMMSE(k) if equalizer is None else equalizer
+
+    def estimate(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
+        """Return the receiver's estimate of a normalized channel on the active antennas."""
+        if self.estimator is None:
+            return channel
+        adc = self.adc if self.pilots == "quantized" else None
+        estimate = least_squares(channel, noise_variance, pilot_noise, adc)
+        return self.estimator(estimate, noise_variance / channel.shape[-1])
+
+    def convert(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Tensor:
+        """Return the ADCs' output for the signal H·s on the active antennas."""
+        received = signal + per_matrix(noise_variance, channel).sqrt() * noise
+        return self.adc(received, strongest_variance(channel, noise_variance))
+
+    def forward(
+        self,
+        channel: Tensor,
+        symbols: Tensor,
+        snr_db: Scalar,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        pilot_noise: Tensor | None = None,
+    ) -> Tensor:
+        check_matrix("channel", channel, "antennas, users")
+        check_matrix("symbols", symbols, "users, time")
+        (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
+        if symbols.shape[-2] != users:
+            raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
+        snr_batch = snr_db.shape if isinstance(snr_db, Tensor) else ()
+        batch = torch.broadcast_shapes(channel.shape[:-2], symbols.shape[:-2], snr_batch)
+        window = self.selection.window(antennas)
+
+        def unit_noise(name: str, given: Tensor | None, columns: int) -> Tensor:
+            if given is None:
+                shape = (*batch, antennas, columns)
+                given = torch.randn(shape, dtype=channel.dtype, device=channel.device, generator=generator)
+            elif given.shape[-2:] != (antennas, columns):
+                raise ValueError(
+                    f"{name} must have shape [..., {antennas}, {columns}], got {list(given.shape)}"
+                )
+            return given[..., window, :]
+
+        variance = noise_variance_at(snr_db, users)
+        active = self.selection(self.power_control(channel))
+        estimate = self.estimate(active, variance, unit_noise("pilot_noise", pilot_noise, users))
+        signal = active @ symbols.to(channel.dtype)
+        samples = self.convert(active, signal, variance, unit_noise("noise", noise, vectors))
+        return self.equalizer(estimate, variance) @ samples
+
+    def extra_repr(self) -> str:
+        return f"pilots={self.pilots!r}"

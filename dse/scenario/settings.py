@@ -1,0 +1,187 @@
+"""Everything that defines an experiment, as typed objects. The defaults are the paper's."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS, MAX_USERS
+from dse.scenario.fields import Positive, Settings, WholeNumbers, merged, spelled
+from dse.scenario.toml_files import locate, read_toml, shipped_name, spelling
+
+Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
+Estimator = Literal["beaches", "ls", "perfect"]
+Pilots = Literal["ideal", "quantized"]
+EvaluatorName = Literal["bit-true", "analytic"]
+SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
+
+_QAM_ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}
+_PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
+
+
+class ChannelSettings(Settings):
+    """Where H comes from: a file if one is named, and otherwise a model with its geometry."""
+
+    model: str = Field(
+        "mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
+    )
+    file: str | None = Field(None, description="your own channels, in place of the model")
+    variable: str | None = Field(None, description="the variable in that file, if it has several")
+    axes: str | None = Field(None, description='its axis order, such as "drops,antennas,users"')
+    carrier_ghz: float = Field(60.0, ge=0.1, le=1000)
+    spacing_wavelengths: float = Field(0.5, gt=0, le=100, description="between neighbouring antennas")
+    array_height_m: float = Field(25.0, ge=0, le=1e4)
+    user_height_m: float = Field(1.5, ge=0, le=1e4)
+    min_distance_m: float = Field(10.0, ge=0.1, description="on the ground")
+    max_distance_m: float = Field(100.0, le=1e5)
+    sector_deg: float = Field(120.0, gt=0, le=360, description="centred on broadside")
+    min_separation_deg: float = Field(1.0, ge=0, description="in azimuth, between any two UEs")
+
+    @field_validator("model")
+    @classmethod
+    def _canonical_name(cls, name: str) -> str:
+        if spelling(name) in ("rayleigh", "iidrayleigh"):
+            return "rayleigh"
+        return shipped_name(name, "models/channels") or name
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min_distance_m > self.max_distance_m:
+            raise ValueError("min_distance_m is above max_distance_m")
+        if self.file is None and (self.variable or self.axes):
+            raise ValueError("variable and axes describe a channel file, but none is given")
+        return self
+
+
+class Space(Settings):
+    """The designs to explore. Each setting is a list of values or a range."""
+
+    q: WholeNumbers = Field(tuple(range(1, 9)), description="ADC bits")
+    k: WholeNumbers = Field(tuple(range(1, 7)), description="equalizer bits")
+    antennas: WholeNumbers | None = Field(None, description="active antennas; by default up to 3/32 are off")
+
+    @field_validator("q", "k")
+    @classmethod
+    def _check_bits(cls, bits: tuple[int, ...]) -> tuple[int, ...]:
+        if bits[-1] > MAX_BITS:
+            raise ValueError(f"{bits[-1]} bits is above the limit of {MAX_BITS}")
+        return bits
+
+
+class PowerSettings(Settings):
+    """The power model. The key `model` names the file that supplies whatever is not stated."""
+
+    sampling_rate_hz: Positive
+    adc_figure_of_merit_j: float = Field(gt=0, description="for each conversion step")
+    equalizer_slope_w: float = Field(
+        ge=0, description="P_EQ = slope·k + offset at q = 7, B′ = 256, U = 16, 2 GS/s"
+    )
+    equalizer_offset_w: float
+    rf_chain_w: float = Field(ge=0, description="LNA, mixer and local oscillator of one active antenna")
+    overhead_w: float = Field(ge=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_model(cls, data: Any) -> Any:
+        data = {"model": data} if isinstance(data, str) else data
+        if not isinstance(data, Mapping):
+            return data
+        values, seen = dict(data), []
+        while "model" in values or not values.keys() >= cls.model_fields.keys():
+            path = locate(
+                values.pop("model", "paper"), "models/power", "power model", seen[-1].parent if seen else None
+            )
+            if path.resolve() in seen:
+                raise ValueError(f"{path} builds on itself")
+            seen.append(path.resolve())
+            values = read_toml(path) | values
+        return values
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.equalizer_slope_w + self.equalizer_offset_w < 0:
+            raise ValueError(
+                "equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1"
+            )
+        return self
+
+
+class Scenario(Settings):
+    """One experiment: the system, the design space, the precision and the search.
+
+    Get one from `load_scenario`, or construct it, and derive others with `replace`.
+    """
+
+    name: str = Field("custom", min_length=1, max_length=200)
+    description: str = ""
+    antennas: int = Field(256, ge=1, le=MAX_ANTENNAS, description="B")
+    users: WholeNumbers = Field(
+        default_factory=lambda data: tuple(u for u in _PAPER_LOADS if u <= data.get("antennas", 1)),
+        description="the loads U",
+    )
+    modulation: Annotated[Modulation, spelled(Modulation, **_QAM_ALIASES)] = Field(
+        "qpsk", description="qpsk, 16qam, 64qam or 256qam"
+    )
+    estimator: Annotated[Estimator, spelled(Estimator)] = Field(
+        "beaches", description="beaches, ls or perfect"
+    )
+    pilots: Annotated[Pilots, spelled(Pilots)] = Field(
+        "ideal", description="ideal (bypass the ADCs) or quantized"
+    )
+    receiver: str = Field("paper", description="paper, tuned, or a file from `dse tune --train`")
+    power_control_ratio: float = Field(
+        4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is ±3 dB, inf is none"
+    )
+    target_ber: float = Field(0.01, ge=1e-5, le=0.1)
+    unreachable_db: float = Field(10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
+    evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field("bit-true", description="or analytic")
+    precision_db: float = Field(0.03, ge=0.001, le=10, description="half-width of the 95% interval")
+    snr_step_db: float = Field(1.0, ge=0.05, le=2, description="spacing of the SNRs where BER is measured")
+    seed: int = Field(0, ge=0, lt=2**63)
+    sampler: Annotated[SamplerName, spelled(SamplerName, nsgaii="nsga2")] = Field(
+        "guided", description="guided, tpe, nsga2, gp or random"
+    )
+    trials: int = Field(
+        120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load"
+    )
+    channel: ChannelSettings = ChannelSettings()
+    space: Space = Space()
+    power: PowerSettings = Field(default_factory=lambda: PowerSettings.model_validate({}))
+
+    @field_validator("receiver")
+    @classmethod
+    def _canonical_receiver(cls, name: str) -> str:
+        return name.lower() if name.lower() in ("paper", "tuned") else name
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        if self.users[-1] > MAX_USERS:
+            raise ValueError(f"a load of {self.users[-1]} users is above the limit of {MAX_USERS}")
+        if self.channel.file and "antennas" not in self.model_fields_set:
+            return self  # checked once the file has told its antenna count
+        if self.users[-1] > self.antennas:
+            raise ValueError(f"a load of {self.users[-1]} users is above the {self.antennas} antennas")
+        if self.active_antennas[-1] > self.antennas:
+            raise ValueError(
+                f"space.antennas goes up to {self.active_antennas[-1]}, but the array has {self.antennas} antennas"
+            )
+        size = len(self.space.q) * len(self.space.k) * len(self.active_antennas)
+        if size > MAX_DESIGNS:
+            raise ValueError(f"the space has {size:,} designs, above the limit of {MAX_DESIGNS:,}")
+        return self
+
+    @property
+    def active_antennas(self) -> tuple[int, ...]:
+        """The values of B′ in the design space. By default there are at most 25, down to 29/32 of B."""
+        if self.space.antennas:
+            return self.space.antennas
+        off = self.antennas * 3 // 32
+        return tuple(range(self.antennas, self.antennas - off - 1, -max(1, -(-off // 24))))[::-1]
+
+    @property
+    def qam_order(self) -> int:
+        return 4 if self.modulation == "qpsk" else int(self.modulation.removesuffix("qam"))
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """Return a validated copy with some settings changed. A dictionary changes part of a table."""
+        return Scenario.checked(merged(self.model_dump(exclude_unset=True), changes), f"scenario {self.name}")

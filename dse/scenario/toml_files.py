@@ -1,0 +1,89 @@
+"""Finding and reading TOML files: the user's, and those that ship with the package."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dse.errors import InputError, suggestion
+from dse.limits import MAX_SETTINGS_BYTES
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def spelling(text: str) -> str:
+    """Reduce a name to its letters and digits, so that `16-QAM` and `16qam` compare equal."""
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def shipped(folder: str) -> dict[str, Path]:
+    """Return the files in `studies` or `models/...` by name."""
+    package = Path(__file__).parents[1]
+    # A wheel has the folders inside the package, a checkout has them beside it.
+    root = package if (package / "studies").is_dir() else package.parent
+    return {path.stem: path for path in sorted((root / folder).glob("*.toml"))}
+
+
+def shipped_name(name: str, folder: str) -> str | None:
+    return next((known for known in shipped(folder) if spelling(known) == spelling(name)), None)
+
+
+def locate(name: str | Path, folder: str, kind: str, base: Path | None = None) -> Path:
+    """Return the shipped file of that name, or else the user's file, relative to `base`."""
+    text = str(name).strip()
+    if not re.search(r"[./\\]", text) and (known := shipped_name(text, folder)):
+        return shipped(folder)[known]
+    path = (base or Path()) / Path(text).expanduser()
+    if path.is_file():
+        return path
+    names = shipped(folder)
+    raise InputError(
+        f"unknown {kind} '{text}': there is no such file, and the built-in ones are {', '.join(names)}."
+        + suggestion(text.lower(), names)
+    )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Parse a file however an editor saved it. Keys are returned in lower case with underscores."""
+    if path.stat().st_size > MAX_SETTINGS_BYTES:
+        raise InputError(f"{path} is larger than {MAX_SETTINGS_BYTES >> 20} MiB, so it is no settings file.")
+    text = re.sub(r"\r+\n?", "\n", _decode(path)).replace("\ufeff", "").rstrip("\x1a")
+    try:
+        return _normalize_keys(tomllib.loads(text), path)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a settings file.") from None
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}{f': {line[:120]!r}' if line else ''}. "
+            'Write key = value, with text in straight quotes ("qpsk") and numbers like 0.01 or 2e9.'
+        ) from None
+
+
+def _decode(path: Path) -> str:
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}, is not {encoding.upper()} text. Save it as UTF-8.") from None
+
+
+def _normalize_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        name = re.sub(r"[\s-]+", "_", key.strip().lower())
+        if name in result:
+            raise InputError(f"{path} sets '{name}' twice.")
+        result[name] = _normalize_keys(value, path) if isinstance(value, dict) else value
+    return result
