@@ -1,11 +1,13 @@
 """Narrowband mmMAGIC channels for a uniform linear array, with spherical waves on every path."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from dse.channels.fields import RandomField
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import first_bounce, unit_vector
 from dse.scenario.cluster_model import ANGLES, ClusterModel
@@ -14,8 +16,8 @@ from dse.scenario.settings import ChannelSettings
 _LIGHT_M_PER_S = 299_792_458.0
 # In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
 _AZIMUTH_DECAY, _ELEVATION_DECAY = 0.56, 0.76
+_ROWS_IN_CACHE = 64
 _MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
-_PHASES_IN_CACHE = 2**18
 
 
 @dataclass(frozen=True)
@@ -25,26 +27,35 @@ class MmMagicChannels:
     model: ClusterModel
     geometry: ChannelSettings
     antennas: int
+    waves: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None  # a faster `sum_of_waves`
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
-        """Return `count` independent drops [count, antennas, users] with path loss, in complex128."""
+        """Return `count` independent drops [count, antennas, users] with path loss."""
         position = self._positions(count, users, generator)
-        large_scale = self._large_scale(len(position), generator)
+        large_scale = self._large_scale(position.unflatten(0, (count, users)), generator)
+        field = RandomField(position.unflatten(0, (count, users)), self.model.path_correlation_m, generator)
         k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else torch.zeros(len(position), 1)
-        power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), generator)
-        power, delay, angles = self._subpaths(power, delay, _around_direct_path(offsets, position), generator)
+        power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
+        power, delay, angles = self._subpaths(power, delay, _around_direct_path(offsets, position), field)
         departure, arrival = unit_vector(angles[0], angles[2]), unit_vector(angles[1], angles[3])
-        scatterers = first_bounce(position[:, None], departure, arrival, delay * _LIGHT_M_PER_S)
+        parts = (part.split(_ROWS_IN_CACHE) for part in (position[:, None], departure, arrival, delay * _LIGHT_M_PER_S))
+        scatterers = torch.cat([first_bounce(*part) for part in zip(*parts, strict=True)])
 
         polarization = self.model.cross_polarization_db
         ratio = 10 ** (
-            (polarization.mean + polarization.sigma * torch.randn(power.shape, generator=generator)) / 10
+            (polarization.mean + polarization.sigma * field.normal(power.shape[1])) / 10
         )
         power = torch.cat([k_factor / (1 + k_factor), power * ratio / (1 + ratio)], -1)
-        phase = 2 * math.pi * torch.rand(power.shape, generator=generator)
-        channel = self._sum_of_waves(torch.cat([position[:, None], scatterers], 1), power.sqrt(), phase)
+        wavelength = _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
+        sources = torch.cat([position[:, None], scatterers], 1) / wavelength
+        channel = (self.waves or sum_of_waves)(
+            torch.stack([sources[..., 1], sources.norm(dim=-1)], -1),
+            power.sqrt(),
+            torch.rand(power.shape, generator=generator),
+            (torch.arange(self.antennas) - (self.antennas - 1) / 2) * self.geometry.spacing_wavelengths,
+        )
         gain_db = large_scale["sf"] - self._path_loss_db(position.norm(dim=-1, keepdim=True))
-        return (channel * 10 ** (gain_db.double() / 20)).unflatten(0, (count, users)).mT
+        return (channel * 10 ** (gain_db / 20)).unflatten(0, (count, users)).mT
 
     def _positions(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         site = self.geometry
@@ -61,27 +72,28 @@ class MmMagicChannels:
         at_one_metre = loss.offset + loss.per_decade_ghz * math.log10(self.geometry.carrier_ghz)
         return at_one_metre + loss.per_decade_m * distance.log10()
 
-    def _large_scale(self, rows: int, generator: torch.Generator) -> dict[str, Tensor]:
+    def _large_scale(self, position: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
-        normals = factor @ torch.randn(len(factor), rows, generator=generator)
+        laws = sorted(self.model.large_scale.items())
+        normals = factor @ torch.cat([RandomField(position, law.correlation_m, generator).normal(1).T for _, law in laws])
         carrier = math.log10(1 + self.geometry.carrier_ghz)
         return {
             name: (law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal)[
                 :, None
             ]
-            for (name, law), normal in zip(sorted(self.model.large_scale.items()), normals, strict=True)
+            for (name, law), normal in zip(laws, normals, strict=True)
         }
 
     def _clusters(
-        self, large_scale: dict[str, Tensor], scattered_share: Tensor, generator: torch.Generator
+        self, large_scale: dict[str, Tensor], scattered_share: Tensor, field: RandomField
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return powers and delays [rows, clusters] and offsets from the direct path [4, rows, clusters]."""
         shape = (len(scattered_share), self.model.clusters)
         if self.model.clusters == 2:
             offsets = (torch.tensor([-1.0, 1.0]) / math.sqrt(2)).expand(4, *shape)
         else:
-            offsets = math.pi * (torch.rand(4, *shape, generator=generator) - 0.5)
-        delay = torch.empty(shape).exponential_(generator=generator)
+            offsets = math.pi * (field.uniform(4, shape[1]).transpose(0, 1) - 0.5)
+        delay = field.exponential(shape[1])
         decay = _AZIMUTH_DECAY * offsets[:2].square().sum(0) + _ELEVATION_DECAY * offsets[2:].abs().sum(0)
         power = scattered_share * torch.softmax(-(self.model.delay_scaling - 1) * delay - decay, -1)
         wanted = (10 ** torch.stack([large_scale[name] for name in ANGLES])).deg2rad()
@@ -89,11 +101,11 @@ class MmMagicChannels:
         return power, delay * 10 ** large_scale["ds"] / _spread(delay, power), offsets * stretch
 
     def _subpaths(
-        self, power: Tensor, delay: Tensor, angles: Tensor, generator: torch.Generator
+        self, power: Tensor, delay: Tensor, angles: Tensor, field: RandomField
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Split every cluster into sub-paths, which then replace it on the last axis."""
         count = self.model.subpaths
-        lag = torch.empty(*power.shape, count).exponential_(generator=generator)
+        lag = field.exponential(power.shape[1], count)
         lag = lag - lag.amin(-1, keepdim=True)
         share = torch.softmax(-(self.model.delay_scaling - 1) * lag, -1)
         lag = lag * 1e-9 * self.model.cluster_delay_spread_ns / _spread(lag, share)
@@ -107,26 +119,20 @@ class MmMagicChannels:
             angles.flatten(-2),
         )
 
-    def _sum_of_waves(self, sources: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:
-        """Return [rows, antennas] for point sources [rows, paths, 3], from each element's exact distance."""
-        wavelength = _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
-        element = (
-            (torch.arange(self.antennas) - (self.antennas - 1) / 2)
-            * wavelength
-            * self.geometry.spacing_wavelengths
-        )
-        rows = max(1, _PHASES_IN_CACHE // (self.antennas * sources.shape[1]))
-        parts = []
-        for source, weight, start in zip(
-            sources.split(rows), amplitude.split(rows), phase.split(rows), strict=True
-        ):
-            centre = source.norm(dim=-1, keepdim=True)
-            # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
-            squares_gap = torch.addcmul(element.square(), source[..., 1:2], element, value=-2)
-            detour = squares_gap.div_((squares_gap + centre.square()).relu_().sqrt_().add_(centre))
-            angle = detour.mul_(-2 * math.pi / wavelength).add_(start[..., None])
-            parts.append(torch.complex(weight[:, None] @ angle.cos(), weight[:, None] @ angle.sin_()))
-        return torch.cat(parts)[:, 0]
+
+def sum_of_waves(sources: Tensor, amplitude: Tensor, turns: Tensor, element: Tensor) -> Tensor:
+    """Return [rows, antennas] for point sources, from each element's exact distance. Lengths are in wavelengths.
+
+    Args:
+        sources: [rows, paths, 2], the coordinate along the array and the distance from its centre.
+        amplitude, turns: [rows, paths], each wave at the centre, with its phase in turns.
+        element: [antennas], positions along the array.
+    """
+    along, centre = sources[..., None].unbind(-2)
+    # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
+    gap = element * (element - 2 * along)
+    angle = 2 * math.pi * (turns[..., None] - gap / ((gap + centre.square()).relu().sqrt() + centre))
+    return torch.complex(amplitude[:, None] @ angle.cos(), amplitude[:, None] @ angle.sin())[:, 0]
 
 
 def _spread(values: Tensor, power: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 _MIN_DISTANCE_M = 2.0
-_CANDIDATES = 24
+_CANDIDATES = 12
 
 
 def unit_vector(azimuth: Tensor, elevation: Tensor) -> Tensor:

@@ -59,4 +59,6 @@ def draw_channels(
     if isinstance(source, ChannelFile):
         indices = torch.randint(source.count(users), (count,), generator=generator)
         return source.read(users, indices.tolist()).to(torch.complex64)
-    return source.draw(count, users, generator).to(torch.complex64)
+    # In parts, because every path is spelled out on every antenna.
+    parts = torch.arange(count).split(max(1, 256 // users))
+    return torch.cat([source.draw(len(part), users, generator) for part in parts])

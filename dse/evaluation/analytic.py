@@ -1,5 +1,7 @@
 """The Bussgang estimate of the BER: smooth, differentiable, and an approximation."""
 
+from functools import cache
+
 import torch
 from torch import Tensor, nn
 
@@ -7,6 +9,9 @@ from dse.nn import ADC, QAM
 from dse.nn._arguments import Scalar, check_matrix, energy, is_infinite, per_matrix
 from dse.nn.adc import antenna_variance
 from dse.nn.quantizers import gaussian_response
+
+_LOG_STEPS = (-16, 12)
+_POINTS_PER_OCTAVE = 128
 
 
 def linearize(adc: ADC, channel: Tensor, noise_variance: Scalar) -> Tensor:
@@ -18,8 +23,19 @@ def linearize(adc: ADC, channel: Tensor, noise_variance: Scalar) -> Tensor:
     if isinstance(adc.bits, Tensor):
         raise ValueError("the analytic estimate needs an ADC with a fixed number of bits")
     step = adc.step(variance.amax(-2, keepdim=True)) / (variance / 2).sqrt()
-    gain, power = gaussian_response(step, int(adc.bits))
-    return torch.stack([gain, gain.square() * noise + variance * (power - gain.square()).relu()])
+    position = ((step.log2() - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE).clamp(0, (_LOG_STEPS[1] - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE - 1)
+    table, index = _response_table(int(adc.bits)).to(step), position.long()
+    gain, distortion = torch.lerp(table[:, index], table[:, index + 1], position - index)
+    return torch.stack([gain, gain.square() * noise + variance * distortion])
+
+
+@cache
+def _response_table(bits: int) -> Tensor:
+    """Gain and distortion on a fine grid of steps. The exact sums have 2^q terms for every antenna."""
+    octaves = _LOG_STEPS[1] - _LOG_STEPS[0]
+    steps = torch.logspace(*_LOG_STEPS, octaves * _POINTS_PER_OCTAVE + 1, base=2, dtype=torch.float64, device="cpu")
+    gain, power = torch.cat([torch.stack(gaussian_response(part, bits)) for part in steps.split(256)], 1)
+    return torch.stack([gain, (power - gain.square()).relu()])
 
 
 class AnalyticBER(nn.Module):

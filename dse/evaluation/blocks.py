@@ -6,9 +6,10 @@ draws, needs a new run format version.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ import torch
 from torch import Tensor
 
 from dse.channels.files import ChannelFile
+from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
+from dse.evaluation.kernels.waves import fast_sum_of_waves
 from dse.nn import QAM, PowerControl
 from dse.scenario import Scenario
 
+DRAW_BLOCKS = 8  # whose channels are made together
 _ROWS = 64  # UEs in a block, over all its realizations
 _GROUPS = 32
 _SCOUT_BLOCKS = 4
@@ -63,6 +67,8 @@ class Blocks:
         self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream = Stream.MAIN
     ) -> None:
         self.scenario, self.source, self.users, self.stream = scenario, source, users, stream
+        if isinstance(source, MmMagicChannels):
+            self.source = replace(source, waves=fast_sum_of_waves)
         self.qam = QAM(scenario.qam_order)
         self.realizations = max(1, _ROWS // users)
         # At low loads nearly all variance comes from the pilot noise. So realizations are short, and a
@@ -74,8 +80,9 @@ class Blocks:
         self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
         self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
         self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
-        block_bytes = 8 * self.realizations * users * scenario.antennas
-        self._channel = lru_cache(max(1, _CHANNEL_CACHE_BYTES // block_bytes))(self._make_channel)
+        draw_bytes = 8 * DRAW_BLOCKS * self.realizations * users * scenario.antennas
+        self._draw = lru_cache(max(2, _CHANNEL_CACHE_BYTES // draw_bytes))(self._make_draw)
+        self._locks = [Lock() for _ in range(64)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Blocks, (self.scenario, self.source, self.users, self.stream)
@@ -108,12 +115,19 @@ class Blocks:
         )
         return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
 
-    def _make_channel(self, number: int) -> Tensor:
+    def _channel(self, number: int) -> Tensor:
+        draw, position = divmod(number, DRAW_BLOCKS)
+        with self._locks[draw % len(self._locks)]:  # so that two threads do not make the same draw
+            return self._draw(draw)[position]
+
+    def _make_draw(self, draw: int) -> Tensor:
         if isinstance(self.source, ChannelFile):
-            raw = self.source.read(self.users, self._file_indices(number))
+            numbers = range(draw * DRAW_BLOCKS, (draw + 1) * DRAW_BLOCKS)
+            raw = self.source.read(self.users, [index for number in numbers for index in self._file_indices(number)])
         else:
-            raw = self.source.draw(self.realizations, self.users, self._generator(number, purpose=1))
-        return PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64).contiguous()
+            raw = self.source.draw(DRAW_BLOCKS * self.realizations, self.users, self._generator(draw, purpose=1))
+        channels = PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64)
+        return channels.contiguous().unflatten(0, (DRAW_BLOCKS, -1))
 
     def _file_indices(self, number: int) -> list[int]:
         turn, group = divmod(number, self.groups)

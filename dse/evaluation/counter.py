@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from dse.evaluation.blocks import DRAW_BLOCKS
 from dse.evaluation.design import Probe
 from dse.evaluation.engine import Engine
 from dse.evaluation.simulator import Simulator
@@ -61,6 +62,8 @@ class Counter:
             behind = [probe for probe in probes if done[probe] <= start]
             size = min(_TASK_SIZE // (_BLOCK_COST + len(behind)), (end - start) // (2 * self._engine.workers))
             size = max(size, self.simulator.blocks_at_once())
+            if size >= DRAW_BLOCKS // 4:  # short work would wait for its neighbour's channels
+                size = -(-size // DRAW_BLOCKS) * DRAW_BLOCKS
             tasks += [(range(first, min(first + size, end)), behind) for first in range(start, end, size)]
 
         work = sum(blocks - count for count in done.values())

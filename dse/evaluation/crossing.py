@@ -89,7 +89,7 @@ def search_lattice(
     return margins
 
 
-def leave_one_out(errors: NDArray[np.int64], bits: int) -> NDArray[np.float64]:
+def leave_one_out(errors: NDArray[Any], bits: int) -> NDArray[np.float64]:
     """Return the BER [..., 1 + groups] over all groups, then without each, from errors [..., groups]."""
     groups, total = errors.shape[-1], errors.sum(-1, keepdims=True)
     if groups == 1:
@@ -100,9 +100,10 @@ def leave_one_out(errors: NDArray[np.int64], bits: int) -> NDArray[np.float64]:
 def half_width(estimates: NDArray[np.float64]) -> float:
     """Return the jackknife's 95% half-width for a statistic computed from `leave_one_out`."""
     groups = len(estimates) - 1
-    if groups < 2 or not np.isfinite(estimates).all():
+    if groups < 2 or not math.isfinite(total := estimates[1:].sum()):
         return math.inf
-    return _student(groups - 1) * math.sqrt((groups - 1) * estimates[1:].var())
+    deviations = estimates[1:] - total / groups
+    return _student(groups - 1) * math.sqrt((groups - 1) / groups * deviations.dot(deviations))
 
 
 @cache

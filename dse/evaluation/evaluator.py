@@ -5,20 +5,33 @@ on its own counts alone, so its result is the same whichever designs are evaluat
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
+import numpy as np
+
+from dse.evaluation.control import MIN_GROUPS, Counts, controlled
 from dse.evaluation.counter import Counter
 from dse.evaluation.crossing import half_width
-from dse.evaluation.design import Design
+from dse.evaluation.design import Design, Probe
+from dse.evaluation.meter import Meter, Progress
 from dse.evaluation.preview import AnalyticLosses
-from dse.evaluation.reference import Reference
+from dse.evaluation.reference import CONTROL_BITS, Reference
 from dse.evaluation.results import Result, Status, power_model, price
-from dse.evaluation.thresholds import Progress, find_thresholds
+from dse.evaluation.thresholds import ThresholdFinder
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
-_BUDGET_LIMIT, _FLOOR_LIMIT = 128, 4
+_BUDGET_LIMIT, _FLOOR_LIMIT = 64, 3
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
+_OWN_SHARE = 0.55  # of a half-width: below it, more blocks for the control are the cheaper way to narrow it
+
+
+@dataclass
+class _State:
+    loss_db: float
+    control_blocks: int = 0  # also the ideal receiver's
+    widths: dict[int, float] = field(default_factory=dict)  # the latest at each `control_blocks`
 
 
 class Evaluator:
@@ -44,7 +57,7 @@ class Evaluator:
         self.reference.snr_db  # noqa: B018  # raises before any long work if there is nothing to compare with
         distinct = list(dict.fromkeys(designs))
         guesses = dict(zip(distinct, self.guess(distinct), strict=True))
-        meter = _Meter(distinct, progress)
+        meter = Meter(distinct, progress)
         if self.scenario.evaluator == "analytic":
             results = {
                 design: self._row(design, loss, math.inf, 0, "estimate") for design, loss in guesses.items()
@@ -54,7 +67,7 @@ class Evaluator:
             results |= self._measure(
                 {d: loss for d, loss in guesses.items() if d not in results}, budget_db, meter
             )
-        meter.advance(distinct, 1.0)(1.0)
+        meter.finish(distinct)
         return [results[design] for design in designs]
 
     def ber_curve(self, design: Design | None, *, simulate: bool = True) -> tuple[list[float], list[float]]:
@@ -68,78 +81,98 @@ class Evaluator:
         rates = counter.errors(probes, blocks).sum(1) / (blocks * self.blocks.bits)
         return [node * step for node in nodes], rates.tolist()
 
-    def _scout(self, losses: dict[Design, float], meter: "_Meter") -> dict[Design, Result]:
+    def prepare(self, antennas: Iterable[int]) -> None:
+        """Simulate the controls for many B′ in shared passes. This changes no result, only who waits."""
+        if self.scenario.evaluator != "analytic":
+            shared = Evaluator(self.reference, self.reference.counter, self.reference.guess, trust_guess=True)
+            shared.evaluate([Design(*CONTROL_BITS, count) for count in antennas])
+
+    def _scout(self, losses: dict[Design, float], meter: Meter) -> dict[Design, Result]:
         """Improve doubtful guesses in `losses` on a few blocks, and return the designs far from the target."""
         blocks = self.blocks.scout
-        doubtful = [
-            d
-            for d, loss in losses.items()
-            if not (self._trust_guess and d.q > 1 and loss < _TRUSTED_GUESS_DB)
-        ]
+        doubtful = [d for d, loss in losses.items() if not (self._trust_guess and d.q > 1 and loss < _TRUSTED_GUESS_DB)]
         ideal = self.reference.ideal_threshold(blocks).snr_db if doubtful else None
         if ideal is None:
             return {}
-        # A few blocks may be easier or harder than the rest, so the more lenient limit counts.
-        top_db = max(self.reference.snr_db[0], ideal[0]) + self.scenario.unreachable_db
         starts, hopeless = {design: ideal[0] + losses[design] for design in doubtful}, {}
-        for design, found in find_thresholds(
-            self.counter, starts, top_db, blocks, meter.advance(doubtful, 0.1)
-        ).items():
+        errors = partial(self.counter.errors, blocks=blocks)
+        for design, found in ThresholdFinder(self.blocks, blocks).find(errors, starts, self._top_db(ideal[0])).items():
             losses[design] = found.best_snr_db - ideal[0]
             if found.snr_db is None and found.floor - found.floor_ci > 1.3 * self.scenario.target_ber:
                 hopeless[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
-        meter.advance(hopeless, 1.0)(1.0)
+        meter.finish(hopeless)
         return hopeless
 
-    def _measure(
-        self, losses: dict[Design, float], budget_db: float | None, meter: "_Meter"
-    ) -> dict[Design, Result]:
+    def _top_db(self, ideal_db: float) -> float:
+        """A few blocks may be easier or harder than the rest, so the more lenient limit counts."""
+        return max(self.reference.snr_db[0], ideal_db) + self.scenario.unreachable_db
+
+    def _measure(self, losses: dict[Design, float], budget_db: float | None, meter: Meter) -> dict[Design, Result]:
+        states = {design: _State(loss) for design, loss in losses.items()}
         results: dict[Design, Result] = {}
-        widths: dict[Design, dict[int, float]] = defaultdict(dict)
-        active = list(losses)
-        self.reference.measure_penalties(
-            (design.antennas for design in active), meter.by_shares_left(active, 0.4)
-        )
         for blocks in self.blocks.stages():
+            active = {design: state for design, state in states.items() if design not in results}
             if not active:
                 break
-            ideal = self.reference.ideal_on(blocks)
-            starts, top_db = (
-                {design: ideal[0] + losses[design] for design in active},
-                ideal[0] + self.scenario.unreachable_db,
-            )
-            for design, found in find_thresholds(
-                self.counter, starts, top_db, blocks, meter.advance(active, 0.5)
-            ).items():
-                losses[design] = found.best_snr_db - ideal[0]
-                if found.snr_db is None:
-                    if found.floor - found.floor_ci > self.scenario.target_ber or self._rules.past(
-                        blocks, _FLOOR_LIMIT
-                    ):
-                        results[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
-                    continue
-                loss = found.snr_db - ideal + self.reference.correction(design.antennas, blocks)
-                widths[design][blocks] = half_width(loss)
-                if status := self._verdict(float(loss[0]), widths[design], budget_db):
-                    results[design] = self._row(
-                        design, float(loss[0]), widths[design][blocks], blocks, status
-                    )
-            meter.advance([design for design in active if design in results], 1.0)(1.0)
-            active = [design for design in active if design not in results]
+            for state in active.values():
+                state.control_blocks = max(state.control_blocks, blocks)
+            progress = meter.advance(active, 0.2)
+            while active:  # these designs keep their blocks, while their controls take more
+                finished, active = self._look(active, blocks, budget_db, progress)
+                results |= finished
+                meter.finish(finished)
+                progress = meter.advance(active, 0.1)
         return results
 
-    def _verdict(self, loss: float, widths: dict[int, float], budget_db: float | None) -> Status | None:
+    def _look(
+        self, states: dict[Design, _State], blocks: int, budget_db: float | None, progress: Progress
+    ) -> tuple[dict[Design, Result], dict[Design, _State]]:
+        """Return the designs that may stop, and those whose control should take more blocks."""
+        first_round = iter([progress])
+
+        def errors(probes: Sequence[Probe], exact_control: bool = False) -> Counts:
+            own = self.counter.errors(probes, blocks, next(first_round, None))
+            if self.blocks.groups < MIN_GROUPS:
+                return own
+            controls = [self.reference.control_for(probe) for probe in probes]
+            more = [states[design].control_blocks for design, _ in probes]
+            expected = self.reference.control_errors(controls, more) * (blocks / np.array(more)[:, None])
+            expected = expected.mean(1, keepdims=True) if exact_control else expected
+            return controlled(own, self.reference.control_errors(controls, [blocks] * len(probes)), expected)
+
+        ideals = {design: self.reference.ideal_on(state.control_blocks) for design, state in states.items()}
+        starts = {design: ideals[design][0] + state.loss_db for design, state in states.items()}
+        finder = ThresholdFinder(self.blocks, blocks)
+        found = finder.find(errors, starts, self._top_db(self.reference.ideal_on(blocks)[0]))
+        nodes = {design: threshold.node for design, threshold in found.items() if threshold.snr_db is not None}
+        own_part = finder.between_nodes(partial(errors, exact_control=True), nodes)
+
+        finished, waiting = {}, {}
+        for design, threshold in found.items():
+            state = states[design]
+            state.loss_db = float(threshold.best_snr_db - ideals[design][0])
+            if threshold.snr_db is None:
+                if threshold.floor - threshold.floor_ci > self.scenario.target_ber or self._rules.past(blocks, _FLOOR_LIMIT):
+                    finished[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
+                elif self.blocks.groups >= MIN_GROUPS:
+                    state.control_blocks = max(state.control_blocks, self._rules.stage_above(4 * blocks))
+                continue
+            width = state.widths[state.control_blocks] = half_width(threshold.snr_db - ideals[design])
+            if status := self._verdict(state, budget_db):
+                finished[design] = self._row(design, state.loss_db, width, blocks, status)
+            elif self.blocks.groups >= MIN_GROUPS and half_width(own_part[design]) < _OWN_SHARE * width:
+                shortfall = min(4.0, 0.5 * (width / self._rules.tolerance_db(state.loss_db)) ** 2)
+                state.control_blocks = self._rules.stage_above(max(1.0, shortfall) * state.control_blocks)
+                waiting[design] = state
+        return finished, waiting
+
+    def _verdict(self, state: _State, budget_db: float | None) -> Status | None:
         """Return the design's status if it may stop here."""
-        blocks, exhausted = max(widths), self._rules.exhausted(widths)
-        if (
-            widths[blocks] > self._rules.tolerance_db(loss)
-            and loss - widths[blocks] <= self.scenario.unreachable_db
-        ):
+        loss, width, exhausted = state.loss_db, state.widths[state.control_blocks], self._rules.exhausted(state.widths)
+        if width > self._rules.tolerance_db(loss) and loss - width <= self.scenario.unreachable_db:
             return "imprecise" if exhausted else None
-        straddles = budget_db is not None and abs(loss - budget_db) < widths[blocks]
-        return (
-            None if straddles and not exhausted and blocks < _BUDGET_LIMIT * self._rules.first_stage else "ok"
-        )
+        straddles = budget_db is not None and abs(loss - budget_db) < width
+        return None if straddles and not exhausted and state.control_blocks < _BUDGET_LIMIT * self._rules.first_stage else "ok"
 
     def _row(self, design: Design, loss: float, width: float, blocks: int, status: Status) -> Result:
         if loss > self.scenario.unreachable_db:
@@ -159,29 +192,3 @@ class Evaluator:
             symbols,
             status,
         )
-
-
-class _Meter:
-    """Turns stages, whose number is not known ahead, into steady progress."""
-
-    def __init__(self, designs: Sequence[Design], progress: Progress | None) -> None:
-        self._left = dict.fromkeys(designs, 1.0)
-        self._progress = progress or (lambda _: None)
-
-    def advance(self, designs: Iterable[Design], share: float) -> Progress:
-        """Set aside `share` of what these designs have left, and return a function that reports parts of it."""
-        amount = 0.0
-        for design in designs:
-            amount += share * self._left[design]
-            self._left[design] *= 1 - share
-        return lambda part: self._progress(amount * part)
-
-    def by_shares_left(self, designs: Sequence[Design], most: float) -> Progress:
-        """Return a function for work that only knows which share of its remainder each step was."""
-
-        def report(share: float) -> None:
-            nonlocal most
-            self.advance(designs, most * share)(1.0)
-            most = most * (1 - share) / (1 - most * share)
-
-        return report

@@ -5,6 +5,7 @@ codes on the SNR and q, but on B′ only when the strongest antenna changes. No 
 two designs, so a count is the same in any company.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import cast
@@ -26,10 +27,12 @@ from dse.nn.array import centre_window
 _MATRIX_BYTES = 2**24  # of packed matrices at a time
 
 
-def fits_integers(case: Case, blocks: Blocks) -> bool:
-    design, variance = case
-    well_conditioned = blocks.users == 1 or not needs_double(variance, blocks.scenario.antennas)
-    return design.q <= MAX_ADC_BITS and design.k <= MAX_EQUALIZER_BITS and well_conditioned
+def fits_kernels(case: Case, blocks: Blocks, receivers: Receivers) -> bool:
+    (q, k, active), variance = case
+    antennas = blocks.scenario.antennas
+    ideal = (q, k, active) == (math.inf, math.inf, antennas) and not receivers.tuning
+    well_conditioned = blocks.users == 1 or not needs_double(variance, antennas)
+    return well_conditioned and (ideal or (q <= MAX_ADC_BITS and k <= MAX_EQUALIZER_BITS))
 
 
 class IntegerPath:
@@ -50,7 +53,7 @@ class IntegerPath:
 
         by_variance = defaultdict(list)
         for index in sorted(range(len(cases)), key=lambda i: cases[i][0].antennas):
-            by_variance[cases[index][1]].append(index)
+            by_variance[cases[index][1], cases[index][0].q == math.inf].append(index)
         at_once = max(64, _MATRIX_BYTES // (4 * self._rows * self._antennas))
         batches = [
             (
@@ -59,7 +62,7 @@ class IntegerPath:
                     {index: cases[index][0] for index in indices[start : start + at_once]}, variance
                 ),
             )
-            for variance, indices in by_variance.items()
+            for (variance, _), indices in by_variance.items()
             for start in range(0, len(indices), at_once)
         ]
         plans = [beaches_plan(width) for width in widths]
@@ -92,7 +95,9 @@ class IntegerPath:
         used = 0
         for index in sorted(designs, key=lambda index: designs[index].q):
             q, k, active = designs[index]
-            matrices = slots[active, int(q) if self._quantized_pilots else 0]
+            if q == math.inf:
+                q, k = 0, 1  # the kernels' mark for the ideal receiver; its integer matrix goes unused
+            matrices = slots[active, int(q) if self._quantized_pilots else -1]
             slot = matrices.setdefault((q if self._receivers.tuning else 0, k), used)
             used += slot == used
             window = centre_window(active, self._antennas)

@@ -1,27 +1,23 @@
-"""What every design of a load is measured against: the ideal receiver, and the cost of fewer antennas.
-
-A design on B′ < B antennas has another channel estimate than the ideal receiver, so pairing the two cancels
-little of the estimator's noise, which is most of the variance at low loads. That part is the same for all
-q and k. So it is measured once for each B′, on as many blocks as it needs, with a near-ideal design, and
-serves all designs as a control variate:
-
-    loss = (design − ideal) on n blocks + penalty(B′) on m blocks − penalty(B′) on n blocks,  m ≥ n.
-"""
+"""What every design of a load is measured against: the ideal receiver, and the controls."""
 
 import math
-from collections.abc import Iterable
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import takewhile
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dse.errors import InputError
 from dse.evaluation.counter import Counter
 from dse.evaluation.crossing import half_width
-from dse.evaluation.design import Design
+from dse.evaluation.design import Design, Probe
 from dse.evaluation.preview import MAX_SNR_DB, AnalyticLosses
 from dse.evaluation.sampling import SamplingRules
-from dse.evaluation.thresholds import Jackknife, Progress, Threshold, find_thresholds
+from dse.evaluation.thresholds import Jackknife, Threshold, ThresholdFinder
 
-_CONTROL_BITS = (8, 7)  # the widest that the integer kernels take
-_PENALTY_SHARE = 0.85  # of a design's allowed half-width
+CONTROL_BITS = (8, 7)  # the widest that the integer kernels take
 _IDEAL_LIMIT = 8  # first stages
 
 
@@ -35,9 +31,6 @@ class Reference:
         self.rules = SamplingRules(self.blocks)
         self.ideal = Design(math.inf, math.inf, self.scenario.antennas)
         self._ideal: dict[int, Threshold] = {}
-        self._penalties: dict[int, dict[int, Jackknife]] = {
-            self.scenario.antennas: {}
-        }  # by B′, then by stage
 
     @cached_property
     def snr_db(self) -> tuple[float, float]:
@@ -55,11 +48,11 @@ class Reference:
 
     def ideal_threshold(self, blocks: int) -> Threshold:
         if blocks not in self._ideal:
-            first = self.rules.first_stage
-            start = self.ideal_threshold(first).best_snr_db if blocks > first else self.guess.ideal_snr_db
-            self._ideal[blocks] = find_thresholds(self.counter, {self.ideal: start}, MAX_SNR_DB, blocks)[
-                self.ideal
-            ]
+            earlier = self._stages_to(blocks - 1)
+            start = self.ideal_threshold(earlier[-1]).best_snr_db if earlier else self.guess.ideal_snr_db
+            errors = partial(self.counter.errors, blocks=blocks)
+            found = ThresholdFinder(self.blocks, blocks).find(errors, {self.ideal: start}, MAX_SNR_DB)
+            self._ideal[blocks] = found[self.ideal]
         return self._ideal[blocks]
 
     def ideal_on(self, blocks: int) -> Jackknife:
@@ -72,43 +65,26 @@ class Reference:
             )
         return threshold.snr_db
 
-    def correction(self, antennas: int, blocks: int) -> Jackknife | float:
-        """Return what to add to a loss that was measured on `blocks`, after `measure_penalties`."""
-        stages = self._penalties[antennas]
-        return stages[max(stages)] - stages[blocks] if blocks in stages else 0.0
+    def control_for(self, probe: Probe) -> Probe:
+        """Return the near-ideal design on the same antennas, at the nearer of two nodes around its threshold."""
+        (_, _, antennas), node = probe
+        threshold_db = self.snr_db[0] + 12 * math.log10(self.scenario.antennas / antennas)  # array gain and a little
+        lower = math.floor(threshold_db / self.scenario.snr_step_db)
+        return Design(*CONTROL_BITS, antennas), min(max(node, lower), lower + 1)
 
-    def measure_penalties(self, antennas: Iterable[int], progress: Progress | None = None) -> None:
-        """Measure each B′ until its own interval is narrow enough. `progress` gets shares of what is left."""
-        active = [Design(*_CONTROL_BITS, count) for count in sorted(set(antennas) - self._penalties.keys())]
-        if not active:
-            return
-        full, ideal = Design(*_CONTROL_BITS, self.scenario.antennas), self.snr_db[0]
-        starts = {
-            design: ideal + loss
-            for design, loss in zip([full, *active], self.guess([full, *active]), strict=True)
-        }
-        penalties: dict[int, dict[int, Jackknife]] = {design.antennas: {} for design in active}
-        done = 0
-        for blocks in self.blocks.stages():
-            wanted = {design: starts[design] for design in (full, *active)}
-            found = find_thresholds(self.counter, wanted, ideal + self.scenario.unreachable_db, blocks)
-            starts |= {design: threshold.best_snr_db for design, threshold in found.items()}
-            needed = {}
-            for design in active:
-                snr_db, base = found[design].snr_db, found[full].snr_db
-                if snr_db is not None and base is not None:
-                    penalties[design.antennas][blocks] = snr_db - base
-                    needed[design] = self._blocks_needed(penalties[design.antennas])
-            active = [design for design, count in needed.items() if count > blocks]
-            if not active:
-                break
-            if progress:
-                progress((blocks - done) / (sum(needed[design] for design in active) / len(active) - done))
-            done = blocks
-        self._penalties |= penalties
+    def control_errors(self, controls: Sequence[Probe], blocks: Sequence[int]) -> NDArray[np.int64]:
+        """Return errors [control, group], each over its own number of blocks."""
+        rows = defaultdict(list)
+        for row, count in enumerate(blocks):
+            rows[count].append(row)
+        errors = np.empty((len(controls), self.blocks.groups), np.int64)
+        # Stage by stage, so that all controls share each pass, and no later request repeats one.
+        for stage in self._stages_to(max(rows)):
+            self.counter.errors(list({control for control, count in zip(controls, blocks, strict=True) if count >= stage}), stage)
+            self.ideal_threshold(stage)  # needed next, and the stage's channels are still in the cache
+            if stage in rows:
+                errors[rows[stage]] = self.counter.errors([controls[row] for row in rows[stage]], stage)
+        return errors
 
-    def _blocks_needed(self, stages: dict[int, Jackknife]) -> float:
-        widths, blocks = {stage: half_width(penalty) for stage, penalty in stages.items()}, max(stages)
-        if self.rules.exhausted(widths):
-            return blocks
-        return blocks * (widths[blocks] / (_PENALTY_SHARE * self.rules.tolerance_db(stages[blocks][0]))) ** 2
+    def _stages_to(self, blocks: int) -> list[int]:
+        return list(takewhile(lambda stage: stage <= blocks, self.blocks.stages()))

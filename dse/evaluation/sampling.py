@@ -18,6 +18,9 @@ class SamplingRules:
         """Return the widest allowed half-width: the precision or 5% of the loss. A finer precision scales both."""
         return max(self._precision_db, _RELATIVE_PRECISION / self._fineness * abs(loss_db))
 
+    def stage_above(self, blocks: float) -> int:
+        return next(stage for stage in self._blocks.stages() if stage > blocks)
+
     def past(self, blocks: int, multiple: float) -> bool:
         """Tell whether `blocks` has reached a multiple of the first stage, which grows as 1/precision²."""
         return blocks >= multiple * self.first_stage * self._fineness**2

@@ -14,7 +14,7 @@ from dse.errors import InputError
 from dse.evaluation.analytic import AnalyticBER, linearize
 from dse.evaluation.blocks import Block, Blocks, stack_blocks
 from dse.evaluation.design import Design, Probe
-from dse.evaluation.integer_path import IntegerPath, fits_integers
+from dse.evaluation.integer_path import IntegerPath, fits_kernels
 from dse.evaluation.module_path import Case, count_with_modules, prepare
 from dse.evaluation.receivers import Receivers, UplinkFactory
 from dse.nn import QAM, Uplink
@@ -69,7 +69,7 @@ class Simulator:
         """Return the cases, the indices of those for the kernels and for the modules, and the kernels' plan."""
         cases = self._cases(probes)
         use_kernels = self.device.type == "cpu" and self._custom is None
-        fast = [i for i, case in enumerate(cases) if use_kernels and fits_integers(case, self.blocks)]
+        fast = [i for i, case in enumerate(cases) if use_kernels and fits_kernels(case, self.blocks, self._receivers)]
         plain = sorted(set(range(len(cases))) - set(fast))
         return (
             cases,

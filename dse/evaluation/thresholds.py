@@ -1,13 +1,14 @@
-"""Bit-true SNR thresholds of many designs on a given number of blocks."""
+"""Bit-true SNR thresholds of many designs, from their error counts in each group."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.evaluation.counter import Counter
+from dse.evaluation.blocks import Blocks
 from dse.evaluation.crossing import (
     MarginScale,
     bracket,
@@ -18,60 +19,54 @@ from dse.evaluation.crossing import (
 )
 from dse.evaluation.design import Design, Probe
 
-Progress = Callable[[float], None]
 # A statistic on all groups, followed by its values without each group.
 Jackknife = NDArray[np.float64]
+# Returns errors [probe, group].
+ErrorSource = Callable[[Sequence[Probe]], NDArray[Any]]
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """The SNR that meets the target, or else where the BER came closest and how close."""
+    """The SNR that meets the target above `node`, or else the node where the BER came closest, and how close."""
 
-    snr_db: Jackknife | None
+    node: int
     best_snr_db: float
+    snr_db: Jackknife | None = None
     floor: float = 0.0
     floor_ci: float = 0.0
 
 
-def find_thresholds(
-    counter: Counter,
-    starts_db: Mapping[Design, float],
-    top_db: float,
-    blocks: int,
-    progress: Progress | None = None,
-) -> dict[Design, Threshold]:
-    """Search from each design's start, up to `top_db`. `progress` follows the first round, which is most of the work."""
-    source = counter.simulator.blocks
-    scale = MarginScale(source.qam, source.scenario.target_ber)
-    step, bits, first_round = source.scenario.snr_step_db, blocks * source.bits, iter([progress])
+class ThresholdFinder:
+    """Works on errors that are summed over the first `count` of some blocks."""
 
-    def measure(probes: Sequence[Probe]) -> NDArray[np.float64]:
-        return scale(counter.errors(probes, blocks, next(first_round, None)).sum(1) / bits)
+    def __init__(self, blocks: Blocks, count: int) -> None:
+        self._scale = MarginScale(blocks.qam, blocks.scenario.target_ber)
+        self._step, self._bits = blocks.scenario.snr_step_db, count * blocks.bits
 
-    margins = search_lattice(
-        {design: start / step for design, start in starts_db.items()}, math.ceil(top_db / step), step, measure
-    )
-    thresholds, bracketed = {}, {}
-    for design, known in margins.items():
-        if (node := bracket(known)) is not None:
-            bracketed[design] = node
-            continue
-        best = max(known, key=known.__getitem__)
-        rates = leave_one_out(counter.errors([(design, best)], blocks)[0], bits)
-        thresholds[design] = Threshold(None, best * step, rates[0], half_width(rates))
-    if bracketed:
+    def find(self, errors: ErrorSource, starts_db: Mapping[Design, float], top_db: float) -> dict[Design, Threshold]:
+        """Search from each design's start, up to `top_db`."""
+        margins = search_lattice(
+            {design: start / self._step for design, start in starts_db.items()},
+            math.ceil(top_db / self._step),
+            self._step,
+            lambda probes: self._scale(errors(probes).sum(1) / self._bits),
+        )
+        below = {design: node for design, known in margins.items() if (node := bracket(known)) is not None}
+        snrs = self.between_nodes(errors, below)
+        thresholds = {design: Threshold(below[design], float(snr[0]), snr) for design, snr in snrs.items()}
+        if closest := [(design, max(known, key=known.__getitem__)) for design, known in margins.items() if design not in below]:
+            for (design, node), rates in zip(closest, leave_one_out(errors(closest), self._bits), strict=True):
+                thresholds[design] = Threshold(node, node * self._step, None, rates[0], half_width(rates))
+        return thresholds
+
+    def between_nodes(self, errors: ErrorSource, nodes: Mapping[Design, int]) -> dict[Design, Jackknife]:
+        """Interpolate each design's SNR between its node and the next."""
+        if not nodes:
+            return {}
         below, above = (
-            scale(
-                leave_one_out(
-                    counter.errors([(design, node + side) for design, node in bracketed.items()], blocks),
-                    bits,
-                )
-            )
+            self._scale(leave_one_out(errors([(design, node + side) for design, node in nodes.items()]), self._bits))
             for side in (0, 1)
         )
         with np.errstate(divide="ignore", invalid="ignore"):  # a flat curve has an unbounded interval
-            snrs = step * interpolate(np.array(list(bracketed.values()))[:, None], below, above)
-        thresholds |= {
-            design: Threshold(snr, float(snr[0])) for design, snr in zip(bracketed, snrs, strict=True)
-        }
-    return thresholds
+            snrs = self._step * interpolate(np.array(list(nodes.values()))[:, None], below, above)
+        return dict(zip(nodes, snrs, strict=True))

@@ -30,7 +30,7 @@ class PowerControl(nn.Module):
     def forward(self, channel: Tensor) -> Tensor:
         check_matrix("channel", channel, "antennas, users")
         # Raw gains underflow when squared in float32, so each UE is brought near one first.
-        peak = channel.detach().abs().amax(-2, keepdim=True)
+        peak = torch.maximum(channel.real.abs(), channel.imag.abs()).detach().amax(-2, keepdim=True)
         active = peak > 0
         peak = torch.where(active, peak, 1)
         shape = channel * peak.reciprocal()

@@ -28,6 +28,7 @@ class CarrierNormal(Settings):
 
     mean: tuple[float, float]
     sigma: tuple[float, float]
+    correlation_m: Positive
 
 
 class ClusterSpread(Settings):
@@ -43,6 +44,7 @@ class ClusterModel(Settings):
     subpaths: int = Field(ge=2, le=256)
     delay_scaling: float = Field(ge=1, le=10)
     cluster_delay_spread_ns: Positive
+    path_correlation_m: Positive
     cluster_spread_deg: ClusterSpread
     cross_polarization_db: Normal
     large_scale: dict[Literal["sf", "k", "ds", "asd", "asa", "esd", "esa"], CarrierNormal]

@@ -17,6 +17,7 @@ from dse.evaluation.kernels.simd import (
     clamp,
     full,
     get_lanes,
+    helper,
     if_less,
     inlined,
     kernel,
@@ -97,14 +98,14 @@ def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> Non
 
 @inlined
 def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
-    """Undo `_split`, up to a factor of four."""
+    """Undo `_split`, up to a factor of four, given the conjugate twiddles."""
     quarter, stride = span // 4, len(twiddles) // span
     for base in range(start, end, span):
         for j in range(quarter):
             at, turn = base + j, np.uint64(j * stride)
-            second = _turned(get_lanes(data, at + quarter), twiddles[turn + turn].conjugate())
-            third = _turned(get_lanes(data, at + 2 * quarter), twiddles[turn].conjugate())
-            fourth = _turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn].conjugate())
+            second = _turned(get_lanes(data, at + quarter), twiddles[turn + turn])
+            third = _turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
+            fourth = _turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
             even, odd = _butterfly(get_lanes(data, at), second)
             even_gap, rotated = _butterfly(third, fourth)
             low, high = _butterfly(even, even_gap)
@@ -114,8 +115,8 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
             put_lanes(data, at + 3 * quarter, (odd[0] + rotated[1], odd[1] - rotated[0]))
 
 
-@kernel
-def _convolve(data: Array, spectrum: Array, twiddles: Array) -> None:
+@helper
+def _convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
     size = len(twiddles)
     _split(data, twiddles, 0, size, size)
     for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
@@ -134,11 +135,11 @@ def _convolve(data: Array, spectrum: Array, twiddles: Array) -> None:
             put_lanes(data, at + 1, right)
         while span < size // 4:
             span *= 4
-            _join(data, twiddles, start, end, span)
-    _join(data, twiddles, 0, size, size)
+            _join(data, inverse_twiddles, start, end, span)
+    _join(data, inverse_twiddles, 0, size, size)
 
 
-@kernel
+@helper
 def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) -> Any:
     """Sort the magnitudes [beam, lane] in `ordered`, and return each lane's SURE threshold."""
     for pair in range(len(comparators)):
@@ -181,7 +182,7 @@ def denoise(
     skip = first - low  # a circular convolution does not mind where its input starts
     data = aligned(size * 2 * NARROW, np.float32).reshape(size, 2 * NARROW)
     magnitudes, ordered, pulls = aligned(3 * count * NARROW, np.float32).reshape(3, count, NARROW)
-    inverse_spectrum = np.conj(spectrum)
+    inverse_spectrum, inverse_twiddles = np.conj(spectrum), np.conj(twiddles)
     for row in range(0, len(rows), NARROW):
         for antenna in range(low, first + count, NARROW):
             for part in range(2):
@@ -195,7 +196,7 @@ def denoise(
                 )
         for i in range(count):
             put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i]))
-        _convolve(data, spectrum, twiddles)
+        _convolve(data, spectrum, twiddles, inverse_twiddles)
         for i in range(count):
             real, imag = get_lanes(data, skip + i)
             magnitude = square_root(multiply_add(real, real, imag * imag))
@@ -208,7 +209,7 @@ def denoise(
             kept = maximum(magnitude - threshold, 0.0) / maximum(magnitude, _TINY)
             put_lanes(data, skip + i, (real * kept, imag * kept))
         _keep_only(data, skip, count)
-        _convolve(data, inverse_spectrum, twiddles)
+        _convolve(data, inverse_spectrum, twiddles, inverse_twiddles)
         for i in range(count):
             put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i].conjugate()))
         _keep_only(data, skip, count)

@@ -14,16 +14,17 @@ from dse.evaluation.kernels.simd import (
     Array,
     add_times,
     aligned,
-    inlined,
-    kernel,
-    times,
     clamp,
     count_ones,
     dot_add,
     full,
+    helper,
+    inlined,
+    kernel,
     load,
     multiply_add,
     store,
+    times,
     to_float,
     truncate,
 )
@@ -65,7 +66,7 @@ def arrange_samples(sent: Array, noise: Array, levels: int, spacing: float) -> t
     return symbols, labels, tiled
 
 
-@kernel
+@helper
 def _receive(channel: Array, symbols: Array, noise: Array, deviation: float, received: Array) -> None:
     """Write y = H·s + σ·n for one tile."""
     for antenna in range(channel.shape[0]):
@@ -81,7 +82,7 @@ def _receive(channel: Array, symbols: Array, noise: Array, deviation: float, rec
         store(received, (2 * antenna + 1) * TILE, imag)
 
 
-@kernel
+@helper
 def _convert(received: Array, step: float, bits: int, first: int, last: int, codes: Array) -> None:
     inverse, middle, top = np.float32(1 / step), np.float32(1 << (bits - 1)), np.float32((1 << bits) - 1)
     for word in range(first, last):
@@ -93,8 +94,15 @@ def _convert(received: Array, step: float, bits: int, first: int, last: int, cod
 
 
 @inlined
+def _signed(real: Any, imag: Any, sums: Array, bits: int) -> tuple[Any, Any]:
+    """Turn products with the unsigned codes c into products with 2c − 2^q + 1."""
+    offset = (1 << bits) - 1
+    return to_float(real * 2 - offset * sums[0]), to_float(imag * 2 - offset * sums[1])
+
+
+@inlined
 def _wrong_bits(real: Any, imag: Any, scale: Any, labels: Array, offset: int, levels: int) -> int:
-    real, imag = times(to_float(real), to_float(imag), scale)
+    real, imag = times(real, imag, scale)
     level_i = truncate(clamp(real + levels // 2, 0.0, levels - 1))
     level_q = truncate(clamp(imag + levels // 2, 0.0, levels - 1))
     decided = (level_i << 16) | level_q
@@ -141,7 +149,6 @@ def count_errors(
                 while end < len(jobs) and jobs[end, 0] == bits and steps[end, drop] == step:
                     first, last, end = min(first, jobs[end, 2]), max(last, jobs[end, 3]), end + 1
                 _convert(received, step, bits, first, last, codes)
-                offset = (1 << bits) - 1
                 # Two rows at a time, so that each load of codes feeds four products.
                 job_a, user_a = start, 0
                 while job_a < end:
@@ -159,21 +166,34 @@ def count_errors(
                         imag_a = dot_add(imag_a, samples, words[a, row_a, 1, word])
                         real_b = dot_add(real_b, samples, words[b, row_b, 0, word])
                         imag_b = dot_add(imag_b, samples, words[b, row_b, 1, word])
-                    real_a, imag_a = (
-                        real_a * 2 - offset * sums[a, row_a, 0],
-                        imag_a * 2 - offset * sums[a, row_a, 1],
-                    )
-                    real_b, imag_b = (
-                        real_b * 2 - offset * sums[b, row_b, 0],
-                        imag_b * 2 - offset * sums[b, row_b, 1],
-                    )
-                    errors[job_a] += _wrong_bits(
-                        real_a, imag_a, scales[a, row_a] * step, labels, (sent + user_a) * TILE, levels
-                    )
+                    real, imag = _signed(real_a, imag_a, sums[a, row_a], bits)
+                    errors[job_a] += _wrong_bits(real, imag, scales[a, row_a] * step, labels, (sent + user_a) * TILE, levels)
                     if not paired:
                         break
-                    errors[job_b] += _wrong_bits(
-                        real_b, imag_b, scales[b, row_b] * step, labels, (sent + user_b) * TILE, levels
-                    )
+                    real, imag = _signed(real_b, imag_b, sums[b, row_b], bits)
+                    errors[job_b] += _wrong_bits(real, imag, scales[b, row_b] * step, labels, (sent + user_b) * TILE, levels)
                     job_a, user_a = (job_b, user_b + 1) if user_b + 1 < users else (job_b + 1, 0)
                 start = end
+
+
+@kernel
+def count_unquantized(
+    channel: Array, symbols: Array, labels: Array, noise: Array, deviation: float, levels: int, matrix: Array, matched: Array, gain: float
+) -> int:
+    """Return the bit errors of the ideal receiver, whose rows `matrix` meet the samples as they are."""
+    realizations, antennas, users = channel.shape
+    received, errors = aligned(2 * antennas * TILE, np.float32), 0
+    for drop in range(realizations):
+        for tile in range(len(noise)):
+            _receive(channel[drop], symbols[drop, tile], noise[tile], np.float32(deviation), received)
+            for user in range(users):
+                row, own = drop * users + user, np.complex64(0)
+                real = imag = full(0.0, TILE)
+                for antenna in range(antennas):
+                    weight = complex(matrix[row, 0, antenna], matrix[row, 1, antenna])
+                    own += weight * complex(matched[row, 0, antenna], -matched[row, 1, antenna])
+                    sample_real, sample_imag = load(received, 2 * antenna * TILE, TILE), load(received, (2 * antenna + 1) * TILE, TILE)
+                    real, imag = add_times(real, imag, sample_real, sample_imag, weight)
+                sent = ((drop * len(noise) + tile) * users + user) * TILE
+                errors += _wrong_bits(real, imag, gain / own if own != 0 else 0j, labels, sent, levels)
+    return errors

@@ -14,6 +14,7 @@ from dse.evaluation.kernels.simd import (
     aligned,
     full,
     get_lanes,
+    helper,
     inlined,
     kernel,
     load,
@@ -21,7 +22,7 @@ from dse.evaluation.kernels.simd import (
 )
 
 
-@kernel
+@helper
 def _descend_lanes(
     estimate: Array, curvature: Array, wanted: Array, chosen: Array, rho: Any, half: Any, sweeps: int
 ) -> None:
@@ -30,7 +31,7 @@ def _descend_lanes(
     `estimate` [antenna, user] and these have an even number of antennas. Two are handled in each pass over
     the users, which applies the previous two's changes to the leakage (x − w)·Ĥ and measures their slopes.
     """
-    antennas, users = estimate.shape
+    (antennas, users), conjugate = estimate.shape, np.conj(estimate)
     leakage, zero = aligned(users * 2 * NARROW, np.float32), full(0.0, NARROW)
     changes = ((zero, zero), (zero, zero))
     for sweep in range(sweeps + 1):
@@ -43,9 +44,9 @@ def _descend_lanes(
                 real, imag = add_times(real, imag, changes[1][0], changes[1][1], estimate[previous + 1, user])
                 put_lanes(leakage, user, (real, imag))
                 if sweep:
-                    slope = add_times(slope[0], slope[1], real, imag, estimate[antenna, user].conjugate())
+                    slope = add_times(slope[0], slope[1], real, imag, conjugate[antenna, user])
                     next_slope = add_times(
-                        next_slope[0], next_slope[1], real, imag, estimate[antenna + 1, user].conjugate()
+                        next_slope[0], next_slope[1], real, imag, conjugate[antenna + 1, user]
                     )
             change = _update(wanted, chosen, antenna, slope, rho, curvature[antenna, 0].real, half, sweep)
             if sweep:

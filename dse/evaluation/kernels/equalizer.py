@@ -11,10 +11,12 @@ from dse.evaluation.kernels.simd import (
     aligned,
     full,
     get_lanes,
+    helper,
     kernel,
     load,
     maximum,
     multiply_add,
+    multiply_subtract,
     put_lanes,
     store,
     sum_lanes,
@@ -22,11 +24,13 @@ from dse.evaluation.kernels.simd import (
 )
 
 
-@kernel
+@helper
 def _factor(
     matched: Array, first_row: int, low: int, high: int, regularization: float, lower: Array, gram: Array
 ) -> None:
-    """Write the Cholesky factor of ĤᴴĤ + ρ·I to `lower`. `gram` is scratch space [column, chunk, 2, lane]."""
+    """Write the Cholesky factor of ĤᴴĤ + ρ·I to `lower`, in the form that substitution adds.
+
+    That is −L below the diagonal and −Lᴴ above it. `gram` is scratch space [column, chunk, 2, lane]."""
     users, chunks = len(lower), gram.shape[1]
     for column in range(users):
         for row in range(column, users):
@@ -35,7 +39,7 @@ def _factor(
                 left_real, left_imag = get_tile(matched, first_row + row, antenna)
                 right_real, right_imag = get_tile(matched, first_row + column, antenna)
                 real = multiply_add(left_imag, right_imag, multiply_add(left_real, right_real, real))
-                imag = multiply_add(left_imag, right_real, imag) - left_real * right_imag
+                imag = multiply_subtract(left_real, right_imag, multiply_add(left_imag, right_real, imag))
             gram[column, row // NARROW, 0, row % NARROW] = sum_lanes(real)
             gram[column, row // NARROW, 1, row % NARROW] = sum_lanes(imag)
     for column in range(users):
@@ -44,7 +48,7 @@ def _factor(
             for earlier in range(column):
                 factor_real, factor_imag = get_lanes(gram, earlier * chunks + chunk)
                 real, imag = add_times(
-                    real, imag, factor_real, factor_imag, -lower[column, earlier].conjugate()
+                    real, imag, factor_real, factor_imag, lower[earlier, column]
                 )
             put_lanes(gram, column * chunks + chunk, (real, imag))
         # A Schur complement of ĤᴴĤ + ρ·I is at least ρ. The floor only undoes rounding.
@@ -57,9 +61,10 @@ def _factor(
             real, imag = get_lanes(gram, column * chunks + chunk)
             put_lanes(gram, column * chunks + chunk, (real * inverse, imag * inverse))
         for row in range(column + 1, users):
-            lower[row, column] = complex(
+            lower[row, column] = -complex(
                 gram[column, row // NARROW, 0, row % NARROW], gram[column, row // NARROW, 1, row % NARROW]
             )
+            lower[column, row] = lower[row, column].conjugate()
         lower[column, column] = pivot
 
 
@@ -79,14 +84,14 @@ def solve_lmmse(
                 real, imag = get_tile(matched, base + row, antenna)
                 for known in range(row):
                     known_real, known_imag = get_tile(out, base + known, antenna)
-                    real, imag = add_times(real, imag, known_real, known_imag, -lower[row, known])
+                    real, imag = add_times(real, imag, known_real, known_imag, lower[row, known])
                 inverse = np.float32(1) / lower[row, row].real
                 put_tile(out, base + row, antenna, real * inverse, imag * inverse)
             for row in range(users - 1, -1, -1):
                 real, imag = get_tile(out, base + row, antenna)
                 for known in range(row + 1, users):
                     known_real, known_imag = get_tile(out, base + known, antenna)
-                    real, imag = add_times(real, imag, known_real, known_imag, -lower[known, row].conjugate())
+                    real, imag = add_times(real, imag, known_real, known_imag, lower[row, known])
                 inverse = np.float32(1) / lower[row, row].real
                 put_tile(out, base + row, antenna, real * inverse, imag * inverse)
 
@@ -148,7 +153,7 @@ def pack_matrices(
                 own_real, own_imag = load(matched, at, NARROW), load(matched, at + matrix.shape[2], NARROW)
                 sum_real, sum_imag = sum_real + real, sum_imag + imag
                 gain_real = multiply_add(real, own_real, multiply_add(imag, own_imag, gain_real))
-                gain_imag = multiply_add(imag, own_real, gain_imag) - real * own_imag
+                gain_imag = multiply_subtract(real, own_imag, multiply_add(imag, own_real, gain_imag))
             sums[slot, row, 0], sums[slot, row, 1] = (
                 sum_lanes(sum_real - sum_imag),
                 sum_lanes(sum_real + sum_imag),

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dse.evaluation.kernels.beaches import denoise
-from dse.evaluation.kernels.datapath import arrange_samples, count_errors
+from dse.evaluation.kernels.datapath import arrange_samples, count_errors, count_unquantized
 from dse.evaluation.kernels.descent import descend
 from dse.evaluation.kernels.equalizer import pack_matrices, row_sizes, solve_lmmse
 from dse.evaluation.kernels.rows import add_noise, convert_pilots, empty_rows, to_rows
-from dse.evaluation.kernels.simd import NARROW, Array, kernel
+from dse.evaluation.kernels.simd import NARROW, Array, helper, kernel
 
 
 class Plan(NamedTuple):
@@ -17,7 +17,7 @@ class Plan(NamedTuple):
 
     variances: Array  # [batch]: N0
     batches: Array  # [batch, 4]: first and end estimate, first and end job
-    estimates: Array  # [estimate, 6]: first and end antenna, pilot bits or 0, BEACHES plan or −1, first and end recipe
+    estimates: Array  # [estimate, 6]: first and end antenna, pilot bits or −1, BEACHES plan or −1, first and end recipe
     recipes: Array  # [recipe, 5]: as `pack_matrices` takes them, then ρ
     jobs: Array  # [job, 5]: as `count_errors` takes them, then B′
     unit_steps: Array  # [q]: the ADC's step at unit variance
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     spacing: float
 
 
-@kernel
+@helper
 def _strongest(channel: Array) -> Array:
     """Return [B′, realization]: the largest signal variance among the B′ centre antennas."""
     realizations, antennas, users = channel.shape
@@ -50,7 +50,7 @@ def _strongest(channel: Array) -> Array:
     return result
 
 
-@kernel
+@helper
 def _tuned_matrices(
     matched: Array,
     active: Array,
@@ -118,7 +118,7 @@ def run_block(
             for antenna in range(len(active)):
                 active[antenna] = first <= antenna < end
             add_noise(pilot_rows, noise_rows, np.sqrt(error_variance), active, matched)
-            if pilot_bits:
+            if pilot_bits >= 0:
                 pilot_steps = np.empty(realizations, np.float32)
                 _fill_steps(pilot_steps, plan.unit_steps[pilot_bits], strongest[end - first], variance)
                 convert_pilots(matched, pilot_steps, pilot_bits, plan.despread, active)
@@ -150,6 +150,11 @@ def run_block(
                     scales,
                 )
         jobs = plan.jobs[first_job:end_job]
+        if jobs[0, 0] == 0:  # the ideal receiver, which has a batch to itself
+            errors[first_job] = count_unquantized(
+                channel, symbols, labels, tiled_noise, np.sqrt(variance), plan.levels, matrix, matched, 1 / plan.spacing
+            )
+            continue
         steps = np.empty((len(jobs), realizations), np.float32)
         for job in range(len(jobs)):
             _fill_steps(steps[job], plan.unit_steps[jobs[job, 0]], strongest[jobs[job, 4]], variance)
@@ -160,7 +165,7 @@ def run_block(
     return errors
 
 
-@kernel
+@helper
 def _fill_steps(steps: Array, unit_step: float, strongest: Array, variance: float) -> None:
     for drop in range(len(steps)):
         steps[drop] = unit_step * np.sqrt(strongest[drop] + np.float32(variance))

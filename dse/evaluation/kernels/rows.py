@@ -81,16 +81,18 @@ def add_noise(channel: Array, noise: Array, deviation: float, active: Array, out
 
 @kernel
 def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, active: Array) -> None:
-    """Turn received pilots into the LS estimate in place: the ADC, then the matrix `despread` [user, pilot]."""
-    users, half = len(despread), np.float32(1 << (bits - 1))
+    """Turn received pilots into the LS estimate in place: the ADC if `bits`, then the matrix `despread` [user, pilot]."""
+    users, half = len(despread), np.float32((1 << bits) >> 1)
     codes = aligned(users * 2 * TILE, np.float32).reshape(users, 2, TILE)
     for drop in range(len(steps)):
         inverse = np.float32(1) / steps[drop]
         for antenna in range(0, rows.shape[2] - NARROW, TILE):
             for pilot in range(users):
                 real, imag = get_tile(rows, drop * users + pilot, antenna)
-                put_tile(codes, pilot, 0, level(real * inverse, half), level(imag * inverse, half))
-            scale = load(active, antenna, TILE) * steps[drop]
+                if bits:
+                    real, imag = level(real * inverse, half), level(imag * inverse, half)
+                put_tile(codes, pilot, 0, real, imag)
+            scale = load(active, antenna, TILE) * (steps[drop] if bits else np.float32(1))
             for user in range(users):
                 real = imag = full(0.0, TILE)
                 for pilot in range(users):

@@ -31,12 +31,17 @@ DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni"
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the interpreter lock."""
-    return njit(nogil=True, cache=True, error_model="numpy")(function)
+    return njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+
+
+def helper(function: _Function) -> _Function:
+    """Compile a function that only kernels call. Leaving out the Python wrapper saves compile time."""
+    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a small helper into each kernel that calls it."""
-    return njit(forceinline=True, error_model="numpy")(function)
+    return njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 @kernel
@@ -205,6 +210,12 @@ def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 @intrinsic
+def multiply_subtract(_: Any, left: Any, right: Any, minuend: Any) -> Any:
+    """Return minuend − left·right."""
+    return _lanewise(lambda builder, a, b, c: _llvm("fmuladd")(builder, builder.fneg(a), b, c), (left, right, minuend))
+
+
+@intrinsic
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
@@ -332,7 +343,7 @@ def dot_add(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
 @inlined
 def times(real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
     """Multiply a complex vector, given as its two parts, by a complex number."""
-    return multiply_add(imag, -factor.imag, real * factor.real), multiply_add(
+    return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(
         imag, factor.real, real * factor.imag
     )
 
@@ -340,7 +351,7 @@ def times(real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
 @inlined
 def add_times(sum_real: Any, sum_imag: Any, real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
     return (
-        multiply_add(imag, -factor.imag, multiply_add(real, factor.real, sum_real)),
+        multiply_subtract(imag, factor.imag, multiply_add(real, factor.real, sum_real)),
         multiply_add(imag, factor.real, multiply_add(real, factor.imag, sum_imag)),
     )
 
