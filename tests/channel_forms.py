@@ -136,10 +136,7 @@ FORMS: dict[str, Callable[[np.ndarray, Path], tuple[Path, dict]]] = {
     "pt_lazy_conjugate": _python_form("conjugate.pt", save_torch, lambda h: torch.tensor(h.conj()).conj()),
     "pt_legacy": _python_form("legacy.pt", save_legacy_torch, torch.tensor),
     "pt_parts_last": _form(
-        "parts_last.pt",
-        save_torch,
-        lambda h: torch.view_as_real(torch.tensor(h)),
-        axes=f"{PYTHON_ORDER},parts",
+        "parts_last.pt", save_torch, lambda h: torch.view_as_real(torch.tensor(h)), axes=f"{PYTHON_ORDER},parts"
     ),
     "sionna_uplink": _form("sionna_uplink.npy", save_npy, _sionna_uplink, axes="sionna"),
     "sionna_downlink": _form("sionna_downlink.npy", save_npy, _sionna_downlink, axes="sionna"),
@@ -147,9 +144,7 @@ FORMS: dict[str, Callable[[np.ndarray, Path], tuple[Path, dict]]] = {
     "quadriga_uplink": _form(
         "quadriga_uplink.mat", save_mat73, lambda h: {"H": _widened(_matlab(h), 2, 3)}, axes="quadriga"
     ),
-    "quadriga_downlink": _form(
-        "quadriga_downlink.mat", save_mat7, lambda h: {"H": h.T[:, :, None]}, axes="quadriga"
-    ),
+    "quadriga_downlink": _form("quadriga_downlink.mat", save_mat7, lambda h: {"H": h.T[:, :, None]}, axes="quadriga"),
 }
 
 

@@ -205,9 +205,7 @@ def test_an_end_axis_of_two_holds_the_parts(open_array, axis, axes):
     assert np.array_equal(matrices(open_array(np.stack([array.real, array.imag], axis), axes=axes)), channels)
 
 
-@pytest.mark.parametrize(
-    ("shape", "message"), [((2, 16, 4, 2), "first or the last"), ((2, 16, 4), "is real")]
-)
+@pytest.mark.parametrize(("shape", "message"), [((2, 16, 4, 2), "first or the last"), ((2, 16, 4), "is real")])
 def test_parts_are_not_guessed(open_array, shape, message):
     with pytest.raises(InputError, match=message):
         open_array(np.ones(shape), axes=PYTHON_ORDER)

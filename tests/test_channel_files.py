@@ -10,15 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from channel_forms import (
-    FORMS,
-    PYTHON_ORDER,
-    plane_wave_channels,
-    save_hdf5,
-    save_mat7,
-    save_npy,
-    save_npz,
-)
+from channel_forms import FORMS, PYTHON_ORDER, plane_wave_channels, save_hdf5, save_mat7, save_npy, save_npz
 
 from dse.channels.files import channel_file, correlation, formats, open_channel_file, opening, stored
 from dse.errors import InputError
@@ -95,13 +87,7 @@ def test_gains_are_kept_in_single_precision(gain, channels, tmp_path):
 
 def test_description_and_digest(channels, tmp_path):
     file = open_form("quadriga_uplink", channels, tmp_path)
-    for fact in (
-        "MAT v7.3",
-        "'H'",
-        "16 x 6 x 3 x 5",
-        "index 0 of the 3 along 'subcarriers'",
-        "uniform linear",
-    ):
+    for fact in ("MAT v7.3", "'H'", "16 x 6 x 3 x 5", "index 0 of the 3 along 'subcarriers'", "uniform linear"):
         assert fact in file.describe()
     assert file.digest == hashlib.sha256(file.path.read_bytes()).hexdigest()
 

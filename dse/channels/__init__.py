@@ -10,6 +10,5 @@ if TYPE_CHECKING:
 
 __all__ = ["ChannelFile", "draw_channels", "open_channel_file"]
 __getattr__ = lazy_exports(
-    __name__,
-    {"dse.channels.files": ["ChannelFile", "open_channel_file"], "dse.channels.sources": ["draw_channels"]},
+    __name__, {"dse.channels.files": ["ChannelFile", "open_channel_file"], "dse.channels.sources": ["draw_channels"]}
 )

@@ -42,9 +42,7 @@ class MmMagicChannels:
         scatterers = torch.cat([first_bounce(*part) for part in zip(*parts, strict=True)])
 
         polarization = self.model.cross_polarization_db
-        ratio = 10 ** (
-            (polarization.mean + polarization.sigma * field.normal(power.shape[1])) / 10
-        )
+        ratio = 10 ** ((polarization.mean + polarization.sigma * field.normal(power.shape[1])) / 10)
         power = torch.cat([k_factor / (1 + k_factor), power * ratio / (1 + ratio)], -1)
         wavelength = _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
         sources = torch.cat([position[:, None], scatterers], 1) / wavelength
@@ -61,9 +59,7 @@ class MmMagicChannels:
         site = self.geometry
         azimuth = draw_azimuths(count, users, site.sector_deg, site.min_separation_deg, generator)
         azimuth = azimuth.flatten().deg2rad().float()
-        ground = torch.empty(len(azimuth)).uniform_(
-            site.min_distance_m, site.max_distance_m, generator=generator
-        )
+        ground = torch.empty(len(azimuth)).uniform_(site.min_distance_m, site.max_distance_m, generator=generator)
         height = torch.full_like(ground, site.user_height_m - site.array_height_m)
         return torch.stack([ground * azimuth.cos(), ground * azimuth.sin(), height], -1)
 
@@ -75,12 +71,12 @@ class MmMagicChannels:
     def _large_scale(self, position: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
         laws = sorted(self.model.large_scale.items())
-        normals = factor @ torch.cat([RandomField(position, law.correlation_m, generator).normal(1).T for _, law in laws])
+        normals = factor @ torch.cat(
+            [RandomField(position, law.correlation_m, generator).normal(1).T for _, law in laws]
+        )
         carrier = math.log10(1 + self.geometry.carrier_ghz)
         return {
-            name: (law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal)[
-                :, None
-            ]
+            name: (law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal)[:, None]
             for (name, law), normal in zip(laws, normals, strict=True)
         }
 
@@ -113,11 +109,7 @@ class MmMagicChannels:
         laplace = -centred.sign() * torch.log1p(-centred.abs())
         spreads = torch.tensor([getattr(self.model.cluster_spread_deg, name) for name in ANGLES]).deg2rad()
         angles = angles[..., None] + spreads[:, None, None, None] * (laplace / _spread(laplace, share))
-        return (
-            (power[..., None] * share).flatten(-2),
-            (delay[..., None] + lag).flatten(-2),
-            angles.flatten(-2),
-        )
+        return ((power[..., None] * share).flatten(-2), (delay[..., None] + lag).flatten(-2), angles.flatten(-2))
 
 
 def sum_of_waves(sources: Tensor, amplitude: Tensor, turns: Tensor, element: Tensor) -> Tensor:
@@ -149,8 +141,5 @@ def _around_direct_path(offsets: Tensor, position: Tensor) -> Tensor:
     azimuth, elevation = torch.atan2(y, x), torch.atan2(z, torch.hypot(x, y))
     azimuth, elevation = torch.stack([azimuth, azimuth + math.pi]), torch.stack([elevation, -elevation])
     forward, side, up = unit_vector(offsets[:2], offsets[2:]).unbind(-1)
-    forward, up = (
-        forward * elevation.cos() - up * elevation.sin(),
-        forward * elevation.sin() + up * elevation.cos(),
-    )
+    forward, up = (forward * elevation.cos() - up * elevation.sin(), forward * elevation.sin() + up * elevation.cos())
     return torch.cat([azimuth + torch.atan2(side, forward), up.clamp(-1, 1).asin()])

@@ -23,12 +23,9 @@ def draw_azimuths(
 ) -> Tensor:
     """Return azimuths [count, users] in degrees, uniform and placed one after another with a gap."""
     check_room(users, sector_deg, separation_deg)
-    candidates = sector_deg * torch.rand(
-        count, _CANDIDATES_PER_USER * users, dtype=torch.float64, generator=generator
-    )
+    candidates = sector_deg * torch.rand(count, _CANDIDATES_PER_USER * users, dtype=torch.float64, generator=generator)
     drops = [
-        _one_after_another(row.tolist(), users, separation_deg)
-        or _spread_out(row[:users], sector_deg, separation_deg)
+        _one_after_another(row.tolist(), users, separation_deg) or _spread_out(row[:users], sector_deg, separation_deg)
         for row in candidates
     ]
     return torch.tensor(drops, dtype=torch.float64) - sector_deg / 2

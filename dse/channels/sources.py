@@ -25,7 +25,7 @@ def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
         file = open_channel_file(
             settings.file, variable=settings.variable, axes=settings.axes, antennas=scenario.antennas
         )
-        _log.info("%s", file.describe())
+        _log.warning("%s", file.describe())  # at this level it shows without any logging set-up
         return _fitted_to(file, scenario), file
     if settings.model == "rayleigh":
         return scenario, RayleighChannels(scenario.antennas)
@@ -48,9 +48,7 @@ def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
     return scenario.replace(users=[users for users in scenario.users if users not in too_high])
 
 
-def draw_channels(
-    scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator
-) -> Tensor:
+def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
     """Return random channels [count, antennas, users] in complex64, at their raw gains.
 
     A file's realizations are drawn with replacement. The generator must be a CPU one.

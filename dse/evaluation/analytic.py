@@ -23,7 +23,9 @@ def linearize(adc: ADC, channel: Tensor, noise_variance: Scalar) -> Tensor:
     if isinstance(adc.bits, Tensor):
         raise ValueError("the analytic estimate needs an ADC with a fixed number of bits")
     step = adc.step(variance.amax(-2, keepdim=True)) / (variance / 2).sqrt()
-    position = ((step.log2() - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE).clamp(0, (_LOG_STEPS[1] - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE - 1)
+    position = ((step.log2() - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE).clamp(
+        0, (_LOG_STEPS[1] - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE - 1
+    )
     table, index = _response_table(int(adc.bits)).to(step), position.long()
     gain, distortion = torch.lerp(table[:, index], table[:, index + 1], position - index)
     return torch.stack([gain, gain.square() * noise + variance * distortion])
@@ -58,15 +60,11 @@ class AnalyticBER(nn.Module):
         super().__init__()
         self.qam = qam
 
-    def forward(
-        self, channel: Tensor, matrix: Tensor, noise_variance: Scalar, adc: ADC | None = None
-    ) -> Tensor:
+    def forward(self, channel: Tensor, matrix: Tensor, noise_variance: Scalar, adc: ADC | None = None) -> Tensor:
         check_matrix("channel", channel, "antennas, users")
         if matrix.shape[-2:] != channel.mT.shape[-2:]:
             raise ValueError(f"matrix must have shape [..., users, antennas], got {list(matrix.shape)}")
-        return self.from_linearized(
-            channel, matrix, linearize(adc or ADC(torch.inf), channel, noise_variance)
-        )
+        return self.from_linearized(channel, matrix, linearize(adc or ADC(torch.inf), channel, noise_variance))
 
     def from_linearized(self, channel: Tensor, matrix: Tensor, converters: Tensor) -> Tensor:
         coupling = matrix @ (converters[0] * channel)

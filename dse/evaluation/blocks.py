@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import lru_cache
 from threading import Lock
-from typing import Any
 
 import numpy as np
 import torch
@@ -63,12 +62,8 @@ class Blocks:
     share of a file's realizations, so using a channel twice never passes for new evidence.
     """
 
-    def __init__(
-        self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream = Stream.MAIN
-    ) -> None:
+    def __init__(self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream = Stream.MAIN) -> None:
         self.scenario, self.source, self.users, self.stream = scenario, source, users, stream
-        if isinstance(source, MmMagicChannels):
-            self.source = replace(source, waves=fast_sum_of_waves)
         self.qam = QAM(scenario.qam_order)
         self.realizations = max(1, _ROWS // users)
         # At low loads nearly all variance comes from the pilot noise. So realizations are short, and a
@@ -83,9 +78,6 @@ class Blocks:
         draw_bytes = 8 * DRAW_BLOCKS * self.realizations * users * scenario.antennas
         self._draw = lru_cache(max(2, _CHANNEL_CACHE_BYTES // draw_bytes))(self._make_draw)
         self._locks = [Lock() for _ in range(64)]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Blocks, (self.scenario, self.source, self.users, self.stream)
 
     def stages(self) -> Iterator[int]:
         """Yield the growing numbers of blocks after which a design may stop. Groups stay equal in size."""
@@ -110,9 +102,7 @@ class Blocks:
         )
 
     def _generator(self, number: int, purpose: int) -> torch.Generator:
-        sequence = np.random.SeedSequence(
-            self.scenario.seed, spawn_key=(self.users, self.stream, purpose, number)
-        )
+        sequence = np.random.SeedSequence(self.scenario.seed, spawn_key=(self.users, self.stream, purpose, number))
         return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
 
     def _channel(self, number: int) -> Tensor:
@@ -125,7 +115,12 @@ class Blocks:
             numbers = range(draw * DRAW_BLOCKS, (draw + 1) * DRAW_BLOCKS)
             raw = self.source.read(self.users, [index for number in numbers for index in self._file_indices(number)])
         else:
-            raw = self.source.draw(DRAW_BLOCKS * self.realizations, self.users, self._generator(draw, purpose=1))
+            source = (
+                replace(self.source, waves=fast_sum_of_waves)
+                if isinstance(self.source, MmMagicChannels)
+                else self.source
+            )
+            raw = source.draw(DRAW_BLOCKS * self.realizations, self.users, self._generator(draw, purpose=1))
         channels = PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64)
         return channels.contiguous().unflatten(0, (DRAW_BLOCKS, -1))
 

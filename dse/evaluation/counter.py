@@ -48,19 +48,15 @@ class Counter:
             progress(1.0)
         return np.stack([self._sums[probe][blocks] for probe in probes])[:, :blocks]
 
-    def _extend(
-        self, probes: list[Probe], blocks: int, progress: Callable[[float], None], share: float
-    ) -> None:
+    def _extend(self, probes: list[Probe], blocks: int, progress: Callable[[float], None], share: float) -> None:
         groups = self.simulator.blocks.groups
         done = {probe: max((n for n in self._sums[probe] if n < blocks), default=0) for probe in probes}
         probes = sorted(probes, key=done.__getitem__)  # those that need a block are then always a prefix
-        totals = np.stack(
-            [self._sums[probe].get(done[probe], np.zeros(groups, np.int64)) for probe in probes]
-        )
-        tasks = []
+        totals = np.stack([self._sums[probe].get(done[probe], np.zeros(groups, np.int64)) for probe in probes])
+        tasks, workers = [], self._engine.workers
         for start, end in pairwise([*sorted(set(done.values())), blocks]):
             behind = [probe for probe in probes if done[probe] <= start]
-            size = min(_TASK_SIZE // (_BLOCK_COST + len(behind)), (end - start) // (2 * self._engine.workers))
+            size = min(_TASK_SIZE // (_BLOCK_COST + len(behind)), (end - start) // (2 * workers))
             size = max(size, self.simulator.blocks_at_once())
             if size >= DRAW_BLOCKS // 4:  # short work would wait for its neighbour's channels
                 size = -(-size // DRAW_BLOCKS) * DRAW_BLOCKS

@@ -74,10 +74,7 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
 
 
 def search_lattice(
-    starts: Mapping[Design, float],
-    top: int,
-    step_db: float,
-    measure: Callable[[Sequence[Probe]], NDArray[np.float64]],
+    starts: Mapping[Design, float], top: int, step_db: float, measure: Callable[[Sequence[Probe]], NDArray[np.float64]]
 ) -> dict[Design, Margins]:
     """Run `next_nodes` for all designs in lockstep, so that each round's measurements share their work."""
     margins: dict[Design, Margins] = {design: {} for design in starts}

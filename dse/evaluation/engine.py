@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import torch
 
+from dse.errors import InputError
 from dse.evaluation.design import Probe
 from dse.evaluation.simulator import Simulator
 
@@ -20,9 +21,7 @@ class Engine(Protocol):
     @property
     def workers(self) -> int: ...
 
-    def map(
-        self, simulator: Simulator, method: Method[Output], tasks: Sequence[Task]
-    ) -> Iterator[Output]: ...
+    def map(self, simulator: Simulator, method: Method[Output], tasks: Sequence[Task]) -> Iterator[Output]: ...
 
     def close(self) -> None: ...
 
@@ -31,6 +30,14 @@ def usable_cores() -> int:
     """Return the cores this process may use: `OMP_NUM_THREADS` and a batch system's CPU set both count."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(allowed, torch.get_num_threads())
+
+
+def check_device(device: torch.device) -> None:
+    try:
+        torch.ones(1, dtype=torch.complex64, device=device).cpu()
+    except Exception as error:  # each backend has its own exception for being absent
+        reason = str(error).strip().splitlines()[0].split(". ")[0]
+        raise InputError(f"device '{device}' is not available: {reason}. Use --device cpu.") from None
 
 
 def run_on_one_thread(method: Method[Output], simulator: Simulator, task: Task) -> Output:

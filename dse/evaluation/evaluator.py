@@ -5,7 +5,7 @@ on its own counts alone, so its result is the same whichever designs are evaluat
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -37,9 +37,7 @@ class _State:
 class Evaluator:
     """Measures one receiver's designs against the paper's ideal receiver, on the same blocks."""
 
-    def __init__(
-        self, reference: Reference, counter: Counter, guess: AnalyticLosses, *, trust_guess: bool
-    ) -> None:
+    def __init__(self, reference: Reference, counter: Counter, guess: AnalyticLosses, *, trust_guess: bool) -> None:
         self.reference, self.counter, self.guess = reference, counter, guess
         self.blocks, self.scenario, self.users = reference.blocks, reference.scenario, reference.blocks.users
         self.power = power_model(self.scenario.power)
@@ -59,14 +57,10 @@ class Evaluator:
         guesses = dict(zip(distinct, self.guess(distinct), strict=True))
         meter = Meter(distinct, progress)
         if self.scenario.evaluator == "analytic":
-            results = {
-                design: self._row(design, loss, math.inf, 0, "estimate") for design, loss in guesses.items()
-            }
+            results = {design: self._row(design, loss, math.inf, 0, "estimate") for design, loss in guesses.items()}
         else:
             results = self._scout(guesses, meter)
-            results |= self._measure(
-                {d: loss for d, loss in guesses.items() if d not in results}, budget_db, meter
-            )
+            results |= self._measure({d: loss for d, loss in guesses.items() if d not in results}, budget_db, meter)
         meter.finish(distinct)
         return [results[design] for design in designs]
 
@@ -81,11 +75,13 @@ class Evaluator:
         rates = counter.errors(probes, blocks).sum(1) / (blocks * self.blocks.bits)
         return [node * step for node in nodes], rates.tolist()
 
-    def prepare(self, antennas: Iterable[int]) -> None:
+    def prepare(self, antennas: Sequence[int], progress: Progress | None = None) -> None:
         """Simulate the controls for many B′ in shared passes. This changes no result, only who waits."""
         if self.scenario.evaluator != "analytic":
             shared = Evaluator(self.reference, self.reference.counter, self.reference.guess, trust_guess=True)
-            shared.evaluate([Design(*CONTROL_BITS, count) for count in antennas])
+            shared.evaluate([Design(*CONTROL_BITS, count) for count in antennas], progress=progress)
+            if self.blocks.groups >= MIN_GROUPS:
+                self.reference.level_controls(antennas)
 
     def _scout(self, losses: dict[Design, float], meter: Meter) -> dict[Design, Result]:
         """Improve doubtful guesses in `losses` on a few blocks, and return the designs far from the target."""
@@ -116,16 +112,16 @@ class Evaluator:
                 break
             for state in active.values():
                 state.control_blocks = max(state.control_blocks, blocks)
-            progress = meter.advance(active, 0.2)
+            progress, likely = meter.advance(active, 0.2), {design.antennas for design in active}
             while active:  # these designs keep their blocks, while their controls take more
-                finished, active = self._look(active, blocks, budget_db, progress)
+                finished, active = self._look(active, blocks, likely, budget_db, progress)
                 results |= finished
                 meter.finish(finished)
                 progress = meter.advance(active, 0.1)
         return results
 
     def _look(
-        self, states: dict[Design, _State], blocks: int, budget_db: float | None, progress: Progress
+        self, states: dict[Design, _State], blocks: int, likely: set[int], budget_db: float | None, progress: Progress
     ) -> tuple[dict[Design, Result], dict[Design, _State]]:
         """Return the designs that may stop, and those whose control should take more blocks."""
         first_round = iter([progress])
@@ -136,9 +132,9 @@ class Evaluator:
                 return own
             controls = [self.reference.control_for(probe) for probe in probes]
             more = [states[design].control_blocks for design, _ in probes]
-            expected = self.reference.control_errors(controls, more) * (blocks / np.array(more)[:, None])
+            expected = self.reference.control_errors(controls, more, likely) * (blocks / np.array(more)[:, None])
             expected = expected.mean(1, keepdims=True) if exact_control else expected
-            return controlled(own, self.reference.control_errors(controls, [blocks] * len(probes)), expected)
+            return controlled(own, self.reference.control_errors(controls, [blocks] * len(probes), likely), expected)
 
         ideals = {design: self.reference.ideal_on(state.control_blocks) for design, state in states.items()}
         starts = {design: ideals[design][0] + state.loss_db for design, state in states.items()}
@@ -152,7 +148,9 @@ class Evaluator:
             state = states[design]
             state.loss_db = float(threshold.best_snr_db - ideals[design][0])
             if threshold.snr_db is None:
-                if threshold.floor - threshold.floor_ci > self.scenario.target_ber or self._rules.past(blocks, _FLOOR_LIMIT):
+                if threshold.floor - threshold.floor_ci > self.scenario.target_ber or self._rules.past(
+                    blocks, _FLOOR_LIMIT
+                ):
                     finished[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
                 elif self.blocks.groups >= MIN_GROUPS:
                     state.control_blocks = max(state.control_blocks, self._rules.stage_above(4 * blocks))
@@ -168,11 +166,19 @@ class Evaluator:
 
     def _verdict(self, state: _State, budget_db: float | None) -> Status | None:
         """Return the design's status if it may stop here."""
-        loss, width, exhausted = state.loss_db, state.widths[state.control_blocks], self._rules.exhausted(state.widths)
+        loss, width, exhausted = (
+            state.loss_db,
+            state.widths[state.control_blocks],
+            self._rules.exhausted(state.widths),
+        )
         if width > self._rules.tolerance_db(loss) and loss - width <= self.scenario.unreachable_db:
             return "imprecise" if exhausted else None
         straddles = budget_db is not None and abs(loss - budget_db) < width
-        return None if straddles and not exhausted and state.control_blocks < _BUDGET_LIMIT * self._rules.first_stage else "ok"
+        return (
+            None
+            if straddles and not exhausted and state.control_blocks < _BUDGET_LIMIT * self._rules.first_stage
+            else "ok"
+        )
 
     def _row(self, design: Design, loss: float, width: float, blocks: int, status: Status) -> Result:
         if loss > self.scenario.unreachable_db:
@@ -181,14 +187,5 @@ class Evaluator:
         watts, symbols = price(self.power, design, self.users), blocks * self.blocks.symbols
         # The two errors are correlated, so their half-widths add.
         return Result(
-            self.users,
-            *design,
-            *watts,
-            ideal + loss,
-            loss,
-            width,
-            ideal_width + width,
-            ideal,
-            symbols,
-            status,
+            self.users, *design, *watts, ideal + loss, loss, width, ideal_width + width, ideal, symbols, status
         )

@@ -43,9 +43,7 @@ class IntegerPath:
         self._antennas, self._rows = blocks.scenario.antennas, blocks.realizations * blocks.users
         self._quantized_pilots = receivers.pilots == "quantized" and receivers.estimator is not None
         widths = sorted({design.antennas for design, _ in cases})
-        self._beaches = {
-            width: i if isinstance(receivers.estimator, BEACHES) else -1 for i, width in enumerate(widths)
-        }
+        self._beaches = {width: i if isinstance(receivers.estimator, BEACHES) else -1 for i, width in enumerate(widths)}
         self._order: list[int] = []
         self._estimates: list[tuple[int, ...]] = []
         self._recipes: list[tuple[float, ...]] = []
@@ -58,9 +56,7 @@ class IntegerPath:
         batches = [
             (
                 variance,
-                self._add_batch(
-                    {index: cases[index][0] for index in indices[start : start + at_once]}, variance
-                ),
+                self._add_batch({index: cases[index][0] for index in indices[start : start + at_once]}, variance),
             )
             for (variance, _), indices in by_variance.items()
             for start in range(0, len(indices), at_once)
@@ -79,9 +75,7 @@ class IntegerPath:
             spectra,
             twiddles,
             comparators,
-            (np.fft.fft(np.eye(blocks.users if self._quantized_pilots else 1)) / blocks.users).astype(
-                np.complex64
-            ),
+            (np.fft.fft(np.eye(blocks.users if self._quantized_pilots else 1)) / blocks.users).astype(np.complex64),
             0.0 if receivers.estimator is None else 1 / blocks.users,
             receivers.tuning.sweeps if receivers.tuning else -1,
             blocks.qam.levels,
@@ -107,14 +101,7 @@ class IntegerPath:
             window, first_recipe = centre_window(active, self._antennas), len(self._recipes)
             self._recipes += [(slot, k, *self._rules(q, k, variance)) for (q, k), slot in matrices.items()]
             self._estimates.append(
-                (
-                    window.start,
-                    window.stop,
-                    pilot_bits,
-                    self._beaches[active],
-                    first_recipe,
-                    len(self._recipes),
-                )
+                (window.start, window.stop, pilot_bits, self._beaches[active], first_recipe, len(self._recipes))
             )
         return first_estimate, len(self._estimates), first_job, len(self._jobs)
 

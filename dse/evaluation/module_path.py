@@ -50,9 +50,7 @@ def prepare(block: Block, cases: Sequence[Case], uplinks: Mapping[Design, Uplink
         # Weights have a dtype of their own, and Apple's GPUs have no float64.
         if needs_double(variance, antennas) and not uplink.equalizer.state_dict() and not channel.is_mps:
             estimate = estimate.to(torch.complex128)
-        return shared(
-            (source, uplink.equalizer), lambda: uplink.equalizer(estimate, variance).to(channel.dtype)
-        )
+        return shared((source, uplink.equalizer), lambda: uplink.equalizer(estimate, variance).to(channel.dtype))
 
     current = None
     for index in sorted(range(len(cases)), key=lambda i: (cases[i][1], cases[i][0].antennas, cases[i][0])):
@@ -66,9 +64,7 @@ def prepare(block: Block, cases: Sequence[Case], uplinks: Mapping[Design, Uplink
 
 
 @torch.no_grad()
-def count_with_modules(
-    block: Block, cases: Sequence[Case], uplinks: Mapping[Design, Uplink], qam: QAM
-) -> Tensor:
+def count_with_modules(block: Block, cases: Sequence[Case], uplinks: Mapping[Design, Uplink], qam: QAM) -> Tensor:
     """Return bit errors [N, case] for a stack of N blocks, or −1 where an estimate is not finite.
 
     Nothing here waits for the device.

@@ -45,15 +45,11 @@ class AnalyticLosses:
         blends = [self._blend(design) for design in designs]
         missing = {anchor for blend in blends for anchor, _ in blend} - self._snr_db.keys()
         starts = {anchor: ideal + self._rough_loss(anchor) for anchor in sorted(missing)}
-        self._snr_db |= self._solve(
-            self._simulator, starts, ideal + self._scenario.unreachable_db + _HEADROOM_DB
-        )
+        self._snr_db |= self._solve(self._simulator, starts, ideal + self._scenario.unreachable_db + _HEADROOM_DB)
         return [sum(weight * self._snr_db[anchor] for anchor, weight in blend) - ideal for blend in blends]
 
     def _rough_loss(self, design: Design) -> float:
-        return 8 * (3.0**-design.q + 3.0**-design.k) + 10 * math.log10(
-            self._scenario.antennas / design.antennas
-        )
+        return 8 * (3.0**-design.q + 3.0**-design.k) + 10 * math.log10(self._scenario.antennas / design.antennas)
 
     def _blend(self, design: Design) -> list[tuple[Design, float]]:
         q = design.q if design.q <= _FINEST_BITS else math.inf
@@ -65,18 +61,14 @@ class AnalyticLosses:
         weight = math.log(design.antennas / low) / math.log(high / low)
         return [(Design(q, design.k, high), weight), (Design(q, design.k, low), 1 - weight)]
 
-    def _solve(
-        self, simulator: Simulator, starts_db: dict[Design, float], top_db: float
-    ) -> dict[Design, float]:
+    def _solve(self, simulator: Simulator, starts_db: dict[Design, float], top_db: float) -> dict[Design, float]:
         def measure(probes: Sequence[Probe]) -> NDArray[np.float64]:
             sharing = defaultdict(list)
             for design, node in probes:
                 sharing[design.antennas, node].append((design, node))
             tasks = [(range(_BLOCKS), group) for group in sharing.values()]
             rates: dict[Probe, float] = {}
-            for (_, group), values in zip(
-                tasks, self._engine.map(simulator, Simulator.estimate, tasks), strict=True
-            ):
+            for (_, group), values in zip(tasks, self._engine.map(simulator, Simulator.estimate, tasks), strict=True):
                 rates.update(zip(group, values, strict=True))
             return self._scale(np.array([rates[probe] for probe in probes]))
 

@@ -28,7 +28,7 @@ class Receivers:
         self.pilots = scenario.pilots
         self.tuning = tuning
         self.estimator = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}[scenario.estimator]
-        self._descent = fast_descent if device.type == "cpu" else coordinate_descent
+        self.descent = fast_descent if device.type == "cpu" else coordinate_descent
         self._adcs: dict[float, ADC] = {}
         self._unit_steps: dict[float, float] = {}
         self._equalizers: dict[tuple[float, float], nn.Module] = {}
@@ -54,11 +54,10 @@ class Receivers:
         return TunedEqualizer(
             k,
             clipping=by_bits(tuning.clipping, k),
-            noise_weight=tuning.noise_weight,
             distortion=by_bits(tuning.distortion, q),
             gain=by_bits(tuning.gain, q),
             sweeps=tuning.sweeps,
-            descent=self._descent,
+            descent=self.descent,
         )
 
     def __call__(self, design: Design) -> Uplink:

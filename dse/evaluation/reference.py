@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 from functools import cached_property, partial
 from itertools import takewhile
 
@@ -68,23 +68,46 @@ class Reference:
     def control_for(self, probe: Probe) -> Probe:
         """Return the near-ideal design on the same antennas, at the nearer of two nodes around its threshold."""
         (_, _, antennas), node = probe
-        threshold_db = self.snr_db[0] + 12 * math.log10(self.scenario.antennas / antennas)  # array gain and a little
-        lower = math.floor(threshold_db / self.scenario.snr_step_db)
+        lower = self._lower_node(antennas)
         return Design(*CONTROL_BITS, antennas), min(max(node, lower), lower + 1)
 
-    def control_errors(self, controls: Sequence[Probe], blocks: Sequence[int]) -> NDArray[np.int64]:
-        """Return errors [control, group], each over its own number of blocks."""
+    def control_errors(self, controls: Sequence[Probe], blocks: Sequence[int], likely: Set[int]) -> NDArray[np.int64]:
+        """Return errors [control, group], each over its own number of blocks.
+
+        Args:
+            likely: The values of B′ that are still being worked on. A pass over the blocks has a fixed cost,
+                so when a good part of them needs a stage, all of them get it.
+        """
         rows = defaultdict(list)
         for row, count in enumerate(blocks):
             rows[count].append(row)
         errors = np.empty((len(controls), self.blocks.groups), np.int64)
-        # Stage by stage, so that all controls share each pass, and no later request repeats one.
         for stage in self._stages_to(max(rows)):
-            self.counter.errors(list({control for control, count in zip(controls, blocks, strict=True) if count >= stage}), stage)
-            self.ideal_threshold(stage)  # needed next, and the stage's channels are still in the cache
+            wanted = {controls[row] for count, some in rows.items() if count >= stage for row in some}
+            if missing := {control for control in wanted if not self.counter.has(control, stage)}:
+                sides = {node - self._lower_node(design.antennas) for design, node in missing}
+                others = likely if 4 * len({design.antennas for design, _ in missing}) >= len(likely) else ()
+                self._simulate(missing | self._controls(others, sides), stage)
             if stage in rows:
                 errors[rows[stage]] = self.counter.errors([controls[row] for row in rows[stage]], stage)
         return errors
+
+    def level_controls(self, antennas: Iterable[int]) -> None:
+        """Give these values of B′ as many blocks as any has had so far, in shared passes."""
+        controls = self._controls(antennas, (0, 1))
+        for stage in self._stages_to(max(self._ideal, default=0)) if controls else ():
+            self._simulate(controls, stage)
+
+    def _simulate(self, controls: set[Probe], stage: int) -> None:
+        node = math.floor(self.snr_db[0] / self.scenario.snr_step_db)
+        self.counter.errors([*controls, (self.ideal, node), (self.ideal, node + 1)], stage)  # the ideal is needed next
+
+    def _controls(self, antennas: Iterable[int], sides: Iterable[int]) -> set[Probe]:
+        return {(Design(*CONTROL_BITS, count), self._lower_node(count) + side) for count in antennas for side in sides}
+
+    def _lower_node(self, antennas: int) -> int:
+        threshold_db = self.snr_db[0] + 12 * math.log10(self.scenario.antennas / antennas)  # array gain and a little
+        return math.floor(threshold_db / self.scenario.snr_step_db)
 
     def _stages_to(self, blocks: int) -> list[int]:
         return list(takewhile(lambda stage: stage <= blocks, self.blocks.stages()))

@@ -43,9 +43,7 @@ def power_model(settings: PowerSettings) -> PowerModel:
     rate = settings.sampling_rate_hz
     return PowerModel(
         ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j, sampling_rate_hz=rate),
-        EqualizerPower(
-            slope_w=settings.equalizer_slope_w, offset_w=settings.equalizer_offset_w, sampling_rate_hz=rate
-        ),
+        EqualizerPower(slope_w=settings.equalizer_slope_w, offset_w=settings.equalizer_offset_w, sampling_rate_hz=rate),
         rf_chain_w=settings.rf_chain_w,
         overhead_w=settings.overhead_w,
     )

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -26,23 +25,16 @@ _LIVE_TENSORS = 24
 
 
 class Simulator:
-    """One receiver on one load's blocks. It can be pickled, and several threads may call it."""
+    """One receiver on one load's blocks. Several threads may call it."""
 
     def __init__(
-        self,
-        blocks: Blocks,
-        device: torch.device,
-        tuning: Tuning | None = None,
-        uplink: UplinkFactory | None = None,
+        self, blocks: Blocks, device: torch.device, tuning: Tuning | None = None, uplink: UplinkFactory | None = None
     ) -> None:
-        self.blocks, self.device = blocks, device
+        self.blocks, self.device, self.tuning = blocks, device, tuning
         self._receivers = Receivers(blocks.scenario, tuning, device)
-        self._custom = uplink
+        self.custom = uplink
         self._uplinks: dict[Design, Uplink] = {}
         self._route = lru_cache(2)(self._make_route)  # consecutive tasks differ in their blocks only
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self.blocks, self.device, self._receivers.tuning, self._custom)
 
     def count(self, numbers: Sequence[int], probes: Sequence[Probe]) -> NDArray[np.int64]:
         """Return the bit errors [block, probe]."""
@@ -55,20 +47,16 @@ class Simulator:
             if kernels:
                 errors[start, fast] = kernels.count(blocks[0])
             if plain:
-                errors[start : start + at_once, plain] = (
-                    self.count_on_device(blocks, plain_cases).cpu().numpy()
-                )
+                errors[start : start + at_once, plain] = self.count_on_device(blocks, plain_cases).cpu().numpy()
         if (errors < 0).any():
             design, _ = cases[int(errors.min(0).argmin())]
             raise InputError(f"the receiver of design {design} gives NaN or infinite symbol estimates.")
         return errors
 
-    def _make_route(
-        self, probes: tuple[Probe, ...]
-    ) -> tuple[list[Case], list[int], list[int], IntegerPath | None]:
+    def _make_route(self, probes: tuple[Probe, ...]) -> tuple[list[Case], list[int], list[int], IntegerPath | None]:
         """Return the cases, the indices of those for the kernels and for the modules, and the kernels' plan."""
         cases = self._cases(probes)
-        use_kernels = self.device.type == "cpu" and self._custom is None
+        use_kernels = self.device.type == "cpu" and self.custom is None
         fast = [i for i, case in enumerate(cases) if use_kernels and fits_kernels(case, self.blocks, self._receivers)]
         plain = sorted(set(range(len(cases))) - set(fast))
         return (
@@ -103,12 +91,8 @@ class Simulator:
         """
         if self.device.type != "cuda":
             return 1
-        block_bytes = (
-            _LIVE_TENSORS * 8 * self.blocks.realizations * self.blocks.scenario.antennas * self.blocks.vectors
-        )
-        return max(
-            1, min(32, torch.cuda.get_device_properties(self.device).total_memory // (2 * block_bytes))
-        )
+        block_bytes = _LIVE_TENSORS * 8 * self.blocks.realizations * self.blocks.scenario.antennas * self.blocks.vectors
+        return max(1, min(32, torch.cuda.get_device_properties(self.device).total_memory // (2 * block_bytes)))
 
     def _cases(self, probes: Sequence[Probe]) -> list[Case]:
         step, users = self.blocks.scenario.snr_step_db, self.blocks.users
@@ -117,8 +101,8 @@ class Simulator:
     def _uplinks_for(self, cases: Sequence[Case]) -> dict[Design, Uplink]:
         designs = list(dict.fromkeys(design for design, _ in cases))
         missing = [design for design in designs if design not in self._uplinks]
-        built = [(self._custom or self._receivers)(design) for design in missing]
-        if self._custom:  # the user's modules keep their device and their training mode
+        built = [(self.custom or self._receivers)(design) for design in missing]
+        if self.custom:  # the user's modules keep their device and their training mode
             built = [uplink.to(self.device).eval() for uplink in copy.deepcopy(built)]
         self._uplinks.update(zip(missing, built, strict=True))
         return {design: self._uplinks[design] for design in designs}

@@ -15,8 +15,9 @@ from dse.errors import InputError
 from dse.evaluation.blocks import Blocks, Stream
 from dse.evaluation.counter import Counter
 from dse.evaluation.design import Design, as_design
-from dse.evaluation.engine import Engine, ThreadEngine, usable_cores
+from dse.evaluation.engine import Engine, ThreadEngine, check_device, usable_cores
 from dse.evaluation.evaluator import Evaluator
+from dse.evaluation.kernels.pipeline import is_compiled
 from dse.evaluation.preview import AnalyticLosses
 from dse.evaluation.receivers import UplinkFactory
 from dse.evaluation.reference import Reference
@@ -43,6 +44,12 @@ class Compute:
     workers: int | None = None
     scheduler: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("give --workers or --scheduler, not both.")
+        if self.workers is not None and not 1 <= self.workers <= 1024:
+            raise InputError(f"--workers must be from 1 to 1024, not {self.workers}.")
+
     def checked_device(self) -> torch.device:
         try:
             device = torch.device(self.device)
@@ -53,31 +60,21 @@ class Compute:
         return device
 
     def start_engine(self) -> Engine:
+        if not self.scheduler and self.checked_device().type == "cpu" and not is_compiled():
+            _log.info("The first simulation compiles the kernels, which takes about half a minute, once.")
         if self.workers is None and self.scheduler is None:
             return ThreadEngine(usable_cores() if self.checked_device().type == "cpu" else 1)
         try:
             from dse.evaluation.cluster import DaskEngine
         except ModuleNotFoundError as error:
-            raise InputError(
-                f"a cluster needs {error.name}: install this package's `cluster` extra."
-            ) from None
+            raise InputError(f"a cluster needs {error.name}: install this package's `cluster` extra.") from None
         return DaskEngine(self.workers, self.scheduler, self.checked_device())
-
-
-def check_device(device: torch.device) -> None:
-    try:
-        torch.ones(1, dtype=torch.complex64, device=device).cpu()
-    except Exception as error:  # each backend has its own exception for being absent
-        reason = str(error).strip().splitlines()[0].split(". ")[0]
-        raise InputError(f"device '{device}' is not available: {reason}. Use --device cpu.") from None
 
 
 class System:
     """Makes evaluators. Use it in a `with` block, which stops the engine unless that was passed in."""
 
-    def __init__(
-        self, scenario: Scenario, compute: Compute | None = None, engine: Engine | None = None
-    ) -> None:
+    def __init__(self, scenario: Scenario, compute: Compute | None = None, engine: Engine | None = None) -> None:
         self._compute = compute or Compute()
         self.device = self._compute.checked_device()
         self.scenario, self.source = open_source(scenario)
@@ -101,9 +98,7 @@ class System:
         store = CountStore(counts, users, stream.name.lower()) if counts else None
         return Reference(Counter(paper, self.engine, store), AnalyticLosses(paper, paper, self.engine))
 
-    def evaluator(
-        self, reference: Reference, owner: str = "grid", uplink: UplinkFactory | None = None
-    ) -> Evaluator:
+    def evaluator(self, reference: Reference, owner: str = "grid", uplink: UplinkFactory | None = None) -> Evaluator:
         """Return an evaluator for the scenario's receiver, whose counts are kept apart from other owners'."""
         simulator = paper = reference.counter.simulator
         guess = reference.guess
@@ -122,9 +117,7 @@ def warn_if_imprecise(rows: Iterable[Result], scenario: Scenario) -> None:
     widths = [row.loss_ci_db for row in rows if row.status == "imprecise"]
     if widths:
         cause = (
-            "the channel file has too few drops"
-            if scenario.channel.file
-            else "their BER is nearly flat at the target"
+            "the channel file has too few drops" if scenario.channel.file else "their BER is nearly flat at the target"
         )
         _log.warning(
             "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",

@@ -9,14 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dse.evaluation.blocks import Blocks
-from dse.evaluation.crossing import (
-    MarginScale,
-    bracket,
-    half_width,
-    interpolate,
-    leave_one_out,
-    search_lattice,
-)
+from dse.evaluation.crossing import MarginScale, bracket, half_width, interpolate, leave_one_out, search_lattice
 from dse.evaluation.design import Design, Probe
 
 # A statistic on all groups, followed by its values without each group.
@@ -54,7 +47,9 @@ class ThresholdFinder:
         below = {design: node for design, known in margins.items() if (node := bracket(known)) is not None}
         snrs = self.between_nodes(errors, below)
         thresholds = {design: Threshold(below[design], float(snr[0]), snr) for design, snr in snrs.items()}
-        if closest := [(design, max(known, key=known.__getitem__)) for design, known in margins.items() if design not in below]:
+        if closest := [
+            (design, max(known, key=known.__getitem__)) for design, known in margins.items() if design not in below
+        ]:
             for (design, node), rates in zip(closest, leave_one_out(errors(closest), self._bits), strict=True):
                 thresholds[design] = Threshold(node, node * self._step, None, rates[0], half_width(rates))
         return thresholds

@@ -12,8 +12,7 @@ MAX_BITS = 16
 def check_matrix(name: str, value: Tensor, axes: str) -> None:
     if value.dim() < 2 or not value.is_complex():
         raise ValueError(
-            f"{name} must be a complex tensor of shape [..., {axes}], "
-            f"got {value.dtype} of shape {list(value.shape)}"
+            f"{name} must be a complex tensor of shape [..., {axes}], got {value.dtype} of shape {list(value.shape)}"
         )
 
 

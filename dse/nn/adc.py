@@ -58,11 +58,7 @@ class ADC(nn.Module):
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
-        return (
-            self.loading
-            * self._unit_step(variance)
-            * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
-        )
+        return self.loading * self._unit_step(variance) * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
 
     def _unit_step(self, like: Tensor) -> Scalar:
         bits = round_through(self.bits)

@@ -7,15 +7,7 @@ Vᴴ [..., U, B′] whose product with the converted samples gives the symbol es
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import (
-    Scalar,
-    check_bits,
-    check_matrix,
-    is_infinite,
-    per_matrix,
-    show,
-    smallest_divisor,
-)
+from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per_matrix, show, smallest_divisor
 from dse.nn.quantizers import midrise, round_through
 
 

@@ -37,9 +37,7 @@ class EqualizerPower(nn.Module):
         14.16
     """
 
-    def __init__(
-        self, *, slope_w: float = 2.44, offset_w: float = -0.48, sampling_rate_hz: float = 2e9
-    ) -> None:
+    def __init__(self, *, slope_w: float = 2.44, offset_w: float = -0.48, sampling_rate_hz: float = 2e9) -> None:
         super().__init__()
         self.slope_w = slope_w
         self.offset_w = offset_w

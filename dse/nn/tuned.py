@@ -12,6 +12,11 @@ from dse.nn.quantizers import midrise, optimal_step, straight_through
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
 
 
+def _best_scale(matrix: Tensor, target: Tensor) -> Tensor:
+    overlap = (matrix * target.conj()).real.sum(-1, keepdim=True)
+    return overlap / energy(target).sum(-1, keepdim=True).clamp(min=smallest_divisor(target))
+
+
 @torch.no_grad()
 def coordinate_descent(
     target: Tensor, estimate: Tensor, regularization: Tensor, step: Tensor, bits: int, sweeps: int
@@ -19,12 +24,14 @@ def coordinate_descent(
     """Round each row w to the k-bit alphabet, then lower (x − w)ᴴ(ĤĤᴴ + ρ·I)(x − w) entry by entry.
 
     This is the excess mean squared error of using x for w, the objective of finite-alphabet MMSE
-    equalization (FAME; Castañeda, Jacobsson, Durisi, Goldstein and Studer, 2020).
+    equalization (FAME; Castañeda, Jacobsson, Durisi, Goldstein and Studer, 2020). Since μ undoes
+    any gain, w is first scaled to fit its rounding, so that no effort goes into restoring the gain.
 
     Shapes:
         target [..., U, B′], estimate [..., B′, U], regularization [..., 1, 1], step [..., U, 1].
     """
     matrix = midrise(target, step, bits)
+    target = target * _best_scale(matrix, target)
     leakage = (matrix - target) @ estimate
     curvature = energy(estimate).sum(-1).unsqueeze(-2) + regularization
     for antenna in list(range(estimate.shape[-2])) * sweeps:
@@ -40,7 +47,7 @@ def coordinate_descent(
 class TunedEqualizer(nn.Module):
     """A k-bit equalizer whose rules are numbers to be learned. Each may be an `nn.Parameter`.
 
-    1. W is the L-MMSE matrix for ρ = noise_weight·N0 + distortion·(N0 + U).
+    1. W is the L-MMSE matrix for ρ = N0 + distortion·(N0 + U).
     2. A row's step is clipping·δ_k·(the RMS of its real and imaginary parts).
     3. `coordinate_descent` chooses the row's entries. Gradients pass straight through it.
     4. μ = gain/(xᴴĥ), which allows for the ADC's gain and the estimator's shrinkage.
@@ -65,7 +72,6 @@ class TunedEqualizer(nn.Module):
         bits: float,
         *,
         clipping: Scalar = 1.0,
-        noise_weight: Scalar = 1.0,
         distortion: Scalar = 0.0,
         gain: Scalar = 1.0,
         sweeps: int = 3,
@@ -77,7 +83,6 @@ class TunedEqualizer(nn.Module):
         check_bits(bits)
         self.bits = bits
         self.clipping = clipping
-        self.noise_weight = noise_weight
         self.distortion = distortion
         self.gain = gain
         self.sweeps = sweeps
@@ -85,7 +90,7 @@ class TunedEqualizer(nn.Module):
         self._unit_step = 1.0 if is_infinite(bits) else optimal_step(int(bits))
 
     def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
-        return self.noise_weight * noise_variance + self.distortion * (noise_variance + users)
+        return noise_variance + self.distortion * (noise_variance + users)
 
     def relative_step(self) -> Scalar:
         """Return a row's step in units of its RMS value."""
@@ -98,17 +103,15 @@ class TunedEqualizer(nn.Module):
             return self.gain * unbiased(target, estimate)
         mean_square = energy(target).mean(-1, keepdim=True).clamp(min=smallest_divisor(target))
         step = self.relative_step() * (mean_square / 2).sqrt()
-        matrix = self.descent(
-            target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps
-        )
+        matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
         if step.requires_grad:
             # As in learned-step quantization: the error scales with the step, and clipped entries follow it.
-            parts, step = torch.view_as_real(target), step[..., None]
-            followed = parts * (parts.abs() < step * 2 ** (self.bits - 1))
+            parts, step = torch.view_as_real(target * _best_scale(matrix, target).detach()), step[..., None]
+            followed = parts * (parts.abs() < step * (2 ** (self.bits - 1) - 0.5))
             slack = ((torch.view_as_real(matrix) - followed) / step).detach()
             matrix = straight_through(matrix, torch.view_as_complex(followed + step * slack))
         return self.gain * unbiased(matrix, estimate)
 
     def extra_repr(self) -> str:
-        names = ("bits", "clipping", "noise_weight", "distortion", "gain", "sweeps")
+        names = ("bits", "clipping", "distortion", "gain", "sweeps")
         return ", ".join(f"{name}={show(getattr(self, name))}" for name in names)

@@ -62,9 +62,7 @@ class Uplink(nn.Module):
         if pilots not in ("ideal", "quantized"):
             raise ValueError(f"pilots must be 'ideal' or 'quantized', got {pilots!r}")
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
-            raise ValueError(
-                "an adc or equalizer module has its own bits: give the module or q / k, not both"
-            )
+            raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
         named = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}
         if isinstance(estimator, str) and estimator not in named:
             raise ValueError(f"estimator must be a module or one of {', '.join(named)}, got {estimator!r}")
@@ -112,9 +110,7 @@ class Uplink(nn.Module):
                 shape = (*batch, antennas, columns)
                 given = torch.randn(shape, dtype=channel.dtype, device=channel.device, generator=generator)
             elif given.shape[-2:] != (antennas, columns):
-                raise ValueError(
-                    f"{name} must have shape [..., {antennas}, {columns}], got {list(given.shape)}"
-                )
+                raise ValueError(f"{name} must have shape [..., {antennas}, {columns}], got {list(given.shape)}")
             return given[..., window, :]
 
         variance = noise_variance_at(snr_db, users)

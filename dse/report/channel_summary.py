@@ -63,9 +63,7 @@ def beamspace_figure(file: ChannelFile) -> Figure:
         vmin=_FLOOR_DB,
         vmax=0,
     )
-    beam_map.set(
-        title=f"Drop {drops[0].number}", xlabel="Beam (sine of the angle at λ/2 spacing)", ylabel="UE"
-    )
+    beam_map.set(title=f"Drop {drops[0].number}", xlabel="Beam (sine of the angle at λ/2 spacing)", ylabel="UE")
     beam_map.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.colorbar(image, label="dB relative to the UE's strongest beam")
 
@@ -93,9 +91,7 @@ def _sample_drops(file: ChannelFile) -> list[_Drop]:
         indices = ends[number] - present + _spaced(present, max_users)
         vectors = file.read(1, indices.tolist()).numpy()[..., 0]
         power = np.abs(np.fft.fftshift(np.fft.fft(vectors, norm="ortho"), axes=1)) ** 2
-        drops.append(
-            _Drop(int(number), 10 * np.log10(power.mean(axis=1)), power / power.sum(axis=1, keepdims=True))
-        )
+        drops.append(_Drop(int(number), 10 * np.log10(power.mean(axis=1)), power / power.sum(axis=1, keepdims=True)))
     return drops
 
 

@@ -66,9 +66,7 @@ class ClusterModel(Settings):
             first, _, second = pair.partition("_")
             if first not in names or second not in names or first == second:
                 raise ValueError(f"correlation '{pair}' must join two of {', '.join(names)} with '_'")
-            matrix[names.index(first), names.index(second)] = matrix[
-                names.index(second), names.index(first)
-            ] = value
+            matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = value
         return matrix
 
 

@@ -57,9 +57,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     result = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        names_power_model = (
-            both_tables and key == "power" and "model" in value
-        )  # it replaces the old one whole
+        names_power_model = both_tables and key == "power" and "model" in value  # it replaces the old one whole
         result[key] = merged(result[key], value) if both_tables and not names_power_model else value
     return result
 
@@ -67,9 +65,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 def spelled(choices: Any, **aliases: str) -> BeforeValidator:
     """Accept a `Literal`'s values in any letter case and punctuation."""
     known = {spelling(choice): choice for choice in get_args(choices)} | aliases
-    return BeforeValidator(
-        lambda value: known.get(spelling(value), value) if isinstance(value, str) else value
-    )
+    return BeforeValidator(lambda value: known.get(spelling(value), value) if isinstance(value, str) else value)
 
 
 def whole_numbers(value: Any) -> tuple[int, ...]:
@@ -77,9 +73,7 @@ def whole_numbers(value: Any) -> tuple[int, ...]:
     items = [value] if isinstance(value, str | Mapping) or not hasattr(value, "__iter__") else value
     numbers: set[int] = set()
     for text in (part.strip() for item in items for part in str(item).split(",")):
-        found = re.fullmatch(
-            r"\+?([1-9]\d*|0)(?:\.0)?(?:\s*(?:\.{2,3}|[-–…])\s*(\d+)(?:\s*:\s*([1-9]\d*))?)?", text
-        )
+        found = re.fullmatch(r"\+?([1-9]\d*|0)(?:\.0)?(?:\s*(?:\.{2,3}|[-–…])\s*(\d+)(?:\s*:\s*([1-9]\d*))?)?", text)
         if not found:
             raise ValueError(f'{text!r} is not a whole number or a range such as "1..8" or "16..256:8"')
         first, last = int(found[1]), int(found[2] or found[1])

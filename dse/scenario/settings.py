@@ -22,9 +22,7 @@ _PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
 class ChannelSettings(Settings):
     """Where H comes from: a file if one is named, and otherwise a model with its geometry."""
 
-    model: str = Field(
-        "mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
-    )
+    model: str = Field("mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file")
     file: str | None = Field(None, description="your own channels, in place of the model")
     variable: str | None = Field(None, description="the variable in that file, if it has several")
     axes: str | None = Field(None, description='its axis order, such as "drops,antennas,users"')
@@ -73,9 +71,7 @@ class PowerSettings(Settings):
 
     sampling_rate_hz: Positive
     adc_figure_of_merit_j: float = Field(gt=0, description="for each conversion step")
-    equalizer_slope_w: float = Field(
-        ge=0, description="P_EQ = slope·k + offset at q = 7, B′ = 256, U = 16, 2 GS/s"
-    )
+    equalizer_slope_w: float = Field(ge=0, description="P_EQ = slope·k + offset at q = 7, B′ = 256, U = 16, 2 GS/s")
     equalizer_offset_w: float
     rf_chain_w: float = Field(ge=0, description="LNA, mixer and local oscillator of one active antenna")
     overhead_w: float = Field(ge=0)
@@ -100,9 +96,7 @@ class PowerSettings(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.equalizer_slope_w + self.equalizer_offset_w < 0:
-            raise ValueError(
-                "equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1"
-            )
+            raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
         return self
 
 
@@ -122,12 +116,8 @@ class Scenario(Settings):
     modulation: Annotated[Modulation, spelled(Modulation, **_QAM_ALIASES)] = Field(
         "qpsk", description="qpsk, 16qam, 64qam or 256qam"
     )
-    estimator: Annotated[Estimator, spelled(Estimator)] = Field(
-        "beaches", description="beaches, ls or perfect"
-    )
-    pilots: Annotated[Pilots, spelled(Pilots)] = Field(
-        "ideal", description="ideal (bypass the ADCs) or quantized"
-    )
+    estimator: Annotated[Estimator, spelled(Estimator)] = Field("beaches", description="beaches, ls or perfect")
+    pilots: Annotated[Pilots, spelled(Pilots)] = Field("ideal", description="ideal (bypass the ADCs) or quantized")
     receiver: str = Field("paper", description="paper, tuned, or a file from `dse tune --train`")
     power_control_ratio: float = Field(
         4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is ±3 dB, inf is none"
@@ -141,9 +131,7 @@ class Scenario(Settings):
     sampler: Annotated[SamplerName, spelled(SamplerName, nsgaii="nsga2")] = Field(
         "guided", description="guided, tpe, nsga2, gp or random"
     )
-    trials: int = Field(
-        120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load"
-    )
+    trials: int = Field(120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load")
     channel: ChannelSettings = ChannelSettings()
     space: Space = Space()
     power: PowerSettings = Field(default_factory=lambda: PowerSettings.model_validate({}))

@@ -21,7 +21,6 @@ class Tuning(Settings):
     distortion: Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(min_length=1)]  # by q
     gain: _Table  # by q
     clipping: _Table  # by k
-    noise_weight: Positive
     sweeps: int = Field(ge=0, le=100)
 
 
@@ -61,7 +60,5 @@ def load_tuning(scenario: Scenario) -> TuningFile | None:
     path = locate(name, "models/tuned", "receiver (paper and tuned are always valid)")
     tuning = TuningFile.checked(read_toml(path), path)
     if tuning.modulation != scenario.modulation:
-        raise InputError(
-            f"{path} was trained for {tuning.modulation}, but the scenario uses {scenario.modulation}."
-        )
+        raise InputError(f"{path} was trained for {tuning.modulation}, but the scenario uses {scenario.modulation}.")
     return tuning

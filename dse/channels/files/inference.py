@@ -3,17 +3,7 @@
 from dataclasses import dataclass
 from itertools import permutations
 
-from dse.channels.files.axes import (
-    ANTENNAS,
-    DROPS,
-    PICKED,
-    SHORTHANDS,
-    USERS,
-    Axis,
-    Reading,
-    parse_axes,
-    positions,
-)
+from dse.channels.files.axes import ANTENNAS, DROPS, PICKED, SHORTHANDS, USERS, Axis, Reading, parse_axes, positions
 
 # A drop may hold spare UEs, but an axis longer than both this and the array is not taken for its UEs.
 _PLAUSIBLE_USERS = 128
@@ -88,9 +78,7 @@ def choose_link_direction(directions: list[Reading], clues: Clues) -> Reading:
     smaller, larger = sorted(directions, key=lambda reading: clues.shape[_antenna_axis(reading)])
     small, large = _antenna_axis(smaller), _antenna_axis(larger)
     tied = clues.shape[small] == clues.shape[large]
-    if tied or any(
-        small in axes and large not in axes for axes in (clues.correlated, clues.of_expected_length)
-    ):
+    if tied or any(small in axes and large not in axes for axes in (clues.correlated, clues.of_expected_length)):
         raise AmbiguousAxesError("the base station could be the receiver or the transmitter", directions)
     return larger
 

@@ -54,9 +54,7 @@ def resolve_layout(
     clues = Clues(array.shape, correlated_axes(array), expected_antennas, from_matlab)
 
     def spell_as_stored(reading: Reading) -> str:
-        return spell(
-            reading if part_axis is None else (*reading[:part_axis], Axis(PARTS), *reading[part_axis:])
-        )
+        return spell(reading if part_axis is None else (*reading[:part_axis], Axis(PARTS), *reading[part_axis:]))
 
     try:
         reading, grounds = _accept(given, clues) if given else infer_reading(clues)
@@ -118,9 +116,7 @@ def _remarks(reading: Reading, clues: Clues) -> list[str]:
         if clues.shape[axis] > 1
     ]
     if clues.correlated.intersection(positions(reading, DROPS)):
-        remarks.append(
-            "Warning: neighbouring drops are correlated, so confidence intervals will be too narrow."
-        )
+        remarks.append("Warning: neighbouring drops are correlated, so confidence intervals will be too narrow.")
     if clues.correlated.intersection(positions(reading, USERS, DROPS)) and clues.correlated.isdisjoint(
         positions(reading, ANTENNAS)
     ):

@@ -43,9 +43,7 @@ def _requested(
         if name in unusable:
             raise InputError(f"variable '{name}' cannot be used: it is {unusable[name]}.")
         if name not in arrays:
-            raise InputError(
-                f"there is no variable '{name}'.{suggestion(name, arrays)} {_inventory(arrays, unusable)}"
-            )
+            raise InputError(f"there is no variable '{name}'.{suggestion(name, arrays)} {_inventory(arrays, unusable)}")
         return arrays[name]
 
     names = [requested] if requested in arrays else [name.strip(" /") for name in requested.split(",")]
@@ -53,16 +51,13 @@ def _requested(
         for pair in pairs:
             if names[0] in pair:
                 raise InputError(
-                    f"'{names[0]}' is only one part of a complex array. "
-                    f"Use --variable {shlex.quote(','.join(pair))}."
+                    f"'{names[0]}' is only one part of a complex array. Use --variable {shlex.quote(','.join(pair))}."
                 )
         return names[0], look_up(names[0])
     parts = [look_up(name) for name in names]
     two_real_arrays = len(set(names)) == len(names) == 2 and not any(part.is_complex for part in parts)
     if not two_real_arrays or parts[0].shape != parts[1].shape:
-        raise InputError(
-            f"--variable REAL,IMAG takes two real arrays of one shape. {_inventory(arrays, unusable)}"
-        )
+        raise InputError(f"--variable REAL,IMAG takes two real arrays of one shape. {_inventory(arrays, unusable)}")
     return ",".join(names), join_arrays(*parts)
 
 

@@ -32,9 +32,7 @@ class VectorsOnDisk:
         self._layout = layout
         self._ue_axes = positions(layout.reading, DROPS, USERS)
         self._antennas = layout.length(ANTENNAS)
-        self.nbytes = (
-            layout.length(DROPS) * layout.length(USERS) * self._antennas * layout.array.dtype.itemsize
-        )
+        self.nbytes = layout.length(DROPS) * layout.length(USERS) * self._antennas * layout.array.dtype.itemsize
 
     def load(self) -> Array:
         """Return all rows, in memory that does not depend on the file."""

@@ -52,9 +52,7 @@ def beaches_plan(count: int) -> BeachesPlan:
     reversed_bits = sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order))
     spectrum = np.fft.fft(response)[reversed_bits] / (size * np.sqrt(count))
     twiddles = np.exp(-2j * np.pi * index / size)
-    return BeachesPlan(
-        chirp.astype("c8"), spectrum.astype("c8"), twiddles.astype("c8"), _merge_exchange(count)
-    )
+    return BeachesPlan(chirp.astype("c8"), spectrum.astype("c8"), twiddles.astype("c8"), _merge_exchange(count))
 
 
 def _merge_exchange(count: int) -> Array:
@@ -154,11 +152,7 @@ def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) 
         store(pulls, i * NARROW, pull)
     best = full(np.inf, NARROW)
     for i in range(count):
-        upper, pull, above = (
-            load(ordered, i * NARROW, NARROW),
-            load(pulls, i * NARROW, NARROW),
-            np.float32(count - i),
-        )
+        upper, pull, above = (load(ordered, i * NARROW, NARROW), load(pulls, i * NARROW, NARROW), np.float32(count - i))
         tau = clamp(pull * (np.float32(0.5) / above), lower, upper)
         risk = below + (tau * above - pull) * tau + 2 * variance * above
         threshold, best = if_less(risk, best, tau, threshold), minimum(risk, best)
@@ -168,13 +162,7 @@ def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) 
 
 @kernel
 def denoise(
-    rows: Array,
-    first: int,
-    variance: float,
-    chirp: Array,
-    spectrum: Array,
-    twiddles: Array,
-    comparators: Array,
+    rows: Array, first: int, variance: float, chirp: Array, spectrum: Array, twiddles: Array, comparators: Array
 ) -> None:
     """Apply BEACHES in place to the antennas from `first`. The last four arguments are a `BeachesPlan`."""
     count, width, size = len(chirp), rows.shape[2], len(twiddles)

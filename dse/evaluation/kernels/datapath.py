@@ -53,16 +53,13 @@ def arrange_samples(sent: Array, noise: Array, levels: int, spacing: float) -> t
                 for lane in range(TILE):
                     labels[drop, tile, user, lane] = part[lane, 0] << 16 | part[lane, 1]
                     for axis in range(2):
-                        symbols[drop, tile, user, axis, lane] = (
-                            np.float32(part[lane, axis]) - centre
-                        ) * np.float32(spacing)
+                        symbols[drop, tile, user, axis, lane] = (np.float32(part[lane, axis]) - centre) * np.float32(
+                            spacing
+                        )
         for antenna in range(antennas):
             samples = noise[antenna, tile * TILE :]
             for lane in range(TILE):
-                tiled[tile, antenna, 0, lane], tiled[tile, antenna, 1, lane] = (
-                    samples[lane].real,
-                    samples[lane].imag,
-                )
+                tiled[tile, antenna, 0, lane], tiled[tile, antenna, 1, lane] = (samples[lane].real, samples[lane].imag)
     return symbols, labels, tiled
 
 
@@ -73,10 +70,7 @@ def _receive(channel: Array, symbols: Array, noise: Array, deviation: float, rec
         real = load(noise, 2 * antenna * TILE, TILE) * deviation
         imag = load(noise, (2 * antenna + 1) * TILE, TILE) * deviation
         for user in range(channel.shape[1]):
-            sent_real, sent_imag = (
-                load(symbols, 2 * user * TILE, TILE),
-                load(symbols, (2 * user + 1) * TILE, TILE),
-            )
+            sent_real, sent_imag = (load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE))
             real, imag = add_times(real, imag, sent_real, sent_imag, channel[antenna, user])
         store(received, 2 * antenna * TILE, real)
         store(received, (2 * antenna + 1) * TILE, imag)
@@ -167,18 +161,30 @@ def count_errors(
                         real_b = dot_add(real_b, samples, words[b, row_b, 0, word])
                         imag_b = dot_add(imag_b, samples, words[b, row_b, 1, word])
                     real, imag = _signed(real_a, imag_a, sums[a, row_a], bits)
-                    errors[job_a] += _wrong_bits(real, imag, scales[a, row_a] * step, labels, (sent + user_a) * TILE, levels)
+                    errors[job_a] += _wrong_bits(
+                        real, imag, scales[a, row_a] * step, labels, (sent + user_a) * TILE, levels
+                    )
                     if not paired:
                         break
                     real, imag = _signed(real_b, imag_b, sums[b, row_b], bits)
-                    errors[job_b] += _wrong_bits(real, imag, scales[b, row_b] * step, labels, (sent + user_b) * TILE, levels)
+                    errors[job_b] += _wrong_bits(
+                        real, imag, scales[b, row_b] * step, labels, (sent + user_b) * TILE, levels
+                    )
                     job_a, user_a = (job_b, user_b + 1) if user_b + 1 < users else (job_b + 1, 0)
                 start = end
 
 
 @kernel
 def count_unquantized(
-    channel: Array, symbols: Array, labels: Array, noise: Array, deviation: float, levels: int, matrix: Array, matched: Array, gain: float
+    channel: Array,
+    symbols: Array,
+    labels: Array,
+    noise: Array,
+    deviation: float,
+    levels: int,
+    matrix: Array,
+    matched: Array,
+    gain: float,
 ) -> int:
     """Return the bit errors of the ideal receiver, whose rows `matrix` meet the samples as they are."""
     realizations, antennas, users = channel.shape
@@ -192,7 +198,10 @@ def count_unquantized(
                 for antenna in range(antennas):
                     weight = complex(matrix[row, 0, antenna], matrix[row, 1, antenna])
                     own += weight * complex(matched[row, 0, antenna], -matched[row, 1, antenna])
-                    sample_real, sample_imag = load(received, 2 * antenna * TILE, TILE), load(received, (2 * antenna + 1) * TILE, TILE)
+                    sample_real, sample_imag = (
+                        load(received, 2 * antenna * TILE, TILE),
+                        load(received, (2 * antenna + 1) * TILE, TILE),
+                    )
                     real, imag = add_times(real, imag, sample_real, sample_imag, weight)
                 sent = ((drop * len(noise) + tile) * users + user) * TILE
                 errors += _wrong_bits(real, imag, gain / own if own != 0 else 0j, labels, sent, levels)

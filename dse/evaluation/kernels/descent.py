@@ -18,6 +18,7 @@ from dse.evaluation.kernels.simd import (
     inlined,
     kernel,
     load,
+    maximum,
     put_lanes,
 )
 
@@ -33,6 +34,16 @@ def _descend_lanes(
     """
     (antennas, users), conjugate = estimate.shape, np.conj(estimate)
     leakage, zero = aligned(users * 2 * NARROW, np.float32), full(0.0, NARROW)
+    overlap = energy = zero
+    for antenna in range(antennas):
+        real, imag = get_lanes(wanted, antenna)
+        rounded = level(real, half), level(imag, half)
+        put_lanes(chosen, antenna, rounded)
+        overlap, energy = overlap + real * rounded[0] + imag * rounded[1], energy + real * real + imag * imag
+    scale = overlap / maximum(energy, 1e-18)
+    for antenna in range(antennas):
+        real, imag = get_lanes(wanted, antenna)
+        put_lanes(wanted, antenna, (real * scale, imag * scale))
     changes = ((zero, zero), (zero, zero))
     for sweep in range(sweeps + 1):
         for antenna in range(0, antennas, 2):
@@ -45,19 +56,13 @@ def _descend_lanes(
                 put_lanes(leakage, user, (real, imag))
                 if sweep:
                     slope = add_times(slope[0], slope[1], real, imag, conjugate[antenna, user])
-                    next_slope = add_times(
-                        next_slope[0], next_slope[1], real, imag, conjugate[antenna + 1, user]
-                    )
+                    next_slope = add_times(next_slope[0], next_slope[1], real, imag, conjugate[antenna + 1, user])
             change = _update(wanted, chosen, antenna, slope, rho, curvature[antenna, 0].real, half, sweep)
             if sweep:
-                next_slope = add_times(
-                    next_slope[0], next_slope[1], change[0], change[1], curvature[antenna, 1]
-                )
+                next_slope = add_times(next_slope[0], next_slope[1], change[0], change[1], curvature[antenna, 1])
             changes = (
                 change,
-                _update(
-                    wanted, chosen, antenna + 1, next_slope, rho, curvature[antenna + 1, 0].real, half, sweep
-                ),
+                _update(wanted, chosen, antenna + 1, next_slope, rho, curvature[antenna + 1, 0].real, half, sweep),
             )
 
 
@@ -65,9 +70,10 @@ def _descend_lanes(
 def _update(
     wanted: Array, chosen: Array, antenna: int, slope: Any, rho: Any, energy: Any, half: Any, sweep: int
 ) -> Any:
-    """Move one entry to its best level and return the change. Sweep zero just rounds."""
-    goal = get_lanes(wanted, antenna)
-    old = get_lanes(chosen, antenna) if sweep else goal
+    """Move one entry to its best level and return the change. Sweep zero returns the rounding error."""
+    goal, old = get_lanes(wanted, antenna), get_lanes(chosen, antenna)
+    if sweep == 0:
+        return old[0] - goal[0], old[1] - goal[1]
     reach = 1.0 / (rho + energy)
     real = level(old[0] - (slope[0] + rho * (old[0] - goal[0])) * reach, half)
     imag = level(old[1] - (slope[1] + rho * (old[1] - goal[1])) * reach, half)
@@ -104,9 +110,7 @@ def descend(
         curvature[:] = 0
         for user in range(users):
             for i in range(count):
-                estimate[i, user] = complex(
-                    matched[base + user, 0, first + i], -matched[base + user, 1, first + i]
-                )
+                estimate[i, user] = complex(matched[base + user, 0, first + i], -matched[base + user, 1, first + i])
             for i in range(count):
                 curvature[i, 0] += estimate[i, user] * estimate[i, user].conjugate()
                 curvature[i, 1] += estimate[i, user] * estimate[i | 1, user].conjugate()
@@ -115,15 +119,10 @@ def descend(
             for lane in range(lanes):
                 design, user = divmod(start + lane, users)
                 rho[lane], half[lane] = regularization[design], 1 << (bits[design] - 1)
-                row, inverse = (
-                    matrices[design, base + user, :, first:end],
-                    np.float32(1) / steps[design, base + user],
-                )
+                row, inverse = (matrices[design, base + user, :, first:end], np.float32(1) / steps[design, base + user])
                 for i in range(count):
                     wanted[i, 0, lane], wanted[i, 1, lane] = row[0, i] * inverse, row[1, i] * inverse
-            _descend_lanes(
-                estimate, curvature, wanted, chosen, load(rho, 0, NARROW), load(half, 0, NARROW), sweeps
-            )
+            _descend_lanes(estimate, curvature, wanted, chosen, load(rho, 0, NARROW), load(half, 0, NARROW), sweeps)
             for lane in range(lanes):
                 design, user = divmod(start + lane, users)
                 row, step = matrices[design, base + user, :, first:end], steps[design, base + user]

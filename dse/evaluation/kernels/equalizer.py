@@ -47,14 +47,11 @@ def _factor(
             real, imag = get_lanes(gram, column * chunks + chunk)
             for earlier in range(column):
                 factor_real, factor_imag = get_lanes(gram, earlier * chunks + chunk)
-                real, imag = add_times(
-                    real, imag, factor_real, factor_imag, lower[earlier, column]
-                )
+                real, imag = add_times(real, imag, factor_real, factor_imag, lower[earlier, column])
             put_lanes(gram, column * chunks + chunk, (real, imag))
         # A Schur complement of ĤᴴĤ + ρ·I is at least ρ. The floor only undoes rounding.
         pivot = np.sqrt(
-            max(gram[column, column // NARROW, 0, column % NARROW], np.float32(0))
-            + np.float32(regularization)
+            max(gram[column, column // NARROW, 0, column % NARROW], np.float32(0)) + np.float32(regularization)
         )
         inverse = np.float32(1) / pivot
         for chunk in range(column // NARROW, chunks):
@@ -115,14 +112,7 @@ def row_sizes(matrix: Array, count: int, first: int, end: int) -> Array:
 
 @kernel
 def pack_matrices(
-    matrix: Array,
-    matched: Array,
-    active: Array,
-    sizes: Array,
-    recipes: Array,
-    words: Array,
-    sums: Array,
-    scales: Array,
+    matrix: Array, matched: Array, active: Array, sizes: Array, recipes: Array, words: Array, sums: Array, scales: Array
 ) -> None:
     """Quantize `matrix` to odd integers x in several ways, and lay each out for `count_errors`.
 
@@ -138,10 +128,7 @@ def pack_matrices(
     for row in range(len(sizes)):
         for recipe in recipes:
             slot, half = int(recipe[0]), np.float32(1 << (int(recipe[1]) - 1))
-            inverse, out = (
-                np.float32(1) / (sizes[row] * np.float32(recipe[2])),
-                2 * (slot * len(sizes) + row) * width,
-            )
+            inverse, out = (np.float32(1) / (sizes[row] * np.float32(recipe[2])), 2 * (slot * len(sizes) + row) * width)
             sum_real = sum_imag = gain_real = gain_imag = full(0.0, NARROW)
             for antenna in range(0, width, NARROW):
                 at, mask = 2 * row * matrix.shape[2] + antenna, load(active, antenna, NARROW) * 2.0
@@ -154,9 +141,6 @@ def pack_matrices(
                 sum_real, sum_imag = sum_real + real, sum_imag + imag
                 gain_real = multiply_add(real, own_real, multiply_add(imag, own_imag, gain_real))
                 gain_imag = multiply_subtract(real, own_imag, multiply_add(imag, own_real, gain_imag))
-            sums[slot, row, 0], sums[slot, row, 1] = (
-                sum_lanes(sum_real - sum_imag),
-                sum_lanes(sum_real + sum_imag),
-            )
+            sums[slot, row, 0], sums[slot, row, 1] = (sum_lanes(sum_real - sum_imag), sum_lanes(sum_real + sum_imag))
             own = complex(sum_lanes(gain_real), sum_lanes(gain_imag))
             scales[slot, row] = recipe[3] / own if own != 0 else 0

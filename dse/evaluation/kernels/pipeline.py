@@ -1,6 +1,7 @@
 """One block through all kernels in a single call, so that threads rarely meet at the interpreter lock."""
 
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -140,14 +141,7 @@ def run_block(
             else:
                 solve_lmmse(matched, realizations, users, first, end, variance, matrix)
                 pack_matrices(
-                    matrix,
-                    matched,
-                    active,
-                    row_sizes(matrix, rows, first, end)[0],
-                    recipes,
-                    words,
-                    sums,
-                    scales,
+                    matrix, matched, active, row_sizes(matrix, rows, first, end)[0], recipes, words, sums, scales
                 )
         jobs = plan.jobs[first_job:end_job]
         if jobs[0, 0] == 0:  # the ideal receiver, which has a batch to itself
@@ -169,3 +163,10 @@ def run_block(
 def _fill_steps(steps: Array, unit_step: float, strongest: Array, variance: float) -> None:
     for drop in range(len(steps)):
         steps[drop] = unit_step * np.sqrt(strongest[drop] + np.float32(variance))
+
+
+def is_compiled() -> bool:
+    """Tell whether `run_block` is in memory, or on disk since its source last changed."""
+    dispatcher, changed = cast(Any, run_block), Path(__file__).stat().st_mtime
+    stored = Path(dispatcher.stats.cache_path).glob("pipeline.run_block*.nbi")
+    return bool(dispatcher.signatures) or any(index.stat().st_mtime > changed for index in stored)

@@ -41,10 +41,7 @@ def to_rows(values: Array) -> Array:
         for user in range(users):
             for antenna in range(antennas):
                 value = values[drop, antenna, user]
-                rows[drop * users + user, 0, antenna], rows[drop * users + user, 1, antenna] = (
-                    value.real,
-                    -value.imag,
-                )
+                rows[drop * users + user, 0, antenna], rows[drop * users + user, 1, antenna] = (value.real, -value.imag)
     return rows
 
 

@@ -17,9 +17,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
-    ","
-)
+_FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 _I32, _F32 = ir.IntType(32), ir.FloatType()
 
 # Four vectors of sums and their operands must fit in the registers.
@@ -61,16 +59,12 @@ class _Vector(types.Type):  # type: ignore[misc]
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(
-            manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
-        )
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width))
 
 
 def _pick(builder: Any, vector: Any, lanes: Any, second: Any = None) -> Any:
     lanes = list(lanes)
-    return builder.shuffle_vector(
-        vector, second or vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
-    )
+    return builder.shuffle_vector(vector, second or vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
@@ -89,9 +83,7 @@ def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *operands: Any) -> Any:
         kind = operands[0].type
-        return _call(
-            builder, f"llvm.{name}.v{kind.count}{'f' if kind.element == _F32 else 'i'}32", kind, *operands
-        )
+        return _call(builder, f"llvm.{name}.v{kind.count}{'f' if kind.element == _F32 else 'i'}32", kind, *operands)
 
     return emit
 
@@ -156,16 +148,10 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, array, *values[:2], _Vector(array.dtype, vector.width))
-        value = (
-            builder.trunc(values[2], ir.VectorType(ir.IntType(16), vector.width)) if narrowing else values[2]
-        )
+        value = builder.trunc(values[2], ir.VectorType(ir.IntType(16), vector.width)) if narrowing else values[2]
         builder.store(value, address, align=2)
 
-    return (
-        (types.void(array, types.intp, vector), generate)
-        if narrowing or array.dtype == vector.dtype
-        else None
-    )
+    return (types.void(array, types.intp, vector), generate) if narrowing or array.dtype == vector.dtype else None
 
 
 @intrinsic
@@ -183,11 +169,7 @@ def transpose(
         rows = [builder.load(row(source, *values[:3], index), align=4) for index in range(NARROW)]
         zips = [[first + lane // 2 + NARROW * (lane % 2) for lane in range(NARROW)] for first in (0, half)]
         for _ in range(4):  # four perfect shuffles exchange the four row bits with the four column bits
-            rows = [
-                _pick(builder, rows[index], lanes, rows[index + half])
-                for index in range(half)
-                for lanes in zips
-            ]
+            rows = [_pick(builder, rows[index], lanes, rows[index + half]) for index in range(half) for lanes in zips]
         for index, value in enumerate(rows):
             builder.store(value, row(target, *values[3:], index), align=4)
 
@@ -248,9 +230,7 @@ def sum_lanes(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value, width = values[0], vector.width
         while width := width // 2:
-            value = builder.fadd(
-                _pick(builder, value, range(width)), _pick(builder, value, range(width, 2 * width))
-            )
+            value = builder.fadd(_pick(builder, value, range(width)), _pick(builder, value, range(width, 2 * width)))
         return builder.extract_element(value, _I32(0))
 
     return types.float32(vector), generate
@@ -263,16 +243,12 @@ def floor(_: Any, value: Any) -> Any:
 
 @intrinsic
 def truncate(_: Any, value: Any) -> Any:
-    return _lanewise(
-        lambda builder, x: builder.fptosi(x, ir.VectorType(_I32, value.width)), (value,), types.int32
-    )
+    return _lanewise(lambda builder, x: builder.fptosi(x, ir.VectorType(_I32, value.width)), (value,), types.int32)
 
 
 @intrinsic
 def to_float(_: Any, value: Any) -> Any:
-    return _lanewise(
-        lambda builder, x: builder.sitofp(x, ir.VectorType(_F32, value.width)), (value,), types.float32
-    )
+    return _lanewise(lambda builder, x: builder.sitofp(x, ir.VectorType(_F32, value.width)), (value,), types.float32)
 
 
 @intrinsic
@@ -280,9 +256,7 @@ def count_ones(_: Any, vector: Any) -> Any:
     """Return the number of set bits in all lanes together."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(
-            builder, f"llvm.vector.reduce.add.v{vector.width}i32", _I32, _llvm("ctpop")(builder, values[0])
-        )
+        return _call(builder, f"llvm.vector.reduce.add.v{vector.width}i32", _I32, _llvm("ctpop")(builder, values[0]))
 
     return types.int32(vector), generate
 
@@ -291,15 +265,11 @@ def _dot_vnni(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
     name, part = f"llvm.x86.avx512.vpdpbusd.{32 * DOT_LANES}", ir.VectorType(_I32, DOT_LANES)
     parts = []
     for first in range(0, total.type.count, DOT_LANES):
-        operands = [
-            _pick(builder, operand, range(first, first + DOT_LANES)) for operand in (total, unsigned, signed)
-        ]
+        operands = [_pick(builder, operand, range(first, first + DOT_LANES)) for operand in (total, unsigned, signed)]
         parts.append(_call(builder, name, part, *operands))
     while len(parts) > 1:
         lanes = range(2 * parts[0].type.count)
-        parts = [
-            _pick(builder, left, lanes, right) for left, right in zip(parts[::2], parts[1::2], strict=True)
-        ]
+        parts = [_pick(builder, left, lanes, right) for left, right in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
 
 
@@ -316,11 +286,7 @@ def _dot_portable(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
             eighth = ir.VectorType(_I32, 8)
             sums = [
                 _call(
-                    builder,
-                    "llvm.x86.avx2.pmadd.wd",
-                    eighth,
-                    _pick(builder, left, lanes),
-                    _pick(builder, right, lanes),
+                    builder, "llvm.x86.avx2.pmadd.wd", eighth, _pick(builder, left, lanes), _pick(builder, right, lanes)
                 )
                 for lanes in (range(16), range(16, 32))
             ]
@@ -343,9 +309,7 @@ def dot_add(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
 @inlined
 def times(real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
     """Multiply a complex vector, given as its two parts, by a complex number."""
-    return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(
-        imag, factor.real, real * factor.imag
-    )
+    return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(imag, factor.real, real * factor.imag)
 
 
 @inlined

@@ -32,7 +32,13 @@ def _sum_waves(sources: Array, amplitude: Array, turns: Array, element: Array, o
                 x = (phase - floor(phase + 0.5)) * np.pi
                 square = x * x
                 sine, cosine = full(-1 / 39916800, NARROW), full(-1 / 3628800, NARROW)
-                for odd, even in ((1 / 362880, 1 / 40320), (-1 / 5040, -1 / 720), (1 / 120, 1 / 24), (-1 / 6, -1 / 2), (1.0, 1.0)):
+                for odd, even in (
+                    (1 / 362880, 1 / 40320),
+                    (-1 / 5040, -1 / 720),
+                    (1 / 120, 1 / 24),
+                    (-1 / 6, -1 / 2),
+                    (1.0, 1.0),
+                ):
                     sine, cosine = multiply_add(sine, square, odd), multiply_add(cosine, square, even)
                 sine = sine * x
                 real = multiply_add(cosine * cosine - sine * sine, amplitude[row, path], real)

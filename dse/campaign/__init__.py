@@ -1,0 +1,1 @@
+"""Whole runs, from a scenario to a folder of results."""

@@ -1,0 +1,93 @@
+"""Decisions on a loss budget, which take more samples than a grid gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from dse.evaluation.design import Design
+from dse.evaluation.evaluator import Evaluator
+from dse.evaluation.results import Result
+from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs, straddles
+from dse.search.pareto import cheapest_within, pareto_front
+
+Table = dict[Design, Result]  # one scenario at one load
+# Neighbours in B′ always straddle a budget, and choosing between them is not worth more samples.
+_WORTHWHILE_SAVING = 0.025
+
+
+@dataclass(frozen=True)
+class Pick:
+    """`chosen` is the row that the design was picked by, and `confirmed` the same design on fresh blocks."""
+
+    scenario: str
+    users: int
+    max_loss_db: float
+    chosen: Result | None
+    confirmed: Result | None
+
+    @property
+    def verdict(self) -> Literal["within", "undecided", "none"]:
+        if self.confirmed is None:
+            return "none"
+        return "undecided" if straddles(self.confirmed, self.max_loss_db) else "within"
+
+
+def sharpen(table: Table, evaluator: Evaluator, designs: Sequence[Design], budget_db: float) -> None:
+    for row in evaluator.evaluate(designs, budget_db=budget_db):
+        table[row.design] = min(row, table[row.design], key=lambda candidate: candidate.loss_ci_db)
+
+
+def derive_baseline(
+    tables: Mapping[tuple[str, int], Table], refine: Callable[[tuple[str, int], Design], None]
+) -> tuple[Design | None, list[Design]]:
+    """Return the cheapest fixed design within 0.1 dB everywhere, and the designs up to it that stay undecided."""
+    undecided = []
+    for design in fixed_designs(row for table in tables.values() for row in table.values()):
+
+        def ruled_out(design: Design = design) -> bool:
+            return any(
+                table[design].loss_db > BASELINE_BUDGET_DB and not straddles(table[design], BASELINE_BUDGET_DB)
+                for table in tables.values()
+            )
+
+        for case, table in sorted(tables.items(), key=lambda item: -item[1][design].loss_db):
+            if not ruled_out() and straddles(table[design], BASELINE_BUDGET_DB):
+                refine(case, design)
+        if ruled_out():
+            continue
+        if any(straddles(table[design], BASELINE_BUDGET_DB) for table in tables.values()):
+            undecided.append(design)
+        if all(table[design].loss_db <= BASELINE_BUDGET_DB for table in tables.values()):
+            return design, undecided
+    return None, undecided
+
+
+def pick_designs(
+    scenario: str, table: Table, main: Evaluator, fresh: Evaluator, budgets_db: Sequence[float]
+) -> list[Pick]:
+    """Pick the cheapest design for each budget, and measure it again on blocks that took no part in the choice.
+
+    A pick that the fresh blocks refute gives way to the next cheapest, and its row in `table` is replaced.
+    """
+    for budget in budgets_db:
+        front = pareto_front(table.values())
+        safe = cheapest_within((row for row in front if not straddles(row, budget)), budget)
+        limit_w = safe.power_w * (1 - _WORTHWHILE_SAVING) if safe else float("inf")
+        # Of each (q, k), the design with the most antennas has the best chance.
+        hopeful = {(row.q, row.k): row.design for row in front if row.power_w < limit_w and straddles(row, budget)}
+        sharpen(table, main, list(hopeful.values()), budget)
+    while True:
+        chosen = [cheapest_within(table.values(), budget) for budget in budgets_db]
+        again = {row.design: row for row in fresh.evaluate([row.design for row in chosen if row])}
+        picks = [
+            Pick(scenario, main.users, budget, row, row and again[row.design])
+            for budget, row in zip(budgets_db, chosen, strict=True)
+        ]
+        refuted = [
+            row
+            for pick in picks
+            if (row := pick.confirmed) and row.loss_db > pick.max_loss_db and pick.verdict == "within"
+        ]
+        if not refuted:
+            return picks
+        table.update({row.design: row for row in refuted})

@@ -1,0 +1,98 @@
+"""The files of `dse paper`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from dse.campaign.reproduction.claims import FRONT_PANELS, LOAD_PANELS, SHORT_NAMES, Claim
+from dse.campaign.reproduction.decisions import Pick, Table
+from dse.evaluation.design import Design
+from dse.evaluation.results import price
+from dse.nn import PowerModel
+from dse.report.events import replace_events
+from dse.report.figures import front_figure, load_figure, save_figure
+from dse.report.files import RESULT_COLUMNS, write_csv
+from dse.report.tables import format_table
+
+_ADAPTIVE_COLUMNS = [
+    *("scenario", "users", "max_loss_db", "q", "k", "antennas", "power_w", "baseline_power_w", "loss_db", "loss_ci_db"),
+    *("saving", "verdict", "adc_power_w", "eq_power_w", "selection_loss_db", "selection_loss_ci_db"),
+]
+
+
+def claims_table(claims: Sequence[Claim]) -> str:
+    def value(number: float | str | None, unit: str) -> str:
+        return (
+            f"{number:.3g}{'' if unit.startswith('×') else ' '}{unit}"
+            if isinstance(number, int | float)
+            else number or "-"
+        )
+
+    def loss(claim: Claim) -> str:
+        return "" if claim.loss_db is None else f"{claim.loss_db:.3f} ± {claim.loss_ci_db:.3f}"
+
+    rows = [
+        [
+            c.claim,
+            value(c.paper, c.unit),
+            value(c.ours, c.unit),
+            f"{c.ratio - 1:+.0%}" if c.ratio else "",
+            c.design or "",
+            loss(c),
+            c.note,
+        ]
+        for c in claims
+    ]
+    return format_table(["claim", "paper", "ours", "off by", "design", "loss/dB", "note"], rows, left=7)
+
+
+def write_paper_outputs(
+    folder: Path,
+    tables: Mapping[tuple[str, int], Table],
+    picks: Sequence[Pick],
+    claims: Sequence[Claim],
+    baseline: Design | None,
+    model: PowerModel,
+) -> None:
+    baseline_w = {users: price(model, baseline, users)[0] for _, users in tables} if baseline else {}
+    rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
+    write_csv(
+        folder / "designs.csv", ["scenario", *RESULT_COLUMNS], ({"scenario": name, **asdict(row)} for name, row in rows)
+    )
+    write_csv(
+        folder / "adaptive.csv",
+        _ADAPTIVE_COLUMNS,
+        (_adaptive_record(pick, baseline_w.get(pick.users)) for pick in picks),
+    )
+    write_csv(folder / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
+    figures = {
+        f"front_{panel}": front_figure(SHORT_NAMES[panel], [row for name, row in rows if name == panel], column=True)
+        for panel in FRONT_PANELS
+    }
+    for name, budget in LOAD_PANELS:
+        adaptive = [
+            pick.confirmed for pick in picks if (pick.scenario, pick.max_loss_db) == (name, budget) and pick.confirmed
+        ]
+        figures[f"load_{name}_{budget}dB"] = load_figure(
+            f"{SHORT_NAMES[name]}, {budget} dB SNR loss", adaptive, baseline_w
+        )
+    for name, figure in figures.items():
+        save_figure(figure, folder / name)
+    with replace_events(folder) as events:
+        events.figures({name.replace("_", "/", 1): figure for name, figure in figures.items()})
+        events.table("claims", claims_table(claims))
+
+
+def _adaptive_record(pick: Pick, baseline_w: float | None) -> dict[str, Any]:
+    record = {
+        "scenario": pick.scenario,
+        "users": pick.users,
+        "max_loss_db": pick.max_loss_db,
+        "baseline_power_w": baseline_w,
+        "verdict": pick.verdict,
+    }
+    if not (pick.chosen and pick.confirmed):
+        return record
+    selection = {"selection_loss_db": pick.chosen.loss_db, "selection_loss_ci_db": pick.chosen.loss_ci_db}
+    return record | asdict(pick.confirmed) | selection | {"saving": baseline_w and baseline_w / pick.confirmed.power_w}

@@ -1,0 +1,107 @@
+"""The flags that commands share, and the settings that they stand for."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dse.evaluation.system import Compute
+    from dse.scenario import Scenario
+
+# Each flag's place among the scenario's settings.
+_SETTINGS = {
+    "users": "users",
+    "seed": "seed",
+    "precision_db": "precision_db",
+    "pilots": "pilots",
+    "receiver": "receiver",
+    "evaluator": "evaluator",
+    "sampler": "sampler",
+    "trials": "trials",
+    "channels": "channel.file",
+    "variable": "channel.variable",
+    "axes": "channel.axes",
+    "q": "space.q",
+    "k": "space.k",
+    "active_antennas": "space.antennas",
+    "power_model": "power.model",
+    "rf_chain_w": "power.rf_chain_w",
+    "overhead_w": "power.overhead_w",
+}
+
+
+def add_scenario(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--scenario", metavar="NAME|FILE", default="nlos_qpsk", help="see `dse scenarios` (default: %(default)s)"
+    )
+
+
+def add_system(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("system (each overrides the scenario)")
+    group.add_argument("--users", metavar="4,16", help="the loads U")
+    group.add_argument("--channels", metavar="FILE", help="your own channels: MAT, .npy, .npz, HDF5 or .pt")
+    add_file_layout(group)
+    group.add_argument("--pilots", metavar="ideal|quantized", help="whether pilots bypass the ADCs or pass through")
+    group.add_argument("--seed", type=int, help="of all random samples (default: 0)")
+    group.add_argument("--precision-db", type=float, metavar="DB", help="half-width of 95%% intervals (default: 0.03)")
+    add_power(parser)
+
+
+def add_file_layout(parser: Any) -> None:
+    parser.add_argument("--variable", metavar="NAME", help="the channel file's variable, or REAL,IMAG")
+    parser.add_argument("--axes", metavar="ORDER", help="such as drops,antennas,users; or sionna, deepmimo, quadriga")
+
+
+def add_power(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("power model")
+    group.add_argument("--power-model", metavar="NAME|FILE", help="paper, illustrative_rf or a TOML file")
+    group.add_argument("--rf-chain-w", type=float, metavar="W", help="RF power of each active antenna")
+    group.add_argument("--overhead-w", type=float, metavar="W", help="fixed power")
+
+
+def add_receiver(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--receiver", metavar="paper|tuned|FILE", help="FILE is from `dse tune --train` (default: paper)"
+    )
+    parser.add_argument(
+        "--evaluator", metavar="bit-true|analytic", help="analytic is a quick estimate without intervals"
+    )
+
+
+def add_space(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("design space (lists or ranges)")
+    group.add_argument("--q", metavar="1..8", help="ADC bits")
+    group.add_argument("--k", metavar="1..6", help="equalizer bits")
+    group.add_argument("--active-antennas", metavar="232..256", help="B′; 16..256:8 takes every eighth")
+
+
+def add_compute(parser: ArgumentParser, *, cluster: bool = True) -> None:
+    group = parser.add_argument_group("where to compute")
+    group.add_argument("--device", default="cpu", help="a Torch device (default: %(default)s)")
+    if cluster:
+        group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+        group.add_argument("--scheduler", metavar="tcp://HOST:PORT", help="join a Dask cluster")
+
+
+def add_out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", help="the run's folder (default: runs/<name>-<hash of the settings>)")
+
+
+def changes_from(arguments: Namespace) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for flag, place in _SETTINGS.items():
+        if (value := getattr(arguments, flag, None)) is not None:
+            table, _, key = place.rpartition(".")
+            (changes.setdefault(table, {}) if table else changes)[key] = value
+    return changes
+
+
+def scenario_from(arguments: Namespace) -> "Scenario":
+    from dse.scenario import load_scenario
+
+    return load_scenario(arguments.scenario, **changes_from(arguments))
+
+
+def compute_from(arguments: Namespace) -> "Compute":
+    from dse.evaluation.system import Compute
+
+    return Compute(**{name: getattr(arguments, name, None) for name in ("device", "workers", "scheduler")})  # type: ignore[arg-type]

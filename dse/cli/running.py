@@ -1,0 +1,75 @@
+"""How every command parses its arguments, reports mistakes and ends."""
+
+import argparse
+import io
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from dse._version import __version__
+from dse.errors import InputError
+from dse.redaction import without_passwords
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(prog=f"dse {command}".strip(), description=description, allow_abbrev=False)
+        self.add_argument("--version", action="version", version=f"uplink-dse {__version__}")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {without_passwords(message)} (see {self.prog} --help)\n")
+
+
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), file=sys.stderr)
+
+
+def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[argparse.Namespace], None]) -> int:
+    """Return the exit code: 2 for a mistake in the input, 1 for a failing disk or server, 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± or ′ should not end a finished run
+            stream.reconfigure(errors="replace")
+    arguments = parser.parse_args(argv)
+    log, handler = logging.getLogger("dse"), _AboveProgressBars()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        action(arguments)
+    except InputError as error:
+        code, message = 2, f"error: {error}"
+    except OSError as error:
+        code, message = (1, f"error: {error}. Once that is mended, the same command goes on from what was saved.")
+    except KeyboardInterrupt:
+        code, message = 130, "interrupted. The same command goes on from what was saved."
+    else:
+        return 0
+    finally:
+        log.removeHandler(handler)
+    print(f"{parser.prog}: {message}", file=sys.stderr)
+    return code
+
+
+def print_where(folder: Path) -> None:
+    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".json", ".png", ".pdf"))
+    beside_python = Path(sys.executable).with_name("tensorboard")  # found even where the environment is not active
+    program = shlex.quote(str(beside_python)) if beside_python.exists() else "tensorboard"
+    print(f"\nResults are in {folder}: {', '.join(files)}")
+    print(f"Open TensorBoard with: {program} --logdir {shlex.quote(str(folder / 'tensorboard'))}")
+
+
+def output_file(path: Path) -> Path:
+    """Make the file's folder now, so that a bad path is reported before the work and not after it."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot use {path.parent} as the output folder: {error.strerror}.") from None
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: it is a folder, or its folder is read-only.")
+    return path

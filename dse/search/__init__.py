@@ -1,0 +1,1 @@
+"""Finding good designs: Pareto logic, the Optuna search, its validation, and gradient methods."""

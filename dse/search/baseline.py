@@ -1,0 +1,32 @@
+"""The fixed design that an adaptive base station is compared with."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from dse.evaluation.design import Design
+from dse.evaluation.results import Result
+
+BASELINE_BUDGET_DB = 0.1
+
+
+def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
+    """Return the designs on all antennas that every case has, with their rows, cheapest first."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row.design].append(row)
+    widest, cases = max(design.antennas for design in groups), max(map(len, groups.values()))
+    complete = [design for design, group in groups.items() if design.antennas == widest and len(group) == cases]
+    return {design: groups[design] for design in sorted(complete, key=lambda d: sum(row.power_w for row in groups[d]))}
+
+
+def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design | None:
+    """Return the cheapest design on all antennas that is within the budget in every scenario and load."""
+    return next(
+        (design for design, group in fixed_designs(rows).items() if all(row.loss_db <= max_loss_db for row in group)),
+        None,
+    )
+
+
+def straddles(row: Result, budget_db: float) -> bool:
+    """Tell whether the row's interval leaves open which side of the budget it is on."""
+    return abs(row.loss_db - budget_db) < row.loss_ci_db

@@ -1,0 +1,84 @@
+"""An Optuna sampler that knows each design's power and an estimate of its loss."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from optuna.distributions import BaseDistribution
+from optuna.samplers import BaseSampler
+from optuna.study import Study
+from optuna.trial import FrozenTrial, TrialState
+
+from dse.evaluation.design import Design
+from dse.search.surrogate import LossModel
+
+BATCH = 10  # trials that are evaluated together, sharing their work
+_USEFUL_DB = 3.0  # larger losses get a small weight
+# Gains this small are hardly worth a trial while larger ones remain.
+_MINOR_LOSS_DB, _MINOR_POWER = 0.015, 0.015
+
+
+class GuidedSampler(BaseSampler):
+    """Proposes the design with the largest expected power saving, summed over all loss budgets.
+
+    That is the expected hypervolume improvement. Designs of the current batch count as measured at their
+    expected loss. There is no randomness, so a resumed or extended search goes on as an unbroken one would.
+    """
+
+    def __init__(
+        self,
+        designs: Sequence[Design],
+        power_w: Sequence[float],
+        estimates_db: Sequence[float],
+        distributions: Mapping[str, BaseDistribution],
+    ) -> None:
+        self._designs, self._distributions = designs, dict(distributions)
+        self._index = {design: i for i, design in enumerate(designs)}
+        self._log_power = np.log(power_w)
+        self._model, self._observed = LossModel(designs, estimates_db), 0
+        origin = min(0.0, self._model.mean.min()) - 0.5
+        self._budgets = origin + np.geomspace(0.3, 10 - origin, 400)
+        self._weights = np.where(self._budgets <= _USEFUL_DB + 0.1, 1.0, 0.01)
+
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        return self._distributions
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
+        tried = [
+            (self._index[Design(**earlier.params)], earlier.values)
+            for earlier in study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.RUNNING))
+            if earlier.number != trial.number
+        ]
+        measured = len(tried) // BATCH * BATCH
+        for index, values in tried[self._observed : measured]:
+            self._model.observe(index, values[1])
+        self._observed = measured
+        model = self._model.branch()
+        for index, _ in tried[measured:]:
+            model.observe(index, model.mean[index])
+        return self._designs[self._best(model, [index for index, _ in tried])]._asdict()
+
+    def _best(self, model: LossModel, tried: list[int]) -> int:
+        def cheapest(budgets: Any) -> Any:
+            powers = np.where(model.mean[tried, None] <= budgets, self._log_power[tried, None], np.inf)
+            return powers.min(0, initial=self._log_power.max() + 0.7)
+
+        untried = np.setdiff1d(np.arange(len(self._designs)), tried)
+        # Designs that are dominated even at their luckiest need no closer look.
+        luckiest = model.mean[untried] - 4 * np.sqrt(np.maximum(model.variance[untried], 0))
+        lead = cheapest(luckiest) - self._log_power[untried]
+        if lead.max() <= 0:
+            return int(untried[lead.argmax()])
+        hopeful = untried[lead > 0]
+        log_power = self._log_power[hopeful, None]
+        saving = np.maximum(cheapest(self._budgets) - log_power, 0)
+        major = np.maximum(cheapest(self._budgets + _MINOR_LOSS_DB) - log_power - _MINOR_POWER, 0)
+        gain = (0.05 * saving + np.sqrt(major * (major + _MINOR_POWER))) * model.chance_within(self._budgets, hopeful)
+        return int(hopeful[(gain @ self._weights).argmax()])
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        raise ValueError(f"'{param_name}' is no part of a design")

@@ -1,0 +1,137 @@
+"""The multi-objective Optuna study of one load: log power and the bit-true loss."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.exceptions import ExperimentalWarning
+from optuna.samplers import BaseSampler, GPSampler, NSGAIISampler, RandomSampler, TPESampler
+from optuna.storages import BaseStorage
+from optuna.trial import TrialState
+
+from dse.evaluation.design import Design
+from dse.evaluation.results import Result, power_model, price
+from dse.scenario import Scenario
+from dse.search.guided import BATCH, GuidedSampler
+from dse.search.space import design_space
+
+_REPEATS_BEFORE_RANDOM = 5  # a sampler that keeps proposing known designs is given a new one
+
+
+class Search:
+    """It sees the evaluator's answers to its own trials, and the analytic estimate. Nothing else."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        users: int,
+        evaluate: Callable[[Sequence[Design]], list[Result]],
+        estimate: Callable[[Sequence[Design]], list[float]],
+        storage: BaseStorage,
+        name: str,
+    ) -> None:
+        self._scenario, self._users, self._evaluate, self._storage = scenario, users, evaluate, storage
+        self._designs = design_space(scenario)
+        axes = (scenario.space.q, scenario.space.k, scenario.active_antennas)
+        self._distributions = dict(zip(Design._fields, map(_distribution, axes), strict=True))
+        self._guided = None
+        if scenario.sampler == "guided":
+            model = power_model(scenario.power)
+            power_w = [price(model, design, users)[0] for design in self._designs]
+            self._guided = GuidedSampler(self._designs, power_w, estimate(self._designs), self._distributions)
+        self._study = optuna.create_study(
+            storage=storage, study_name=name, directions=["minimize"] * 2, load_if_exists=True
+        )
+        self._rows: dict[Design, Result] = {}
+
+    def run(self, first: Sequence[Design] = (), progress: Callable[[int], object] = lambda _: None) -> list[Result]:
+        """Go on until the scenario's number of distinct designs is reached, and return them in order.
+
+        Args:
+            first: Designs to try before the sampler is asked.
+            progress: Called with the number of designs just finished.
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ExperimentalWarning)
+            self._study.set_metric_names(["log10_power_w", "loss_db"])
+            finished = self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
+            self._rows = {row.design: row for row in self._evaluate([Design(**trial.params) for trial in finished])}
+            progress(len(self._rows))
+            batch = self._adopt_stale_trials()
+            wanted = min(max(self._scenario.trials, len(first)), len(self._designs))
+            while batch or len(self._rows) < wanted:
+                size = min(BATCH - len(self._rows) % BATCH, wanted - len(self._rows))
+                self._fill(batch, size, first)
+                for row in self._evaluate(list(batch)):
+                    self._tell(batch[row.design], row)
+                progress(len(batch))
+                batch = {}
+        return list(self._rows.values())
+
+    def _adopt_stale_trials(self) -> dict[Design, optuna.Trial]:
+        """Take over the trials that a killed process left running. Those without a new design have failed."""
+        study_id, known = self._storage.get_study_id_from_name(self._study.study_name), set(self._designs)
+        batch = {}
+        for stale in self._study.get_trials(states=(TrialState.RUNNING,)):
+            design = Design(**stale.params) if stale.params.keys() == self._distributions.keys() else None
+            if design and design in known and design not in batch:
+                trial_id = self._storage.get_trial_id_from_study_id_trial_number(study_id, stale.number)
+                batch[design] = optuna.Trial(self._study, trial_id)
+            else:
+                self._study.tell(stale.number, state=TrialState.FAIL)
+        for design in batch.keys() & self._rows.keys():
+            self._tell(batch.pop(design), self._rows[design])
+        return batch
+
+    def _fill(self, batch: dict[Design, optuna.Trial], size: int, first: Sequence[Design]) -> None:
+        repeats = 0
+        while len(batch) < size:
+            # Seeded by its position, so that a resumed search does not replay its first points.
+            finished = len(self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)))
+            sequence = np.random.SeedSequence(
+                self._scenario.seed, spawn_key=(self._users, finished, len(batch), repeats)
+            )
+            seed = int(sequence.generate_state(1)[0])
+            choices = first if repeats < _REPEATS_BEFORE_RANDOM else self._designs
+            unseen = [design for design in choices if design not in self._rows and design not in batch]
+            if unseen and not self._study.get_trials(deepcopy=False, states=(TrialState.WAITING,)):
+                self._study.enqueue_trial(unseen[0 if choices is first else seed % len(unseen)]._asdict())
+            self._study.sampler = self._sampler(seed)
+            trial = self._study.ask(self._distributions)
+            design = Design(**trial.params)
+            repeats = repeats + 1 if design in self._rows or design in batch else 0
+            if design in self._rows:
+                self._tell(trial, self._rows[design])
+            elif design in batch:
+                self._study.tell(trial, state=TrialState.FAIL)
+            else:
+                batch[design] = trial
+
+    def _sampler(self, seed: int) -> BaseSampler:
+        makers: dict[str, Callable[[], BaseSampler]] = {
+            "tpe": lambda: TPESampler(seed=seed, multivariate=True, constant_liar=True),
+            "nsga2": lambda: NSGAIISampler(seed=seed, population_size=2 * BATCH),
+            "gp": lambda: GPSampler(seed=seed, deterministic_objective=True),
+            "random": lambda: RandomSampler(seed),
+        }
+        return self._guided or makers[self._scenario.sampler]()
+
+    def _tell(self, trial: optuna.Trial, row: Result) -> None:
+        reachable = math.isfinite(row.loss_db)
+        if not trial.constraints:
+            trial.set_constraint("unreachable", float(not reachable))
+        interval = row.loss_ci_db if math.isfinite(row.loss_ci_db) else None
+        trial.set_user_attr("result", {"power_w": row.power_w, "loss_ci_db": interval, "status": row.status})
+        # An infinite objective could sit on Optuna's front, so it is capped and marked infeasible.
+        self._study.tell(trial, [math.log10(row.power_w), row.loss_db if reachable else self._scenario.unreachable_db])
+        self._rows[row.design] = row
+
+
+def _distribution(values: tuple[int, ...]) -> BaseDistribution:
+    step = values[1] - values[0] if len(values) > 1 else 1
+    if values == tuple(range(values[0], values[-1] + 1, step)):
+        return IntDistribution(values[0], values[-1], step=step)
+    return CategoricalDistribution(values)

@@ -1,0 +1,60 @@
+"""Where Optuna keeps its studies: a journal file in the run's folder, or a database."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from urllib.parse import unquote
+
+import optuna
+from optuna.exceptions import StorageInternalError
+from optuna.storages import BaseStorage, JournalStorage, RDBStorage
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
+from sqlalchemy.exc import SQLAlchemyError
+
+from dse.errors import InputError
+from dse.redaction import without_passwords
+
+
+def open_journal(path: Path) -> BaseStorage:
+    """The caller holds the run's lock, so a half-written line or a lock file is a dead process's."""
+    path.with_name(path.name + ".lock").unlink(missing_ok=True)
+    if path.exists():
+        with path.open("r+b") as journal:
+            journal.truncate(journal.read().rfind(b"\n") + 1)
+    return JournalStorage(JournalFileBackend(str(path), JournalFileOpenLock(str(path))))
+
+
+def open_database(url: str) -> BaseStorage:
+    if url.count("@") > 1 or re.search(r"\s", url):
+        raise InputError("--storage: write '@' and spaces in a user name or password as %40 and %20.")
+    driven = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url) if find_spec("psycopg") else url
+    try:
+        return RDBStorage(driven, engine_kwargs={"pool_pre_ping": True})
+    except ImportError:
+        hint = "install this package's `postgres` extra" if url.startswith("postgres") else "install it"
+        raise InputError(f"the driver for --storage {without_passwords(url)} is missing: {hint}.") from None
+    except Exception as error:  # drivers raise their own types, and their text may quote the URL
+        raise InputError(f"cannot open --storage: {_describe(error, url)}") from None
+
+
+@contextmanager
+def optuna_session(url: str | None) -> Iterator[None]:
+    """Silence Optuna's line for each trial, and report a database that fails midway without its password."""
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    except (SQLAlchemyError, StorageInternalError) as error:
+        raise OSError(f"the Optuna storage failed: {_describe(error, url or '')}") from None
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+
+
+def _describe(error: Exception, url: str) -> str:
+    reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+    for secret in re.findall(r"(?i)://[^:]*:(.+)@|password=([^&]+)", url):
+        for spelling in ("".join(secret), unquote("".join(secret))):
+            reason = reason.replace(spelling, "***")
+    return f"{without_passwords(reason)} ({without_passwords(url) if '://' in url else 'not a database URL'})"
