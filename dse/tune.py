@@ -24,9 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         add(parser)
     options.add_compute(parser, cluster=False)
     words = sys.argv[1:] if argv is None else argv
-    return run_command(
-        parser, words, lambda given: _train(given, f"dse tune {shlex.join(words)}") if given.train else _design(given)
-    )
+    command = f"dse tune {shlex.join(words)}"
+    return run_command(parser, words, lambda given: _train(given, command) if given.train else _design(given))
 
 
 def _design(arguments: Namespace) -> None:
@@ -41,9 +40,8 @@ def _design(arguments: Namespace) -> None:
     )
     print(f"\nBit-true designs ({len(result.trials)}), the gradient's own first\n{results_table(result.trials)}\n")
     if best := result.best:
-        print(
-            f"Cheapest within {arguments.max_loss:g} dB: {best.design}, {best.power_w:.3f} W, loss {format_loss(best)} dB"
-        )
+        found = f"{best.design}, {best.power_w:.3f} W, loss {format_loss(best)} dB"
+        print(f"Cheapest within {arguments.max_loss:g} dB: {found}")
     else:
         print(f"No design that was checked meets {arguments.max_loss:g} dB.")
     print_where(result.path)

@@ -31,7 +31,7 @@ def own_device(device: torch.device, rank: int) -> torch.device:
     return device
 
 
-class _Channels(WorkerPlugin):
+class _Channels(WorkerPlugin):  # type: ignore[misc]
     """Holds a channel source on each worker. The scheduler gives it to workers that join later too."""
 
     def __init__(self, source: ChannelSource) -> None:

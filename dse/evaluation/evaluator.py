@@ -22,7 +22,7 @@ from dse.evaluation.results import Result, Status, power_model, price
 from dse.evaluation.thresholds import ThresholdFinder
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
-_BUDGET_LIMIT, _FLOOR_LIMIT = 64, 3
+_BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
 _OWN_SHARE = 0.55  # of a half-width: below it, more blocks for the control are the cheaper way to narrow it
 

@@ -121,11 +121,12 @@ class IntegerPath:
             pilots = [torch.fft.fft(values) for values in pilots]
         slots = (self._plan.jobs[:, 1].max() + 1, self._rows)
         words = np.empty((*slots, 2, -(-self._antennas // NARROW) * NARROW // 2), np.int32)
-        arrays = (values.numpy() for values in (block.channel, *pilots, block.levels, block.noise))
-        errors = np.empty(len(self._order), np.int64)
-        errors[self._order] = run_block(
-            self._plan, *arrays, words, np.empty((*slots, 2), np.int32), np.empty(slots, np.complex64)
+        sums, scales = np.empty((*slots, 2), np.int32), np.empty(slots, np.complex64)
+        channel, sent, noise, levels, data_noise = (
+            part.numpy() for part in (block.channel, *pilots, block.levels, block.noise)
         )
+        errors = np.empty(len(self._order), np.int64)
+        errors[self._order] = run_block(self._plan, channel, sent, noise, levels, data_noise, words, sums, scales)
         return errors
 
 

@@ -43,7 +43,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     half = 2.0 ** (round_through(bits) - 1)
     if isinstance(half, Tensor):
         half = half.to(x.dtype)
-    inside = (x / step).clamp(-half, half)  # type: ignore[arg-type]
+    inside = (x / step).clamp(-half, half)
     codes = inside.floor().clamp(max=half - 1) + 0.5
     return step * (straight_through(codes, inside) if inside.requires_grad else codes)
 

@@ -1,6 +1,7 @@
 """Everything that defines an experiment, as typed objects. The defaults are the paper's."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -22,18 +23,20 @@ _PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
 class ChannelSettings(Settings):
     """Where H comes from: a file if one is named, and otherwise a model with its geometry."""
 
-    model: str = Field("mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file")
-    file: str | None = Field(None, description="your own channels, in place of the model")
-    variable: str | None = Field(None, description="the variable in that file, if it has several")
-    axes: str | None = Field(None, description='its axis order, such as "drops,antennas,users"')
-    carrier_ghz: float = Field(60.0, ge=0.1, le=1000)
-    spacing_wavelengths: float = Field(0.5, gt=0, le=100, description="between neighbouring antennas")
-    array_height_m: float = Field(25.0, ge=0, le=1e4)
-    user_height_m: float = Field(1.5, ge=0, le=1e4)
-    min_distance_m: float = Field(10.0, ge=0.1, description="on the ground")
-    max_distance_m: float = Field(100.0, le=1e5)
-    sector_deg: float = Field(120.0, gt=0, le=360, description="centred on broadside")
-    min_separation_deg: float = Field(1.0, ge=0, description="in azimuth, between any two UEs")
+    model: str = Field(
+        default="mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
+    )
+    file: str | None = Field(default=None, description="your own channels, in place of the model")
+    variable: str | None = Field(default=None, description="the variable in that file, if it has several")
+    axes: str | None = Field(default=None, description='its axis order, such as "drops,antennas,users"')
+    carrier_ghz: float = Field(default=60.0, ge=0.1, le=1000)
+    spacing_wavelengths: float = Field(default=0.5, gt=0, le=100, description="between neighbouring antennas")
+    array_height_m: float = Field(default=25.0, ge=0, le=1e4)
+    user_height_m: float = Field(default=1.5, ge=0, le=1e4)
+    min_distance_m: float = Field(default=10.0, ge=0.1, description="on the ground")
+    max_distance_m: float = Field(default=100.0, le=1e5)
+    sector_deg: float = Field(default=120.0, gt=0, le=360, description="centred on broadside")
+    min_separation_deg: float = Field(default=1.0, ge=0, description="in azimuth, between any two UEs")
 
     @field_validator("model")
     @classmethod
@@ -54,9 +57,9 @@ class ChannelSettings(Settings):
 class Space(Settings):
     """The designs to explore. Each setting is a list of values or a range."""
 
-    q: WholeNumbers = Field(tuple(range(1, 9)), description="ADC bits")
-    k: WholeNumbers = Field(tuple(range(1, 7)), description="equalizer bits")
-    antennas: WholeNumbers | None = Field(None, description="active antennas; by default up to 3/32 are off")
+    q: WholeNumbers = Field(default=tuple(range(1, 9)), description="ADC bits")
+    k: WholeNumbers = Field(default=tuple(range(1, 7)), description="equalizer bits")
+    antennas: WholeNumbers | None = Field(default=None, description="active antennas; by default up to 3/32 are off")
 
     @field_validator("q", "k")
     @classmethod
@@ -82,7 +85,8 @@ class PowerSettings(Settings):
         data = {"model": data} if isinstance(data, str) else data
         if not isinstance(data, Mapping):
             return data
-        values, seen = dict(data), []
+        values = dict(data)
+        seen: list[Path] = []
         while "model" in values or not values.keys() >= cls.model_fields.keys():
             path = locate(
                 values.pop("model", "paper"), "models/power", "power model", seen[-1].parent if seen else None
@@ -106,32 +110,36 @@ class Scenario(Settings):
     Get one from `load_scenario`, or construct it, and derive others with `replace`.
     """
 
-    name: str = Field("custom", min_length=1, max_length=200)
+    name: str = Field(default="custom", min_length=1, max_length=200)
     description: str = ""
-    antennas: int = Field(256, ge=1, le=MAX_ANTENNAS, description="B")
+    antennas: int = Field(default=256, ge=1, le=MAX_ANTENNAS, description="B")
     users: WholeNumbers = Field(
         default_factory=lambda data: tuple(u for u in _PAPER_LOADS if u <= data.get("antennas", 1)),
         description="the loads U",
     )
     modulation: Annotated[Modulation, spelled(Modulation, **_QAM_ALIASES)] = Field(
-        "qpsk", description="qpsk, 16qam, 64qam or 256qam"
+        default="qpsk", description="qpsk, 16qam, 64qam or 256qam"
     )
-    estimator: Annotated[Estimator, spelled(Estimator)] = Field("beaches", description="beaches, ls or perfect")
-    pilots: Annotated[Pilots, spelled(Pilots)] = Field("ideal", description="ideal (bypass the ADCs) or quantized")
-    receiver: str = Field("paper", description="paper, tuned, or a file from `dse tune --train`")
+    estimator: Annotated[Estimator, spelled(Estimator)] = Field(default="beaches", description="beaches, ls or perfect")
+    pilots: Annotated[Pilots, spelled(Pilots)] = Field(
+        default="ideal", description="ideal (bypass the ADCs) or quantized"
+    )
+    receiver: str = Field(default="paper", description="paper, tuned, or a file from `dse tune --train`")
     power_control_ratio: float = Field(
-        4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is ±3 dB, inf is none"
+        default=4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is ±3 dB, inf is none"
     )
-    target_ber: float = Field(0.01, ge=1e-5, le=0.1)
-    unreachable_db: float = Field(10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
-    evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field("bit-true", description="or analytic")
-    precision_db: float = Field(0.03, ge=0.001, le=10, description="half-width of the 95% interval")
-    snr_step_db: float = Field(1.0, ge=0.05, le=2, description="spacing of the SNRs where BER is measured")
-    seed: int = Field(0, ge=0, lt=2**63)
+    target_ber: float = Field(default=0.01, ge=1e-5, le=0.1)
+    unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
+    evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field(default="bit-true", description="or analytic")
+    precision_db: float = Field(default=0.03, ge=0.001, le=10, description="half-width of the 95% interval")
+    snr_step_db: float = Field(default=1.0, ge=0.05, le=2, description="spacing of the SNRs where BER is measured")
+    seed: int = Field(default=0, ge=0, lt=2**63)
     sampler: Annotated[SamplerName, spelled(SamplerName, nsgaii="nsga2")] = Field(
-        "guided", description="guided, tpe, nsga2, gp or random"
+        default="guided", description="guided, tpe, nsga2, gp or random"
     )
-    trials: int = Field(120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load")
+    trials: int = Field(
+        default=120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load"
+    )
     channel: ChannelSettings = ChannelSettings()
     space: Space = Space()
     power: PowerSettings = Field(default_factory=lambda: PowerSettings.model_validate({}))

@@ -15,7 +15,7 @@ from dse.search.surrogate import LossModel
 BATCH = 10  # trials that are evaluated together, sharing their work
 _USEFUL_DB = 3.0  # larger losses get a small weight
 # Gains this small are hardly worth a trial while larger ones remain.
-_MINOR_LOSS_DB, _MINOR_POWER = 0.015, 0.015
+_MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
 
 
 class GuidedSampler(BaseSampler):
@@ -67,7 +67,7 @@ class GuidedSampler(BaseSampler):
 
         untried = np.setdiff1d(np.arange(len(self._designs)), tried)
         # Designs that are dominated even at their luckiest need no closer look.
-        luckiest = model.mean[untried] - 4 * np.sqrt(np.maximum(model.variance[untried], 0))
+        luckiest = model.mean[untried] - 8 * np.sqrt(np.maximum(model.variance[untried], 0))
         lead = cheapest(luckiest) - self._log_power[untried]
         if lead.max() <= 0:
             return int(untried[lead.argmax()])
@@ -75,7 +75,9 @@ class GuidedSampler(BaseSampler):
         log_power = self._log_power[hopeful, None]
         saving = np.maximum(cheapest(self._budgets) - log_power, 0)
         major = np.maximum(cheapest(self._budgets + _MINOR_LOSS_DB) - log_power - _MINOR_POWER, 0)
-        gain = (0.05 * saving + np.sqrt(major * (major + _MINOR_POWER))) * model.chance_within(self._budgets, hopeful)
+        gain = (0.01 * saving + np.where(major > 0, major + _MINOR_POWER, 0)) * model.chance_within(
+            self._budgets, hopeful
+        )
         return int(hopeful[(gain @ self._weights).argmax()])
 
     def sample_independent(

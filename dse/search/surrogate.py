@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import expit
 
 from dse.evaluation.design import Design
 
@@ -64,4 +64,5 @@ class LossModel:
     def chance_within(self, budgets_db: Values, among: NDArray[np.intp] | slice = slice(None)) -> Values:
         """Return [design, budget]: the probability that the measured loss will meet the budget."""
         deviation = np.sqrt(np.maximum(self.variance[among], 1e-10))
-        return ndtr((budgets_db - self.mean[among, None]) / deviation[:, None])
+        # Logistic, because the best of many noisy measurements lies further out than a Gaussian expects.
+        return expit(1.3 * (budgets_db - self.mean[among, None]) / deviation[:, None])

@@ -39,10 +39,16 @@ class _Numbers(nn.Module):
         self.clipping[0].requires_grad_(False)
 
     def tuning(self) -> Tuning:
-        tables = {
-            name: tuple(float(f"{value.exp().item():.4g}") for value in table) for name, table in self._modules.items()
-        }  # type: ignore[attr-defined, union-attr]
-        return Tuning.model_validate(tables | {"sweeps": SWEEPS})
+        def values(table: nn.ParameterList) -> tuple[float, ...]:
+            return tuple(float(f"{value.exp().item():.4g}") for value in table)
+
+        return Tuning(
+            loading=values(self.loading),
+            distortion=values(self.distortion),
+            gain=values(self.gain),
+            clipping=values(self.clipping),
+            sweeps=SWEEPS,
+        )
 
 
 def train(

@@ -59,7 +59,7 @@ def compare_claims(
     picked = {(pick.scenario, pick.max_loss_db, pick.users): pick for pick in picks if pick.confirmed}
 
     def power(text: str, paper: float, row: Result | None, note: str = "") -> Claim:
-        return _claim(text, "W", paper, row and row.power_w, row, note)
+        return _claim(text, "W", paper, row.power_w if row else None, row, note)
 
     def front_ends(users: int, end: int) -> list[Result]:
         fronts = (pareto_front(tables.get((name, users), {}).values()) for name in FRONT_PANELS)
@@ -83,8 +83,8 @@ def compare_claims(
             baseline and f"q = {baseline.q}, k = {baseline.k}",
             None,
             baseline,
-            worst and worst.loss_db,
-            worst and worst.loss_ci_db,
+            worst.loss_db if worst else None,
+            worst.loss_ci_db if worst else None,
             "undecided: " + ", ".join(map(str, undecided)) if undecided else "",
         ),
         power("Baseline at U = 16", 23, worst_baseline([16])),

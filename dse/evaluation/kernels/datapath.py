@@ -64,7 +64,7 @@ def arrange_samples(sent: Array, noise: Array, levels: int, spacing: float) -> t
 
 
 @helper
-def _receive(channel: Array, symbols: Array, noise: Array, deviation: float, received: Array) -> None:
+def _receive(channel: Array, symbols: Array, noise: Array, deviation: Any, received: Array) -> None:
     """Write y = H·s + σ·n for one tile."""
     for antenna in range(channel.shape[0]):
         real = load(noise, 2 * antenna * TILE, TILE) * deviation
@@ -193,7 +193,7 @@ def count_unquantized(
         for tile in range(len(noise)):
             _receive(channel[drop], symbols[drop, tile], noise[tile], np.float32(deviation), received)
             for user in range(users):
-                row, own = drop * users + user, np.complex64(0)
+                row, own = drop * users + user, 0j
                 real = imag = full(0.0, TILE)
                 for antenna in range(antennas):
                     weight = complex(matrix[row, 0, antenna], matrix[row, 1, antenna])

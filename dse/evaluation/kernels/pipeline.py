@@ -10,7 +10,7 @@ from dse.evaluation.kernels.datapath import arrange_samples, count_errors, count
 from dse.evaluation.kernels.descent import descend
 from dse.evaluation.kernels.equalizer import pack_matrices, row_sizes, solve_lmmse
 from dse.evaluation.kernels.rows import add_noise, convert_pilots, empty_rows, to_rows
-from dse.evaluation.kernels.simd import NARROW, Array, helper, kernel
+from dse.evaluation.kernels.simd import NARROW, SOURCE_DIGEST, Array, helper, kernel
 
 
 class Plan(NamedTuple):
@@ -166,7 +166,4 @@ def _fill_steps(steps: Array, unit_step: float, strongest: Array, variance: floa
 
 
 def is_compiled() -> bool:
-    """Tell whether `run_block` is in memory, or on disk since its source last changed."""
-    dispatcher, changed = cast(Any, run_block), Path(__file__).stat().st_mtime
-    stored = Path(dispatcher.stats.cache_path).glob("pipeline.run_block*.nbi")
-    return bool(dispatcher.signatures) or any(index.stat().st_mtime > changed for index in stored)
+    return any(Path(cast(Any, run_block).stats.cache_path).glob(f"pipeline.run_block_{SOURCE_DIGEST}*.nbi"))

@@ -78,7 +78,7 @@ def add_noise(channel: Array, noise: Array, deviation: float, active: Array, out
 
 @kernel
 def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, active: Array) -> None:
-    """Turn received pilots into the LS estimate in place: the ADC if `bits`, then the matrix `despread` [user, pilot]."""
+    """Turn received pilots into the LS estimate in place: the ADC if `bits`, then `despread` [user, pilot]."""
     users, half = len(despread), np.float32((1 << bits) >> 1)
     codes = aligned(users * 2 * TILE, np.float32).reshape(users, 2, TILE)
     for drop in range(len(steps)):

@@ -4,8 +4,10 @@ Numba's auto-vectorizer cannot keep a tile of sums in registers and never emits 
 which are the two things the datapath lives on.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +20,9 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[
+    :8
+]
 _I32, _F32 = ir.IntType(32), ir.FloatType()
 
 # Four vectors of sums and their operands must fit in the registers.
@@ -29,6 +34,8 @@ DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni"
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the interpreter lock."""
+    # Numba checks only the function's own file for changes, but names its cache after this.
+    function.__qualname__ += f"_{SOURCE_DIGEST}"
     return njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
@@ -136,7 +143,7 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     vector = _Vector(array.dtype, width.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values[:2], vector), align=4)
+        return builder.load(_address(context, builder, array, values[0], values[1], vector), align=4)
 
     return vector(array, types.intp, width), generate
 
@@ -147,7 +154,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     narrowing = (array.dtype, vector.dtype) == (types.int16, types.int32)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, array, *values[:2], _Vector(array.dtype, vector.width))
+        address = _address(context, builder, array, values[0], values[1], _Vector(array.dtype, vector.width))
         value = builder.trunc(values[2], ir.VectorType(ir.IntType(16), vector.width)) if narrowing else values[2]
         builder.store(value, address, align=2)
 
@@ -162,16 +169,17 @@ def transpose(
     vector, half = _Vector(source.dtype, NARROW), NARROW // 2
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(kind: Any, array: Any, start: Any, step: Any, index: int) -> Any:
+        def row(kind: Any, tile: Any, index: int) -> Any:
+            array, start, step = tile
             at = builder.add(start, builder.mul(step, step.type(index)))
             return _address(context, builder, kind, array, at, vector)
 
-        rows = [builder.load(row(source, *values[:3], index), align=4) for index in range(NARROW)]
+        rows = [builder.load(row(source, values[:3], index), align=4) for index in range(NARROW)]
         zips = [[first + lane // 2 + NARROW * (lane % 2) for lane in range(NARROW)] for first in (0, half)]
         for _ in range(4):  # four perfect shuffles exchange the four row bits with the four column bits
             rows = [_pick(builder, rows[index], lanes, rows[index + half]) for index in range(half) for lanes in zips]
         for index, value in enumerate(rows):
-            builder.store(value, row(target, *values[3:], index), align=4)
+            builder.store(value, row(target, values[3:], index), align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
 

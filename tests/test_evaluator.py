@@ -1,0 +1,136 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+from scipy.stats import beta, norm
+from torch import nn
+
+from dse import AnalyticBER, Design, InputError, evaluate_designs, load_scenario
+from dse.evaluation.control import controlled
+from dse.evaluation.crossing import bracket, half_width, leave_one_out, search_lattice
+from dse.evaluation.engine import ThreadEngine
+from dse.evaluation.system import System
+from dse.nn import ADC, BEACHES, QAM, Uplink
+from dse.search.space import design_space
+
+INF = math.inf
+
+
+def test_one_user_with_perfect_knowledge_has_the_awgn_threshold():
+    scenario = load_scenario("los_qpsk", users=1, antennas=64, estimator="perfect", precision_db=0.01)
+    (ideal,) = evaluate_designs(scenario, [(INF, INF, 64)])
+    assert (ideal.loss_db, ideal.loss_ci_db, ideal.power_w) == (0, 0, INF)
+    assert abs(ideal.snr_db - 10 * math.log10(norm.isf(0.01) ** 2 / 64)) <= 1.5 * ideal.snr_ci_db <= 0.06
+
+
+def test_the_loss_of_fewer_rayleigh_antennas_in_closed_form():
+    """With H normalized over B antennas, the share on B′ of them is Beta(B′, B − B′)."""
+
+    def ber(snr):
+        return beta(12, 4).expect(lambda share: norm.sf(math.sqrt(16 * share * snr)))
+
+    expected = 10 * math.log10(brentq(lambda snr: ber(snr) - 0.01, 0.1, 2) * 16 / norm.isf(0.01) ** 2)
+    scenario = load_scenario(
+        "los_qpsk", users=1, antennas=16, estimator="perfect", channel={"model": "rayleigh"}, precision_db=0.01
+    )
+    (row,) = evaluate_designs(scenario, [(INF, INF, 12)])
+    assert abs(row.loss_db - expected) <= 1.5 * row.loss_ci_db <= 0.04
+
+
+def test_a_design_gets_the_same_result_alone_in_a_grid_and_on_any_number_of_threads(small):
+    scenario = small.replace(users=2, precision_db=0.06)
+    designs, rows = design_space(scenario), {}
+    for threads in (1, 3):
+        engine = ThreadEngine(threads)
+        system = System(scenario, engine=engine)
+        rows[threads] = system.evaluator(system.reference(2)).evaluate(designs)
+        engine.close()
+    assert rows[1] == rows[3]
+    assert len({row.symbols for row in rows[1]}) > 1
+    assert all(row.loss_ci_db <= max(0.06, 0.05 * row.loss_db) for row in rows[1])
+    for index in (0, 7, 35):
+        assert evaluate_designs(scenario, [designs[index]]) == [rows[1][index]]
+    assert evaluate_designs(scenario.replace(seed=1), [designs[0]])[0].loss_db != rows[1][0].loss_db
+
+
+@given(st.floats(-3, 14), st.floats(-6, 1), st.floats(0.02, 0.5), st.floats(-4, 20))
+def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, width, start):
+    def margin(node):
+        return -depth - 2 - width * (node - centre) ** 2
+
+    design = Design(1, 1, 1)
+    found = search_lattice({design: start}, 10, 1.0, lambda probes: np.array([margin(node) for _, node in probes]))
+    assert bracket(found[design]) == bracket({node: margin(node) for node in range(-60, 11)})
+
+
+def test_the_jackknife_of_a_mean_is_students_interval():
+    errors = np.array([3, 9, 4, 8, 6])
+    assert half_width(leave_one_out(errors, 5)) == pytest.approx(2.7764 * errors.std(ddof=1) / math.sqrt(5), rel=1e-4)
+    assert half_width(leave_one_out(errors[:1], 1)) == INF
+
+
+def test_the_control_variate_adds_no_bias_even_with_heavy_tails():
+    random = np.random.default_rng(0)
+    control = 20 * random.exponential(size=(40_000, 16))
+    errors = control**2 / 40 + random.normal(size=control.shape)  # mean 20
+    means = controlled(errors, control, np.full_like(control, 20)).mean(1)
+    assert abs(means.mean() - 20) < 3 * means.std() / 200
+    assert means.std() < 0.7 * errors.mean(1).std()
+
+
+def test_an_error_floor_is_unreachable(small):
+    (row,) = evaluate_designs(small.replace(users=8, modulation="16qam"), [(1, 1, 32)])
+    assert (row.status, row.loss_db, row.snr_db) == ("unreachable", INF, INF)
+
+
+def test_a_hopeless_load_is_reported_with_its_floor():
+    with pytest.raises(InputError, match=r"even the ideal receiver .* error floor .* is 0\.\d"):
+        evaluate_designs(load_scenario("los_16qam", antennas=16, users=16), [(4, 4, 16)])
+
+
+def test_a_users_own_modules(small):
+    scenario, estimator = small.replace(users=4), BEACHES().train()
+    (own,) = evaluate_designs(scenario, [(3, 3, 31)], uplink=lambda design: Uplink(*design, estimator=estimator))
+    (worse,) = evaluate_designs(
+        scenario, [(3, 3, 31)], uplink=lambda design: Uplink(adc=ADC(design.q, loading=4), k=design.k, antennas=31)
+    )
+    assert own.loss_db == pytest.approx(evaluate_designs(scenario, [(3, 3, 31)])[0].loss_db, abs=0.003)
+    assert worse.loss_db > own.loss_db + 1
+    assert estimator.training
+
+    class Broken(nn.Module):
+        def forward(self, estimate, noise_variance):
+            return estimate.mH * math.nan
+
+    with pytest.raises(InputError, match="NaN"):
+        evaluate_designs(scenario, [(3, 3, 31)], uplink=lambda design: Uplink(q=3, equalizer=Broken()))
+
+
+def test_the_analytic_estimate_is_close_and_labelled():
+    scenario, designs = load_scenario("nlos_qpsk", users=16, precision_db=0.05), [(2, 3, 256), (3, 3, 256), (5, 4, 256)]
+    for exact, estimate in zip(
+        evaluate_designs(scenario, designs),
+        evaluate_designs(scenario.replace(evaluator="analytic"), designs),
+        strict=True,
+    ):
+        assert estimate.loss_db == pytest.approx(exact.loss_db, abs=0.1)
+        assert (estimate.status, estimate.loss_ci_db, estimate.symbols) == ("estimate", INF, 0)
+
+
+def test_the_analytic_module_is_differentiable(generator):
+    channel = torch.randn(6, 2, dtype=torch.complex128, generator=generator).requires_grad_()
+    variance = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda h, n: AnalyticBER(QAM(16))(h, h.mH / 6, n, ADC(3)), (channel, variance))
+
+
+def test_a_budget_takes_more_samples_only_where_it_is_straddled(small):
+    with System(small) as system:
+        evaluator = system.evaluator(system.reference(4))
+        near, far = evaluator.evaluate([Design(3, 3, 32), Design(5, 4, 32)])
+        again = evaluator.evaluate([near.design, far.design], budget_db=near.loss_db)
+    assert again[0].loss_ci_db < near.loss_ci_db
+    assert again[1] == far

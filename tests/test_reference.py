@@ -1,0 +1,91 @@
+"""Agreement with QuaDRiGa channels, a separately written simulation and the published BEACHES results."""
+
+import csv
+
+import pytest
+import torch
+
+from dse import evaluate_designs, load_scenario
+from dse.channels import open_channel_file
+from dse.nn import QAM, PowerControl, Uplink
+
+QUICK = [("los_16qam", 8), ("nlos_qpsk", 16), ("nlos_16qam", 64)]
+SLOW = [
+    ("los_16qam", 1),
+    ("los_16qam", 16),
+    ("los_16qam", 64),
+    ("los_qpsk", 1),
+    ("los_qpsk", 16),
+    ("los_qpsk", 64),
+    ("nlos_qpsk", 4),
+    ("nlos_qpsk", 64),
+]
+CASES = [*QUICK, *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW)]
+
+
+def read(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def compare(folder, name, users, **changes):
+    expected = [
+        row for row in read(folder / "expected_losses.csv") if (row["scenario"], int(row["users"])) == (name, users)
+    ]
+    rows = evaluate_designs(
+        load_scenario(name, users=users, **changes), [(row["q"], row["k"], row["antennas"]) for row in expected]
+    )
+    for theirs, ours in zip(expected, rows, strict=True):
+        print(
+            name,
+            users,
+            ours.design,
+            theirs["loss_db"],
+            f"{ours.loss_db:.3f} ± {ours.loss_ci_db:.3f} {ours.status}",
+            theirs["ideal_snr_db"],
+            f"{ours.ideal_snr_db:.2f}",
+        )
+    return [
+        ({key: float(theirs[key] or 0) for key in ("loss_db", "loss_ci_db", "ideal_snr_db")}, ours)
+        for theirs, ours in zip(expected, rows, strict=True)
+    ]
+
+
+def test_no_reference_row_is_left_out(reference_folder):
+    assert {(row["scenario"], int(row["users"])) for row in read(reference_folder / "expected_losses.csv")} == {
+        *QUICK,
+        *SLOW,
+    }
+
+
+@pytest.mark.parametrize(("name", "users"), CASES)
+def test_losses_on_quadriga_channels(name, users, reference_folder):
+    file = reference_folder / f"quadriga_umi_{name.split('_')[0]}.mat"
+    for theirs, ours in compare(reference_folder, name, users, channel={"file": str(file)}):
+        allowed = 0 if ours.status == "unreachable" else theirs["loss_ci_db"] + ours.loss_ci_db + 0.02
+        assert ours.loss_db == pytest.approx(theirs["loss_db"], abs=allowed), ours.design
+
+
+@pytest.mark.parametrize(("name", "users"), CASES)
+def test_the_built_in_channels_behave_like_quadriga(name, users, reference_folder):
+    for theirs, ours in compare(reference_folder, name, users):
+        assert ours.ideal_snr_db == pytest.approx(theirs["ideal_snr_db"], abs=0.25)
+        if theirs["loss_db"] <= 3:
+            assert ours.loss_db == pytest.approx(theirs["loss_db"], abs=0.05 + 0.05 * theirs["loss_db"]), ours.design
+
+
+@pytest.mark.parametrize("kind", ["los", "nlos"])
+def test_published_beaches_results(kind, reference_folder, generator):
+    file, qam = open_channel_file(reference_folder / f"quadriga_umi_{kind}.mat"), QAM(16)
+    channel = file.read(16, range(file.count(16))).to(torch.complex64)
+    for row in (row for row in read(reference_folder / "published_beaches_ber.csv") if row["channel"] == kind):
+        uplink, symbols = (
+            Uplink(estimator=row["estimator"], power_control=PowerControl(1)),
+            qam.random((len(channel), 16, 32), generator=generator),
+        )
+        ber = (
+            qam.bit_errors(uplink(channel, symbols, float(row["snr_db"]), generator=generator), symbols).double().mean()
+            / 4
+        )
+        print(row, f"{ber / float(row['ber']) - 1:+.3f}")
+        assert ber == pytest.approx(float(row["ber"]), rel=0.08), row

@@ -1,0 +1,170 @@
+"""Runs resume, extend, re-price and refuse, and lose nothing."""
+
+import errno
+import json
+import os
+import random
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+
+from dse import Controller, Design, InputError, run_grid, run_study
+from dse.evaluation import counter
+from dse.evaluation.simulator import Simulator
+from dse.evaluation.system import System
+
+TABLES = ("front.csv", "grid.csv", "trials.csv")
+
+
+def tables(folder):
+    return [(Path(folder) / name).read_text() for name in TABLES]
+
+
+@pytest.fixture(scope="module")
+def unbroken(small, tmp_path_factory):
+    return run_study(small, out=tmp_path_factory.mktemp("unbroken"), progress=False)
+
+
+@pytest.fixture
+def copy(unbroken, tmp_path):
+    return shutil.copytree(unbroken.path, tmp_path / "copy")
+
+
+@pytest.fixture
+def forbid_simulation(monkeypatch):
+    return lambda: monkeypatch.setattr(Simulator, "count", lambda *_: pytest.fail("it simulated again"))
+
+
+def test_a_study_that_is_killed_again_and_again_ends_the_same(small_file, unbroken, tmp_path):
+    command = [sys.executable, "-m", "dse.study", "--scenario", small_file, "--out", tmp_path]
+    journal, draw = tmp_path / "optuna.journal", random.Random(0)
+    whole = (unbroken.path / "optuna.journal").stat().st_size
+    for share, how in zip(
+        (0.1, 0.35, 0.6, 0.8), (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL), strict=True
+    ):
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        moment = whole * (share + 0.1 * draw.random())
+        while process.poll() is None and not (journal.exists() and journal.stat().st_size > moment):
+            time.sleep(0.001)
+        process.send_signal(how)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == (130 if how == signal.SIGINT else -how)
+    with journal.open("ab") as file:
+        file.write(b'{"op_code":5,"worker')
+    (tmp_path / "optuna.journal.lock").touch()
+    subprocess.run(command, check=True, capture_output=True)
+    assert tables(tmp_path) == tables(unbroken.path)
+
+
+def test_a_full_disk_keeps_the_old_files(dse, small_file, copy, unbroken, monkeypatch):
+    real_fsync = os.fsync
+
+    def full_disk(descriptor):
+        if (copy / ".grid.csv.part").exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real_fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_disk)
+        assert "No space left" in dse("study", "--scenario", small_file, "--out", copy, code=1).err
+    assert tables(copy) == tables(unbroken.path)
+    dse("study", "--scenario", small_file, "--out", copy)
+    assert tables(copy) == tables(unbroken.path)
+
+
+def test_a_long_stage_is_saved_as_it_goes(small, tmp_path, monkeypatch):
+    monkeypatch.setattr(counter, "_SAVE_EVERY_S", 0)
+    probes, done = [(Design(3, 3, 32), 2)], []
+
+    def interrupt(share):
+        done.append(share)
+        if sum(done) > 0.6:
+            raise KeyboardInterrupt
+
+    with System(small) as system:
+        with pytest.raises(KeyboardInterrupt):
+            system.reference(2, tmp_path / "counts").counter.errors(probes, 160, interrupt)
+        resumed = system.reference(2, tmp_path / "counts").counter
+        assert (resumed.errors(probes, 160) == system.reference(2).counter.errors(probes, 160)).all()
+    assert resumed.simulated <= 80
+
+
+def test_a_finished_run_is_not_simulated_again(small, copy, unbroken, forbid_simulation):
+    forbid_simulation()
+    run_study(small.replace(precision_db=0.5, trials=3), out=copy, progress=False)
+    assert tables(copy) == tables(unbroken.path)
+
+
+@pytest.mark.parametrize("change", [{"trials": 23}, {"precision_db": 0.08}])
+def test_more_trials_or_a_finer_precision_extend_a_run(change, small, copy, unbroken, tmp_path):
+    run_study(small.replace(**change), out=copy, progress=False)
+    run_study(small.replace(**change), out=tmp_path / "fresh", progress=False)
+    assert tables(copy) == tables(tmp_path / "fresh") != tables(unbroken.path)
+
+
+def test_a_new_power_model_reprices_without_simulating(small, copy, unbroken, forbid_simulation):
+    forbid_simulation()
+    run = run_study(small.replace(power={"rf_chain_w": 0.5, "overhead_w": 2}), out=copy, progress=False)
+    for old, new in zip(unbroken.grid + unbroken.trials, run.grid + run.trials, strict=True):
+        assert (new.loss_db, new.power_w) == (old.loss_db, pytest.approx(old.power_w + 0.5 * old.antennas + 2))
+
+
+def test_the_search_does_not_use_a_grid_that_is_there(small, unbroken, tmp_path):
+    run_grid(small, out=tmp_path, progress=False)
+    assert run_study(small, out=tmp_path, progress=False).trials == unbroken.trials
+    with closing(sqlite3.connect(tmp_path / "counts.sqlite")) as database:
+        assert database.execute("SELECT count(*) FROM counts WHERE owner = 'search/main'").fetchone()[0] >= 2 * 28
+
+
+def test_other_settings_are_refused_by_name(dse, small_file, copy, unbroken):
+    message = dse.refuses("study", "--scenario", small_file, "--out", copy, "--seed", 5, "--pilots", "quantized")
+    assert "seed is 0 there and 5 here" in message
+    assert "pilots is ideal there and quantized here" in message
+    assert tables(copy) == tables(unbroken.path)
+
+
+def test_a_folder_takes_one_process_and_no_foreign_files_are_overwritten(small, copy, tmp_path):
+    with FileLock(copy / ".lock"), pytest.raises(InputError, match="another process"):
+        run_study(small, out=copy)
+    (tmp_path / "grid.csv").write_text("mine")
+    with pytest.raises(InputError, match="would be overwritten"):
+        run_grid(small, out=tmp_path)
+
+
+def test_a_newer_or_damaged_manifest_is_refused(copy):
+    manifest = copy / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99"):
+        Controller(copy)
+    manifest.write_text("[")
+    with pytest.raises(InputError, match="damaged"):
+        Controller(copy)
+
+
+def test_a_run_of_format_version_1_opens_resumes_and_extends(dse, tmp_path):
+    """Never regenerate this fixture. If the test fails, users' runs need a migration."""
+    data = Path(__file__).parent / "data" / "format_1"
+    run = shutil.copytree(data / "run", tmp_path / "run")
+    stored = Controller(run).table()
+    assert Controller(run).pick(2, 1.0).design == (3, 3, 15)
+    dse("study", "--scenario", data / "scenario.toml", "--out", run, "--trials", 6)
+    assert len((run / "trials.csv").read_text().splitlines()) == 7
+    assert Controller(run).table() == stored
+    # The same block numbers must still stand for the same samples.
+    dse("study", "--scenario", data / "scenario.toml", "--out", "fresh")
+    for kept, fresh in zip(stored, Controller("fresh").table(), strict=True):
+        assert fresh["loss_db"] == pytest.approx(kept["loss_db"], abs=0.005)
+    assert (
+        dse.json(
+            "evaluate", "--scenario", data / "scenario.toml", "--receiver", data / "receiver.toml", "--design", "3,2,16"
+        )[0]["status"]
+        == "ok"
+    )

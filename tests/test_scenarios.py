@@ -1,0 +1,117 @@
+import contextlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dse import InputError, Scenario, load_scenario
+from dse.scenario import builtin_scenarios
+from dse.scenario.fields import as_range, whole_numbers
+from dse.scenario.loading import scenario_template
+
+TEXT = '# größer\nextends = "los_qpsk"\nmodulation = "16qam"\ntarget_ber = 0.001\nusers = [2, 8]\n[space]\nq = "2..4"\n'
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    path = tmp_path_factory.mktemp("files") / "mine.toml"
+
+    def load(content):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_scenario(path)
+
+    return load
+
+
+def test_a_file_states_only_what_differs(load):
+    changes = {"modulation": "16qam", "target_ber": 0.001, "users": [2, 8], "space": {"q": [2, 3, 4]}}
+    assert load(TEXT) == load_scenario("los_qpsk", name="mine", description="", **changes)
+
+
+@given(
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from([str, str.upper]),
+    st.sampled_from(["16-QAM", "16 qam", "QAM16"]),
+    st.sampled_from(["1e-3", "1.0E-3", '"0.001"', "+0.001"]),
+    st.sampled_from(["[8, 2]", '"2, 8"', "[2.0, 8.0]"]),
+)
+def test_ordinary_variants_mean_the_same(load, encoding, line_end, case, modulation, ber, users):
+    text = TEXT.replace("16qam", modulation).replace("0.001", ber).replace("[2, 8]", users)
+    assert load(case(text).replace("\n", line_end).encode(encoding)) == load(TEXT)
+
+
+@given(
+    st.sampled_from([*Scenario.model_fields, "extends", "space.q", "channel.model", "power.model", "power.overhead_w"]),
+    st.sampled_from(
+        [
+            "true",
+            "-1",
+            "nan",
+            "inf",
+            "1e400",
+            '""',
+            '"\\u0000"',
+            "[]",
+            "[[1]]",
+            "{}",
+            "{a = 1}",
+            "1979-05-27",
+            "2.5",
+            "9" * 30,
+        ]
+    ),
+)
+def test_any_value_gives_a_scenario_or_a_message(load, key, value):
+    with contextlib.suppress(InputError):
+        assert isinstance(load(f"{key} = {value}\n"), Scenario)
+
+
+@given(st.sets(st.integers(1, 300), min_size=1))
+def test_ranges_round_trip(numbers):
+    assert whole_numbers(as_range(tuple(sorted(numbers)))) == tuple(sorted(numbers))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('modulaton = "qpsk"', "Did you mean 'modulation'"),
+        ("carrier_ghz = 28", r"'carrier_ghz' under \[channel\]"),
+        ("[power]\nrf_chain = 0.1", "Did you mean 'rf_chain_w'"),
+        ('[space]\nmodulation = "qpsk"', "space: unknown key 'modulation'"),
+        ("target_ber = 0,01", "line 1.*0,01"),
+        ('users = "8..2"', "lower end first"),
+        ("antennas = true", "cannot be true"),
+        ("antennas = 8\nusers = 16", "16 users is above the 8 antennas"),
+        ("antennas = 100000", "8192"),
+        ('antennas = 4096\n[space]\nq = "1..16"\nantennas = "1..4096"', "above the limit of 250,000"),
+        ('extends = "mine.toml"', "extends itself"),
+        ('extends = "los"', "los_qpsk"),
+        ("Seed = 1\nseed = 2", "twice"),
+        ("# é\nseed = 1".encode("cp1252"), "line 1, is not UTF-8"),
+        ("", "no settings"),
+    ],
+)
+def test_mistakes_are_named(load, content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+@pytest.mark.parametrize("name", builtin_scenarios())
+def test_the_printed_template_is_the_scenario(name, load):
+    scenario = load_scenario(name.upper())
+    assert load(scenario_template(scenario)).model_dump() == scenario.replace(name="mine").model_dump()
+    assert (scenario.users, scenario.active_antennas) == ((1, 2, 4, 8, 16, 32, 64), tuple(range(232, 257)))
+
+
+def test_files_are_relative_to_the_scenario_file(tmp_path):
+    (tmp_path / "chip.toml").write_text("adc_figure_of_merit_j = 1e-14")
+    (tmp_path / "mine.toml").write_text('[power]\nmodel = "chip.toml"\noverhead_w = 2\n[channel]\nfile = "H.mat"')
+    scenario = load_scenario(tmp_path / "mine.toml")
+    assert (scenario.power.adc_figure_of_merit_j, scenario.power.overhead_w, scenario.power.equalizer_slope_w) == (
+        1e-14,
+        2,
+        2.44,
+    )
+    assert scenario.channel.file == str(tmp_path / "H.mat")
+    assert scenario.replace(power={"model": "paper"}).power == Scenario().power
