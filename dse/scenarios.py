@@ -22,7 +22,7 @@ def _scenarios(arguments: Namespace) -> None:
         print(scenario_template(load_scenario(arguments.scenario)), end="")
         return
     for name in builtin_scenarios():
-        print(f"{name:12}{load_scenario(name).description}")
+        print(f"{name:12}{load_scenario(name).summary}")
     print("\nStart your own with: dse scenarios nlos_qpsk > mine.toml")
 
 

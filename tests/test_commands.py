@@ -126,5 +126,6 @@ def test_scenarios_and_version(dse):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, dse.__main__ as m\ntry: m.main(['study', '--help'])\nfinally: print({'torch', 'numpy', 'optuna'} & set(sys.modules))"
+    code = "import sys, dse.__main__ as m\ntry: m.main(['study', '--help'])\n"
+    code += "finally: print({'torch', 'numpy', 'optuna'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("set()\n")

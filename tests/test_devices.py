@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from dse import AnalyticBER, Compute, Design, evaluate_designs
 from dse.channels.sources import open_source
@@ -21,6 +23,23 @@ TUNING = Tuning(loading=[0.9], distortion=[0.1], gain=[1.0], clipping=[0.9], swe
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
+class IndexingWithoutCuda(TorchFunctionMode):
+    """Torch's indexing asks for the device's driver even on fake tensors, so for that call they pose as meta."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        if function.__name__ not in ("__getitem__", "__setitem__"):
+            return function(*arguments, **(options or {}))
+        tensors = [leaf for leaf in tree_leaves(arguments) if isinstance(leaf, torch.Tensor)]
+        assert {tensor.device.type for tensor in tensors} == {"cuda"}
+        device = tensors[0].device
+        for tensor in tensors:
+            tensor.fake_device = torch.device("meta")
+        result = function(*arguments)
+        for tensor in tensors if result is None else [*tensors, result]:
+            tensor.fake_device = device
+        return result
+
+
 @pytest.mark.parametrize("tuning", [None, TUNING])
 @pytest.mark.parametrize("pilots", ["ideal", "quantized"])
 def test_the_module_path_stays_on_its_device_and_never_waits_for_it(tuning, pilots, small):
@@ -28,7 +47,7 @@ def test_the_module_path_stays_on_its_device_and_never_waits_for_it(tuning, pilo
     designs = [Design(3, 2, 7), Design(math.inf, 4, 8), Design(9, math.inf, 8)]
     receivers, qam = Receivers(small.replace(pilots=pilots), tuning, CUDA), QAM(16)
     uplinks = {design: receivers(design) for design in designs}
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with FakeTensorMode(allow_non_fake_inputs=True), IndexingWithoutCuda():
         channel = torch.empty(2, 3, 8, 4, dtype=torch.cfloat, device=CUDA)
         qam.labels = torch.empty(4, 2, dtype=torch.int64, device=CUDA)
         levels = torch.empty(2, 3, 4, 64, 2, dtype=torch.int32, device=CUDA)
@@ -58,11 +77,15 @@ def test_blocks_are_stacked_to_fit_the_devices_memory(small, monkeypatch):
     assert counts == [1, 10, 32]
 
 
-def test_tf32_is_off_while_counting_and_restored_after(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    with _full_precision(CUDA):
-        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+def test_tf32_is_off_while_counting_and_restored_after():
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    try:
+        with _full_precision(CUDA):
+            assert matmul.fp32_precision == "ieee"
+        assert matmul.fp32_precision == "tf32"
+    finally:
+        matmul.fp32_precision = before
 
 
 @needs_cuda

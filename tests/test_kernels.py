@@ -30,7 +30,7 @@ TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97
 @pytest.mark.parametrize(
     ("users", "snr_db", "tuning", "settings"),
     [
-        (1, -8, None, {"modulation": "qpsk"}),
+        (1, -11, None, {"modulation": "qpsk"}),
         (1, -30, None, {"modulation": "qpsk"}),  # many estimates are all zero
         (3, 3, None, {"pilots": "quantized"}),
         (16, 6, None, {}),

@@ -68,7 +68,9 @@ def test_error_rate_with_a_complex_gain_error(generator):
     qam, gain = QAM(16).double(), torch.tensor(1.1 + 0.12j, dtype=torch.complex128)
     sent = qam.random((400_000,), generator=generator)
     counted = qam.bit_errors(gain * sent + 0.2 * complex_normal(generator, 400_000), sent).double().mean() / 4
-    assert qam.error_rate(gain, torch.tensor(0.04, dtype=torch.float64)).item() == pytest.approx(counted, rel=0.02)
+    assert qam.error_rate(gain, torch.tensor(0.04, dtype=torch.float64)).item() == pytest.approx(
+        float(counted), rel=0.02
+    )
 
 
 @pytest.mark.parametrize("variance", [0.01, 0.5, 1.0, 30.0])

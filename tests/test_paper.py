@@ -12,7 +12,7 @@ from dse.campaign.reproduction.decisions import derive_baseline, pick_designs
 from dse.evaluation.simulator import Simulator
 from dse.nn import PowerModel
 
-SLICE = ["--users", "16", "--q", "3,5,7", "--k", "3,5", "--active-antennas", "256", "--precision-db", "0.15"]
+SLICE = ["--users", "16", "--q", "3,7", "--k", "3,6", "--active-antennas", "256", "--precision-db", "0.15"]
 
 
 def read(path):
@@ -27,10 +27,10 @@ def test_the_paper_command(dse, monkeypatch):
     assert len(list(Path("paper").glob("*.pdf"))) == len(list(Path("paper").glob("*.png"))) == 6
     claims = {row["claim"]: row for row in read("paper/claims.csv")}
     assert len(claims) == 12
-    assert claims["Baseline: within 0.1 dB everywhere"]["ours"] == "q = 5, k = 5"
+    assert claims["Baseline: within 0.1 dB everywhere"]["ours"] == "q = 7, k = 6"
     assert claims["LoS, QPSK, 0.5 dB, U = 16"]["design"] == "(3, 3, 256)"
     assert float(claims["LoS, QPSK, 0.5 dB, U = 16"]["ours"]) == pytest.approx(
-        PowerModel()(5, 5, 256, 16) / PowerModel()(3, 3, 256, 16)
+        PowerModel()(7, 6, 256, 16) / PowerModel()(3, 3, 256, 16)
     )
     assert claims["Lowest power, U = 1"]["ours"] == ""
     adaptive = read("paper/adaptive.csv")

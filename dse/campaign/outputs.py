@@ -18,16 +18,6 @@ from dse.search.validation import Validation, hypervolume_history, hypervolume_r
 BerCurves = dict[str, tuple[list[float], list[float]]]
 
 
-def figure_title(scenario: Scenario) -> str:
-    name = (
-        f"{Path(scenario.channel.file).name}, {scenario.modulation}" if scenario.channel.file else scenario.description
-    )
-    notes = ["quantized pilots"] * (scenario.pilots == "quantized") + ["tuned receiver"] * (
-        scenario.receiver != "paper"
-    )
-    return ", ".join([name or scenario.name, *notes])
-
-
 def write_outputs(
     folder: Path,
     scenario: Scenario,
@@ -43,7 +33,7 @@ def write_outputs(
     if validations:
         summary = {"fell_short": any(v.fell_short for v in validations), "evaluator": scenario.evaluator}
         write_atomically(folder / "validation.json", to_json(summary | {"loads": [asdict(v) for v in validations]}))
-    title = figure_title(scenario)
+    title = scenario.summary
     figure = front_figure(title, grid or trials, trials if grid else ())
     save_figure(figure, folder / "front")
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from dse.campaign.folder import open_run
 from dse.campaign.manifest import Manifest
-from dse.campaign.outputs import figure_title
 from dse.campaign.progress import progress_bar
 from dse.errors import InputError
 from dse.evaluation.blocks import Stream
@@ -68,7 +67,7 @@ def tune_design(
         # The analytic front is only the picture's backdrop: it is computed after the answer.
         system.scenario = scenario.replace(evaluator="analytic")
         backdrop = system.evaluator(system.reference(users)).evaluate(design_space(scenario))
-        _write(result, steps, backdrop, f"{figure_title(scenario)}, U = {users}", max_loss_db)
+        _write(result, steps, backdrop, f"{scenario.summary}, U = {users}", max_loss_db)
         folder.finish()
     warn_if_imprecise(trials, scenario)
     return result

@@ -111,12 +111,12 @@ class Simulator:
 @contextmanager
 def _full_precision(device: torch.device) -> Iterator[None]:
     """Keep CUDA products in IEEE float32, whatever the caller has set: TF32 keeps only 10 mantissa bits."""
-    if device.type != "cuda":
+    matmul = torch.backends.cuda.matmul
+    if device.type != "cuda" or matmul.fp32_precision != "tf32":
         yield
         return
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "ieee"
+    matmul.fp32_precision = "ieee"
     try:
         yield
     finally:
-        matmul.fp32_precision = before
+        matmul.fp32_precision = "tf32"

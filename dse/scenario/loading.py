@@ -50,7 +50,7 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> dict[str, Any]
         return settings
     parent = locate(settings.pop("extends"), "studies", f"scenario (extended by {path})", path.parent)
     inherited = _read_with_parents(parent, (*children, path.resolve()))
-    return merged({key: value for key, value in inherited.items() if key not in ("name", "description")}, settings)
+    return merged({key: value for key, value in inherited.items() if key != "name"}, settings)
 
 
 def scenario_template(scenario: Scenario) -> str:

@@ -111,7 +111,7 @@ class Scenario(Settings):
     """
 
     name: str = Field(default="custom", min_length=1, max_length=200)
-    description: str = ""
+    description: str = Field(default="", description="free text")
     antennas: int = Field(default=256, ge=1, le=MAX_ANTENNAS, description="B")
     users: WholeNumbers = Field(
         default_factory=lambda data: tuple(u for u in _PAPER_LOADS if u <= data.get("antennas", 1)),
@@ -177,6 +177,20 @@ class Scenario(Settings):
     @property
     def qam_order(self) -> int:
         return 4 if self.modulation == "qpsk" else int(self.modulation.removesuffix("qam"))
+
+    @property
+    def summary(self) -> str:
+        """The channel, the modulation and whatever else a figure's title has to say."""
+        models = {
+            "mmmagic_umi_los": "mmMAGIC UMi LoS",
+            "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS",
+            "rayleigh": "Rayleigh",
+        }
+        source = Path(self.channel.file or self.channel.model).name
+        parts = [models.get(source, source), self.modulation.replace("qam", "-qam").upper()]
+        parts += [f"{self.antennas} antennas"] * (self.antennas != 256)
+        parts += ["quantized pilots"] * (self.pilots == "quantized") + ["tuned receiver"] * (self.receiver != "paper")
+        return ", ".join(parts)
 
     def replace(self, **changes: Any) -> "Scenario":
         """Return a validated copy with some settings changed. A dictionary changes part of a table."""

@@ -13,7 +13,7 @@ from dse.evaluation.design import Design
 from dse.search.surrogate import LossModel
 
 BATCH = 10  # trials that are evaluated together, sharing their work
-_USEFUL_DB = 3.0  # larger losses get a small weight
+_USEFUL_DB = (0.04, 3.05)  # other budgets get a small weight
 # Gains this small are hardly worth a trial while larger ones remain.
 _MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
 
@@ -38,7 +38,7 @@ class GuidedSampler(BaseSampler):
         self._model, self._observed = LossModel(designs, estimates_db), 0
         origin = min(0.0, self._model.mean.min()) - 0.5
         self._budgets = origin + np.geomspace(0.3, 10 - origin, 400)
-        self._weights = np.where(self._budgets <= _USEFUL_DB + 0.1, 1.0, 0.01)
+        self._weights = np.where((self._budgets >= _USEFUL_DB[0]) & (self._budgets <= _USEFUL_DB[1]), 1.0, 0.002)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         return self._distributions

@@ -30,7 +30,7 @@ class LossModel:
         size = self.mean - min(0.0, self.mean.min())
         self._scale = doubt * (0.015 + 0.1 * size) * np.where(self._q == 1, 2, 1)
         self._antenna_scale = doubt * 0.15 * np.minimum(self._fewer / 0.1, 1)
-        self._noise = np.minimum(0.003 + 0.04 * size, 0.008 + 0.012 * size)
+        self._noise = np.minimum(0.004 + 0.06 * size, 0.01 + 0.012 * size)
         self.variance = self._covariance(slice(None))
         self._factors: list[Values] = []
 

@@ -1,0 +1,37 @@
+"""Measure speed, memory and accuracy. Run it on a quiet machine: python -m benchmarks [SECTION ...]"""
+
+import argparse
+import os
+import platform
+import time
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from benchmarks.common import Options
+
+SECTIONS = ("speed", "memory", "cluster", "samplers", "search", "coverage", "analytic", "tune", "tuned", "further")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--device", default="cpu", help="for `speed`: cuda measures a GPU")
+    parser.add_argument("--grids", type=Path, default=Path("runs/paper"), help="where the scenarios' grids are, or go")
+    parser.add_argument(
+        "--channels", metavar="PATTERN", help="for `tuned`: files such as umi_{}.mat, {} being los or nlos"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    print(platform.machine(), torch.backends.cpu.get_cpu_capability(), f"{os.cpu_count()} cores", torch.__version__)
+    for section in arguments.sections or SECTIONS:
+        began = time.perf_counter()
+        print(f"\n## {section}\n", flush=True)
+        import_module(f"benchmarks.{section}").run(Options(arguments.device, arguments.grids, arguments.channels))
+        print(f"({time.perf_counter() - began:.0f} s)", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""What the benchmark's sections share."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from optuna.storages import InMemoryStorage
+
+from dse import Design, Result, Scenario, run_grid
+from dse.evaluation.evaluator import Evaluator
+from dse.report.files import read_results
+from dse.report.tables import format_table
+from dse.search.optuna_search import Search
+from dse.search.storage import optuna_session
+
+PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_qpsk")
+Lookup = Callable[[Sequence[Design]], list[Result]]
+
+
+@dataclass(frozen=True)
+class Options:
+    device: str
+    grids: Path
+    channels: str | None
+
+    def grid(self, name: str) -> list[Result]:
+        """Return a built-in scenario's whole grid, which is computed once."""
+        table = self.grids / name / "grid.csv"
+        return read_results(table) if table.exists() else run_grid(name, out=table.parent).grid
+
+
+def lookup(rows: Sequence[Result]) -> Lookup:
+    """Stand in for the evaluator, which gives a design the same result whoever asks."""
+    table = {row.design: row for row in rows}
+    return lambda designs: [table[design] for design in designs]
+
+
+def search(scenario: Scenario, evaluator: Evaluator, evaluate: Lookup) -> list[Result]:
+    with optuna_session(None):
+        return Search(scenario, evaluator.users, evaluate, evaluator.guess, InMemoryStorage(), "benchmark").run()
+
+
+def best_seconds(action: Callable[[], object], repeats: int = 3) -> float:
+    action()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def show(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    print(format_table(header, rows, left=1) + "\n", flush=True)

@@ -1,0 +1,31 @@
+"""How often the 95% intervals cover a high-precision value, over 100 seeds."""
+
+import numpy as np
+
+from benchmarks.common import Options, show
+from dse import evaluate_designs, load_scenario
+
+_SEEDS = 100
+_CASES = [("los_qpsk", 1), ("nlos_16qam", 2), ("los_qpsk", 8)]
+_DESIGNS = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
+
+
+def run(options: Options) -> None:
+    table = []
+    for name, users in _CASES:
+        scenario = load_scenario(name, antennas=64, users=users, precision_db=0.12)
+        truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.015), _DESIGNS)
+        runs = [evaluate_designs(scenario.replace(seed=seed), _DESIGNS) for seed in range(_SEEDS)]
+        for exact, rows in zip(truth, zip(*runs, strict=True), strict=True):
+            errors, widths = np.array([(row.loss_db - exact.loss_db, row.loss_ci_db) for row in rows]).T
+            table.append(
+                [
+                    f"{name}, U = {users}",
+                    exact.design,
+                    f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}",
+                    f"{widths.mean():.3f}",
+                    f"{errors.mean():+.3f}",
+                    f"{np.mean(np.abs(errors) <= widths):.0%}",
+                ]
+            )
+    show(["64 antennas", "design", "high precision", "mean half-width", "mean error", "covered"], table)

@@ -1,0 +1,39 @@
+"""Time and peak memory against the number of samples and of antennas, each in a fresh process."""
+
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from benchmarks.common import Options, show
+from dse import load_scenario
+from dse.evaluation.system import System
+from dse.search.space import design_space
+
+
+def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
+    space = {"antennas": [antennas * share // 32 for share in (29, 31, 32)]}
+    with System(load_scenario("nlos_qpsk", users=users, antennas=antennas, space=space)) as system:
+        probes = [(design, node) for design in design_space(system.scenario) for node in (0, 1)]
+        system.reference(users).counter.errors(probes[:2], 2)  # loads the kernels
+        began = time.perf_counter()
+        system.reference(users).counter.errors(probes, blocks)
+    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def run(options: Options) -> None:
+    table = []
+    for users in (1, 16, 64):
+        results = []
+        for case in ((256, 32), (256, 320), (1024, 32)):
+            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+                results.append(fresh.submit(_measure, users, *case).result())
+        (seconds, megabytes), *others = results
+        table.append(
+            [
+                users,
+                f"{seconds:.2f} s, {megabytes:.0f} MB",
+                *(f"{s / seconds:.1f}× time, {m / megabytes:.2f}× memory" for s, m in others),
+            ]
+        )
+    show(["U", "144 designs, 2 nodes, 32 blocks", "ten times the samples", "B = 1024"], table)
