@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from benchmarks.common import PAPER_SCENARIOS, Options, show
-from dse import evaluate_designs, load_scenario
+from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, show
+from dse import evaluate_designs
 from dse.search.space import design_space
 
 
 def run(options: Options) -> None:
     table = []
     for name in PAPER_SCENARIOS:
-        scenario = load_scenario(name, evaluator="analytic")
+        scenario = grid_scenario(name).replace(evaluator="analytic")
         estimates, exact = evaluate_designs(scenario, design_space(scenario)), options.grid(name)
         q, users, loss, estimate = np.array(
             [(a.q, a.users, a.loss_db, b.loss_db) for a, b in zip(exact, estimates, strict=True)]

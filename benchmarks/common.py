@@ -7,7 +7,8 @@ from pathlib import Path
 
 from optuna.storages import InMemoryStorage
 
-from dse import Design, Result, Scenario, run_grid
+from dse import Design, Result, Scenario, load_scenario, run_grid
+from dse.campaign.reproduction.run import UNREACHABLE_DB
 from dse.evaluation.evaluator import Evaluator
 from dse.report.files import read_results
 from dse.report.tables import format_table
@@ -25,9 +26,13 @@ class Options:
     channels: str | None
 
     def grid(self, name: str) -> list[Result]:
-        """Return a built-in scenario's whole grid, which is computed once."""
+        """Return a built-in scenario's grid as `dse paper` computes it, and only once."""
         table = self.grids / name / "grid.csv"
-        return read_results(table) if table.exists() else run_grid(name, out=table.parent).grid
+        return read_results(table) if table.exists() else run_grid(grid_scenario(name), out=table.parent).grid
+
+
+def grid_scenario(name: str) -> Scenario:
+    return load_scenario(name, unreachable_db=UNREACHABLE_DB)
 
 
 def lookup(rows: Sequence[Result]) -> Lookup:

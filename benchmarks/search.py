@@ -1,7 +1,6 @@
 """The guided search with 120 designs against the grid, in the paper's scenarios at every load."""
 
-from benchmarks.common import PAPER_SCENARIOS, Options, lookup, search, show
-from dse import load_scenario
+from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, lookup, search, show
 from dse.evaluation.system import System
 from dse.search.pareto import at_load
 from dse.search.validation import validate
@@ -11,7 +10,7 @@ def run(options: Options) -> None:
     table = []
     for name in PAPER_SCENARIOS:
         grid, cells = options.grid(name), []
-        with System(load_scenario(name)) as system:
+        with System(grid_scenario(name)) as system:
             for users in system.scenario.users:
                 rows = at_load(grid, users)
                 trials = search(system.scenario, system.evaluator(system.reference(users)), lookup(rows))

@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import lru_cache
-from threading import Lock
 
 import numpy as np
 import torch
@@ -18,6 +16,7 @@ from torch import Tensor
 from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
+from dse.evaluation.channel_cache import ChannelCache
 from dse.evaluation.kernels.waves import fast_sum_of_waves
 from dse.nn import QAM, PowerControl
 from dse.scenario import Scenario
@@ -28,7 +27,6 @@ _GROUPS = 32
 _SCOUT_BLOCKS = 4
 _CHANNEL_CYCLE = 256  # blocks, a multiple of _GROUPS
 _WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
-_CHANNEL_CACHE_BYTES = 2**26
 
 
 class Stream(IntEnum):
@@ -75,9 +73,7 @@ class Blocks:
         self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
         self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
         self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
-        draw_bytes = 8 * DRAW_BLOCKS * self.realizations * users * scenario.antennas
-        self._draw = lru_cache(max(2, _CHANNEL_CACHE_BYTES // draw_bytes))(self._make_draw)
-        self._locks = [Lock() for _ in range(64)]
+        self._cache = ChannelCache((DRAW_BLOCKS, self.realizations, scenario.antennas, users))
 
     def stages(self) -> Iterator[int]:
         """Yield the growing numbers of blocks after which a design may stop. Groups stay equal in size."""
@@ -107,8 +103,7 @@ class Blocks:
 
     def _channel(self, number: int) -> Tensor:
         draw, position = divmod(number, DRAW_BLOCKS)
-        with self._locks[draw % len(self._locks)]:  # so that two threads do not make the same draw
-            return self._draw(draw)[position]
+        return self._cache.get(draw, self._make_draw)[position]
 
     def _make_draw(self, draw: int) -> Tensor:
         if isinstance(self.source, ChannelFile):

@@ -25,6 +25,8 @@ from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
 
 _log = logging.getLogger(__name__)
+# The paper's figures end well before this loss, and designs near an error floor take the most samples.
+UNREACHABLE_DB = 3.5
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,10 @@ def _systems(changes: Mapping[str, Any], compute: Compute) -> Iterator[dict[str,
 
 
 def _home(system: System, own: Path) -> tuple[Kind, Path]:
-    """Return a finished run of this scenario under `runs/` that can be used as it is, or else `own`."""
+    """Return a finished run of this scenario under `runs/` that can be used as it is, or else `own`.
+
+    The system takes that run's settings.
+    """
     commands: tuple[Kind, ...] = () if (own / MANIFEST).exists() else ("grid", "study")
     for command in commands:
         path = default_path(Manifest.describe(command, system))
@@ -91,4 +96,5 @@ def _home(system: System, own: Path) -> tuple[Kind, Path]:
                 _log.info("Reusing %s.", path)
                 system.scenario = ours.replace(trials=theirs.trials)
                 return command, path
+    system.scenario = system.scenario.replace(unreachable_db=UNREACHABLE_DB)
     return "grid", own
