@@ -101,6 +101,7 @@ def test_mistakes_are_named(load, content, message):
 def test_the_printed_template_is_the_scenario(name, load):
     scenario = load_scenario(name.upper())
     assert load(scenario_template(scenario)).model_dump() == scenario.replace(name="mine").model_dump()
+    assert scenario_template(scenario).isascii()  # so that any shell can redirect it into a file
     assert (scenario.users, scenario.active_antennas) == ((1, 2, 4, 8, 16, 32, 64), tuple(range(232, 257)))
 
 

@@ -127,6 +127,7 @@ def _label_where_free(axes: Axes, corners: Sequence[tuple[Result, str]], size: f
     assert isinstance(axes.figure, Figure)
     axes.figure.draw_without_rendering()
     taken: list[Any] = []
+    points = axes.transData.transform([(row.loss_db, row.power_w) for row, _ in corners] or [(0, 1)])
     for row, colour in sorted(corners, key=lambda corner: -corner[0].loss_db):
         text = f"{row.q},{row.k}" + (f",{row.antennas}" if with_antennas else "")
         label = axes.annotate(
@@ -139,7 +140,7 @@ def _label_where_free(axes: Axes, corners: Sequence[tuple[Result, str]], size: f
             in_layout=False,
         )
         box = label.get_window_extent().padded(1)
-        if box.count_overlaps(taken) or not axes.bbox.contains(box.x1, box.y1):
+        if box.count_overlaps(taken) or box.count_contains(points) or not axes.bbox.contains(box.x1, box.y1):
             label.remove()
         else:
             taken.append(box)

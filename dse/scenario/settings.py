@@ -74,7 +74,7 @@ class PowerSettings(Settings):
 
     sampling_rate_hz: Positive
     adc_figure_of_merit_j: float = Field(gt=0, description="for each conversion step")
-    equalizer_slope_w: float = Field(ge=0, description="P_EQ = slope·k + offset at q = 7, B′ = 256, U = 16, 2 GS/s")
+    equalizer_slope_w: float = Field(ge=0, description="P_EQ = slope * k + offset at q = 7, B' = 256, U = 16, 2 GS/s")
     equalizer_offset_w: float
     rf_chain_w: float = Field(ge=0, description="LNA, mixer and local oscillator of one active antenna")
     overhead_w: float = Field(ge=0)
@@ -126,7 +126,7 @@ class Scenario(Settings):
     )
     receiver: str = Field(default="paper", description="paper, tuned, or a file from `dse tune --train`")
     power_control_ratio: float = Field(
-        default=4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is ±3 dB, inf is none"
+        default=4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is +-3 dB, inf is none"
     )
     target_ber: float = Field(default=0.01, ge=1e-5, le=0.1)
     unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")

@@ -74,7 +74,7 @@ def compare_claims(
         return (pick.confirmed, "undecided" if pick.verdict == "undecided" else "") if pick else (None, "")
 
     worst = worst_baseline([users for _, users in tables])
-    least_loss = pareto_front(tables.get(("los_16qam", 8), {}).values())
+    dearest = max(tables.get(("los_16qam", 8), {}).values(), key=lambda row: row.power_w, default=None)
     claims = [
         Claim(
             f"Baseline: within {BASELINE_BUDGET_DB} dB everywhere",
@@ -90,7 +90,7 @@ def compare_claims(
         power("Baseline at U = 16", 23, worst_baseline([16])),
         power("Highest power, U = 64", 83, next(reversed(front_ends(64, -1)), None)),
         power("Lowest power, U = 1", 0.15, next(iter(front_ends(1, 0)), None)),
-        power("LoS, 16-QAM, U = 8, about 0 dB", 26.6, least_loss[-1] if least_loss else None, "the front's least loss"),
+        power("LoS, 16-QAM, U = 8, about 0 dB", 26.6, dearest, "the widest design"),
         power("LoS, 16-QAM, U = 8, 1.5 dB", 1.5, *of_pick("los_16qam", 1.5, 8)),
     ]
     for scenario, budget, users, paper in _SAVINGS:
