@@ -131,8 +131,9 @@ def confirm(
         untried[index] = 0
         best = cheapest_within(rows, max_loss_db)
         saving = (math.log(best.power_w) if best else log_power.max() + 1) - log_power
-        promise = untried * np.maximum(saving, 0) * model.chance_within(np.array([max_loss_db]))[:, 0]
-        if promise.max() < 2e-4:
+        # The root favours likely savings over long shots, since there are few tries.
+        promise = untried * np.sqrt(np.maximum(saving, 0)) * model.chance_within(np.array([max_loss_db]))[:, 0]
+        if promise.max() < 4e-3:
             break
         index = int(promise.argmax())
     return rows

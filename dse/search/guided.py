@@ -15,6 +15,7 @@ from dse.search.surrogate import LossModel
 BATCH = 10  # trials that are evaluated together, sharing their work
 _USEFUL_DB = (0.04, 3.05)  # other budgets get a small weight
 # Gains this small are hardly worth a trial while larger ones remain.
+_LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
 _MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
 
 
@@ -47,13 +48,14 @@ class GuidedSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         tried = [
-            (self._index[Design(**earlier.params)], earlier.values)
+            (self._index[Design(**earlier.params)], earlier)
             for earlier in study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.RUNNING))
             if earlier.number != trial.number
         ]
         measured = len(tried) // BATCH * BATCH
-        for index, values in tried[self._observed : measured]:
-            self._model.observe(index, values[1])
+        for index, earlier in tried[self._observed : measured]:
+            loss_db = earlier.values[1]  # the limit, if the design is unreachable
+            self._model.observe(index, np.inf if any(earlier.constraints.values()) else loss_db, loss_db)
         self._observed = measured
         model = self._model.branch()
         for index, _ in tried[measured:]:
@@ -75,7 +77,7 @@ class GuidedSampler(BaseSampler):
         log_power = self._log_power[hopeful, None]
         saving = np.maximum(cheapest(self._budgets) - log_power, 0)
         major = np.maximum(cheapest(self._budgets + _MINOR_LOSS_DB) - log_power - _MINOR_POWER, 0)
-        gain = (0.01 * saving + np.where(major > 0, major + _MINOR_POWER, 0)) * model.chance_within(
+        gain = (0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)) * model.chance_within(
             self._budgets, hopeful
         )
         return int(hopeful[(gain @ self._weights).argmax()])

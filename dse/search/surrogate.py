@@ -11,6 +11,7 @@ from dse.evaluation.design import Design
 
 Values = NDArray[np.float64]
 _CAP_DB = 12.0  # stands for unreachable
+_LARGEST_SCALE_DB = 4.0  # an estimate far past it is not taken for possibly small
 _MAX_ENTRIES = 2**25  # observations times designs; later observations count for their own design only
 
 
@@ -27,7 +28,7 @@ class LossModel:
         self.mean = np.minimum(np.array(prior_db), _CAP_DB)
         self._q, self._k, antennas = np.array(designs, float).T
         self._fewer = np.log(antennas.max() / antennas)
-        size = self.mean - min(0.0, self.mean.min())
+        size = np.minimum(self.mean - min(0.0, self.mean.min()), _LARGEST_SCALE_DB)
         self._scale = doubt * (0.015 + 0.1 * size) * np.where(self._q == 1, 2, 1)
         self._antenna_scale = doubt * 0.15 * np.minimum(self._fewer / 0.1, 1)
         self._noise = np.minimum(0.004 + 0.06 * size, 0.01 + 0.012 * size)
@@ -43,8 +44,9 @@ class LossModel:
         sampling = (gap == 0) * (0.012**2 * (self._fewer > 0) + self._noise**2 * (same_q & same_k))
         return self._scale * self._scale[other] * quantization + antenna + sampling
 
-    def observe(self, index: int, loss_db: float) -> None:
-        loss_db = min(loss_db, _CAP_DB)
+    def observe(self, index: int, loss_db: float, limit_db: float = _LARGEST_SCALE_DB) -> None:
+        """An infinite loss only says that the design lies beyond `limit_db`."""
+        loss_db = loss_db if loss_db < np.inf else max(limit_db + 1, self.mean[index])
         if len(self._factors) * len(self.mean) < _MAX_ENTRIES:
             covariance = self._covariance(index)
             for factor in self._factors:

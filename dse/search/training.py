@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +11,7 @@ from dse.evaluation.blocks import stack_blocks
 from dse.evaluation.design import Design
 from dse.evaluation.receivers import Receivers
 from dse.evaluation.reference import Reference
+from dse.evaluation.simulator import Simulator
 from dse.nn import ADC, QAM, PowerControl, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
 from dse.scenario.tuning import Tuning
@@ -18,6 +20,7 @@ SWEEPS = 3
 _LEARNING_RATE = 0.04
 _TRAINED_LOSS_DB = 6.0  # designs that lose more with the paper's receiver are left out
 _MAX_BITS = 8
+_WIDER, _WIDENING_BLOCKS = (1.0, 1.2, 1.45, 1.75), 16
 
 
 class _Numbers(nn.Module):
@@ -96,4 +99,22 @@ def train(
         optimizer.step()
         schedule.step()
         progress(1)
-    return numbers.tuning()
+    return widen_clipping(numbers.tuning(), reference, device)
+
+
+def widen_clipping(tuning: Tuning, reference: Reference, device: torch.device) -> Tuning:
+    """Try wider steps for each k by the analytic BER, and keep the best.
+
+    Straight-through gradients settle on too tight a step where a few rows are far from typical, as those
+    of colliding UEs are: a single block seldom shows what clipping them costs.
+    """
+    scenario, widths = reference.scenario, range(2, len(tuning.clipping) + 1)
+    designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
+    snrs_db = [reference.snr_db[0] + min(loss, _TRAINED_LOSS_DB) / 2 for loss in reference.guess(designs)]
+    probes = [(design, round(snr_db / scenario.snr_step_db)) for design, snr_db in zip(designs, snrs_db, strict=True)]
+    rates = []
+    for factor in _WIDER:
+        trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
+        rates.append(Simulator(reference.blocks, device, trial).estimate(range(_WIDENING_BLOCKS), probes))
+    best = [1.0, *(_WIDER[index] for index in np.argmin(rates, 0))]
+    return tuning.model_copy(update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))})
