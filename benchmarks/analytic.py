@@ -1,9 +1,11 @@
 """The analytic estimate against the bit-true grids, and the error of interpolating on the SNR lattice."""
 
+import math
+
 import numpy as np
 
 from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, show
-from dse import evaluate_designs
+from dse import evaluate_designs, load_scenario
 from dse.search.space import design_space
 
 
@@ -23,22 +25,7 @@ def run(options: Options) -> None:
         ):
             error = np.abs(estimate[chosen & both] - loss[chosen & both])
             cells.append(f"{np.median(error):.2f} / {error.max():.2f}")
-        lattices = [
-            np.array(
-                [
-                    row.loss_db
-                    for row in evaluate_designs(
-                        scenario.replace(users=[4, 64], snr_step_db=step),
-                        [(q, k, 256) for q in (3, 4, 6) for k in (3, 4, 6)],
-                    )
-                ]
-            )
-            for step in (1.0, 0.1)
-        ]
-        gap = np.abs(lattices[0][lattices[1] <= 3] - lattices[1][lattices[1] <= 3])
-        table.append(
-            [name, *cells, int((np.isinf(loss) != np.isinf(estimate)).sum()), f"{np.median(gap):.3f} / {gap.max():.3f}"]
-        )
+        table.append([name, *cells, int((np.isinf(loss) != np.isinf(estimate)).sum())])
     print("Absolute error in dB, median / largest")
     show(
         [
@@ -47,7 +34,21 @@ def run(options: Options) -> None:
             "the same, U ≤ 2",
             "q = 1 or > 3 dB",
             "reachability wrong",
-            "1 dB against 0.1 dB lattice",
         ],
         table,
     )
+    _lattice_error()
+
+
+def _lattice_error() -> None:
+    """Without BEACHES and equalizer rounding the analytic curves are smooth, so only interpolation differs."""
+    gaps = []
+    for name in PAPER_SCENARIOS:
+        scenario = load_scenario(name, evaluator="analytic", estimator="ls", users=[4, 64])
+        designs = [(q, math.inf, 256) for q in (2, 3, 4, 6)]
+        coarse, fine = (
+            [row.loss_db for row in evaluate_designs(scenario.replace(snr_step_db=step), designs)]
+            for step in (1.0, 0.1)
+        )
+        gaps += [abs(a - b) for a, b in zip(coarse, fine, strict=True) if b <= 3]
+    print(f"A 1 dB lattice against a 0.1 dB one, losses up to 3 dB: {np.median(gaps):.4f} / {max(gaps):.4f}")

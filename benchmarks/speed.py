@@ -50,7 +50,9 @@ class Peer:
 
     def ber(self, design: Design, snr_db: float, count: int | None = None, batch: int | None = None) -> float:
         parts = (values[:count].split(batch or self._batch) for values in (self._channel, self._pilot_noise))
-        return float(np.mean([self._link.ber(design, *part, snr_db) for part in zip(*parts, strict=True)]))
+        return float(
+            np.mean([self._link.ber(design, channel, noise, snr_db) for channel, noise in zip(*parts, strict=True)])
+        )
 
     def evaluations_for_a_root(self, row: Result) -> int:
         def excess(snr_db: float) -> float:

@@ -25,7 +25,9 @@ _WITHOUT: dict[str, dict[str, Any]] = {
 
 
 def run(options: Options) -> None:
-    table, ratios, worse, extra, fronts = [], [], [], defaultdict(list), defaultdict(list)
+    table, ratios, worse = [], [], []
+    extra: dict[str, list[float]] = defaultdict(list)
+    fronts: dict[str, list[Result]] = defaultdict(list)
     for name, users in product(PAPER_SCENARIOS, (4, 16, 64)):
         channel = {"file": options.channels.format(name.split("_")[0])} if options.channels else {}
         with System(load_scenario(name, users=users, receiver="tuned", unreachable_db=2, channel=channel)) as system:

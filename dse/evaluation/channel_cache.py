@@ -21,14 +21,14 @@ class ChannelCache:
     def __init__(self, shape: tuple[int, ...]) -> None:
         """`shape` is that of one draw, in complex64."""
         self._shape, self._bytes = shape, 8 * torch.Size(shape).numel()
-        self._slots = lru_cache(max(2, _MEMORY_BYTES // self._bytes))(lambda _: [])
+        self._slots: Callable[[int], list[Tensor]] = lru_cache(max(2, _MEMORY_BYTES // self._bytes))(lambda _: [])
         self._draw_locks, self._file_lock = [Lock() for _ in range(64)], Lock()
         self._file: IO[bytes] | None = None
         self._offsets: dict[int, int] = {}
 
     def get(self, draw: int, make: Callable[[int], Tensor]) -> Tensor:
         with self._draw_locks[draw % len(self._draw_locks)]:  # so that two threads do not make the same draw
-            slot: list[Tensor] = self._slots(draw)
+            slot = self._slots(draw)
             if not slot:
                 slot.append(self._read(draw) if draw in self._offsets else self._write(draw, make(draw)))
             return slot[0]

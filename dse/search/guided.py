@@ -77,9 +77,9 @@ class GuidedSampler(BaseSampler):
         log_power = self._log_power[hopeful, None]
         saving = np.maximum(cheapest(self._budgets) - log_power, 0)
         major = np.maximum(cheapest(self._budgets + _MINOR_LOSS_DB) - log_power - _MINOR_POWER, 0)
-        gain = (0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)) * model.chance_within(
-            self._budgets, hopeful
-        )
+        gain = (
+            0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
+        ) * model.chance_within(self._budgets, hopeful)
         return int(hopeful[(gain @ self._weights).argmax()])
 
     def sample_independent(

@@ -117,4 +117,6 @@ def widen_clipping(tuning: Tuning, reference: Reference, device: torch.device) -
         trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
         rates.append(Simulator(reference.blocks, device, trial).estimate(range(_WIDENING_BLOCKS), probes))
     best = [1.0, *(_WIDER[index] for index in np.argmin(rates, 0))]
-    return tuning.model_copy(update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))})
+    return tuning.model_copy(
+        update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}
+    )
