@@ -183,7 +183,7 @@ class Evaluator:
     def _row(self, design: Design, loss: float, width: float, blocks: int, status: Status) -> Result:
         if loss > self.scenario.unreachable_db:
             loss, width, status = math.inf, math.inf, "estimate" if status == "estimate" else "unreachable"
-        ideal, ideal_width = self.reference.snr_db
+        ideal, ideal_width = self.reference.reported_snr_db
         watts, symbols = price(self.power, design, self.users), blocks * self.blocks.symbols
         # The two errors are correlated, so their half-widths add.
         return Result(

@@ -18,7 +18,7 @@ from dse.evaluation.sampling import SamplingRules
 from dse.evaluation.thresholds import Jackknife, Threshold, ThresholdFinder
 
 CONTROL_BITS = (8, 7)  # the widest that the integer kernels take
-_IDEAL_LIMIT = 8  # first stages
+_ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
 
 
 class Reference:
@@ -34,7 +34,15 @@ class Reference:
 
     @cached_property
     def snr_db(self) -> tuple[float, float]:
-        """The ideal receiver's SNR and its half-width. Being unpaired, it is far noisier than a loss."""
+        """The ideal receiver's SNR and its half-width, well enough to place SNR nodes by."""
+        return self._ideal_snr_db(_ROUGH_LIMIT)
+
+    @cached_property
+    def reported_snr_db(self) -> tuple[float, float]:
+        """The same for result rows. Being unpaired, it is far noisier than a loss, most of all at high loads."""
+        return self._ideal_snr_db(_REPORTED_LIMIT)
+
+    def _ideal_snr_db(self, limit: int) -> tuple[float, float]:
         if self.scenario.evaluator == "analytic" and self.guess.ideal_snr_db < math.inf:
             return self.guess.ideal_snr_db, math.inf
         widths = {}
@@ -42,7 +50,7 @@ class Reference:
             snr_db = self.ideal_on(blocks)
             widths[blocks] = half_width(snr_db)
             precise = widths[blocks] <= 3 * self.scenario.precision_db
-            if precise or self.rules.past(blocks, _IDEAL_LIMIT) or self.rules.exhausted(widths):
+            if precise or self.rules.past(blocks, limit) or self.rules.exhausted(widths):
                 break
         return float(snr_db[0]), widths[blocks]
 
