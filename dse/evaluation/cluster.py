@@ -6,6 +6,7 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import cloudpickle
@@ -15,7 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin, get_wo
 from dse.channels.files import ChannelFile
 from dse.channels.sources import ChannelSource
 from dse.errors import InputError
-from dse.evaluation.blocks import Blocks
+from dse.evaluation.blocks import DRAW_BLOCKS, Blocks
 from dse.evaluation.engine import Method, Output, Task, check_device, run_on_one_thread, usable_cores
 from dse.evaluation.simulator import Simulator
 from dse.redaction import without_passwords
@@ -89,16 +90,23 @@ class DaskEngine:
         blocks, probe_bytes = simulator.blocks, {id(probes): probes for _, probes in tasks}
         packed = {key: pickle.dumps(probes) for key, probes in probe_bytes.items()}
         settings = (blocks.scenario, blocks.users, blocks.stream)
-        futures = deque(
-            self._client.map(
+        ranks, plugin = self._ranks(), self._plugin_for(blocks.source)
+        recipe = cloudpickle.dumps((settings, simulator.device, simulator.tuning, simulator.custom))
+        addresses, futures = sorted(ranks), deque[Any]()
+        # Where a stage has a draw of channels for every worker, each draw stays with one, and is made once.
+        spread = len({numbers[0] // DRAW_BLOCKS for numbers, _ in tasks}) >= len(addresses) > 1
+        for draw, group in groupby(tasks, key=lambda task: task[0][0] // DRAW_BLOCKS if spread else 0):
+            payloads = [pickle.dumps((method, numbers, packed[id(probes)])) for numbers, probes in group]
+            futures += self._client.map(
                 _run,
-                [pickle.dumps((method, numbers, packed[id(probes)])) for numbers, probes in tasks],
-                key=[f"dse-{uuid.uuid4().hex}-{index:07}" for index in range(len(tasks))],
-                plugin=self._plugin_for(blocks.source),
-                recipe=cloudpickle.dumps((settings, simulator.device, simulator.tuning, simulator.custom)),
-                ranks=pickle.dumps(self._ranks() if simulator.device.type == "cuda" else {}),
+                payloads,
+                key=[f"dse-{uuid.uuid4().hex}" for _ in payloads],
+                workers=[addresses[draw % len(addresses)]] if spread else None,
+                allow_other_workers=spread,
+                plugin=plugin,
+                recipe=recipe,
+                ranks=pickle.dumps(ranks),
             )
-        )
         try:
             while futures:
                 yield futures.popleft().result()
