@@ -43,7 +43,7 @@ def test_the_study_from_end_to_end(dse, small_file):
     studies = optuna.get_all_study_summaries(open_journal(run / "optuna.journal"))
     assert [study.n_trials for study in studies] == [14, 14]
     assert (
-        len(EventAccumulator(str(run / "tensorboard" / "U04")).Reload().Scalars("hypervolume/against evaluations"))
+        len(EventAccumulator(str(run / "tensorboard" / "load_U04")).Reload().Scalars("hypervolume/against evaluations"))
         == 14
     )
     assert "fronts/all loads" in EventAccumulator(str(run / "tensorboard" / "overview")).Reload().Tags()["images"]

@@ -43,7 +43,7 @@ class Events:
 
     def curves(self, users: int, curves: Mapping[str, Sequence[tuple[float, float]]]) -> None:
         """Write (step, value) pairs to the load's run. TensorBoard's steps are whole numbers."""
-        with self.writer(f"U{users:02}") as writer:
+        with self.writer(f"load_U{users:02}") as writer:
             for tag, points in curves.items():
                 for step, value in points:
                     writer.add_scalar(tag, value, round(step))
