@@ -43,6 +43,10 @@ def forbid_simulation(monkeypatch):
     return lambda: monkeypatch.setattr(Simulator, "count", lambda *_: pytest.fail("it simulated again"))
 
 
+def hear_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job inherits "ignore"
+
+
 def test_a_study_that_is_killed_again_and_again_ends_the_same(small_file, unbroken, tmp_path):
     command = [sys.executable, "-m", "dse.study", "--scenario", small_file, "--out", tmp_path]
     journal, draw = tmp_path / "optuna.journal", random.Random(0)
@@ -50,7 +54,9 @@ def test_a_study_that_is_killed_again_and_again_ends_the_same(small_file, unbrok
     for share, how in zip(
         (0.1, 0.35, 0.6, 0.8), (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL), strict=True
     ):
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
+        )
         moment = whole * (share + 0.1 * draw.random())
         while process.poll() is None and not (journal.exists() and journal.stat().st_size > moment):
             time.sleep(0.001)
