@@ -7,7 +7,7 @@ import psutil
 from benchmarks.common import Options, show
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, Design, load_scenario
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.search.space import design_space
 
 

@@ -9,7 +9,7 @@ from optuna.storages import InMemoryStorage
 
 from dse import Design, Result, Scenario, load_scenario, run_grid
 from dse.campaign.reproduction.run import UNREACHABLE_DB
-from dse.evaluation.evaluator import Evaluator
+from dse.measurement.evaluator import Evaluator
 from dse.report.files import read_results
 from dse.report.tables import format_table
 from dse.search.optuna_search import Search

@@ -7,7 +7,7 @@ from multiprocessing import get_context
 
 from benchmarks.common import Options, show
 from dse import load_scenario
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.search.space import design_space
 
 

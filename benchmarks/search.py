@@ -1,7 +1,7 @@
 """The guided search with 120 designs against the grid, in the paper's scenarios at every load."""
 
 from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, lookup, search, show
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.search.pareto import at_load
 from dse.search.validation import validate
 

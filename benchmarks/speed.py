@@ -14,13 +14,13 @@ from sionna.phy import config
 from benchmarks.common import Options, best_seconds, show
 from benchmarks.peer import SionnaLink
 from dse import Compute, Design, Result, load_scenario
-from dse.evaluation.blocks import stack_blocks
-from dse.evaluation.crossing import half_width
-from dse.evaluation.evaluator import Evaluator
-from dse.evaluation.simulator import Simulator
-from dse.evaluation.system import System
-from dse.evaluation.thresholds import ThresholdFinder
+from dse.measurement.crossing import half_width
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.system import System
+from dse.measurement.thresholds import ThresholdFinder
 from dse.search.space import design_space
+from dse.simulation.blocks import stack_blocks
+from dse.simulation.simulator import Simulator
 
 _SAMPLED_DESIGNS = 60
 _ROOT_SEARCHES = 4

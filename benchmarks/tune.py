@@ -4,10 +4,10 @@ import torch
 
 from benchmarks.common import PAPER_SCENARIOS, Options, lookup, show
 from dse import load_scenario
-from dse.evaluation.blocks import Stream
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.search.gradient import SmoothLoss, confirm, descend
 from dse.search.pareto import at_load, cheapest_within
+from dse.simulation.blocks import Stream
 
 
 def run(options: Options) -> None:

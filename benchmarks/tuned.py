@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import PAPER_SCENARIOS, Options, show
 from dse import Design, Result, front_figure, load_scenario
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.report.figures import save_figure
 from dse.search.pareto import cheapest_within
 

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from dse.campaign.controller import Controller, NoDesignError
     from dse.campaign.exploration import Run, run_grid, run_study
     from dse.campaign.tuning import tune_design
-    from dse.evaluation.analytic import AnalyticBER
-    from dse.evaluation.design import Design
-    from dse.evaluation.results import Result
-    from dse.evaluation.system import Compute, evaluate_designs
+    from dse.measurement.results import Result
+    from dse.measurement.system import Compute, evaluate_designs
+    from dse.receivers.design import Design
     from dse.report.figures import front_figure
     from dse.scenario import Scenario, load_scenario
     from dse.search.pareto import pareto_front
+    from dse.simulation.analytic import AnalyticBER
 
 __all__ = [
     "AnalyticBER",
@@ -46,10 +46,10 @@ __getattr__ = lazy_exports(
         "dse.campaign.controller": ["Controller", "NoDesignError"],
         "dse.campaign.exploration": ["Run", "run_grid", "run_study"],
         "dse.campaign.tuning": ["tune_design"],
-        "dse.evaluation.analytic": ["AnalyticBER"],
-        "dse.evaluation.design": ["Design"],
-        "dse.evaluation.results": ["Result"],
-        "dse.evaluation.system": ["Compute", "evaluate_designs"],
+        "dse.simulation.analytic": ["AnalyticBER"],
+        "dse.receivers.design": ["Design"],
+        "dse.measurement.results": ["Result"],
+        "dse.measurement.system": ["Compute", "evaluate_designs"],
         "dse.report.figures": ["front_figure"],
         "dse.scenario": ["Scenario", "load_scenario"],
         "dse.search.pareto": ["pareto_front"],

@@ -12,7 +12,7 @@ _COMMANDS = ("study", "grid", "evaluate", "paper", "pick", "tune", "scenarios", 
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    modules = {name: import_module(f"dse.{name}" + (".__main__" if name == "channels" else "")) for name in _COMMANDS}
+    modules = {name: import_module(f"dse.cli.{name}") for name in _COMMANDS}
     parser = Parser("", __doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.epilog = "commands:\n" + "\n".join(f"  {name:11}{module.__doc__}" for name, module in modules.items())

@@ -1,30 +1,10 @@
-"""List the built-in scenarios, or print one as a TOML file to start from."""
+"""`python -m dse.scenarios`."""
 
 import sys
-from argparse import Namespace
-from collections.abc import Sequence
 
-from dse.cli.running import Parser, run_command
+from dse.cli.scenarios import main
 
 __all__ = ["main"]
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("scenarios", __doc__)
-    parser.add_argument("scenario", nargs="?", metavar="NAME|FILE", help="print all settings of this one")
-    return run_command(parser, argv, _scenarios)
-
-
-def _scenarios(arguments: Namespace) -> None:
-    from dse.scenario.loading import builtin_scenarios, load_scenario, scenario_template
-
-    if arguments.scenario:
-        print(scenario_template(load_scenario(arguments.scenario)), end="")
-        return
-    for name in builtin_scenarios():
-        print(f"{name:12}{load_scenario(name).summary}")
-    print("\nStart your own with: dse scenarios nlos_qpsk > mine.toml")
-
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -11,9 +11,9 @@ import psutil
 
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, InputError, run_grid
-from dse.evaluation import cluster
-from dse.evaluation.design import Design
-from dse.evaluation.system import System
+from dse.compute import cluster
+from dse.measurement.system import System
+from dse.receivers.design import Design
 
 
 def grid(scenario, out, **compute):

@@ -11,12 +11,12 @@ from torch.utils._pytree import tree_leaves
 
 from dse import AnalyticBER, Compute, Design, evaluate_designs
 from dse.channels.sources import open_source
-from dse.evaluation.blocks import Block, Blocks, stack_blocks
-from dse.evaluation.module_path import count_with_modules
-from dse.evaluation.receivers import Receivers
-from dse.evaluation.simulator import Simulator, _full_precision
 from dse.nn import QAM, Uplink
 from dse.scenario.tuning import Tuning
+from dse.simulation.blocks import Block, Blocks, stack_blocks
+from dse.simulation.module_path import count_with_modules
+from dse.simulation.receivers import Receivers
+from dse.simulation.simulator import Simulator, _full_precision
 
 CUDA = torch.device("cuda")
 TUNING = Tuning(loading=[0.9], distortion=[0.1], gain=[1.0], clipping=[0.9], sweeps=1)

@@ -10,10 +10,10 @@ from scipy.stats import beta, norm
 from torch import nn
 
 from dse import AnalyticBER, Design, InputError, evaluate_designs, load_scenario
-from dse.evaluation.control import controlled
-from dse.evaluation.crossing import bracket, half_width, leave_one_out, search_lattice
-from dse.evaluation.engine import ThreadEngine
-from dse.evaluation.system import System
+from dse.compute.engine import ThreadEngine
+from dse.measurement.control import controlled
+from dse.measurement.crossing import bracket, half_width, leave_one_out, search_lattice
+from dse.measurement.system import System
 from dse.nn import ADC, BEACHES, QAM, Uplink
 from dse.search.space import design_space
 

@@ -13,15 +13,15 @@ import torch
 
 from dse import Design, load_scenario
 from dse.channels.sources import open_source
-from dse.evaluation.blocks import Blocks
-from dse.evaluation.kernels.beaches import beaches_plan, denoise
-from dse.evaluation.kernels.descent import fast_descent
-from dse.evaluation.kernels.rows import to_rows
-from dse.evaluation.kernels.waves import fast_sum_of_waves
-from dse.evaluation.receivers import Receivers
-from dse.evaluation.simulator import Simulator
 from dse.nn import BEACHES, PowerControl, TunedEqualizer
 from dse.scenario.tuning import Tuning
+from dse.simulation.blocks import Blocks
+from dse.simulation.kernels.beaches import beaches_plan, denoise
+from dse.simulation.kernels.descent import fast_descent
+from dse.simulation.kernels.rows import to_rows
+from dse.simulation.kernels.waves import fast_sum_of_waves
+from dse.simulation.receivers import Receivers
+from dse.simulation.simulator import Simulator
 
 CPU = torch.device("cpu")
 TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=3)
@@ -100,7 +100,7 @@ def test_wave_kernel():
 DOT_PRODUCT = """
 import numpy as np
 from numba import njit
-from dse.evaluation.kernels.simd import TILE, dot_add, full, load, store
+from dse.simulation.kernels.simd import TILE, dot_add, full, load, store
 
 @njit
 def product(codes, words, out):

@@ -7,7 +7,7 @@ import torch
 from scipy.stats import norm
 
 from dse import load_scenario
-from dse.evaluation.results import power_model
+from dse.measurement.results import power_model
 from dse.nn import (
     ADC,
     BEACHES,

@@ -16,7 +16,18 @@ from dse import channels, nn
 
 ROOT = Path(__file__).parents[1]
 BASICS = {"errors", "limits", "redaction", "_lazy", "_version"}
-LAYERS = ["nn", "scenario", "channels", "evaluation", "search", "report", "campaign"]
+LAYERS = [
+    "nn",
+    "scenario",
+    "channels",
+    "receivers",
+    "simulation",
+    "compute",
+    "measurement",
+    "search",
+    "report",
+    "campaign",
+]
 
 
 def imported_parts(path):

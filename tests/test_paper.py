@@ -9,8 +9,8 @@ import pytest
 
 from dse import Controller, Design, InputError, NoDesignError, Result, run_grid
 from dse.campaign.reproduction.decisions import derive_baseline, pick_designs
-from dse.evaluation.simulator import Simulator
 from dse.nn import PowerModel
+from dse.simulation.simulator import Simulator
 
 SLICE = ["--users", "16", "--q", "3,7", "--k", "3,6", "--active-antennas", "256", "--precision-db", "0.15"]
 

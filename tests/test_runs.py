@@ -17,9 +17,9 @@ import pytest
 from filelock import FileLock
 
 from dse import Controller, Design, InputError, run_grid, run_study
-from dse.evaluation import counter
-from dse.evaluation.simulator import Simulator
-from dse.evaluation.system import System
+from dse.measurement import counter
+from dse.measurement.system import System
+from dse.simulation.simulator import Simulator
 
 TABLES = ("front.csv", "grid.csv", "trials.csv")
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from optuna.trial import TrialState
 
 from dse import Result, load_scenario, pareto_front
-from dse.evaluation.results import power_model, price
+from dse.measurement.results import power_model, price
 from dse.search.optuna_search import Search
 from dse.search.pareto import cheapest_within, hypervolume
 from dse.search.space import design_space

@@ -9,8 +9,8 @@ from typing import Any
 
 from dse.campaign.manifest import Manifest
 from dse.errors import InputError
-from dse.evaluation.design import Design, as_design
-from dse.evaluation.results import Result, power_model, price
+from dse.measurement.results import Result, power_model, price
+from dse.receivers.design import Design, as_design
 from dse.report.files import read_results, to_json, write_atomically, write_csv
 from dse.scenario import Scenario, builtin_scenarios
 from dse.scenario.toml_files import shipped_name

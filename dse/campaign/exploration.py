@@ -12,9 +12,9 @@ from dse.campaign.folder import RunFolder, open_run
 from dse.campaign.manifest import Kind, Manifest, short_hash
 from dse.campaign.outputs import BerCurves, write_outputs
 from dse.campaign.progress import progress_bar
-from dse.evaluation.evaluator import Evaluator
-from dse.evaluation.results import Result
-from dse.evaluation.system import Compute, System, warn_if_imprecise
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.results import Result
+from dse.measurement.system import Compute, System, warn_if_imprecise
 from dse.redaction import without_passwords
 from dse.report.files import read_results
 from dse.report.tables import CLOSING_BUDGETS_DB

@@ -16,7 +16,7 @@ from dse._version import __version__
 from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
 from dse.errors import InputError
-from dse.evaluation.system import System
+from dse.measurement.system import System
 from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
 

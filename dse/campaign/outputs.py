@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from dse.evaluation.results import Result, power_model, price
+from dse.measurement.results import Result, power_model, price
 from dse.report.events import replace_events
 from dse.report.figures import ber_figure, front_figure, save_figure
 from dse.report.files import to_json, write_atomically, write_results

@@ -8,10 +8,9 @@ from dse.campaign.folder import open_run
 from dse.campaign.manifest import Manifest
 from dse.campaign.progress import progress_bar
 from dse.errors import InputError
-from dse.evaluation.blocks import Stream
-from dse.evaluation.design import Design
-from dse.evaluation.results import Result
-from dse.evaluation.system import Compute, System, warn_if_imprecise
+from dse.measurement.results import Result
+from dse.measurement.system import Compute, System, warn_if_imprecise
+from dse.receivers.design import Design
 from dse.report.events import replace_events
 from dse.report.figures import path_figure, save_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
@@ -21,6 +20,7 @@ from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, de
 from dse.search.pareto import cheapest_within
 from dse.search.space import design_space
 from dse.search.training import train
+from dse.simulation.blocks import Stream
 
 
 @dataclass(frozen=True)

@@ -1,38 +1,10 @@
-"""Show how a channel file is read, with gain statistics and a beamspace plot."""
+"""`python -m dse.channels`."""
 
 import sys
-from argparse import Namespace
-from collections.abc import Sequence
-from pathlib import Path
 
-from dse.cli import options
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.channels import main
 
 __all__ = ["main"]
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("channels", __doc__)
-    parser.add_argument("file", metavar="FILE")
-    options.add_file_layout(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="for the plot (default: runs/channels-<file's hash>)")
-    return run_command(parser, argv, _channels)
-
-
-def _channels(arguments: Namespace) -> None:
-    from dse.channels.files import open_channel_file
-    from dse.report.channel_summary import beamspace_figure, gain_statistics
-    from dse.report.figures import save_figure
-    from dse.scenario import Scenario
-
-    file = open_channel_file(
-        arguments.file, variable=arguments.variable, axes=arguments.axes, antennas=Scenario().antennas
-    )
-    print(f"{file.describe()}\n{gain_statistics(file)}")
-    stem = output_file((arguments.out or Path("runs") / f"channels-{file.digest[:8]}") / "beamspace")
-    save_figure(beamspace_figure(file), stem)
-    print(f"The beamspace plot is in {stem}.png and .pdf")
-
 
 if __name__ == "__main__":
     sys.exit(main())

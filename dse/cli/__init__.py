@@ -1,1 +1,1 @@
-"""What the commands share. Nothing here imports Torch, so that `--help` answers at once."""
+"""The commands. Nothing here imports Torch, so that `--help` answers at once."""

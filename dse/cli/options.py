@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dse.evaluation.system import Compute
+    from dse.measurement.system import Compute
     from dse.scenario import Scenario
 
 # Each flag's place among the scenario's settings.
@@ -102,6 +102,6 @@ def scenario_from(arguments: Namespace) -> "Scenario":
 
 
 def compute_from(arguments: Namespace) -> "Compute":
-    from dse.evaluation.system import Compute
+    from dse.measurement.system import Compute
 
     return Compute(**{name: getattr(arguments, name, None) for name in ("device", "workers", "scheduler")})  # type: ignore[arg-type]

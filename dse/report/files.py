@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
-from dse.evaluation.results import Result
+from dse.measurement.results import Result
 
 RESULT_COLUMNS = [field.name for field in fields(Result)]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

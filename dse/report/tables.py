@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dse.evaluation.results import Result
+from dse.measurement.results import Result
 from dse.search.pareto import at_load, cheapest_within
 from dse.search.validation import Validation
 

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from dse.evaluation.design import Design
-from dse.evaluation.results import Result
+from dse.measurement.results import Result
+from dse.receivers.design import Design
 
 BASELINE_BUDGET_DB = 0.1
 

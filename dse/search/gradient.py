@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dse.evaluation.blocks import Blocks, stack_blocks
-from dse.evaluation.design import Design
-from dse.evaluation.results import Result, power_model, price
+from dse.measurement.results import Result, power_model, price
 from dse.nn import QAM, PowerControl, Uplink, snr_at_ber
+from dse.receivers.design import Design
 from dse.search.pareto import cheapest_within
 from dse.search.space import design_space
 from dse.search.surrogate import LossModel
+from dse.simulation.blocks import Blocks, stack_blocks
 
 MAX_CONFIRMATIONS = 15
 _MAX_STEPS = 12

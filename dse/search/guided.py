@@ -9,7 +9,7 @@ from optuna.samplers import BaseSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from dse.evaluation.design import Design
+from dse.receivers.design import Design
 from dse.search.surrogate import LossModel
 
 BATCH = 10  # trials that are evaluated together, sharing their work

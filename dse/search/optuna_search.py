@@ -12,8 +12,8 @@ from optuna.samplers import BaseSampler, GPSampler, NSGAIISampler, RandomSampler
 from optuna.storages import BaseStorage
 from optuna.trial import TrialState
 
-from dse.evaluation.design import Design
-from dse.evaluation.results import Result, power_model, price
+from dse.measurement.results import Result, power_model, price
+from dse.receivers.design import Design
 from dse.scenario import Scenario
 from dse.search.guided import BATCH, GuidedSampler
 from dse.search.space import design_space

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from dse.evaluation.design import Design
+from dse.receivers.design import Design
 from dse.scenario import Scenario
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from dse.evaluation.design import Design
+from dse.receivers.design import Design
 
 Values = NDArray[np.float64]
 _CAP_DB = 12.0  # stands for unreachable

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dse.evaluation.blocks import stack_blocks
-from dse.evaluation.design import Design
-from dse.evaluation.receivers import Receivers
-from dse.evaluation.reference import Reference
-from dse.evaluation.simulator import Simulator
+from dse.measurement.reference import Reference
 from dse.nn import ADC, QAM, PowerControl, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
+from dse.receivers.design import Design
 from dse.scenario.tuning import Tuning
+from dse.simulation.blocks import stack_blocks
+from dse.simulation.receivers import Receivers
+from dse.simulation.simulator import Simulator
 
 SWEEPS = 3
 _LEARNING_RATE = 0.04

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dse.evaluation.results import Result
+from dse.measurement.results import Result
 from dse.search.pareto import cheapest_within, hypervolume, pareto_front
 
 BUDGET_RANGE_DB = (0.05, 3.0)

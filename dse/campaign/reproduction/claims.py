@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dse.campaign.reproduction.decisions import Pick, Table
-from dse.evaluation.design import Design
-from dse.evaluation.results import Result, price
+from dse.measurement.results import Result, price
 from dse.nn import PowerModel
+from dse.receivers.design import Design
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
 

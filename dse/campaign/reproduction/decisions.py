@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dse.evaluation.design import Design
-from dse.evaluation.evaluator import Evaluator
-from dse.evaluation.results import Result
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.results import Result
+from dse.receivers.design import Design
 from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs, straddles
 from dse.search.pareto import cheapest_within, pareto_front
 

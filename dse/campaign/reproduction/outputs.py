@@ -7,9 +7,9 @@ from typing import Any
 
 from dse.campaign.reproduction.claims import FRONT_PANELS, LOAD_PANELS, SHORT_NAMES, Claim
 from dse.campaign.reproduction.decisions import Pick, Table
-from dse.evaluation.design import Design
-from dse.evaluation.results import price
+from dse.measurement.results import price
 from dse.nn import PowerModel
+from dse.receivers.design import Design
 from dse.report.events import replace_events
 from dse.report.figures import front_figure, load_figure, save_figure
 from dse.report.files import RESULT_COLUMNS, write_csv

@@ -15,14 +15,14 @@ from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
 from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen
 from dse.campaign.reproduction.outputs import write_paper_outputs
-from dse.evaluation.blocks import Stream
-from dse.evaluation.design import Design
-from dse.evaluation.evaluator import Evaluator
-from dse.evaluation.results import power_model
-from dse.evaluation.system import Compute, System
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.results import power_model
+from dse.measurement.system import Compute, System
+from dse.receivers.design import Design
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
+from dse.simulation.blocks import Stream
 
 _log = logging.getLogger(__name__)
 # The paper's figures end well before this loss, and designs near an error floor take the most samples.

@@ -1,0 +1,31 @@
+"""Evaluate every design of the space at each load."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from dse.cli import options
+from dse.cli.running import Parser, print_where, run_command
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser("grid", __doc__)
+    for add in (
+        options.add_scenario,
+        options.add_out,
+        options.add_receiver,
+        options.add_system,
+        options.add_space,
+        options.add_compute,
+    ):
+        add(parser)
+    return run_command(parser, argv, _grid)
+
+
+def _grid(arguments: Namespace) -> None:
+    scenario = options.scenario_from(arguments)
+    from dse.campaign.exploration import run_grid
+    from dse.report.tables import closing_table
+
+    run = run_grid(scenario, out=arguments.out, compute=options.compute_from(arguments))
+    print(f"\nThe cheapest designs in the grid\n{closing_table(run.grid, run.scenario.users)}")
+    print_where(run.path)

@@ -1,0 +1,23 @@
+"""Reproduce the paper: its figures, its claims beside ours, and the adaptive designs."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from dse.cli import options
+from dse.cli.running import Parser, print_where, run_command
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser("paper", __doc__)
+    for add in (options.add_out, options.add_system, options.add_space, options.add_compute):
+        add(parser)
+    return run_command(parser, argv, _paper)
+
+
+def _paper(arguments: Namespace) -> None:
+    from dse.campaign.reproduction.outputs import claims_table
+    from dse.campaign.reproduction.run import reproduce_paper
+
+    result = reproduce_paper(options.changes_from(arguments), arguments.out, options.compute_from(arguments))
+    print(f"\n{claims_table(result.claims)}")
+    print_where(result.path)

@@ -1,0 +1,1 @@
+"""From integer sums to a loss with its interval."""

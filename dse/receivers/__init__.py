@@ -1,0 +1,1 @@
+"""What is explored: a receiver's knobs, modules and power."""

@@ -1,0 +1,1 @@
+"""From blocks of samples, SNRs and designs to exact integer sums."""

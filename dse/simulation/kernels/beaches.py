@@ -1,0 +1,220 @@
+"""BEACHES with one UE in each lane.
+
+B′ takes any value, primes included, so the DFT is Bluestein's convolution with a chirp. Between the
+forward and the inverse transform its outer chirps cancel, and a convolution needs no bit reversal. The
+sort is a comparator network, which has no branches.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dse.simulation.kernels.simd import (
+    NARROW,
+    Array,
+    aligned,
+    clamp,
+    full,
+    get_lanes,
+    helper,
+    if_less,
+    inlined,
+    kernel,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    put_lanes,
+    square_root,
+    store,
+    times,
+    transpose,
+)
+
+_TINY = 1e-18
+
+
+class BeachesPlan(NamedTuple):
+    chirp: Array
+    spectrum: Array  # of the convolution kernel, bit-reversed, with all scale factors
+    twiddles: Array
+    comparators: Array
+
+
+@lru_cache(256)
+def beaches_plan(count: int) -> BeachesPlan:
+    order = (max(2 * count - 1, count + 2 * NARROW) - 1).bit_length()
+    size, index = 1 << order, np.arange(1 << order)
+    chirp = np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
+    response = np.zeros(size, complex)
+    response[index[:count]] = response[-index[:count]] = chirp.conj()
+    reversed_bits = sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order))
+    spectrum = np.fft.fft(response)[reversed_bits] / (size * np.sqrt(count))
+    twiddles = np.exp(-2j * np.pi * index / size)
+    return BeachesPlan(chirp.astype("c8"), spectrum.astype("c8"), twiddles.astype("c8"), _merge_exchange(count))
+
+
+def _merge_exchange(count: int) -> Array:
+    """Return the pairs of Batcher's merge-exchange sort (Knuth, vol. 3, algorithm 5.2.2M)."""
+    index, pairs = np.arange(count), [np.empty((0, 2), int)]
+    powers = [1 << bit for bit in reversed(range((count - 1).bit_length()))]
+    for power in powers:
+        for distance, side in [(power, 0)] + [(larger - power, power) for larger in powers if larger > power]:
+            low = index[(index + distance < count) & (index & power == side)]
+            pairs.append(np.stack([low, low + distance], 1))
+    return np.concatenate(pairs).astype(np.uint16)
+
+
+@inlined
+def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
+    return (left[0] + right[0], left[1] + right[1]), (left[0] - right[0], left[1] - right[1])
+
+
+@inlined
+def _turned(value: Any, factor: Any) -> Any:
+    return times(value[0], value[1], factor)
+
+
+@inlined
+def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
+    """One radix-4 decimation-in-frequency pass."""
+    quarter, stride = span // 4, len(twiddles) // span
+    for base in range(start, end, span):
+        for j in range(quarter):
+            at, turn = base + j, np.uint64(j * stride)
+            even, even_gap = _butterfly(get_lanes(data, at), get_lanes(data, at + 2 * quarter))
+            odd, odd_gap = _butterfly(get_lanes(data, at + quarter), get_lanes(data, at + 3 * quarter))
+            first, second = _butterfly(even, odd)
+            third = even_gap[0] + odd_gap[1], even_gap[1] - odd_gap[0]
+            fourth = even_gap[0] - odd_gap[1], even_gap[1] + odd_gap[0]
+            put_lanes(data, at, first)
+            put_lanes(data, at + quarter, _turned(second, twiddles[turn + turn]))
+            put_lanes(data, at + 2 * quarter, _turned(third, twiddles[turn]))
+            put_lanes(data, at + 3 * quarter, _turned(fourth, twiddles[turn + turn + turn]))
+
+
+@inlined
+def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
+    """Undo `_split`, up to a factor of four, given the conjugate twiddles."""
+    quarter, stride = span // 4, len(twiddles) // span
+    for base in range(start, end, span):
+        for j in range(quarter):
+            at, turn = base + j, np.uint64(j * stride)
+            second = _turned(get_lanes(data, at + quarter), twiddles[turn + turn])
+            third = _turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
+            fourth = _turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
+            even, odd = _butterfly(get_lanes(data, at), second)
+            even_gap, rotated = _butterfly(third, fourth)
+            low, high = _butterfly(even, even_gap)
+            put_lanes(data, at, low)
+            put_lanes(data, at + quarter, (odd[0] - rotated[1], odd[1] + rotated[0]))
+            put_lanes(data, at + 2 * quarter, high)
+            put_lanes(data, at + 3 * quarter, (odd[0] + rotated[1], odd[1] - rotated[0]))
+
+
+@helper
+def _convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
+    size = len(twiddles)
+    _split(data, twiddles, 0, size, size)
+    for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
+        end, span = start + size // 4, size // 4
+        while span >= 4:
+            _split(data, twiddles, start, end, span)
+            span //= 4
+        for at in range(start, end, 2):
+            left, right = get_lanes(data, at), get_lanes(data, at + 1)
+            if span == 2:
+                left, right = _butterfly(left, right)
+            left, right = _turned(left, spectrum[at]), _turned(right, spectrum[at + 1])
+            if span == 2:
+                left, right = _butterfly(left, right)
+            put_lanes(data, at, left)
+            put_lanes(data, at + 1, right)
+        while span < size // 4:
+            span *= 4
+            _join(data, inverse_twiddles, start, end, span)
+    _join(data, inverse_twiddles, 0, size, size)
+
+
+@helper
+def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) -> Any:
+    """Sort the magnitudes [beam, lane] in `ordered`, and return each lane's SURE threshold."""
+    for pair in range(len(comparators)):
+        low, high = NARROW * comparators[pair, 0], NARROW * comparators[pair, 1]
+        left, right = load(ordered, low, NARROW), load(ordered, high, NARROW)
+        store(ordered, low, minimum(left, right))
+        store(ordered, high, maximum(left, right))
+    count = len(ordered)
+    pull = below = lower = threshold = full(0.0, NARROW)
+    for i in range(count - 1, -1, -1):
+        pull = pull + variance / maximum(load(ordered, i * NARROW, NARROW), _TINY)
+        store(pulls, i * NARROW, pull)
+    best = full(np.inf, NARROW)
+    for i in range(count):
+        upper, pull, above = (load(ordered, i * NARROW, NARROW), load(pulls, i * NARROW, NARROW), np.float32(count - i))
+        tau = clamp(pull * (np.float32(0.5) / above), lower, upper)
+        risk = below + (tau * above - pull) * tau + 2 * variance * above
+        threshold, best = if_less(risk, best, tau, threshold), minimum(risk, best)
+        below, lower = multiply_add(upper, upper, below), upper
+    return if_less(below, best, lower, threshold)  # the last interval sets everything to zero
+
+
+@kernel
+def denoise(
+    rows: Array, first: int, variance: float, chirp: Array, spectrum: Array, twiddles: Array, comparators: Array
+) -> None:
+    """Apply BEACHES in place to the antennas from `first`. The last four arguments are a `BeachesPlan`."""
+    count, width, size = len(chirp), rows.shape[2], len(twiddles)
+    low = first // NARROW * NARROW
+    skip = first - low  # a circular convolution does not mind where its input starts
+    data = aligned(size * 2 * NARROW, np.float32).reshape(size, 2 * NARROW)
+    magnitudes, ordered, pulls = aligned(3 * count * NARROW, np.float32).reshape(3, count, NARROW)
+    inverse_spectrum, inverse_twiddles = np.conj(spectrum), np.conj(twiddles)
+    for row in range(0, len(rows), NARROW):
+        for antenna in range(low, first + count, NARROW):
+            for part in range(2):
+                transpose(
+                    rows,
+                    (2 * row + part) * width + antenna,
+                    2 * width,
+                    data,
+                    (2 * (antenna - low) + part) * NARROW,
+                    2 * NARROW,
+                )
+        for i in range(count):
+            put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i]))
+        _convolve(data, spectrum, twiddles, inverse_twiddles)
+        for i in range(count):
+            real, imag = get_lanes(data, skip + i)
+            magnitude = square_root(multiply_add(real, real, imag * imag))
+            store(magnitudes, i * NARROW, magnitude)
+            store(ordered, i * NARROW, magnitude)
+        threshold = _threshold(ordered, pulls, comparators, np.float32(variance))
+        for i in range(count):
+            real, imag = get_lanes(data, skip + i)
+            magnitude = load(magnitudes, i * NARROW, NARROW)
+            kept = maximum(magnitude - threshold, 0.0) / maximum(magnitude, _TINY)
+            put_lanes(data, skip + i, (real * kept, imag * kept))
+        _keep_only(data, skip, count)
+        _convolve(data, inverse_spectrum, twiddles, inverse_twiddles)
+        for i in range(count):
+            put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i].conjugate()))
+        _keep_only(data, skip, count)
+        for antenna in range(low, first + count, NARROW):
+            for part in range(2):
+                transpose(
+                    data,
+                    (2 * (antenna - low) + part) * NARROW,
+                    2 * NARROW,
+                    rows,
+                    (2 * row + part) * width + antenna,
+                    2 * width,
+                )
+
+
+@inlined
+def _keep_only(data: Array, start: int, count: int) -> None:
+    zero = full(0.0, NARROW)
+    for i in range(start + count, start + len(data)):
+        put_lanes(data, i & (len(data) - 1), (zero, zero))

@@ -1,0 +1,145 @@
+"""Coordinate descent for the tuned equalizer, with one matrix row in each lane."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dse.simulation.kernels.rows import level
+from dse.simulation.kernels.simd import (
+    NARROW,
+    Array,
+    add_times,
+    aligned,
+    full,
+    get_lanes,
+    helper,
+    inlined,
+    kernel,
+    load,
+    maximum,
+    put_lanes,
+)
+
+
+@helper
+def _descend_lanes(
+    estimate: Array, curvature: Array, wanted: Array, chosen: Array, rho: Any, half: Any, sweeps: int
+) -> None:
+    """Fill `chosen` [antenna, real/imaginary, lane] for `wanted`, both in units of the step.
+
+    `estimate` [antenna, user] and these have an even number of antennas. Two are handled in each pass over
+    the users, which applies the previous two's changes to the leakage (x − w)·Ĥ and measures their slopes.
+    """
+    (antennas, users), conjugate = estimate.shape, np.conj(estimate)
+    leakage, zero = aligned(users * 2 * NARROW, np.float32), full(0.0, NARROW)
+    overlap = energy = zero
+    for antenna in range(antennas):
+        real, imag = get_lanes(wanted, antenna)
+        rounded = level(real, half), level(imag, half)
+        put_lanes(chosen, antenna, rounded)
+        overlap, energy = overlap + real * rounded[0] + imag * rounded[1], energy + real * real + imag * imag
+    scale = overlap / maximum(energy, 1e-18)
+    for antenna in range(antennas):
+        real, imag = get_lanes(wanted, antenna)
+        put_lanes(wanted, antenna, (real * scale, imag * scale))
+    changes = ((zero, zero), (zero, zero))
+    for sweep in range(sweeps + 1):
+        for antenna in range(0, antennas, 2):
+            previous = (antenna or antennas) - 2
+            slope = next_slope = (zero, zero)
+            for user in range(users):
+                real, imag = get_lanes(leakage, user)
+                real, imag = add_times(real, imag, changes[0][0], changes[0][1], estimate[previous, user])
+                real, imag = add_times(real, imag, changes[1][0], changes[1][1], estimate[previous + 1, user])
+                put_lanes(leakage, user, (real, imag))
+                if sweep:
+                    slope = add_times(slope[0], slope[1], real, imag, conjugate[antenna, user])
+                    next_slope = add_times(next_slope[0], next_slope[1], real, imag, conjugate[antenna + 1, user])
+            change = _update(wanted, chosen, antenna, slope, rho, curvature[antenna, 0].real, half, sweep)
+            if sweep:
+                next_slope = add_times(next_slope[0], next_slope[1], change[0], change[1], curvature[antenna, 1])
+            changes = (
+                change,
+                _update(wanted, chosen, antenna + 1, next_slope, rho, curvature[antenna + 1, 0].real, half, sweep),
+            )
+
+
+@inlined
+def _update(
+    wanted: Array, chosen: Array, antenna: int, slope: Any, rho: Any, energy: Any, half: Any, sweep: int
+) -> Any:
+    """Move one entry to its best level and return the change. Sweep zero returns the rounding error."""
+    goal, old = get_lanes(wanted, antenna), get_lanes(chosen, antenna)
+    if sweep == 0:
+        return old[0] - goal[0], old[1] - goal[1]
+    reach = 1.0 / (rho + energy)
+    real = level(old[0] - (slope[0] + rho * (old[0] - goal[0])) * reach, half)
+    imag = level(old[1] - (slope[1] + rho * (old[1] - goal[1])) * reach, half)
+    put_lanes(chosen, antenna, (real, imag))
+    return real - old[0], imag - old[1]
+
+
+@kernel
+def descend(
+    matrices: Array,
+    matched: Array,
+    users: int,
+    first: int,
+    end: int,
+    regularization: Array,
+    steps: Array,
+    bits: Array,
+    sweeps: int,
+) -> None:
+    """Run `dse.nn.tuned.coordinate_descent` in place, for several designs that share an estimate.
+
+    Args:
+        matrices: [design, rows], each design's Wᴴ on the antennas `first` to `end`.
+        matched: The rows of Ĥᴴ.
+        regularization, bits: [design].
+        steps: [design, row].
+    """
+    count = end - first
+    even = count + count % 2  # an extra antenna with no channel changes nothing
+    estimate, curvature = np.zeros((even, users), np.complex64), np.zeros((even, 2), np.complex64)
+    wanted, chosen = aligned(4 * even * NARROW, np.float32).reshape(2, even, 2, NARROW)
+    rho, half = np.ones((2, NARROW), np.float32)
+    for base in range(0, steps.shape[1], users):
+        curvature[:] = 0
+        for user in range(users):
+            for i in range(count):
+                estimate[i, user] = complex(matched[base + user, 0, first + i], -matched[base + user, 1, first + i])
+            for i in range(count):
+                curvature[i, 0] += estimate[i, user] * estimate[i, user].conjugate()
+                curvature[i, 1] += estimate[i, user] * estimate[i | 1, user].conjugate()
+        for start in range(0, len(bits) * users, NARROW):
+            lanes = min(NARROW, len(bits) * users - start)
+            for lane in range(lanes):
+                design, user = divmod(start + lane, users)
+                rho[lane], half[lane] = regularization[design], 1 << (bits[design] - 1)
+                row, inverse = (matrices[design, base + user, :, first:end], np.float32(1) / steps[design, base + user])
+                for i in range(count):
+                    wanted[i, 0, lane], wanted[i, 1, lane] = row[0, i] * inverse, row[1, i] * inverse
+            _descend_lanes(estimate, curvature, wanted, chosen, load(rho, 0, NARROW), load(half, 0, NARROW), sweeps)
+            for lane in range(lanes):
+                design, user = divmod(start + lane, users)
+                row, step = matrices[design, base + user, :, first:end], steps[design, base + user]
+                for i in range(count):
+                    row[0, i], row[1, i] = chosen[i, 0, lane] * step, chosen[i, 1, lane] * step
+
+
+def fast_descent(
+    target: Tensor, estimate: Tensor, regularization: Tensor, step: Tensor, bits: int, sweeps: int
+) -> Tensor:
+    """Stand in for `coordinate_descent` on the CPU, where all matrices have the same ρ."""
+
+    def rows(matrix: Tensor) -> Array:
+        return torch.stack([matrix.real, matrix.imag], -2).flatten(0, -3).float().numpy(force=True)
+
+    users, antennas = target.shape[-2:]
+    matrix, rho = rows(target), regularization.reshape(1).float().numpy(force=True)
+    steps = step.reshape(1, -1).float().numpy(force=True)
+    descend(matrix[None], rows(estimate.mH), users, 0, antennas, rho, steps, np.array([bits]), sweeps)
+    return torch.complex(*torch.from_numpy(matrix).unbind(1)).view(target.shape).to(target.dtype)
