@@ -10,6 +10,8 @@ if TYPE_CHECKING:
 # Each flag's place among the scenario's settings.
 _SETTINGS = {
     "users": "users",
+    "antennas": "antennas",
+    "modulation": "modulation",
     "seed": "seed",
     "precision_db": "precision_db",
     "pilots": "pilots",
@@ -20,6 +22,7 @@ _SETTINGS = {
     "channels": "channel.file",
     "variable": "channel.variable",
     "axes": "channel.axes",
+    "shuffle_users": "channel.user_order",
     "q": "space.q",
     "k": "space.k",
     "active_antennas": "space.antennas",
@@ -33,6 +36,7 @@ def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--scenario", metavar="NAME|FILE", default="nlos_qpsk", help="see `dse scenarios` (default: %(default)s)"
     )
+    parser.add_argument("--modulation", metavar="qpsk|16qam|64qam|256qam", help="overrides the scenario's")
 
 
 def add_system(parser: ArgumentParser) -> None:
@@ -47,8 +51,12 @@ def add_system(parser: ArgumentParser) -> None:
 
 
 def add_file_layout(parser: Any) -> None:
+    parser.add_argument("--antennas", type=int, metavar="B", help="of the array; it settles a channel file's axes")
     parser.add_argument("--variable", metavar="NAME", help="the channel file's variable, or REAL,IMAG")
     parser.add_argument("--axes", metavar="ORDER", help="such as drops,antennas,users; or sionna, deepmimo, quadriga")
+    parser.add_argument(
+        "--shuffle-users", action="store_const", const="shuffled", help="group the file's UEs in a random order"
+    )
 
 
 def add_power(parser: ArgumentParser) -> None:

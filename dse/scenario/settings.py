@@ -13,6 +13,7 @@ from dse.scenario.toml_files import locate, read_toml, shipped_name, spelling
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
 Estimator = Literal["beaches", "ls", "perfect"]
 Pilots = Literal["ideal", "quantized"]
+UserOrder = Literal["stored", "shuffled"]
 EvaluatorName = Literal["bit-true", "analytic"]
 SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
@@ -29,6 +30,9 @@ class ChannelSettings(Settings):
     file: str | None = Field(default=None, description="your own channels, in place of the model")
     variable: str | None = Field(default=None, description="the variable in that file, if it has several")
     axes: str | None = Field(default=None, description='its axis order, such as "drops,antennas,users"')
+    user_order: Annotated[UserOrder, spelled(UserOrder)] = Field(
+        default="stored", description="stored, or shuffled for a file whose consecutive UEs are neighbours"
+    )
     carrier_ghz: float = Field(default=60.0, ge=0.1, le=1000)
     spacing_wavelengths: float = Field(default=0.5, gt=0, le=100, description="between neighbouring antennas")
     array_height_m: float = Field(default=25.0, ge=0, le=1e4)
@@ -49,8 +53,8 @@ class ChannelSettings(Settings):
     def _check(self) -> Self:
         if self.min_distance_m > self.max_distance_m:
             raise ValueError("min_distance_m is above max_distance_m")
-        if self.file is None and (self.variable or self.axes):
-            raise ValueError("variable and axes describe a channel file, but none is given")
+        if self.file is None and (self.variable or self.axes or self.user_order != "stored"):
+            raise ValueError("variable, axes and user_order describe a channel file, but none is given")
         return self
 
 
