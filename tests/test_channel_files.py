@@ -87,7 +87,7 @@ def test_gains_are_kept_in_single_precision(gain, channels, tmp_path):
 
 def test_description_and_digest(channels, tmp_path):
     file = open_form("quadriga_uplink", channels, tmp_path)
-    for fact in ("MAT v7.3", "'H'", "16 x 6 x 3 x 5", "index 0 of the 3 along 'subcarriers'", "uniform linear"):
+    for fact in ("MAT v7.3", "'H'", "16 x 6 x 3 x 5", "index 0 of the 3 along 'subcarriers'", "physical order"):
         assert fact in file.describe()
     assert file.digest == hashlib.sha256(file.path.read_bytes()).hexdigest()
 
@@ -119,7 +119,7 @@ def test_a_file_that_changes_while_read_in_parts_is_refused(channels, tmp_path, 
 def test_large_files_are_never_loaded_whole(form, tmp_path, monkeypatch):
     monkeypatch.setattr(opening, "RESIDENT_BYTES", 0)
     monkeypatch.setattr(stored, "TILE_ENTRIES", 2**13)
-    monkeypatch.setattr(correlation, "_SAMPLE_ENTRIES", 2**12)
+    monkeypatch.setattr(correlation, "SAMPLE_ENTRIES", 2**12)
     channels = plane_wave_channels(128, 256, 16)
     path, options = FORMS[form](channels, tmp_path)
     tracemalloc.start()
@@ -135,7 +135,7 @@ def test_large_files_are_never_loaded_whole(form, tmp_path, monkeypatch):
 @pytest.mark.parametrize("form", ["npy", "npz_apart", "mat73", "pt_parts_last"])
 @pytest.mark.parametrize(("value", "name"), [(np.nan, "NaN"), (complex(0, -np.inf), "infinity")])
 def test_values_that_are_not_finite_are_refused(form, value, name, channels, tmp_path, monkeypatch):
-    monkeypatch.setattr(correlation, "_SAMPLE_ENTRIES", 8)
+    monkeypatch.setattr(correlation, "SAMPLE_ENTRIES", 8)
     monkeypatch.setattr(stored, "TILE_ENTRIES", 70)
     channels[4, 4, 4] = value
     with pytest.raises(InputError, match=rf"{name} at index \[4, 4, 4\]"):
@@ -157,7 +157,12 @@ def test_truncated_files_are_refused(form, share, channels, tmp_path):
     [
         (b"", "it is empty"),
         (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 1\n", "Git LFS pointer"),
-        (b"1.0,2.0\n3.0,4.0\n", "format is unknown"),
+        (bytes(range(200)), "format is unknown"),
+        (b"1.0,2.0\n3.0,4.0\n", r"it is text.*numpy\.save"),
+        (b"0.25-1.5i," * 50, "it is text"),
+        ("1+2j;3\n".encode("utf-16"), "it is text"),
+        (b"Octave-1-L\0\1\0\0\0H", "Octave's binary format.*save -v7"),
+        (b"\x1f\x8b\x08\0", "gzip"),
         (b"# Created by Octave 9\n", "save -v7"),
         (pickle.dumps([1j]), "Python pickle"),
     ],

@@ -45,7 +45,7 @@ def test_the_gain_does_not_matter(gain, channels, expected, tmp_path):
 def test_defaults_fit_the_file_and_its_reading_is_printed(channels, dse):
     np.save("H.npy", channels)
     result = dse("grid", "--channels", "H.npy", *AXES, "--q", 4, "--k", 4, "--precision-db", 0.5, "--out", "run")
-    assert "uniform linear array" in result.err
+    assert "Antennas: 32" in result.err
     assert "loads from 8 up" in result.err
     table = np.genfromtxt("run/grid.csv", delimiter=",", names=True)
     assert (set(table["users"]), set(table["antennas"])) == ({1, 2, 4}, {29, 30, 31, 32})

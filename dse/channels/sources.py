@@ -22,27 +22,45 @@ def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
     """Return the source, and the scenario with its defaults fitted to a channel file."""
     settings = scenario.channel
     if settings.file:
-        file = open_channel_file(
-            settings.file, variable=settings.variable, axes=settings.axes, antennas=scenario.antennas
-        )
+        file = open_file(scenario)
         _log.warning("%s", file.describe())  # at this level it shows without any logging set-up
         return _fitted_to(file, scenario), file
+    _check_rows(settings.array_rows, scenario.antennas)
     if settings.model == "rayleigh":
         return scenario, RayleighChannels(scenario.antennas)
     check_room(scenario.users[-1], settings.sector_deg, settings.min_separation_deg)
     return scenario, MmMagicChannels(load_cluster_model(settings.model), settings, scenario.antennas)
 
 
+def open_file(scenario: Scenario) -> ChannelFile:
+    """Open the scenario's channel file. The caller shows its description, which has the warnings."""
+    settings = scenario.channel
+    if not settings.file:
+        raise InputError("the name of the channel file is empty.")
+    return open_channel_file(
+        settings.file,
+        variable=settings.variable,
+        axes=settings.axes,
+        antennas=scenario.antennas,
+        require_antennas="antennas" in scenario.model_fields_set,
+        shuffle_users=settings.user_order == "shuffled",
+        warn=False,
+    )
+
+
+def _check_rows(rows: int, antennas: int) -> None:
+    if antennas % rows:
+        raise InputError(f"channel.array_rows = {rows} does not divide the {antennas} antennas into equal rows.")
+
+
 def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
-    if "antennas" in scenario.model_fields_set and scenario.antennas != file.antennas:
-        raise InputError(
-            f"the scenario sets antennas = {scenario.antennas}, but {file.path} was read with {file.antennas}. "
-            "Remove that setting, or give the file's axis order."
-        )
+    _check_rows(scenario.channel.array_rows, file.antennas)
     scenario = scenario.replace(antennas=file.antennas)
     too_high = [users for users in scenario.users if not file.count(users)]
     if too_high and "users" in scenario.model_fields_set:
         raise InputError(f"a load of {too_high[0]} users is more than any drop of {file.path} has.")
+    for users in scenario.users:
+        file.require_separable(users)
     if too_high:
         _log.info("The file has too few UEs for loads from %d up, so they are left out.", too_high[0])
     return scenario.replace(users=[users for users in scenario.users if users not in too_high])
@@ -55,8 +73,8 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
     """
     _, source = open_source(load_scenario(scenario, users=users))
     if isinstance(source, ChannelFile):
-        indices = torch.randint(source.count(users), (count,), generator=generator)
+        indices = torch.randint(source.count(users), (count,), generator=generator, device="cpu")
         return source.read(users, indices.tolist()).to(torch.complex64)
     # In parts, because every path is spelled out on every antenna.
-    parts = torch.arange(count).split(max(1, 256 // users))
+    parts = torch.arange(count, device="cpu").split(max(1, 256 // users))
     return torch.cat([source.draw(len(part), users, generator) for part in parts])

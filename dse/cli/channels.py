@@ -17,14 +17,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _channels(arguments: Namespace) -> None:
-    from dse.channels.files import open_channel_file
+    from dse.channels.sources import open_file
     from dse.report.channel_summary import beamspace_figure, gain_statistics
     from dse.report.figures import save_figure
     from dse.scenario import Scenario
+    from dse.scenario.fields import merged
 
-    file = open_channel_file(
-        arguments.file, variable=arguments.variable, axes=arguments.axes, antennas=Scenario().antennas
-    )
+    settings = merged(options.changes_from(arguments), {"channel": {"file": arguments.file}})
+    file = open_file(Scenario.checked(settings, "the options"))
     print(f"{file.describe()}\n{gain_statistics(file)}")
     stem = output_file((arguments.out or Path("runs") / f"channels-{file.digest[:8]}") / "beamspace")
     save_figure(beamspace_figure(file), stem)

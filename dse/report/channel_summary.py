@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from dse.channels.files import ChannelFile
+from dse.channels.files.correlation import spaced
 
 __all__ = ["beamspace_figure", "gain_statistics"]
 
@@ -86,18 +87,13 @@ def _sample_drops(file: ChannelFile) -> list[_Drop]:
     max_users = max(_SAMPLE_ENTRIES // file.antennas, 1)
     max_drops = min(max(max_users // file.users, 1), _MAX_SAMPLE_DROPS)
     drops = []
-    for number in occupied[_spaced(len(occupied), max_drops)]:
+    for number in occupied[spaced(len(occupied), max_drops)]:
         present = file.users_by_drop[number]
-        indices = ends[number] - present + _spaced(present, max_users)
+        indices = ends[number] - present + spaced(present, max_users)
         vectors = file.read(1, indices.tolist()).numpy()[..., 0]
         power = np.abs(np.fft.fftshift(np.fft.fft(vectors, norm="ortho"), axes=1)) ** 2
         drops.append(_Drop(int(number), 10 * np.log10(power.mean(axis=1)), power / power.sum(axis=1, keepdims=True)))
     return drops
-
-
-def _spaced(count: int, limit: int) -> NDArray[np.int64]:
-    taken = min(count, limit)
-    return np.arange(taken) * count // taken
 
 
 def _cumulative_shares(drops: list[_Drop]) -> NDArray[np.float64]:

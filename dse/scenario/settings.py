@@ -34,6 +34,9 @@ class ChannelSettings(Settings):
         default="stored", description="stored, or shuffled for a file whose consecutive UEs are neighbours"
     )
     carrier_ghz: float = Field(default=60.0, ge=0.1, le=1000)
+    array_rows: int = Field(
+        default=1, ge=1, le=MAX_ANTENNAS, description="of a planar array, which is numbered column by column"
+    )
     spacing_wavelengths: float = Field(default=0.5, gt=0, le=100, description="between neighbouring antennas")
     array_height_m: float = Field(default=25.0, ge=0, le=1e4)
     user_height_m: float = Field(default=1.5, ge=0, le=1e4)
@@ -55,6 +58,8 @@ class ChannelSettings(Settings):
             raise ValueError("min_distance_m is above max_distance_m")
         if self.file is None and (self.variable or self.axes or self.user_order != "stored"):
             raise ValueError("variable, axes and user_order describe a channel file, but none is given")
+        if self.file is None and self.model == "rayleigh" and self.array_rows != 1:
+            raise ValueError("array_rows has no meaning for Rayleigh fading, which has no geometry")
         return self
 
 

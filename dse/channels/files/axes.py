@@ -7,18 +7,21 @@ from typing import NamedTuple
 from dse.errors import InputError, suggestion
 
 DROPS, ANTENNAS, USERS = "drops", "antennas", "users"
-PARTS = "parts"
+PARTS, PATHS = "parts", "paths"
+SAMPLED = ("subcarriers", "symbols")
 # The system is narrowband, with one base station and single-antenna UEs: one index of each of these is read.
-PICKED = ("subcarriers", "symbols", "ue_antennas", "base_stations", "other")
-NAMES = (DROPS, ANTENNAS, USERS, *PICKED, PARTS)
+PICKED = (*SAMPLED, "ue_antennas", "base_stations", "other")
+NAMES = (DROPS, ANTENNAS, USERS, PATHS, *PICKED, PARTS)
 
-# Where a tool can put the base station at either end of the link: as receiver, then as transmitter.
+# The base station can be at either end of the link: the receiver, then the transmitter.
+_SIONNA_RT = (
+    "base_stations,antennas,users,ue_antennas,symbols,subcarriers",
+    "users,ue_antennas,base_stations,antennas,symbols,subcarriers",
+)
+DEEPMIMO_IN_MATLAB = "ue_antennas,antennas,subcarriers,users"
 SHORTHANDS = {
-    "sionna": (
-        "drops,base_stations,antennas,users,ue_antennas,symbols,subcarriers",
-        "drops,users,ue_antennas,base_stations,antennas,symbols,subcarriers",
-    ),
-    "deepmimo": ("users,ue_antennas,antennas,subcarriers",),
+    "sionna": (*(f"drops,{layout}" for layout in _SIONNA_RT), *_SIONNA_RT),
+    "deepmimo": ("users,ue_antennas,antennas,subcarriers", DEEPMIMO_IN_MATLAB),
     "quadriga": ("antennas,users,subcarriers,drops", "users,antennas,subcarriers,drops"),
 }
 
@@ -37,7 +40,7 @@ Reading = tuple[Axis, ...]
 
 
 def parse_axes(text: str) -> list[Reading]:
-    """Return the readings that `text` may stand for: one, or two for a shorthand with two link directions."""
+    """Return the readings that `text` may stand for: one, or several for a shorthand."""
     words = re.findall(r"[^\s,()\[\]]+", re.sub(r"\s*=\s*", "=", text.lower()))
     if len(words) == 1 and words[0] in SHORTHANDS:
         return [reading for spelt_out in SHORTHANDS[words[0]] for reading in parse_axes(spelt_out)]
@@ -56,6 +59,10 @@ def spell(reading: Sequence[Axis]) -> str:
 def positions(reading: Reading, *names: str) -> list[int]:
     """The axes that bear the first name, then those that bear the second, and so on."""
     return [position for name in names for position, axis in enumerate(reading) if axis.name == name]
+
+
+def renamed(reading: Reading, position: int, name: str) -> Reading:
+    return (*reading[:position], Axis(name), *reading[position + 1 :])
 
 
 def _parse_axis(word: str) -> Axis:

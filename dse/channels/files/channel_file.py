@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import Array, size_text
 from dse.channels.files.vectors import VectorsOnDisk
 from dse.errors import InputError
 from dse.limits import MAX_IN_MEMORY_BYTES
+
+_MAX_NAMED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,9 @@ class ChannelFile:
     users: int
     users_by_drop: Array = field(repr=False)
     """How many UEs of each drop have a channel that is not all zero."""
+    repeats: Array = field(repr=False)
+    """A row (copy, original) for each UE that repeats an earlier one. UEs are numbered through all drops."""
+    _shuffle: Array | None = field(repr=False)  # the order of every drop's UEs
     _nonzero: Array = field(repr=False)
     _vectors: Array | VectorsOnDisk = field(repr=False)
     _remarks: tuple[str, ...] = field(repr=False)
@@ -39,14 +45,26 @@ class ChannelFile:
         """How many UEs of the whole file are left out for an all-zero channel."""
         return self.drops * self.users - int(self.users_by_drop.sum())
 
+    @property
+    def shuffled(self) -> bool:
+        """Whether each drop's UEs are grouped in a fixed random order."""
+        return self._shuffle is not None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The reasons to doubt the reading or the channels. `describe` includes them."""
+        return tuple(remark for remark in self._remarks if remark.startswith(WARNING))
+
     def describe(self) -> str:
         """Say in a few lines how the file was read."""
         lines = [
             f"Channel file {self.path}",
-            *self._remarks,
+            *(remark for remark in self._remarks if remark not in self.warnings),
             f"Antennas: {self.antennas}. UEs per drop: {self.users}. Drops: {self.drops}. "
             f"UEs dropped for an all-zero channel: {self.dropped_users}.",
-            "BEACHES assumes a uniform linear array, with the antennas in their physical order.",
+            *["The UEs of each drop are shuffled."] * self.shuffled,
+            "BEACHES needs the antennas in their physical order: along a line, or a panel column by column.",
+            *self.warnings,
         ]
         return "\n  ".join(lines)
 
@@ -56,18 +74,32 @@ class ChannelFile:
 
     def read(self, users: int, indices: Sequence[int]) -> torch.Tensor:
         """Return realizations by number, with their raw gains: complex128 [len(indices), antennas, users]."""
-        groups = self._groups_by_drop(users)
-        ends = np.cumsum(groups)
-        wanted = np.asarray(indices, dtype=np.int64)
-        if ((wanted < 0) | (wanted >= ends[-1])).any():
-            raise IndexError(f"The file has {ends[-1]} realizations of {users} UEs, numbered from 0.")
-        drops = np.searchsorted(ends, wanted, side="right")
-        ranks = (wanted - ends[drops] + groups[drops])[:, None] * users + np.arange(users)
-        for drop in np.unique(drops[self.users_by_drop[drops] < self.users]):
-            ranks[drops == drop] = np.flatnonzero(self._nonzero[drop])[ranks[drops == drop]]
-        vectors = self._vectors[(drops[:, None] * self.users + ranks).ravel()]
-        matrices = vectors.reshape(len(wanted), users, self.antennas).swapaxes(1, 2)
+        rows = self._members(users, np.asarray(indices, dtype=np.int64))
+        matrices = self._vectors[rows.ravel()].reshape(len(rows), users, self.antennas).swapaxes(1, 2)
         return torch.from_numpy(np.array(matrices, dtype=np.complex128, order="C"))
+
+    def require_separable(self, users: int) -> None:
+        """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""
+        if not len(self.repeats) or not self.count(users):
+            return
+        originals = np.arange(self.drops * self.users)
+        originals[self.repeats[:, 0]] = self.repeats[:, 1]
+        served = np.sort(originals[self._members(users, np.arange(self.count(users)))], axis=1)
+        if spoilt := int((np.diff(served, axis=1) == 0).any(axis=1).sum()):
+            raise InputError(
+                f"Channel file {self.path}: {self.name_repeats()}. With {users} users, {spoilt} of {len(served)} "
+                "realizations hold a UE twice, which no receiver can separate. Remove the copies, or set them to zero."
+            )
+
+    def name_repeats(self) -> str:
+        """Say which UEs are duplicates of which."""
+
+        def name(row: int) -> str:
+            return f"{row % self.users} of drop {row // self.users}" if self.drops > 1 else str(row)
+
+        pairs = [f"{name(copy)} = {name(original)}" for copy, original in self.repeats[:_MAX_NAMED].tolist()]
+        count = "1 UE is a duplicate" if len(self.repeats) == 1 else f"{len(self.repeats)} UEs are duplicates"
+        return f"{count} (counting from 0, UE {', '.join(pairs)}{', ...' * (len(self.repeats) > _MAX_NAMED)})"
 
     def in_memory(self) -> "ChannelFile":
         """Return a picklable copy that never touches the path again."""
@@ -79,6 +111,19 @@ class ChannelFile:
         if isinstance(self._vectors, VectorsOnDisk):
             return replace(self, _vectors=self._vectors.load())
         return self
+
+    def _members(self, users: int, wanted: Array) -> Array:
+        """The numbers [realizations, users] of the UEs in the wanted realizations."""
+        groups = self._groups_by_drop(users)
+        ends = np.cumsum(groups)
+        if ((wanted < 0) | (wanted >= ends[-1])).any():
+            raise IndexError(f"The file has {ends[-1]} realizations of {users} UEs, numbered from 0.")
+        drops = np.searchsorted(ends, wanted, side="right")
+        ranks = (wanted - ends[drops] + groups[drops])[:, None] * users + np.arange(users)
+        order = slice(None) if self._shuffle is None else self._shuffle
+        for drop in np.unique(drops[self.users_by_drop[drops] < self.users]):
+            ranks[drops == drop] = np.flatnonzero(self._nonzero[drop][order])[ranks[drops == drop]]
+        return drops[:, None] * self.users + (ranks if self._shuffle is None else self._shuffle[ranks])
 
     def _groups_by_drop(self, users: int) -> Array:
         if users < 1:

@@ -1,35 +1,78 @@
-"""Find the axes along which neighbouring entries are related.
+"""What a sample of an array's values says about its axes.
 
 A plane wave turns its phase by a fixed step from one antenna to the next, and so does a path from one
-subcarrier or snapshot to the next. Different UEs and independent drops have unrelated phases.
+subcarrier or snapshot to the next. Different UEs, different paths and independent drops have unrelated phases.
 """
 
 import math
 
 import numpy as np
 
-from dse.channels.files.scan import require_finite
-from dse.channels.files.stored import Array, StoredArray
+from dse.channels.files.stored import Array, StoredArray, require_finite
 
-_SAMPLE_ENTRIES = 2**19
+SAMPLE_ENTRIES = 2**19
 _MAX_VECTORS = 1024
 _LAGS = 8
+_SAME_DIRECTION = 0.8
+# Unrelated spectra overlap by 1 on average, and two that fill the same half of the band by 2.
+_SAME_SPECTRUM = 2.0
 
 
-def correlated_axes(array: StoredArray) -> frozenset[int]:
-    """Judge each axis of a complex array on a sample of bounded size."""
-    lengths = list(array.shape)
-    while math.prod(lengths) > _SAMPLE_ENTRIES:
-        lengths[lengths.index(max(lengths))] //= 2
-    corner = tuple(slice(0, length) for length in lengths)
-    sample = array.fetch(corner)
-    require_finite(sample, corner)
-    phases = np.where(sample == 0, 0, np.exp(1j * np.angle(sample)))
-    return frozenset(
-        axis
-        for axis, length in enumerate(lengths)
-        if _are_correlated(np.moveaxis(phases, axis, -1).reshape(-1, length))
-    )
+class Sample:
+    """A corner of a complex array, of bounded size."""
+
+    def __init__(self, array: StoredArray) -> None:
+        lengths = list(array.shape)
+        while math.prod(lengths) > SAMPLE_ENTRIES:
+            lengths[lengths.index(max(lengths))] //= 2
+        corner = tuple(slice(0, length) for length in lengths)
+        self._values = np.array(array.fetch(corner))
+        require_finite(self._values, corner)
+        phases = np.where(self._values == 0, 0, np.exp(1j * np.angle(self._values)))
+        self.correlated = frozenset(
+            axis
+            for axis, length in enumerate(lengths)
+            if _are_correlated(np.moveaxis(phases, axis, -1).reshape(-1, length))
+        )
+
+    def keeps_direction(self, axis: int, antenna_axis: int) -> bool:
+        """Whether a step along `axis` leaves the antennas' vector nearly as it is. Two indices suffice for this."""
+        first, second = self._neighbours(axis, antenna_axis)
+        return not len(first) or bool(np.median(coherence(first, second)) > _SAME_DIRECTION)
+
+    def shares_spectrum(self, axis: int, along: int) -> bool:
+        """Whether neighbours on `axis` have their energy in the same bins of a DFT over `along`.
+
+        A UE's antennas see the same delays, whatever their calibration. Different UEs lie in different beams.
+        """
+        first, second = (
+            np.abs(np.fft.fft(unit_rows(rows), norm="ortho")) ** 2 for rows in self._neighbours(axis, along)
+        )
+        return len(first) > 0 and bool(np.median((first * second).sum(axis=1)) * first.shape[1] > _SAME_SPECTRUM)
+
+    def _neighbours(self, axis: int, along: int) -> tuple[Array, Array]:
+        """Pairs of non-zero vectors over `along` that are one step apart on `axis`."""
+        values = np.moveaxis(self._values, (axis, along), (0, -1))
+        first, second = (part.reshape(-1, values.shape[-1]) for part in (values[:-1], values[1:]))
+        pairs = np.flatnonzero(first.any(axis=1) & second.any(axis=1))
+        pairs = pairs[spaced(len(pairs), _MAX_VECTORS)]
+        return first[pairs], second[pairs]
+
+
+def coherence(first: Array, second: Array) -> Array:
+    """The squared cosine of the angle between each pair of rows."""
+    return np.abs((unit_rows(first) * unit_rows(second).conj()).sum(axis=1)) ** 2
+
+
+def unit_rows(rows: Array) -> Array:
+    rows = rows.astype(np.complex128)  # raw gains underflow in single precision
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def spaced(count: int, limit: int) -> Array:
+    """At most `limit` evenly spaced indices below `count`."""
+    taken = min(count, limit)
+    return np.arange(taken) * count // max(taken, 1)
 
 
 def _are_correlated(vectors: Array) -> bool:

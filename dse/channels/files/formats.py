@@ -1,6 +1,8 @@
 """Tell a file's format from its first bytes, and list what it holds."""
 
+import re
 import stat
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,9 +10,10 @@ from pathlib import Path
 
 import h5py
 
+from dse.channels.files.contents import Contents
 from dse.channels.files.hdf5 import read_hdf5, read_mat73
-from dse.channels.files.readers import read_legacy_torch, read_mat5, read_npy, read_npz, read_torch
-from dse.channels.files.stored import Contents, size_text
+from dse.channels.files.readers import PICKLED, read_legacy_torch, read_mat5, read_npy, read_npz, read_torch
+from dse.channels.files.stored import size_text
 from dse.errors import InputError
 from dse.limits import MAX_CHANNEL_FILE_BYTES
 
@@ -84,7 +87,32 @@ def _reader_for(path: Path) -> Callable[[Path], Contents]:
     if header.startswith(b"\x80"):
         if _LEGACY_TORCH_MAGIC in header:
             return read_legacy_torch
-        raise InputError("it is a Python pickle, which could run code when loaded. Save it with numpy.save.")
+        raise InputError(f"it is a Python pickle: {PICKLED}.")
+    raise InputError(_why_not_read(header))
+
+
+def _why_not_read(header: bytes) -> str:
+    resave = "which is not read. Load it in MATLAB or Octave, and save it with `save -v7`."
     if header.startswith(b"# Created by Octave"):
-        raise InputError("it is in Octave's text format. Save it with `save -v7`.")
-    raise InputError(f"its format is unknown, or its header is truncated. Save the channels as {_FORMATS}.")
+        return f"it is in Octave's text format, {resave}"
+    if header.startswith(b"Octave-1-"):
+        return f"it is in Octave's binary format, {resave}"
+    if _is_mat4(header):
+        return f"it is a MAT v4 file, {resave}"
+    if header.startswith(b"\x1f\x8b"):
+        return "it is compressed with gzip. Unpack it first."
+    has_a_line = b"\n" in header or len(header) == _HEADER_BYTES
+    if header.startswith((b"\xff\xfe", b"\xfe\xff")) or (
+        has_a_line and not re.search(rb"[\x00-\x08\x0e-\x1f]", header)
+    ):
+        return (
+            "it is text, such as CSV, which is not read. Load it, and save the complex array with numpy.save in "
+            "Python or with `save -v7` in MATLAB or Octave."
+        )
+    return f"its format is unknown, or its header is truncated. Save the channels as {_FORMATS}."
+
+
+def _is_mat4(header: bytes) -> bool:
+    """MAT v4 has no signature. It starts with a type code, two lengths, a flag for complex, and a name's length."""
+    starts = (struct.unpack(f"{order}5I", header[:20]) for order in "<>" if len(header) >= 20)
+    return any(code < 5000 and is_complex < 2 and 1 < name < 65 for code, _, _, is_complex, name in starts)

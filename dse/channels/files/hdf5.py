@@ -1,60 +1,98 @@
-"""List the arrays in HDF5 files, among them MAT v7.3, without following references to other files."""
+"""List the arrays in HDF5 files, among them MATLAB's and Octave's, without following links to other files."""
 
+import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
-from dse.channels.files.stored import NOT_NUMERIC, Array, Contents, Region, StoredArray
+from dse.channels.files.contents import EMPTY, MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node, name_contents
+from dse.channels.files.stored import Array, Region, StoredArray
+from dse.errors import InputError
 
 _EXTERNAL = "stored in another file, which is not followed; name that file instead"
+_OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
 
 
 def read_hdf5(path: Path) -> Contents:
-    return _list_datasets(path, Contents("HDF5"))
+    with _open(path) as file:
+        local = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
+        if any(_OCTAVE_MARK in file[name].attrs for name in local):
+            return name_contents("Octave's HDF5", _Walk(path, from_matlab=True).node(file), from_matlab=True)
+        return name_contents("HDF5", _Walk(path, from_matlab=False).node(file), separator="/")
 
 
 def read_mat73(path: Path) -> Contents:
-    return _list_datasets(path, Contents("MAT v7.3", from_matlab=True))
+    with _open(path) as file:
+        return name_contents("MAT v7.3", _Walk(path, from_matlab=True).node(file), from_matlab=True)
 
 
-def _list_datasets(path: Path, contents: Contents) -> Contents:
-    with h5py.File(path, "r") as file:
-        links: list[tuple[str, object]] = []
-        file.visititems_links(lambda location, link: links.append((location, link)))
-        for location, link in links:
-            if contents.from_matlab and location.startswith("#"):  # the insides of cells and objects
-                continue
-            name = location.replace("/", ".") if contents.from_matlab else location
-            if isinstance(link, h5py.ExternalLink):
-                contents.unusable[name] = _EXTERNAL
-            elif isinstance(link, h5py.SoftLink):
-                contents.unusable[name] = f"a link; name its target, {link.path}"
-            elif isinstance(dataset := file[location], h5py.Dataset):
-                if obstacle := _obstacle(dataset):
-                    contents.unusable[name] = obstacle
-                else:
-                    contents.add(name, _stored_dataset(path, dataset, reverse=contents.from_matlab))
-    return contents
+def _open(path: Path) -> h5py.File:
+    # With a lock first: it shows a writer at work, and HDF5 refuses to mix both ways within one process.
+    for locking in (None, False):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if isinstance(error, BlockingIOError) or not re.search(
+                r"unable to lock|locking (flag|disabled)", str(error)
+            ):
+                raise
+    raise InputError("its file system has no locks. Set HDF5_USE_FILE_LOCKING=FALSE, or copy it to a local disk.")
 
 
-def _obstacle(dataset: h5py.Dataset) -> str | None:
-    if dataset.external or dataset.is_virtual:
-        return _EXTERNAL
-    if dataset.shape is None or dataset.attrs.get("MATLAB_empty"):
-        return "empty"
-    if dataset.attrs.get("MATLAB_class") in (b"char", b"logical"):
-        return NOT_NUMERIC
-    return None
+@dataclass(frozen=True)
+class _Walk:
+    path: Path
+    from_matlab: bool
+
+    def node(self, item: h5py.HLObject, parents: tuple[h5py.HLObject, ...] = ()) -> Node:
+        if item in parents:
+            return "a link to its own group"
+        parents = (*parents, item)
+        if "MATLAB_object_decode" in item.attrs or "MATLAB_sparse" in item.attrs:
+            return MATLAB_OBJECT
+        if isinstance(item, h5py.Dataset):
+            return self._dataset(item, parents)
+        if not isinstance(item, h5py.Group):
+            return NOT_NUMERIC
+        # MATLAB keeps the insides of cells and objects under names that start with "#".
+        names = [name for name in item if not (self.from_matlab and name.startswith("#"))]
+        members = {name: self._member(item, name, parents) for name in names}
+        return _octave_value(item, members["value"]) if _OCTAVE_MARK in item.attrs else members
+
+    def _member(self, group: h5py.Group, name: str, parents: tuple[h5py.HLObject, ...]) -> Node:
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink):
+            return f"a link; name its target, {link.path}"
+        return _EXTERNAL if isinstance(link, h5py.ExternalLink) else self.node(group[name], parents)
+
+    def _dataset(self, dataset: h5py.Dataset, parents: tuple[h5py.HLObject, ...]) -> Node:
+        if dataset.external or dataset.is_virtual:
+            return _EXTERNAL
+        if dataset.shape is None or dataset.attrs.get("MATLAB_empty") or "OCTAVE_EMPTY_MATRIX" in dataset.attrs:
+            return EMPTY
+        if dataset.attrs.get("MATLAB_class") in (b"char", b"logical"):
+            return NOT_NUMERIC
+        if self.from_matlab and h5py.check_ref_dtype(dataset.dtype):
+            targets, file = dataset[()].T, dataset.file
+            return Cells(targets.shape, [self.node(file[ref], parents) if ref else EMPTY for ref in targets.flat])
+        reference, order = dataset.ref, -1 if self.from_matlab else 1
+
+        def fetch(region: Region) -> Array:
+            # A handle kept open would lock the file against its owner, and would not survive a fork.
+            with _open(self.path) as file:
+                values = np.asarray(file[reference][region[::order]])
+            return values.T if self.from_matlab else values
+
+        return StoredArray(dataset.shape[::order], dataset.dtype, fetch, column_major=self.from_matlab)
 
 
-def _stored_dataset(path: Path, dataset: h5py.Dataset, *, reverse: bool) -> StoredArray:
-    location = dataset.name
-    order = -1 if reverse else 1
-
-    def fetch(region: Region) -> Array:
-        # A handle kept open would lock the file against its owner, and would not survive a fork.
-        with h5py.File(path, "r") as file:
-            values = file[location][region[::order]]
-        return values.T if reverse else values
-
-    return StoredArray(dataset.shape[::order], dataset.dtype, fetch, column_major=reverse)
+def _octave_value(variable: h5py.Group, value: Node) -> Node:
+    """Octave wraps each variable in a group of its "type" and its "value"."""
+    kind = np.asarray(variable["type"][()]).astype("S").item()
+    if kind == b"cell" and isinstance(value, dict) and isinstance(dims := value.pop("dims"), StoredArray):
+        members = [value[name] for name in sorted(value, key=lambda name: int(name.lstrip("_")))]
+        numbers = np.arange(len(members)).reshape(dims.fetch((slice(None),))).T
+        return Cells(numbers.shape, [members[number] for number in numbers.flat])
+    return NOT_NUMERIC if re.search(b"string|bool|sparse|range|function", kind) else value

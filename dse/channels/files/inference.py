@@ -1,23 +1,42 @@
 """Find the one sensible reading of an array's axes, if there is one."""
 
+import math
 from dataclasses import dataclass
 from itertools import permutations
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PICKED, SHORTHANDS, USERS, Axis, Reading, parse_axes, positions
+from dse.channels.files.axes import (
+    ANTENNAS,
+    DEEPMIMO_IN_MATLAB,
+    DROPS,
+    PATHS,
+    PICKED,
+    SAMPLED,
+    SHORTHANDS,
+    USERS,
+    Axis,
+    Reading,
+    parse_axes,
+    positions,
+    renamed,
+    spell,
+)
+from dse.channels.files.correlation import Sample
 
 # A drop may hold spare UEs, but an axis longer than both this and the array is not taken for its UEs.
 _PLAUSIBLE_USERS = 128
+_MIN_ARRAY = 4  # a shorter axis is not suspected of holding the antennas
+_MAX_OFFERS = 12
 
 _PYTHON_STACK = "drops,antennas,users"
+_MATRICES = ("antennas,users", "users,antennas")
 # Stacks keep each matrix together, so the drops are never in the middle.
 _USUAL_LAYOUTS = (
-    "antennas,users",
-    "users,antennas",
+    *_MATRICES,
     _PYTHON_STACK,
     "antennas,users,drops",
     "drops,users,antennas",
     "users,antennas,drops",
-    *SHORTHANDS,
+    *(layout for layouts in SHORTHANDS.values() for layout in layouts if layout != DEEPMIMO_IN_MATLAB),
 )
 
 
@@ -26,13 +45,29 @@ class Clues:
     """What is known about an array before its axes have names."""
 
     shape: tuple[int, ...]
-    correlated: frozenset[int]
+    sample: Sample
     expected_antennas: int | None
+    antennas_stated: bool  # by the user, and not only a default
     from_matlab: bool
+    stacked_axes: tuple[int, ...]
+    path_counts: frozenset[int]  # according to delays that lie beside the array
+
+    @property
+    def correlated(self) -> frozenset[int]:
+        return self.sample.correlated
 
     @property
     def of_expected_length(self) -> frozenset[int]:
         return frozenset(axis for axis, length in enumerate(self.shape) if length == self.expected_antennas)
+
+    def length(self, reading: Reading, name: str) -> int:
+        return math.prod(self.shape[axis] for axis in positions(reading, name))
+
+    def could_be_antennas_beside(self, subcarriers: int) -> list[int]:
+        """The axes that behave as antennas would if the given one held subcarriers, the longest first."""
+        axes = (axis for axis, length in enumerate(self.shape) if axis != subcarriers and length >= _MIN_ARRAY)
+        alike = [axis for axis in axes if self.sample.shares_spectrum(axis, subcarriers)]
+        return sorted(alike, key=lambda axis: -self.shape[axis])
 
 
 class AmbiguousAxesError(Exception):
@@ -43,84 +78,143 @@ class AmbiguousAxesError(Exception):
         self.candidates = candidates
 
 
-def infer_reading(clues: Clues) -> tuple[Reading, str]:
-    """Return the reading and the grounds for it, or raise `AmbiguousAxesError`."""
-    antenna_axis = _find_antenna_axis(clues)
-    if antenna_axis is None:
-        raise AmbiguousAxesError(
-            "neither the values nor the scenario's number of antennas single out the antenna axis",
-            possible_readings(clues),
-        )
-    usual = [reading for reading in _usual_readings(clues) if _antenna_axis(reading) == antenna_axis]
+def infer_reading(clues: Clues) -> Reading:
+    """Return the reading, or raise `AmbiguousAxesError`."""
+    axis = _find_antenna_axis(clues)
+    usual = [reading for reading in usual_readings(clues) if antenna_axis(reading) == axis]
     sensible = [reading for reading in usual if not _objection(reading, clues)]
+    if not sensible and (clues.antennas_stated or axis not in clues.correlated):
+        by_values = readings_by_values(axis, clues)
+        sensible = [reading for reading in by_values if positions(reading, USERS) and not _objection(reading, clues)]
+    if len(sensible) > 1:  # the members of a cell array or a list are drops
+        stacks = [reading for reading in sensible if set(positions(reading, DROPS)) == set(clues.stacked_axes)]
+        sensible = stacks or sensible
     if len(sensible) > 1:
         raise AmbiguousAxesError("either of two axes could be the UEs, and the other the drops", sensible)
     if not sensible:
         objection = _objection(usual[0], clues) if usual else None
         raise AmbiguousAxesError(objection or "it is in none of the usual layouts", possible_readings(clues))
-    if _may_be_python_stack(antenna_axis, clues):
+    if _may_be_python_stack(axis, clues):
         raise AmbiguousAxesError(
             "an axis of drops or UEs may have the scenario's number of antennas by chance",
             [*sensible, *parse_axes(_PYTHON_STACK)],
         )
-    evidence = (
-        "phases progress as along an array"
-        if antenna_axis in clues.correlated
-        else "length is the scenario's number of antennas"
-    )
-    return sensible[0], f"inferred: the antennas are the axis whose {evidence}, and one usual layout fits"
+    return sensible[0]
 
 
-def choose_link_direction(directions: list[Reading], clues: Clues) -> Reading:
-    """Of a shorthand's readings, take that with the larger array, unless a clue speaks for the other."""
-    if len(directions) == 1:
-        return directions[0]
-    smaller, larger = sorted(directions, key=lambda reading: clues.shape[_antenna_axis(reading)])
-    small, large = _antenna_axis(smaller), _antenna_axis(larger)
-    tied = clues.shape[small] == clues.shape[large]
-    if tied or any(small in axes and large not in axes for axes in (clues.correlated, clues.of_expected_length)):
-        raise AmbiguousAxesError("the base station could be the receiver or the transmitter", directions)
-    return larger
+def choose_variant(variants: list[Reading], clues: Clues) -> Reading:
+    """Of a shorthand's readings, take that with the fewest antennas at the UE, unless a clue speaks for another."""
+    if clues.antennas_stated:
+        variants = [reading for reading in variants if antenna_axis(reading) in clues.of_expected_length] or variants
+    variants = [reading for reading in variants if clues.length(reading, ANTENNAS) > 1] or variants
+    if len(variants) == 2 and spell(variants[1]) == DEEPMIMO_IN_MATLAB:
+        python_fits, matlab_fits = (_objection(reading, clues) is None for reading in variants)
+        if not clues.from_matlab and (python_fits or not matlab_fits):
+            variants = variants[:1]
+        elif python_fits and not matlab_fits and clues.shape[0] < clues.shape[1] < clues.shape[2]:
+            raise AmbiguousAxesError("the UEs could be the first axis or the last", variants)
+
+    def ue_end(reading: Reading) -> int:
+        return clues.shape[positions(reading, "ue_antennas", USERS, ANTENNAS)[0]]
+
+    best, *others = sorted(variants, key=ue_end)
+    for other in others:
+        favoured = (
+            antenna_axis(other) in axes and antenna_axis(best) not in axes
+            for axes in (clues.correlated, clues.of_expected_length)
+        )
+        if ue_end(other) == ue_end(best) or any(favoured):
+            raise AmbiguousAxesError(
+                "the base station could be the receiver or the transmitter, or on another axis", variants
+            )
+    return with_paths(best, clues)
+
+
+def with_paths(reading: Reading, clues: Clues) -> Reading:
+    """Tools store impulse responses like frequency responses. Delays beside the array tell them apart."""
+    axis = axis_with_delays(reading, clues)
+    return reading if axis is None or axis in clues.correlated else renamed(reading, axis, PATHS)
+
+
+def axis_with_delays(reading: Reading, clues: Clues) -> int | None:
+    first = sorted(positions(reading, *SAMPLED))[:1]
+    return next((axis for axis in first if clues.shape[axis] in clues.path_counts), None)
 
 
 def possible_readings(clues: Clues) -> list[Reading]:
-    """Readings to offer the user, cut down to those whose antenna axis a clue supports, if any."""
+    """Readings to offer the user: those that the values support come first."""
     rank = len(clues.shape)
     named = [axis for axis in range(rank) if rank <= 3 or clues.shape[axis] > 1]
-    readings = _usual_readings(clues)
+    supported = clues.of_expected_length | (frozenset() if clues.antennas_stated else clues.correlated)
+    readings = usual_readings(clues) + [reading for reading in parse_axes(DEEPMIMO_IN_MATLAB) if rank == 4]
+    readings += [reading for axis in sorted(supported) or named for reading in readings_by_values(axis, clues)]
     if 1 <= len(named) <= 3:
-        orders = list(permutations((ANTENNAS, USERS, DROPS)[: len(named)]))
-        if len(named) > 1 and len(clues.correlated) > 1:
-            orders += permutations((ANTENNAS, "subcarriers", USERS)[: len(named)])
-        for order in orders:
-            names = dict(zip(named, order, strict=True))
-            readings.append(tuple(Axis(names.get(axis, "other")) for axis in range(rank)))
-    readings = [reading for reading in dict.fromkeys(readings) if clues.shape[_antenna_axis(reading)] > 1]
-    supported = clues.correlated | clues.of_expected_length
-    return [reading for reading in readings if _antenna_axis(reading) in supported] or readings
+        for order in permutations((ANTENNAS, USERS, DROPS)[: len(named)]):
+            readings.append(_reading(dict(zip(named, order, strict=True)), clues))
+    # Readings that differ only in what they call an axis of length 1 are one offer.
+    distinct: dict[Reading, Reading] = {}
+    for reading in readings:
+        distinct.setdefault(tuple(reading[axis] for axis in named), reading)
+    readings = [reading for reading in distinct.values() if clues.length(reading, ANTENNAS) > 1]
+    readings = [reading for reading in readings if antenna_axis(reading) in supported] or readings
+    return sorted(readings, key=lambda reading: _objection(reading, clues) is not None)[:_MAX_OFFERS]
 
 
-def _usual_readings(clues: Clues) -> list[Reading]:
-    readings = (reading for layout in _USUAL_LAYOUTS for reading in parse_axes(layout))
-    return [reading for reading in readings if len(reading) == len(clues.shape)]
+def readings_by_values(antennas: int, clues: Clues) -> list[Reading]:
+    """With the antennas known, correlated axes are subcarriers or symbols, and the others drops, UEs or paths."""
+    others = [axis for axis, length in enumerate(clues.shape) if axis != antennas and length > 1]
+    sampled = [axis for axis in others if axis in clues.correlated]
+    free = [axis for axis in others if axis not in clues.correlated]
+    names = {antennas: ANTENNAS} | dict(zip(sampled[::-1], SAMPLED, strict=False))
+    orders = [(USERS,)] if len(free) < 2 else [(DROPS, USERS, PATHS), (USERS, DROPS, PATHS)]
+    slowest_first = free[::-1] if clues.from_matlab else free
+    return [_reading(names | dict(zip(slowest_first, order, strict=False)), clues) for order in orders]
 
 
-def _antenna_axis(reading: Reading) -> int:
+def antenna_axis(reading: Reading) -> int:
     return positions(reading, ANTENNAS)[0]
 
 
-def _find_antenna_axis(clues: Clues) -> int | None:
+def _reading(names: dict[int, str], clues: Clues) -> Reading:
+    return tuple(Axis(names.get(axis, "other")) for axis in range(len(clues.shape)))
+
+
+def usual_readings(clues: Clues) -> list[Reading]:
+    layouts = list(_USUAL_LAYOUTS)
+    if len(clues.stacked_axes) > 1:
+        drops = ",".join([DROPS] * len(clues.stacked_axes))
+        layouts += [f"{matrix},{drops}" if clues.from_matlab else f"{drops},{matrix}" for matrix in _MATRICES]
+    readings = (reading for layout in layouts for reading in parse_axes(layout))
+    return [with_paths(reading, clues) for reading in readings if len(reading) == len(clues.shape)]
+
+
+def _find_antenna_axis(clues: Clues) -> int:
     correlated, expected = clues.correlated, clues.of_expected_length
-    if clues.from_matlab and len(clues.shape) == 3 and expected == {2} and 2 not in correlated:
-        # MATLAB stacks along the last axis, so this is likelier a number of drops that equals B by chance.
-        expected = frozenset()
-    agreed = correlated & expected if correlated and expected else correlated or expected
-    return min(agreed) if len(agreed) == 1 else None
+    # MATLAB stacks along the last axis, so this is likelier a number of drops that equals B by chance.
+    matlab_drops = {2} - correlated if clues.from_matlab and len(clues.shape) == 3 and expected == {2} else set()
+    if clues.antennas_stated:
+        if not expected:
+            raise AmbiguousAxesError(
+                f"no axis has the {clues.expected_antennas} antennas that were asked for", possible_readings(clues)
+            )
+        agreed = expected & correlated or expected - set(clues.stacked_axes) or expected
+    elif correlated and (uncalibrated := expected.intersection(clues.could_be_antennas_beside(max(correlated)))):
+        # Such an array has no phase progression, but its subcarriers do.
+        agreed = correlated & expected or uncalibrated - matlab_drops or correlated
+    else:
+        expected -= matlab_drops
+        agreed = correlated & expected if correlated and expected else correlated or expected
+    if len(agreed) != 1:
+        raise AmbiguousAxesError(
+            "neither the values nor the number of antennas (--antennas) single out the antenna axis",
+            possible_readings(clues),
+        )
+    return min(agreed)
 
 
-def _may_be_python_stack(antenna_axis: int, clues: Clues) -> bool:
-    """Whether a length alone speaks against the order that is commonest outside MATLAB."""
-    if clues.from_matlab or clues.correlated or len(clues.shape) != 3 or antenna_axis == 1:
+def _may_be_python_stack(axis: int, clues: Clues) -> bool:
+    """Whether a default length alone speaks against the order that is commonest outside MATLAB."""
+    if clues.from_matlab or clues.correlated or clues.antennas_stated or len(clues.shape) != 3 or axis == 1:
         return False
     return clues.shape[2] <= clues.shape[1]
 
@@ -137,7 +231,10 @@ def _objection(reading: Reading, clues: Clues) -> str | None:
     for axis in positions(reading, *PICKED):
         if shape[axis] > 1 and (axis not in clues.correlated or reading[axis].name == "base_stations"):
             return f"nothing shows that the axis of length {shape[axis]} holds {reading[axis].name}"
-    users = shape[positions(reading, USERS)[0]]
-    if positions(reading, DROPS) and users > max(shape[_antenna_axis(reading)], _PLAUSIBLE_USERS):
+    for axis in positions(reading, PATHS):
+        if shape[axis] not in clues.path_counts:
+            return f"nothing shows that the axis of length {shape[axis]} holds paths"
+    users = clues.length(reading, USERS)
+    if positions(reading, DROPS) and users > max(clues.length(reading, ANTENNAS), _PLAUSIBLE_USERS):
         return f"the usual layout would put {users} UEs in each drop"
     return None

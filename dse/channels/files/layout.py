@@ -8,7 +8,7 @@ from dse.channels.files.axes import (
     DROPS,
     NAMES,
     PARTS,
-    PICKED,
+    PATHS,
     USERS,
     Axis,
     Reading,
@@ -16,22 +16,19 @@ from dse.channels.files.axes import (
     positions,
     spell,
 )
-from dse.channels.files.correlation import correlated_axes
-from dse.channels.files.inference import (
-    AmbiguousAxesError,
-    Clues,
-    choose_link_direction,
-    infer_reading,
-    possible_readings,
-)
+from dse.channels.files.contents import Contents
+from dse.channels.files.correlation import Sample
+from dse.channels.files.inference import AmbiguousAxesError, Clues, choose_variant, infer_reading, possible_readings
 from dse.channels.files.parts import join_along, possible_part_axes
+from dse.channels.files.paths import path_counts, sum_along
+from dse.channels.files.remarks import remarks_on_guess, remarks_on_layout, remarks_on_values
 from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A complex array with named axes. `axes` spells the reading for the array as it is stored."""
+    """A complex array with named axes and its paths summed. `axes` spells the reading for the array as it is stored."""
 
     array: StoredArray
     reading: Reading
@@ -39,42 +36,57 @@ class Layout:
     remarks: tuple[str, ...]
 
     def length(self, name: str) -> int:
-        return _length(self.array.shape, self.reading, name)
+        return math.prod(self.array.shape[axis] for axis in positions(self.reading, name))
 
 
 def resolve_layout(
-    stored: StoredArray, axes: str | None, *, expected_antennas: int | None, from_matlab: bool
+    stored: StoredArray, contents: Contents, axes: str | None, *, antennas: int | None, antennas_stated: bool
 ) -> Layout:
     if not stored.shape:
         raise InputError("the variable is a single number. Save a matrix of antennas by UEs.")
     given = [] if axes is None else parse_axes(axes)
-    part_axis = _find_part_axis(stored, given[0] if given else None)
+    part_axis = _find_part_axis(stored, given)
     array = stored if part_axis is None else join_along(stored, part_axis)
     given = [tuple(axis for axis in reading if axis.name != PARTS) for reading in given]
-    clues = Clues(array.shape, correlated_axes(array), expected_antennas, from_matlab)
+    clues = Clues(
+        shape=array.shape,
+        sample=Sample(array),
+        expected_antennas=antennas,
+        antennas_stated=antennas_stated,
+        from_matlab=contents.from_matlab,
+        stacked_axes=array.stacked_axes,
+        path_counts=path_counts(contents.arrays, array),
+    )
 
     def spell_as_stored(reading: Reading) -> str:
         return spell(reading if part_axis is None else (*reading[:part_axis], Axis(PARTS), *reading[part_axis:]))
 
+    def offer(reading: Reading) -> str:
+        sizes = ", ".join(f"{name}: {clues.length(reading, name)}" for name in (ANTENNAS, USERS, DROPS))
+        return f"--axes {spell_as_stored(reading)} ({sizes})"
+
     try:
-        reading, grounds = _accept(given, clues) if given else infer_reading(clues)
+        reading = _accept(given, clues) if given else infer_reading(clues)
     except AmbiguousAxesError as error:
-        options = "".join(
-            f"\n  --axes {spell_as_stored(candidate)}  ({_sizes(array.shape, candidate)})"
-            for candidate in error.candidates
-        )
+        options = "".join(f"\n  {offer(candidate)}" for candidate in error.candidates)
         raise InputError(
             f"cannot tell how to read the shape {shape_text(stored.shape)}: {error}. "
             f"Name each axis with --axes ({', '.join(NAMES)}){', for example:' if options else '.'}{options}"
         ) from None
-    axes = spell_as_stored(reading)
-    return Layout(array, reading, axes, (f"Axes: {axes} ({grounds}).", *_remarks(reading, clues)))
+    grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
+    remarks = [f"Axes: {spell_as_stored(reading)} ({grounds}).", *remarks_on_values(reading, clues, offer)]
+    if len(given) != 1:
+        remarks += remarks_on_guess(reading, clues, offer, inferred=not given)
+        remarks += remarks_on_layout(reading, clues, offer, quadriga=given == parse_axes("quadriga"))
+    for axis in positions(reading, PATHS):
+        array = sum_along(array, axis)
+    return Layout(array, reading, spell_as_stored(reading), tuple(remarks))
 
 
-def _find_part_axis(stored: StoredArray, given: Reading | None) -> int | None:
+def _find_part_axis(stored: StoredArray, given: list[Reading]) -> int | None:
     rank = len(stored.shape)
-    if given and (named := positions(given, PARTS)):
-        if stored.is_complex or len(given) != rank or stored.shape[named[0]] != 2:
+    if given and (named := positions(given[0], PARTS)):
+        if stored.is_complex or len(given[0]) != rank or stored.shape[named[0]] != 2:
             raise InputError(
                 f"'{PARTS}' in --axes must name an axis of length 2 of a real array, but the variable is "
                 f"{shape_text(stored.shape)} and {'complex' if stored.is_complex else 'real'}."
@@ -82,7 +94,8 @@ def _find_part_axis(stored: StoredArray, given: Reading | None) -> int | None:
         return named[0]
     if stored.is_complex:
         return None
-    ends = [] if given and len(given) == rank else possible_part_axes(stored)
+    lengths = {len(reading) for reading in given}
+    ends = [] if rank in lengths and rank - 1 not in lengths else possible_part_axes(stored)
     if not ends:
         raise InputError(
             f"the variable ({shape_text(stored.shape)}) is real, and channels are complex. Name both parts "
@@ -96,37 +109,20 @@ def _find_part_axis(stored: StoredArray, given: Reading | None) -> int | None:
     return ends[0]
 
 
-def _accept(given: list[Reading], clues: Clues) -> tuple[Reading, str]:
-    if len(given[0]) != len(clues.shape):
-        raise AmbiguousAxesError(
-            f"{spell(given[0])} names {len(given[0])} axes, and the complex array has {len(clues.shape)}",
-            possible_readings(clues),
+def _accept(given: list[Reading], clues: Clues) -> Reading:
+    rank = len(clues.shape)
+    fitting = [reading for reading in given if len(reading) == rank]
+    if not fitting and clues.from_matlab:  # it drops trailing axes of length 1
+        shortened = (
+            reading[:rank] for reading in given if len(reading) > rank and not any(a.pick for a in reading[rank:])
         )
-    reading = choose_link_direction(given, clues)
+        fitting = [reading for reading in dict.fromkeys(shortened) if positions(reading, ANTENNAS)]
+    if not fitting:
+        raise AmbiguousAxesError(
+            f"{spell(given[0])} names {len(given[0])} axes, and the complex array has {rank}", possible_readings(clues)
+        )
+    reading = fitting[0] if len(given) == 1 else choose_variant(fitting, clues)
     for axis, length in zip(reading, clues.shape, strict=True):
         if axis.pick >= length:
             raise InputError(f"--axes asks for {axis}, but that axis has the indices 0 to {length - 1}.")
-    return reading, "as given" if len(given) == 1 else "as given, with the larger array as the base station"
-
-
-def _remarks(reading: Reading, clues: Clues) -> list[str]:
-    remarks = [
-        f"Only index {reading[axis].pick} of the {clues.shape[axis]} along '{reading[axis].name}' is used."
-        for axis in positions(reading, *PICKED)
-        if clues.shape[axis] > 1
-    ]
-    if clues.correlated.intersection(positions(reading, DROPS)):
-        remarks.append("Warning: neighbouring drops are correlated, so confidence intervals will be too narrow.")
-    if clues.correlated.intersection(positions(reading, USERS, DROPS)) and clues.correlated.isdisjoint(
-        positions(reading, ANTENNAS)
-    ):
-        remarks.append("Warning: another axis looks more like an array than the antennas do. Check --axes.")
-    return remarks
-
-
-def _length(shape: tuple[int, ...], reading: Reading, name: str) -> int:
-    return math.prod(shape[axis] for axis in positions(reading, name))
-
-
-def _sizes(shape: tuple[int, ...], reading: Reading) -> str:
-    return ", ".join(f"{name}: {_length(shape, reading, name)}" for name in (ANTENNAS, USERS, DROPS))
+    return reading

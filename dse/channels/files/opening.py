@@ -1,15 +1,23 @@
 """From a path to checked channels: format, variable, axes, limits, values."""
 
 import hashlib
+import logging
 import math
+from dataclasses import replace
 from pathlib import Path
+from textwrap import shorten
+
+import numpy as np
 
 from dse.channels.files.axes import ANTENNAS, DROPS, USERS
 from dse.channels.files.channel_file import ChannelFile
+from dse.channels.files.contents import EMPTY, NOT_NUMERIC, UNEQUAL
+from dse.channels.files.doubts import doubts_about_users
 from dse.channels.files.formats import blaming, list_contents
 from dse.channels.files.layout import Layout, resolve_layout
-from dse.channels.files.scan import find_nonzero_users
-from dse.channels.files.stored import shape_text, size_text
+from dse.channels.files.remarks import WARNING
+from dse.channels.files.scan import find_repeats, fingerprint_users
+from dse.channels.files.stored import StoredArray, shape_text, size_text
 from dse.channels.files.variables import choose_variable
 from dse.channels.files.vectors import VectorsOnDisk, file_version, require_unchanged
 from dse.errors import InputError
@@ -17,12 +25,20 @@ from dse.limits import MAX_ANTENNAS, MAX_CHANNEL_FILE_BYTES, MAX_IN_MEMORY_BYTES
 
 # Channels up to this size are kept in memory, and larger ones are read as they are needed.
 RESIDENT_BYTES = 2**28
-# Each UE takes one byte of the all-zero mask and at most eight for its drop's count.
+# Each UE keeps one byte of the all-zero mask, and eight for its drop's count or its place in a shuffle.
 _MAX_FILE_USERS = MAX_IN_MEMORY_BYTES // 16
+_log = logging.getLogger(__name__)
 
 
 def open_channel_file(
-    path: str | Path, *, variable: str | None = None, axes: str | None = None, antennas: int | None = None
+    path: str | Path,
+    *,
+    variable: str | None = None,
+    axes: str | None = None,
+    antennas: int | None = None,
+    require_antennas: bool = False,
+    shuffle_users: bool = False,
+    warn: bool = True,
 ) -> ChannelFile:
     """Open a MAT, NumPy, HDF5 or PyTorch file of channels and check all its values.
 
@@ -32,10 +48,15 @@ def open_channel_file(
         axes: Names for the axes, such as "drops,antennas,users", or "sionna", "deepmimo" or "quadriga".
             Needed where more than one reading is sensible.
         antennas: The number of antennas expected. It only helps to infer the axes; the file may differ.
+        require_antennas: The file must have that many, as with `--antennas`. This settles the antenna axis.
+        shuffle_users: Group each drop's UEs in a random order, which is the same everywhere.
+        warn: Log the file's `warnings`.
 
     Raises:
         InputError: The file cannot be used, or could be read in more than one way.
     """
+    if require_antennas and (antennas is None or antennas < 1):
+        raise InputError(f"the number of antennas must be at least 1, not {antennas}.")
     path = Path(path)
     with blaming(path):
         # Absolute, so that later reads do not depend on the working directory.
@@ -43,9 +64,15 @@ def open_channel_file(
         version = file_version(location)
         contents = list_contents(location)
         variable, stored = choose_variable(contents, variable)
-        layout = resolve_layout(stored, axes, expected_antennas=antennas, from_matlab=contents.from_matlab)
-        _require_within_limits(layout)
-        nonzero = find_nonzero_users(layout.array, layout.reading).reshape(layout.length(DROPS), -1)
+        layout = resolve_layout(stored, contents, axes, antennas=antennas, antennas_stated=require_antennas)
+        if require_antennas and layout.length(ANTENNAS) != antennas:
+            raise InputError(
+                f"antennas = {antennas} was asked for, but read as {layout.axes} it has {layout.length(ANTENNAS)}. "
+                "Remove that setting, or check --axes."
+            )
+        _require_within_limits(stored, layout)
+        prints = fingerprint_users(layout.array, layout.reading)
+        nonzero = (prints != 0).reshape(layout.length(DROPS), -1)
         if not nonzero.any():
             raise InputError(f"every channel in '{variable}' is all zero. Check the code that saved it.")
         with location.open("rb") as stream:
@@ -53,7 +80,11 @@ def open_channel_file(
         require_unchanged(location, version)
     vectors = VectorsOnDisk(location, version, layout)
     origin = f"{contents.format}, variable '{variable}', {shape_text(stored.shape)}, {stored.dtype.name}."
-    return ChannelFile(
+    if stored.stacked_axes:
+        origin += f" Its members are stacked along the {'last' if contents.from_matlab else 'first'} axes."
+    if unread := [name for name, why in contents.unusable.items() if why not in (EMPTY, NOT_NUMERIC, UNEQUAL)]:
+        origin += f" Passed over, since they cannot be read: {shorten(', '.join(unread), 80)}."
+    file = ChannelFile(
         path=path,
         variable=variable,
         axes=layout.axes,
@@ -62,20 +93,27 @@ def open_channel_file(
         antennas=layout.length(ANTENNAS),
         users=layout.length(USERS),
         users_by_drop=nonzero.sum(axis=1),
+        repeats=find_repeats(prints),
+        # NumPy promises that this generator's stream never changes.
+        _shuffle=np.random.RandomState(0).permutation(layout.length(USERS)) if shuffle_users else None,
         _nonzero=nonzero,
         _vectors=vectors.load() if vectors.nbytes <= RESIDENT_BYTES else vectors,
         _remarks=(origin, *layout.remarks),
     )
+    file = replace(file, _remarks=(*file._remarks, *(WARNING + doubt for doubt in doubts_about_users(file))))
+    for warning in file.warnings if warn else ():
+        _log.warning("Channel file %s: %s", path, warning)  # this shows without any logging set-up
+    return file
 
 
-def _require_within_limits(layout: Layout) -> None:
+def _require_within_limits(stored: StoredArray, layout: Layout) -> None:
     if layout.length(ANTENNAS) > MAX_ANTENNAS:
         raise InputError(
             f"read as {layout.axes}, it has {layout.length(ANTENNAS)} antennas, past the limit of "
             f"{MAX_ANTENNAS}. Check --axes."
         )
     users = layout.length(DROPS) * layout.length(USERS)
-    unpacked_bytes = math.prod(layout.array.shape) * layout.array.dtype.itemsize
+    unpacked_bytes = math.prod(stored.shape) * stored.dtype.itemsize
     if users > _MAX_FILE_USERS or unpacked_bytes > MAX_CHANNEL_FILE_BYTES:
         raise InputError(
             f"it holds {users:,} UEs in {size_text(unpacked_bytes)}, past the limit of {_MAX_FILE_USERS:,} "

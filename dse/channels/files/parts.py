@@ -54,7 +54,8 @@ def join_along(array: StoredArray, axis: int) -> StoredArray:
         return _join(*np.unstack(array.fetch((*region[:axis], slice(0, 2), *region[axis:])), axis=axis))
 
     shape = array.shape[:axis] + array.shape[axis + 1 :]
-    return replace(array, shape=shape, dtype=np.result_type(array.dtype, np.complex64), fetch=fetch)
+    stacked = tuple(other - (other > axis) for other in array.stacked_axes if other != axis)
+    return StoredArray(shape, np.result_type(array.dtype, np.complex64), fetch, array.column_major, stacked)
 
 
 def possible_part_axes(array: StoredArray) -> list[int]:

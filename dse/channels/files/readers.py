@@ -9,80 +9,82 @@ import numpy as np
 import scipy.io
 import torch
 
-from dse.channels.files.stored import NOT_NUMERIC, Array, Contents, Region, StoredArray, require_loadable
+from dse.channels.files.contents import MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node, name_contents
+from dse.channels.files.stored import Array, Region, StoredArray, require_loadable
 from dse.errors import InputError
 
-# The name of the one array in a file that stores no names.
-UNNAMED = "array"
-
-_PICKLED = "pickled Python objects, which could run code when loaded"
+PICKLED = (
+    "pickled Python objects, which could run code when loaded; save the arrays themselves, "
+    "as in numpy.savez(path, H=H) or, for Sionna's tuple, numpy.savez(path, a=a, tau=tau)"
+)
 
 
 def read_npy(path: Path) -> Contents:
-    contents = Contents("NumPy .npy")
     try:
-        contents.add_numpy(UNNAMED, np.load(path, mmap_mode="r", allow_pickle=False))
+        return name_contents("NumPy .npy", StoredArray.of(np.load(path, mmap_mode="r", allow_pickle=False)))
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
-        contents.unusable[UNNAMED] = _PICKLED
-    return contents
+        raise InputError(f"it holds {PICKLED}.") from None
 
 
 def read_npz(path: Path) -> Contents:
-    contents = Contents("NumPy .npz")
+    format_name = "NumPy .npz"
+    members: dict[str, Node] = {}
     with np.load(path, allow_pickle=False) as archive:
-        require_loadable(sum(member.file_size for member in archive.zip.infolist()), contents.format)
+        require_loadable(sum(member.file_size for member in archive.zip.infolist()), format_name)
         for name in archive.files:
             try:
-                contents.add_numpy(name, np.asarray(archive[name]))
+                members[name] = StoredArray.of(np.asarray(archive[name]))
             except ValueError as error:
                 if "allow_pickle" not in str(error):
                     raise
-                contents.unusable[name] = _PICKLED
-    return contents
+                members[name] = PICKLED
+    return name_contents(format_name, members)
 
 
 def read_mat5(path: Path) -> Contents:
-    contents = Contents("MAT v5/v7", from_matlab=True)
-    require_loadable(path.stat().st_size, contents.format)
+    format_name = "MAT v5/v7"
+    require_loadable(path.stat().st_size, format_name)
     with path.open("rb") as stream:
+        # One by one, so that a variable that SciPy cannot describe does not hide the others.
+        variables = scipy.io.matlab.varmats_from_mat(stream)
+    members: dict[str, Node] = {}
+    unpacked_bytes = 0
+    while variables:
+        name, stream = variables.pop(0)
+        if not name:  # the insides of objects
+            continue
+        try:
+            ((_, shape, matlab_class),) = scipy.io.whosmat(stream)
+        except TypeError:  # a string, a date or a table has no shape, and SciPy does not read its name
+            members["(an object)"] = MATLAB_OBJECT
+            continue
         # The directory does not say which variables are complex, so this is a lower bound.
-        unpacked_bytes = sum(
-            math.prod(shape) * {"double": 8, "single": 4}.get(matlab_class, 0)
-            for _, shape, matlab_class in scipy.io.whosmat(stream)
-        )
-        require_loadable(unpacked_bytes, contents.format)
-        variables = scipy.io.loadmat(stream)
-    for name, value in variables.items():
-        if not name.startswith("__"):
-            _add_matlab_value(contents, name, value)
-    return contents
+        unpacked_bytes += math.prod(shape) * {"double": 8, "single": 4}.get(matlab_class, 0)
+        require_loadable(unpacked_bytes, format_name)
+        members[name] = _matlab_node(scipy.io.loadmat(stream)[name])
+    return name_contents(format_name, members, from_matlab=True)
 
 
-def _add_matlab_value(contents: Contents, name: str, value: object) -> None:
+def _matlab_node(value: object) -> Node:
     if type(value) is not np.ndarray:
-        contents.unusable[name] = "a MATLAB object or sparse matrix"
-    elif value.dtype.names and value.size == 1:
-        for member in value.dtype.names:
-            _add_matlab_value(contents, f"{name}.{member}", value[member].item())
-    elif value.dtype.hasobject:
-        contents.unusable[name] = "a cell or struct array; join its matrices with cat(3, ...)"
-    else:
-        contents.add_numpy(name, value)
+        return MATLAB_OBJECT
+    if fields := value.dtype.names:
+        return Cells(value.shape, [{name: _matlab_node(item[name]) for name in fields} for item in value.flat])
+    if value.dtype.hasobject:
+        return Cells(value.shape, [_matlab_node(item) for item in value.flat])
+    return StoredArray.of(value)
 
 
 def read_torch(path: Path, *, mmap: bool = True) -> Contents:
-    contents = Contents("PyTorch .pt")
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except pickle.UnpicklingError:
         raise InputError(
-            f"it is truncated, or holds {_PICKLED}. Save only a tensor or a dict of tensors; "
-            "torch.from_numpy converts NumPy arrays."
+            f"it is truncated, or holds {PICKLED}. torch.save is safe for tensors, and dicts or tuples of them."
         ) from None
-    _add_torch_value(contents, "", saved)
-    return contents
+    return name_contents("PyTorch .pt", _torch_node(saved))
 
 
 def read_legacy_torch(path: Path) -> Contents:
@@ -90,16 +92,14 @@ def read_legacy_torch(path: Path) -> Contents:
     return read_torch(path, mmap=False)
 
 
-def _add_torch_value(contents: Contents, name: str, value: object) -> None:
+def _torch_node(value: object) -> Node:
     if isinstance(value, Mapping):
-        for key, member in value.items():
-            _add_torch_value(contents, f"{name}.{key}" if name else str(key), member)
-    elif isinstance(value, list | tuple):
-        contents.unusable[name or UNNAMED] = "a list; join its tensors with torch.stack"
-    elif isinstance(value, torch.Tensor) and value.layout == torch.strided and not value.is_meta:
-        contents.add(name or UNNAMED, _stored_tensor(value.detach()))
-    else:
-        contents.unusable[name or UNNAMED] = NOT_NUMERIC
+        return {str(key): _torch_node(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return Cells((len(value),), [_torch_node(member) for member in value])
+    if isinstance(value, torch.Tensor) and value.layout == torch.strided and not value.is_meta:
+        return _stored_tensor(value.detach())
+    return NOT_NUMERIC
 
 
 def _stored_tensor(tensor: torch.Tensor) -> StoredArray:

@@ -1,8 +1,7 @@
 """One view of an array in a file, whatever the format."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -16,7 +15,6 @@ Array = NDArray[Any]
 Region = tuple[slice, ...]
 
 TILE_ENTRIES = 2**22
-NOT_NUMERIC = "not an array of numbers"
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,11 @@ class StoredArray:
     dtype: np.dtype[Any]
     fetch: Callable[[Region], Array]
     column_major: bool = False
+    stacked_axes: tuple[int, ...] = ()  # those that run over the members of a cell array or a list
+
+    @classmethod
+    def of(cls, values: Array) -> "StoredArray":
+        return cls(values.shape, values.dtype, values.__getitem__, np.isfortran(values))
 
     @property
     def is_complex(self) -> bool:
@@ -45,25 +48,15 @@ class StoredArray:
             yield region[::-fastest_first]
 
 
-@dataclass
-class Contents:
-    """The numeric arrays of a file by name, and why each of its other entries cannot be used."""
-
-    format: str
-    from_matlab: bool = False
-    arrays: dict[str, StoredArray] = field(default_factory=dict)
-    unusable: dict[str, str] = field(default_factory=dict)
-
-    def add(self, name: str, array: StoredArray) -> None:
-        if array.dtype.kind not in "iufc" and array.dtype.names is None:
-            self.unusable[name] = NOT_NUMERIC
-        elif math.prod(array.shape) == 0:
-            self.unusable[name] = "empty"
-        else:
-            self.arrays[name] = array
-
-    def add_numpy(self, name: str, values: Array) -> None:
-        self.add(name, StoredArray(values.shape, values.dtype, values.__getitem__, np.isfortran(values)))
+def require_finite(values: Array, region: Region) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        offset = np.unravel_index(finite.argmin(), finite.shape)
+        index = [int(cut.start + step) for cut, step in zip(region, offset, strict=True)]
+        raise InputError(
+            f"it holds {'NaN' if np.isnan(values[offset]) else 'infinity'} at index {index}, counting "
+            "from 0. Remove that drop, or set the UE's channel to zero to have it left out."
+        )
 
 
 def shape_text(shape: Sequence[int]) -> str:

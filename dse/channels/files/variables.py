@@ -3,8 +3,10 @@
 import shlex
 from collections.abc import Iterable
 
-from dse.channels.files.parts import find_pairs, join_arrays, join_fields, possible_part_axes
-from dse.channels.files.stored import NOT_NUMERIC, Contents, StoredArray, shape_text
+from dse.channels.files.contents import UNEQUAL, Contents
+from dse.channels.files.parts import find_pairs, join_arrays, possible_part_axes
+from dse.channels.files.paths import holds_delays
+from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError, suggestion
 
 _MAX_LISTED = 12
@@ -12,7 +14,7 @@ _MAX_LISTED = 12
 
 def choose_variable(contents: Contents, requested: str | None) -> tuple[str, StoredArray]:
     """Return a name that is valid as `--variable`, and its array: complex, or real with parts to find."""
-    arrays, unusable = _join_compounds(contents)
+    arrays, unusable = contents.arrays, contents.unusable
     real = {name: array for name, array in arrays.items() if not array.is_complex}
     pairs = [pair for pair in find_pairs(real) if real[pair[0]].shape == real[pair[1]].shape]
     joined = {",".join(pair): join_arrays(real[pair[0]], real[pair[1]]) for pair in pairs}
@@ -23,13 +25,16 @@ def choose_variable(contents: Contents, requested: str | None) -> tuple[str, Sto
     whole = {name: array for name, array in arrays.items() if name not in halves} | joined
     channels = {name: array for name, array in whole.items() if array.is_complex or possible_part_axes(array)}
     matrices = {name: array for name, array in channels.items() if _is_matrix(array)}
+    complex_matrices = [array for array in matrices.values() if array.is_complex]
+    matrices = {name: array for name, array in matrices.items() if not _is_side_data(name, array, complex_matrices)}
     # A lone real array is passed on: `--axes` may yet say where its parts are.
     candidates = matrices or channels or (whole if len(whole) == 1 else {})
     if len(candidates) == 1:
         return next(iter(candidates.items()))
     if candidates:
         options = (f"--variable {shlex.quote(name)}  ({_summary(candidates[name])})" for name in candidates)
-        raise InputError(f"several variables could be the channels. Choose one:{_listing(options)}")
+        unequal = "".join(f"\n'{name}' is {why}." for name, why in unusable.items() if why == UNEQUAL)
+        raise InputError(f"several variables could be the channels. Choose one:{_listing(options)}{unequal}")
     raise InputError(
         "it holds no complex array. Save the channels as one, or name their real and imaginary parts "
         f"with --variable REAL,IMAG. {_inventory(arrays, unusable)}"
@@ -61,14 +66,11 @@ def _requested(
     return ",".join(names), join_arrays(*parts)
 
 
-def _join_compounds(contents: Contents) -> tuple[dict[str, StoredArray], dict[str, str]]:
-    arrays, unusable = {}, dict(contents.unusable)
-    for name, array in contents.arrays.items():
-        if numeric := (array if array.dtype.names is None else join_fields(array)):
-            arrays[name] = numeric
-        else:
-            unusable[name] = NOT_NUMERIC
-    return arrays, unusable
+def _is_side_data(name: str, array: StoredArray, complex_matrices: list[StoredArray]) -> bool:
+    """Whether a real array has an axis of length 2 by chance, as delays or a cell array of positions may."""
+    return not array.is_complex and any(
+        array.stacked_axes or holds_delays(name, array, channels) for channels in complex_matrices
+    )
 
 
 def _is_matrix(array: StoredArray) -> bool:

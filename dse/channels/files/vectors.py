@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PICKED, USERS, positions
+from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS, positions
 from dse.channels.files.formats import blaming
 from dse.channels.files.layout import Layout
 from dse.channels.files.stored import Array
@@ -59,5 +59,5 @@ class VectorsOnDisk:
         )
         with blaming(self._path):
             require_unchanged(self._path, self._version)
-            values = array.fetch(region).transpose(positions(reading, *PICKED, DROPS, USERS, ANTENNAS))
+            values = array.fetch(region).transpose(positions(reading, *PICKED, PATHS, DROPS, USERS, ANTENNAS))
             return np.array(values, order="C").reshape(-1, self._antennas)

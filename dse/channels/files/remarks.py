@@ -1,0 +1,110 @@
+"""What the user must know about a reading: what was guessed, and where the values speak against it."""
+
+from collections.abc import Callable, Iterator
+
+from dse.channels.files.axes import (
+    ANTENNAS,
+    DROPS,
+    PATHS,
+    PICKED,
+    SAMPLED,
+    SHORTHANDS,
+    USERS,
+    Axis,
+    Reading,
+    positions,
+    renamed,
+    spell,
+)
+from dse.channels.files.inference import (
+    Clues,
+    antenna_axis,
+    axis_with_delays,
+    possible_readings,
+    readings_by_values,
+    usual_readings,
+)
+
+WARNING = "Warning: "
+_MAX_UE_ANTENNAS = 16
+Offer = Callable[[Reading], str]  # spells a reading as the option that selects it
+
+
+def remarks_on_guess(reading: Reading, clues: Clues, offer: Offer, *, inferred: bool) -> Iterator[str]:
+    """Say how sure the antenna axis is, and what it would be otherwise. It is a warning if the values disagree."""
+    axis = antenna_axis(reading)
+    correlated, open_question = axis in clues.correlated, inferred and not clues.antennas_stated
+    if correlated:
+        rivals = clues.could_be_antennas_beside(axis) if open_question else []
+        doubt = "its values would also fit subcarriers"
+    else:
+        rivals = [other for other in sorted(clues.correlated) if not clues.sample.shares_spectrum(axis, other)]
+        doubt = "it lacks the phases of an array, which another axis has"
+    others = [readings_by_values(rival, clues)[0] for rival in rivals]
+    if not rivals and open_question and not (correlated and axis in clues.of_expected_length):
+        doubt = f"only its {'phases suggest' if correlated else 'length suggests'} it"
+        others = [readings_by_values(other, clues)[0] for other in range(len(reading))]
+        others = others if len(reading) <= 3 else usual_readings(clues)
+        others = [other for other in others if antenna_axis(other) != axis and clues.length(other, ANTENNAS) > 1]
+        others.sort(key=lambda other: -clues.length(other, ANTENNAS))
+    if others:
+        yield (
+            f"{WARNING + 'it' if rivals else 'It'} is a guess that the axis of length {clues.shape[axis]} holds the "
+            f"antennas: {doubt}. Another reading is {offer(others[0])}. Settle it with --antennas or --axes."
+        )
+
+
+def remarks_on_layout(reading: Reading, clues: Clues, offer: Offer, *, quadriga: bool) -> Iterator[str]:
+    """Say what a usual layout leaves open. Axes that were named one by one need none of this."""
+    users, drops = clues.length(reading, USERS), clues.length(reading, DROPS)
+    if users > 1 and (quadriga or spell(reading).replace(PATHS, "subcarriers") in SHORTHANDS["quadriga"]):
+        yield _one_link(reading, users, offer)
+    if users == 1 < drops:
+        together = tuple(Axis({USERS: "other", DROPS: USERS}.get(axis.name, axis.name)) for axis in reading)
+        yield f"Each drop has one UE. To serve the {drops} together, give {offer(together)}."
+    if (ue_antennas := clues.length(reading, "ue_antennas")) > min(clues.length(reading, ANTENNAS), _MAX_UE_ANTENNAS):
+        others = "".join(
+            f" Another reading is {offer(other)}." for other in possible_readings(clues)[:1] if other != reading
+        )
+        yield f"{WARNING}this layout gives each UE {ue_antennas} antennas. Check --axes.{others}"
+    if (axis := axis_with_delays(reading, clues)) is not None:
+        yield (
+            f"{WARNING}delays lie beside the channels, but the axis of length {clues.shape[axis]} is correlated, so "
+            f"'{reading[axis].name}' is a guess. If it holds paths, give {offer(renamed(reading, axis, PATHS))}."
+        )
+
+
+def remarks_on_values(reading: Reading, clues: Clues, offer: Offer) -> Iterator[str]:
+    long_axes = [axis for axis, length in enumerate(clues.shape) if length > 1]
+    for axis in long_axes:
+        (name, pick), length = reading[axis], clues.shape[axis]
+        if name in PICKED:
+            yield f"Only index {pick} of the {length} along '{name}' is used."
+        if name == PATHS:
+            yield f"The {length} paths are summed."
+        if name == PATHS and axis in clues.correlated:
+            yield f"{WARNING}the axis called 'paths' is correlated, as subcarriers or symbols are. Check --axes."
+        if name in SAMPLED and not (
+            axis in clues.correlated or clues.sample.keeps_direction(axis, antenna_axis(reading))
+        ):
+            yield (
+                f"{WARNING}the axis of length {length} is uncorrelated, unlike neighbouring {name}. If it holds paths "
+                f"or taps, naming it 'paths' sums it: {offer(renamed(reading, axis, PATHS))}."
+            )
+    if clues.correlated.intersection(positions(reading, DROPS)):
+        yield f"{WARNING}neighbouring drops are correlated, so confidence intervals will be too narrow."
+    unlike_an_array = clues.correlated.isdisjoint(positions(reading, ANTENNAS))
+    if unlike_an_array and clues.correlated.intersection(positions(reading, USERS, DROPS, "base_stations")):
+        yield f"{WARNING}another axis looks more like an array than the antennas do. Check --axes."
+
+
+def _one_link(reading: Reading, users: int, offer: Offer) -> str:
+    one_ue = renamed(reading, positions(reading, USERS)[0], "ue_antennas")
+    moving = [
+        f", or {offer(renamed(one_ue, axis, USERS))} to serve its snapshots together"
+        for axis in positions(reading, DROPS)
+    ]
+    return (
+        f"{WARNING}the axis of length {users} is taken for {users} UEs. QuaDRiGa's fr() describes one link, where it "
+        f"holds the antennas of one UE. For that, give {offer(one_ue)}{''.join(moving)}."
+    )
