@@ -5,8 +5,7 @@ import torch
 
 from dse import InputError, load_scenario
 from dse.channels import draw_channels
-from dse.channels.fields import RandomField
-from dse.channels.mmmagic import sum_of_waves
+from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import first_bounce, unit_vector
 from dse.nn import PowerControl
@@ -25,13 +24,6 @@ def test_too_many_users_for_the_sector(generator):
         draw_channels("los_qpsk", 1, 122, generator=generator)
 
 
-def test_waves_use_each_elements_exact_distance():
-    element, (across, along) = (torch.arange(256) - 127.5) / 2, (3000.0, 4000.0)
-    wave = sum_of_waves(torch.tensor([[[along, 5000.0]]]), torch.ones(1, 1), torch.zeros(1, 1), element)
-    distance = ((element.double() - along) ** 2 + across**2).sqrt()
-    assert torch.allclose(wave[0].cdouble(), torch.exp(-2j * math.pi * (distance - 5000)), atol=2e-4)
-
-
 def test_scatterers_respect_the_path_length(generator):
     user = torch.tensor([40.0, 10.0, -23.5])
     departure, arrival = (
@@ -48,7 +40,9 @@ def test_scatterers_respect_the_path_length(generator):
 
 
 def test_nearby_users_see_similar_values(generator):
-    values = RandomField(torch.tensor([[[0.0, 0, 0], [5, 0, 0], [80, 0, 0]]]), 10, generator).normal(50_000)
+    values = RandomField(squared_distances(torch.tensor([[[0.0, 0, 0], [5, 0, 0], [80, 0, 0]]])), 10, generator).normal(
+        50_000
+    )
     assert values.cov()[0].tolist() == pytest.approx([1, math.exp(-0.25), 0], abs=0.02)
 
 

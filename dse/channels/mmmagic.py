@@ -1,4 +1,4 @@
-"""Narrowband mmMAGIC channels for a uniform linear array, with spherical waves on every path."""
+"""Narrowband mmMAGIC channels for a linear or planar array, with spherical waves on every path."""
 
 import math
 from collections.abc import Callable
@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dse.channels.fields import RandomField
+from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
-from dse.channels.scatterers import first_bounce, unit_vector
+from dse.channels.scatterers import unit_vector
+from dse.channels.waves import Paths, element_positions, sum_of_waves
 from dse.scenario.cluster_model import ANGLES, ClusterModel
 from dse.scenario.settings import ChannelSettings
 
 _LIGHT_M_PER_S = 299_792_458.0
 # In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
 _AZIMUTH_DECAY, _ELEVATION_DECAY = 0.56, 0.76
-_ROWS_IN_CACHE = 64
 _MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
 
 
@@ -27,39 +27,37 @@ class MmMagicChannels:
     model: ClusterModel
     geometry: ChannelSettings
     antennas: int
-    waves: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None  # a faster `sum_of_waves`
+    waves: Callable[[Paths, Tensor, float], Tensor] | None = None  # a faster `sum_of_waves`
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         """Return `count` independent drops [count, antennas, users] with path loss."""
         position = self._positions(count, users, generator)
-        large_scale = self._large_scale(position.unflatten(0, (count, users)), generator)
-        field = RandomField(position.unflatten(0, (count, users)), self.model.path_correlation_m, generator)
-        k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else torch.zeros(len(position), 1)
+        squares = squared_distances(position.unflatten(0, (count, users)))
+        large_scale = self._large_scale(squares, generator)
+        field = RandomField(squares, self.model.path_correlation_m, generator)
+        k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else position.new_zeros(len(position), 1)
         power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
         power, delay, angles = self._subpaths(power, delay, _around_direct_path(offsets, position), field)
         departure, arrival = unit_vector(angles[0], angles[2]), unit_vector(angles[1], angles[3])
-        parts = (part.split(_ROWS_IN_CACHE) for part in (position[:, None], departure, arrival, delay * _LIGHT_M_PER_S))
-        scatterers = torch.cat([first_bounce(*part) for part in zip(*parts, strict=True)])
 
         polarization = self.model.cross_polarization_db
-        ratio = 10 ** ((polarization.mean + polarization.sigma * field.normal(power.shape[1])) / 10)
-        power = torch.cat([k_factor / (1 + k_factor), power * ratio / (1 + ratio)], -1)
-        wavelength = _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
-        sources = torch.cat([position[:, None], scatterers], 1) / wavelength
-        channel = (self.waves or sum_of_waves)(
-            torch.stack([sources[..., 1], sources.norm(dim=-1)], -1),
-            power.sqrt(),
-            torch.rand(power.shape, generator=generator),
-            (torch.arange(self.antennas) - (self.antennas - 1) / 2) * self.geometry.spacing_wavelengths,
-        )
+        ratio_db = polarization.mean + polarization.sigma * field.normal(power.shape[1])
+        co_polar = torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
+        power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
         gain_db = large_scale["sf"] - self._path_loss_db(position.norm(dim=-1, keepdim=True))
-        return (channel * 10 ** (gain_db / 20)).unflatten(0, (count, users)).mT
+        turns = torch.empty_like(power).uniform_(generator=generator)
+        channel = (self.waves or sum_of_waves)(
+            Paths(position, departure, arrival, delay * _LIGHT_M_PER_S, power.sqrt() * 10 ** (gain_db / 20), turns),
+            element_positions(self.antennas, self.geometry.array_rows, self.geometry.spacing_wavelengths),
+            _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz),
+        )
+        return channel.unflatten(0, (count, users)).mT
 
     def _positions(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         site = self.geometry
         azimuth = draw_azimuths(count, users, site.sector_deg, site.min_separation_deg, generator)
         azimuth = azimuth.flatten().deg2rad().float()
-        ground = torch.empty(len(azimuth)).uniform_(site.min_distance_m, site.max_distance_m, generator=generator)
+        ground = torch.empty_like(azimuth).uniform_(site.min_distance_m, site.max_distance_m, generator=generator)
         height = torch.full_like(ground, site.user_height_m - site.array_height_m)
         return torch.stack([ground * azimuth.cos(), ground * azimuth.sin(), height], -1)
 
@@ -68,12 +66,11 @@ class MmMagicChannels:
         at_one_metre = loss.offset + loss.per_decade_ghz * math.log10(self.geometry.carrier_ghz)
         return at_one_metre + loss.per_decade_m * distance.log10()
 
-    def _large_scale(self, position: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+    def _large_scale(self, squares: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
         laws = sorted(self.model.large_scale.items())
-        normals = factor @ torch.cat(
-            [RandomField(position, law.correlation_m, generator).normal(1).T for _, law in laws]
-        )
+        fields = {metres: RandomField(squares, metres, generator) for metres in {law.correlation_m for _, law in laws}}
+        normals = factor @ torch.cat([fields[law.correlation_m].normal(1).T for _, law in laws])
         carrier = math.log10(1 + self.geometry.carrier_ghz)
         return {
             name: (law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal)[:, None]
@@ -86,14 +83,14 @@ class MmMagicChannels:
         """Return powers and delays [rows, clusters] and offsets from the direct path [4, rows, clusters]."""
         shape = (len(scattered_share), self.model.clusters)
         if self.model.clusters == 2:
-            offsets = (torch.tensor([-1.0, 1.0]) / math.sqrt(2)).expand(4, *shape)
+            offsets = (scattered_share.new_tensor([-1.0, 1.0]) / math.sqrt(2)).expand(4, *shape)
         else:
             offsets = math.pi * (field.uniform(4, shape[1]).transpose(0, 1) - 0.5)
         delay = field.exponential(shape[1])
         decay = _AZIMUTH_DECAY * offsets[:2].square().sum(0) + _ELEVATION_DECAY * offsets[2:].abs().sum(0)
         power = scattered_share * torch.softmax(-(self.model.delay_scaling - 1) * delay - decay, -1)
         wanted = (10 ** torch.stack([large_scale[name] for name in ANGLES])).deg2rad()
-        stretch = torch.minimum(wanted / _spread(offsets, power), torch.tensor(_MAX_STRETCH)[:, None, None])
+        stretch = torch.minimum(wanted / _spread(offsets, power), power.new_tensor(_MAX_STRETCH)[:, None, None])
         return power, delay * 10 ** large_scale["ds"] / _spread(delay, power), offsets * stretch
 
     def _subpaths(
@@ -105,26 +102,11 @@ class MmMagicChannels:
         lag = lag - lag.amin(-1, keepdim=True)
         share = torch.softmax(-(self.model.delay_scaling - 1) * lag, -1)
         lag = lag * 1e-9 * self.model.cluster_delay_spread_ns / _spread(lag, share)
-        centred = 2 * torch.arange(1, count + 1) / (count + 1) - 1
+        centred = 2 * power.new_tensor(range(1, count + 1)) / (count + 1) - 1
         laplace = -centred.sign() * torch.log1p(-centred.abs())
-        spreads = torch.tensor([getattr(self.model.cluster_spread_deg, name) for name in ANGLES]).deg2rad()
+        spreads = power.new_tensor([getattr(self.model.cluster_spread_deg, name) for name in ANGLES]).deg2rad()
         angles = angles[..., None] + spreads[:, None, None, None] * (laplace / _spread(laplace, share))
         return ((power[..., None] * share).flatten(-2), (delay[..., None] + lag).flatten(-2), angles.flatten(-2))
-
-
-def sum_of_waves(sources: Tensor, amplitude: Tensor, turns: Tensor, element: Tensor) -> Tensor:
-    """Return [rows, antennas] for point sources, from each element's exact distance. Lengths are in wavelengths.
-
-    Args:
-        sources: [rows, paths, 2], the coordinate along the array and the distance from its centre.
-        amplitude, turns: [rows, paths], each wave at the centre, with its phase in turns.
-        element: [antennas], positions along the array.
-    """
-    along, centre = sources[..., None].unbind(-2)
-    # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
-    gap = element * (element - 2 * along)
-    angle = 2 * math.pi * (turns[..., None] - gap / ((gap + centre.square()).relu().sqrt() + centre))
-    return torch.complex(amplitude[:, None] @ angle.cos(), amplitude[:, None] @ angle.sin())[:, 0]
 
 
 def _spread(values: Tensor, power: Tensor) -> Tensor:

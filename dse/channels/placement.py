@@ -1,6 +1,8 @@
 """Where the UEs stand."""
 
+import math
 from bisect import bisect
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -23,20 +25,23 @@ def draw_azimuths(
 ) -> Tensor:
     """Return azimuths [count, users] in degrees, uniform and placed one after another with a gap."""
     check_room(users, sector_deg, separation_deg)
-    candidates = sector_deg * torch.rand(count, _CANDIDATES_PER_USER * users, dtype=torch.float64, generator=generator)
-    drops = [
-        _one_after_another(row.tolist(), users, separation_deg) or _spread_out(row[:users], sector_deg, separation_deg)
-        for row in candidates
-    ]
-    return torch.tensor(drops, dtype=torch.float64) - sector_deg / 2
+    each = _CANDIDATES_PER_USER * users
+    candidates = sector_deg * torch.rand(count * each, dtype=torch.float64, device="cpu", generator=generator)
+    lazy = candidates.numpy().data  # most candidates are never looked at
+    placed: list[float] = []
+    for first in range(0, len(lazy), each):
+        placed += _one_after_another(lazy[first : first + each], users, separation_deg) or _spread_out(
+            candidates[first : first + users], sector_deg, separation_deg
+        )
+    return candidates.new_tensor(placed).view(count, users) - sector_deg / 2
 
 
-def _one_after_another(candidates: list[float], users: int, separation: float) -> list[float] | None:
-    ordered: list[float] = []
+def _one_after_another(candidates: Iterable[float], users: int, separation: float) -> list[float] | None:
+    ordered = [-math.inf, math.inf]
     placed = []
     for angle in candidates:
         position = bisect(ordered, angle)
-        if all(abs(angle - other) >= separation for other in ordered[max(0, position - 1) : position + 1]):
+        if angle - ordered[position - 1] >= separation and ordered[position] - angle >= separation:
             ordered.insert(position, angle)
             placed.append(angle)
             if len(placed) == users:

@@ -12,4 +12,4 @@ class RayleighChannels:
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         """Return CN(0, 1) entries [count, antennas, users]."""
-        return torch.randn(count, self.antennas, users, dtype=torch.complex64, generator=generator)
+        return torch.randn(count, self.antennas, users, dtype=torch.complex64, device="cpu", generator=generator)

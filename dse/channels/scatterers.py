@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-_MIN_DISTANCE_M = 2.0
-_CANDIDATES = 12
+MIN_DISTANCE_M = 2.0
+CANDIDATES = 12
 
 
 def unit_vector(azimuth: Tensor, elevation: Tensor) -> Tensor:
-    """Return directions [..., 3]. x is broadside, y runs along the array, z points up."""
+    """Return directions [..., 3]. x is broadside, y runs along the array's rows, z points up."""
     flat = elevation.cos()
-    return torch.stack([flat * azimuth.cos(), flat * azimuth.sin(), elevation.sin()], -1)
+    return torch.stack([flat * azimuth.cos(), flat * azimuth.sin(), elevation.sin()]).movedim(0, -1)  # no interleaving
 
 
 def first_bounce(user: Tensor, departure: Tensor, arrival: Tensor, excess: Tensor) -> Tensor:
@@ -33,16 +33,18 @@ def first_bounce(user: Tensor, departure: Tensor, arrival: Tensor, excess: Tenso
     direct, excess = dot(user, user).sqrt(), excess[..., None]
     length, user_along_arrival = direct + excess, dot(user, arrival)
     squares_gap = excess * (length + direct)  # length² − direct², without cancellation
-    a = _MIN_DISTANCE_M + (excess - _MIN_DISTANCE_M).relu() * torch.linspace(0, 1, _CANDIDATES)
+    a = MIN_DISTANCE_M + (excess - MIN_DISTANCE_M).relu() * torch.linspace(
+        0, 1, CANDIDATES, dtype=user.dtype, device=user.device
+    )
     # The law of cosines in the triangle of the array and the two scatterers.
     b = (squares_gap / 2 - a * (length + user_along_arrival)) / (
         length - dot(user, departure) - a * (1 + dot(arrival, departure))
     )
     c = length - a - b
-    c = torch.where((b >= _MIN_DISTANCE_M) & (c >= 0), c, torch.inf)
+    c = torch.where((b >= MIN_DISTANCE_M) & (c >= 0), c, torch.inf)
     shortest, best = c.min(-1, keepdim=True)
-    at_an_end = (best == 0) | (b.gather(-1, best) < 1.5 * _MIN_DISTANCE_M)
-    at_an_end |= (best < _CANDIDATES - 1) & c.gather(-1, (best + 1).clamp(max=_CANDIDATES - 1)).isinf()
+    at_an_end = (best == 0) | (b.gather(-1, best) < 1.5 * MIN_DISTANCE_M)
+    at_an_end |= (best < CANDIDATES - 1) & c.gather(-1, (best + 1).clamp(max=CANDIDATES - 1)).isinf()
     balanced = torch.where(c <= 2 * shortest, (a - b).abs(), torch.inf).argmin(-1, keepdim=True)
     two_bounces = b.gather(-1, torch.where(at_an_end, balanced, best)) * departure
     one_bounce = user + arrival * squares_gap / (2 * (length + user_along_arrival)).clamp(min=1e-6)

@@ -75,6 +75,6 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
     if isinstance(source, ChannelFile):
         indices = torch.randint(source.count(users), (count,), generator=generator, device="cpu")
         return source.read(users, indices.tolist()).to(torch.complex64)
-    # In parts, because every path is spelled out on every antenna.
+    # In parts, which bounds the memory and keeps each step in the cache.
     parts = torch.arange(count, device="cpu").split(max(1, 256 // users))
     return torch.cat([source.draw(len(part), users, generator) for part in parts])
