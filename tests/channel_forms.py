@@ -40,6 +40,58 @@ def save_mat73(path, variables):
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def save_mat73_cells(path, cells):
+    """A cell array `H`, which v7.3 stores as references to its members."""
+    save_mat73(path, {f"#refs#/{number}": member for number, member in enumerate(cells.flat)})
+    with h5py.File(path, "r+") as file:
+        references = np.array([file[f"#refs#/{number}"].ref for number in range(cells.size)], h5py.ref_dtype)
+        file["H"] = references.reshape(cells.shape).T
+        file["H"].attrs["MATLAB_class"] = np.bytes_("cell")
+
+
+def save_octave_hdf5(path, variables):
+    def write(parent, name, value):
+        group = parent.create_group(name)
+        group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+        if isinstance(value, str):
+            kind, group["value"] = "string", np.frombuffer(value.encode(), np.int8)[:, None]
+        elif isinstance(value, dict):
+            kind = "scalar struct"
+            for key, member in value.items():
+                write(group.require_group("value"), key, member)
+        elif value.dtype.hasobject:
+            kind, group["value/dims"] = "cell", value.shape[::-1]
+            for number, member in enumerate(value.T.flat):
+                write(group["value"], f"_{number}", member)
+        else:
+            kind, group["value"] = "complex matrix", _compound(value.T, "real", "imag")
+        group["type"] = np.bytes_(kind)
+
+    with h5py.File(path, "w") as file:
+        for name, value in variables.items():
+            write(file, name, value)
+
+
+def cell_array(members, shape=(1, -1)):
+    cells = np.empty(len(members), object)
+    for number, member in enumerate(members):
+        cells[number] = member
+    return cells.reshape(shape)
+
+
+def _struct_array(channels):
+    structs = np.empty((len(channels), 1), [("H", object), ("position", object), ("label", object)])
+    for number, drop in enumerate(channels):
+        structs[number, 0] = drop, np.full((2, drop.shape[1]), number), "drop" * number
+    return structs
+
+
+def _split_into_paths(channels):
+    """Add a last axis of three paths whose sum is exact, and of which the first is zero for some UEs."""
+    first = channels * (np.arange(channels.shape[2]) % 2)
+    return np.stack([first, 2 * (channels - first), first - channels], axis=-1)
+
+
 def save_hdf5(path, variables):
     with h5py.File(path, "w") as file:
         file.update(variables)
@@ -128,6 +180,12 @@ FORMS: dict[str, Callable[[np.ndarray, Path], tuple[Path, dict]]] = {
     "mat73": _matlab_form("v73.mat", save_mat73, lambda h: {"H": h, "fc": np.array([[60e9]])}),
     "mat73_single": _matlab_form("v73_single.mat", save_mat73, lambda h: {"par/H": _single(h)}),
     "mat73_apart": _matlab_form("v73_apart.mat", save_mat73, lambda h: _apart(h, "realH", "imagH")),
+    "mat7_cells": _form("cells.mat", save_mat7, lambda h: {"H": cell_array(h)}, axes=MATLAB_ORDER),
+    "mat7_struct_array": _form("structs.mat", save_mat7, lambda h: {"drop": _struct_array(h)}, axes=MATLAB_ORDER),
+    "mat73_cells": _form("v73_cells.mat", save_mat73_cells, cell_array, axes=MATLAB_ORDER),
+    "octave": _matlab_form("octave.mat", save_octave_hdf5, lambda h: {"par": {"H": h}, "note": "UMi"}),
+    "pt_list": _python_form("list.pt", save_torch, lambda h: list(torch.tensor(h))),
+    "npy_paths": _form("paths.npy", save_npy, _split_into_paths, axes=f"{PYTHON_ORDER},paths"),
     "hdf5": _python_form("plain.h5", save_hdf5, lambda h: {"run/channels": h}),
     "hdf5_compound": _python_form("compound.h5", save_hdf5, lambda h: {"H": _compound(h, "Re", "Im")}),
     "hdf5_apart": _python_form("apart.h5", save_hdf5, lambda h: _apart(h, "H/real", "H/imag")),

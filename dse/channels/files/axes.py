@@ -14,13 +14,13 @@ PICKED = (*SAMPLED, "ue_antennas", "base_stations", "other")
 NAMES = (DROPS, ANTENNAS, USERS, PATHS, *PICKED, PARTS)
 
 # The base station can be at either end of the link: the receiver, then the transmitter.
-_SIONNA_RT = (
+SIONNA_RT = (
     "base_stations,antennas,users,ue_antennas,symbols,subcarriers",
     "users,ue_antennas,base_stations,antennas,symbols,subcarriers",
 )
 DEEPMIMO_IN_MATLAB = "ue_antennas,antennas,subcarriers,users"
 SHORTHANDS = {
-    "sionna": (*(f"drops,{layout}" for layout in _SIONNA_RT), *_SIONNA_RT),
+    "sionna": (*(f"drops,{layout}" for layout in SIONNA_RT), *SIONNA_RT),
     "deepmimo": ("users,ue_antennas,antennas,subcarriers", DEEPMIMO_IN_MATLAB),
     "quadriga": ("antennas,users,subcarriers,drops", "users,antennas,subcarriers,drops"),
 }

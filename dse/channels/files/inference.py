@@ -12,6 +12,7 @@ from dse.channels.files.axes import (
     PICKED,
     SAMPLED,
     SHORTHANDS,
+    SIONNA_RT,
     USERS,
     Axis,
     Reading,
@@ -127,6 +128,11 @@ def choose_variant(variants: list[Reading], clues: Clues) -> Reading:
             raise AmbiguousAxesError(
                 "the base station could be the receiver or the transmitter, or on another axis", variants
             )
+    elsewhere = clues.correlated and antenna_axis(best) not in clues.correlated and not clues.antennas_stated
+    if elsewhere and spell(best) in SIONNA_RT:
+        raise AmbiguousAxesError(
+            "the axis that is missing from Sionna's seven may not be the batch", possible_readings(clues)
+        )
     return with_paths(best, clues)
 
 

@@ -1,5 +1,7 @@
 """One pass over all values: refuse NaN and infinity, and find the UEs that are all zero or repeated."""
 
+from types import EllipsisType
+
 import numpy as np
 
 from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS, Reading, positions
@@ -23,7 +25,7 @@ def fingerprint_users(array: StoredArray, reading: Reading) -> Array:
             used = values.transpose(picked_axes + ue_axes + antenna_axes)[picks]
             words = np.add(used, 0, dtype=dtype, order="C").view(np.uint32)  # adding zero turns −0.0 into 0.0
             factors = weights[tuple(region[axis] for axis in antenna_axes)].ravel()
-            place = (*(region[axis] for axis in ue_axes), ...)
+            place: tuple[slice | EllipsisType, ...] = (*(region[axis] for axis in ue_axes), ...)
             prints[place] += np.einsum("...w,w->...", words.reshape(*used.shape[: len(ue_axes)], -1), factors)
     return prints.ravel()
 
