@@ -12,7 +12,7 @@ import scipy.io
 import torch
 from channel_forms import FORMS, PYTHON_ORDER, plane_wave_channels, save_hdf5, save_mat7, save_npy, save_npz
 
-from dse.channels.files import channel_file, correlation, formats, open_channel_file, opening, stored
+from dse.channels.files import channel_file, contents, correlation, formats, open_channel_file, opening, stored
 from dse.errors import InputError
 from dse.report import channel_summary
 from dse.report.channel_summary import beamspace_figure, gain_statistics
@@ -31,6 +31,7 @@ def either_way(request, monkeypatch):
     if request.param == "in_parts":
         monkeypatch.setattr(opening, "RESIDENT_BYTES", 0)
         monkeypatch.setattr(stored, "TILE_ENTRIES", 70)
+        monkeypatch.setattr(contents, "TILE_ENTRIES", 70)
 
 
 def open_form(form, channels, folder):

@@ -196,6 +196,12 @@ def test_stated_antennas_must_be_the_files(axes, message, path, dse):
     assert message in dse.refuses("channels", path, "--antennas", 256, *axes)
 
 
+def test_stated_antennas_do_not_make_ues_of_two_subcarriers(path):
+    save_npy(path, wideband(1, users=200, subcarriers=2).transpose(2, 0, 1, 3))
+    with pytest.raises(InputError, match="cannot tell"):
+        open_channel_file(path, antennas=24, require_antennas=True)
+
+
 def test_a_squeezed_sionna_array_is_offered_its_order_first(path):
     save_npy(path, wideband())
     with pytest.raises(InputError) as refusal:

@@ -1,14 +1,15 @@
 """Name the arrays inside structs, dicts, cell arrays and lists, by one rule for all formats."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from dse.channels.files.parts import join_fields
-from dse.channels.files.stored import Array, Region, StoredArray
+from dse.channels.files.stored import TILE_ENTRIES, Array, Region, StoredArray
 
 NOT_NUMERIC = "not an array of numbers"
 EMPTY = "empty"
@@ -101,4 +102,8 @@ def _join(members: list[Leaf], grid: tuple[int, ...], from_matlab: bool) -> Leaf
 
     axes = range(len(shape))
     stacked = (*axes[new], *(axes[old][axis] for axis in arrays[0].stacked_axes))
-    return StoredArray(shape, dtype, fetch, column_major=from_matlab, stacked_axes=stacked)
+    stack = StoredArray(shape, dtype, fetch, column_major=from_matlab, stacked_axes=stacked)
+    if math.prod(shape) > TILE_ENTRIES:
+        return stack
+    whole = cache(lambda: fetch((slice(None),) * len(shape)))  # thousands of small reads are slow: do them once
+    return replace(stack, fetch=lambda region: whole()[region])

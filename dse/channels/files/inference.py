@@ -85,8 +85,7 @@ def infer_reading(clues: Clues) -> Reading:
     usual = [reading for reading in usual_readings(clues) if antenna_axis(reading) == axis]
     sensible = [reading for reading in usual if not _objection(reading, clues)]
     if not sensible and (clues.antennas_stated or axis not in clues.correlated):
-        by_values = readings_by_values(axis, clues)
-        sensible = [reading for reading in by_values if positions(reading, USERS) and not _objection(reading, clues)]
+        sensible = [reading for reading in readings_by_values(axis, clues) if _speaks_for_itself(reading, clues)]
     if len(sensible) > 1:  # the members of a cell array or a list are drops
         stacks = [reading for reading in sensible if set(positions(reading, DROPS)) == set(clues.stacked_axes)]
         sensible = stacks or sensible
@@ -110,9 +109,10 @@ def choose_variant(variants: list[Reading], clues: Clues) -> Reading:
     variants = [reading for reading in variants if clues.length(reading, ANTENNAS) > 1] or variants
     if len(variants) == 2 and spell(variants[1]) == DEEPMIMO_IN_MATLAB:
         python_fits, matlab_fits = (_objection(reading, clues) is None for reading in variants)
-        if not clues.from_matlab and (python_fits or not matlab_fits):
+        has_array = clues.shape[1] >= _MIN_ARRAY and clues.shape[1] > clues.shape[0]
+        if not has_array or (not clues.from_matlab and (python_fits or not matlab_fits)):
             variants = variants[:1]
-        elif python_fits and not matlab_fits and clues.shape[0] < clues.shape[1] < clues.shape[2]:
+        elif python_fits and not matlab_fits and clues.shape[1] < clues.shape[2]:
             raise AmbiguousAxesError("the UEs could be the first axis or the last", variants)
 
     def ue_end(reading: Reading) -> int:
@@ -223,6 +223,17 @@ def _may_be_python_stack(axis: int, clues: Clues) -> bool:
     if clues.from_matlab or clues.correlated or clues.antennas_stated or len(clues.shape) != 3 or axis == 1:
         return False
     return clues.shape[2] <= clues.shape[1]
+
+
+def _speaks_for_itself(reading: Reading, clues: Clues) -> bool:
+    """Whether an unusual layout is beyond doubt: one axis is left for the UEs, and they differ along it."""
+    users = positions(reading, USERS)
+    return (
+        bool(users)
+        and set(positions(reading, DROPS)) <= set(clues.stacked_axes)
+        and not clues.sample.keeps_direction(users[0], antenna_axis(reading))
+        and not _objection(reading, clues)
+    )
 
 
 def _objection(reading: Reading, clues: Clues) -> str | None:

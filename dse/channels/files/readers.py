@@ -1,8 +1,10 @@
 """List the arrays in NumPy, MAT v5/v7 and PyTorch files. Nothing here runs code from a file."""
 
+import io
 import math
 import pickle
-from collections.abc import Mapping
+import struct
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ PICKLED = (
     "pickled Python objects, which could run code when loaded; save the arrays themselves, "
     "as in numpy.savez(path, H=H) or, for Sionna's tuple, numpy.savez(path, a=a, tau=tau)"
 )
+_MAT5_HEADER_BYTES = 128
+_MAT5_VARIABLE_TAGS = (14, 15)  # a matrix, and a compressed one
 
 
 def read_npy(path: Path) -> Contents:
@@ -46,25 +50,32 @@ def read_npz(path: Path) -> Contents:
 def read_mat5(path: Path) -> Contents:
     format_name = "MAT v5/v7"
     require_loadable(path.stat().st_size, format_name)
-    with path.open("rb") as stream:
-        # One by one, so that a variable that SciPy cannot describe does not hide the others.
-        variables = scipy.io.matlab.varmats_from_mat(stream)
     members: dict[str, Node] = {}
     unpacked_bytes = 0
-    while variables:
-        name, stream = variables.pop(0)
-        if not name:  # the insides of objects
-            continue
+    for stream in _mat5_variables(path):
         try:
-            ((_, shape, matlab_class),) = scipy.io.whosmat(stream)
+            ((name, shape, matlab_class),) = scipy.io.whosmat(stream)
         except TypeError:  # a string, a date or a table has no shape, and SciPy does not read its name
             members["(an object)"] = MATLAB_OBJECT
+            continue
+        if name.startswith("__"):  # the insides of objects
             continue
         # The directory does not say which variables are complex, so this is a lower bound.
         unpacked_bytes += math.prod(shape) * {"double": 8, "single": 4}.get(matlab_class, 0)
         require_loadable(unpacked_bytes, format_name)
         members[name] = _matlab_node(scipy.io.loadmat(stream)[name])
     return name_contents(format_name, members, from_matlab=True)
+
+
+def _mat5_variables(path: Path) -> Iterator[io.BytesIO]:
+    """Yield each variable as a file of its own, so that one that SciPy cannot describe does not hide the others."""
+    with path.open("rb") as stream:
+        header, size = stream.read(_MAT5_HEADER_BYTES), path.stat().st_size
+        while tag := stream.read(8):
+            kind, length = struct.unpack("<2I" if header.endswith(b"IM") else ">2I", tag)
+            if kind not in _MAT5_VARIABLE_TAGS or stream.tell() + length > size:
+                raise ValueError("a variable is incomplete")
+            yield io.BytesIO(header + tag + stream.read(length))
 
 
 def _matlab_node(value: object) -> Node:

@@ -26,7 +26,7 @@ from dse.channels.files.inference import (
 )
 
 WARNING = "Warning: "
-_MAX_UE_ANTENNAS = 16
+_FEW_UE_ANTENNAS, _MAX_UE_ANTENNAS = 4, 16
 Offer = Callable[[Reading], str]  # spells a reading as the option that selects it
 
 
@@ -35,7 +35,10 @@ def remarks_on_guess(reading: Reading, clues: Clues, offer: Offer, *, inferred: 
     axis = antenna_axis(reading)
     correlated, open_question = axis in clues.correlated, inferred and not clues.antennas_stated
     if correlated:
-        rivals = clues.could_be_antennas_beside(axis) if open_question else []
+        # The reading itself explains why subcarriers, or a UE's few antennas, share their beams.
+        few = [other for other in positions(reading, "ue_antennas") if clues.shape[other] <= _FEW_UE_ANTENNAS]
+        explained = few + positions(reading, *SAMPLED)
+        rivals = [other for other in clues.could_be_antennas_beside(axis) if open_question and other not in explained]
         doubt = "its values would also fit subcarriers"
     else:
         rivals = [other for other in sorted(clues.correlated) if not clues.sample.shares_spectrum(axis, other)]
