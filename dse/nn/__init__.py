@@ -1,12 +1,15 @@
 """Torch modules for the low-resolution uplink. This package imports nothing else of `dse`."""
 
-from dse.nn.adc import ADC, strongest_variance
+from dse.nn.adc import ADC, received_variance, strongest_variance
 from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
+from dse.nn.information import bit_information
+from dse.nn.linearization import equalized_response, fitted_response
 from dse.nn.power import ADCPower, EqualizerPower, PowerModel
 from dse.nn.qam import QAM
 from dse.nn.quantizers import MidriseQuantizer, midrise, optimal_step
+from dse.nn.soft_uplink import SoftUplink
 from dse.nn.threshold import snr_at_ber
 from dse.nn.tuned import TunedEqualizer
 from dse.nn.uplink import Uplink
@@ -24,11 +27,16 @@ __all__ = [
     "MidriseQuantizer",
     "PowerControl",
     "PowerModel",
+    "SoftUplink",
     "TunedEqualizer",
     "Uplink",
+    "bit_information",
+    "equalized_response",
+    "fitted_response",
     "least_squares",
     "midrise",
     "optimal_step",
+    "received_variance",
     "snr_at_ber",
     "strongest_variance",
 ]

@@ -1,6 +1,7 @@
 """Argument handling shared by the modules."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +17,12 @@ def check_matrix(name: str, value: Tensor, axes: str) -> None:
         )
 
 
+def check_equalizer(name: str, channel: Tensor, matrix: Tensor) -> None:
+    check_matrix(name, channel, "antennas, users")
+    if matrix.shape[-2:] != channel.mT.shape[-2:]:
+        raise ValueError(f"matrix must have shape [..., users, antennas], got {list(matrix.shape)}")
+
+
 def check_bits(bits: Scalar) -> Scalar:
     if isinstance(bits, Tensor) or bits == math.inf:
         return bits
@@ -28,12 +35,59 @@ def is_infinite(bits: Scalar) -> bool:
     return not isinstance(bits, Tensor) and bits == math.inf
 
 
-def per_matrix(value: Scalar, like: Tensor) -> Tensor:
+def added_axes(shape: Sequence[int], batch: Sequence[int]) -> list[int] | None:
+    """Return the lengths of the axes that broadcasting `shape` adds to `batch`, or None if the two do not broadcast."""
+    padded = [1] * (len(shape) - len(batch)) + list(batch)
+    unequal = [(own, other) for own, other in zip(shape[::-1], padded[::-1], strict=False) if own not in (1, other)]
+    return None if any(other != 1 for _, other in unequal) else [own for own, _ in unequal]
+
+
+def check_batch(name: str, shape: Sequence[int], like: Tensor, hint: str = "") -> None:
+    """Refuse a shape that is not one value for each matrix of `like`.
+
+    It may add axes, as a sweep over N0 does. But an added axis as long as one that `like` has is far more likely
+    a value for each antenna or UE, or a misplaced batch axis.
+    """
+    added = added_axes(shape, like.shape[:-2])
+    if added is None or any(length == other for length in added for other in like.shape):
+        raise ValueError(
+            f"{name} of shape {list(shape)} does not fit the batch {list(like.shape[:-2])} of matrices "
+            f"{list(like.shape)}: give one value for each matrix, and expand the matrices for a sweep{hint}"
+        )
+
+
+def as_real(value: Tensor, like: Tensor) -> Tensor:
+    """Return a real value with the device and the precision of `like`."""
+    return value.to(device=like.device, dtype=like.dtype.to_real())
+
+
+def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: str = "") -> Tensor:
     """Turn a number, or one value for each matrix of a batch, into a real tensor [..., 1, 1]."""
-    dtype = like.dtype.to_real()
     if not isinstance(value, Tensor):
-        return torch.full((1, 1), value, dtype=dtype, device=like.device)
-    return value.to(device=like.device, dtype=dtype)[..., None, None]
+        return torch.full((1, 1), value, dtype=like.dtype.to_real(), device=like.device)
+    if value.dim() and value.shape != like.shape[:-2]:
+        check_batch(name, value.shape, like, hint)
+    return as_real(value, like)[..., None, None]
+
+
+def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
+    """Return a view of the matrices, repeated along the axes that `batch` adds to theirs."""
+    if not batch or batch == matrices.shape[:-2]:
+        return matrices
+    return matrices.expand(*torch.broadcast_shapes(matrices.shape[:-2], batch), -1, -1)
+
+
+def take(table: Tensor, index: Tensor) -> Tensor:
+    """Return table[..., index]. `Tensor.take` has no rule for `vmap`, and indexing reads a scalar on the host."""
+    return table.index_select(-1, index.flatten()).view(table.shape[:-1] + index.shape)
+
+
+def interpolate(table: Tensor, position: Tensor) -> Tensor:
+    """Return a host's table[..., position], linear between its entries and constant beyond its ends."""
+    table, last = table.to(position.dtype).to(position.device, non_blocking=True), table.shape[-1] - 1
+    position = position.clamp(0, last)
+    index = position.long().clamp(0, last - 1)
+    return torch.lerp(take(table, index), take(table, index + 1), position - index)
 
 
 def energy(value: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ from torch import Tensor, nn
 from dse.nn._arguments import (
     MAX_BITS,
     Scalar,
+    as_real,
+    check_batch,
     check_bits,
     check_matrix,
     energy,
@@ -13,13 +15,26 @@ from dse.nn._arguments import (
     per_matrix,
     show,
     smallest_divisor,
+    take,
 )
+from dse.nn._transforms import RealModule
 from dse.nn.quantizers import midrise, optimal_step, round_through, straight_through
 
 
 def antenna_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
     """Return N0 + Σ_u |H_bu|², the received variance on each antenna, as [..., B, 1]."""
-    return energy(channel).sum(-1, keepdim=True) + per_matrix(noise_variance, channel)
+    return energy(channel).sum(-1, keepdim=True) + per_matrix(noise_variance, channel, "noise_variance")
+
+
+def received_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
+    """Return N0 + Σ_u |H_bu|², the variance on each antenna of `channel` [..., B, U], as [..., B].
+
+    Example:
+        >>> received_variance(torch.tensor([[1, 1j], [2j, 1]]), 3.0)
+        tensor([5., 8.])
+    """
+    check_matrix("channel", channel, "antennas, users")
+    return antenna_variance(channel, noise_variance)[..., 0]
 
 
 def strongest_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
@@ -28,8 +43,26 @@ def strongest_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
     return antenna_variance(channel, noise_variance).amax((-2, -1))
 
 
-class ADC(nn.Module):
-    """An array of q-bit I/Q converters with one common step Δ = loading·δ_q·√(σ²/2).
+def digitize(adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar) -> Tensor:
+    """Pass samples through any module (samples, variance), with the gain control set for the channel."""
+    if getattr(adc, "per_antenna", False):
+        return adc(samples, received_variance(channel, noise_variance).expand(samples.shape[:-1]))
+    return adc(samples, strongest_variance(channel, noise_variance))
+
+
+def _per_antenna(variance: Tensor, samples: Tensor) -> Tensor:
+    """Turn one variance for each antenna into [..., B, 1]."""
+    could_be_per_matrix = variance.dim() < samples.dim() - 1 and variance.shape[-1:] == samples.shape[-3:-2]
+    if variance.shape[-1:] != samples.shape[-2:-1] or could_be_per_matrix:
+        raise ValueError(
+            f"with per_antenna=True the variance must have shape {list(samples.shape[:-1])}, got {list(variance.shape)}"
+        )
+    check_batch("the variance's batch", variance.shape[:-1], samples)
+    return as_real(variance, samples)[..., None]
+
+
+class ADC(RealModule):
+    """An array of q-bit I/Q converters with the step Δ = loading·δ_q·√(σ²/2).
 
     δ_q minimizes the mean squared error for a unit real Gaussian, and σ² is the complex variance that
     the gain control is set to.
@@ -37,20 +70,22 @@ class ADC(nn.Module):
     Args:
         bits: q. Infinity bypasses the converters; an `nn.Parameter` is learned, and rounded when used.
         loading: A factor on the step. The paper's rule is 1.
+        per_antenna: Give each antenna a gain control of its own. The paper has one step for all.
 
     Shapes:
-        samples [..., B, T] complex, variance [...] or a number -> [..., B, T]. Without a variance, the
-        gain control measures the strongest antenna of the samples.
+        samples [..., B, T] complex, variance [...] or a number -> [..., B, T]. With `per_antenna`, the variance
+        is [..., B]. Without a variance, the gain control measures the samples: the strongest antenna, or each.
 
     Example:
         >>> ADC(1)(torch.tensor([[0.1 - 3j]]), variance=2.0)
         tensor([[0.7979-0.7979j]])
     """
 
-    def __init__(self, bits: Scalar, *, loading: Scalar = 1.0) -> None:
+    def __init__(self, bits: Scalar, *, loading: Scalar = 1.0, per_antenna: bool = False) -> None:
         super().__init__()
         self.bits = check_bits(bits)
         self.loading = loading
+        self.per_antenna = per_antenna
         if isinstance(bits, Tensor):
             self._steps = [optimal_step(q) for q in range(1, MAX_BITS + 1)]
         else:
@@ -58,24 +93,30 @@ class ADC(nn.Module):
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
-        return self.loading * self._unit_step(variance) * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+        return self.loading * self.unit_step(variance) * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
 
-    def _unit_step(self, like: Tensor) -> Scalar:
+    def unit_step(self, like: Tensor) -> Scalar:
+        """Return δ_q. For learned bits it is a tensor like `like`, with the slope between its neighbours."""
         bits = round_through(self.bits)
         if not isinstance(bits, Tensor):
             return self._steps[0]
         table = torch.tensor(self._steps, dtype=like.dtype, device=like.device)
-        index = bits.detach().long() - 1
-        step, log_slope = table.take(index), torch.gradient(table.log())[0].take(index)
-        return straight_through(step, step * log_slope * bits)
+        index = bits.detach().long().to(like.device) - 1
+        step, log_slope = take(table, index), take(torch.gradient(table.log())[0], index)
+        return straight_through(step, step * log_slope * as_real(bits, like))
 
     def forward(self, samples: Tensor, variance: Scalar | None = None) -> Tensor:
         check_matrix("samples", samples, "antennas, time")
         if is_infinite(self.bits):
             return samples
         if variance is None:
-            variance = energy(samples).mean(-1).amax(-1)
-        return midrise(samples, self.step(per_matrix(variance, samples)), self.bits)
+            variance = energy(samples).mean(-1)
+            variance = variance if self.per_antenna else variance.amax(-1)
+        if self.per_antenna and isinstance(variance, Tensor):
+            variance = _per_antenna(variance, samples)
+        else:
+            variance = per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")
+        return midrise(samples, self.step(variance), self.bits)
 
     def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}, loading={show(self.loading)}"
+        return f"bits={show(self.bits)}, loading={show(self.loading)}" + ", per_antenna=True" * self.per_antenna

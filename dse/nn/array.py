@@ -1,13 +1,14 @@
 """What happens to the channel before the converters: power control and antenna selection."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse.nn._arguments import Scalar, check_matrix, energy, show, smallest_divisor
+from dse.nn._transforms import RealModule, read_on_host
 from dse.nn.quantizers import round_through, straight_through
 
 
-class PowerControl(nn.Module):
+class PowerControl(RealModule):
     """Limit each UE's gain ‖h_u‖² to `ratio` times the weakest, then scale H to mean |H_bu|² = 1.
 
     Args:
@@ -57,12 +58,12 @@ def centre_window(active: int, total: int) -> slice:
     return slice(first, first + active)
 
 
-class AntennaSelection(nn.Module):
+class AntennaSelection(RealModule):
     """Keep the B′ neighbouring antennas from index ⌊(B − B′)/2⌋.
 
     An `nn.Parameter` as `active` is rounded, so the output is exact. Its gradient comes from a soft
     edge: one more antenna counts as one antenna's worth of signal power, spread over the outermost ones.
-    Since it sets a shape, its value is read on the host.
+    Since it sets a shape, its value is read on the host: `vmap` cannot map over it, and it breaks a compiled graph.
 
     Args:
         active: B′, or None for all.
@@ -84,7 +85,9 @@ class AntennaSelection(nn.Module):
     def window(self, total: int) -> slice:
         """Return the active antennas' indices in an array of `total`."""
         active = total if self.active is None else round_through(self.active, 1, total)
-        return centre_window(int(active.detach() if isinstance(active, Tensor) else active), total)
+        if isinstance(active, Tensor):
+            active = read_on_host(active, "a learned number of antennas sets a shape")
+        return centre_window(int(active), total)
 
     def forward(self, values: Tensor) -> Tensor:
         if values.dim() < 2:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._transforms import RealModule
 from dse.nn.quantizers import midrise, round_through
 
 
@@ -16,7 +17,7 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar) -> Tensor:
     check_matrix("estimate", estimate, "antennas, users")
     matched = estimate.mH
     identity = torch.eye(estimate.shape[-1], dtype=estimate.dtype.to_real(), device=estimate.device)
-    gram = matched @ estimate + per_matrix(regularization, estimate) * identity
+    gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
     # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` does not wait for a GPU.
     return torch.linalg.inv_ex(gram).inverse @ matched
 
@@ -43,7 +44,7 @@ class LMMSE(nn.Module):
         return unbiased(lmmse_matrix(estimate, noise_variance), estimate)
 
 
-class FLMMSE(nn.Module):
+class FLMMSE(RealModule):
     """The finite-alphabet L-MMSE equalizer (Castañeda et al., 2020), with unbiased scaling.
 
     Each row of the L-MMSE matrix passes the k-bit midrise quantizer with

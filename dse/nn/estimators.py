@@ -10,27 +10,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from dse.nn._arguments import Scalar, check_matrix, per_matrix, smallest_divisor
-from dse.nn.adc import ADC, strongest_variance
+from dse.nn._arguments import Scalar, check_matrix, per_matrix, share_batch, smallest_divisor
+from dse.nn.adc import digitize
 
 PilotMode = Literal["ideal", "quantized"]
 
 
-def least_squares(channel: Tensor, noise_variance: Scalar, noise: Tensor, adc: ADC | None = None) -> Tensor:
+def least_squares(channel: Tensor, noise_variance: Scalar, noise: Tensor, adc: nn.Module | None = None) -> Tensor:
     """Return the LS estimate from U orthogonal pilots: H + CN(0, N0/U) unless they pass through `adc`.
 
     Args:
         channel: H, [..., B′, U].
         noise_variance: N0.
         noise: CN(0, 1) samples shaped as H.
-        adc: The converters that DFT pilots pass through, or None if pilots bypass them.
+        adc: The converters (samples, variance) that DFT pilots pass through, or None if pilots bypass them.
     """
-    estimate = channel + (per_matrix(noise_variance, channel) / channel.shape[-1]).sqrt() * noise
+    if isinstance(noise_variance, Tensor) and noise_variance.dim():
+        channel = share_batch(channel, noise.shape[:-2])
+    estimate = channel + (per_matrix(noise_variance, channel, "noise_variance") / channel.shape[-1]).sqrt() * noise
     if adc is None:
         return estimate
     # Spreading the noisy estimate gives H·P plus white noise of variance N0: the received pilots.
     received = torch.fft.fft(estimate, dim=-1)
-    return torch.fft.ifft(adc(received, strongest_variance(channel, noise_variance)), dim=-1)
+    return torch.fft.ifft(digitize(adc, received, channel, noise_variance), dim=-1)
 
 
 class LSEstimator(nn.Module):
@@ -77,6 +79,6 @@ class BEACHES(nn.Module):
         check_matrix("estimate", estimate, "antennas, users")
         beams = torch.fft.fft(estimate.mT, norm="ortho")
         magnitudes = beams.abs()
-        tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate))
+        tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate, "error_variance"))
         kept = (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
         return torch.fft.ifft(beams * kept, norm="ortho").mT

@@ -2,13 +2,12 @@
 
 import math
 
-from torch import nn
-
 from dse.nn._arguments import Scalar
+from dse.nn._transforms import RealModule
 from dse.nn.quantizers import round_through
 
 
-class ADCPower(nn.Module):
+class ADCPower(RealModule):
     """P_ADC = FoM·2^q·2B′·f_s, with Walden's figure of merit in joules for each conversion step.
 
     Example:
@@ -29,7 +28,7 @@ class ADCPower(nn.Module):
         return f"figure_of_merit_j={self.figure_of_merit_j:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
 
 
-class EqualizerPower(nn.Module):
+class EqualizerPower(RealModule):
     """P_EQ = (slope·k + offset)·q/7·B′/256·U/16·f_s/(2 GS/s), a fit to the 28 nm PPAC equalizer.
 
     Example:
@@ -52,7 +51,7 @@ class EqualizerPower(nn.Module):
         return f"slope_w={self.slope_w:g}, offset_w={self.offset_w:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
 
 
-class PowerModel(nn.Module):
+class PowerModel(RealModule):
     """P = P_ADC + P_EQ + B′·(RF power of one chain) + overhead. The paper leaves out the last two.
 
     Example:
@@ -69,8 +68,8 @@ class PowerModel(nn.Module):
         overhead_w: float = 0.0,
     ) -> None:
         super().__init__()
-        self.adc = adc or ADCPower()
-        self.equalizer = equalizer or EqualizerPower()
+        self.adc = ADCPower() if adc is None else adc
+        self.equalizer = EqualizerPower() if equalizer is None else equalizer
         self.rf_chain_w = rf_chain_w
         self.overhead_w = overhead_w
 

@@ -1,14 +1,17 @@
-"""Gray-labelled square QAM: mapping, hard decisions and error rates."""
+"""Gray-labelled square QAM: mapping, hard and soft decisions, error rates and information."""
 
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dse.nn._arguments import check_matrix, energy, smallest_divisor
+from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, take
+from dse.nn._transforms import RealModule
+from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
+from dse.nn.linearization import fitted_response
 
 
-class QAM(nn.Module):
+class QAM(RealModule):
     """Square QAM of unit energy with the Gray labels of 3GPP TS 38.211, which Sionna uses too.
 
     Even bits choose the in-phase level and odd bits the quadrature level. Symbols are complex64, or
@@ -36,11 +39,8 @@ class QAM(nn.Module):
         self.order = order
         self.bits_per_symbol = order.bit_length() - 1
         self.levels = math.isqrt(order)
-        self.spacing = math.sqrt(6 / (order - 1))
-        from_top = torch.arange(self.levels).flip(0)
-        words = from_top ^ (from_top >> 1) ^ (self.levels // 2 - 1)
-        labels = (words[:, None] >> torch.arange(self.bits_per_symbol // 2).flip(0)) & 1
-        self.register_buffer("labels", labels, persistent=False)  # [level from the lowest, bit]
+        self.spacing = level_spacing(self.levels)
+        self.register_buffer("labels", gray_labels(self.levels), persistent=False)  # [level from the lowest, bit]
         self.register_buffer("_precision", torch.empty(0), persistent=False)  # follows .to(dtype)
 
     def forward(self, bits: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class QAM(nn.Module):
 
     def from_levels(self, levels: Tensor) -> Tensor:
         """Return the symbols for level indices [..., 2], counted from the lowest on I and on Q."""
-        amplitudes = self._amplitude(levels.to(self._precision.dtype.to_real()))
+        amplitudes = self._amplitude(levels.to(self._precision.dtype))
         return torch.complex(amplitudes[..., 0], amplitudes[..., 1])
 
     def random(self, shape: tuple[int, ...], *, generator: torch.Generator | None = None) -> Tensor:
@@ -67,7 +67,7 @@ class QAM(nn.Module):
     def bit_errors(self, estimates: Tensor, sent: Tensor) -> Tensor:
         """Return the number of wrong bits in the hard decision on each estimate."""
         pairs = self._nearest(sent) * self.levels + self._nearest(estimates)
-        return self._distances(estimates.device).take(pairs).sum(-1)
+        return take(self._distances(estimates.device).flatten(), pairs).sum(-1)
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
@@ -89,13 +89,56 @@ class QAM(nn.Module):
         Each UE's complex gain and residual variance are fitted over T, and the residual is taken as
         Gaussian. The fitted gain's own noise raises the result by a share of order 1/T.
         """
-        check_matrix("estimates", estimates, "users, time")
-        gain = (estimates * sent.conj()).sum(-1) / energy(sent).sum(-1)
-        residual = energy(estimates - gain[..., None] * sent).sum(-1) / max(1, sent.shape[-1] - 1)
-        return self.error_rate(gain, residual)
+        gain, variance = fitted_response(estimates, sent)
+        return self.error_rate(gain[..., 0], variance[..., 0])
+
+    def llrs(
+        self, estimates: Tensor, variance: Scalar, *, gain: complex | Tensor = 1.0, max_log: bool = False
+    ) -> Tensor:
+        """Return ln P(1)/P(0) for each bit, given ŝ = gain·s + CN(0, variance). Sign and order are Sionna's.
+
+        LLR = ln Σ_{s: bit 1} exp(−|ŝ − gain·s|²/variance) − ln Σ_{s: bit 0} exp(−|ŝ − gain·s|²/variance).
+        `max_log` keeps only the largest term of each sum.
+
+        Shapes:
+            estimates [...] complex -> [..., log2(order)]. Variance and gain broadcast to the estimates:
+            for [..., U, T], one for each UE is [..., U, 1].
+
+        Example:
+            >>> QAM(4).llrs(torch.tensor(0.5 - 1j), 2.0)
+            tensor([-0.7071,  1.4142])
+        """
+        if not estimates.is_complex():
+            raise ValueError(f"estimates must be a complex tensor, got {estimates.dtype}")
+        for name, value in (("variance", variance), ("gain", gain)):
+            if isinstance(value, Tensor) and added_axes(value.shape, estimates.shape) != []:
+                raise ValueError(
+                    f"{name} of shape {list(value.shape)} does not broadcast to the estimates, {list(estimates.shape)}"
+                )
+        if not isinstance(variance, Tensor):
+            if not variance >= 0:
+                raise ValueError(f"variance must not be negative, got {variance}")
+            variance = estimates.real.new_full((), variance)
+        gain = gain.to(estimates) if isinstance(gain, Tensor) else estimates.new_full((), gain)
+        variance = as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
+        matched = gain.conj() * estimates
+        parts = torch.stack([matched.real, matched.imag], -1) / variance[..., None]
+        llrs = axis_llrs(parts, (energy(gain) / variance)[..., None], self.labels.to(estimates.device), max_log)
+        return llrs.mT.flatten(-2)
+
+    def information(self, sinr: Scalar) -> Tensor:
+        """Return the BICM mutual information per coded bit in AWGN, within 1e-5, at a linear SINR of any shape.
+
+        I = 1 − E[log2(1 + exp(−(2b − 1)·LLR))], over bits and noise. It is 0 at an SINR of 0 or below, and 1 at inf.
+
+        Example:
+            >>> QAM(4).information(torch.tensor([0.0, 1.0, torch.inf]))
+            tensor([0.0000, 0.4859, 1.0000])
+        """
+        return awgn_information(sinr if isinstance(sinr, Tensor) else self._precision.new_full((), sinr), self.levels)
 
     def _amplitude(self, level: Tensor) -> Tensor:
-        return (level - (self.levels - 1) / 2) * self.spacing
+        return level_amplitude(level, self.levels)
 
     def _nearest(self, symbols: Tensor) -> Tensor:
         parts = torch.view_as_real(symbols.detach().resolve_conj())

@@ -1,12 +1,12 @@
 """The uniform midrise quantizer, its straight-through gradients and its response to Gaussian input."""
 
 import math
-from functools import cache
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse.nn._arguments import MAX_BITS, Scalar, check_bits, is_infinite, show
+from dse.nn._transforms import RealModule, constant, derivatives_wanted
 
 
 def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
         half = half.to(x.dtype)
     inside = (x / step).clamp(-half, half)
     codes = inside.floor().clamp(max=half - 1) + 0.5
-    return step * (straight_through(codes, inside) if inside.requires_grad else codes)
+    return step * (straight_through(codes, inside) if derivatives_wanted() else codes)
 
 
 def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
@@ -58,7 +58,7 @@ def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     return gain, power
 
 
-@cache
+@constant
 def optimal_step(bits: int) -> float:
     """Return the step that minimizes the mean squared error for a unit real Gaussian.
 
@@ -76,7 +76,7 @@ def optimal_step(bits: int) -> float:
     return (low + high) / 2
 
 
-class MidriseQuantizer(nn.Module):
+class MidriseQuantizer(RealModule):
     """`midrise` as a module. Pass an `nn.Parameter` as `bits` to learn the resolution.
 
     Example:

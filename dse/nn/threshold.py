@@ -6,7 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host
 from dse.nn.quantizers import straight_through
+
+
+def _host_scalar(value: float) -> Tensor:
+    """Return a float64 scalar on the CPU, which combines with tensors of any device and precision."""
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def snr_at_ber(
@@ -22,6 +28,9 @@ def snr_at_ber(
     For any parameter θ that `ber` uses, d snr/dθ = −(∂ber/∂θ)/(∂ber/∂snr) at the solution, so the search
     itself is not differentiated. An SNR loss is the difference of two such results.
 
+    Only first derivatives are right. The search reads the BER on the host: `vmap` cannot map over it, and it breaks
+    a compiled graph.
+
     Args:
         ber: Maps an SNR in dB (a float64 scalar tensor) to a scalar BER. It must fall with the SNR and
             use the same random samples in every call.
@@ -35,13 +44,13 @@ def snr_at_ber(
 
     @torch.no_grad()
     def excess(snr_db: float) -> float:
-        rate = float(ber(torch.tensor(snr_db, dtype=torch.float64)))
+        rate = read_on_host(ber(_host_scalar(snr_db)), "snr_at_ber searches on the value of the BER")
         # ln(−ln BER) is close to linear in dB, which makes the secant steps below land well.
         return math.log(math.log(target) / math.log(min(max(rate, 1e-300), 0.999)))
 
     ends, values = [low_db, high_db], [excess(low_db), excess(high_db)]
     if values[1] > 0:
-        return torch.tensor(math.inf, dtype=torch.float64)
+        return _host_scalar(math.inf)
     if values[0] <= 0:
         raise ValueError(f"the BER is already below {target} at low_db = {low_db}")
     root, last_side = math.inf, None
@@ -55,10 +64,14 @@ def snr_at_ber(
             values[1 - side] /= 2
         ends[side], values[side], last_side = root, value, side
 
-    solution = torch.tensor(root, dtype=torch.float64)
-    if not torch.is_grad_enabled():
+    solution = _host_scalar(root)
+    if not derivatives_wanted():
         return solution
-    probe = solution.clone().requires_grad_()
-    rate = ber(probe)
-    (slope,) = torch.autograd.grad(rate, probe, retain_graph=True)
-    return straight_through(solution, -rate / slope)
+    if inside_torch_func():  # which forbids `requires_grad_`; outside it, `ber` need not be fit for `torch.func`
+        slope, rate = torch.func.grad_and_value(lambda snr_db: ber(snr_db).sum())(solution)
+    else:
+        with torch.enable_grad():
+            probe = solution.clone().requires_grad_()
+            rate = ber(probe)
+            (slope,) = torch.autograd.grad(rate, probe, retain_graph=True)
+    return straight_through(solution, -rate.cpu() / slope.detach())

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dse.nn._arguments import Scalar, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.quantizers import midrise, optimal_step, straight_through
 
@@ -30,6 +31,8 @@ def coordinate_descent(
     Shapes:
         target [..., U, B′], estimate [..., B′, U], regularization [..., 1, 1], step [..., U, 1].
     """
+    # `no_grad` does not stop forward mode.
+    target, estimate, regularization, step = (value.detach() for value in (target, estimate, regularization, step))
     matrix = midrise(target, step, bits)
     target = target * _best_scale(matrix, target)
     leakage = (matrix - target) @ estimate
@@ -44,7 +47,7 @@ def coordinate_descent(
     return matrix
 
 
-class TunedEqualizer(nn.Module):
+class TunedEqualizer(RealModule):
     """A k-bit equalizer whose rules are numbers to be learned. Each may be an `nn.Parameter`.
 
     1. W is the L-MMSE matrix for ρ = N0 + distortion·(N0 + U).
@@ -97,6 +100,8 @@ class TunedEqualizer(nn.Module):
         return self.clipping * self._unit_step
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        if isinstance(noise_variance, Tensor):
+            noise_variance = as_real(noise_variance, estimate)
         regularization = self.regularization(noise_variance, estimate.shape[-1])
         target = lmmse_matrix(estimate, regularization)
         if is_infinite(self.bits):
@@ -104,7 +109,7 @@ class TunedEqualizer(nn.Module):
         mean_square = energy(target).mean(-1, keepdim=True).clamp(min=smallest_divisor(target))
         step = self.relative_step() * (mean_square / 2).sqrt()
         matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
-        if step.requires_grad:
+        if derivatives_wanted():
             # As in learned-step quantization: the error scales with the step, and clipped entries follow it.
             parts, step = torch.view_as_real(target * _best_scale(matrix, target).detach()), step[..., None]
             followed = parts * (parts.abs() < step * (2 ** (self.bits - 1) - 0.5))

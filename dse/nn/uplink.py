@@ -1,13 +1,13 @@
 """The whole chain, from transmitted symbols to their estimates."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import Scalar, check_matrix, is_infinite, per_matrix
-from dse.nn.adc import ADC, strongest_variance
+from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infinite, per_matrix, share_batch
+from dse.nn.adc import ADC, digitize
 from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.equalizers import FLMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, PilotMode, least_squares
@@ -20,6 +20,17 @@ def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
     return users * 10.0 ** (-snr_db / 10)
 
 
+class Reception(NamedTuple):
+    """One pass through the chain, on the active antennas."""
+
+    channel: Tensor
+    noise_variance: Scalar
+    pilot_noise: Tensor
+    estimate: Tensor
+    matrix: Tensor
+    symbols: Tensor
+
+
 class Uplink(nn.Module):
     """Power control, antenna selection, noise, ADCs, channel estimation and equalization.
 
@@ -30,9 +41,11 @@ class Uplink(nn.Module):
         q, k, antennas: The design. Give an `nn.Parameter` for any that should be learned.
         estimator: "beaches", "ls", "perfect", or a module (LS estimate, E0) -> estimate.
         equalizer: A module (estimate, N0) -> Vᴴ, in place of `FLMMSE(k)`.
-        adc: A module in place of `ADC(q)`.
-        pilots: "ideal" pilots bypass the ADCs, "quantized" ones pass through them.
-        power_control: In place of the paper's ±3 dB.
+        adc: A module (samples, variance) -> samples, in place of `ADC(q)`. The variance is the strongest
+            antenna's [...], or each antenna's [..., B′] if the module has `per_antenna = True`.
+        pilots: "ideal" pilots, the default, bypass the ADCs. "quantized" ones pass through them.
+        power_control: A module channel -> channel, in place of the paper's ±3 dB. The SNR is defined for a
+            result with mean |H_bu|² = 1.
 
     Shapes:
         channel [..., B, U] at any scale, symbols [..., U, T], snr_db [...] or a number -> [..., U, T].
@@ -54,37 +67,53 @@ class Uplink(nn.Module):
         *,
         estimator: EstimatorName | nn.Module = "beaches",
         equalizer: nn.Module | None = None,
-        adc: ADC | None = None,
-        pilots: PilotMode = "ideal",
-        power_control: PowerControl | None = None,
+        adc: nn.Module | None = None,
+        pilots: PilotMode | None = None,
+        power_control: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        if pilots not in ("ideal", "quantized"):
+        if pilots not in (None, "ideal", "quantized"):
             raise ValueError(f"pilots must be 'ideal' or 'quantized', got {pilots!r}")
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
             raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
         named = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}
         if isinstance(estimator, str) and estimator not in named:
             raise ValueError(f"estimator must be a module or one of {', '.join(named)}, got {estimator!r}")
-        self.pilots = pilots
-        self.power_control = power_control or PowerControl()
+        self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
+        self.pilots: PilotMode = "ideal" if pilots is None else pilots
+        self.power_control = PowerControl() if power_control is None else power_control
         self.selection = AntennaSelection(antennas)
         self.adc = ADC(q) if adc is None else adc
         self.estimator = named[estimator] if isinstance(estimator, str) else estimator
         self.equalizer = FLMMSE(k) if equalizer is None else equalizer
 
+    @property
+    def unset(self) -> frozenset[str]:
+        """Which of "antennas", "pilots" and "power_control" were neither given nor changed afterwards."""
+        control, selection = self.power_control, self.selection
+        at_default = {
+            "antennas": type(selection) is AntennaSelection and selection.active is None,
+            "pilots": self.pilots == "ideal",
+            "power_control": type(control) is PowerControl and control.ratio == PowerControl().ratio,
+        }
+        return frozenset(name for name, default in at_default.items() if default and self._omitted.get(name, True))
+
+    def _least_squares(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
+        return least_squares(channel, noise_variance, pilot_noise, self.adc if self.pilots == "quantized" else None)
+
     def estimate(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
         """Return the receiver's estimate of a normalized channel on the active antennas."""
         if self.estimator is None:
             return channel
-        adc = self.adc if self.pilots == "quantized" else None
-        estimate = least_squares(channel, noise_variance, pilot_noise, adc)
+        estimate = self._least_squares(channel, noise_variance, pilot_noise)
         return self.estimator(estimate, noise_variance / channel.shape[-1])
 
     def convert(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Tensor:
         """Return the ADCs' output for the signal H·s on the active antennas."""
-        received = signal + per_matrix(noise_variance, channel).sqrt() * noise
-        return self.adc(received, strongest_variance(channel, noise_variance))
+        if isinstance(noise_variance, Tensor) and noise_variance.dim():
+            channel = share_batch(share_batch(channel, signal.shape[:-2]), noise.shape[:-2])
+        received = signal + per_matrix(noise_variance, channel, "noise_variance").sqrt() * noise
+        return digitize(self.adc, received, channel, noise_variance)
 
     def forward(
         self,
@@ -96,13 +125,27 @@ class Uplink(nn.Module):
         noise: Tensor | None = None,
         pilot_noise: Tensor | None = None,
     ) -> Tensor:
+        return self._receive(channel, symbols, snr_db, generator, noise, pilot_noise).symbols
+
+    def _receive(
+        self,
+        channel: Tensor,
+        symbols: Tensor,
+        snr_db: Scalar,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        pilot_noise: Tensor | None,
+    ) -> Reception:
         check_matrix("channel", channel, "antennas, users")
         check_matrix("symbols", symbols, "users, time")
         (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
         if symbols.shape[-2] != users:
             raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
         snr_batch = snr_db.shape if isinstance(snr_db, Tensor) else ()
-        batch = torch.broadcast_shapes(channel.shape[:-2], symbols.shape[:-2], snr_batch)
+        batch = torch.broadcast_shapes(channel.shape[:-2], symbols.shape[:-2])
+        if added_axes(snr_batch, batch) is None:
+            raise ValueError(f"snr_db of shape {list(snr_batch)} does not fit the batch {list(batch)}")
+        batch = torch.broadcast_shapes(batch, snr_batch)
         window = self.selection.window(antennas)
 
         def unit_noise(name: str, given: Tensor | None, columns: int) -> Tensor:
@@ -114,11 +157,16 @@ class Uplink(nn.Module):
             return given[..., window, :]
 
         variance = noise_variance_at(snr_db, users)
+        if isinstance(variance, Tensor):
+            variance = as_real(variance, channel)
         active = self.selection(self.power_control(channel))
-        estimate = self.estimate(active, variance, unit_noise("pilot_noise", pilot_noise, users))
         signal = active @ symbols.to(channel.dtype)
+        active = share_batch(active, snr_batch)  # so that every part gets one variance for each matrix
+        pilot_noise = unit_noise("pilot_noise", pilot_noise, users)
+        estimate = self.estimate(active, variance, pilot_noise)
         samples = self.convert(active, signal, variance, unit_noise("noise", noise, vectors))
-        return self.equalizer(estimate, variance) @ samples
+        matrix = self.equalizer(estimate, variance)
+        return Reception(active, variance, pilot_noise, estimate, matrix, matrix @ samples)
 
     def extra_repr(self) -> str:
         return f"pilots={self.pilots!r}"

@@ -1,0 +1,70 @@
+"""What the modules need to know about autograd, `torch.func` and `torch.compile`.
+
+Torch's private names are used here and nowhere else.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, wraps
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+_Result = TypeVar("_Result")
+
+
+def derivatives_wanted() -> bool:
+    """Tell whether a derivative may be taken of what is computed now.
+
+    `requires_grad` cannot tell: it is false inside `vmap` and `jvp`. And `no_grad` leaves forward mode on.
+    """
+    return torch.is_grad_enabled() or forward_ad._current_level >= 0
+
+
+def inside_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def read_on_host(value: Tensor, reason: str) -> float:
+    """Return a tensor's one value. `reason` explains the refusal where `vmap` or a whole graph cannot have it."""
+    if torch.compiler.is_compiling():
+        torch._dynamo.graph_break(msg=f"{reason}: compile without fullgraph=True")
+    if value.numel() != 1:
+        raise ValueError(f"{reason}: it must be one number, got shape {list(value.shape)}")
+    try:
+        return float(value.detach())
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise ValueError(f"{reason}: vmap cannot map over it, use a loop") from None
+
+
+def constant(function: Callable[[int], _Result]) -> Callable[[int], _Result]:
+    """Compute a function of a whole number once, and hide the computation from transforms and the compiler."""
+
+    @cache
+    def computed(number: int) -> _Result:
+        # Torch's modes belong to a thread. The first caller's would leave a fake or wrapped tensor in the cache.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(function, number).result()
+
+    @wraps(function)
+    def lookup(*arguments: int, **named: int) -> _Result:
+        return computed(*arguments, *named.values())
+
+    # This is all that `torch.compiler.assume_constant_result` does, after a second of imports.
+    lookup._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return lookup
+
+
+class RealModule(nn.Module):
+    """A module whose real parameters take the precision of `.to(complex dtype)`, and stay real."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_real(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return result.real.clone() if result.is_complex() and not tensor.is_complex() else result
+
+        return super()._apply(keep_real, recurse)

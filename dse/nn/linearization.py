@@ -1,0 +1,130 @@
+"""The ADCs as a gain and added distortion (Bussgang), and what a linear equalizer makes of both."""
+
+import torch
+from torch import Tensor
+
+from dse.nn._arguments import (
+    MAX_BITS,
+    Scalar,
+    check_equalizer,
+    check_matrix,
+    energy,
+    interpolate,
+    is_infinite,
+    per_matrix,
+    share_batch,
+    smallest_divisor,
+)
+from dse.nn._transforms import constant, read_on_host
+from dse.nn.adc import ADC, antenna_variance
+from dse.nn.quantizers import gaussian_response, optimal_step, round_through, straight_through
+
+_LOG_STEPS = (-16, 12)
+_POINTS_PER_OCTAVE = 128
+
+
+@constant
+def _response_table(bits: int) -> Tensor:
+    """Gain and distortion on a fine grid of steps. The exact sums have 2^q terms for every antenna."""
+    octaves = _LOG_STEPS[1] - _LOG_STEPS[0]
+    steps = torch.logspace(*_LOG_STEPS, octaves * _POINTS_PER_OCTAVE + 1, base=2, dtype=torch.float64, device="cpu")
+    gain, power = torch.cat([torch.stack(gaussian_response(part, bits)) for part in steps.split(256)], 1)
+    return torch.stack([gain, (power - gain.square()).relu()])
+
+
+def _response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    """Return the gain and the distortion's variance for a unit real Gaussian."""
+    gain, distortion = interpolate(_response_table(bits), (step.log2() - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE)
+    return gain, distortion
+
+
+def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> tuple[Tensor, Tensor]:
+    """`_response` at the rounded bits, which get the slope between their neighbours, each at its own δ_q."""
+    here = int(read_on_host(bits, "a learned q chooses the table of the ADC's distortion"))
+    step = step * (unit_step.detach() / unit_step)  # the slopes below already hold the step's change with q
+    fewer, more = max(here - 1, 1), min(here + 1, MAX_BITS)
+    below, above = (_response(step.detach() * (optimal_step(q) / optimal_step(here)), q) for q in (fewer, more))
+    gain, distortion = _response(step, here)
+    floor, change = smallest_divisor(step), straight_through(torch.zeros_like(bits), bits) / (more - fewer)
+    log_ratio = (above[1].clamp(min=floor) / below[1].clamp(min=floor)).log()  # distortion falls geometrically
+    return gain + (above[0] - below[0]) * change, distortion * (1 + log_ratio * change)
+
+
+def linearize(adc: ADC | None, channel: Tensor, noise_variance: Scalar) -> Tensor:
+    """Return [2, ..., B′, 1]: each converter's gain, and the variance of its noise plus distortion.
+
+    Of the channel, only the received variance on each antenna matters.
+    """
+    if adc is not None and not (isinstance(adc, ADC) and type(adc).forward is ADC.forward):
+        raise ValueError(f"gain and distortion are known only for dse.nn.ADC, not for {type(adc).__name__}")
+    variance = antenna_variance(channel, noise_variance)
+    noise = per_matrix(noise_variance, channel).expand_as(variance)
+    if adc is None or is_infinite(adc.bits):
+        return torch.stack([torch.ones_like(noise), noise])
+    setting = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
+    step = adc.step(setting) / (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+    bits, unit_step = round_through(adc.bits), adc.unit_step(step)
+    if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
+        gain, distortion = _learned_response(step, bits, unit_step)
+    else:
+        gain, distortion = _response(step, int(bits))
+    return torch.stack([gain, gain.square() * noise + variance * distortion])
+
+
+def linear_response(channel: Tensor, matrix: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each UE's gain and the variance of all else [..., U], for the converters of `linearize`."""
+    coupling = matrix @ (gain * channel)
+    # Summing the others, rather than subtracting the UE's own share, keeps float32 right at a high SINR.
+    others = 1 - torch.eye(coupling.shape[-1], dtype=noise.dtype, device=noise.device)
+    interference = (energy(coupling) * others).sum(-1)
+    return coupling.diagonal(dim1=-2, dim2=-1), interference + (energy(matrix) @ noise)[..., 0]
+
+
+def equalized_response(
+    estimate: Tensor, matrix: Tensor, noise_variance: Scalar, *, error_variance: Scalar = 0.0, adc: ADC | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the gain a and the variance of e in ŝ = a·s + e, from what a receiver knows.
+
+    With the converters' gains G and distortion variances D, and a row vᴴ of the matrix,
+    a = vᴴGĥ_u and E|e|² = Σ_j≠u |vᴴGĥ_j|² + vᴴ(G²·(N0 + U·ε) + D)v. The distortion is taken as independent
+    between antennas, which fails where few UEs meet a coarse ADC at a high SNR.
+
+    Args:
+        error_variance: ε, the variance of an entry of H − Ĥ. That error is taken as uncorrelated with Ĥ, as
+            an MMSE estimate's is: for least squares, give Ĥ/(1 + E0) and E0/(1 + E0).
+        adc: The converters, or None for ideal ones.
+
+    Shapes:
+        estimate [..., B′, U], matrix Vᴴ [..., U, B′], N0 and ε [...] or numbers -> a complex and a real [..., U, 1].
+
+    Example:
+        >>> one = torch.ones(1, 1, dtype=torch.cfloat)
+        >>> equalized_response(one, one, 1.0, adc=ADC(1))
+        (tensor([[0.6366+0.j]]), tensor([[0.8680]]))
+    """
+    check_equalizer("estimate", estimate, matrix)
+    estimate = share_batch(estimate, matrix.shape[:-2])
+    # To the converters and the equalizer, the unknown part of the channel is more noise.
+    unknown = estimate.shape[-1] * per_matrix(error_variance, estimate, "error_variance")
+    noise = (per_matrix(noise_variance, estimate, "noise_variance") + unknown)[..., 0, 0]
+    estimate = share_batch(estimate, noise.shape)
+    converters = linearize(adc, estimate, noise)
+    gain, variance = linear_response(estimate, matrix, converters[0], converters[1])
+    return gain[..., None], variance[..., None]
+
+
+def fitted_response(estimates: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gain a and the variance of e in ŝ = a·s + e, fitted to known symbols. Any receiver will do.
+
+    a = Σ ŝ·s* / Σ |s|² and E|e|² = Σ |ŝ − a·s|² / (T − 1).
+
+    Shapes:
+        estimates and sent [..., U, T], T > 1 -> a complex and a real [..., U, 1].
+
+    Example:
+        >>> fitted_response(torch.tensor([[3j, -1j]]), torch.tensor([[1 + 0j, -1]]))
+        (tensor([[0.+2.j]]), tensor([[2.]]))
+    """
+    check_matrix("estimates", estimates, "users, time")
+    gain = (estimates * sent.conj()).sum(-1, keepdim=True) / energy(sent).sum(-1, keepdim=True)
+    return gain, energy(estimates - gain * sent).sum(-1, keepdim=True) / max(1, sent.shape[-1] - 1)

@@ -1,0 +1,111 @@
+"""The whole chain with soft outputs."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn._arguments import Scalar, energy, per_matrix, smallest_divisor
+from dse.nn.linearization import linear_response, linearize
+from dse.nn.qam import QAM
+from dse.nn.uplink import Reception, Uplink
+
+# In deviations of the pilot noise. A smaller step would magnify the jumps of BEACHES' threshold.
+_PROBE_STEP = 0.5
+
+
+def _chirps(like: Tensor) -> Tensor:
+    """Return a Zadoff–Chu sequence for each UE [B′, U]. It has magnitude one on every antenna and in every beam."""
+    antennas, users = like.shape[-2:]
+    antenna, user = torch.arange(antennas, device=like.device)[:, None], torch.arange(users, device=like.device)
+    half_turns = antenna * (antenna + antennas % 2 + 2 * user) % (2 * antennas)
+    phase = half_turns.to(like.dtype.to_real()) * (math.pi / antennas)
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def calibrate(estimate: Tensor, raw: Tensor, raw_variance: Tensor, divergence: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale each UE's estimate f(y) to be uncorrelated with its error. Return it and Σ_u ε_u [..., 1, 1].
+
+    For y = h + CN(0, E0), Stein's lemma gives E[f*·h] = E[f*·y] − E0·E[∂f/∂y] without knowing h.
+    """
+    overlap = ((estimate.conj() * raw).real.mean(-2, keepdim=True) - raw_variance * divergence).relu()
+    scale = overlap / energy(estimate).mean(-2, keepdim=True).clamp(min=smallest_divisor(estimate))
+    # The channel's energy ‖y‖² − E0, less the part that the estimate explains, rearranged so that nothing cancels.
+    residual = energy(raw - scale * estimate).mean(-2, keepdim=True)
+    error = residual + raw_variance * (2 * scale * divergence - 1)
+    return scale * estimate, error.relu().sum(-1, keepdim=True)
+
+
+class SoftUplink(nn.Module):
+    """An `Uplink` that returns log-likelihood ratios, ln P(1)/P(0), for a decoder or for `bit_information`.
+
+    Gain and variance are those of `equalized_response`, from what the receiver knows: its estimate, its matrix,
+    N0, and the variance on each antenna, which the gain control measures. The estimator's shrinkage and error come
+    from the pilots by Stein's lemma, for which the estimator is called a second time.
+
+    Args:
+        uplink: With any estimator, equalizer and power control, and an `ADC`.
+        qam: The constellation of the symbols.
+        max_log: As in `QAM.llrs`.
+
+    Shapes:
+        The arguments of `Uplink` -> [..., U, T, log2(order)].
+
+    Example:
+        >>> generator, qam = torch.Generator().manual_seed(0), QAM(16)
+        >>> channel = torch.randn(64, 1, dtype=torch.cfloat, generator=generator)
+        >>> symbols = qam(torch.tensor([[[1, 0, 0, 1]]]))
+        >>> SoftUplink(Uplink(q=4, k=3), qam)(channel, symbols, 10.0, generator=generator) > 0
+        tensor([[[ True, False, False,  True]]])
+    """
+
+    def __init__(self, uplink: Uplink, qam: QAM, *, max_log: bool = False) -> None:
+        super().__init__()
+        changed = [
+            name
+            for name in ("forward", "estimate", "convert")
+            if getattr(type(uplink), name, None) is not getattr(Uplink, name)
+        ]
+        if changed:
+            raise ValueError(
+                f"{type(uplink).__name__} has its own {changed[0]}, so its gain and variance are unknown: "
+                "use fitted_response and QAM.llrs"
+            )
+        self.uplink = uplink
+        self.qam = qam
+        self.max_log = max_log
+
+    def forward(
+        self,
+        channel: Tensor,
+        symbols: Tensor,
+        snr_db: Scalar,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        pilot_noise: Tensor | None = None,
+    ) -> Tensor:
+        reception = self.uplink._receive(channel, symbols, snr_db, generator, noise, pilot_noise)
+        gain, variance = self._response(reception)
+        return self.qam.llrs(reception.symbols, variance[..., None], gain=gain[..., None], max_log=self.max_log)
+
+    def _response(self, reception: Reception) -> tuple[Tensor, Tensor]:
+        uplink, channel, noise_variance = self.uplink, reception.channel, reception.noise_variance
+        converters = linearize(uplink.adc, channel, noise_variance)  # type: ignore[arg-type]  # refuses other modules
+        gain, noise = converters[0], converters[1]
+        if uplink.estimator is None:
+            return linear_response(channel, reception.matrix, gain, noise)
+
+        raw, users = uplink._least_squares(channel, noise_variance, reception.pilot_noise), channel.shape[-1]
+        if uplink.pilots == "quantized":  # they have passed the converters, so the estimate holds their gain
+            gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / users
+        else:
+            raw_variance = per_matrix(noise_variance, channel) / users
+        probe = _PROBE_STEP * raw_variance.clamp(min=smallest_divisor(raw)).sqrt() * _chirps(raw)
+        change = uplink.estimator(raw + probe, noise_variance / users) - reception.estimate
+        divergence = (change / probe).real.mean(-2, keepdim=True)
+        estimate, error = calibrate(reception.estimate, raw, raw_variance, divergence)
+        return linear_response(estimate, reception.matrix, gain, noise + gain.square() * error)
+
+    def extra_repr(self) -> str:
+        return f"max_log={self.max_log}"
