@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from dse.nn import ADC, BEACHES, QAM, TunedEqualizer, Uplink
+from dse.nn import ADC, BEACHES, LMMSE, QAM, PowerControl, TunedEqualizer, Uplink
 
 
 def learnable(q=3.2, k=2.9, antennas=28.3, **options):
@@ -104,3 +104,52 @@ def test_wrong_shapes_are_named(generator):
         Uplink()(channel, symbols, snr_db, noise=channel)
     with pytest.raises(ValueError, match="not both"):
         Uplink(q=3, adc=ADC(math.inf))
+
+
+@pytest.mark.parametrize("count", [3, 4, 10, 32])
+@pytest.mark.parametrize("estimator", ["beaches", "perfect"])
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_one_channel_at_any_number_of_snrs(count, estimator, per_antenna, generator):
+    (channel, symbols, _), noise = inputs(generator, (), torch.complex128)
+    uplink = Uplink(k=3, adc=ADC(3, per_antenna=per_antenna), estimator=estimator, pilots="quantized")
+    together = uplink(channel, symbols, torch.linspace(0, 10, count, dtype=torch.float64), **noise)
+    assert torch.allclose(together[-1], uplink(channel, symbols, 10.0, **noise))
+
+
+def test_snrs_that_do_not_fit_the_batch_are_refused(generator):
+    (channel, symbols, _), _ = inputs(generator)
+    with pytest.raises(ValueError, match=r"snr_db of shape \[4\] does not fit the batch \[3\]"):
+        Uplink()(channel, symbols, torch.zeros(4))
+
+
+class Bare(nn.ModuleList):
+    """A user's module that is false, as every empty container is, and has nothing but `forward`."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
+
+def test_any_module_can_be_a_part(generator):
+    (channel, symbols, snr_db), noise = inputs(generator, dtype=torch.complex128)
+    parts = {"adc": ADC(2), "estimator": BEACHES(), "equalizer": LMMSE(), "power_control": PowerControl(1)}
+    bare = Uplink(pilots="quantized", **{name: Bare(part.forward) for name, part in parts.items()})
+    expected = Uplink(pilots="quantized", **parts)(channel, symbols, snr_db, **noise)
+    assert torch.allclose(bare(channel, symbols, snr_db, **noise), expected)
+
+
+def test_parts_get_variances_in_the_channels_precision(generator):
+    (channel, symbols, _), noise = inputs(generator)
+    uplink = Uplink(estimator=Bare(lambda estimate, variance: estimate / (1 + variance[..., None, None])))
+    assert uplink(channel, symbols, torch.zeros(3, dtype=torch.float64), **noise).dtype == torch.complex64
+
+
+def test_unset_names_what_the_caller_left_open():
+    uplink = Uplink(3, 3)
+    assert (uplink.unset, uplink.pilots) == ({"antennas", "pilots", "power_control"}, "ideal")
+    for name, default in {"antennas": 256, "pilots": "ideal", "power_control": PowerControl()}.items():
+        assert Uplink(**{name: default}).unset == uplink.unset - {name}
+    with pytest.raises(AttributeError):
+        uplink.unset = frozenset()
+    uplink.pilots, uplink.selection.active, uplink.power_control.ratio = "quantized", 30, 2.0
+    assert not uplink.unset

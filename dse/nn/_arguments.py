@@ -8,6 +8,7 @@ from torch import Tensor
 
 Scalar = float | Tensor
 MAX_BITS = 16
+_REAL_DTYPES = {dtype: dtype.to_real() for dtype in (torch.complex32, torch.complex64, torch.complex128)}
 
 
 def check_matrix(name: str, value: Tensor, axes: str) -> None:
@@ -56,15 +57,20 @@ def check_batch(name: str, shape: Sequence[int], like: Tensor, hint: str = "") -
         )
 
 
+def real_dtype(like: Tensor) -> torch.dtype:
+    """Return `like.dtype.to_real()`, which the compiler cannot trace."""
+    return _REAL_DTYPES.get(like.dtype, like.dtype)
+
+
 def as_real(value: Tensor, like: Tensor) -> Tensor:
     """Return a real value with the device and the precision of `like`."""
-    return value.to(device=like.device, dtype=like.dtype.to_real())
+    return value.to(device=like.device, dtype=real_dtype(like))
 
 
 def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: str = "") -> Tensor:
     """Turn a number, or one value for each matrix of a batch, into a real tensor [..., 1, 1]."""
     if not isinstance(value, Tensor):
-        return torch.full((1, 1), value, dtype=like.dtype.to_real(), device=like.device)
+        return torch.full((1, 1), value, dtype=real_dtype(like), device=like.device)
     if value.dim() and value.shape != like.shape[:-2]:
         check_batch(name, value.shape, like, hint)
     return as_real(value, like)[..., None, None]
@@ -78,16 +84,18 @@ def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:
-    """Return table[..., index]. `Tensor.take` has no rule for `vmap`, and indexing reads a scalar on the host."""
-    return table.index_select(-1, index.flatten()).view(table.shape[:-1] + index.shape)
+    """Return table[index]. `Tensor.take` has no rule for `vmap`, and indexing reads a scalar on the host."""
+    return table.index_select(0, index.flatten()).view(index.shape)
 
 
-def interpolate(table: Tensor, position: Tensor) -> Tensor:
-    """Return a host's table[..., position], linear between its entries and constant beyond its ends."""
-    table, last = table.to(position.dtype).to(position.device, non_blocking=True), table.shape[-1] - 1
+def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
+    """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
+    last = len(tables[0]) - 1
     position = position.clamp(0, last)
-    index = position.long().clamp(0, last - 1)
-    return torch.lerp(take(table, index), take(table, index + 1), position - index)
+    below = position.long().clamp(0, last - 1)
+    above, weight = below + 1, position - below
+    moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
+    return [torch.lerp(take(table, below), take(table, above), weight) for table in moved]
 
 
 def energy(value: Tensor) -> Tensor:

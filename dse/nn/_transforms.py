@@ -42,7 +42,10 @@ def read_on_host(value: Tensor, reason: str) -> float:
 
 
 def constant(function: Callable[[int], _Result]) -> Callable[[int], _Result]:
-    """Compute a function of a whole number once, and hide the computation from transforms and the compiler."""
+    """Compute a function of a whole number once, and hide the computation from transforms and the compiler.
+
+    Return tensors in a tuple: the compiler gives bare ones the function's name, and fails on the second.
+    """
 
     @cache
     def computed(number: int) -> _Result:

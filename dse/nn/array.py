@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, check_matrix, energy, show, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, real_dtype, show, smallest_divisor
 from dse.nn._transforms import RealModule, read_on_host
 from dse.nn.quantizers import round_through, straight_through
 
@@ -96,7 +96,7 @@ class AntennaSelection(RealModule):
         if not isinstance(self.active, Tensor):
             return selected
         count = selected.shape[-2]
-        index = torch.arange(count, device=values.device, dtype=values.dtype.to_real())
+        index = torch.arange(count, device=values.device, dtype=real_dtype(values))
         edge = torch.softmax(-torch.minimum(index, index.flip(0)) * (16 / count), 0)[:, None]
         return selected * straight_through(torch.ones_like(edge), edge * self.active / 2)
 

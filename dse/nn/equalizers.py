@@ -7,7 +7,16 @@ Vᴴ [..., U, B′] whose product with the converted samples gives the symbol es
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._arguments import (
+    Scalar,
+    check_bits,
+    check_matrix,
+    is_infinite,
+    per_matrix,
+    real_dtype,
+    show,
+    smallest_divisor,
+)
 from dse.nn._transforms import RealModule
 from dse.nn.quantizers import midrise, round_through
 
@@ -16,7 +25,7 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar) -> Tensor:
     """Return Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ for ρ > 0."""
     check_matrix("estimate", estimate, "antennas, users")
     matched = estimate.mH
-    identity = torch.eye(estimate.shape[-1], dtype=estimate.dtype.to_real(), device=estimate.device)
+    identity = torch.eye(estimate.shape[-1], dtype=real_dtype(estimate), device=estimate.device)
     gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
     # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` does not wait for a GPU.
     return torch.linalg.inv_ex(gram).inverse @ matched

@@ -60,6 +60,20 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
     return tau.gather(-1, risk.argmin(-1, keepdim=True))
 
 
+def _beams(estimate: Tensor, error_variance: Scalar) -> tuple[Tensor, Tensor]:
+    """Return each UE's beams [..., U, B′], and the share of each that the soft threshold keeps."""
+    beams = torch.fft.fft(estimate.mT, norm="ortho")
+    magnitudes = beams.abs()
+    tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate, "error_variance"))
+    return beams, (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
+
+
+def beaches_divergence(estimate: Tensor, error_variance: Scalar) -> Tensor:
+    """Return the mean of ∂f/∂y over each UE's beams [..., 1, U] at a fixed τ: 1 − τ/(2·|y|) above it, 0 below."""
+    _, kept = _beams(estimate, error_variance)
+    return ((kept > 0) * (1 + kept) / 2).mean(-1).unsqueeze(-2)
+
+
 class BEACHES(nn.Module):
     """Beamspace denoising for a uniform linear array (Mirfarshbafan et al., 2020).
 
@@ -77,8 +91,5 @@ class BEACHES(nn.Module):
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
-        beams = torch.fft.fft(estimate.mT, norm="ortho")
-        magnitudes = beams.abs()
-        tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate, "error_variance"))
-        kept = (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
+        beams, kept = _beams(estimate, error_variance)
         return torch.fft.ifft(beams * kept, norm="ortho").mT

@@ -65,7 +65,7 @@ def _table_step(levels: int) -> float:
 
 
 @constant
-def _information_table(levels: int) -> Tensor:
+def _information_table(levels: int) -> tuple[Tensor]:
     with torch.device("cpu"):
         labels = gray_labels(levels)
         sinrs = (torch.arange(_TABLE_POINTS, dtype=torch.float64) * _table_step(levels)).expm1()
@@ -81,10 +81,10 @@ def _information_table(levels: int) -> Tensor:
 
     table = torch.cat([information(part[:, None, None]) for part in sinrs.split(32)])
     table[0], table[-1] = 0, 1
-    return table
+    return (table,)
 
 
 def awgn_information(sinr: Tensor, levels: int) -> Tensor:
     """Return the mean of `bit_information` in AWGN, from a table: the integral is too slow for each UE."""
     sinr = sinr.to(torch.promote_types(sinr.dtype, torch.float32))
-    return interpolate(_information_table(levels), sinr.clamp(min=0).log1p() / _table_step(levels))
+    return interpolate(_information_table(levels), sinr.clamp(min=0).log1p() / _table_step(levels))[0]

@@ -24,12 +24,12 @@ _POINTS_PER_OCTAVE = 128
 
 
 @constant
-def _response_table(bits: int) -> Tensor:
+def _response_table(bits: int) -> tuple[Tensor, Tensor]:
     """Gain and distortion on a fine grid of steps. The exact sums have 2^q terms for every antenna."""
     octaves = _LOG_STEPS[1] - _LOG_STEPS[0]
     steps = torch.logspace(*_LOG_STEPS, octaves * _POINTS_PER_OCTAVE + 1, base=2, dtype=torch.float64, device="cpu")
     gain, power = torch.cat([torch.stack(gaussian_response(part, bits)) for part in steps.split(256)], 1)
-    return torch.stack([gain, (power - gain.square()).relu()])
+    return gain, (power - gain.square()).relu()
 
 
 def _response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import Scalar, energy, per_matrix, smallest_divisor
+from dse.nn._arguments import Scalar, energy, per_matrix, real_dtype, smallest_divisor
+from dse.nn.estimators import BEACHES, beaches_divergence
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.qam import QAM
 from dse.nn.uplink import Reception, Uplink
 
-# In deviations of the pilot noise. A smaller step would magnify the jumps of BEACHES' threshold.
-_PROBE_STEP = 0.5
+_PROBE_STEP = 0.1  # in deviations of the pilot noise
 
 
 def _chirps(like: Tensor) -> Tensor:
@@ -19,12 +19,21 @@ def _chirps(like: Tensor) -> Tensor:
     antennas, users = like.shape[-2:]
     antenna, user = torch.arange(antennas, device=like.device)[:, None], torch.arange(users, device=like.device)
     half_turns = antenna * (antenna + antennas % 2 + 2 * user) % (2 * antennas)
-    phase = half_turns.to(like.dtype.to_real()) * (math.pi / antennas)
+    phase = half_turns.to(real_dtype(like)) * (math.pi / antennas)
     return torch.complex(phase.cos(), phase.sin())
 
 
-def calibrate(estimate: Tensor, raw: Tensor, raw_variance: Tensor, divergence: Tensor) -> tuple[Tensor, Tensor]:
-    """Scale each UE's estimate f(y) to be uncorrelated with its error. Return it and Σ_u ε_u [..., 1, 1].
+def _divergence(estimator: nn.Module, raw: Tensor, error_variance: Scalar) -> Tensor:
+    """Return the mean of ∂f_b/∂y_b over each UE's antennas [..., 1, U], for the estimator f at y = `raw`."""
+    if type(estimator) is BEACHES:  # its threshold jumps with the input, which would swamp a difference
+        return beaches_divergence(raw, error_variance)
+    probe = _PROBE_STEP * per_matrix(error_variance, raw).clamp(min=smallest_divisor(raw)).sqrt() * _chirps(raw)
+    change = estimator(raw + probe, error_variance) - estimator(raw - probe, error_variance)
+    return (change / (2 * probe)).real.mean(-2, keepdim=True)
+
+
+def _calibrate(estimate: Tensor, raw: Tensor, raw_variance: Tensor, divergence: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale each UE's estimate f(y) to be uncorrelated with its error. Return it and that error's variance [..., 1, U].
 
     For y = h + CN(0, E0), Stein's lemma gives E[f*·h] = E[f*·y] − E0·E[∂f/∂y] without knowing h.
     """
@@ -33,7 +42,7 @@ def calibrate(estimate: Tensor, raw: Tensor, raw_variance: Tensor, divergence: T
     # The channel's energy ‖y‖² − E0, less the part that the estimate explains, rearranged so that nothing cancels.
     residual = energy(raw - scale * estimate).mean(-2, keepdim=True)
     error = residual + raw_variance * (2 * scale * divergence - 1)
-    return scale * estimate, error.relu().sum(-1, keepdim=True)
+    return scale * estimate, error.relu()
 
 
 class SoftUplink(nn.Module):
@@ -41,7 +50,8 @@ class SoftUplink(nn.Module):
 
     Gain and variance are those of `equalized_response`, from what the receiver knows: its estimate, its matrix,
     N0, and the variance on each antenna, which the gain control measures. The estimator's shrinkage and error come
-    from the pilots by Stein's lemma, for which the estimator is called a second time.
+    from the pilots by Stein's lemma, for which any estimator but BEACHES is called twice more.
+    Hooks on the parts of `uplink` run, but not those on `uplink` itself.
 
     Args:
         uplink: With any estimator, equalizer and power control, and an `ADC`.
@@ -101,11 +111,13 @@ class SoftUplink(nn.Module):
             gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / users
         else:
             raw_variance = per_matrix(noise_variance, channel) / users
-        probe = _PROBE_STEP * raw_variance.clamp(min=smallest_divisor(raw)).sqrt() * _chirps(raw)
-        change = uplink.estimator(raw + probe, noise_variance / users) - reception.estimate
-        divergence = (change / probe).real.mean(-2, keepdim=True)
-        estimate, error = calibrate(reception.estimate, raw, raw_variance, divergence)
-        return linear_response(estimate, reception.matrix, gain, noise + gain.square() * error)
+        divergence = _divergence(uplink.estimator, raw, noise_variance / users)
+        estimate, error = _calibrate(reception.estimate, raw, raw_variance, divergence)
+        noise = noise + gain.square() * error.sum(-1, keepdim=True)
+        own, variance = linear_response(estimate, reception.matrix, gain, noise)
+        # A UE's own gain is known only as well as the pilots show it, however small the estimate's error is.
+        doubt = (raw_variance - error).relu().mT * (energy(reception.matrix) @ gain.square())
+        return own, variance + doubt[..., 0]
 
     def extra_repr(self) -> str:
         return f"max_log={self.max_log}"
