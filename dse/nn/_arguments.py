@@ -92,7 +92,7 @@ def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
     last = len(tables[0]) - 1
     position = position.clamp(0, last)
-    below = position.long().clamp(0, last - 1)
+    below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
     above, weight = below + 1, position - below
     moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
     return [torch.lerp(take(table, below), take(table, above), weight) for table in moved]

@@ -1,7 +1,7 @@
 """The ADCs as a gain and added distortion (Bussgang), and what a linear equalizer makes of both."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dse.nn._arguments import (
     MAX_BITS,
@@ -50,7 +50,7 @@ def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> tuple[Te
     return gain + (above[0] - below[0]) * change, distortion * (1 + log_ratio * change)
 
 
-def linearize(adc: ADC | None, channel: Tensor, noise_variance: Scalar) -> Tensor:
+def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) -> Tensor:
     """Return [2, ..., B′, 1]: each converter's gain, and the variance of its noise plus distortion.
 
     Of the channel, only the received variance on each antenna matters.
@@ -62,7 +62,7 @@ def linearize(adc: ADC | None, channel: Tensor, noise_variance: Scalar) -> Tenso
     if adc is None or is_infinite(adc.bits):
         return torch.stack([torch.ones_like(noise), noise])
     setting = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
-    step = adc.step(setting) / (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+    step = adc.step(setting) / (variance / 2).clamp_min_(smallest_divisor(variance)).sqrt()
     bits, unit_step = round_through(adc.bits), adc.unit_step(step)
     if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
         gain, distortion = _learned_response(step, bits, unit_step)
@@ -74,10 +74,9 @@ def linearize(adc: ADC | None, channel: Tensor, noise_variance: Scalar) -> Tenso
 def linear_response(channel: Tensor, matrix: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return each UE's gain and the variance of all else [..., U], for the converters of `linearize`."""
     coupling = matrix @ (gain * channel)
-    # Summing the others, rather than subtracting the UE's own share, keeps float32 right at a high SINR.
-    others = 1 - torch.eye(coupling.shape[-1], dtype=noise.dtype, device=noise.device)
-    interference = (energy(coupling) * others).sum(-1)
-    return coupling.diagonal(dim1=-2, dim2=-1), interference + (energy(matrix) @ noise)[..., 0]
+    own = coupling.diagonal(dim1=-2, dim2=-1)
+    interference = (energy(coupling).sum(-1) - energy(own)).relu()
+    return own, interference + (energy(matrix) @ noise)[..., 0]
 
 
 def equalized_response(

@@ -101,7 +101,7 @@ class SoftUplink(nn.Module):
 
     def _response(self, reception: Reception) -> tuple[Tensor, Tensor]:
         uplink, channel, noise_variance = self.uplink, reception.channel, reception.noise_variance
-        converters = linearize(uplink.adc, channel, noise_variance)  # type: ignore[arg-type]  # refuses other modules
+        converters = linearize(uplink.adc, channel, noise_variance)
         gain, noise = converters[0], converters[1]
         if uplink.estimator is None:
             return linear_response(channel, reception.matrix, gain, noise)
