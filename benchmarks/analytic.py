@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, show
 from dse import evaluate_designs, load_scenario
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 
 
 def run(options: Options) -> None:

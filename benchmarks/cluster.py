@@ -8,7 +8,7 @@ from benchmarks.common import Options, show
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, Design, load_scenario
 from dse.measurement.system import System
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 
 
 def run(options: Options) -> None:

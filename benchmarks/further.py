@@ -5,7 +5,7 @@ from dse import Controller, evaluate_designs, load_scenario, run_grid
 from dse.nn import PowerModel
 from dse.report.tables import format_loss
 from dse.search.pareto import cheapest_within
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 
 _CASES = [
     ("los_16qam", 16, 0.1),

@@ -8,7 +8,7 @@ from multiprocessing import get_context
 from benchmarks.common import Options, show
 from dse import load_scenario
 from dse.measurement.system import System
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 
 
 def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.common import Options, lookup, search, show
 from dse import load_scenario
 from dse.measurement.system import System
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 from dse.search.validation import hypervolume_ratios, validate
 
 _MARKS = (20, 40, 60, 120)

@@ -18,7 +18,7 @@ from dse.measurement.crossing import half_width
 from dse.measurement.evaluator import Evaluator
 from dse.measurement.system import System
 from dse.measurement.thresholds import ThresholdFinder
-from dse.search.space import design_space
+from dse.receivers.design import design_space
 from dse.simulation.blocks import stack_blocks
 from dse.simulation.simulator import Simulator
 

@@ -11,11 +11,14 @@ from dse.errors import InputError
 
 if TYPE_CHECKING:
     from dse.campaign.controller import Controller, NoDesignError
-    from dse.campaign.exploration import Run, run_grid, run_study
+    from dse.campaign.evaluation import evaluate_designs
+    from dse.campaign.exploration import run_grid, run_study
+    from dse.campaign.runs import Run, load_run
     from dse.campaign.tuning import tune_design
-    from dse.measurement.results import Result
-    from dse.measurement.system import Compute, evaluate_designs
+    from dse.compute.settings import Compute
     from dse.receivers.design import Design
+    from dse.receivers.receiver import Receiver
+    from dse.receivers.results import Result
     from dse.report.figures import front_figure
     from dse.scenario import Scenario, load_scenario
     from dse.search.pareto import pareto_front
@@ -28,12 +31,14 @@ __all__ = [
     "Design",
     "InputError",
     "NoDesignError",
+    "Receiver",
     "Result",
     "Run",
     "Scenario",
     "__version__",
     "evaluate_designs",
     "front_figure",
+    "load_run",
     "load_scenario",
     "pareto_front",
     "run_grid",
@@ -44,14 +49,17 @@ __getattr__ = lazy_exports(
     __name__,
     {
         "dse.campaign.controller": ["Controller", "NoDesignError"],
-        "dse.campaign.exploration": ["Run", "run_grid", "run_study"],
+        "dse.campaign.evaluation": ["evaluate_designs"],
+        "dse.campaign.exploration": ["run_grid", "run_study"],
+        "dse.campaign.runs": ["Run", "load_run"],
         "dse.campaign.tuning": ["tune_design"],
-        "dse.simulation.analytic": ["AnalyticBER"],
+        "dse.compute.settings": ["Compute"],
         "dse.receivers.design": ["Design"],
-        "dse.measurement.results": ["Result"],
-        "dse.measurement.system": ["Compute", "evaluate_designs"],
+        "dse.receivers.receiver": ["Receiver"],
+        "dse.receivers.results": ["Result"],
         "dse.report.figures": ["front_figure"],
         "dse.scenario": ["Scenario", "load_scenario"],
         "dse.search.pareto": ["pareto_front"],
+        "dse.simulation.analytic": ["AnalyticBER"],
     },
 )

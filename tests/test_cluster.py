@@ -1,3 +1,4 @@
+import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,8 +12,8 @@ import psutil
 
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, InputError, run_grid
-from dse.compute import cluster
-from dse.measurement.system import System
+from dse.compute import cluster, devices
+from dse.measurement.experiment import Experiment
 from dse.receivers.design import Design
 
 
@@ -42,10 +43,11 @@ def test_a_cluster_gives_the_same_grid_even_when_a_worker_is_killed(small, tmp_p
         assert result.result(timeout=120) == grid(longer, "here")
 
 
-def test_a_local_cluster_listens_on_loopback_only(small):
-    probes = [(Design(3, 3, 31), 2)]
-    with System(small, Compute(workers=2)) as system, System(small) as here:
-        assert (system.reference(2).counter.errors(probes, 32) == here.reference(2).counter.errors(probes, 32)).all()
+def test_a_local_cluster_listens_on_loopback_only_and_leaves_the_environment_alone(small):
+    before = dict(os.environ)
+    with Experiment(small, compute=Compute(workers=2)) as there, Experiment(small) as here:
+        assert there.evaluator(2).evaluate([Design(3, 3, 31)]) == here.evaluator(2).evaluate([Design(3, 3, 31)])
+        assert dict(os.environ) == before
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         addresses = [c.laddr.ip for process in processes for c in process.net_connections() if c.status == "LISTEN"]
     assert len(addresses) >= 3
@@ -63,5 +65,5 @@ def test_a_missing_scheduler_is_named(small, tmp_path, monkeypatch):
 
 def test_workers_spread_over_the_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert [cluster.own_device(torch.device("cuda"), rank).index for rank in range(3)] == [0, 1, 0]
-    assert cluster.own_device(torch.device("cuda:1"), 0).index == 1
+    assert [devices.own_device(torch.device("cuda"), rank).index for rank in range(3)] == [0, 1, 0]
+    assert devices.own_device(torch.device("cuda:1"), 0).index == 1

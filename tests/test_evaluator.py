@@ -1,4 +1,5 @@
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -10,12 +11,14 @@ from scipy.stats import beta, norm
 from torch import nn
 
 from dse import AnalyticBER, Design, InputError, evaluate_designs, load_scenario
-from dse.compute.engine import ThreadEngine
-from dse.measurement.control import controlled
-from dse.measurement.crossing import bracket, half_width, leave_one_out, search_lattice
-from dse.measurement.system import System
+from dse.compute.workers import Threads
+from dse.measurement.control import fitted_slopes
+from dse.measurement.crossing import bracket, search_lattice
+from dse.measurement.experiment import Experiment
+from dse.measurement.jackknife import half_width, leave_one_out
 from dse.nn import ADC, BEACHES, QAM, Uplink
-from dse.search.space import design_space
+from dse.receivers.design import design_space
+from dse.simulation.importance import pick
 
 INF = math.inf
 
@@ -45,10 +48,8 @@ def test_a_design_gets_the_same_result_alone_in_a_grid_and_on_any_number_of_thre
     scenario = small.replace(users=2, precision_db=0.06)
     designs, rows = design_space(scenario), {}
     for threads in (1, 3):
-        engine = ThreadEngine(threads)
-        system = System(scenario, engine=engine)
-        rows[threads] = system.evaluator(system.reference(2)).evaluate(designs)
-        engine.close()
+        with closing(Threads(threads)) as workers:
+            rows[threads] = Experiment(scenario, workers=lambda: workers).evaluator(2).evaluate(designs)
     assert rows[1] == rows[3]
     assert len({row.symbols for row in rows[1]}) > 1
     assert all(row.loss_ci_db <= max(0.06, 0.05 * row.loss_db) for row in rows[1])
@@ -69,17 +70,27 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
 
 def test_the_jackknife_of_a_mean_is_students_interval():
     errors = np.array([3, 9, 4, 8, 6])
-    assert half_width(leave_one_out(errors, 5)) == pytest.approx(2.7764 * errors.std(ddof=1) / math.sqrt(5), rel=1e-4)
-    assert half_width(leave_one_out(errors[:1], 1)) == INF
+    assert half_width(leave_one_out(errors)) == pytest.approx(2.7764 * errors.std(ddof=1) / math.sqrt(5), rel=1e-4)
+    assert half_width(leave_one_out(errors[:1])) == INF
 
 
 def test_the_control_variate_adds_no_bias_even_with_heavy_tails():
     random = np.random.default_rng(0)
     control = 20 * random.exponential(size=(40_000, 16))
     errors = control**2 / 40 + random.normal(size=control.shape)  # mean 20
-    means = controlled(errors, control, np.full_like(control, 20)).mean(1)
+    means = (errors - fitted_slopes(errors, control) * (control - 20)).mean(1)
     assert abs(means.mean() - 20) < 3 * means.std() / 200
     assert means.std() < 0.7 * errors.mean(1).std()
+
+
+@pytest.mark.parametrize("risk", [[0, 0, 0, 0, 0, 0], [0.5, 1e-4, 0, 0.02, 0.4, 1e-3], [0, 0, 1, 0, 0, 0]])
+def test_preferred_samples_are_weighted_back_without_bias(risk, generator):
+    chosen, weights = pick(torch.tensor(risk, dtype=torch.float64).expand(40_000, -1), 3, generator)
+    assert (chosen.diff() > 0).all()
+    shares = torch.zeros(6, dtype=torch.float64).index_add(0, chosen.flatten(), weights.flatten()) / chosen.numel()
+    assert shares.tolist() == pytest.approx([1 / 6] * 6, rel=0.04)
+    times = torch.bincount(chosen.flatten())
+    assert times[np.argmax(risk)] > 2 * times[np.argmin(risk)] or not any(risk)
 
 
 def test_an_error_floor_is_unreachable(small):
@@ -128,8 +139,8 @@ def test_the_analytic_module_is_differentiable(generator):
 
 
 def test_a_budget_takes_more_samples_only_where_it_is_straddled(small):
-    with System(small) as system:
-        evaluator = system.evaluator(system.reference(4))
+    with Experiment(small) as experiment:
+        evaluator = experiment.evaluator(4)
         near, far = evaluator.evaluate([Design(3, 3, 32), Design(5, 4, 32)])
         again = evaluator.evaluate([near.design, far.design], budget_db=near.loss_db)
     assert again[0].loss_ci_db < near.loss_ci_db

@@ -15,18 +15,10 @@ import dse as package
 from dse import channels, nn
 
 ROOT = Path(__file__).parents[1]
-BASICS = {"errors", "limits", "redaction", "_lazy", "_version"}
+BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code"}
 LAYERS = [
-    "nn",
-    "scenario",
-    "channels",
-    "receivers",
-    "simulation",
-    "compute",
-    "measurement",
-    "search",
-    "report",
-    "campaign",
+    *("nn", "scenario", "channels", "receivers", "learning", "compute", "simulation", "measurement"),
+    *("search", "report", "campaign", "cli"),
 ]
 
 
@@ -40,6 +32,7 @@ def imported_parts(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_flow_one_way(layer):
     allowed = {"nn"} if layer == "nn" else BASICS | set(LAYERS[: LAYERS.index(layer) + 1])
+    allowed = BASICS | {"compute"} if layer == "compute" else allowed  # it knows nothing of radio
     for path in (ROOT / "dse" / layer).rglob("*.py"):
         assert path.name == "__main__.py" or imported_parts(path) <= allowed, path
 

@@ -9,8 +9,8 @@ import pytest
 
 from dse import Controller, Design, InputError, NoDesignError, Result, run_grid
 from dse.campaign.reproduction.decisions import derive_baseline, pick_designs
+from dse.measurement.tallies import Tallies
 from dse.nn import PowerModel
-from dse.simulation.simulator import Simulator
 
 SLICE = ["--users", "16", "--q", "3,7", "--k", "3,6", "--active-antennas", "256", "--precision-db", "0.15"]
 
@@ -40,7 +40,7 @@ def test_the_paper_command(dse, monkeypatch):
         choice = Controller("paper", scenario=row["scenario"]).pick(16, float(row["max_loss_db"]))
         assert choice.power_w == float(row["power_w"])
     assert "--scenario" in dse.refuses("pick", "paper", "--users", 16, "--max-loss", 1)
-    monkeypatch.setattr(Simulator, "count", lambda *_: pytest.fail("it simulated again"))
+    monkeypatch.setattr(Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
     assert dse("paper", *SLICE, "--out", "paper").out == result.out
 
 

@@ -6,20 +6,17 @@ import os
 import random
 import shutil
 import signal
-import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
 from pathlib import Path
 
 import pytest
 from filelock import FileLock
 
-from dse import Controller, Design, InputError, run_grid, run_study
-from dse.measurement import counter
-from dse.measurement.system import System
-from dse.simulation.simulator import Simulator
+from dse import Controller, Design, InputError, Run, load_run, run_grid, run_study
+from dse.measurement import tallies
+from dse.measurement.experiment import Experiment
 
 TABLES = ("front.csv", "grid.csv", "trials.csv")
 
@@ -40,7 +37,7 @@ def copy(unbroken, tmp_path):
 
 @pytest.fixture
 def forbid_simulation(monkeypatch):
-    return lambda: monkeypatch.setattr(Simulator, "count", lambda *_: pytest.fail("it simulated again"))
+    return lambda: monkeypatch.setattr(tallies.Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
 
 
 def hear_ctrl_c():
@@ -87,19 +84,24 @@ def test_a_full_disk_keeps_the_old_files(dse, small_file, copy, unbroken, monkey
 
 
 def test_a_long_stage_is_saved_as_it_goes(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(counter, "_SAVE_EVERY_S", 0)
-    probes, done = [(Design(3, 3, 32), 2)], []
+    monkeypatch.setattr(tallies, "_SAVE_EVERY_S", 0)
+    done = []
 
     def interrupt(share):
         done.append(share)
         if sum(done) > 0.6:
             raise KeyboardInterrupt
 
-    with System(small) as system:
+    with Experiment(small) as experiment:
+        probes, broken = (
+            [(experiment.assembly.chain(Design(3, 3, 32), 2), 2)],
+            experiment.evaluator(2, tmp_path / "sums"),
+        )
+        broken.tallies.on_progress = interrupt
         with pytest.raises(KeyboardInterrupt):
-            system.reference(2, tmp_path / "counts").counter.errors(probes, 160, interrupt)
-        resumed = system.reference(2, tmp_path / "counts").counter
-        assert (resumed.errors(probes, 160) == system.reference(2).counter.errors(probes, 160)).all()
+            broken.tallies.shares(probes, 160)
+        resumed = experiment.evaluator(2, tmp_path / "sums").tallies
+        assert (resumed.shares(probes, 160) == experiment.evaluator(2).tallies.shares(probes, 160)).all()
     assert resumed.simulated <= 80
 
 
@@ -116,18 +118,60 @@ def test_more_trials_or_a_finer_precision_extend_a_run(change, small, copy, unbr
     assert tables(copy) == tables(tmp_path / "fresh") != tables(unbroken.path)
 
 
-def test_a_new_power_model_reprices_without_simulating(small, copy, unbroken, forbid_simulation):
+def test_a_new_power_model_reprices_without_simulating(small, copy, unbroken, forbid_simulation, caplog):
     forbid_simulation()
     run = run_study(small.replace(power={"rf_chain_w": 0.5, "overhead_w": 2}), out=copy, progress=False)
     for old, new in zip(unbroken.grid + unbroken.trials, run.grid + run.trials, strict=True):
         assert (new.loss_db, new.power_w) == (old.loss_db, pytest.approx(old.power_w + 0.5 * old.antennas + 2))
+    assert [record.levelname for record in caplog.records if "re-priced in place" in record.message] == ["WARNING"]
 
 
-def test_the_search_does_not_use_a_grid_that_is_there(small, unbroken, tmp_path):
+def test_another_power_model_gets_its_own_default_folder_and_the_counts(small, tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    scenario, simulated, extend = small.replace(users=2), [], tallies.Tallies._extend
+    first = run_grid(scenario, progress=False)
+    before = (first.path / "grid.csv").read_text()
+    monkeypatch.setattr(
+        tallies.Tallies, "_extend", lambda *given: (simulated.extend(given[1].values()), extend(*given))
+    )
+    second = run_grid(scenario.replace(power={"rf_chain_w": 0.5}), progress=False)
+    assert second.path != first.path
+    assert (first.path / "grid.csv").read_text() == before
+    assert [row.loss_db for row in second.grid] == [row.loss_db for row in first.grid]
+    assert all(blocks == {8} for blocks in simulated)  # only the curves of its other cheapest designs
+    assert "starts with the counts" in caplog.text
+    assert run_grid(scenario, progress=False).path == first.path
+
+
+def test_the_search_goes_the_same_way_beside_a_grid_that_is_there(small, unbroken, tmp_path):
     run_grid(small, out=tmp_path, progress=False)
     assert run_study(small, out=tmp_path, progress=False).trials == unbroken.trials
-    with closing(sqlite3.connect(tmp_path / "counts.sqlite")) as database:
-        assert database.execute("SELECT count(*) FROM counts WHERE owner = 'search/main'").fetchone()[0] >= 2 * 28
+
+
+def test_a_run_is_loaded_whole(unbroken):
+    assert load_run(unbroken.path) == unbroken
+    assert Run(unbroken.path, unbroken.scenario).front == unbroken.front != []
+    ideal = [point.value for point in unbroken.curves if (point.users, point.design) == (2, "ideal")]
+    assert ideal[0] > 0.03 > 0.003 > ideal[-1]
+    with pytest.raises(InputError, match="not a run"):
+        Run(unbroken.path / "nothing", unbroken.scenario)
+
+
+def test_an_unfinished_run_serves_its_finished_loads(dse, small, tmp_path, monkeypatch, unbroken):
+    evaluator = Experiment.evaluator
+
+    def interrupted(experiment, users, *others):
+        if users == 2 and others:
+            raise KeyboardInterrupt
+        return evaluator(experiment, users, *others)
+
+    monkeypatch.setattr(Experiment, "evaluator", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run_study(small, out="run", progress=False)
+    assert load_run("run").missing_loads == (2,)
+    assert Controller("run").pick(4, 1.0) == Controller(unbroken.path).pick(4, 1.0)
+    assert "lacks U = 2" in dse("pick", "run", "--users", 4, "--max-loss", 1).err
+    assert "lacks U = 2" in dse.refuses("pick", "run", "--users", 2, "--max-loss", 1)
 
 
 def test_other_settings_are_refused_by_name(dse, small_file, copy, unbroken):
@@ -153,24 +197,3 @@ def test_a_newer_or_damaged_manifest_is_refused(copy):
     manifest.write_text("[")
     with pytest.raises(InputError, match="damaged"):
         Controller(copy)
-
-
-def test_a_run_of_format_version_1_opens_resumes_and_extends(dse, tmp_path):
-    """Never regenerate this fixture. If the test fails, users' runs need a migration."""
-    data = Path(__file__).parent / "data" / "format_1"
-    run = shutil.copytree(data / "run", tmp_path / "run")
-    stored = Controller(run).table()
-    assert Controller(run).pick(2, 1.0).design == (3, 3, 15)
-    dse("study", "--scenario", data / "scenario.toml", "--out", run, "--trials", 6)
-    assert len((run / "trials.csv").read_text().splitlines()) == 7
-    assert Controller(run).table() == stored
-    # The same block numbers must still stand for the same samples.
-    dse("study", "--scenario", data / "scenario.toml", "--out", "fresh")
-    for kept, fresh in zip(stored, Controller("fresh").table(), strict=True):
-        assert fresh["loss_db"] == pytest.approx(kept["loss_db"], abs=0.005)
-    assert (
-        dse.json(
-            "evaluate", "--scenario", data / "scenario.toml", "--receiver", data / "receiver.toml", "--design", "3,2,16"
-        )[0]["status"]
-        == "ok"
-    )

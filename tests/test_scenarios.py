@@ -69,7 +69,7 @@ def test_any_value_gives_a_scenario_or_a_message(load, key, value):
 
 @given(st.sets(st.integers(1, 300), min_size=1))
 def test_ranges_round_trip(numbers):
-    assert whole_numbers(as_range(tuple(sorted(numbers)))) == tuple(sorted(numbers))
+    assert whole_numbers(as_range(tuple(sorted(numbers))), 8192, "antennas") == tuple(sorted(numbers))
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from optuna.trial import TrialState
 
 from dse import Result, load_scenario, pareto_front
-from dse.measurement.results import power_model, price
+from dse.receivers.design import design_axes, design_space
+from dse.receivers.power import PriceList
 from dse.search.optuna_search import Search
 from dse.search.pareto import cheapest_within, hypervolume
-from dse.search.space import design_space
+from dse.search.problem import Problem
 from dse.search.validation import validate
 
 INF = math.inf
@@ -55,11 +56,11 @@ class World:
     def __init__(self, **settings):
         self.scenario = load_scenario("nlos_qpsk", users=16, **settings)
         self.storage, self.asked, random = optuna.storages.InMemoryStorage(), [], np.random.default_rng(0)
-        model = power_model(self.scenario.power)
+        prices = PriceList(self.scenario.power)
         self.rows = {}
         for design in design_space(self.scenario):
             loss = 1.15 * self.estimate([design])[0] + random.normal(0, 0.008)
-            self.rows[design] = row(price(model, design, 16)[0], loss if loss < 4 else INF, design)
+            self.rows[design] = row(prices(design, 16).total_w, loss if loss < 4 else INF, design)
 
     def estimate(self, designs):
         return [7 * 3.2**-q + 9 * 3.6**-k + 11 * math.log10(256 / antennas) for q, k, antennas in designs]
@@ -71,7 +72,9 @@ class World:
                 raise KeyboardInterrupt
             return [self.rows[design] for design in designs]
 
-        return Search(self.scenario.replace(trials=trials), 16, evaluate, self.estimate, self.storage, "study").run()
+        space = design_axes(self.scenario), list(self.rows), [r.power_w for r in self.rows.values()]
+        problem = Problem(self.scenario.replace(trials=trials), 16, *space, evaluate, self.estimate, estimate_fits=True)
+        return Search(problem, self.storage, "study").run()
 
     @property
     def study(self):

@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 from dse import evaluate_designs, load_scenario
+from dse.receivers.design import design_space
 from dse.scenario import builtin_scenarios
 from dse.scenario.tuning import load_tuning
 from dse.search.pareto import cheapest_within
-from dse.search.space import design_space
 
 
 def test_the_descent_finds_the_grids_best_design(dse):

@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dse.campaign.manifest import Manifest
+from dse.campaign.runs import load_run
 from dse.errors import InputError
-from dse.measurement.results import Result, power_model, price
-from dse.receivers.design import Design, as_design
-from dse.report.files import read_results, to_json, write_atomically, write_csv
-from dse.scenario import Scenario, builtin_scenarios
-from dse.scenario.toml_files import shipped_name
-from dse.search.baseline import cheapest_fixed_design, straddles
+from dse.receivers.design import Design, KnobValue, as_design
+from dse.receivers.power import Price, PriceList, own_parts_w, with_price
+from dse.receivers.results import Result
+from dse.report.files import to_json, write_atomically, write_csv
+from dse.report.notes import choice_notes, missing_loads_note
+from dse.search.baseline import cheapest_fixed_design
 from dse.search.pareto import at_load, cheapest_within
 
 BUDGETS_DB = (0.1, 0.5, 1.0, 1.5)
@@ -41,10 +42,18 @@ class Choice:
     loss_ci_db: float
     simulated_users: int
     note: str
+    knobs: dict[str, KnobValue] = field(default_factory=dict, hash=False)
 
     @property
     def design(self) -> Design:
-        return Design(self.q, self.k, self.antennas)
+        return Design(self.q, self.k, self.antennas, **self.knobs)
+
+
+def choice_record(choice: Choice) -> dict[str, Any]:
+    """Return a choice by the columns of the look-up table."""
+    record = dataclasses.asdict(choice)
+    knobs = record.pop("knobs")
+    return record | knobs
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ class Saving:
 
 
 class Controller:
-    """A look-up table from a finished run. It simulates nothing.
+    """A look-up table from a run's finished loads. It simulates nothing, and runs no code of the run's receiver.
 
     Args:
         run: The folder of a study, a grid or `dse paper`. A study's grid is used if it has one.
@@ -74,32 +83,31 @@ class Controller:
     """
 
     def __init__(self, run: str | Path, *, scenario: str | None = None, power: Mapping[str, Any] | None = None) -> None:
-        folder = Path(run).expanduser()
-        manifest = Manifest.read(folder)
-        self._baseline: Design | None = None
-        if manifest.command == "paper":
-            name = shipped_name(scenario or "", "studies")
-            if name is None:
+        stored = load_run(run, scenario=scenario)
+        manifest = Manifest.read(stored.path)
+        if not stored.rows:
+            raise InputError(f"{stored.path} has finished no load yet. Run its command again to go on.")
+        self._settings = stored.scenario.replace(power=dict(power or {}))
+        self._receiver, self._missing = manifest.receiver, stored.missing_loads
+        self._baseline = Design(*manifest.baseline) if manifest.baseline else None
+        for part, names in self._receiver.power.items():
+            if "scenario" in names and self._settings.power != stored.scenario.power:
                 raise InputError(
-                    f"{folder} holds four scenarios. Choose one with --scenario: {', '.join(builtin_scenarios())}."
+                    f"the power '{part}' of receiver '{self._receiver.name}' depends on the scenario, so only its code "
+                    "can re-price it. Run the study again with the new power model: that simulates nothing anew."
                 )
-            table = folder / "designs.csv"
-            self._baseline = Design(*manifest.baseline) if manifest.baseline else None
-        else:
-            name, own = None, manifest.scenario.name
-            if scenario not in (None, own) and shipped_name(scenario or "", "studies") != own:
-                raise InputError(f"{folder} is a run of {own}, not of {scenario}.")
-            table = folder / "grid.csv" if (folder / "grid.csv").exists() else folder / "trials.csv"
-        if not manifest.complete or not table.exists():
-            raise InputError(f"{folder} is not finished. Run its command again to finish it.")
-        self._settings: Scenario = manifest.scenario.replace(power=dict(power or {}))
-        self._power = power_model(self._settings.power)
-        self._rows = [self._priced(row) for row in read_results(table, name)]
+        self._prices = PriceList(self._settings.power)
+        self._rows = [with_price(row, self._price(row, row.users)) for row in stored.rows]
 
     @property
     def loads(self) -> tuple[int, ...]:
         """The loads that were simulated."""
-        return self._settings.users
+        return tuple(users for users in self._settings.users if users not in self._missing)
+
+    @property
+    def missing_loads(self) -> tuple[int, ...]:
+        """The loads that an unfinished run has not come to."""
+        return self._missing
 
     @property
     def pilots(self) -> str:
@@ -112,26 +120,28 @@ class Controller:
         """
         if not math.isfinite(max_loss_db):
             raise InputError(f"the loss budget must be a finite number of dB, not {max_loss_db}.")
-        if not 1 <= users <= self.loads[-1] or users % 1:
-            raise InputError(
-                f"the load must be a whole number from 1 to {self.loads[-1]}, the run's highest, not {users}."
-            )
-        simulated = next(load for load in self.loads if load >= users)
+        if not 1 <= users <= (highest := self._settings.users[-1]) or users % 1:
+            raise InputError(f"the load must be a whole number from 1 to {highest}, the run's highest, not {users}.")
+        simulated = next(load for load in self._settings.users if load >= users)
+        if simulated in self._missing:
+            raise InputError(f"U = {simulated} has no results yet. {missing_loads_note(self._missing)}")
         rows = at_load(self._rows, simulated)
         row = cheapest_within(rows, max_loss_db)
         if row is None:
             least = min(other.loss_db for other in rows)
-            hint = f"the least loss is {least:.3f} dB" if math.isfinite(least) else "none reaches the target BER"
+            hint = f"the least loss is {least:.3f} dB" if math.isfinite(least) else "none reaches the target"
             raise NoDesignError(f"no design meets {max_loss_db:g} dB at U = {simulated}: {hint}.")
-        notes = [f"U = {users} was not simulated, so this is the design for the next higher load, U = {simulated}."] * (
-            simulated != users
+        notes = choice_notes(row, max_loss_db, self._settings)
+        if simulated != users:
+            notes.insert(
+                0, f"U = {users} was not simulated, so this is the design for the next higher load, U = {simulated}."
+            )
+            if parts := [part for part, names in self._receiver.power.items() if "users" in names]:
+                notes.insert(1, f"Its {' and '.join(parts)} power is that load's too.")
+        watts = self._price(row, users).total_w
+        return Choice(
+            users, max_loss_db, *row.design, watts, row.loss_db, row.loss_ci_db, simulated, " ".join(notes), row.knobs
         )
-        if row.status == "estimate":
-            notes.append("The loss is an analytic estimate.")
-        elif straddles(row, max_loss_db):
-            notes.append("The loss's interval straddles the budget.")
-        watts = price(self._power, row.design, users)[0]
-        return Choice(users, max_loss_db, *row.design, watts, row.loss_db, row.loss_ci_db, simulated, " ".join(notes))
 
     def table(self, budgets_db: Sequence[float] = BUDGETS_DB) -> list[dict[str, Any]]:
         """Return a record for each simulated load and budget. Where no design fits, its values are None."""
@@ -139,9 +149,9 @@ class Controller:
         for users in self.loads:
             for budget in budgets_db:
                 try:
-                    records.append(dataclasses.asdict(self.pick(users, budget)))
+                    records.append(choice_record(self.pick(users, budget)))
                 except NoDesignError as error:
-                    empty = dict.fromkeys(field.name for field in dataclasses.fields(Choice))
+                    empty = dict.fromkeys(self._columns())
                     records.append(empty | {"users": users, "max_loss_db": budget, "note": str(error)})
         return records
 
@@ -151,7 +161,7 @@ class Controller:
         if path.suffix.lower() == ".json":
             write_atomically(path, to_json(records))
         elif path.suffix.lower() == ".csv":
-            write_csv(path, [field.name for field in dataclasses.fields(Choice)], records)
+            write_csv(path, self._columns(), records)
         else:
             raise InputError(f"cannot tell the format of {path}: its name must end in .csv or .json.")
 
@@ -168,17 +178,30 @@ class Controller:
             raise InputError("a traffic mix needs shares that are finite, not negative, and not all zero.")
         shares = {users: share / total for users, share in traffic.items() if share}
         adaptive = sum(share * self.pick(users, max_loss_db).power_w for users, share in shares.items())
-        fixed = (
-            as_design(baseline, self._settings.antennas)
-            if baseline
-            else self._baseline or cheapest_fixed_design(self._rows, max_loss_db)
-        )
+        if baseline:
+            fixed: Design | None = as_design(baseline, self._settings.antennas, self._receiver.knobs)
+        elif self._missing:
+            raise InputError(f"the baseline depends on all loads, so name one. {missing_loads_note(self._missing)}")
+        else:
+            fixed = self._baseline or cheapest_fixed_design(self._rows, max_loss_db)
         if fixed is None:
             raise NoDesignError(f"no fixed design of this run meets {max_loss_db:g} dB at every load. Name a baseline.")
-        return Saving(
-            adaptive, sum(share * price(self._power, fixed, users)[0] for users, share in shares.items()), fixed
-        )
+        return Saving(adaptive, sum(share * self._fixed_watts(fixed, users) for users, share in shares.items()), fixed)
 
-    def _priced(self, row: Result) -> Result:
-        total, adc, equalizer = price(self._power, row.design, row.users)
-        return dataclasses.replace(row, power_w=total, adc_power_w=adc, eq_power_w=equalizer)
+    def _columns(self) -> list[str]:
+        return [*(column.name for column in dataclasses.fields(Choice)[:-1]), *self._receiver.knobs]
+
+    def _price(self, row: Result, users: int) -> Price:
+        return self._prices(row.design, users, own_parts_w(row, tuple(self._receiver.power)))
+
+    def _fixed_watts(self, design: Design, users: int) -> float:
+        if not self._receiver.power:
+            return self._prices(design, users).total_w
+        simulated = next(load for load in self.loads if load >= users)
+        for row in at_load(self._rows, simulated):
+            if row.design == design:
+                return self._price(row, users).total_w
+        raise InputError(
+            f"the run has no design {design} at U = {simulated}, and only the code of receiver "
+            f"'{self._receiver.name}' could price it. Name a baseline that the run has."
+        )

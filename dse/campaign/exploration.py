@@ -1,52 +1,44 @@
 """The study and the grid: all loads of a scenario, from the settings to a folder of results."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 from optuna.storages import BaseStorage
-from tqdm.auto import tqdm
 
-from dse.campaign.folder import RunFolder, open_run
-from dse.campaign.manifest import Kind, Manifest, short_hash
-from dse.campaign.outputs import BerCurves, write_outputs
-from dse.campaign.progress import progress_bar
+from dse.campaign.description import describe
+from dse.campaign.folder import RunFolder, open_run, run_path
+from dse.campaign.manifest import MANIFEST, Kind, Manifest, short_hash
+from dse.campaign.outputs import write_outputs
+from dse.campaign.progress import Bar, load_weights, progress_bar
+from dse.campaign.runs import Run, stored_run, write_tables
+from dse.compute.settings import Compute
+from dse.errors import InputError
 from dse.measurement.evaluator import Evaluator
-from dse.measurement.results import Result
-from dse.measurement.system import Compute, System, warn_if_imprecise
+from dse.measurement.experiment import Experiment, warn_if_imprecise
+from dse.measurement.meter import Meter
+from dse.receivers.power import with_price
+from dse.receivers.receiver import Receiver
+from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
-from dse.report.files import read_results
 from dse.report.tables import CLOSING_BUDGETS_DB
 from dse.scenario import Scenario, load_scenario
 from dse.search.optuna_search import Search
-from dse.search.pareto import at_load, cheapest_within, pareto_front
-from dse.search.space import design_space
+from dse.search.pareto import at_load, cheapest_within
+from dse.search.problem import Problem
 from dse.search.storage import open_database, open_journal, optuna_session
 from dse.search.validation import Validation, validate
 
-# With more values of B′ than this, a search meets too few of them to prepare them all.
-_PREPARED_WIDTHS = 32
-
-
-@dataclass(frozen=True)
-class Run:
-    """A finished study or grid. `front` is the search's, or the grid's where there was no search."""
-
-    path: Path
-    scenario: Scenario
-    trials: list[Result] = field(default_factory=list, repr=False)
-    grid: list[Result] = field(default_factory=list, repr=False)
-    validation: list[Validation] = field(default_factory=list, repr=False)
-
-    @property
-    def front(self) -> list[Result]:
-        return pareto_front(self.trials or self.grid)
+_Row = TypeVar("_Row", Result, Validation, CurvePoint)
+_SEARCH_SHARE = 0.4  # of a load's time, where the grid follows
 
 
 def run_study(
     scenario: str | Path | Scenario,
     *,
+    receiver: Receiver | None = None,
     out: str | Path | None = None,
     validate: bool = True,
     storage: str | None = None,
@@ -56,104 +48,155 @@ def run_study(
     """Search each load with Optuna, and check the search against the grid. The same call resumes.
 
     Args:
+        receiver: Your own, with its knobs. Parts that it does not give are the scenario's.
         out: The run's folder, by default `runs/<scenario>-<hash of its settings>`.
         validate: Whether to evaluate the exhaustive grid too.
         storage: A database URL for the Optuna studies, in place of a journal file in the folder.
         progress: Whether to show progress bars.
     """
-    with System(load_scenario(scenario), compute) as system, optuna_session(storage):
-        return explore(system, "study", out, with_grid=validate, storage_url=storage, progress=progress)
+    with Experiment(load_scenario(scenario), receiver, compute) as experiment, optuna_session(storage):
+        return explore(experiment, "study", out, with_grid=validate, storage_url=storage, progress=progress)
 
 
 def run_grid(
     scenario: str | Path | Scenario,
     *,
+    receiver: Receiver | None = None,
     out: str | Path | None = None,
     compute: Compute | None = None,
     progress: bool = True,
 ) -> Run:
-    """Evaluate every design of the scenario's space at each load. The same call resumes."""
-    with System(load_scenario(scenario), compute) as system:
-        return explore(system, "grid", out, progress=progress)
+    """Evaluate every design of the space at each load. The same call resumes. The arguments are `run_study`'s."""
+    with Experiment(load_scenario(scenario), receiver, compute) as experiment:
+        return explore(experiment, "grid", out, progress=progress)
 
 
 def explore(
-    system: System,
+    experiment: Experiment,
     command: Kind,
     out: str | Path | None,
     *,
     with_grid: bool = True,
     storage_url: str | None = None,
     progress: bool = True,
+    needs_counts: bool = False,
 ) -> Run:
+    """With `needs_counts`, the folder's counts can be extended afterwards, even if its results needed no work."""
     storage = open_database(storage_url) if storage_url else None
-    # Before a folder is made: the engine must start, and the ideal receiver must cope with the highest load.
-    hardest = system.reference(system.scenario.users[-1])
-    if hardest.guess.ideal_snr_db == math.inf:
-        hardest.ideal_on(hardest.rules.first_stage)
-    with open_run(Manifest.describe(command, system), out) as folder:
-        system.scenario = scenario = folder.manifest.scenario
-        folder.manifest.storage = storage_url and without_passwords(storage_url)
-        # A grid that is already there must follow a new precision or power model.
-        with_grid = with_grid or (folder.path / "grid.csv").exists()
-        if command == "study":
-            storage = storage or open_journal(folder.path / "optuna.journal")
-        run, curves = Run(folder.path, scenario), {}
-        search_share = 0.0 if storage is None else 0.6 if with_grid else 1.0
-        with progress_bar(scenario.name, len(scenario.users), progress) as bar:
-            for users in scenario.users:
-                reference = system.reference(users, folder.counts)
-                if storage:
-                    evaluator = system.evaluator(reference, "search")
-                    run.trials.extend(_search(evaluator, folder, storage, bar, search_share))
-                if with_grid:
-                    evaluator = system.evaluator(reference, "grid")
-                    run.grid.extend(_grid(evaluator, folder, bar, 1 - search_share))
-                if storage and with_grid:
-                    seconds = [
-                        folder.manifest.seconds.get(f"{users}/{part}", 0.0) for part in ("search", "grid", "shared")
-                    ]
-                    run.validation.append(validate(at_load(run.trials, users), at_load(run.grid, users), *seconds))
-                curves[users] = _ber_curves(
-                    evaluator, at_load(run.grid or run.trials, users), simulate=not folder.manifest.repriced
-                )
-        write_outputs(folder.path, scenario, run.trials, run.grid, run.validation, curves)
+    wanted = describe(command, experiment)
+    path = run_path(wanted, out)
+    _check_loads(experiment, wanted, path)
+    with open_run(wanted, path, borrow_counts=out is None) as folder:
+        manifest, kept = folder.manifest, folder.manifest.scenario
+        experiment = experiment.changed(users=kept.users, precision_db=kept.precision_db, trials=kept.trials)
+        run = _results_so_far(folder, experiment)
+        with_grid = with_grid or bool(run.grid)  # one that is there must follow a new precision
+        manifest.complete &= not run.missing_loads and (bool(run.grid) or not with_grid)
+        if folder.has_old_samples and (needs_counts or not manifest.complete):
+            folder.renew_samples()
+            run = _results_so_far(folder, experiment)
+        write_tables(run)
+        manifest.storage = storage_url and without_passwords(storage_url)
+        manifest.write(path)
+        if not folder.has_old_samples:
+            storage = (storage or open_journal(path / "optuna.journal")) if command == "study" else None
+            weights = load_weights(kept.users)
+            with progress_bar(kept.name, progress) as bar:
+                for users in sorted(weights, key=weights.__getitem__):  # the quick ones first
+                    run = _Load(experiment, folder, users, bar, weights[users]).explored(run, storage, with_grid)
+                    write_tables(run)
+        write_outputs(run)
         folder.finish()
-    warn_if_imprecise(run.grid or run.trials, scenario)
+    warn_if_imprecise(run.rows, kept)
     return run
 
 
-def _grid(evaluator: Evaluator, folder: RunFolder, bar: tqdm, weight: float) -> list[Result]:
-    designs = design_space(evaluator.scenario)
-    bar.set_postfix_str(f"U = {evaluator.users}, grid of {len(designs):,} designs")
-    with folder.timed(f"{evaluator.users}/grid", lambda: evaluator.counter.simulated):
-        return evaluator.evaluate(designs, progress=lambda done: bar.update(done * weight / len(designs)))
+def _check_loads(experiment: Experiment, wanted: Manifest, path: Path) -> None:
+    """Before a folder is made, the workers must start, and the ideal receiver must cope with the loads."""
+    if not (path / MANIFEST).exists() or (experiment.has_named_loads and Manifest.read(path).left_out_loads):
+        wanted.left_out_loads = experiment.hopeless_loads()
+    else:
+        wanted.left_out_loads = Manifest.read(path).left_out_loads
 
 
-def _search(evaluator: Evaluator, folder: RunFolder, storage: BaseStorage, bar: tqdm, weight: float) -> list[Result]:
-    scenario, users, reference = evaluator.scenario, evaluator.users, evaluator.reference
-    trials = min(scenario.trials, len(design_space(scenario)))
-    bar.set_postfix_str(f"U = {users}, controls")
-    with folder.timed(f"{users}/shared", lambda: reference.counter.simulated):
-        widths = scenario.active_antennas
-        worthwhile = len(widths) <= min(_PREPARED_WIDTHS, trials / 2) and not folder.manifest.repriced
-        evaluator.prepare(widths if worthwhile else (), lambda done: bar.update(done * weight / 2 / len(widths)))
-    weight /= 2 if worthwhile else 1
-    earlier = folder.path / "trials.csv"
-    carried = at_load(read_results(earlier), users) if folder.manifest.repriced and earlier.exists() else []
-    # Trials hold objective values, so another precision or power model needs another Optuna study.
-    pricing = short_hash([scenario.precision_db, scenario.power.model_dump(), folder.manifest.run_id])
-    bar.set_postfix_str(f"U = {users}, search with {trials} designs")
-    with folder.timed(f"{users}/search", lambda: evaluator.counter.simulated):
-        search = Search(
-            scenario, users, evaluator.evaluate, evaluator.guess, storage, f"{scenario.name}-U{users}-{pricing}"
+def _results_so_far(folder: RunFolder, experiment: Experiment) -> Run:
+    """Return the folder's rows at today's prices. They stand until their load is done again."""
+    try:
+        run = stored_run(folder.path, folder.manifest)
+    except InputError:  # the counts will restore them
+        return Run(folder.path, folder.manifest.scenario, receiver=folder.manifest.receiver.name)
+
+    def priced(rows: Sequence[Result]) -> list[Result]:
+        return [with_price(row, experiment.assembly.price(row.design, row.users)) for row in rows]
+
+    run = replace(run, trials=priced(run.trials), grid=priced(run.grid))
+    return replace(run, validation=[v for load in run.scenario.users for v in _validation(run, load, folder.manifest)])
+
+
+def _validation(run: Run, users: int, manifest: Manifest) -> list[Validation]:
+    trials, grid = at_load(run.trials, users), at_load(run.grid, users)
+    seconds = [manifest.seconds.get(f"{users}/{part}", 0.0) for part in ("search", "grid", "shared")]
+    return [validate(trials, grid, *seconds)] if trials and grid else []
+
+
+@dataclass(frozen=True)
+class _Load:
+    """The work on one load."""
+
+    experiment: Experiment
+    folder: RunFolder
+    users: int
+    bar: Bar
+    weight: float
+
+    def explored(self, run: Run, storage: BaseStorage | None, with_grid: bool) -> Run:
+        """Return the run with this load's results in place of any earlier ones."""
+        search_share = 0.0 if storage is None else _SEARCH_SHARE if with_grid else 1.0
+        with self.experiment.evaluator(self.users, self.folder.counts) as evaluator:
+            if storage:
+                trials = self._search(evaluator, storage, at_load(run.trials, self.users), search_share)
+                run = replace(run, trials=self._replacing(run.trials, trials))
+            if with_grid:
+                run = replace(run, grid=self._replacing(run.grid, self._grid(evaluator, 1 - search_share)))
+            if not (self.folder.manifest.repriced and any(point.users == self.users for point in run.curves)):
+                run = replace(run, curves=self._replacing(run.curves, self._curves(evaluator, run)))
+        return replace(
+            run, validation=self._replacing(run.validation, _validation(run, self.users, self.folder.manifest))
         )
-        return search.run([row.design for row in carried], lambda done: bar.update(done * weight / trials))
 
+    def _replacing(self, rows: Sequence[_Row], new: Sequence[_Row]) -> list[_Row]:
+        lower = [row for row in rows if row.users < self.users]
+        return lower + list(new) + [row for row in rows if row.users > self.users]
 
-def _ber_curves(evaluator: Evaluator, rows: Sequence[Result], *, simulate: bool) -> BerCurves:
-    if evaluator.scenario.evaluator == "analytic":
-        return {}
-    picks = [row.design for budget in CLOSING_BUDGETS_DB if (row := cheapest_within(rows, budget))]
-    curves = {str(design or "ideal"): evaluator.ber_curve(design, simulate=simulate) for design in (None, *picks)}
-    return {name: curve for name, curve in curves.items() if curve[0]}
+    def _stage(self, evaluator: Evaluator, name: str, text: str) -> AbstractContextManager[None]:
+        self.bar.say(f"U = {self.users}, {text}")
+        return self.folder.timed(f"{self.users}/{name}", lambda: evaluator.tallies.simulated)
+
+    def _progress(self, share: float) -> Callable[[float], None]:
+        return lambda part: self.bar.advance(self.weight * share * part)
+
+    def _grid(self, evaluator: Evaluator, share: float) -> list[Result]:
+        designs = self.experiment.designs()
+        with self._stage(evaluator, "grid", f"grid of {len(designs):,} designs"):
+            return evaluator.evaluate(designs, progress=self._progress(share))
+
+    def _search(
+        self, evaluator: Evaluator, storage: BaseStorage, earlier: Sequence[Result], share: float
+    ) -> list[Result]:
+        scenario, manifest = evaluator.scenario, self.folder.manifest
+        meter = Meter([self.users], evaluator.tallies, self._progress(0.1 * share))
+        with self._stage(evaluator, "shared", "ideal receiver"), meter.step([self.users], 1.0):
+            evaluator.measure_ideal()
+        # Trials hold objective values, so another precision or power model needs another Optuna study.
+        name = f"{scenario.name}-U{self.users}-{short_hash([scenario.precision_db, manifest.pricing, manifest.run_id])}"
+        carried = [row.design for row in earlier] if manifest.repriced else []
+        with self._stage(evaluator, "search", f"search with up to {scenario.trials} designs"):
+            advance = self._progress(0.9 * share)
+            return Search(Problem.of(evaluator), storage, name).run(carried, lambda _, added: advance(added))
+
+    def _curves(self, evaluator: Evaluator, run: Run) -> list[CurvePoint]:
+        if evaluator.scenario.evaluator == "analytic":
+            return []
+        rows = at_load(run.rows, self.users)
+        picks = dict.fromkeys(row.design for budget in CLOSING_BUDGETS_DB if (row := cheapest_within(rows, budget)))
+        return [point for design in (None, *picks) for point in evaluator.curve(design)]

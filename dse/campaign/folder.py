@@ -1,21 +1,29 @@
-"""A run's folder: one process at a time, and only for the settings that it was started with."""
+"""A run's folder: which one a command gets, and what it may change there."""
 
 import logging
 import re
+import shutil
 import time
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from dse.campaign.manifest import MANIFEST, Manifest, short_hash
+from dse.campaign.description import modules_digest
+from dse.campaign.locking import locked
+from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Manifest, short_hash
 from dse.errors import InputError
 
 _log = logging.getLogger(__name__)
-_OUTPUTS = ("tensorboard", "counts.sqlite", "optuna.journal", "validation.json", "result.json")
-_TABLES = ("trials", "front", "grid", "adaptive", "claims", "designs", "path")
+_RUNS = Path("runs")
+_COUNTS = "counts.sqlite"
+_TABLES = ("trials", "front", "grid", "curves", "adaptive", "claims", "designs", "path")
+_RESULTS = (
+    *("optuna.journal", "validation.json", "result.json", "report.html", "front.png", "front.pdf"),
+    *(f"{table}.csv" for table in _TABLES),
+)
 
 
 @dataclass(frozen=True)
@@ -24,8 +32,13 @@ class RunFolder:
     manifest: Manifest
 
     @property
+    def has_old_samples(self) -> bool:
+        return self.manifest.samples_version < FORMAT_VERSION
+
+    @property
     def counts(self) -> Path:
-        return self.path / "counts.sqlite"
+        assert not self.has_old_samples
+        return self.path / _COUNTS
 
     @contextmanager
     def timed(self, name: str, work_done: Callable[[], int]) -> Iterator[None]:
@@ -36,40 +49,93 @@ class RunFolder:
             self.manifest.seconds[name] = round(self.manifest.seconds.get(name, 0) + time.monotonic() - began, 3)
             self.manifest.write(self.path)
 
+    def renew_samples(self) -> None:
+        """Make ready to simulate. The counts of an earlier format cannot be extended."""
+        if self.has_old_samples:
+            self.start_afresh(f"its samples are those of format version {self.manifest.samples_version}")
+
+    def start_afresh(self, reason: str) -> None:
+        """Move the results to a folder inside this one, which is a run of its own."""
+        kept = next(path for number in count(1) if not (path := self.path / f"earlier-{number}").exists())
+        draft, names = self.path / ".earlier.part", [*_RESULTS, *[_COUNTS] * self.has_old_samples]
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        for path in self.path.iterdir():
+            if path.name in (MANIFEST, *names) or path.suffix in (".png", ".pdf"):
+                shutil.copy2(path, draft)
+        if (self.path / "tensorboard").is_dir():
+            shutil.copytree(self.path / "tensorboard", draft / "tensorboard")
+        draft.rename(kept)
+        _log.warning("%s is simulated afresh, because %s. Its earlier files are in %s.", self.path, reason, kept)
+        for name in names:
+            (self.path / name).unlink(missing_ok=True)
+        manifest = self.manifest
+        manifest.samples_version, manifest.run_id, manifest.seconds = FORMAT_VERSION, uuid.uuid4().hex[:8], {}
+        manifest.complete = manifest.repriced = False
+        manifest.write(self.path)
+
     def finish(self) -> None:
         self.manifest.complete = True
         self.manifest.write(self.path)
 
 
-def default_path(manifest: Manifest) -> Path:
-    name = "paper" if manifest.command == "paper" else re.sub(r"[^\w-]+", "_", manifest.settings["name"])[:60]
-    return Path("runs") / f"{name}-{short_hash(manifest.identity())}"
+def run_path(wanted: Manifest, out: str | Path | None) -> Path:
+    """Return `out`, or the folder under `runs` that has just this run, or a new one there."""
+    if out is not None:
+        return Path(out).expanduser()
+    words = [
+        "paper" if wanted.command == "paper" else wanted.settings["name"],
+        *[wanted.receiver.name] * wanted.receiver.own,
+    ]
+    stem = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
+    for path, stored in _runs_like(wanted):
+        named_so = re.fullmatch(re.escape(stem) + r"-[0-9a-f]{8}(-\d+)?", path.name)
+        if named_so and stored.pricing == wanted.pricing and modules_digest(stored) == wanted.receiver.modules_digest:
+            return path
+    name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.pricing])}"
+    paths = (_RUNS / (name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(path for path in paths if not (path / MANIFEST).exists())
+
+
+def _runs_like(wanted: Manifest) -> Iterator[tuple[Path, Manifest]]:
+    for path in sorted(_RUNS.glob(f"*/{MANIFEST}")):
+        try:
+            stored = Manifest.read(path.parent)
+            alike = not stored.differences(wanted)
+        except (InputError, OSError):
+            continue
+        if alike:
+            yield path.parent, stored
 
 
 @contextmanager
-def open_run(wanted: Manifest, out: str | Path | None) -> Iterator[RunFolder]:
-    """Lock the folder, and start a run in it or go on with the one that is there."""
-    path = default_path(wanted) if out is None else Path(out).expanduser()
-    lock = FileLock(path / ".lock", timeout=0)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another process is working in {path}. Wait for it, or choose another --out.") from None
-    except OSError as error:
-        raise InputError(f"cannot use {path} as the output folder: {error.strerror}.") from None
-    try:
-        folder = _resume(path, wanted) if (path / MANIFEST).exists() else _start(path, wanted)
-        folder.manifest.write(path)
+def open_run(wanted: Manifest, path: Path, *, borrow_counts: bool = False) -> Iterator[RunFolder]:
+    """Lock the folder, and start a run in it or go on with the one that is there.
+
+    Args:
+        borrow_counts: Start with the counts of a run under `runs` that differs at most in its power and its modules.
+    """
+    with locked(path):
+        folder = _resume(path, wanted) if (path / MANIFEST).exists() else _start(path, wanted, borrow_counts)
         yield folder
-    finally:
-        lock.release()
 
 
-def _start(path: Path, wanted: Manifest) -> RunFolder:
-    names = (*_OUTPUTS, *(f"{table}.csv" for table in _TABLES), "front.png", "front.pdf")
-    if foreign := [name for name in names if (path / name).exists()]:
+def _start(path: Path, wanted: Manifest, borrow_counts: bool) -> RunFolder:
+    if foreign := [name for name in ("tensorboard", _COUNTS, *_RESULTS) if (path / name).exists()]:
         raise InputError(f"{path} is not a run, and its {foreign[0]} would be overwritten. Choose another --out.")
+    alike = [
+        (stored.receiver.modules_digest == wanted.receiver.modules_digest, (other / _COUNTS).stat().st_size, other)
+        for other, stored in (_runs_like(wanted) if borrow_counts else ())
+        if stored.samples_version == FORMAT_VERSION and (other / _COUNTS).exists()
+    ]
+    wanted.write(path)
+    for *_, other in sorted(alike, reverse=True):
+        # Sums are stored under their modules' content, so none that is borrowed can be stale.
+        with suppress(InputError), locked(other):
+            if not (other / f"{_COUNTS}-journal").exists():  # or a save was cut short, and only that run can undo it
+                Path(shutil.copy(other / _COUNTS, path / f".{_COUNTS}.part")).replace(path / _COUNTS)
+                _log.warning("%s starts with the counts of %s, which stays as it is.", path, other)
+                break
     return RunFolder(path, wanted)
 
 
@@ -77,23 +143,29 @@ def _resume(path: Path, wanted: Manifest) -> RunFolder:
     stored = Manifest.read(path)
     if (stored.command, wanted.command) == ("grid", "study"):  # a study adds a search to the grid
         stored.command, stored.settings["sampler"], stored.settings["trials"] = ("study", wanted.settings["sampler"], 1)
+        stored.complete = False
     if differences := stored.differences(wanted):
         more = f"; and {len(differences) - 3} more" if len(differences) > 3 else ""
         raise InputError(
             f"{path} holds a run with other settings: {'; '.join(differences[:3])}{more}. Choose another --out."
         )
+    if modules_digest(stored) != wanted.receiver.modules_digest:
+        RunFolder(path, stored).start_afresh(f"the modules of receiver '{wanted.receiver.name}' have changed")
+        wanted.write(path)
+        return RunFolder(path, wanted)
     old, new = stored.scenario, wanted.scenario
     if old.precision_db < new.precision_db:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
     if old.trials > new.trials and wanted.command == "study":
         _log.info("%s was started with %d trials, which are kept.", path, old.trials)
-    finer, repriced = new.precision_db < old.precision_db, old.power != new.power
+    finer, repriced = new.precision_db < old.precision_db, stored.pricing != wanted.pricing
     if repriced:
-        _log.info("The power model has changed, so %s is re-priced from its stored error counts.", path)
-    settings = wanted.settings | {
-        "precision_db": min(old.precision_db, new.precision_db),
-        "trials": max(old.trials, new.trials),
+        _log.warning("The power model has changed, so %s is re-priced in place, from its stored results.", path)
+    kept = {"precision_db": min(old.precision_db, new.precision_db), "trials": max(old.trials, new.trials)}
+    changes = {
+        "settings": wanted.settings | kept,
+        "receiver": wanted.receiver,
+        "complete": stored.complete and not finer and not (wanted.command == "study" and new.trials > old.trials),
+        "repriced": (stored.repriced or repriced) and not finer,
     }
-    outdated = finer or repriced or not stored.complete
-    changes = {"settings": settings, "complete": not outdated, "repriced": (stored.repriced or repriced) and not finer}
     return RunFolder(path, stored.model_copy(update=changes))

@@ -1,38 +1,23 @@
-"""The result files of a study or a grid."""
+"""The figures and TensorBoard events of a study or a grid."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from pathlib import Path
+from collections import defaultdict
 
-from dse.measurement.results import Result, power_model, price
+from dse.campaign.runs import Run
 from dse.report.events import replace_events
 from dse.report.figures import ber_figure, front_figure, save_figure
-from dse.report.files import to_json, write_atomically, write_results
 from dse.report.tables import closing_table, validation_table
-from dse.scenario import Scenario
 from dse.search.pareto import at_load, pareto_front
-from dse.search.space import design_space
-from dse.search.validation import Validation, hypervolume_history, hypervolume_ratios
-
-BerCurves = dict[str, tuple[list[float], list[float]]]
+from dse.search.validation import hypervolume_history, hypervolume_ratios
 
 
-def write_outputs(
-    folder: Path,
-    scenario: Scenario,
-    trials: Sequence[Result],
-    grid: Sequence[Result],
-    validations: Sequence[Validation],
-    ber: Mapping[int, BerCurves],
-) -> None:
-    for name, rows in (("trials", trials), ("grid", grid)):
-        if rows:
-            write_results(folder / f"{name}.csv", rows)
-    write_results(folder / "front.csv", pareto_front(trials or grid))
-    if validations:
-        summary = {"fell_short": any(v.fell_short for v in validations), "evaluator": scenario.evaluator}
-        write_atomically(folder / "validation.json", to_json(summary | {"loads": [asdict(v) for v in validations]}))
+def write_outputs(run: Run) -> None:
+    folder, scenario, trials, grid, validations = run.path, run.scenario, run.trials, run.grid, run.validation
+    ber: dict[int, dict[str, tuple[list[float], list[float]]]] = defaultdict(dict)
+    for point in run.curves:
+        snrs, values = ber[point.users].setdefault(point.design, ([], []))
+        snrs.append(point.snr_db)
+        values.append(point.value)
     title = scenario.summary
     figure = front_figure(title, grid or trials, trials if grid else ())
     save_figure(figure, folder / "front")
@@ -55,7 +40,7 @@ def write_outputs(
                 for name, rows in (("grid", grid), ("search", trials))
             }
             if own := at_load(trials, users):
-                max_power_w = price(power_model(scenario.power), design_space(scenario)[-1], users)[0]
+                max_power_w = max(row.power_w for row in at_load(run.rows, users))
                 curves["hypervolume/against evaluations"] = list(enumerate(hypervolume_history(own, max_power_w), 1))
                 if grid:
                     curves["hypervolume/share of the grid's"] = list(

@@ -1,16 +1,21 @@
 """The two uses of gradients as whole runs: finding a design, and training the tuned receiver."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-from dse.campaign.folder import open_run
-from dse.campaign.manifest import Manifest
+import torch
+
+from dse.campaign.description import describe
+from dse.campaign.folder import open_run, run_path
 from dse.campaign.progress import progress_bar
+from dse.compute.settings import Compute
 from dse.errors import InputError
-from dse.measurement.results import Result
-from dse.measurement.system import Compute, System, warn_if_imprecise
+from dse.measurement.experiment import Experiment, warn_if_imprecise
+from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
+from dse.receivers.results import Result, as_record
 from dse.report.events import replace_events
 from dse.report.figures import path_figure, save_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
@@ -18,9 +23,7 @@ from dse.scenario import Scenario, load_scenario
 from dse.scenario.tuning import TuningFile
 from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, descend
 from dse.search.pareto import cheapest_within
-from dse.search.space import design_space
 from dse.search.training import train
-from dse.simulation.blocks import Stream
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class TunedDesign:
     trials: list[Result] = field(repr=False)
 
 
+@torch.inference_mode(False)
 def tune_design(
     scenario: str | Path | Scenario,
     users: int,
@@ -47,28 +51,31 @@ def tune_design(
         raise InputError(
             f"the loss budget must be above 0 and at most {scenario.unreachable_db:g} dB, not {max_loss_db}."
         )
-    if scenario.receiver != "paper" or scenario.evaluator != "bit-true":
+    if scenario.receiver != PAPER.name or scenario.evaluator != "bit-true":
         raise InputError(
             "the descent works on the paper's receiver and the bit-true evaluator. Use a study for others."
         )
-    with (
-        System(scenario, compute) as system,
-        open_run(Manifest.describe("tune", system, max_loss_db=max_loss_db), out) as folder,
-        progress_bar(f"{scenario.name}, U = {users}", 2 * MAX_CONFIRMATIONS, progress) as bar,
-    ):
-        system.scenario = scenario = folder.manifest.scenario
-        evaluator = system.evaluator(system.reference(users, folder.counts), "tune")
-        training_blocks = system.reference(users, stream=Stream.TRAIN).blocks
-        smooth = SmoothLoss(training_blocks, evaluator.reference.snr_db[0], system.device)
-        steps = descend(smooth, max_loss_db)
-        bar.update(MAX_CONFIRMATIONS / 2)
-        trials = confirm(steps, smooth, lambda designs: evaluator.evaluate(designs, progress=bar.update), max_loss_db)
-        result = TunedDesign(folder.path, cheapest_within(trials, max_loss_db), trials)
-        # The analytic front is only the picture's backdrop: it is computed after the answer.
-        system.scenario = scenario.replace(evaluator="analytic")
-        backdrop = system.evaluator(system.reference(users)).evaluate(design_space(scenario))
-        _write(result, steps, backdrop, f"{scenario.summary}, U = {users}", max_loss_db)
-        folder.finish()
+    with Experiment(scenario, compute=compute) as experiment:
+        wanted = describe("tune", experiment, max_loss_db=max_loss_db)
+        with (
+            open_run(wanted, run_path(wanted, out), borrow_counts=out is None) as folder,
+            progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
+        ):
+            folder.renew_samples()
+            experiment = experiment.changed(precision_db=folder.manifest.scenario.precision_db)
+            with experiment.evaluator(users, folder.counts) as evaluator:
+                smooth = SmoothLoss(experiment, users, evaluator.ideal.snr_db)
+                steps = descend(smooth, max_loss_db)
+                bar.advance(0.3)
+                measure = partial(
+                    evaluator.evaluate, progress=lambda share: bar.advance(0.7 * share / MAX_CONFIRMATIONS)
+                )
+                trials = confirm(steps, smooth, measure, max_loss_db)
+            result = TunedDesign(folder.path, cheapest_within(trials, max_loss_db), trials)
+            # The analytic front is only the picture's backdrop: it is computed after the answer.
+            backdrop = experiment.changed(evaluator="analytic").evaluator(users).evaluate(experiment.designs())
+            _write(result, steps, backdrop, f"{experiment.scenario.summary}, U = {users}", max_loss_db)
+            folder.finish()
     warn_if_imprecise(trials, scenario)
     return result
 
@@ -83,8 +90,8 @@ def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title
     write_results(result.path / "trials.csv", result.trials)
     summary = {
         "max_loss_db": max_loss_db,
-        "best": result.best and asdict(result.best),
-        "gradient_alone": asdict(result.trials[0]),
+        "best": result.best and as_record(result.best),
+        "gradient_alone": as_record(result.trials[0]),
         "bit_true_designs": len(result.trials),
     }
     write_atomically(result.path / "result.json", to_json(summary))
@@ -106,11 +113,11 @@ def train_receiver(scenario: Scenario, steps: int, compute: Compute | None = Non
     """Learn the tuned receiver's numbers for each of the scenario's loads."""
     if steps < 1:
         raise InputError(f"--steps must be at least 1, not {steps}.")
-    with System(scenario.replace(receiver="paper"), compute) as system:
-        loads = system.scenario.users
-        with progress_bar(scenario.name, steps * len(loads), progress) as bar:
+    with Experiment(scenario.replace(receiver=PAPER.name), compute=compute) as experiment:
+        hopeless = experiment.hopeless_loads()
+        loads = [users for users in experiment.scenario.users if users not in hopeless]
+        with progress_bar(scenario.name, progress) as bar:
             tunings = {
-                users: train(system.reference(users, stream=Stream.TRAIN), system.device, steps, bar.update)
-                for users in loads[::-1]
+                users: train(experiment, users, steps, lambda share: bar.advance(share / len(loads))) for users in loads
             }
     return TuningFile(format_version=1, modulation=scenario.modulation, users=tunings)

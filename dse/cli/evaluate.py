@@ -1,9 +1,7 @@
 """Measure the SNR loss and the power of given designs."""
 
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from dse.cli import options
@@ -14,7 +12,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("evaluate", __doc__)
     options.add_scenario(parser)
     parser.add_argument(
-        "--design", action="append", required=True, metavar="Q,K,ANTENNAS", help="repeat for more; Q and K may be inf"
+        "--design",
+        action="append",
+        required=True,
+        metavar="Q,K,ANTENNAS",
+        help="repeat for more; Q and K may be inf, and knobs follow as in 3,3,256,mu=3",
     )
     parser.add_argument("--json", action="store_true", help="print only a JSON list of rows, in the order asked")
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write DIR/evaluate.csv")
@@ -25,19 +27,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _evaluate(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
-    from dse.campaign.progress import progress_bar
-    from dse.measurement.system import evaluate_designs
+    from dse.campaign.evaluation import evaluate_designs
+    from dse.receivers.results import as_record
     from dse.report.files import to_json, write_results
     from dse.report.tables import results_table
 
     target = arguments.out and output_file(arguments.out / "evaluate.csv")
-    with progress_bar(scenario.name, 1, shown=sys.stderr.isatty()) as bar:
-        rows = evaluate_designs(
-            scenario, arguments.design, compute=options.compute_from(arguments), progress=bar.update
-        )
+    receiver, compute = options.receiver_from(arguments), options.compute_from(arguments)
+    rows = evaluate_designs(scenario, arguments.design, receiver=receiver, compute=compute, progress=True)
     if arguments.users and "." not in arguments.users:  # scenarios sort their loads
         asked = [part.strip() for part in arguments.users.split(",")]
         rows.sort(key=lambda row: asked.index(str(row.users)) if str(row.users) in asked else len(asked))
-    print(to_json([asdict(row) for row in rows]).rstrip() if arguments.json else results_table(rows))
+    print(to_json([as_record(row) for row in rows]).rstrip() if arguments.json else results_table(rows))
     if target:
         write_results(target, rows)

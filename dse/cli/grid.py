@@ -26,6 +26,7 @@ def _grid(arguments: Namespace) -> None:
     from dse.campaign.exploration import run_grid
     from dse.report.tables import closing_table
 
-    run = run_grid(scenario, out=arguments.out, compute=options.compute_from(arguments))
+    receiver = options.receiver_from(arguments)
+    run = run_grid(scenario, receiver=receiver, out=arguments.out, compute=options.compute_from(arguments))
     print(f"\nThe cheapest designs in the grid\n{closing_table(run.grid, run.scenario.users)}")
     print_where(run.path)

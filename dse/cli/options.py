@@ -3,8 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
+from dse.cli.importing import import_receiver, names_code
+
 if TYPE_CHECKING:
-    from dse.measurement.system import Compute
+    from dse.compute.settings import Compute
+    from dse.receivers.receiver import Receiver
     from dse.scenario import Scenario
 
 # Each flag's place among the scenario's settings.
@@ -12,6 +15,7 @@ _SETTINGS = {
     "users": "users",
     "antennas": "antennas",
     "modulation": "modulation",
+    "target_rate": "target_rate",
     "seed": "seed",
     "precision_db": "precision_db",
     "pilots": "pilots",
@@ -45,6 +49,7 @@ def add_system(parser: ArgumentParser) -> None:
     group.add_argument("--channels", metavar="FILE", help="your own channels: MAT, .npy, .npz, HDF5 or .pt")
     add_file_layout(group)
     group.add_argument("--pilots", metavar="ideal|quantized", help="whether pilots bypass the ADCs or pass through")
+    group.add_argument("--target-rate", type=float, metavar="R", help="information per coded bit, in place of 1%% BER")
     group.add_argument("--seed", type=int, help="of all random samples (default: 0)")
     group.add_argument("--precision-db", type=float, metavar="DB", help="half-width of 95%% intervals (default: 0.03)")
     add_power(parser)
@@ -68,7 +73,10 @@ def add_power(parser: ArgumentParser) -> None:
 
 def add_receiver(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--receiver", metavar="paper|tuned|FILE", help="FILE is from `dse tune --train` (default: paper)"
+        "--receiver",
+        metavar="NAME|FILE|CODE",
+        help="paper (default), tuned, a file from `dse tune --train`, "
+        "or your own dse.Receiver as file.py:name or package.module:name",
     )
     parser.add_argument(
         "--evaluator", metavar="bit-true|analytic", help="analytic is a quick estimate without intervals"
@@ -85,6 +93,9 @@ def add_space(parser: ArgumentParser) -> None:
 def add_compute(parser: ArgumentParser, *, cluster: bool = True) -> None:
     group = parser.add_argument_group("where to compute")
     group.add_argument("--device", default="cpu", help="a Torch device (default: %(default)s)")
+    group.add_argument(
+        "--backend", default="auto", metavar="auto|kernels|torch", help="torch runs a GPU's code on the CPU too"
+    )
     if cluster:
         group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
         group.add_argument("--scheduler", metavar="tcp://HOST:PORT", help="join a Dask cluster")
@@ -97,7 +108,7 @@ def add_out(parser: ArgumentParser) -> None:
 def changes_from(arguments: Namespace) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     for flag, place in _SETTINGS.items():
-        if (value := getattr(arguments, flag, None)) is not None:
+        if (value := getattr(arguments, flag, None)) is not None and not (flag == "receiver" and names_code(value)):
             table, _, key = place.rpartition(".")
             (changes.setdefault(table, {}) if table else changes)[key] = value
     return changes
@@ -109,7 +120,11 @@ def scenario_from(arguments: Namespace) -> "Scenario":
     return load_scenario(arguments.scenario, **changes_from(arguments))
 
 
-def compute_from(arguments: Namespace) -> "Compute":
-    from dse.measurement.system import Compute
+def receiver_from(arguments: Namespace) -> "Receiver | None":
+    return import_receiver(arguments.receiver) if arguments.receiver and names_code(arguments.receiver) else None
 
-    return Compute(**{name: getattr(arguments, name, None) for name in ("device", "workers", "scheduler")})  # type: ignore[arg-type]
+
+def compute_from(arguments: Namespace) -> "Compute":
+    from dse.compute.settings import Compute
+
+    return Compute(**{name: getattr(arguments, name, None) for name in ("device", "workers", "scheduler", "backend")})  # type: ignore[arg-type]

@@ -1,8 +1,8 @@
-"""Look up the cheapest design within a loss budget in a finished run."""
+"""Look up the cheapest design within a loss budget in a run's finished loads."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,9 @@ def _pick(arguments: Namespace) -> None:
     if not (asked or arguments.export) or (asked and arguments.max_loss is None):
         raise InputError("give --max-loss with --users or --traffic, or give --export.")
     traffic = _parse_traffic(arguments.traffic) if arguments.traffic else None
-    from dse.campaign.controller import BUDGETS_DB, Controller
+    from dse.campaign.controller import BUDGETS_DB, Controller, choice_record
     from dse.report.files import to_json
+    from dse.report.notes import missing_loads_note
 
     controller = Controller(
         arguments.run, scenario=arguments.scenario, power=options.changes_from(arguments).get("power")
@@ -49,14 +50,18 @@ def _pick(arguments: Namespace) -> None:
     answer: dict[str, Any] = {}
     if arguments.users is not None:
         choice = controller.pick(arguments.users, arguments.max_loss)
-        answer |= asdict(choice)
+        answer |= choice_record(choice)
         lines.append(
             f"U = {choice.users}, within {choice.max_loss_db:g} dB: (q, k, B′) = {choice.design}, "
             f"{choice.power_w:.3f} W, loss {choice.loss_db:.3f} ± {choice.loss_ci_db:.3f} dB. {choice.note}".strip()
         )
     if traffic:
         saving = controller.mean_saving(traffic, arguments.max_loss, arguments.baseline)
-        answer |= asdict(saving) | {"saved_w": saving.saved_w, "factor": saving.factor}
+        answer |= (
+            vars(saving)
+            | {"baseline_knobs": saving.baseline.knobs}
+            | {"saved_w": saving.saved_w, "factor": saving.factor}
+        )
         lines.append(
             f"Mean power {saving.adaptive_power_w:.3f} W, against {saving.baseline_power_w:.3f} W for the fixed design "
             f"{saving.baseline}: {saving.saved_w:.3f} W saved, or {saving.factor:.2f}×."
@@ -70,6 +75,8 @@ def _pick(arguments: Namespace) -> None:
             output_file(arguments.export), BUDGETS_DB if arguments.max_loss is None else [arguments.max_loss]
         )
         lines.append(f"The look-up table is in {arguments.export}")
+    if controller.missing_loads:
+        print(missing_loads_note(controller.missing_loads), file=sys.stderr)
     print(to_json(answer).rstrip() if arguments.json else "\n".join(lines))
 
 

@@ -26,7 +26,12 @@ def _study(arguments: Namespace) -> None:
 
     compute = options.compute_from(arguments)
     run = run_study(
-        scenario, out=arguments.out, validate=not arguments.no_validate, storage=arguments.storage, compute=compute
+        scenario,
+        receiver=options.receiver_from(arguments),
+        out=arguments.out,
+        validate=not arguments.no_validate,
+        storage=arguments.storage,
+        compute=compute,
     )
     if run.validation:
         print(f"\nThe search against the grid\n{validation_table(run.validation)}")

@@ -1,117 +1,135 @@
-"""Dask as the engine. Workers get settings and seeds, file channels once, and return integer counts."""
+"""Dask as the workers. They get a station's supplies once, and each job once."""
 
 import logging
 import pickle
+import sys
+import time
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from functools import lru_cache
 from itertools import groupby
+from threading import Lock
 from typing import Any
 
 import cloudpickle
-import torch
-from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin, get_worker
+from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 
-from dse.channels.files import ChannelFile
-from dse.channels.sources import ChannelSource
-from dse.compute.engine import Method, Output, Task, check_device, run_on_one_thread, usable_cores
+from dse.compute.devices import full_precision
+from dse.compute.local_cluster import LocalWorkers
+from dse.compute.workers import Station, Task, on_one_thread
 from dse.errors import InputError
+from dse.python_code import is_users_code
 from dse.redaction import without_passwords
-from dse.simulation.blocks import DRAW_BLOCKS, Blocks
-from dse.simulation.simulator import Simulator
 
 _log = logging.getLogger(__name__)
 _CONNECT_S = 10
 
 
-def own_device(device: torch.device, rank: int) -> torch.device:
-    """Spread the workers of one host over its GPUs, unless the user named one."""
-    if device.type == "cuda" and device.index is None and torch.cuda.device_count() > 1:
-        return torch.device("cuda", rank % torch.cuda.device_count())
-    return device
+class _Depot(WorkerPlugin):  # type: ignore[misc]
+    """Holds the supplies on each worker. The scheduler gives it to workers that join later too."""
 
-
-class _Channels(WorkerPlugin):  # type: ignore[misc]
-    """Holds a channel source on each worker. The scheduler gives it to workers that join later too."""
-
-    def __init__(self, source: ChannelSource) -> None:
-        self._source = source
+    def __init__(self, supplies: Any) -> None:
+        self._supplies = supplies
 
     def setup(self, worker: Any) -> None:
-        self.blocks = lru_cache(2)(lambda *settings: Blocks(settings[0], self._source, *settings[1:]))
-        self.simulator = lru_cache(4)(self._make_simulator)
+        self._lock, self._cleanup = Lock(), ExitStack()
+        self._cleanup.enter_context(full_precision())
+        # All that is unpickled here was written by `Cluster.map`.
+        self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self._supplies, rank))
+        self._job = lru_cache(8)(lambda job, blueprint: pickle.loads(job))
 
-    def _make_simulator(self, recipe: bytes, rank: int) -> Simulator:
-        settings, device, tuning, uplink = pickle.loads(recipe)  # written by DaskEngine.map
-        device = own_device(device, rank)
-        check_device(device)
-        return Simulator(self.blocks(*settings), device, tuning, uplink)
+    def teardown(self, worker: Any) -> None:
+        self._cleanup.close()
+
+    def run(self, job: bytes, blueprint: bytes, rank: int, numbers: range) -> Any:
+        with self._lock:
+            unpacked, station = self._job(job, blueprint), self._station(blueprint, rank)
+        return on_one_thread(unpacked, station, numbers)
 
 
-def _run(task: bytes, plugin: str, recipe: bytes, ranks: bytes) -> Any:
+def _run(ends: tuple[int, int], job: bytes, depot: str, blueprint: bytes, ranks: bytes) -> Any:
     worker = get_worker()
-    channels = worker.plugins[plugin]
-    assert isinstance(channels, _Channels)
-    method, numbers, probes = pickle.loads(task)
-    simulator = channels.simulator(recipe, pickle.loads(ranks).get(worker.address, worker.port))
-    return run_on_one_thread(method, simulator, (numbers, pickle.loads(probes)))
+    return worker.plugins[depot].run(job, blueprint, pickle.loads(ranks).get(worker.address, worker.port), range(*ends))
 
 
-class DaskEngine:
+def _with_users_code(value: Any) -> bytes:
+    """Pickle the code of the user's own files too, which other hosts do not have."""
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if name != "__main__" and "__file__" in getattr(module, "__dict__", ()) and module.__name__ == name
+        if is_users_code(module) and name not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    with ExitStack() as registered:
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+            registered.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return cloudpickle.dumps(value)
+        except (pickle.PicklingError, TypeError, RuntimeError) as error:
+            raise InputError(f"your modules cannot be sent to a cluster's workers: {error}.") from None
+
+
+class Cluster:
     """Starts `workers` local processes on loopback, or joins the cluster at `scheduler`."""
 
-    def __init__(self, workers: int | None, scheduler: str | None, device: torch.device) -> None:
-        self._cluster = None
-        self._plugins: dict[int, tuple[str, ChannelSource]] = {}
-        if workers:
-            self._cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=max(1, usable_cores() // workers) if device.type == "cpu" else 1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,
-                silence_logs=logging.ERROR,
-            )
-        try:
-            self._client = Client(self._cluster or scheduler, timeout=_CONNECT_S, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(without_passwords(f"cannot join the Dask scheduler at {scheduler}: {error}")) from None
+    def __init__(self, workers: int | None, threads: int, scheduler: str | None) -> None:
+        self._depots: dict[int, tuple[str, object]] = {}
+        self._local = LocalWorkers(workers, threads) if workers else None
+        with ExitStack() as on_failure:
+            if self._local:
+                on_failure.callback(self._local.close)
+            try:
+                address = self._local.address if self._local else scheduler
+                self._client = Client(address, timeout=_CONNECT_S, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(without_passwords(f"cannot join the Dask scheduler at {scheduler}: {error}")) from None
+            on_failure.callback(self._client.close)
+            while self._local and len(self._client.nthreads()) < max(1, self._local.alive):
+                self._local.require_one()
+                time.sleep(0.05)
+            on_failure.pop_all()
         if not self._client.nthreads():
             _log.warning("The Dask scheduler has no workers yet. Waiting for them.")
 
     @property
-    def workers(self) -> int:
+    def count(self) -> int:
         return max(1, sum(self._client.nthreads().values()))
 
-    def map(self, simulator: Simulator, method: Method[Output], tasks: Sequence[Task]) -> Iterator[Output]:
+    def map(self, station: Station, tasks: Sequence[Task]) -> Iterator[Any]:
         # Everything travels as bytes: Dask would otherwise walk through thousands of tuples for each task.
-        blocks, probe_bytes = simulator.blocks, {id(probes): probes for _, probes in tasks}
-        packed = {key: pickle.dumps(probes) for key, probes in probe_bytes.items()}
-        settings = (blocks.scenario, blocks.users, blocks.stream)
-        ranks, plugin = self._ranks(), self._plugin_for(blocks.source)
-        recipe = cloudpickle.dumps((settings, simulator.device, simulator.tuning, simulator.custom))
-        addresses, futures = sorted(ranks), deque[Any]()
-        # Where a stage has a draw of channels for every worker, each draw stays with one, and is made once.
-        spread = len({numbers[0] // DRAW_BLOCKS for numbers, _ in tasks}) >= len(addresses) > 1
-        for draw, group in groupby(tasks, key=lambda task: task[0][0] // DRAW_BLOCKS if spread else 0):
-            payloads = [pickle.dumps((method, numbers, packed[id(probes)])) for numbers, probes in group]
+        ranks, futures, jobs = self._ranks(), deque[Any](), {}
+        shared = {"depot": self._depot_for(station), "blueprint": pickle.dumps(station.blueprint())}
+        addresses = sorted(ranks)
+        spread = len({task.home for task in tasks}) >= len(addresses) > 1  # there is a home for every worker
+        for (job, home), group in groupby(tasks, key=lambda task: (task.job, task.home if spread else 0)):
+            if job not in jobs:
+                jobs[job] = self._client.submit(bytes, _with_users_code(job), key=f"dse-job-{uuid.uuid4().hex}")
+            ends = [(task.numbers.start, task.numbers.stop) for task in group]
             futures += self._client.map(
                 _run,
-                payloads,
-                key=[f"dse-{uuid.uuid4().hex}" for _ in payloads],
-                workers=[addresses[draw % len(addresses)]] if spread else None,
+                ends,
+                [jobs[job]] * len(ends),
+                key=[f"dse-{uuid.uuid4().hex}" for _ in ends],
+                workers=[addresses[home % len(addresses)]] if spread else None,
                 allow_other_workers=spread,
-                plugin=plugin,
-                recipe=recipe,
                 ranks=pickle.dumps(ranks),
+                **shared,
             )
-        try:
-            while futures:
-                yield futures.popleft().result()
-        except KilledWorker as error:
-            raise OSError(f"the cluster's workers keep dying: {error}") from None
+        while futures:
+            yield self._result(futures.popleft())
+
+    def _result(self, future: Any) -> Any:
+        while True:
+            try:
+                with suppress(TimeoutError):
+                    return future.result(timeout=5)
+            except KilledWorker as error:
+                raise OSError(f"the cluster's workers keep dying: {error}") from None
+            if self._local:
+                self._local.require_one()
 
     def _ranks(self) -> dict[str, int]:
         by_host = defaultdict(list)
@@ -119,19 +137,18 @@ class DaskEngine:
             by_host[address.rpartition(":")[0]].append(address)
         return {address: rank for addresses in by_host.values() for rank, address in enumerate(addresses)}
 
-    def _plugin_for(self, source: ChannelSource) -> str:
-        if id(source) not in self._plugins:
-            name = f"dse-channels-{uuid.uuid4().hex}"
-            self._client.register_plugin(
-                _Channels(source.in_memory() if isinstance(source, ChannelFile) else source), name
-            )
-            self._plugins[id(source)] = (name, source)
-        return self._plugins[id(source)][0]
+    def _depot_for(self, station: Station) -> str:
+        token, supplies = station.supplies()
+        if id(token) not in self._depots:
+            name = f"dse-depot-{uuid.uuid4().hex}"
+            self._client.register_plugin(_Depot(supplies()), name)
+            self._depots[id(token)] = (name, token)
+        return self._depots[id(token)][0]
 
     def close(self) -> None:
-        if self._client.status == "running":
-            for name, _ in self._plugins.values():
+        if self._client.status == "running" and not self._local:
+            for name, _ in self._depots.values():
                 self._client.unregister_worker_plugin(name)
         self._client.close()
-        if self._cluster:
-            self._cluster.close()
+        if self._local:
+            self._local.close()

@@ -1,34 +1,15 @@
-"""Where a BER curve, known at the nodes of an SNR lattice, first meets its target."""
+"""Where a curve of errors, known at the nodes of an SNR lattice, first meets its target."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri, stdtrit
 
-from dse.nn import QAM
-from dse.receivers.design import Design, Probe
-
-Margins = dict[int, float]  # by node
+Margins = dict[int, float]  # by node: how many dB better than the target, were the channel plain AWGN
+Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
-
-
-class MarginScale:
-    """Maps a BER to how many dB better than the target it is, were the channel plain AWGN.
-
-    On this scale BER curves are nearly straight, so interpolating between nodes adds little error.
-    """
-
-    def __init__(self, qam: QAM, target_ber: float) -> None:
-        self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
-        self._target = ndtri(target_ber / self._neighbours)
-        self.awgn_snr_db = 10 * math.log10(2 * (self._target / qam.spacing) ** 2)
-
-    def __call__(self, ber: NDArray[np.float64]) -> NDArray[np.float64]:
-        return 20 * np.log10(ndtri(np.clip(ber / self._neighbours, 1e-9, 0.49)) / self._target)
 
 
 def bracket(margins: Mapping[int, float]) -> int | None:
@@ -57,8 +38,10 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
 
     if not margins:
         return around(start, -math.inf, top - 1)
-    jump = math.ceil(_LONGEST_JUMP_DB / step_db)
     below = bracket(margins)
+    if below in margins:
+        return []
+    jump = math.ceil(_LONGEST_JUMP_DB / step_db)
     best = max(margins, key=lambda node: (margins[node], node)) if below is None else below + 1
     lower = max((node for node in margins if node < best), default=None)
     higher = min((node for node in margins if node > best), default=None)
@@ -74,35 +57,16 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
 
 
 def search_lattice(
-    starts: Mapping[Design, float], top: int, step_db: float, measure: Callable[[Sequence[Probe]], NDArray[np.float64]]
-) -> dict[Design, Margins]:
-    """Run `next_nodes` for all designs in lockstep, so that each round's measurements share their work."""
-    margins: dict[Design, Margins] = {design: {} for design in starts}
+    starts: Mapping[Curve, float],
+    top: int,
+    step_db: float,
+    measure: Callable[[Sequence[tuple[Curve, int]]], NDArray[np.float64]],
+) -> dict[Curve, Margins]:
+    """Run `next_nodes` for all curves in lockstep, so that each round's measurements share their work."""
+    margins: dict[Curve, Margins] = {curve: {} for curve in starts}
     pending = list(starts)
-    while probes := [(d, node) for d in pending for node in next_nodes(margins[d], starts[d], top, step_db)]:
-        for (design, node), margin in zip(probes, measure(probes).tolist(), strict=True):
-            margins[design][node] = margin
-        pending = list(dict.fromkeys(design for design, _ in probes))
+    while probes := [(c, node) for c in pending for node in next_nodes(margins[c], starts[c], top, step_db)]:
+        for (curve, node), margin in zip(probes, measure(probes).tolist(), strict=True):
+            margins[curve][node] = margin
+        pending = list(dict.fromkeys(curve for curve, _ in probes))
     return margins
-
-
-def leave_one_out(errors: NDArray[Any], bits: int) -> NDArray[np.float64]:
-    """Return the BER [..., 1 + groups] over all groups, then without each, from errors [..., groups]."""
-    groups, total = errors.shape[-1], errors.sum(-1, keepdims=True)
-    if groups == 1:
-        return total / bits
-    return np.concatenate([total / bits, (total - errors) / (bits * (1 - 1 / groups))], -1)
-
-
-def half_width(estimates: NDArray[np.float64]) -> float:
-    """Return the jackknife's 95% half-width for a statistic computed from `leave_one_out`."""
-    groups = len(estimates) - 1
-    if groups < 2 or not math.isfinite(total := estimates[1:].sum()):
-        return math.inf
-    deviations = estimates[1:] - total / groups
-    return _student(groups - 1) * math.sqrt((groups - 1) / groups * deviations.dot(deviations))
-
-
-@cache
-def _student(degrees: int) -> float:
-    return float(stdtrit(degrees, 0.975))

@@ -1,47 +1,50 @@
-"""Design -> SNR loss with an error bar, for one load.
-
-Each design takes blocks in stages until its own interval is narrow enough. What it measures next depends
-on its own counts alone, so its result is the same whichever designs are evaluated beside it.
-"""
+"""Design -> result row, for one load."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from typing import Self
 
-import numpy as np
-
-from dse.measurement.control import MIN_GROUPS, Counts, controlled
-from dse.measurement.counter import Counter
-from dse.measurement.crossing import half_width
+from dse.measurement.control import CONTROL_BITS, ControlVariates
+from dse.measurement.ideal import IdealReceiver
 from dse.measurement.meter import Meter, Progress
 from dse.measurement.preview import AnalyticLosses
-from dse.measurement.reference import CONTROL_BITS, Reference
-from dse.measurement.results import Result, Status, power_model, price
-from dse.measurement.thresholds import ThresholdFinder
-from dse.receivers.design import Design, Probe
+from dse.measurement.refinement import Loss, Refinement
+from dse.measurement.sampling import SamplingRules
+from dse.measurement.tallies import Tallies
+from dse.measurement.thresholds import Lattice
+from dse.receivers.assembly import Assembly, Chain
+from dse.receivers.builtin import PAPER
+from dse.receivers.design import Design
+from dse.receivers.results import CurvePoint, Result
 
-# Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
-_BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
-_OWN_SHARE = 0.55  # of a half-width: below it, more blocks for the control are the cheaper way to narrow it
-
-
-@dataclass
-class _State:
-    loss_db: float
-    control_blocks: int = 0  # also the ideal receiver's
-    widths: dict[int, float] = field(default_factory=dict)  # the latest at each `control_blocks`
 
 
 class Evaluator:
-    """Measures one receiver's designs against the paper's ideal receiver, on the same blocks."""
+    """Measures a receiver's designs against the paper's ideal receiver, on the same blocks.
 
-    def __init__(self, reference: Reference, counter: Counter, guess: AnalyticLosses, *, trust_guess: bool) -> None:
-        self.reference, self.counter, self.guess = reference, counter, guess
-        self.blocks, self.scenario, self.users = reference.blocks, reference.scenario, reference.blocks.users
-        self.power = power_model(self.scenario.power)
-        self._rules, self._trust_guess = reference.rules, trust_guess
+    Use it in a `with` block, at whose end its sums are saved.
+    """
+
+    def __init__(self, assembly: Assembly, tallies: Tallies) -> None:
+        self.assembly, self.tallies = assembly, tallies
+        self.scenario, self.users = tallies.simulator.scenario, tallies.simulator.users
+        self.lattice = Lattice(tallies.simulator.metric, self.scenario.snr_step_db)
+        self.rules = SamplingRules(tallies.layout, self.scenario.precision_db)
+        ideal, widest = (
+            assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
+            for q, k in ((math.inf, math.inf), CONTROL_BITS)
+        )
+        self._analytic = AnalyticLosses(ideal, tallies, self.lattice, assembly.modules)
+        self.ideal = IdealReceiver(ideal, tallies, self.lattice, self.rules, self._analytic)
+        self._controls = ControlVariates(widest, self.ideal, tallies, self.lattice, self.rules)
+        self._refinement = Refinement(tallies, self.lattice, self.rules, self.ideal, self._controls)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.tallies.save()
 
     def evaluate(
         self, designs: Sequence[Design], *, budget_db: float | None = None, progress: Progress | None = None
@@ -50,142 +53,75 @@ class Evaluator:
 
         Args:
             budget_db: A design whose interval straddles this loss gets more samples, up to a limit.
-            progress: Called with the work done since its last call, in designs.
+            progress: Called with each further share of the work that is done.
         """
-        self.reference.snr_db  # noqa: B018  # raises before any long work if there is nothing to compare with
-        distinct = list(dict.fromkeys(designs))
-        guesses = dict(zip(distinct, self.guess(distinct), strict=True))
-        meter = Meter(distinct, progress)
+        chains = [self.assembly.chain(design, self.users) for design in designs]
+        examples = dict(zip(chains, designs, strict=True))
+        meter = Meter(examples, self.tallies, progress)
+        with meter.step(examples, 0.08):
+            self.measure_ideal()
+        guesses = dict(zip(examples, self.guess(list(examples.values())), strict=True))
         if self.scenario.evaluator == "analytic":
-            results = {design: self._row(design, loss, math.inf, 0, "estimate") for design, loss in guesses.items()}
+            losses = {chain: Loss(guess, math.inf, 0, "estimate") for chain, guess in guesses.items()}
+            meter.finish(examples)
         else:
-            results = self._scout(guesses, meter)
-            results |= self._measure({d: loss for d, loss in guesses.items() if d not in results}, budget_db, meter)
-        meter.finish(distinct)
-        return [results[design] for design in designs]
+            losses = self._measure(guesses, budget_db, meter)
+        return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
-    def ber_curve(self, design: Design | None, *, simulate: bool = True) -> tuple[list[float], list[float]]:
-        """Return SNRs in dB and the BER at each, from a small sample. None stands for the ideal receiver."""
-        step, blocks = self.scenario.snr_step_db, 2 * self.blocks.scout
-        counter = self.counter if design else self.reference.counter
-        nodes = [round((self.reference.snr_db[0] + offset) / step) for offset in range(-6, 7, 2)]
-        probes = [(design or self.reference.ideal, node) for node in nodes]
-        if not simulate and not all(counter.has(probe, blocks) for probe in probes):
-            return [], []
-        rates = counter.errors(probes, blocks).sum(1) / (blocks * self.blocks.bits)
-        return [node * step for node in nodes], rates.tolist()
+    def measure_ideal(self) -> tuple[float, float]:
+        """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""
+        return self.ideal.reported_snr_db
 
-    def prepare(self, antennas: Sequence[int], progress: Progress | None = None) -> None:
-        """Simulate the controls for many B′ in shared passes. This changes no result, only who waits."""
+    def guess(self, designs: Sequence[Design]) -> list[float]:
+        """Return the analytic losses. Outside a preview, the paper's receiver stands in for a user's modules."""
+        chains = [self.assembly.chain(design, self.users) for design in designs]
         if self.scenario.evaluator != "analytic":
-            shared = Evaluator(self.reference, self.reference.counter, self.reference.guess, trust_guess=True)
-            shared.evaluate([Design(*CONTROL_BITS, count) for count in antennas], progress=progress)
-            if self.blocks.groups >= MIN_GROUPS:
-                self.reference.level_controls(antennas)
+            pairs = zip(chains, designs, strict=True)
+            chains = [chain if chain.is_stock else self.assembly.chain_of(PAPER, d, self.users) for chain, d in pairs]
+        return self._analytic(chains)
 
-    def _scout(self, losses: dict[Design, float], meter: Meter) -> dict[Design, Result]:
-        """Improve doubtful guesses in `losses` on a few blocks, and return the designs far from the target."""
-        blocks = self.blocks.scout
-        doubtful = [d for d, loss in losses.items() if not (self._trust_guess and d.q > 1 and loss < _TRUSTED_GUESS_DB)]
-        ideal = self.reference.ideal_threshold(blocks).snr_db if doubtful else None
-        if ideal is None:
-            return {}
-        starts, hopeless = {design: ideal[0] + losses[design] for design in doubtful}, {}
-        errors = partial(self.counter.errors, blocks=blocks)
-        for design, found in ThresholdFinder(self.blocks, blocks).find(errors, starts, self._top_db(ideal[0])).items():
-            losses[design] = found.best_snr_db - ideal[0]
-            if found.snr_db is None and found.floor - found.floor_ci > 1.3 * self.scenario.target_ber:
-                hopeless[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
+    def curve(self, design: Design | None) -> list[CurvePoint]:
+        """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
+        step, simulator = self.scenario.snr_step_db, self.tallies.simulator
+        chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
+        nodes = sorted({round((self.ideal.snr_db + offset) / step) for offset in range(-6, 7, 2)})
+        shares = self.tallies.shares([(chain, node) for node in nodes], 2 * self.tallies.layout.scout).mean(1)
+        return [
+            CurvePoint(
+                self.users, str(design or "ideal"), node * step, simulator.metric.name, simulator.metric.shown(share)
+            )
+            for node, share in zip(nodes, shares.tolist(), strict=True)
+        ]
+
+    def _measure(self, guesses: dict[Chain, float], budget_db: float | None, meter: Meter) -> dict[Chain, Loss]:
+        doubtful = {chain: guess for chain, guess in guesses.items() if not self._trusts(chain, guess)}
+        with meter.step(guesses, 0.05):
+            scouted = guesses | self._refinement.scout(doubtful)
+        hopeless = {chain: loss for chain, loss in scouted.items() if isinstance(loss, Loss)}
         meter.finish(hopeless)
-        return hopeless
+        others = {chain: guess for chain, guess in scouted.items() if not isinstance(guess, Loss)}
+        return hopeless | self._refinement.measure(others, budget_db, meter)
 
-    def _top_db(self, ideal_db: float) -> float:
-        """A few blocks may be easier or harder than the rest, so the more lenient limit counts."""
-        return max(self.reference.snr_db[0], ideal_db) + self.scenario.unreachable_db
+    def _trusts(self, chain: Chain, guess_db: float) -> bool:
+        return bool(chain.is_stock and self.assembly.modules[chain.adc].bits != 1 and guess_db < _TRUSTED_GUESS_DB)
 
-    def _measure(self, losses: dict[Design, float], budget_db: float | None, meter: Meter) -> dict[Design, Result]:
-        states = {design: _State(loss) for design, loss in losses.items()}
-        results: dict[Design, Result] = {}
-        for blocks in self.blocks.stages():
-            active = {design: state for design, state in states.items() if design not in results}
-            if not active:
-                break
-            for state in active.values():
-                state.control_blocks = max(state.control_blocks, blocks)
-            progress, likely = meter.advance(active, 0.2), {design.antennas for design in active}
-            while active:  # these designs keep their blocks, while their controls take more
-                finished, active = self._look(active, blocks, likely, budget_db, progress)
-                results |= finished
-                meter.finish(finished)
-                progress = meter.advance(active, 0.1)
-        return results
-
-    def _look(
-        self, states: dict[Design, _State], blocks: int, likely: set[int], budget_db: float | None, progress: Progress
-    ) -> tuple[dict[Design, Result], dict[Design, _State]]:
-        """Return the designs that may stop, and those whose control should take more blocks."""
-        first_round = iter([progress])
-
-        def errors(probes: Sequence[Probe], exact_control: bool = False) -> Counts:
-            own = self.counter.errors(probes, blocks, next(first_round, None))
-            if self.blocks.groups < MIN_GROUPS:
-                return own
-            controls = [self.reference.control_for(probe) for probe in probes]
-            more = [states[design].control_blocks for design, _ in probes]
-            expected = self.reference.control_errors(controls, more, likely) * (blocks / np.array(more)[:, None])
-            expected = expected.mean(1, keepdims=True) if exact_control else expected
-            return controlled(own, self.reference.control_errors(controls, [blocks] * len(probes), likely), expected)
-
-        ideals = {design: self.reference.ideal_on(state.control_blocks) for design, state in states.items()}
-        starts = {design: ideals[design][0] + state.loss_db for design, state in states.items()}
-        finder = ThresholdFinder(self.blocks, blocks)
-        found = finder.find(errors, starts, self._top_db(self.reference.ideal_on(blocks)[0]))
-        nodes = {design: threshold.node for design, threshold in found.items() if threshold.snr_db is not None}
-        own_part = finder.between_nodes(partial(errors, exact_control=True), nodes)
-
-        finished, waiting = {}, {}
-        for design, threshold in found.items():
-            state = states[design]
-            state.loss_db = float(threshold.best_snr_db - ideals[design][0])
-            if threshold.snr_db is None:
-                if threshold.floor - threshold.floor_ci > self.scenario.target_ber or self._rules.past(
-                    blocks, _FLOOR_LIMIT
-                ):
-                    finished[design] = self._row(design, math.inf, math.inf, blocks, "unreachable")
-                elif self.blocks.groups >= MIN_GROUPS:
-                    state.control_blocks = max(state.control_blocks, self._rules.stage_above(4 * blocks))
-                continue
-            width = state.widths[state.control_blocks] = half_width(threshold.snr_db - ideals[design])
-            if status := self._verdict(state, budget_db):
-                finished[design] = self._row(design, state.loss_db, width, blocks, status)
-            elif self.blocks.groups >= MIN_GROUPS and half_width(own_part[design]) < _OWN_SHARE * width:
-                shortfall = min(4.0, 0.5 * (width / self._rules.tolerance_db(state.loss_db)) ** 2)
-                state.control_blocks = self._rules.stage_above(max(1.0, shortfall) * state.control_blocks)
-                waiting[design] = state
-        return finished, waiting
-
-    def _verdict(self, state: _State, budget_db: float | None) -> Status | None:
-        """Return the design's status if it may stop here."""
-        loss, width, exhausted = (
-            state.loss_db,
-            state.widths[state.control_blocks],
-            self._rules.exhausted(state.widths),
-        )
-        if width > self._rules.tolerance_db(loss) and loss - width <= self.scenario.unreachable_db:
-            return "imprecise" if exhausted else None
-        straddles = budget_db is not None and abs(loss - budget_db) < width
-        return (
-            None
-            if straddles and not exhausted and state.control_blocks < _BUDGET_LIMIT * self._rules.first_stage
-            else "ok"
-        )
-
-    def _row(self, design: Design, loss: float, width: float, blocks: int, status: Status) -> Result:
+    def _row(self, design: Design, measured: Loss) -> Result:
+        loss, width, blocks, status = measured
         if loss > self.scenario.unreachable_db:
             loss, width, status = math.inf, math.inf, "estimate" if status == "estimate" else "unreachable"
-        ideal, ideal_width = self.reference.reported_snr_db
-        watts, symbols = price(self.power, design, self.users), blocks * self.blocks.symbols
-        # The two errors are correlated, so their half-widths add.
+        (ideal, ideal_width), price = self.measure_ideal(), self.assembly.price(design, self.users)
         return Result(
-            self.users, *design, *watts, ideal + loss, loss, width, ideal_width + width, ideal, symbols, status
+            self.users,
+            *design,
+            *price[:3],
+            snr_db=ideal + loss,
+            loss_db=loss,
+            loss_ci_db=width,
+            snr_ci_db=ideal_width + width,  # the two errors are correlated, so their half-widths add
+            ideal_snr_db=ideal,
+            symbols=blocks * self.tallies.layout.symbols,
+            status=status,
+            metric=self.tallies.simulator.metric.name,
+            knobs=design.knobs,
+            power_parts_w=price.parts_w,
         )

@@ -1,26 +1,47 @@
 """Progress through work whose amount is not known ahead."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 
-from dse.receivers.design import Design
+from dse.measurement.tallies import Tallies
 
-Progress = Callable[[float], None]
+Progress = Callable[[float], object]
+_FIRST_PASS = 0.7  # of a step. Each further pass over the blocks counts for this share of the rest.
 
 
 class Meter:
-    """Each design is one unit, and each step takes a share of what its designs have left."""
+    """Reports shares that sum to one. Items are equal parts, and a step takes a share of what its items have left."""
 
-    def __init__(self, designs: Iterable[Design], progress: Progress | None) -> None:
-        self._left = dict.fromkeys(designs, 1.0)
-        self._progress = progress or (lambda _: None)
+    def __init__(self, items: Iterable[Hashable], tallies: Tallies, progress: Progress | None) -> None:
+        items = list(items)
+        self._left = dict.fromkeys(items, 1 / max(1, len(items)))
+        self._tallies, self._progress = tallies, progress or (lambda _: None)
 
-    def advance(self, designs: Iterable[Design], share: float) -> Progress:
-        """Start a step, and return a function that reports parts of it."""
+    @contextmanager
+    def step(self, items: Iterable[Hashable], share: float) -> Iterator[None]:
+        amount, passes, reported = self._take(items, share), 0.0, 0.0
+
+        def report(part: float) -> None:
+            nonlocal passes, reported
+            passes += part
+            whole, fraction = divmod(passes, 1)
+            done = 1 - (1 - _FIRST_PASS) ** whole * (1 - _FIRST_PASS * fraction)
+            self._progress(amount * (done - reported))
+            reported = done
+
+        self._tallies.on_progress = report
+        try:
+            yield
+        finally:
+            self._tallies.on_progress = lambda _: None
+        self._progress(amount * (1 - reported))
+
+    def finish(self, items: Iterable[Hashable]) -> None:
+        self._progress(self._take(items, 1.0))
+
+    def _take(self, items: Iterable[Hashable], share: float) -> float:
         amount = 0.0
-        for design in designs:
-            amount += share * self._left[design]
-            self._left[design] *= 1 - share
-        return lambda part: self._progress(amount * part)
-
-    def finish(self, designs: Iterable[Design]) -> None:
-        self.advance(designs, 1.0)(1.0)
+        for item in items:
+            amount += share * self._left[item]
+            self._left[item] *= 1 - share
+        return amount

@@ -1,38 +1,96 @@
-"""When to stop taking blocks."""
+"""How many blocks a design takes next, and when it stops."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from dse.simulation.blocks import Blocks
+from dse.receivers.assembly import Chain, is_own
+from dse.simulation.blocks import Layout
 
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
+_MOST_STAGES = 512  # in first stages
+_AIM = 0.9  # of the allowed variance, so that one more look mostly suffices
+_LARGEST_GROWTH = (2.5, 4, 4)  # of each count between two looks: early variances are rough
+_MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
+
+
+class Sample(NamedTuple):
+    """The blocks of a design, of its control, and of the ideal receiver. Each has at least those before it."""
+
+    own: int
+    control: int
+    ideal: int
+
+
+def relative_costs(chain: Chain) -> tuple[float, float, float]:
+    """Return what a block costs for each part of a `Sample`, given that many designs share the last two."""
+    if is_own(chain.adc) or chain.uplink:
+        return 1, 0.03, 0.02
+    return (1, 0.5, 0.04) if is_own(chain.estimator) else (1, 0.2, 0.06)
 
 
 class SamplingRules:
-    def __init__(self, blocks: Blocks) -> None:
-        self._blocks, self._precision_db = blocks, blocks.scenario.precision_db
-        self._fineness = max(1.0, _DEFAULT_PRECISION_DB / self._precision_db)
-        self.first_stage = next(blocks.stages())
+    def __init__(self, layout: Layout, precision_db: float) -> None:
+        self._layout, self._precision_db = layout, precision_db
+        self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
+        self.first = Sample(*[layout.first_stage] * 3)
+        self.has_controls = layout.groups >= _MIN_GROUPS
+        self._later = layout.stages()
+        self._next_stage: dict[int, int] = {0: next(self._later)}
 
     def tolerance_db(self, loss_db: float) -> float:
         """Return the widest allowed half-width: the precision or 5% of the loss. A finer precision scales both."""
         return max(self._precision_db, _RELATIVE_PRECISION / self._fineness * abs(loss_db))
 
-    def stage_above(self, blocks: float) -> int:
-        return next(stage for stage in self._blocks.stages() if stage > blocks)
+    def after(self, stage: int) -> int:
+        while stage not in self._next_stage:
+            self._next_stage[max(self._next_stage.values())] = next(self._later)
+        return self._next_stage[stage]
+
+    def stage_from(self, blocks: float) -> int:
+        return next(stage for stage in self._layout.stages() if stage >= blocks)
 
     def past(self, blocks: int, multiple: float) -> bool:
         """Tell whether `blocks` has reached a multiple of the first stage, which grows as 1/precision²."""
-        return blocks >= multiple * self.first_stage * self._fineness**2
+        return blocks >= multiple * self._layout.first_stage * self._fineness**2
 
-    def exhausted(self, widths: Mapping[int, float]) -> bool:
-        """Tell from the half-widths at each stage so far whether more blocks would be wasted.
+    def enlarged(
+        self, sample: Sample, variances: Sequence[float], costs: Sequence[float], excess: float
+    ) -> tuple[Sample, float]:
+        """Return about the cheapest sample with 1/`excess` of the variance, and the factor by which that should fall.
 
-        Once a file's channels have all been used, fresh noise soon stops narrowing the interval.
+        Args:
+            variances: What each count of `sample` adds to it, in any unit.
         """
-        blocks = max(widths)
-        if self._blocks.groups < 2 or self.past(blocks, 512):
+        total = sum(variances)
+        if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
+            blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess / _AIM, _LARGEST_GROWTH[0])))
+            return Sample(blocks, blocks, blocks), blocks / sample.ideal
+        (own, control, ideal), (own_cost, control_cost, ideal_cost) = sample, costs
+        of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))
+        left, limits = total, [count * growth for count, growth in zip(sample, _LARGEST_GROWTH, strict=True)]
+        while left == total or (
+            left > _AIM * total / excess and own < limits[0] and control < limits[1] and ideal < limits[2]
+        ):
+            a, b, c, best = self.after(own), self.after(control), self.after(ideal), -1.0
+            for x, y, z in ((a, max(a, control), max(a, ideal)), (own, b, max(b, ideal)), (own, control, c)):
+                variance = of_own / x + of_control / y + of_ideal / z
+                cost = own_cost * (x - own) + control_cost * (y - control) + ideal_cost * (z - ideal)
+                if (gain := (left - variance) / cost) > best:
+                    best, step = gain, (x, y, z, variance)
+            own, control, ideal, left = step
+        return Sample(own, control, ideal), total / left
+
+    def exhausted(self, blocks: int, history: Sequence[tuple[float, float]]) -> bool:
+        """Tell whether more blocks would be wasted. Once all of a file is used, fresh noise soon stops helping.
+
+        Args:
+            history: For each look, the factor by which the variance should have fallen so far, and the half-width.
+        """
+        if self._layout.groups < 2 or self.past(blocks, _MOST_STAGES):
             return True
-        earlier = max((stage for stage in widths if 4 * stage <= blocks), default=None)
-        reused = blocks * self._blocks.realizations >= 4 * self._blocks.available
-        return reused and earlier is not None and widths[blocks] >= 0.85 * widths[earlier]
+        effort, width = history[-1]
+        earlier = [old_width for old_effort, old_width in history if 4 * old_effort <= effort]
+        reused = blocks * self._layout.realizations >= 4 * self._layout.available
+        return reused and bool(earlier) and width >= 0.85 * earlier[-1]

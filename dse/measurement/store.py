@@ -1,6 +1,5 @@
-"""Error counts on disk. One SQLite transaction for each save, so a killed run keeps whole saves only."""
+"""Sums on disk. One SQLite transaction for each save, so a killed run keeps whole saves only."""
 
-import math
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -11,55 +10,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dse.errors import InputError
-from dse.receivers.design import Design, Probe
+from dse.receivers.assembly import Chain
+from dse.simulation.simulator import Probe
 
-# A probe's errors in each group, summed over its first so many blocks.
+# A probe's sum in each group, over its first so many blocks.
 Tally = tuple[Probe, int, NDArray[np.int64]]
 
-_SCHEMA = """CREATE TABLE IF NOT EXISTS counts (
-    owner TEXT, users INTEGER, q INTEGER, k INTEGER, antennas INTEGER, node INTEGER, blocks INTEGER, errors BLOB,
-    PRIMARY KEY (owner, users, q, k, antennas, node, blocks)) WITHOUT ROWID"""
+_SCHEMA = """CREATE TABLE IF NOT EXISTS sums (
+    stream TEXT, users INTEGER, antennas INTEGER, modules TEXT, node INTEGER, blocks INTEGER, sums BLOB,
+    PRIMARY KEY (stream, users, antennas, modules, node, blocks)) WITHOUT ROWID"""
 
 
 @dataclass(frozen=True)
-class CountStore:
-    """The counts of one load and stream that belong to one owner, such as the search or the grid."""
+class SumStore:
+    """The sums of one load and stream. The caller holds the lock of the file's folder."""
 
     path: Path
-    users: int
     stream: str
-    owner: str = "reference"
-
-    @property
-    def _key(self) -> tuple[str, int]:
-        return f"{self.owner}/{self.stream}", self.users
+    users: int
 
     def load(self) -> list[Tally]:
-        query = "SELECT q, k, antennas, node, blocks, errors FROM counts WHERE owner = ? AND users = ?"
+        query = "SELECT antennas, modules, node, blocks, sums FROM sums WHERE stream = ? AND users = ?"
         with self._transaction() as database:
             return [
-                ((Design(q or math.inf, k or math.inf, antennas), node), blocks, np.frombuffer(errors, "<i8"))
-                for q, k, antennas, node, blocks, errors in database.execute(query, self._key)
+                ((Chain(antennas, *modules.split("|")), node), blocks, np.frombuffer(sums, "<i8"))
+                for antennas, modules, node, blocks, sums in database.execute(query, (self.stream, self.users))
             ]
 
     def save(self, tallies: Iterable[Tally]) -> None:
         rows = (
-            (
-                *self._key,
-                *(0 if value == math.inf else value for value in design),
-                node,
-                blocks,
-                errors.astype("<i8").tobytes(),
-            )
-            for (design, node), blocks, errors in tallies
+            (self.stream, self.users, chain.antennas, "|".join(chain[1:]), node, blocks, sums.astype("<i8").tobytes())
+            for (chain, node), blocks, sums in tallies
         )
         with self._transaction() as database:
-            database.executemany("INSERT OR REPLACE INTO counts VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
+        # The folder's lock keeps others out, so SQLite's own are not needed. Many shared file systems have none.
+        address = f"{self.path.absolute().as_uri()}?nolock=1"
         try:
-            with closing(sqlite3.connect(self.path, timeout=60)) as database, database:
+            with closing(sqlite3.connect(address, uri=True)) as database, database:
                 database.execute(_SCHEMA)
                 yield database
         except sqlite3.OperationalError as error:

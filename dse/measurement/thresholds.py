@@ -1,67 +1,78 @@
-"""Bit-true SNR thresholds of many designs, from their error counts in each group."""
+"""The SNRs at which chains meet the target, from the shares of bits that they lose in each group."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.measurement.crossing import MarginScale, bracket, half_width, interpolate, leave_one_out, search_lattice
-from dse.receivers.design import Design, Probe
-from dse.simulation.blocks import Blocks
+from dse.measurement.crossing import bracket, interpolate, search_lattice
+from dse.measurement.jackknife import Jackknife, half_width, leave_one_out
+from dse.measurement.tallies import Shares
+from dse.receivers.assembly import Chain
+from dse.simulation.metrics import Metric
+from dse.simulation.simulator import Probe
 
-# A statistic on all groups, followed by its values without each group.
-Jackknife = NDArray[np.float64]
-# Returns errors [probe, group].
-ErrorSource = Callable[[Sequence[Probe]], NDArray[Any]]
+ShareSource = Callable[[Sequence[Probe]], Shares]
 
 
-@dataclass(frozen=True)
-class Threshold:
-    """The SNR that meets the target above `node`, or else the node where the BER came closest, and how close."""
+class Crossing(NamedTuple):
+    """The target is met between `node` and the next."""
 
     node: int
-    best_snr_db: float
-    snr_db: Jackknife | None = None
-    floor: float = 0.0
-    floor_ci: float = 0.0
+    snr_db: float
+    jackknife: Jackknife
 
 
-class ThresholdFinder:
-    """Works on errors that are summed over the first `count` of some blocks."""
+class Floor(NamedTuple):
+    """The target is not met. The lost share comes closest at `node`."""
 
-    def __init__(self, blocks: Blocks, count: int) -> None:
-        self._scale = MarginScale(blocks.qam, blocks.scenario.target_ber)
-        self._step, self._bits = blocks.scenario.snr_step_db, count * blocks.bits
+    node: int
+    snr_db: float
+    share: float
+    share_ci: float
 
-    def find(self, errors: ErrorSource, starts_db: Mapping[Design, float], top_db: float) -> dict[Design, Threshold]:
-        """Search from each design's start, up to `top_db`."""
-        margins = search_lattice(
-            {design: start / self._step for design, start in starts_db.items()},
-            math.ceil(top_db / self._step),
-            self._step,
-            lambda probes: self._scale(errors(probes).sum(1) / self._bits),
-        )
-        below = {design: node for design, known in margins.items() if (node := bracket(known)) is not None}
-        snrs = self.between_nodes(errors, below)
-        thresholds = {design: Threshold(below[design], float(snr[0]), snr) for design, snr in snrs.items()}
-        if closest := [
-            (design, max(known, key=known.__getitem__)) for design, known in margins.items() if design not in below
-        ]:
-            for (design, node), rates in zip(closest, leave_one_out(errors(closest), self._bits), strict=True):
-                thresholds[design] = Threshold(node, node * self._step, None, rates[0], half_width(rates))
-        return thresholds
 
-    def between_nodes(self, errors: ErrorSource, nodes: Mapping[Design, int]) -> dict[Design, Jackknife]:
-        """Interpolate each design's SNR between its node and the next."""
-        if not nodes:
-            return {}
-        below, above = (
-            self._scale(leave_one_out(errors([(design, node + side) for design, node in nodes.items()]), self._bits))
-            for side in (0, 1)
-        )
+class Lattice:
+    """The SNRs that are simulated, and what lies between them."""
+
+    def __init__(self, metric: Metric, step_db: float) -> None:
+        self._metric, self.step_db = metric, step_db
+        self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
+
+    def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self._metric.awgn_snr_db(shares) - self.awgn_snr_db
+
+    def node_below(self, snr_db: float) -> int:
+        return math.floor(snr_db / self.step_db)
+
+    def find(
+        self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float
+    ) -> dict[Chain, Crossing | Floor]:
+        """Search from each chain's start, up to `top_db`."""
+        seen: dict[Probe, NDArray[np.float64]] = {}
+
+        def measure(probes: Sequence[Probe]) -> NDArray[np.float64]:
+            shares = source(probes)
+            seen.update(zip(probes, shares, strict=True))
+            return self.margins(shares.mean(1))
+
+        starts = {chain: start / self.step_db for chain, start in starts_db.items()}
+        margins = search_lattice(starts, math.ceil(top_db / self.step_db), self.step_db, measure)
+        found: dict[Chain, Crossing | Floor] = {}
+        if below := {chain: node for chain, known in margins.items() if (node := bracket(known)) is not None}:
+            lower, upper = (np.array([seen[chain, node + side] for chain, node in below.items()]) for side in (0, 1))
+            snrs = self.between(list(below.values()), lower, upper)
+            found |= zip(below, map(Crossing, below.values(), snrs[:, 0].tolist(), snrs), strict=True)
+        for chain in margins.keys() - below.keys():
+            node = max(margins[chain], key=margins[chain].__getitem__)
+            shares = leave_one_out(seen[chain, node])
+            found[chain] = Floor(node, node * self.step_db, float(shares[0]), float(half_width(shares)))
+        return found
+
+    def between(self, nodes: Sequence[int], lower: Shares, upper: Shares) -> Jackknife:
+        """Interpolate the SNRs [..., chain, 1 + group] from the shares at the nodes and at the next ones."""
         with np.errstate(divide="ignore", invalid="ignore"):  # a flat curve has an unbounded interval
-            snrs = self._step * interpolate(np.array(list(nodes.values()))[:, None], below, above)
-        return dict(zip(nodes, snrs, strict=True))
+            margins = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
+            return self.step_db * interpolate(np.array(nodes)[:, None], *margins)

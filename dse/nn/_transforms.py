@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from typing import Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -25,6 +26,14 @@ def derivatives_wanted() -> bool:
 
 def inside_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
+
+
+def sorted_values(values: Tensor) -> Tensor:
+    """Sort along the last axis. NumPy does that 25 times faster than Torch on a CPU, but only for plain values."""
+    traced = torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func() or derivatives_wanted()
+    if traced or type(values) is not Tensor or not values.is_cpu or torch._C._len_torch_dispatch_stack():
+        return values.sort(-1).values
+    return torch.from_numpy(np.sort(values.numpy(force=True)))
 
 
 def read_on_host(value: Tensor, reason: str) -> float:

@@ -4,6 +4,8 @@ An equalizer is any module that maps (channel estimate [..., B′, U], noise var
 Vᴴ [..., U, B′] whose product with the converted samples gives the symbol estimates.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -21,21 +23,32 @@ from dse.nn._transforms import RealModule
 from dse.nn.quantizers import midrise, round_through
 
 
-def lmmse_matrix(estimate: Tensor, regularization: Scalar) -> Tensor:
-    """Return Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ for ρ > 0."""
+def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """Return Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ for ρ > 0, or only the rows that `rows` takes from a matrix."""
     check_matrix("estimate", estimate, "antennas, users")
-    matched = estimate.mH
+    matched = estimate.mH.resolve_conj()
     identity = torch.eye(estimate.shape[-1], dtype=real_dtype(estimate), device=estimate.device)
     gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
-    # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` does not wait for a GPU.
-    return torch.linalg.inv_ex(gram).inverse @ matched
+    # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` reads no error code on the host.
+    inverse = torch.linalg.inv_ex(gram).inverse
+    return (inverse if rows is None else rows(inverse)) @ matched
+
+
+def peak_step(matrix: Tensor, bits: Scalar) -> Tensor:
+    """Return Δ [..., rows, 1] that puts each row's largest real or imaginary part on the quantizer's clamp."""
+    peak = torch.maximum(matrix.real.abs(), matrix.imag.abs()).amax(-1, keepdim=True)
+    return torch.where(peak > 0, peak, 1) * 2.0 ** (1 - bits)
+
+
+def unbiasing_factor(matrix: Tensor, own_channels: Tensor) -> Tensor:
+    """Return μ = 1/(xᴴĥ) for each row xᴴ and its UE's estimate, both [..., rows, B′]. It is zero if ĥ is."""
+    gain = (matrix * own_channels).sum(-1, keepdim=True)
+    usable = gain.abs() > smallest_divisor(gain)
+    return usable / torch.where(usable, gain, 1)
 
 
 def unbiased(matrix: Tensor, estimate: Tensor) -> Tensor:
-    """Scale each row xᴴ by μ = 1/(xᴴĥ). A UE whose estimate is all zero gets a zero row."""
-    gain = (matrix * estimate.mT).sum(-1, keepdim=True)
-    usable = gain.abs() > smallest_divisor(gain)
-    return matrix * (usable / torch.where(usable, gain, 1))
+    return matrix * unbiasing_factor(matrix, estimate.mT)
 
 
 class LMMSE(nn.Module):
@@ -77,9 +90,7 @@ class FLMMSE(RealModule):
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         matrix = lmmse_matrix(estimate, noise_variance)
         if not is_infinite(self.bits):
-            peak = torch.maximum(matrix.real.abs(), matrix.imag.abs()).amax(-1, keepdim=True)
-            step = torch.where(peak > 0, peak, 1) * 2.0 ** (1 - round_through(self.bits))
-            matrix = midrise(matrix, step, self.bits)
+            matrix = midrise(matrix, peak_step(matrix, round_through(self.bits)), self.bits)
         return unbiased(matrix, estimate)
 
     def extra_repr(self) -> str:

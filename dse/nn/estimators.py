@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from dse.nn._arguments import Scalar, check_matrix, per_matrix, share_batch, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
+from dse.nn._transforms import derivatives_wanted, sorted_values
 from dse.nn.adc import digitize
 
 PilotMode = Literal["ideal", "quantized"]
@@ -49,7 +50,7 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
     With i of the N magnitudes a below τ,
     SURE(τ) = Σ_below a² + (N − i)·τ² + N·E0 − 2·E0·i − τ·E0·Σ_above 1/a, a parabola on each interval.
     """
-    ordered = magnitudes.sort(-1).values
+    ordered = sorted_values(magnitudes)
     count = ordered.shape[-1]
     below = torch.arange(count + 1, device=ordered.device, dtype=ordered.dtype)
     lower, upper = pad(ordered, (1, 0)), torch.cat([ordered, ordered[..., -1:]], -1)
@@ -63,7 +64,7 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
 def _beams(estimate: Tensor, error_variance: Scalar) -> tuple[Tensor, Tensor]:
     """Return each UE's beams [..., U, B′], and the share of each that the soft threshold keeps."""
     beams = torch.fft.fft(estimate.mT, norm="ortho")
-    magnitudes = beams.abs()
+    magnitudes = beams.abs() if derivatives_wanted() else energy(beams).sqrt()  # the root has no slope at zero
     tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate, "error_variance"))
     return beams, (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
 
@@ -75,7 +76,7 @@ def beaches_divergence(estimate: Tensor, error_variance: Scalar) -> Tensor:
 
 
 class BEACHES(nn.Module):
-    """Beamspace denoising for a uniform linear array (Mirfarshbafan et al., 2020).
+    """Beamspace denoising for a uniform array, linear or planar (Mirfarshbafan et al., 2020).
 
     For each UE: unitary DFT over the antennas, soft threshold on the magnitudes, inverse DFT. The
     threshold minimizes SURE. At low SNR the result can be all zero.

@@ -71,10 +71,19 @@ def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) ->
     return torch.stack([gain, gain.square() * noise + variance * distortion])
 
 
-def linear_response(channel: Tensor, matrix: Tensor, gain: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each UE's gain and the variance of all else [..., U], for the converters of `linearize`."""
+def linear_response(
+    channel: Tensor, matrix: Tensor, gain: Tensor, noise: Tensor, owners: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return each row's gain and the variance of all else [..., rows], for the converters of `linearize`.
+
+    `owners` [..., rows] names each row's UE, if the matrix does not have one row for each in order.
+    """
     coupling = matrix @ (gain * channel)
-    own = coupling.diagonal(dim1=-2, dim2=-1)
+    if owners is None:
+        # On a complex tensor, the default compiler can read a diagonal's gradient before it is written.
+        own = torch.view_as_complex(torch.view_as_real(coupling).diagonal(dim1=-3, dim2=-2).mT)
+    else:
+        own = coupling.gather(-1, owners[..., None])[..., 0]
     interference = (energy(coupling).sum(-1) - energy(own)).relu()
     return own, interference + (energy(matrix) @ noise)[..., 0]
 

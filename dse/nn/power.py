@@ -74,8 +74,10 @@ class PowerModel(RealModule):
         self.overhead_w = overhead_w
 
     def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
-        radio = self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w
-        return self.adc(q, antennas) + self.equalizer(q, k, antennas, users) + radio
+        return self.adc(q, antennas) + self.equalizer(q, k, antennas, users) + self.radio(antennas)
+
+    def radio(self, antennas: Scalar) -> Scalar:
+        return self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w
 
     def extra_repr(self) -> str:
         return f"rf_chain_w={self.rf_chain_w:g}, overhead_w={self.overhead_w:g}"

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, take
+from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor
 from dse.nn._transforms import RealModule
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
@@ -62,12 +62,19 @@ class QAM(RealModule):
 
     def decide(self, symbols: Tensor) -> Tensor:
         """Return the bits [..., log2(order)] of the nearest constellation points."""
-        return self.labels.to(symbols.device)[self._nearest(symbols)].mT.flatten(-2)
+        return self.labels.to(symbols.device)[self._levels(symbols).long()].mT.flatten(-2)
 
     def bit_errors(self, estimates: Tensor, sent: Tensor) -> Tensor:
         """Return the number of wrong bits in the hard decision on each estimate."""
-        pairs = self._nearest(sent) * self.levels + self._nearest(estimates)
-        return take(self._distances(estimates.device).flatten(), pairs).sum(-1)
+        return self.wrong_bits(estimates, self._levels(sent)).sum(-1)
+
+    def wrong_bits(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        """Return the wrong bits on I and on Q as bytes [..., 2], for the sent level indices [..., 2]."""
+        wrong = self._levels(estimates) ^ levels
+        if self.levels > 2:
+            wrong = wrong ^ (wrong >> 1)  # Gray coding commutes with xor
+            wrong = wrong - ((wrong >> 1) & 5)  # then the ones are counted in pairs
+        return (wrong & 3) + (wrong >> 2) if self.levels > 4 else wrong
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
@@ -140,9 +147,12 @@ class QAM(RealModule):
     def _amplitude(self, level: Tensor) -> Tensor:
         return level_amplitude(level, self.levels)
 
-    def _nearest(self, symbols: Tensor) -> Tensor:
-        parts = torch.view_as_real(symbols.detach().resolve_conj())
-        return ((parts / self.spacing).floor() + self.levels // 2).clamp(0, self.levels - 1).long()
+    def _levels(self, symbols: Tensor) -> Tensor:
+        """Return the nearest level indices [..., 2] as bytes, which keeps the simulator's passes small."""
+        parts, half = torch.view_as_real(symbols.detach().resolve_conj()), self.levels // 2
+        if half == 1:
+            return (parts >= 0).to(torch.uint8)
+        return ((parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8) + half).to(torch.uint8)
 
     def _distances(self, device: torch.device) -> Tensor:
         labels = self.labels.to(device)

@@ -1,6 +1,7 @@
 """The uniform midrise quantizer, its straight-through gradients and its response to Gaussian input."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,9 +44,14 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     half = 2.0 ** (round_through(bits) - 1)
     if isinstance(half, Tensor):
         half = half.to(x.dtype)
-    inside = (x / step).clamp(-half, half)
-    codes = inside.floor().clamp(max=half - 1) + 0.5
-    return step * (straight_through(codes, inside) if derivatives_wanted() else codes)
+    scaled = x / step
+    levels = midrise_levels(scaled, half)
+    return step * (straight_through(levels, scaled.clamp(-half, half)) if derivatives_wanted() else levels)
+
+
+def midrise_levels(scaled: Tensor, half: Any) -> Tensor:
+    """Return the quantizer's output in units of its step, for `half` levels on each side of zero."""
+    return scaled.floor().clamp(-half, half - 1) + 0.5
 
 
 def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:

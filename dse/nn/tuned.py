@@ -13,6 +13,12 @@ from dse.nn.quantizers import midrise, optimal_step, straight_through
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
 
 
+def rms_step(matrix: Tensor, relative_step: Scalar, antennas: Scalar) -> Tensor:
+    """Return Δ [..., rows, 1] as a multiple of the RMS of each row's real and imaginary parts."""
+    mean_square = (energy(matrix).sum(-1, keepdim=True) / antennas).clamp(min=smallest_divisor(matrix))
+    return relative_step * (mean_square / 2).sqrt()
+
+
 def _best_scale(matrix: Tensor, target: Tensor) -> Tensor:
     overlap = (matrix * target.conj()).real.sum(-1, keepdim=True)
     return overlap / energy(target).sum(-1, keepdim=True).clamp(min=smallest_divisor(target))
@@ -20,7 +26,7 @@ def _best_scale(matrix: Tensor, target: Tensor) -> Tensor:
 
 @torch.no_grad()
 def coordinate_descent(
-    target: Tensor, estimate: Tensor, regularization: Tensor, step: Tensor, bits: int, sweeps: int
+    target: Tensor, estimate: Tensor, regularization: Tensor, step: Tensor, bits: Scalar, sweeps: int
 ) -> Tensor:
     """Round each row w to the k-bit alphabet, then lower (x − w)ᴴ(ĤĤᴴ + ρ·I)(x − w) entry by entry.
 
@@ -29,7 +35,7 @@ def coordinate_descent(
     any gain, w is first scaled to fit its rounding, so that no effort goes into restoring the gain.
 
     Shapes:
-        target [..., U, B′], estimate [..., B′, U], regularization [..., 1, 1], step [..., U, 1].
+        target [..., rows, B′], estimate [..., B′, U]; regularization, step and tensor bits [..., rows or 1, 1].
     """
     # `no_grad` does not stop forward mode.
     target, estimate, regularization, step = (value.detach() for value in (target, estimate, regularization, step))
@@ -106,8 +112,7 @@ class TunedEqualizer(RealModule):
         target = lmmse_matrix(estimate, regularization)
         if is_infinite(self.bits):
             return self.gain * unbiased(target, estimate)
-        mean_square = energy(target).mean(-1, keepdim=True).clamp(min=smallest_divisor(target))
-        step = self.relative_step() * (mean_square / 2).sqrt()
+        step = rms_step(target, self.relative_step(), target.shape[-1])
         matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
         if derivatives_wanted():
             # As in learned-step quantization: the error scales with the step, and clipped entries follow it.

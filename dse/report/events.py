@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from tensorboard.plugins.hparams import summary_v2 as hparams
 from torch.utils.tensorboard import SummaryWriter
 
-from dse.measurement.results import Result
 from dse.receivers.design import Design
+from dse.receivers.results import Result
 from dse.search.pareto import at_load, pareto_front
 
 # HParams needs one TensorBoard run for each point, and more would bury the run list.

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from dse.measurement.results import Result
+from dse.receivers.results import Result
 from dse.report.files import write_atomically
 from dse.search.pareto import at_load, pareto_front
 

@@ -5,15 +5,16 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, fields
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
-from dse.measurement.results import Result
+from dse.receivers.design import NO_KNOBS, Knobs
+from dse.receivers.results import FIXED_COLUMNS, CurvePoint, Result, as_record, power_column
 
-RESULT_COLUMNS = [field.name for field in fields(Result)]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -42,37 +43,66 @@ def to_json(value: Any) -> str:
     return json.dumps(finite(value), indent=2, allow_nan=False) + "\n"
 
 
-def write_csv(path: Path, columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run such text as a formula.
-        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text with these starts as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
+
+def write_csv(path: Path, columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows([cell(record.get(column)) for column in columns] for record in records)
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(record.get(column)) for column in columns] for record in records)
     write_atomically(path, text.getvalue())
 
 
-def write_results(path: Path, rows: Iterable[Result]) -> None:
-    write_csv(path, RESULT_COLUMNS, map(asdict, rows))
+def write_results(path: Path, rows: Sequence[Result], like: Result | None = None) -> None:
+    """`like` has the columns, for a table that may be empty."""
+    example = like or next(iter(rows), None)
+    write_csv(path, list(as_record(example) if example else FIXED_COLUMNS), map(as_record, rows))
 
 
-def read_results(path: Path, scenario: str | None = None) -> list[Result]:
-    """Read what `write_results` wrote. In a file of several scenarios, `scenario` picks one."""
+def read_results(path: Path, scenario: str | None = None, knobs: Knobs = NO_KNOBS) -> list[Result]:
+    """Read what `write_results` wrote, for a receiver with these knobs. Of several scenarios, `scenario` picks one."""
+    spellings = {name: {str(_cell(value)): value for value in values} for name, values in knobs.items()}
 
     def parse(column: str, text: str) -> Any:
-        if column == "status":
+        if column in ("status", "metric"):
             return text
         whole = column in ("users", "q", "k", "antennas", "symbols") and text != "inf"
         return int(text) if whole else float(text)
 
+    def part_name(column: str) -> str:
+        name = column.removesuffix(power_column(""))
+        return name[1:] if _cell(name[1:]) == name else name
+
+    def row(record: dict[str, str]) -> Result:
+        record.setdefault("metric", "ber")  # format 1 had no other
+        fixed = {column: parse(column, record.pop(column)) for column in FIXED_COLUMNS}
+        own = {name: spellings[name][record.pop(name)] for name in knobs}
+        parts = {part_name(column): float(text) for column, text in record.items() if column.endswith(power_column(""))}
+        return Result(**fixed, knobs=own, power_parts_w=parts)
+
+    with _records(path) as records:
+        return [row(record) for record in records if scenario is None or record["scenario"] == scenario]
+
+
+def write_curves(path: Path, points: Iterable[CurvePoint]) -> None:
+    write_csv(path, [field.name for field in fields(CurvePoint)], map(vars, points))
+
+
+def read_curves(path: Path) -> list[CurvePoint]:
+    with _records(path) as records:
+        return [
+            CurvePoint(int(r["users"]), r["design"], float(r["snr_db"]), r["metric"], float(r["value"]))
+            for r in records
+        ]
+
+
+@contextmanager
+def _records(path: Path) -> Iterator[Iterable[dict[str, Any]]]:
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
-            return [
-                Result(**{column: parse(column, record[column]) for column in RESULT_COLUMNS})
-                for record in csv.DictReader(file)
-                if scenario is None or record["scenario"] == scenario
-            ]
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
+            yield csv.DictReader(file)
+    except (KeyError, TypeError, ValueError, AttributeError, csv.Error) as error:
         raise InputError(f"{path} is not as dse wrote it ({error!r}). Run its command again to restore it.") from None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from dse.measurement.results import Result
+from dse.receivers.results import Result
 from dse.search.pareto import at_load, cheapest_within
 from dse.search.validation import Validation
 
@@ -37,11 +37,11 @@ def results_table(rows: Sequence[Result]) -> str:
         return f"{row.snr_db:.2f}" + (f" ± {row.snr_ci_db:.2f}" if math.isfinite(row.snr_ci_db) else "")
 
     return format_table(
-        ["users", "q", "k", "antennas", "power/W", "ADC/W", "equalizer/W", "SNR/dB", "loss/dB"],
+        ["users", *(rows[0].design._asdict() if rows else ()), "power/W", "ADC/W", "equalizer/W", "SNR/dB", "loss/dB"],
         [
             [
                 row.users,
-                *row.design,
+                *row.design._asdict().values(),
                 *(f"{w:.3f}" for w in (row.power_w, row.adc_power_w, row.eq_power_w)),
                 snr(row),
                 format_loss(row),

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
+from itertools import permutations
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from dse.errors import InputError
-from dse.limits import MAX_ANTENNAS
+from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_USERS
 from dse.scenario.toml_files import spelling
 
 
@@ -55,6 +56,9 @@ class Settings(BaseModel):
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `changes` laid over it, table by table."""
     result = dict(base)
+    for target, other in permutations(("target_ber", "target_rate")):  # a new target replaces either old one
+        if changes.get(target) is not None:
+            result.pop(other, None)
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         names_power_model = both_tables and key == "power" and "model" in value  # it replaces the old one whole
@@ -68,7 +72,7 @@ def spelled(choices: Any, **aliases: str) -> BeforeValidator:
     return BeforeValidator(lambda value: known.get(spelling(value), value) if isinstance(value, str) else value)
 
 
-def whole_numbers(value: Any) -> tuple[int, ...]:
+def whole_numbers(value: Any, limit: int, unit: str) -> tuple[int, ...]:
     """Read 4, [1, 2, 4], "1,2,4", "232..256" or "16..256:8" as sorted distinct numbers."""
     items = [value] if isinstance(value, str | Mapping) or not hasattr(value, "__iter__") else value
     numbers: set[int] = set()
@@ -77,8 +81,10 @@ def whole_numbers(value: Any) -> tuple[int, ...]:
         if not found:
             raise ValueError(f'{text!r} is not a whole number or a range such as "1..8" or "16..256:8"')
         first, last = int(found[1]), int(found[2] or found[1])
-        if not 1 <= first <= last <= MAX_ANTENNAS:
-            raise ValueError(f"{text!r} must lie between 1 and {MAX_ANTENNAS}, the lower end first")
+        if last > limit:
+            raise ValueError(f"{last} {unit} is above the limit of {limit}")
+        if not 1 <= first <= last:
+            raise ValueError(f"{text!r} must lie between 1 and {limit}, the lower end first")
         numbers.update(range(first, last + 1, int(found[3] or 1)))
     if not numbers:
         raise ValueError("at least one value is needed")
@@ -93,5 +99,7 @@ def as_range(numbers: tuple[int, ...]) -> str:
     return ",".join(map(str, numbers))
 
 
-WholeNumbers = Annotated[tuple[int, ...], BeforeValidator(whole_numbers)]
+Bits = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_BITS, "bits"))]
+Loads = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_USERS, "users"))]
+Antennas = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_ANTENNAS, "antennas"))]
 Positive = Annotated[float, Field(gt=0)]

@@ -69,7 +69,9 @@ def scenario_template(scenario: Scenario) -> str:
             if isinstance(value, Settings):
                 result += ["", f"[{key}]", *lines(value, f"{key}.")]
                 continue
-            unset = value is None or prefix + key == "name"
+            unset = (
+                value is None or prefix + key == "name" or (key == "target_ber" and scenario.target_rate is not None)
+            )
             unset |= prefix + key in derived and key not in settings.model_fields_set
             value = derived.get(prefix + key, "" if value is None else value)
             value = as_range(value) if isinstance(value, tuple) else value

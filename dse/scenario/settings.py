@@ -1,13 +1,14 @@
 """Everything that defines an experiment, as typed objects. The defaults are the paper's."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS, MAX_USERS
-from dse.scenario.fields import Positive, Settings, WholeNumbers, merged, spelled
+from dse.limits import MAX_ANTENNAS, MAX_DESIGNS
+from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, merged, spelled
 from dse.scenario.toml_files import locate, read_toml, shipped_name, spelling
 
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
@@ -66,16 +67,9 @@ class ChannelSettings(Settings):
 class Space(Settings):
     """The designs to explore. Each setting is a list of values or a range."""
 
-    q: WholeNumbers = Field(default=tuple(range(1, 9)), description="ADC bits")
-    k: WholeNumbers = Field(default=tuple(range(1, 7)), description="equalizer bits")
-    antennas: WholeNumbers | None = Field(default=None, description="active antennas; by default up to 3/32 are off")
-
-    @field_validator("q", "k")
-    @classmethod
-    def _check_bits(cls, bits: tuple[int, ...]) -> tuple[int, ...]:
-        if bits[-1] > MAX_BITS:
-            raise ValueError(f"{bits[-1]} bits is above the limit of {MAX_BITS}")
-        return bits
+    q: Bits = Field(default=tuple(range(1, 9)), description="ADC bits")
+    k: Bits = Field(default=tuple(range(1, 7)), description="equalizer bits")
+    antennas: Antennas | None = Field(default=None, description="active antennas; by default up to 3/32 are off")
 
 
 class PowerSettings(Settings):
@@ -122,10 +116,7 @@ class Scenario(Settings):
     name: str = Field(default="custom", min_length=1, max_length=200)
     description: str = Field(default="", description="free text")
     antennas: int = Field(default=256, ge=1, le=MAX_ANTENNAS, description="B")
-    users: WholeNumbers = Field(
-        default_factory=lambda data: tuple(u for u in _PAPER_LOADS if u <= data.get("antennas", 1)),
-        description="the loads U",
-    )
+    users: Loads = Field(default=(), description="the loads U")
     modulation: Annotated[Modulation, spelled(Modulation, **_QAM_ALIASES)] = Field(
         default="qpsk", description="qpsk, 16qam, 64qam or 256qam"
     )
@@ -138,6 +129,9 @@ class Scenario(Settings):
         default=4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is +-3 dB, inf is none"
     )
     target_ber: float = Field(default=0.01, ge=1e-5, le=0.1)
+    target_rate: float | None = Field(
+        default=None, ge=0.05, le=0.99, description="information per coded bit, in place of target_ber"
+    )
     unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
     evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field(default="bit-true", description="or analytic")
     precision_db: float = Field(default=0.03, ge=0.001, le=10, description="half-width of the 95% interval")
@@ -156,12 +150,16 @@ class Scenario(Settings):
     @field_validator("receiver")
     @classmethod
     def _canonical_receiver(cls, name: str) -> str:
+        if re.search(r"\.py$|:[A-Za-z_][\w.]*$", name) and not name.lower().endswith((".toml", ".json")):
+            raise ValueError(f"a scenario imports no code. Give '{name}' as --receiver, or the object as receiver=")
         return name.lower() if name.lower() in ("paper", "tuned") else name
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
-        if self.users[-1] > MAX_USERS:
-            raise ValueError(f"a load of {self.users[-1]} users is above the limit of {MAX_USERS}")
+        if not self.users:  # the default follows the antennas, and still counts as not set
+            vars(self)["users"] = tuple(users for users in _PAPER_LOADS if users <= self.antennas)
+        if self.target_rate is not None and "target_ber" in self.model_fields_set:
+            raise ValueError("give target_ber or target_rate, not both")
         if self.channel.file and "antennas" not in self.model_fields_set:
             return self  # checked once the file has told its antenna count
         if self.users[-1] > self.antennas:

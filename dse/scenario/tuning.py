@@ -45,10 +45,8 @@ class TuningFile(Settings):
         return "\n".join(lines) + "\n"
 
 
-def load_tuning(scenario: Scenario) -> TuningFile | None:
-    """Return the parameters that `scenario.receiver` names, or None for the paper's receiver."""
-    if scenario.receiver == "paper":
-        return None
+def load_tuning(scenario: Scenario) -> TuningFile:
+    """Return the parameters that `scenario.receiver` names."""
     name = scenario.receiver
     if name == "tuned":
         name = f"{scenario.channel.model.removeprefix('mmmagic_umi_')}_{scenario.modulation}"

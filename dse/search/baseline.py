@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from dse.measurement.results import Result
 from dse.receivers.design import Design
+from dse.receivers.results import Result
 
 BASELINE_BUDGET_DB = 0.1
 
@@ -25,8 +25,3 @@ def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design 
         (design for design, group in fixed_designs(rows).items() if all(row.loss_db <= max_loss_db for row in group)),
         None,
     )
-
-
-def straddles(row: Result, budget_db: float) -> bool:
-    """Tell whether the row's interval leaves open which side of the budget it is on."""
-    return abs(row.loss_db - budget_db) < row.loss_ci_db

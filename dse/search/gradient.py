@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dse.measurement.results import Result, power_model, price
-from dse.nn import QAM, PowerControl, Uplink, snr_at_ber
-from dse.receivers.design import Design
+from dse.measurement.experiment import Experiment
+from dse.nn import PowerControl, Uplink, snr_at_ber
+from dse.receivers.design import Design, design_space
+from dse.receivers.power import PriceList
+from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within
-from dse.search.space import design_space
+from dse.search.smooth_chain import TrainingSamples
 from dse.search.surrogate import LossModel
-from dse.simulation.blocks import Blocks, stack_blocks
 
 MAX_CONFIRMATIONS = 15
 _MAX_STEPS = 12
@@ -43,32 +45,32 @@ class Step:
 
 
 class SmoothLoss:
-    """The SNR loss of the straight-through chain on a fixed sample, with its smooth BER."""
+    """The SNR loss of the straight-through chain on a fixed sample, with its smooth metric."""
 
-    def __init__(self, blocks: Blocks, ideal_snr_db: float, device: torch.device) -> None:
-        self.scenario, self.users, self._device = blocks.scenario, blocks.users, device
-        self._block = stack_blocks([blocks[number] for number in range(_BLOCKS)], device)
-        self._qam = QAM(blocks.qam.order).to(device)
-        self._symbols = self._qam.from_levels(self._block.levels)
+    def __init__(self, experiment: Experiment, users: int, ideal_snr_db: float) -> None:
+        self.scenario, self.users, self._prices = experiment.scenario, users, PriceList(experiment.scenario.power)
+        self._samples = TrainingSamples(experiment, users, range(_BLOCKS))
         with torch.no_grad():
             self._ideal_db = float(self._snr_db([math.inf, math.inf, self.scenario.antennas], ideal_snr_db))
 
+    def power_w(self, design: Design) -> float:
+        return self._prices(design, self.users).total_w
+
     def _snr_db(self, design: Sequence[float | Tensor], near_db: float) -> Tensor:
-        scenario, block = self.scenario, self._block
-        control = PowerControl(scenario.power_control_ratio)
+        scenario, control = self.scenario, PowerControl(self.scenario.power_control_ratio)
         uplink = Uplink(*design, estimator=scenario.estimator, pilots=scenario.pilots, power_control=control)
-
-        def ber(snr_db: Tensor) -> Tensor:
-            estimates = uplink(block.channel, self._symbols, snr_db, noise=block.noise, pilot_noise=block.pilot_noise)
-            return self._qam.smooth_ber(estimates, self._symbols).mean()
-
         return snr_at_ber(
-            ber, scenario.target_ber, low_db=near_db - 6, high_db=near_db + scenario.unreachable_db, tolerance_db=0.005
+            partial(self._samples.lost_share, uplink),
+            self._samples.metric.target,
+            low_db=near_db - 6,
+            high_db=near_db + scenario.unreachable_db,
+            tolerance_db=0.005,
         )
 
+    @torch.enable_grad()
     def __call__(self, design: Design) -> Step:
-        parameters = [nn.Parameter(torch.tensor(float(value), device=self._device)) for value in design]
-        power_w = price(power_model(self.scenario.power), design, self.users)[0]
+        values = torch.tensor([float(value) for value in design], dtype=torch.float32, device=self._samples.device)
+        parameters, power_w = [nn.Parameter(value) for value in values], self.power_w(design)
         loss = self._snr_db(parameters, self._ideal_db) - self._ideal_db
         if not loss.isfinite():
             return Step(design, power_w, math.inf, (0.0, 0.0, 0.0))
@@ -81,7 +83,7 @@ def descend(smooth: SmoothLoss, max_loss_db: float) -> list[Step]:
     Each step goes to the cheapest design that the local gradient predicts to be within the budget, at most
     two bits away. Only the designs on the path are simulated.
     """
-    designs, model = design_space(smooth.scenario), power_model(smooth.scenario.power)
+    designs = design_space(smooth.scenario)
     path, beyond = [smooth(designs[-1])], set()
     for _ in range(_MAX_STEPS):
         here = path[-1]
@@ -92,11 +94,7 @@ def descend(smooth: SmoothLoss, max_loss_db: float) -> list[Step]:
             if _bits_apart(d, here.design) <= reach and d[:2] not in beyond and 2 * d.antennas > here.design.antennas
         ]
         allowed = [design for design in near if here.predict(design) <= max_loss_db]
-        target = (
-            min(allowed, key=lambda d: price(model, d, smooth.users)[0])
-            if allowed
-            else min(near, key=here.predict, default=here.design)
-        )
+        target = min(allowed, key=smooth.power_w) if allowed else min(near, key=here.predict, default=here.design)
         if any(step.design[:2] == target[:2] and abs(step.design.antennas - target.antennas) <= 1 for step in path):
             break
         step = smooth(target)
@@ -114,7 +112,7 @@ def confirm(
     path: Sequence[Step], smooth: SmoothLoss, evaluate: Callable[[Sequence[Design]], list[Result]], max_loss_db: float
 ) -> list[Result]:
     """Measure the path's end, then its most promising integer neighbours, until none promises a saving."""
-    end, power = path[-1].design, power_model(smooth.scenario.power)
+    end = path[-1].design
     designs = [design for design in design_space(smooth.scenario) if _bits_apart(design, end) <= 2]
 
     def prior(design: Design) -> float:
@@ -122,7 +120,7 @@ def confirm(
         return float(np.average([step.predict(design) for step in path], weights=weights))
 
     model = LossModel(designs, [max(0.0, prior(design)) for design in designs], _DOUBT)
-    log_power = np.log([price(power, design, smooth.users)[0] for design in designs])
+    log_power = np.log([smooth.power_w(design) for design in designs])
     rows: list[Result] = []
     index, untried = designs.index(end), np.ones(len(designs))
     while len(rows) < MAX_CONFIRMATIONS:

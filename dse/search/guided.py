@@ -1,6 +1,6 @@
 """An Optuna sampler that knows each design's power and an estimate of its loss."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from dse.receivers.design import Design
+from dse.search.problem import Problem
 from dse.search.surrogate import LossModel
 
 BATCH = 10  # trials that are evaluated together, sharing their work
@@ -26,17 +27,11 @@ class GuidedSampler(BaseSampler):
     expected loss. There is no randomness, so a resumed or extended search goes on as an unbroken one would.
     """
 
-    def __init__(
-        self,
-        designs: Sequence[Design],
-        power_w: Sequence[float],
-        estimates_db: Sequence[float],
-        distributions: Mapping[str, BaseDistribution],
-    ) -> None:
-        self._designs, self._distributions = designs, dict(distributions)
-        self._index = {design: i for i, design in enumerate(designs)}
-        self._log_power = np.log(power_w)
-        self._model, self._observed = LossModel(designs, estimates_db), 0
+    def __init__(self, problem: Problem, distributions: Mapping[str, BaseDistribution]) -> None:
+        self._designs, self._distributions = problem.designs, dict(distributions)
+        self._index = {design: i for i, design in enumerate(problem.designs)}
+        self._log_power = np.log(problem.power_w)
+        self._model, self._observed = LossModel(problem.designs, problem.estimate(problem.designs)), 0
         origin = min(0.0, self._model.mean.min()) - 0.5
         self._budgets = origin + np.geomspace(0.3, 10 - origin, 400)
         self._weights = np.where((self._budgets >= _USEFUL_DB[0]) & (self._budgets <= _USEFUL_DB[1]), 1.0, 0.002)

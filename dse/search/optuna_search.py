@@ -1,8 +1,9 @@
-"""The multi-objective Optuna study of one load: log power and the bit-true loss."""
+"""The multi-objective Optuna study of one load: power and the bit-true loss."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import optuna
@@ -12,62 +13,49 @@ from optuna.samplers import BaseSampler, GPSampler, NSGAIISampler, RandomSampler
 from optuna.storages import BaseStorage
 from optuna.trial import TrialState
 
-from dse.measurement.results import Result, power_model, price
 from dse.receivers.design import Design
-from dse.scenario import Scenario
+from dse.receivers.results import Result
 from dse.search.guided import BATCH, GuidedSampler
-from dse.search.space import design_space
+from dse.search.problem import Problem
 
+Report = Callable[[list[Result], float], object]
 _REPEATS_BEFORE_RANDOM = 5  # a sampler that keeps proposing known designs is given a new one
 
 
 class Search:
     """It sees the evaluator's answers to its own trials, and the analytic estimate. Nothing else."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        users: int,
-        evaluate: Callable[[Sequence[Design]], list[Result]],
-        estimate: Callable[[Sequence[Design]], list[float]],
-        storage: BaseStorage,
-        name: str,
-    ) -> None:
-        self._scenario, self._users, self._evaluate, self._storage = scenario, users, evaluate, storage
-        self._designs = design_space(scenario)
-        axes = (scenario.space.q, scenario.space.k, scenario.active_antennas)
-        self._distributions = dict(zip(Design._fields, map(_distribution, axes), strict=True))
-        self._guided = None
-        if scenario.sampler == "guided":
-            model = power_model(scenario.power)
-            power_w = [price(model, design, users)[0] for design in self._designs]
-            self._guided = GuidedSampler(self._designs, power_w, estimate(self._designs), self._distributions)
+    def __init__(self, problem: Problem, storage: BaseStorage, name: str) -> None:
+        self._scenario, self._users, self._evaluate = problem.scenario, problem.users, problem.evaluate
+        self._designs, self._storage = problem.designs, storage
+        self._distributions = {name: _distribution(values) for name, values in problem.axes.items()}
+        self._guided = GuidedSampler(problem, self._distributions) if self._scenario.sampler == "guided" else None
         self._study = optuna.create_study(
             storage=storage, study_name=name, directions=["minimize"] * 2, load_if_exists=True
         )
         self._rows: dict[Design, Result] = {}
 
-    def run(self, first: Sequence[Design] = (), progress: Callable[[int], object] = lambda _: None) -> list[Result]:
+    def run(self, first: Sequence[Design] = (), report: Report = lambda rows, share: None) -> list[Result]:
         """Go on until the scenario's number of distinct designs is reached, and return them in order.
 
         Args:
             first: Designs to try before the sampler is asked.
-            progress: Called with the number of designs just finished.
+            report: Called at the start and after each batch, with all rows so far and the share that they add.
         """
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ExperimentalWarning)
-            self._study.set_metric_names(["log10_power_w", "loss_db"])
+            self._study.set_metric_names(["power_w", "loss_db"])
             finished = self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
             self._rows = {row.design: row for row in self._evaluate([Design(**trial.params) for trial in finished])}
-            progress(len(self._rows))
-            batch = self._adopt_stale_trials()
             wanted = min(max(self._scenario.trials, len(first)), len(self._designs))
+            report(list(self._rows.values()), len(self._rows) / wanted)
+            batch = self._adopt_stale_trials()
             while batch or len(self._rows) < wanted:
                 size = min(BATCH - len(self._rows) % BATCH, wanted - len(self._rows))
                 self._fill(batch, size, first)
                 for row in self._evaluate(list(batch)):
                     self._tell(batch[row.design], row)
-                progress(len(batch))
+                report(list(self._rows.values()), len(batch) / wanted)
                 batch = {}
         return list(self._rows.values())
 
@@ -123,15 +111,18 @@ class Search:
         reachable = math.isfinite(row.loss_db)
         if not trial.constraints:
             trial.set_constraint("unreachable", float(not reachable))
+        # optuna-dashboard reads only this older form of a constraint.
+        self._storage.set_trial_system_attr(trial._trial_id, "constraints", [float(not reachable)])
         interval = row.loss_ci_db if math.isfinite(row.loss_ci_db) else None
         trial.set_user_attr("result", {"power_w": row.power_w, "loss_ci_db": interval, "status": row.status})
         # An infinite objective could sit on Optuna's front, so it is capped and marked infeasible.
-        self._study.tell(trial, [math.log10(row.power_w), row.loss_db if reachable else self._scenario.unreachable_db])
+        self._study.tell(trial, [row.power_w, row.loss_db if reachable else self._scenario.unreachable_db])
         self._rows[row.design] = row
 
 
-def _distribution(values: tuple[int, ...]) -> BaseDistribution:
-    step = values[1] - values[0] if len(values) > 1 else 1
-    if values == tuple(range(values[0], values[-1] + 1, step)):
-        return IntDistribution(values[0], values[-1], step=step)
+def _distribution(values: Sequence[Any]) -> BaseDistribution:
+    if all(type(value) is int for value in values):
+        step = values[1] - values[0] if len(values) > 1 else 1
+        if step > 0 and all(value == values[0] + step * index for index, value in enumerate(values)):
+            return IntDistribution(values[0], values[-1], step=step)
     return CategoricalDistribution(values)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from dse.measurement.results import Result
+from dse.receivers.results import Result
 
 
 def pareto_front(rows: Iterable[Result]) -> list[Result]:

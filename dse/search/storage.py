@@ -1,6 +1,8 @@
 """Where Optuna keeps its studies: a journal file in the run's folder, or a database."""
 
 import re
+import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -11,10 +13,12 @@ import optuna
 from optuna.exceptions import StorageInternalError
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
 from dse.errors import InputError
 from dse.redaction import without_passwords
+
+_PAUSES_S = (0.1, 0.2, 0.4, 0.8, 1.6)
 
 
 def open_journal(path: Path) -> BaseStorage:
@@ -31,12 +35,27 @@ def open_database(url: str) -> BaseStorage:
         raise InputError("--storage: write '@' and spaces in a user name or password as %40 and %20.")
     driven = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url) if find_spec("psycopg") else url
     try:
-        return RDBStorage(driven, engine_kwargs={"pool_pre_ping": True})
+        return _connect(driven)
     except ImportError:
         hint = "install this package's `postgres` extra" if url.startswith("postgres") else "install it"
         raise InputError(f"the driver for --storage {without_passwords(url)} is missing: {hint}.") from None
     except Exception as error:  # drivers raise their own types, and their text may quote the URL
         raise InputError(f"cannot open --storage: {_describe(error, url)}") from None
+
+
+def _connect(url: str) -> BaseStorage:
+    """Jobs that start together on a new database race to make its tables. The losers find them on a later try."""
+    for pause_s in _PAUSES_S:
+        try:
+            return RDBStorage(url, engine_kwargs={"pool_pre_ping": True})
+        except Exception as error:
+            raced = isinstance(error, IntegrityError | AssertionError | StorageInternalError) or re.search(
+                r"already exists|alembic|version_info|is locked|[Dd]eadlock|no longer compatible", str(error)
+            )
+            if not raced:
+                raise
+        time.sleep(pause_s * (1 + secrets.randbelow(100) / 100))
+    return RDBStorage(url, engine_kwargs={"pool_pre_ping": True})
 
 
 @contextmanager

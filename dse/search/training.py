@@ -5,16 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from dse.measurement.reference import Reference
-from dse.nn import ADC, QAM, PowerControl, TunedEqualizer, Uplink, optimal_step
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.experiment import Experiment
+from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
+from dse.nn.tuned import coordinate_descent
+from dse.receivers.builtin import tuned_receiver
 from dse.receivers.design import Design
-from dse.scenario.tuning import Tuning
-from dse.simulation.blocks import stack_blocks
-from dse.simulation.receivers import Receivers
-from dse.simulation.simulator import Simulator
+from dse.scenario.tuning import Tuning, TuningFile
+from dse.search.smooth_chain import TrainingSamples
+from dse.simulation.blocks import Stream
+from dse.simulation.kernels.descent import fast_descent
 
 SWEEPS = 3
 _LEARNING_RATE = 0.04
@@ -30,7 +33,9 @@ class _Numbers(nn.Module):
         super().__init__()
 
         def table(values: list[float]) -> nn.ParameterList:
-            return nn.ParameterList(nn.Parameter(torch.tensor(math.log(value))) for value in values)
+            return nn.ParameterList(
+                nn.Parameter(torch.tensor(math.log(value), dtype=torch.float32)) for value in values
+            )
 
         steps = {q: torch.tensor(optimal_step(q), dtype=torch.float64) for q in range(1, widest_q + 1)}
         gains = [float(gaussian_response(step, q)[0]) for q, step in steps.items()]
@@ -54,24 +59,23 @@ class _Numbers(nn.Module):
         )
 
 
+@torch.enable_grad()
 def train(
-    reference: Reference, device: torch.device, steps: int, progress: Callable[[int], object] = lambda _: None
+    experiment: Experiment, users: int, steps: int, progress: Callable[[float], object] = lambda _: None
 ) -> Tuning:
-    """Minimize the smooth BER near each design's threshold, one design and one fresh block for each step.
-
-    `reference` must be on the training stream, whose blocks no result is measured on.
-    """
-    scenario, blocks = reference.scenario, reference.blocks
+    """Minimize the smooth metric near each design's threshold, one design and one fresh block for each step."""
+    evaluator, samples = experiment.evaluator(users, stream=Stream.TRAIN), TrainingSamples(experiment, users)
+    scenario, device = experiment.scenario, experiment.placement.device
     qs, ks = ([min(bits, _MAX_BITS) for bits in axis] for axis in (scenario.space.q, scenario.space.k))
     candidates = sorted({Design(q, k, scenario.antennas) for q in qs for k in ks})
-    losses = dict(zip(candidates, reference.guess(candidates), strict=True))
+    losses = dict(zip(candidates, evaluator.guess(candidates), strict=True))
     # Widths that are far out of balance stand on no front.
     useful = [d for d in candidates if losses[d] < _TRAINED_LOSS_DB and -1 <= d.q - d.k <= 3] or candidates[-1:]
-    numbers, qam = _Numbers(qs[-1], ks[-1]).to(device), QAM(blocks.qam.order).to(device)
-    numbers.gain.requires_grad_(qam.order > 4)  # QPSK decisions do not depend on it
+    numbers = _Numbers(qs[-1], ks[-1]).to(device)
+    numbers.gain.requires_grad_(scenario.qam_order > 4 and not scenario.target_rate)  # else it changes nothing
     optimizer = torch.optim.Adam(numbers.parameters(), _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, steps)
-    descent = Receivers(scenario, None, device).descent
+    descent = fast_descent if experiment.placement.backend == "kernels" else coordinate_descent
     for number in range(steps):
         design = useful[number % len(useful)]
         q, k = int(design.q) - 1, int(design.k) - 1
@@ -90,33 +94,32 @@ def train(
             pilots=scenario.pilots,
             power_control=PowerControl(scenario.power_control_ratio),
         )
-        block = stack_blocks([blocks[number]], device)
-        symbols = qam.from_levels(block.levels)
-        snr_db = reference.snr_db[0] + min(losses[design], _TRAINED_LOSS_DB) / 2
-        estimates: Tensor = uplink(block.channel, symbols, snr_db, noise=block.noise, pilot_noise=block.pilot_noise)
+        samples.take([number])
+        snr_db = evaluator.ideal.snr_db + min(losses[design], _TRAINED_LOSS_DB) / 2
         optimizer.zero_grad()
-        (qam.smooth_ber(estimates, symbols).mean() / scenario.target_ber).backward()
+        (samples.lost_share(uplink, snr_db) / samples.metric.target).backward()
         optimizer.step()
         schedule.step()
-        progress(1)
-    return widen_clipping(numbers.tuning(), reference, device)
+        progress(1 / steps)
+    return widen_clipping(numbers.tuning(), experiment, evaluator)
 
 
-def widen_clipping(tuning: Tuning, reference: Reference, device: torch.device) -> Tuning:
-    """Try wider steps for each k by the analytic BER, and keep the best.
+def widen_clipping(tuning: Tuning, experiment: Experiment, evaluator: Evaluator) -> Tuning:
+    """Try wider steps for each k by the analytic estimate, and keep the best.
 
     Straight-through gradients settle on too tight a step where a few rows are far from typical, as those
     of colliding UEs are: a single block seldom shows what clipping them costs.
     """
-    scenario, widths = reference.scenario, range(2, len(tuning.clipping) + 1)
+    scenario, widths = evaluator.scenario, range(2, len(tuning.clipping) + 1)
     designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
-    snrs_db = [reference.snr_db[0] + min(loss, _TRAINED_LOSS_DB) / 2 for loss in reference.guess(designs)]
-    probes = [(design, round(snr_db / scenario.snr_step_db)) for design, snr_db in zip(designs, snrs_db, strict=True)]
-    rates = []
-    for factor in _WIDER:
+    snrs_db = [evaluator.ideal.snr_db + min(loss, _TRAINED_LOSS_DB) / 2 for loss in evaluator.guess(designs)]
+    nodes, rates = [round(snr_db / scenario.snr_step_db) for snr_db in snrs_db], []
+    for factor in _WIDER if designs else ():
         trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
-        rates.append(Simulator(reference.blocks, device, trial).estimate(range(_WIDENING_BLOCKS), probes))
-    best = [1.0, *(_WIDER[index] for index in np.argmin(rates, 0))]
+        receiver = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
+        chains = [experiment.assembly.chain_of(receiver, design, evaluator.users) for design in designs]
+        rates.append(evaluator.tallies.expected(list(zip(chains, nodes, strict=True)), _WIDENING_BLOCKS))
+    best = [1.0, *(_WIDER[index] for index in (np.argmin(rates, 0) if designs else ()))]
     return tuning.model_copy(
         update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}
     )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dse.measurement.results import Result
+from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within, hypervolume, pareto_front
 
 BUDGET_RANGE_DB = (0.05, 3.0)

@@ -6,8 +6,6 @@ from dse.nn import ADC, QAM
 from dse.nn._arguments import Scalar, check_equalizer, share_batch
 from dse.nn.linearization import linear_response, linearize
 
-__all__ = ["AnalyticBER", "linearize"]
-
 
 class AnalyticBER(nn.Module):
     """An estimate of each UE's BER that draws no symbols and no noise.
@@ -34,7 +32,5 @@ class AnalyticBER(nn.Module):
         check_equalizer("channel", channel, matrix)
         if isinstance(noise_variance, Tensor) and noise_variance.dim():
             channel = share_batch(channel, matrix.shape[:-2])
-        return self.from_linearized(channel, matrix, linearize(adc, channel, noise_variance))
-
-    def from_linearized(self, channel: Tensor, matrix: Tensor, converters: Tensor) -> Tensor:
-        return self.qam.error_rate(*linear_response(channel, matrix, converters[0], converters[1]))
+        gain, noise = linearize(adc, channel, noise_variance)
+        return self.qam.error_rate(*linear_response(channel, matrix, gain, noise))

@@ -1,122 +1,193 @@
-"""What a worker does: turn (block, SNR node, design) into an error count."""
+"""What a worker does: turn (block, SNR node, chain) into an exact integer sum."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache, partial
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from threading import Lock
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor, nn
 
+from dse.channels.files import ChannelFile
+from dse.channels.sources import ChannelSource
+from dse.compute.devices import check_device, memory_bytes, own_device, usable_cores
 from dse.errors import InputError
-from dse.nn import QAM, Uplink
 from dse.nn.uplink import noise_variance_at
-from dse.receivers.design import Design, Probe
-from dse.scenario.tuning import Tuning
-from dse.simulation.analytic import AnalyticBER, linearize
-from dse.simulation.blocks import Block, Blocks, stack_blocks
-from dse.simulation.integer_path import IntegerPath, fits_kernels
-from dse.simulation.module_path import Case, count_with_modules, prepare
-from dse.simulation.receivers import Receivers, UplinkFactory
+from dse.receivers.assembly import Assembly, Chain
+from dse.receivers.builtin import PAPER
+from dse.receivers.design import Design
+from dse.receivers.own_modules import OwnModule
+from dse.scenario import Scenario
+from dse.simulation.backend import NOT_FINITE, Backend, Case, Link
+from dse.simulation.batch import Batch
+from dse.simulation.blocks import DRAW_BLOCKS, Blocks, Layout, Stream
+from dse.simulation.expectation import IdealRisk, expected_shares
+from dse.simulation.kernel_backend import KernelBackend
+from dse.simulation.kernels.status import KERNELS_ENABLED
+from dse.simulation.metrics import Metric, metric_of
+from dse.simulation.torch_backend import TorchBackend
+from dse.simulation.whole_chain import whole_chain_sums
 
-# Sample-sized tensors alive at once: the signal, temporaries, and one set of codes for each q.
-_LIVE_TENSORS = 24
+Probe = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
+BackendName = Literal["kernels", "torch"]
+BACKENDS: dict[BackendName, type[Backend]] = {"kernels": KernelBackend, "torch": TorchBackend}
+CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more. They are always the same two, so rounding is too.
+DEVICE_BLOCKS = 32  # at most
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True)
+class Placement:
+    device: torch.device = _CPU
+    backend: BackendName = "kernels"
+
+    @property
+    def blocks_in_a_task(self) -> int:
+        return CPU_BLOCKS if self.device.type == "cpu" else DEVICE_BLOCKS
+
+
+class Request:
+    """Some probes with their modules. It travels to the workers, where it keeps its plan between tasks."""
+
+    def __init__(self, probes: Sequence[Probe], modules: Mapping[str, nn.Module], *, analytic: bool = False) -> None:
+        self.probes, self.analytic = probes, analytic
+        self.modules = {key: modules[key] for key in {key for chain, _ in probes for key in chain[1:]} & modules.keys()}
+        self.plan: _Plan | None = None
+
+    def __call__(self, simulator: "Simulator", numbers: range) -> NDArray[Any]:
+        """Return [block, probe]: the metric's weighted counts, or their analytic expectation."""
+        return simulator.run(self, numbers)
 
 
 class Simulator:
-    """One receiver on one load's blocks. Several threads may call it."""
+    """One load's blocks on one device. Several threads may call it. It touches the device only when it runs."""
 
     def __init__(
-        self, blocks: Blocks, device: torch.device, tuning: Tuning | None = None, uplink: UplinkFactory | None = None
+        self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream, placement: Placement
     ) -> None:
-        self.blocks, self.device, self.tuning = blocks, device, tuning
-        self._receivers = Receivers(blocks.scenario, tuning, device)
-        self.custom = uplink
-        self._uplinks: dict[Design, Uplink] = {}
-        self._route = lru_cache(2)(self._make_route)  # consecutive tasks differ in their blocks only
+        self.scenario, self.source, self.users, self.stream, self.placement = scenario, source, users, stream, placement
+        self.layout, self.metric = Layout(scenario, source, users), metric_of(scenario)
+        # Blocks are made on the host, and in the same way for every backend, so that a seed means the same everywhere.
+        paper, calibration = Assembly(PAPER, scenario), Blocks(scenario, source, users, Stream.CALIBRATE)
+        ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), users)
+        host = BACKENDS["kernels" if KERNELS_ENABLED else "torch"]
+        link = self._link(self.metric, paper.modules, _CPU)
+        risk = IdealRisk(ideal, link, host, partial(calibration.batch, range(4)))
+        self.blocks = Blocks(scenario, source, users, stream, risk)
+        self._planning, self._device_lock = Lock(), Lock()
+        self._on_device: dict[str, nn.Module] = {}
+        self._most_blocks = placement.blocks_in_a_task  # halved when memory runs out
 
-    def count(self, numbers: Sequence[int], probes: Sequence[Probe]) -> NDArray[np.int64]:
-        """Return the bit errors [block, probe]."""
-        cases, fast, plain, kernels = self._route(tuple(probes))
-        plain_cases = [cases[i] for i in plain]
-        errors = np.empty((len(numbers), len(cases)), np.int64)
-        at_once = self.blocks_at_once()
-        for start in range(0, len(numbers), at_once):
-            blocks = [self.blocks[number] for number in numbers[start : start + at_once]]
-            if kernels:
-                errors[start, fast] = kernels.count(blocks[0])
-            if plain:
-                errors[start : start + at_once, plain] = self.count_on_device(blocks, plain_cases).cpu().numpy()
-        if (errors < 0).any():
-            design, _ = cases[int(errors.min(0).argmin())]
-            raise InputError(f"the receiver of design {design} gives NaN or infinite symbol estimates.")
-        return errors
+    def supplies(self) -> tuple[object, Callable[[], ChannelSource]]:
+        """Return what names the channels, and a function that readies them to be sent to other processes."""
+        return self.source, lambda: self.source.in_memory() if isinstance(self.source, ChannelFile) else self.source
 
-    def _make_route(self, probes: tuple[Probe, ...]) -> tuple[list[Case], list[int], list[int], IntegerPath | None]:
-        """Return the cases, the indices of those for the kernels and for the modules, and the kernels' plan."""
-        cases = self._cases(probes)
-        use_kernels = self.device.type == "cpu" and self.custom is None
-        fast = [i for i, case in enumerate(cases) if use_kernels and fits_kernels(case, self.blocks, self._receivers)]
-        plain = sorted(set(range(len(cases))) - set(fast))
-        return (
-            cases,
-            fast,
-            plain,
-            IntegerPath([cases[i] for i in fast], self.blocks, self._receivers) if fast else None,
-        )
-
-    def count_on_device(self, blocks: Sequence[Block], cases: Sequence[Case]) -> torch.Tensor:
-        uplinks, qam = self._uplinks_for(cases), QAM(self.blocks.qam.order).to(self.device)
-        with _full_precision(self.device):
-            return count_with_modules(stack_blocks(blocks, self.device), cases, uplinks, qam)
+    def blueprint(self) -> Callable[[ChannelSource, int], "Simulator"]:
+        """Return what makes this simulator again from its supplies, for a host's worker of that rank."""
+        return partial(_on_worker, self.scenario, self.users, self.stream, self.placement)
 
     @torch.no_grad()
-    def estimate(self, numbers: Sequence[int], probes: Sequence[Probe]) -> NDArray[np.float64]:
-        """Return the analytic estimate of the BER [probe], averaged over the blocks."""
-        cases = self._cases(probes)
-        block = stack_blocks([self.blocks[number] for number in numbers], self.device)
-        analytic = AnalyticBER(QAM(self.blocks.qam.order).to(self.device))
-        rates = torch.zeros(len(cases), device=self.device)
-        for case in prepare(block, cases, self._uplinks_for(cases)):
-            channel, adc = block.channel[..., case.window, :], case.uplink.adc
-            converters = case.shared(adc, partial(linearize, adc, channel, case.noise_variance))
-            rates[case.index] = analytic.from_linearized(channel, case.matrix, converters).mean()
-        return rates.cpu().double().numpy()
+    def run(self, request: Request, numbers: range) -> NDArray[Any]:
+        plan = self._plan(request)
+        on_cpu = self.placement.device.type == "cpu"
+        whole = range(numbers.start // 2 * 2, -(-numbers.stop // 2) * 2) if on_cpu else numbers
+        if not on_cpu:
+            self._prepare_ahead(numbers)
+        values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
+        if (failed := ~(values > NOT_FINITE).all(0)).any():
+            chain, _ = request.probes[int(failed.argmax())]
+            labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), OwnModule)]
+            raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
+        return values[numbers.start - whole.start :][: len(numbers)]
 
-    def blocks_at_once(self) -> int:
-        """One on a CPU, whose cache holds no more; on a GPU, as many as half its memory holds.
+    def _in_batches(self, plan: "_Plan", numbers: range, turn: Any) -> Iterator[NDArray[Any]]:
+        while numbers:
+            size = min(self._most_blocks, plan.blocks_that_fit, len(numbers))
+            batch = self.blocks.batch(numbers[:size])  # while another thread has the device
+            try:
+                with turn:
+                    values = plan.values(batch).cpu().numpy().T
+            except torch.OutOfMemoryError:
+                if size == 1:
+                    raise InputError(
+                        f"one block of {self.scenario.antennas} antennas does not fit in the memory of "
+                        f"{self.placement.device}. Explore fewer designs at a time, or use another device."
+                    ) from None
+                self._most_blocks = size // 2
+            else:
+                yield values
+                numbers = numbers[size:]
 
-        The total memory is used, not the free part, so that the shapes are the same in every run.
-        """
-        if self.device.type != "cuda":
-            return 1
-        block_bytes = _LIVE_TENSORS * 8 * self.blocks.realizations * self.blocks.scenario.antennas * self.blocks.vectors
-        return max(1, min(32, torch.cuda.get_device_properties(self.device).total_memory // (2 * block_bytes)))
+    @cached_property
+    def _ahead(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(usable_cores(), "dse-blocks", torch.set_num_threads, (1,))
 
-    def _cases(self, probes: Sequence[Probe]) -> list[Case]:
-        step, users = self.blocks.scenario.snr_step_db, self.blocks.users
-        return [(design, float(noise_variance_at(node * step, users))) for design, node in probes]
+    def _prepare_ahead(self, numbers: range) -> None:
+        """Make these blocks' channels on all cores, and the next ones while the device works."""
+        for draw in range(numbers.start // DRAW_BLOCKS, (numbers.stop + len(numbers)) // DRAW_BLOCKS):
+            self._ahead.submit(self.blocks.prepare, draw)
 
-    def _uplinks_for(self, cases: Sequence[Case]) -> dict[Design, Uplink]:
-        designs = list(dict.fromkeys(design for design, _ in cases))
-        missing = [design for design in designs if design not in self._uplinks]
-        built = [(self.custom or self._receivers)(design) for design in missing]
-        if self.custom:  # the user's modules keep their device and their training mode
-            built = [uplink.to(self.device).eval() for uplink in copy.deepcopy(built)]
-        self._uplinks.update(zip(missing, built, strict=True))
-        return {design: self._uplinks[design] for design in designs}
+    def _link(self, metric: Metric, modules: Mapping[str, nn.Module], device: torch.device) -> Link:
+        quantized = self.scenario.pilots == "quantized"
+        return Link(self.scenario.antennas, self.users, quantized, metric, modules, device)
+
+    def _plan(self, request: Request) -> "_Plan":
+        with self._planning:
+            if request.plan is None:
+                device, modules, step = self.placement.device, request.modules, self.scenario.snr_step_db
+                if device.type != "cpu":
+                    for key in modules.keys() - self._on_device.keys():
+                        self._on_device[key] = copy.deepcopy(modules[key]).to(device)
+                    modules = self._on_device
+                variances = {node: float(noise_variance_at(node * step, self.users)) for _, node in request.probes}
+                cases = [Case(chain, variances[node]) for chain, node in request.probes]
+                link = self._link(self._metric_on_device, modules, device)
+                request.plan = _Plan(cases, link, BACKENDS[self.placement.backend], self.layout, request.analytic)
+            return request.plan
+
+    @cached_property
+    def _metric_on_device(self) -> Metric:
+        metric = copy.deepcopy(self.metric)
+        metric.qam.to(self.placement.device)
+        return metric
 
 
-@contextmanager
-def _full_precision(device: torch.device) -> Iterator[None]:
-    """Keep CUDA products in IEEE float32, whatever the caller has set: TF32 keeps only 10 mantissa bits."""
-    matmul = torch.backends.cuda.matmul
-    if device.type != "cuda" or matmul.fp32_precision != "tf32":
-        yield
-        return
-    matmul.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        matmul.fp32_precision = "tf32"
+class _Plan:
+    """Sends receivers that are made of parts to the backend, and whole chains to their own `forward`."""
+
+    def __init__(self, cases: list[Case], link: Link, backend: type[Backend], layout: Layout, analytic: bool) -> None:
+        self._link, self._analytic = link, analytic
+        self._in_parts = [case for case in cases if not case.chain.uplink]
+        self._whole = [case for case in cases if case.chain.uplink]
+        self._backend = backend(self._in_parts, link)
+        self._order = np.argsort(np.argsort([bool(case.chain.uplink) for case in cases], kind="stable"))
+        self.blocks_that_fit = DEVICE_BLOCKS
+        if isinstance(self._backend, TorchBackend) and self._in_parts and (room := memory_bytes(link.device)):
+            needed = self._backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
+            self.blocks_that_fit = max(1, room // (2 * needed))
+
+    def values(self, batch: Batch) -> Tensor:
+        """Return [case, block], on the device."""
+        if self._analytic:
+            shares = expected_shares(self._in_parts, self._backend, self._link, batch)
+            bits = batch.levels.shape[-2] * self._link.metric.qam.bits_per_symbol
+            return batch.to(self._link.device).weighted_sums(shares) * (bits * self._link.metric.resolution)
+        if not self._whole:
+            return self._backend.sums(batch)
+        parts = [self._backend.sums(batch)] if self._in_parts else []
+        return torch.cat([*parts, whole_chain_sums(self._whole, self._link, batch)]).cpu()[self._order]
+
+
+def _on_worker(
+    scenario: Scenario, users: int, stream: Stream, placement: Placement, source: ChannelSource, rank: int
+) -> Simulator:
+    device = own_device(placement.device, rank)
+    check_device(device)
+    return Simulator(scenario, source, users, stream, replace(placement, device=device))

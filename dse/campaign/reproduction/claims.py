@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from dse.campaign.reproduction.decisions import Pick, Table
-from dse.measurement.results import Result, price
-from dse.nn import PowerModel
 from dse.receivers.design import Design
+from dse.receivers.power import PriceList
+from dse.receivers.results import Result
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
 
@@ -54,7 +54,7 @@ def compare_claims(
     picks: Sequence[Pick],
     baseline: Design | None,
     undecided: Sequence[Design],
-    model: PowerModel,
+    prices: PriceList,
 ) -> list[Claim]:
     picked = {(pick.scenario, pick.max_loss_db, pick.users): pick for pick in picks if pick.confirmed}
 
@@ -95,7 +95,7 @@ def compare_claims(
     ]
     for scenario, budget, users, paper in _SAVINGS:
         row, note = of_pick(scenario, budget, users)
-        saving = price(model, baseline, users)[0] / row.power_w if baseline and row else None
+        saving = prices(baseline, users).total_w / row.power_w if baseline and row else None
         claims.append(_claim(f"{SHORT_NAMES[scenario]}, {budget} dB, U = {users}", "× saved", paper, saving, row, note))
     rows = [
         pick.confirmed for (name, budget, _), pick in picked.items() if (name, budget) in LOAD_PANELS and pick.confirmed

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dse.measurement.evaluator import Evaluator
-from dse.measurement.results import Result
 from dse.receivers.design import Design
-from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs, straddles
+from dse.receivers.results import Result, straddles
+from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs
 from dse.search.pareto import cheapest_within, pareto_front
 
 Table = dict[Design, Result]  # one scenario at one load
 # Neighbours in B′ always straddle a budget, and choosing between them is not worth more samples.
 _WORTHWHILE_SAVING = 0.025
+
+
+def _open_at(row: Result, budget_db: float) -> bool:
+    return straddles(row.loss_db, row.loss_ci_db, budget_db)
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Pick:
     def verdict(self) -> Literal["within", "undecided", "none"]:
         if self.confirmed is None:
             return "none"
-        return "undecided" if straddles(self.confirmed, self.max_loss_db) else "within"
+        return "undecided" if _open_at(self.confirmed, self.max_loss_db) else "within"
 
 
 def sharpen(table: Table, evaluator: Evaluator, designs: Sequence[Design], budget_db: float) -> None:
@@ -46,16 +50,16 @@ def derive_baseline(
 
         def ruled_out(design: Design = design) -> bool:
             return any(
-                table[design].loss_db > BASELINE_BUDGET_DB and not straddles(table[design], BASELINE_BUDGET_DB)
+                table[design].loss_db > BASELINE_BUDGET_DB and not _open_at(table[design], BASELINE_BUDGET_DB)
                 for table in tables.values()
             )
 
         for case, table in sorted(tables.items(), key=lambda item: -item[1][design].loss_db):
-            if not ruled_out() and straddles(table[design], BASELINE_BUDGET_DB):
+            if not ruled_out() and _open_at(table[design], BASELINE_BUDGET_DB):
                 refine(case, design)
         if ruled_out():
             continue
-        if any(straddles(table[design], BASELINE_BUDGET_DB) for table in tables.values()):
+        if any(_open_at(table[design], BASELINE_BUDGET_DB) for table in tables.values()):
             undecided.append(design)
         if all(table[design].loss_db <= BASELINE_BUDGET_DB for table in tables.values()):
             return design, undecided
@@ -71,10 +75,10 @@ def pick_designs(
     """
     for budget in budgets_db:
         front = pareto_front(table.values())
-        safe = cheapest_within((row for row in front if not straddles(row, budget)), budget)
+        safe = cheapest_within((row for row in front if not _open_at(row, budget)), budget)
         limit_w = safe.power_w * (1 - _WORTHWHILE_SAVING) if safe else float("inf")
         # Of each (q, k), the design with the most antennas has the best chance.
-        hopeful = {(row.q, row.k): row.design for row in front if row.power_w < limit_w and straddles(row, budget)}
+        hopeful = {(row.q, row.k): row.design for row in front if row.power_w < limit_w and _open_at(row, budget)}
         sharpen(table, main, list(hopeful.values()), budget)
     while True:
         chosen = [cheapest_within(table.values(), budget) for budget in budgets_db]

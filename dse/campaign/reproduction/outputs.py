@@ -1,18 +1,18 @@
 """The files of `dse paper`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from dse.campaign.reproduction.claims import FRONT_PANELS, LOAD_PANELS, SHORT_NAMES, Claim
 from dse.campaign.reproduction.decisions import Pick, Table
-from dse.measurement.results import price
-from dse.nn import PowerModel
 from dse.receivers.design import Design
+from dse.receivers.power import PriceList
+from dse.receivers.results import FIXED_COLUMNS, as_record
 from dse.report.events import replace_events
 from dse.report.figures import front_figure, load_figure, save_figure
-from dse.report.files import RESULT_COLUMNS, write_csv
+from dse.report.files import write_csv
 from dse.report.tables import format_table
 
 _ADAPTIVE_COLUMNS = [
@@ -53,12 +53,14 @@ def write_paper_outputs(
     picks: Sequence[Pick],
     claims: Sequence[Claim],
     baseline: Design | None,
-    model: PowerModel,
+    prices: PriceList,
 ) -> None:
-    baseline_w = {users: price(model, baseline, users)[0] for _, users in tables} if baseline else {}
+    baseline_w = {users: prices(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
     write_csv(
-        folder / "designs.csv", ["scenario", *RESULT_COLUMNS], ({"scenario": name, **asdict(row)} for name, row in rows)
+        folder / "designs.csv",
+        ["scenario", *FIXED_COLUMNS],
+        ({"scenario": name, **as_record(row)} for name, row in rows),
     )
     write_csv(
         folder / "adaptive.csv",
@@ -95,4 +97,6 @@ def _adaptive_record(pick: Pick, baseline_w: float | None) -> dict[str, Any]:
     if not (pick.chosen and pick.confirmed):
         return record
     selection = {"selection_loss_db": pick.chosen.loss_db, "selection_loss_ci_db": pick.chosen.loss_ci_db}
-    return record | asdict(pick.confirmed) | selection | {"saving": baseline_w and baseline_w / pick.confirmed.power_w}
+    return (
+        record | as_record(pick.confirmed) | selection | {"saving": baseline_w and baseline_w / pick.confirmed.power_w}
+    )

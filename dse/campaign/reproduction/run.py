@@ -5,20 +5,22 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dse.campaign.controller import BUDGETS_DB
+from dse.campaign.description import describe
 from dse.campaign.exploration import explore
-from dse.campaign.folder import default_path, open_run
-from dse.campaign.manifest import MANIFEST, Kind, Manifest
+from dse.campaign.folder import open_run, run_path
+from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Kind, Manifest
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
 from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen
 from dse.campaign.reproduction.outputs import write_paper_outputs
+from dse.compute.settings import Compute
 from dse.measurement.evaluator import Evaluator
-from dse.measurement.results import power_model
-from dse.measurement.system import Compute, System
+from dse.measurement.experiment import Experiment
 from dse.receivers.design import Design
+from dse.receivers.power import PriceList
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
@@ -35,66 +37,85 @@ class Reproduction:
     claims: list[Claim]
 
 
+class _Home(NamedTuple):
+    """The run that holds one scenario's grid and counts."""
+
+    experiment: Experiment
+    command: Kind
+    path: Path
+
+
 def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute: Compute) -> Reproduction:
     """Run the four built-in scenarios with `changes`, reusing what is finished, and write the paper's results."""
-    with (
-        _systems(changes, compute) as systems,
-        open_run(Manifest.describe("paper", systems["los_16qam"]), out) as folder,
-    ):
-        kept = folder.manifest.scenario
-        tables: dict[tuple[str, int], Table] = {}
-        runs: dict[str, tuple[Kind, Path]] = {}
-        for name, system in systems.items():
-            system.scenario = system.scenario.replace(precision_db=kept.precision_db)
-            command, path = runs[name] = _home(system, folder.path / name)
-            grid = explore(system, command, path).grid
-            tables |= {(name, users): {row.design: row for row in at_load(grid, users)} for users in kept.users}
-
-        with ExitStack() as locks, progress_bar("deciding on budgets", len(tables), True) as bar:
-            counts = {
-                name: locks.enter_context(open_run(Manifest.describe(command, systems[name]), path)).counts
-                for name, (command, path) in runs.items()
+    with _experiments(changes, compute) as experiments:
+        wanted = describe("paper", experiments["los_16qam"])
+        with open_run(wanted, run_path(wanted, out)) as folder:
+            folder.renew_samples()
+            folder.manifest.complete = False
+            folder.manifest.write(folder.path)
+            kept = folder.manifest.scenario
+            homes = {
+                name: _home(experiment.changed(precision_db=kept.precision_db), folder.path / name)
+                for name, experiment in experiments.items()
             }
-
-            def evaluator(name: str, users: int, stream: Stream = Stream.MAIN) -> Evaluator:
-                return systems[name].evaluator(systems[name].reference(users, counts[name], stream))
-
-            def refine(case: tuple[str, int], design: Design) -> None:
-                sharpen(tables[case], evaluator(*case), [design], BASELINE_BUDGET_DB)
-
-            baseline, undecided = derive_baseline(tables, refine)
-            picks: list[Pick] = []
-            for case, table in tables.items():
-                picks += pick_designs(case[0], table, evaluator(*case), evaluator(*case, Stream.CONFIRM), BUDGETS_DB)
-                bar.update(1)
-        model = power_model(kept.power)
-        claims = compare_claims(tables, picks, baseline, undecided, model)
-        write_paper_outputs(folder.path, tables, picks, claims, baseline, model)
-        folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)
-        folder.finish()
+            tables: dict[tuple[str, int], Table] = {}
+            for name, home in homes.items():
+                grid = explore(home.experiment, home.command, home.path, needs_counts=True).grid
+                tables |= {(name, users): {row.design: row for row in at_load(grid, users)} for users in kept.users}
+            baseline, undecided, picks = _decide(tables, homes)
+            prices = PriceList(kept.power)
+            claims = compare_claims(tables, picks, baseline, undecided, prices)
+            write_paper_outputs(folder.path, tables, picks, claims, baseline, prices)
+            folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)
+            folder.finish()
     return Reproduction(folder.path, claims)
 
 
+def _decide(
+    tables: Mapping[tuple[str, int], Table], homes: Mapping[str, _Home]
+) -> tuple[Design | None, list[Design], list[Pick]]:
+    """Return the baseline, the designs up to it that stay undecided, and the adaptive designs."""
+    with ExitStack() as locks, progress_bar("deciding on budgets", True) as bar:
+        counts = {
+            name: locks.enter_context(open_run(describe(home.command, home.experiment), home.path)).counts
+            for name, home in homes.items()
+        }
+
+        def evaluator(name: str, users: int, stream: Stream = Stream.MAIN) -> Evaluator:
+            return homes[name].experiment.evaluator(users, counts[name], stream)
+
+        def refine(case: tuple[str, int], design: Design) -> None:
+            with evaluator(*case) as main:
+                sharpen(tables[case], main, [design], BASELINE_BUDGET_DB)
+
+        baseline, undecided = derive_baseline(tables, refine)
+        picks: list[Pick] = []
+        for case, table in tables.items():
+            with evaluator(*case) as main, evaluator(*case, Stream.CONFIRM) as fresh:
+                picks += pick_designs(case[0], table, main, fresh, BUDGETS_DB)
+            bar.advance(1 / len(tables))
+    return baseline, undecided, picks
+
+
 @contextmanager
-def _systems(changes: Mapping[str, Any], compute: Compute) -> Iterator[dict[str, System]]:
+def _experiments(changes: Mapping[str, Any], compute: Compute) -> Iterator[dict[str, Experiment]]:
     first, *others = (load_scenario(name, **changes) for name in SHORT_NAMES)
-    with System(first, compute) as system:
-        yield {first.name: system} | {scenario.name: System(scenario, compute, system.engine) for scenario in others}
+    with Experiment(first, compute=compute) as leader:
+        experiments = {first.name: leader} | {s.name: Experiment(s, None, compute, leader.workers) for s in others}
+        # The baseline is derived over all scenarios, so they keep the same loads.
+        hopeless = {users for experiment in experiments.values() for users in experiment.hopeless_loads()}
+        loads = [users for users in leader.scenario.users if users not in hopeless]
+        yield {name: experiment.changed(users=loads) for name, experiment in experiments.items()}
 
 
-def _home(system: System, own: Path) -> tuple[Kind, Path]:
-    """Return a finished run of this scenario under `runs/` that can be used as it is, or else `own`.
-
-    The system takes that run's settings.
-    """
+def _home(experiment: Experiment, own: Path) -> _Home:
+    """Return a finished run of this scenario under `runs/` that can be used as it is, or else `own`."""
     commands: tuple[Kind, ...] = () if (own / MANIFEST).exists() else ("grid", "study")
     for command in commands:
-        path = default_path(Manifest.describe(command, system))
+        path = run_path(describe(command, experiment), None)
         if (path / "grid.csv").exists() and (stored := Manifest.read(path)).complete:
-            theirs, ours = stored.scenario, system.scenario
-            if (theirs.precision_db, theirs.power) == (ours.precision_db, ours.power):
+            usable = stored.samples_version == FORMAT_VERSION and not stored.left_out_loads
+            if usable and stored.scenario.precision_db == experiment.scenario.precision_db:
                 _log.info("Reusing %s.", path)
-                system.scenario = ours.replace(trials=theirs.trials)
-                return command, path
-    system.scenario = system.scenario.replace(unreachable_db=UNREACHABLE_DB)
-    return "grid", own
+                return _Home(experiment.changed(trials=stored.scenario.trials), command, path)
+    return _Home(experiment.changed(unreachable_db=UNREACHABLE_DB), "grid", own)

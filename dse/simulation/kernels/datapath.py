@@ -1,15 +1,18 @@
-"""The integer datapath for one block at one SNR: receive, convert, multiply, decide, count.
+"""The datapath for some blocks: receive, convert, multiply, and count errors or sum correlations.
 
-Samples are processed TILE at a time, one to a lane, so all intermediate values stay in cache. A word
-holds four bytes: I and Q of two neighbouring antennas. ADC codes c are unsigned and stand for
+Samples are processed TILE at a time, one to a lane, so all intermediate values stay in cache. In an integer
+job a word holds four bytes: I and Q of two neighbouring antennas. ADC codes c are unsigned and stand for
 (2c − 2^q + 1)·Δ/2, and equalizer entries are signed odd numbers, so all sums are exact in int32.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dse.simulation.kernels.equalizer import Bank
+from dse.simulation.kernels.rows import level
 from dse.simulation.kernels.simd import (
+    DOT_LANES,
     TILE,
     Array,
     add_times,
@@ -23,186 +26,235 @@ from dse.simulation.kernels.simd import (
     kernel,
     load,
     multiply_add,
+    multiply_subtract,
     store,
+    sum_lanes,
     times,
     to_float,
     truncate,
+    widened,
 )
 
 MAX_ADC_BITS = 8
 MAX_EQUALIZER_BITS = 7
 
+# One matrix on one conversion of the samples. Neighbours with the same noise and ADC step share that conversion.
+JOB = np.dtype(
+    [
+        ("variance", "f4"),  # N0
+        ("bits", "i4"),  # q, or 0 for no ADC
+        ("unit_step", "f4"),  # the ADC's step at unit variance
+        ("first", "i4"),  # the active antennas
+        ("end", "i4"),
+        ("run", "i4"),  # `exact_run` for an integer matrix, or 0 for one in the bank's `rows`
+        ("slot", "i4"),
+    ]
+)
 
-@kernel
-def arrange_samples(sent: Array, noise: Array, levels: int, spacing: float) -> tuple[Array, Array, Array]:
-    """Cut a block's level indices and noise into tiles.
 
-    Returns:
-        Symbols [realization, tile, user, I/Q, TILE], labels [realization, tile, user, TILE] that hold
-        I level << 16 | Q level, and noise [tile, antenna, I/Q, TILE].
-    """
-    (realizations, users, vectors, _), antennas = sent.shape, len(noise)
-    tiles, centre = vectors // TILE, np.float32((levels - 1) / 2)
-    symbols = aligned(sent.size, np.float32).reshape(realizations, tiles, users, 2, TILE)
-    labels = aligned(sent.size // 2, np.int32).reshape(realizations, tiles, users, TILE)
-    tiled = aligned(2 * noise.size, np.float32).reshape(tiles, antennas, 2, TILE)
-    for tile in range(tiles):
-        for drop in range(realizations):
-            for user in range(users):
-                part = sent[drop, user, tile * TILE :]
-                for lane in range(TILE):
-                    labels[drop, tile, user, lane] = part[lane, 0] << 16 | part[lane, 1]
-                    for axis in range(2):
-                        symbols[drop, tile, user, axis, lane] = (np.float32(part[lane, axis]) - centre) * np.float32(
-                            spacing
-                        )
-        for antenna in range(antennas):
-            samples = noise[antenna, tile * TILE :]
-            for lane in range(TILE):
-                tiled[tile, antenna, 0, lane], tiled[tile, antenna, 1, lane] = (samples[lane].real, samples[lane].imag)
-    return symbols, labels, tiled
+class Samples(NamedTuple):
+    channel: Array  # [realization, antenna, user]
+    peaks: Array  # [realization, B′]: the largest signal variance on the active antennas
+    watched: Array  # [realization, row]: the UE of each matrix row
+    levels: Array  # [realization, user, vector, I/Q]
+    noise: Array  # [block, antenna, vector]
+    level_count: int
+    spacing: float
 
 
 @helper
-def _receive(channel: Array, symbols: Array, noise: Array, deviation: Any, received: Array) -> None:
-    """Write y = H·s + σ·n for one tile."""
+def _tile_symbols(samples: Samples, drop: int, tile: int, symbols: Array, labels: Array) -> None:
+    """Write symbols [user, I/Q, TILE], and labels [user, TILE] that hold I level << 16 | Q level."""
+    centre, spacing = np.float32((samples.level_count - 1) / 2), np.float32(samples.spacing)
+    for user in range(len(labels)):
+        pairs = samples.levels[drop, user, tile * TILE : (tile + 1) * TILE].reshape(-1)
+        for lane in range(TILE):
+            labels[user, lane] = np.int32(pairs[2 * lane]) << 16 | np.int32(pairs[2 * lane + 1])
+        label = load(labels, user * TILE, TILE)
+        store(symbols, 2 * user * TILE, (to_float(label >> 16) - centre) * spacing)
+        store(symbols, (2 * user + 1) * TILE, (to_float(label & 255) - centre) * spacing)
+
+
+@helper
+def _tile_noise(noise: Array, tile: int, out: Array) -> None:
+    for antenna in range(len(noise)):
+        parts, at = noise[antenna, tile * TILE : (tile + 1) * TILE].view(np.float32), 2 * antenna * TILE
+        real, imag = out[at : at + TILE], out[at + TILE : at + 2 * TILE]
+        for lane in range(TILE):
+            real[lane], imag[lane] = parts[2 * lane], parts[2 * lane + 1]
+
+
+@helper
+def _transmit(channel: Array, symbols: Array, signal: Array) -> None:
+    """Write H·s for one tile."""
     for antenna in range(channel.shape[0]):
-        real = load(noise, 2 * antenna * TILE, TILE) * deviation
-        imag = load(noise, (2 * antenna + 1) * TILE, TILE) * deviation
+        real = imag = full(0.0, TILE)
         for user in range(channel.shape[1]):
-            sent_real, sent_imag = (load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE))
+            sent_real, sent_imag = load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE)
             real, imag = add_times(real, imag, sent_real, sent_imag, channel[antenna, user])
-        store(received, 2 * antenna * TILE, real)
-        store(received, (2 * antenna + 1) * TILE, imag)
+        store(signal, 2 * antenna * TILE, real)
+        store(signal, (2 * antenna + 1) * TILE, imag)
+
+
+@inlined
+def _received(signal: Array, noise: Array, deviation: Any, part: int) -> Any:
+    return multiply_add(load(noise, part * TILE, TILE), deviation, load(signal, part * TILE, TILE))
 
 
 @helper
-def _convert(received: Array, step: float, bits: int, first: int, last: int, codes: Array) -> None:
-    inverse, middle, top = np.float32(1 / step), np.float32(1 << (bits - 1)), np.float32((1 << bits) - 1)
-    for word in range(first, last):
+def _to_codes(signal: Array, noise: Array, job: Any, step: float, first: int, end: int, codes: Array) -> None:
+    inverse, middle, top = np.float32(1 / step), np.float32(1 << (job.bits - 1)), np.float32((1 << job.bits) - 1)
+    deviation = np.sqrt(job.variance)
+    for word in range(first // 2, (end + 1) // 2):
         packed = full(0, TILE)
         for byte in range(4):
-            scaled = multiply_add(load(received, (4 * word + byte) * TILE, TILE), inverse, middle)
+            scaled = multiply_add(_received(signal, noise, deviation, 4 * word + byte), inverse, middle)
             packed = packed | (truncate(clamp(scaled, 0.0, top)) << (8 * byte))
         store(codes, word * TILE, packed)
 
 
-@inlined
-def _signed(real: Any, imag: Any, sums: Array, bits: int) -> tuple[Any, Any]:
-    """Turn products with the unsigned codes c into products with 2c − 2^q + 1."""
-    offset = (1 << bits) - 1
-    return to_float(real * 2 - offset * sums[0]), to_float(imag * 2 - offset * sums[1])
+@helper
+def _to_floats(signal: Array, noise: Array, job: Any, step: float, first: int, end: int, converted: Array) -> None:
+    deviation, half = np.sqrt(job.variance), np.float32((1 << job.bits) >> 1)
+    for part in range(2 * first, 2 * end):
+        value = _received(signal, noise, deviation, part)
+        store(converted, part * TILE, level(value * np.float32(1 / step), half) * step if job.bits else value)
 
 
 @inlined
-def _wrong_bits(real: Any, imag: Any, scale: Any, labels: Array, offset: int, levels: int) -> int:
-    real, imag = times(real, imag, scale)
-    level_i = truncate(clamp(real + levels // 2, 0.0, levels - 1))
-    level_q = truncate(clamp(imag + levels // 2, 0.0, levels - 1))
-    decided = (level_i << 16) | level_q
-    # Gray coding commutes with xor. The shift moves one bit across the halves, which is masked out.
-    wrong = decided ^ load(labels, offset, TILE)
-    return count_ones(wrong ^ ((wrong >> 1) & 0x7FFF7FFF))
+def _two_rows(codes: Array, words: Array, a: int, b: int, first: int, end: int) -> tuple[Any, Any, Any, Any]:
+    """Multiply two rows at a time, so that each load of codes feeds four products. They are `words[a]` and `[b]`."""
+    real_a = imag_a = real_b = imag_b = full(0, TILE)
+    for word in range(np.uint64(first), np.uint64(end)):
+        samples = load(codes, np.int64(word) * TILE, TILE)
+        real_a, imag_a = dot_add(real_a, samples, words[a, 0, word]), dot_add(imag_a, samples, words[a, 1, word])
+        real_b, imag_b = dot_add(real_b, samples, words[b, 0, word]), dot_add(imag_b, samples, words[b, 1, word])
+    return real_a, imag_a, real_b, imag_b
 
 
-@kernel
-def count_errors(
-    channel: Array,
-    symbols: Array,
-    labels: Array,
-    noise: Array,
-    deviation: float,
-    levels: int,
-    jobs: Array,
-    steps: Array,
-    words: Array,
-    sums: Array,
-    scales: Array,
-    errors: Array,
+@inlined
+def _products(codes: Array, words: Array, a: int, b: int, first: int, end: int, run: int) -> tuple[Any, Any, Any, Any]:
+    if DOT_LANES:
+        return _two_rows(codes, words, a, b, first, end)
+    real_a = imag_a = real_b = imag_b = full(0, TILE)
+    for start in range(first, end, run):
+        halves = _two_rows(codes, words, a, b, start, min(start + run, end))
+        real_a, imag_a = real_a + widened(halves[0]), imag_a + widened(halves[1])
+        real_b, imag_b = real_b + widened(halves[2]), imag_b + widened(halves[3])
+    return real_a, imag_a, real_b, imag_b
+
+
+@inlined
+def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> tuple[Any, Any]:
+    """Turn products with the unsigned codes c into products with (2c − 2^q + 1)·Δ/2, and scale them."""
+    offset, sums = (1 << job.bits) - 1, bank.sums
+    real, imag = real * 2 - offset * sums[job.slot, row, 0], imag * 2 - offset * sums[job.slot, row, 1]
+    return times(to_float(real), to_float(imag), bank.scales[job.slot, row] * (step * np.float32(0.5)))
+
+
+@inlined
+def _tally(
+    estimates: tuple[Any, Any], user: int, symbols: Array, labels: Array, samples: Samples, out: Array, at: int
 ) -> None:
-    """Add each job's bit errors to `errors`. Neighbouring jobs with the same ADC step share its codes.
+    """Add the wrong bits to `out[at]`; or, if it has three entries, the parts of Σ ŝ·s* and Σ |ŝ|²."""
+    real, imag = estimates
+    if out.shape[1] == 1:
+        per_level, middle, top = np.float32(1 / samples.spacing), samples.level_count // 2, samples.level_count - 1
+        level_i = truncate(clamp(multiply_add(real, per_level, middle), 0.0, top))
+        level_q = truncate(clamp(multiply_add(imag, per_level, middle), 0.0, top))
+        # Gray coding commutes with xor. The shift moves one bit across the halves, which is masked out.
+        wrong = ((level_i << 16) | level_q) ^ load(labels, user * TILE, TILE)
+        out[at, 0] += count_ones(wrong ^ ((wrong >> 1) & 0x7FFF7FFF))
+    else:
+        sent_real, sent_imag = load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE)
+        out[at, 0] += sum_lanes(multiply_add(real, sent_real, imag * sent_imag))
+        out[at, 1] += sum_lanes(multiply_subtract(real, sent_imag, imag * sent_real))
+        out[at, 2] += sum_lanes(multiply_add(real, real, imag * imag))
 
-    Args:
-        channel: [realization, antenna, user] complex64.
-        symbols, labels, noise: From `arrange_samples`. The noise is scaled by `deviation`.
-        jobs: [job, 4], each (q, matrix index, first word, end word).
-        steps: [job, realization], the ADC's Δ.
-        words, sums, scales: The matrices, as `pack_matrices` writes them.
-    """
-    realizations, _, users = channel.shape
-    width = words.shape[3]
-    received, codes = aligned(4 * width * TILE, np.float32), aligned(width * TILE, np.int32)
-    for drop in range(realizations):
-        for tile in range(len(noise)):
-            _receive(channel[drop], symbols[drop, tile], noise[tile], np.float32(deviation), received)
-            sent = (drop * len(noise) + tile) * users
-            start = 0
-            while start < len(jobs):
-                bits, step = jobs[start, 0], steps[start, drop]
-                end, first, last = start, width, 0
-                while end < len(jobs) and jobs[end, 0] == bits and steps[end, drop] == step:
-                    first, last, end = min(first, jobs[end, 2]), max(last, jobs[end, 3]), end + 1
-                _convert(received, step, bits, first, last, codes)
-                # Two rows at a time, so that each load of codes feeds four products.
-                job_a, user_a = start, 0
-                while job_a < end:
-                    job_b, user_b = (job_a, user_a + 1) if user_a + 1 < users else (job_a + 1, 0)
-                    paired = job_b < end
-                    if not paired:
-                        job_b, user_b = job_a, user_a
-                    a, row_a = jobs[job_a, 1], drop * users + user_a
-                    b, row_b = jobs[job_b, 1], drop * users + user_b
-                    real_a = imag_a = real_b = imag_b = full(0, TILE)
-                    low, high = min(jobs[job_a, 2], jobs[job_b, 2]), max(jobs[job_a, 3], jobs[job_b, 3])
-                    for word in range(np.uint64(low), np.uint64(high)):
-                        samples = load(codes, np.int64(word) * TILE, TILE)
-                        real_a = dot_add(real_a, samples, words[a, row_a, 0, word])
-                        imag_a = dot_add(imag_a, samples, words[a, row_a, 1, word])
-                        real_b = dot_add(real_b, samples, words[b, row_b, 0, word])
-                        imag_b = dot_add(imag_b, samples, words[b, row_b, 1, word])
-                    real, imag = _signed(real_a, imag_a, sums[a, row_a], bits)
-                    errors[job_a] += _wrong_bits(
-                        real, imag, scales[a, row_a] * step, labels, (sent + user_a) * TILE, levels
-                    )
-                    if not paired:
-                        break
-                    real, imag = _signed(real_b, imag_b, sums[b, row_b], bits)
-                    errors[job_b] += _wrong_bits(
-                        real, imag, scales[b, row_b] * step, labels, (sent + user_b) * TILE, levels
-                    )
-                    job_a, user_a = (job_b, user_b + 1) if user_b + 1 < users else (job_b + 1, 0)
-                start = end
+
+@inlined
+def _step(job: Any, samples: Samples, drop: int) -> Any:
+    return job.unit_step * np.sqrt(samples.peaks[drop, job.end - job.first] + job.variance)
+
+
+@inlined
+def _sharing(jobs: Array, start: int, samples: Samples, drop: int) -> tuple[int, int, int]:
+    """Return the end of the jobs that share `jobs[start]`'s conversion, and the antennas that they need."""
+    lead, stop = jobs[start], start + 1
+    first, end, step = lead.first, lead.end, _step(lead, samples, drop)
+    while stop < len(jobs):
+        job = jobs[stop]
+        same = (job.variance, job.bits, job.run > 0) == (lead.variance, lead.bits, lead.run > 0)
+        if not same or _step(job, samples, drop) != step:
+            break
+        first, end, stop = min(first, job.first), max(end, job.end), stop + 1
+    return stop, first, end
+
+
+@helper
+def _integer_jobs(
+    jobs: Array, bank: Bank, codes: Array, drop: int, symbols: Array, labels: Array, samples: Samples, out: Array
+) -> None:
+    """`out` is [job·row, statistic]."""
+    count, rows, step = samples.watched.shape[1], samples.watched.size, _step(jobs[0], samples, drop)
+    words = bank.words.reshape(-1, 2, bank.words.shape[3])
+    job_a = lane_a = 0
+    while job_a < len(jobs):
+        job_b, lane_b = (job_a, lane_a + 1) if lane_a + 1 < count else (job_a + 1, 0)
+        paired = job_b < len(jobs)
+        if not paired:
+            job_b, lane_b = job_a, lane_a
+        a, b, row_a, row_b = jobs[job_a], jobs[job_b], drop * count + lane_a, drop * count + lane_b
+        first, end = min(a.first, b.first) // 2, (max(a.end, b.end) + 1) // 2
+        sums = _products(codes, words, a.slot * rows + row_a, b.slot * rows + row_b, first, end, min(a.run, b.run))
+        estimates = _estimates(sums[0], sums[1], bank, a, row_a, step)
+        _tally(estimates, samples.watched[drop, lane_a], symbols, labels, samples, out, job_a * rows + row_a)
+        if not paired:
+            break
+        estimates = _estimates(sums[2], sums[3], bank, b, row_b, step)
+        _tally(estimates, samples.watched[drop, lane_b], symbols, labels, samples, out, job_b * rows + row_b)
+        job_a, lane_a = (job_b, lane_b + 1) if lane_b + 1 < count else (job_b + 1, 0)
+
+
+@helper
+def _float_jobs(
+    jobs: Array, bank: Bank, converted: Array, drop: int, symbols: Array, labels: Array, samples: Samples, out: Array
+) -> None:
+    count, rows, matrices = samples.watched.shape[1], samples.watched.size, bank.rows
+    for index in range(len(jobs)):
+        job = jobs[index]
+        for lane in range(count):
+            row = drop * count + lane
+            real = imag = full(0.0, TILE)
+            for antenna in range(np.uint64(job.first), np.uint64(job.end)):
+                weight = complex(matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna])
+                at = 2 * np.int64(antenna) * TILE
+                real, imag = add_times(real, imag, load(converted, at, TILE), load(converted, at + TILE, TILE), weight)
+            _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
 
 @kernel
-def count_unquantized(
-    channel: Array,
-    symbols: Array,
-    labels: Array,
-    noise: Array,
-    deviation: float,
-    levels: int,
-    matrix: Array,
-    matched: Array,
-    gain: float,
-) -> int:
-    """Return the bit errors of the ideal receiver, whose rows `matrix` meet the samples as they are."""
-    realizations, antennas, users = channel.shape
-    received, errors = aligned(2 * antennas * TILE, np.float32), 0
-    for drop in range(realizations):
-        for tile in range(len(noise)):
-            _receive(channel[drop], symbols[drop, tile], noise[tile], np.float32(deviation), received)
-            for user in range(users):
-                row, own = drop * users + user, 0j
-                real = imag = full(0.0, TILE)
-                for antenna in range(antennas):
-                    weight = complex(matrix[row, 0, antenna], matrix[row, 1, antenna])
-                    own += weight * complex(matched[row, 0, antenna], -matched[row, 1, antenna])
-                    sample_real, sample_imag = (
-                        load(received, 2 * antenna * TILE, TILE),
-                        load(received, (2 * antenna + 1) * TILE, TILE),
-                    )
-                    real, imag = add_times(real, imag, sample_real, sample_imag, weight)
-                sent = ((drop * len(noise) + tile) * users + user) * TILE
-                errors += _wrong_bits(real, imag, gain / own if own != 0 else 0j, labels, sent, levels)
-    return errors
+def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
+    """Add each job's statistics to `out` [job·row, statistic]. `_tally` says which they are."""
+    (realizations, _, users), (blocks, _, vectors) = samples.channel.shape, samples.noise.shape
+    size, rows, each = 4 * bank.words.shape[3] * TILE, samples.watched.size, realizations // blocks
+    signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
+    codes, labels = aligned(size // 4, np.int32), aligned(users * TILE, np.int32).reshape(users, TILE)
+    symbols = aligned(2 * users * TILE, np.float32)
+    for block in range(blocks):
+        for tile in range(vectors // TILE):
+            _tile_noise(samples.noise[block], tile, noise)
+            for drop in range(block * each, (block + 1) * each):
+                _tile_symbols(samples, drop, tile, symbols, labels)
+                _transmit(samples.channel[drop], symbols, signal)
+                start = 0
+                while start < len(jobs):
+                    stop, first, end = _sharing(jobs, start, samples, drop)
+                    some, own_out, step = jobs[start:stop], out[start * rows :], _step(jobs[start], samples, drop)
+                    if jobs[start].run:
+                        _to_codes(signal, noise, jobs[start], step, first, end, codes)
+                        _integer_jobs(some, bank, codes, drop, symbols, labels, samples, own_out)
+                    else:
+                        _to_floats(signal, noise, jobs[start], step, first, end, converted)
+                        _float_jobs(some, bank, converted, drop, symbols, labels, samples, own_out)
+                    start = stop

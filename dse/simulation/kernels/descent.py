@@ -86,6 +86,7 @@ def descend(
     matrices: Array,
     matched: Array,
     users: int,
+    count: int,
     first: int,
     end: int,
     regularization: Array,
@@ -96,38 +97,41 @@ def descend(
     """Run `dse.nn.tuned.coordinate_descent` in place, for several designs that share an estimate.
 
     Args:
-        matrices: [design, rows], each design's Wᴴ on the antennas `first` to `end`.
+        matrices: [design, rows], `count` rows of Wᴴ for each realization, on the antennas `first` to `end`.
         matched: The rows of Ĥᴴ.
         regularization, bits: [design].
         steps: [design, row].
     """
-    count = end - first
-    even = count + count % 2  # an extra antenna with no channel changes nothing
+    width = end - first
+    even = width + width % 2  # an extra antenna with no channel changes nothing
     estimate, curvature = np.zeros((even, users), np.complex64), np.zeros((even, 2), np.complex64)
     wanted, chosen = aligned(4 * even * NARROW, np.float32).reshape(2, even, 2, NARROW)
     rho, half = np.ones((2, NARROW), np.float32)
-    for base in range(0, steps.shape[1], users):
-        curvature[:] = 0
+    for drop in range(steps.shape[1] // count):
         for user in range(users):
-            for i in range(count):
-                estimate[i, user] = complex(matched[base + user, 0, first + i], -matched[base + user, 1, first + i])
-            for i in range(count):
-                curvature[i, 0] += estimate[i, user] * estimate[i, user].conjugate()
-                curvature[i, 1] += estimate[i, user] * estimate[i | 1, user].conjugate()
-        for start in range(0, len(bits) * users, NARROW):
-            lanes = min(NARROW, len(bits) * users - start)
+            real, imag = matched[drop * users + user, 0, first:end], matched[drop * users + user, 1, first:end]
+            for i in range(width):
+                estimate[i, user] = complex(real[i], -imag[i])
+        for i in range(width):
+            own = cross = np.complex64(0)
+            for user in range(users):
+                own += estimate[i, user] * estimate[i, user].conjugate()
+                cross += estimate[i, user] * estimate[i | 1, user].conjugate()
+            curvature[i, 0], curvature[i, 1] = own, cross
+        for start in range(0, len(bits) * count, NARROW):
+            lanes = min(NARROW, len(bits) * count - start)
             for lane in range(lanes):
-                design, user = divmod(start + lane, users)
+                design, row = (start + lane) // count, drop * count + (start + lane) % count
                 rho[lane], half[lane] = regularization[design], 1 << (bits[design] - 1)
-                row, inverse = (matrices[design, base + user, :, first:end], np.float32(1) / steps[design, base + user])
-                for i in range(count):
-                    wanted[i, 0, lane], wanted[i, 1, lane] = row[0, i] * inverse, row[1, i] * inverse
+                values, inverse = matrices[design, row, :, first:end], np.float32(1) / steps[design, row]
+                for i in range(width):
+                    wanted[i, 0, lane], wanted[i, 1, lane] = values[0, i] * inverse, values[1, i] * inverse
             _descend_lanes(estimate, curvature, wanted, chosen, load(rho, 0, NARROW), load(half, 0, NARROW), sweeps)
             for lane in range(lanes):
-                design, user = divmod(start + lane, users)
-                row, step = matrices[design, base + user, :, first:end], steps[design, base + user]
-                for i in range(count):
-                    row[0, i], row[1, i] = chosen[i, 0, lane] * step, chosen[i, 1, lane] * step
+                design, row = (start + lane) // count, drop * count + (start + lane) % count
+                values, step = matrices[design, row, :, first:end], steps[design, row]
+                for i in range(width):
+                    values[0, i], values[1, i] = chosen[i, 0, lane] * step, chosen[i, 1, lane] * step
 
 
 def fast_descent(
@@ -141,5 +145,5 @@ def fast_descent(
     users, antennas = target.shape[-2:]
     matrix, rho = rows(target), regularization.reshape(1).float().numpy(force=True)
     steps = step.reshape(1, -1).float().numpy(force=True)
-    descend(matrix[None], rows(estimate.mH), users, 0, antennas, rho, steps, np.array([bits]), sweeps)
+    descend(matrix[None], rows(estimate.mH), users, users, 0, antennas, rho, steps, np.array([bits], np.int32), sweeps)
     return torch.complex(*torch.from_numpy(matrix).unbind(1)).view(target.shape).to(target.dtype)

@@ -1,146 +1,124 @@
-"""From the channel estimate to packed integer matrices. See `rows` for the layout."""
+"""From a channel estimate to the stock equalizers' matrices, laid out for the datapath."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dse.simulation.kernels.rows import get_tile, level, put_tile
+from dse.simulation.kernels.rows import level, window_mask
 from dse.simulation.kernels.simd import (
     NARROW,
-    TILE,
     Array,
-    add_times,
-    aligned,
     full,
-    get_lanes,
     helper,
     kernel,
     load,
     maximum,
     multiply_add,
     multiply_subtract,
-    put_lanes,
     store,
     sum_lanes,
+    times,
     truncate,
 )
 
+# How one matrix is made.
+RECIPE = np.dtype(
+    [
+        ("solve", "i4"),  # which L-MMSE matrix it starts from
+        ("bits", "i4"),  # k, or 0 for no quantization
+        ("by_rms", "i4"),  # the step follows the row's RMS value, and not its peak
+        ("relative_step", "f4"),
+        ("gain", "f4"),
+        ("integer", "i4"),  # it goes to the bank's `words`, and not to its `rows`
+        ("slot", "i4"),
+    ]
+)
+
+
+class Bank(NamedTuple):
+    """Finished matrices, by slot. An integer matrix has odd entries x."""
+
+    words: Array  # [slot, row, 2, word]: the bytes (Re x, −Im x) that give Re(x·z), and (Im x, Re x)
+    sums: Array  # [slot, row, 2]: the sums of those bytes
+    scales: Array  # [slot, row]: gain/(xᴴĥ)
+    rows: Array  # [slot, rows]: the other matrices, already scaled
+
 
 @helper
-def _factor(
-    matched: Array, first_row: int, low: int, high: int, regularization: float, lower: Array, gram: Array
-) -> None:
-    """Write the Cholesky factor of ĤᴴĤ + ρ·I to `lower`, in the form that substitution adds.
-
-    That is −L below the diagonal and −Lᴴ above it. `gram` is scratch space [column, chunk, 2, lane]."""
-    users, chunks = len(lower), gram.shape[1]
-    for column in range(users):
-        for row in range(column, users):
-            real = imag = full(0.0, TILE)
-            for antenna in range(low, high, TILE):
-                left_real, left_imag = get_tile(matched, first_row + row, antenna)
-                right_real, right_imag = get_tile(matched, first_row + column, antenna)
-                real = multiply_add(left_imag, right_imag, multiply_add(left_real, right_real, real))
-                imag = multiply_subtract(left_real, right_imag, multiply_add(left_imag, right_real, imag))
-            gram[column, row // NARROW, 0, row % NARROW] = sum_lanes(real)
-            gram[column, row // NARROW, 1, row % NARROW] = sum_lanes(imag)
-    for column in range(users):
-        for chunk in range(column // NARROW, chunks):
-            real, imag = get_lanes(gram, column * chunks + chunk)
-            for earlier in range(column):
-                factor_real, factor_imag = get_lanes(gram, earlier * chunks + chunk)
-                real, imag = add_times(real, imag, factor_real, factor_imag, lower[earlier, column])
-            put_lanes(gram, column * chunks + chunk, (real, imag))
-        # A Schur complement of ĤᴴĤ + ρ·I is at least ρ. The floor only undoes rounding.
-        pivot = np.sqrt(
-            max(gram[column, column // NARROW, 0, column % NARROW], np.float32(0)) + np.float32(regularization)
-        )
-        inverse = np.float32(1) / pivot
-        for chunk in range(column // NARROW, chunks):
-            real, imag = get_lanes(gram, column * chunks + chunk)
-            put_lanes(gram, column * chunks + chunk, (real * inverse, imag * inverse))
-        for row in range(column + 1, users):
-            lower[row, column] = -complex(
-                gram[column, row // NARROW, 0, row % NARROW], gram[column, row // NARROW, 1, row % NARROW]
-            )
-            lower[column, row] = lower[row, column].conjugate()
-        lower[column, column] = pivot
-
-
-@kernel
-def solve_lmmse(
-    matched: Array, realizations: int, users: int, first: int, end: int, regularization: float, out: Array
-) -> None:
-    """Write Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ for the tiles that hold antennas `first` to `end`."""
-    low, chunks = first // TILE * TILE, (users + NARROW - 1) // NARROW
-    lower = np.zeros((users, users), np.complex64)
-    gram = aligned(users * chunks * 2 * NARROW, np.float32).reshape(users, chunks, 2, NARROW)
-    for base in range(0, realizations * users, users):
-        gram[:] = 0
-        _factor(matched, base, low, end, regularization, lower, gram)
-        for antenna in range(low, end, TILE):
-            for row in range(users):
-                real, imag = get_tile(matched, base + row, antenna)
-                for known in range(row):
-                    known_real, known_imag = get_tile(out, base + known, antenna)
-                    real, imag = add_times(real, imag, known_real, known_imag, lower[row, known])
-                inverse = np.float32(1) / lower[row, row].real
-                put_tile(out, base + row, antenna, real * inverse, imag * inverse)
-            for row in range(users - 1, -1, -1):
-                real, imag = get_tile(out, base + row, antenna)
-                for known in range(row + 1, users):
-                    known_real, known_imag = get_tile(out, base + known, antenna)
-                    real, imag = add_times(real, imag, known_real, known_imag, lower[row, known])
-                inverse = np.float32(1) / lower[row, row].real
-                put_tile(out, base + row, antenna, real * inverse, imag * inverse)
-
-
-@kernel
-def row_sizes(matrix: Array, count: int, first: int, end: int) -> Array:
-    """Return [2, row]: the largest and the RMS value among a row's real and imaginary parts, or one for zero."""
-    sizes, lanes = np.ones((2, count), np.float32), np.empty(NARROW, np.float32)
-    for row in range(count):
+def _row_sizes(matrix: Array, first: int, end: int, peaks: Array, rms: Array) -> None:
+    """Write the largest and the RMS value among each row's real and imaginary parts, or one for zero."""
+    lanes = np.empty(NARROW, np.float32)
+    for row in range(len(peaks)):
         peak = energy = full(0.0, NARROW)
         for part in range(2 * row, 2 * row + 2):
             for antenna in range(first // NARROW * NARROW, end, NARROW):
                 value = load(matrix, part * matrix.shape[2] + antenna, NARROW)
                 peak, energy = maximum(maximum(value, 0.0 - value), peak), multiply_add(value, value, energy)
         store(lanes, 0, peak)
-        mean_square = sum_lanes(energy) / np.float32(2 * (end - first))
-        if mean_square > 0:
-            sizes[0, row], sizes[1, row] = lanes.max(), np.sqrt(mean_square)
-    return sizes
+        mean_square, largest = sum_lanes(energy) / np.float32(2 * (end - first)), np.float32(0)
+        for lane in range(NARROW):
+            largest = max(largest, lanes[lane])
+        peaks[row], rms[row] = (largest, np.sqrt(mean_square)) if mean_square > 0 else (np.float32(1), np.float32(1))
+
+
+@helper
+def _finish(matrix: Array, steps: Array, matched: Array, owners: Array, active: Array, recipe: Any, bank: Bank) -> None:
+    """Quantize the rows, and scale each for its UE, whose row of Ĥᴴ is `matched[owners[row]]`."""
+    pairs, width, stride = bank.words.view(np.int16), 2 * bank.words.shape[3], matrix.shape[2]
+    half, slot, count = np.float32((1 << recipe.bits) >> 1), recipe.slot, len(steps)
+    for row in range(count):
+        inverse, packed = np.float32(1) / steps[row], 2 * (slot * count + row) * width
+        plain = 2 * (slot * bank.rows.shape[1] + row) * stride
+        sum_real = sum_imag = gain_real = gain_imag = full(0.0, NARROW)
+        for antenna in range(0, width, NARROW):
+            at, mask = 2 * row * stride + antenna, load(active, antenna, NARROW) * 2.0
+            real, imag = load(matrix, at, NARROW) * inverse, load(matrix, at + stride, NARROW) * inverse
+            if recipe.bits:
+                real, imag = level(real, half) * mask, level(imag, half) * mask
+            if recipe.integer:
+                code_real, code_imag = truncate(real), truncate(imag)
+                store(pairs, packed + antenna, (code_real & 255) | ((0 - code_imag) << 8))
+                store(pairs, packed + width + antenna, (code_imag & 255) | (code_real << 8))
+            else:
+                store(bank.rows, plain + antenna, real)
+                store(bank.rows, plain + stride + antenna, imag)
+            at = 2 * owners[row] * stride + antenna
+            own_real, own_imag = load(matched, at, NARROW), load(matched, at + stride, NARROW)
+            sum_real, sum_imag = sum_real + real, sum_imag + imag
+            gain_real = multiply_add(real, own_real, multiply_add(imag, own_imag, gain_real))
+            gain_imag = multiply_subtract(real, own_imag, multiply_add(imag, own_real, gain_imag))
+        own_gain = complex(np.float64(sum_lanes(gain_real)), -np.float64(sum_lanes(gain_imag)))
+        energy = own_gain.real**2 + own_gain.imag**2
+        scale = np.complex64(own_gain * (recipe.gain / energy if energy > 1e-36 else 0.0))
+        if recipe.integer:
+            bank.sums[slot, row, 0] = sum_lanes(sum_real - sum_imag)
+            bank.sums[slot, row, 1] = sum_lanes(sum_real + sum_imag)
+            bank.scales[slot, row] = scale
+        else:
+            for at in range(plain, plain + width, NARROW):
+                real, imag = times(load(bank.rows, at, NARROW), load(bank.rows, at + stride, NARROW), scale)
+                store(bank.rows, at, real)
+                store(bank.rows, at + stride, imag)
 
 
 @kernel
-def pack_matrices(
-    matrix: Array, matched: Array, active: Array, sizes: Array, recipes: Array, words: Array, sums: Array, scales: Array
-) -> None:
-    """Quantize `matrix` to odd integers x in several ways, and lay each out for `count_errors`.
+def row_steps(solved: Array, count: int, first: int, end: int, recipes: Array) -> Array:
+    """Return the quantizers' steps [recipe, row] for the L-MMSE matrices `solved`."""
+    sizes, steps = np.empty((len(solved), 2, count), np.float32), np.empty((len(recipes), count), np.float32)
+    for index in range(len(solved)):
+        _row_sizes(solved[index], first, end, sizes[index, 0], sizes[index, 1])
+    for index in range(len(recipes)):
+        recipe = recipes[index]
+        for row in range(count):
+            steps[index, row] = sizes[recipe.solve, recipe.by_rms, row] * recipe.relative_step
+    return steps
 
-    Args:
-        matched: Ĥᴴ, for the unbiased scaling.
-        active: One on the active antennas, zero elsewhere.
-        recipes: [recipe, 4], each (matrix index, k, step in units of the row's entry in `sizes`, gain).
-        words: Out, [matrix, row, 2, word]: the bytes (Re x, −Im x) that give Re(x·z), and (Im x, Re x).
-        sums: Out, [matrix, row, 2]: the sums of those bytes.
-        scales: Out, [matrix, row]: gain/(xᴴĥ).
-    """
-    pairs, width = words.view(np.int16), 2 * words.shape[3]
-    for row in range(len(sizes)):
-        for recipe in recipes:
-            slot, half = int(recipe[0]), np.float32(1 << (int(recipe[1]) - 1))
-            inverse, out = (np.float32(1) / (sizes[row] * np.float32(recipe[2])), 2 * (slot * len(sizes) + row) * width)
-            sum_real = sum_imag = gain_real = gain_imag = full(0.0, NARROW)
-            for antenna in range(0, width, NARROW):
-                at, mask = 2 * row * matrix.shape[2] + antenna, load(active, antenna, NARROW) * 2.0
-                real = level(load(matrix, at, NARROW) * inverse, half) * mask
-                imag = level(load(matrix, at + matrix.shape[2], NARROW) * inverse, half) * mask
-                code_real, code_imag = truncate(real), truncate(imag)
-                store(pairs, out + antenna, (code_real & 255) | ((0 - code_imag) << 8))
-                store(pairs, out + width + antenna, (code_imag & 255) | (code_real << 8))
-                own_real, own_imag = load(matched, at, NARROW), load(matched, at + matrix.shape[2], NARROW)
-                sum_real, sum_imag = sum_real + real, sum_imag + imag
-                gain_real = multiply_add(real, own_real, multiply_add(imag, own_imag, gain_real))
-                gain_imag = multiply_subtract(real, own_imag, multiply_add(imag, own_real, gain_imag))
-            sums[slot, row, 0], sums[slot, row, 1] = (sum_lanes(sum_real - sum_imag), sum_lanes(sum_real + sum_imag))
-            own = complex(sum_lanes(gain_real), sum_lanes(gain_imag))
-            scales[slot, row] = recipe[3] / own if own != 0 else 0
+
+@kernel
+def finish_matrices(
+    matrices: Array, steps: Array, matched: Array, owners: Array, first: int, end: int, recipes: Array, bank: Bank
+) -> None:
+    """Put each recipe's matrix in the bank. It starts from `matrices[recipe.solve]`."""
+    active = window_mask(matched, first, end)
+    for index in range(len(recipes)):
+        _finish(matrices[recipes[index].solve], steps[index], matched, owners, active, recipes[index], bank)

@@ -1,5 +1,6 @@
-"""The layout that the preprocessing kernels share, and the least-squares estimate in it.
+"""The layout that the preprocessing kernels share.
 
+BEACHES and the ADC commute with conjugation, so estimates are made on conjugate rows from the start.
 "Rows" are float32 [row, real/imaginary, antenna] with one row for each UE of a block. They hold Ĥᴴ or Wᴴ
 at the antennas' own indices, and zero on inactive antennas and in the padding.
 """
@@ -12,15 +13,13 @@ from dse.simulation.kernels.simd import (
     NARROW,
     TILE,
     Array,
-    add_times,
     aligned,
     clamp,
     floor,
-    full,
+    helper,
     inlined,
     kernel,
     load,
-    multiply_add,
     store,
 )
 
@@ -30,19 +29,6 @@ def empty_rows(count: int, antennas: int) -> Array:
     # The extra lanes keep neighbouring rows out of each other's cache sets.
     height, width = -(-count // NARROW) * NARROW, -(-antennas // TILE) * TILE + NARROW
     return aligned(height * 2 * width, np.float32).reshape(height, 2, width)
-
-
-@kernel
-def to_rows(values: Array) -> Array:
-    """Return [realization, antenna, user] as conjugate rows. BEACHES and the ADC commute with conjugation."""
-    realizations, antennas, users = values.shape
-    rows = empty_rows(realizations * users, antennas)
-    for drop in range(realizations):
-        for user in range(users):
-            for antenna in range(antennas):
-                value = values[drop, antenna, user]
-                rows[drop * users + user, 0, antenna], rows[drop * users + user, 1, antenna] = (value.real, -value.imag)
-    return rows
 
 
 @inlined
@@ -64,35 +50,33 @@ def level(scaled: Any, half: Any) -> Any:
     return clamp(floor(scaled), 0.0 - half, half - 1.0) + 0.5
 
 
-@kernel
-def add_noise(channel: Array, noise: Array, deviation: float, active: Array, out: Array) -> None:
-    """Write channel + deviation·noise where `active` is one."""
-    for row in range(len(out)):
-        for antenna in range(0, out.shape[2] - NARROW, TILE):
-            real, imag = get_tile(channel, row, antenna)
-            noise_real, noise_imag = get_tile(noise, row, antenna)
-            mask = load(active, antenna, TILE)
-            real, imag = multiply_add(noise_real, deviation, real), multiply_add(noise_imag, deviation, imag)
-            put_tile(out, row, antenna, real * mask, imag * mask)
+@helper
+def window_mask(rows: Array, first: int, end: int) -> Array:
+    """Return one on the antennas `first` to `end` of a row, and zero elsewhere."""
+    mask = np.empty(rows.shape[2], np.float32)
+    for antenna in range(len(mask)):
+        mask[antenna] = first <= antenna < end
+    return mask
 
 
 @kernel
-def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, active: Array) -> None:
-    """Turn received pilots into the LS estimate in place: the ADC if `bits`, then `despread` [user, pilot]."""
-    users, half = len(despread), np.float32((1 << bits) >> 1)
-    codes = aligned(users * 2 * TILE, np.float32).reshape(users, 2, TILE)
-    for drop in range(len(steps)):
-        inverse = np.float32(1) / steps[drop]
-        for antenna in range(0, rows.shape[2] - NARROW, TILE):
-            for pilot in range(users):
-                real, imag = get_tile(rows, drop * users + pilot, antenna)
-                if bits:
-                    real, imag = level(real * inverse, half), level(imag * inverse, half)
-                put_tile(codes, pilot, 0, real, imag)
-            scale = load(active, antenna, TILE) * (steps[drop] if bits else np.float32(1))
-            for user in range(users):
-                real = imag = full(0.0, TILE)
-                for pilot in range(users):
-                    code_real, code_imag = get_tile(codes, pilot, 0)
-                    real, imag = add_times(real, imag, code_real, code_imag, despread[user, pilot])
-                put_tile(rows, drop * users + user, antenna, real * scale, imag * scale)
+def from_rows(rows: Array, realizations: int, users: int, first: int, end: int) -> Array:
+    """Return complex [realization, user, antenna] for the antennas `first` to `end`."""
+    values = np.empty((realizations * users, 2 * (end - first)), np.float32)
+    for row in range(len(values)):
+        real, imag, out = rows[row, 0, first:end], rows[row, 1, first:end], values[row]
+        for antenna in range(len(real)):
+            out[2 * antenna], out[2 * antenna + 1] = real[antenna], imag[antenna]
+    return values.view(np.complex64).reshape(realizations, users, end - first)
+
+
+@kernel
+def put_rows(values: Array, first: int, conjugate: bool, rows: Array) -> None:
+    """Write complex [realization, user, antenna] to the antennas from `first`, and zero to the others."""
+    realizations, users, count = values.shape
+    parts, sign = values.view(np.float32).reshape(realizations * users, 2 * count), np.float32(-1 if conjugate else 1)
+    for row in range(len(parts)):
+        rows[row, :, :first], rows[row, :, first + count :] = 0, 0
+        real, imag, given = rows[row, 0, first:], rows[row, 1, first:], parts[row]
+        for antenna in range(count):
+            real[antenna], imag[antenna] = given[2 * antenna], sign * given[2 * antenna + 1]

@@ -30,13 +30,19 @@ TILE = 64 if "+avx512f" in _FEATURES else 16
 NARROW = 16
 # 32-bit lanes in the CPU's own int8 dot product (VNNI), or 0 without one.
 DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni" in _FEATURES else 0
+# The same for the instruction that multiplies bytes and adds them in pairs.
+_PAIR_LANES = 16 if "+avx512bw" in _FEATURES and TILE == 64 else 8 if "+avx2" in _FEATURES else 0
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, keep the result on disk, and run without the interpreter lock."""
+    """Compile on first use, keep the result on disk where possible, and run without the interpreter lock."""
     # Numba checks only the function's own file for changes, but names its cache after this.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
-    return njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor a home can be written
+        return njit(**options)(function)
 
 
 def helper(function: _Function) -> _Function:
@@ -269,49 +275,61 @@ def count_ones(_: Any, vector: Any) -> Any:
     return types.int32(vector), generate
 
 
-def _dot_vnni(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
-    name, part = f"llvm.x86.avx512.vpdpbusd.{32 * DOT_LANES}", ir.VectorType(_I32, DOT_LANES)
-    parts = []
-    for first in range(0, total.type.count, DOT_LANES):
-        operands = [_pick(builder, operand, range(first, first + DOT_LANES)) for operand in (total, unsigned, signed)]
-        parts.append(_call(builder, name, part, *operands))
+def _in_registers(builder: Any, lanes: int, apply: Callable[..., Any], *operands: Any) -> Any:
+    """Apply an instruction of the CPU's own width to each piece of the operands, and join the results."""
+    parts = [
+        apply(*(_pick(builder, operand, range(first, first + lanes)) for operand in operands))
+        for first in range(0, operands[0].type.count, lanes)
+    ]
     while len(parts) > 1:
-        lanes = range(2 * parts[0].type.count)
-        parts = [_pick(builder, left, lanes, right) for left, right in zip(parts[::2], parts[1::2], strict=True)]
+        joined = range(2 * parts[0].type.count)
+        parts = [_pick(builder, left, joined, right) for left, right in zip(parts[::2], parts[1::2], strict=True)]
     return parts[0]
 
 
-def _dot_portable(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
-    """The same sums from 16-bit products, which every SIMD instruction set has."""
-    count = 2 * total.type.count
-    halves, wide = ir.VectorType(ir.IntType(16), count), ir.VectorType(_I32, count)
-    unsigned, signed = builder.bitcast(unsigned, halves), builder.bitcast(signed, halves)
-    eight, low_byte = ir.Constant(halves, [8] * count), ir.Constant(halves, [255] * count)
-    even = builder.and_(unsigned, low_byte), builder.ashr(builder.shl(signed, eight), eight)
-    odd = builder.lshr(unsigned, eight), builder.ashr(signed, eight)
-    for left, right in (even, odd):
-        if "+avx2" in _FEATURES and TILE == 16:
-            eighth = ir.VectorType(_I32, 8)
-            sums = [
-                _call(
-                    builder, "llvm.x86.avx2.pmadd.wd", eighth, _pick(builder, left, lanes), _pick(builder, right, lanes)
-                )
-                for lanes in (range(16), range(16, 32))
-            ]
-            pairs = _pick(builder, sums[0], range(16), sums[1])
-        else:
-            products = builder.mul(builder.sext(left, wide), builder.sext(right, wide))
-            pairs = builder.add(
-                _pick(builder, products, range(0, count, 2)), _pick(builder, products, range(1, count, 2))
-            )
-        total = builder.add(total, pairs)
-    return total
+def _as_lanes(builder: Any, vector: Any, bits: int) -> Any:
+    count = vector.type.count * vector.type.element.width // bits
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(bits), count))
+
+
+def _dot_vnni(builder: Any, *operands: Any) -> Any:
+    name = f"llvm.x86.avx512.vpdpbusd.{32 * DOT_LANES}"
+    return _in_registers(builder, DOT_LANES, lambda *parts: _call(builder, name, parts[0].type, *parts), *operands)
+
+
+def _dot_in_halves(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    def pairs(left: Any, right: Any) -> Any:
+        name = "llvm.x86.avx2.pmadd.ub.sw" if _PAIR_LANES == 8 else "llvm.x86.avx512.pmaddubs.w.512"
+        kind = ir.VectorType(ir.IntType(16), 2 * _PAIR_LANES)
+        return _call(builder, name, kind, _as_lanes(builder, left, 8), _as_lanes(builder, right, 8))
+
+    if _PAIR_LANES:
+        products = _in_registers(builder, _PAIR_LANES, pairs, unsigned, signed)
+    else:
+        unsigned, signed = _as_lanes(builder, unsigned, 16), _as_lanes(builder, signed, 16)
+        eight, low_byte = (ir.Constant(signed.type, [value] * signed.type.count) for value in (8, 255))
+        even = builder.mul(builder.and_(unsigned, low_byte), builder.ashr(builder.shl(signed, eight), eight))
+        products = builder.add(even, builder.mul(builder.lshr(unsigned, eight), builder.ashr(signed, eight)))
+    return _as_lanes(builder, builder.add(_as_lanes(builder, total, 16), products), 32)
 
 
 @intrinsic
 def dot_add(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
-    """Add to each lane the dot product of its four unsigned bytes with four signed bytes, exactly."""
-    return _lanewise(_dot_vnni if DOT_LANES else _dot_portable, (total, unsigned, signed))
+    """Add to each lane the dot product of its four unsigned bytes with four signed bytes.
+
+    Without VNNI a lane holds two 16-bit sums. They are exact for `exact_run` calls, and `widened` joins them.
+    """
+    return _lanewise(_dot_vnni if DOT_LANES else _dot_in_halves, (total, unsigned, signed))
+
+
+def exact_run(unsigned_bits: int, signed_bits: int) -> int:
+    """Return how many `dot_add`s fit in 16 bits, for magnitudes below 2^bits. Zero if not even one does."""
+    return 32767 // (2 * (2**unsigned_bits - 1) * (2**signed_bits - 1))
+
+
+@inlined
+def widened(halves: Any) -> Any:
+    return (halves >> 16) + ((halves << 16) >> 16)
 
 
 @inlined

@@ -1,0 +1,62 @@
+"""From an experiment to the manifest of the run that it asks for."""
+
+import math
+import platform
+from importlib.metadata import version
+from typing import Any
+
+from dse._version import __version__
+from dse.campaign import format_1
+from dse.campaign.manifest import Kind, Manifest, ReceiverRecord, short_hash
+from dse.channels.files import ChannelFile
+from dse.channels.mmmagic import MmMagicChannels
+from dse.measurement.experiment import Experiment
+from dse.receivers.assembly import Assembly
+from dse.receivers.builtin import stored_receiver
+from dse.receivers.design import design_space
+
+
+def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:
+    scenario, source, inputs = experiment.scenario, experiment.source, dict(arguments)
+    experiment.build(experiment.designs())
+    if isinstance(source, ChannelFile):
+        inputs["channel_file"] = {"sha256": source.digest, "variable": source.variable, "axes": source.axes}
+    else:
+        is_table = isinstance(source, MmMagicChannels)
+        inputs["channel_model"] = source.model.model_dump(mode="json") if is_table else "rayleigh"  # type: ignore[union-attr]
+    unused = {"target_ber" if scenario.target_rate else "target_rate"}
+    settings = scenario.replace(space={"antennas": scenario.active_antennas}).model_dump(exclude=unused)
+    if scenario.power_control_ratio == math.inf:
+        settings["power_control_ratio"] = "inf"
+    packages = {name: version(name) for name in ("torch", "numba", "numpy", "scipy", "optuna")}
+    return Manifest(
+        command=command,
+        settings=settings,
+        seed=scenario.seed,
+        receiver=_record(experiment.assembly, own=experiment.has_own_receiver),
+        inputs=inputs,
+        versions={"uplink-dse": __version__, "python": platform.python_version(), **packages},
+        device=str(experiment.placement.device),
+    )
+
+
+def modules_digest(manifest: Manifest) -> str:
+    """Return the digest of a stored run's modules. Format 1 has none, but has the numbers that they are made of."""
+    if manifest.receiver.modules_digest:
+        return manifest.receiver.modules_digest
+    receiver = stored_receiver(manifest.inputs.get(format_1.TUNING_INPUT), manifest.scenario)
+    return _record(Assembly(receiver, manifest.scenario), own=False).modules_digest
+
+
+def _record(assembly: Assembly, *, own: bool) -> ReceiverRecord:
+    receiver, scenario = assembly.receiver, assembly.scenario
+    cases = [(design, users) for design in design_space(scenario, receiver.knobs) for users in scenario.users]
+    watts = [[f"{value:.12g}" for value in assembly.own_watts(*case).values()] for case in cases]
+    return ReceiverRecord(
+        name=receiver.name,
+        own=own,
+        knobs={name: list(values) for name, values in receiver.knobs.items()},
+        power={name: list(assembly.names(function)) for name, function in receiver.power.items()},
+        modules_digest=short_hash([assembly.chain(*case) for case in cases], 16),
+        power_digest=short_hash([list(receiver.power), watts], 16) if receiver.power else "",
+    )

@@ -1,0 +1,57 @@
+"""Given designs at a scenario's loads, with no folder."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from torch import nn
+
+from dse.campaign.progress import load_weights, progress_bar
+from dse.compute.settings import Compute
+from dse.errors import InputError
+from dse.measurement.experiment import Experiment, warn_if_imprecise
+from dse.receivers.design import Design, as_design
+from dse.receivers.receiver import Receiver
+from dse.receivers.results import Result
+from dse.scenario import Scenario, load_scenario
+
+
+def evaluate_designs(
+    scenario: str | Path | Scenario,
+    designs: Sequence[str | Sequence[float]],
+    *,
+    receiver: Receiver | None = None,
+    uplink: Callable[[Design], nn.Module] | None = None,
+    compute: Compute | None = None,
+    progress: bool | Callable[[float], object] | None = None,
+) -> list[Result]:
+    """Return a row for each of the scenario's loads and each design, in the order given.
+
+    Args:
+        designs: Each is (q, k, antennas), a `Design`, or text such as "3,3,256,mu=3". q and k may be `math.inf`.
+        receiver: Your own. Its loss is measured against the paper's ideal receiver.
+        uplink: Short for a `Receiver` whose whole chain is `uplink(design)`.
+        progress: True shows a bar. A function is called with each further share of the work. The shares sum to one.
+    """
+    if uplink is not None:
+        if receiver is not None:
+            raise InputError("give receiver or uplink, not both.")
+        if isinstance(uplink, nn.Module):
+            raise InputError("uplink must be a function that returns a module for a design.")
+        receiver = Receiver("uplink", uplink=lambda q, k, antennas: uplink(Design(q, k, antennas)))
+    with Experiment(load_scenario(scenario), receiver, compute) as experiment:
+        checked = [as_design(design, experiment.scenario.antennas, experiment.receiver.knobs) for design in designs]
+        experiment.build(checked)
+        hopeless = [] if experiment.has_named_loads else experiment.hopeless_loads()
+        weights = load_weights([users for users in experiment.scenario.users if users not in hopeless])
+        rows: list[Result] = []
+        with progress_bar(experiment.scenario.name, not callable(progress) and bool(progress)) as bar:
+            report = progress if callable(progress) else bar.advance
+            for users in reversed(weights):  # the highest load is the one that may turn out hopeless
+                bar.say(f"U = {users}")
+                rows[:0] = experiment.evaluator(users).evaluate(checked, progress=_scaled(report, weights[users]))
+    warn_if_imprecise(rows, experiment.scenario)
+    return rows
+
+
+def _scaled(report: Callable[[float], object], weight: float) -> Callable[[float], object]:
+    return lambda share: report(weight * share)

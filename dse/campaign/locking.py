@@ -1,0 +1,55 @@
+"""One process at a time in a run's folder."""
+
+import errno
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+
+from dse.errors import InputError
+
+_log = logging.getLogger(__name__)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+
+
+class FolderInUseError(InputError):
+    pass
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    lock: BaseFileLock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not _has_locks(folder):
+            lock = SoftFileLock(folder / ".in-use", timeout=0)
+            _log.warning("The file system of %s has no locks, so the file .in-use marks the run as busy.", folder)
+        lock.acquire()
+    except Timeout:
+        soft = isinstance(lock, SoftFileLock)
+        way_out = f" If none is, a killed one has left {lock.lock_file}: delete it." if soft else ""
+        raise FolderInUseError(
+            f"another process is working in {folder}. Wait for it, or choose another --out.{way_out}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot use {folder} as the output folder: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Ask the system itself: versions of filelock take a missing lock for a held one, or for a soft one."""
+    try:
+        import fcntl
+    except ImportError:  # Windows
+        return True
+    with (folder / ".lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _NO_LOCKS
+    return True

@@ -1,0 +1,54 @@
+"""`--receiver file.py:name`: the one place that runs a user's code by its name."""
+
+import importlib.util
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from dse.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from dse.receivers.receiver import Receiver
+
+
+def names_code(text: str) -> bool:
+    return bool(re.search(r"\.py$|.:[^\W\d]\w*$", text.strip()))
+
+
+def import_receiver(text: str) -> "Receiver":
+    from dse.receivers.own_modules import blamed_on
+    from dse.receivers.receiver import Receiver
+
+    place, _, name = (text.strip() + ":" * text.strip().endswith(".py")).rpartition(":")
+    if place.endswith(".py") and not Path(place).expanduser().is_file():
+        raise InputError(f"--receiver: there is no file {place}.")
+    with blamed_on(f"importing {place}"):
+        module = _import_file(Path(place).expanduser().resolve()) if place.endswith(".py") else _import_module(place)
+    found = [key for key, value in vars(module).items() if isinstance(value, Receiver)]
+    if name not in found:
+        offer = f"Its receivers are {', '.join(f'{place}:{key}' for key in found)}." if found else "It defines none."
+        problem = f"{name} is no dse.Receiver in {place}" if name else f"name a receiver after {place} and a colon"
+        raise InputError(f"--receiver: {problem}. {offer}{suggestion(name, found)}")
+    return getattr(module, name)
+
+
+def _import_module(name: str) -> ModuleType:
+    if "" not in sys.path and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # as with `python -m dse`
+    return import_module(name)
+
+
+def _import_file(path: Path) -> ModuleType:
+    """Run the file as a module of its own, which finds the files beside it."""
+    name = f"_dse_receiver_{path.stem.replace('.', '_')}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    # Not through its cached bytecode, which misses an edit within the same second.
+    exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+    return module

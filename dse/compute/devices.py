@@ -1,0 +1,71 @@
+"""Cores and Torch devices: how many, whether they will do, and with what precision."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from dse.errors import InputError
+
+
+def usable_cores() -> int:
+    """Return the cores that this process may use. A batch system's CPU set counts."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parse_device(name: str) -> torch.device:
+    try:
+        return torch.device(name)
+    except RuntimeError:
+        raise InputError(f"'{name}' is not a device. Use cpu, cuda, cuda:1 or the like.") from None
+
+
+def check_device(device: torch.device) -> None:
+    """Try the operations that some devices lack, as Apple's does, so that none fails midway."""
+    if device.type == "cpu":
+        return
+    problem = "is not available"
+    try:
+        square = torch.ones(2, 2, dtype=torch.complex64, device=device)
+        square.cpu()
+        problem = "lacks an operation that the simulation needs"
+        for matrix in (square, square.to(torch.complex128)):
+            torch.linalg.inv_ex(torch.fft.fft(matrix) @ matrix).inverse.abs().sort().values.cpu()
+    except Exception as error:  # each backend has its own exception for being absent
+        reason = str(error).strip().splitlines()[0].split(". ")[0]
+        raise InputError(f"device '{device}' {problem}: {reason}. Use --device cpu.") from None
+
+
+def own_device(device: torch.device, rank: int) -> torch.device:
+    """Spread the workers of one host over its GPUs, unless the user named one."""
+    if device.type == "cuda" and device.index is None and torch.cuda.device_count() > 1:
+        return torch.device("cuda", rank % torch.cuda.device_count())
+    return device
+
+
+def memory_bytes(device: torch.device) -> int | None:
+    """Return a GPU's whole memory, and not its free part, so that shapes are the same in every run."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else None
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Keep matrix products in IEEE float32, whatever the caller has set: TF32 and bfloat16 drop mantissa bits."""
+    with ExitStack() as settings:
+        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+            if matmul.fp32_precision not in ("none", "ieee"):
+                settings.enter_context(_in_ieee(matmul))
+        yield
+
+
+@contextmanager
+def _in_ieee(matmul: Any) -> Iterator[None]:
+    before, matmul.fp32_precision = matmul.fp32_precision, "none"
+    inherited = matmul.fp32_precision == before  # then it must go on following the wider setting
+    matmul.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        matmul.fp32_precision = "none" if inherited else before

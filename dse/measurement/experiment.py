@@ -1,0 +1,126 @@
+"""A scenario and a receiver made ready to measure: the channels opened, the device checked, the workers started."""
+
+import copy
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+from dse.channels.sources import open_source
+from dse.compute.settings import Compute
+from dse.compute.workers import Workers
+from dse.errors import InputError
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.ideal import HopelessLoadError
+from dse.measurement.store import SumStore
+from dse.measurement.tallies import Tallies
+from dse.receivers.assembly import Assembly, is_own
+from dse.receivers.builtin import receiver_of
+from dse.receivers.design import Design, design_space
+from dse.receivers.receiver import Receiver
+from dse.receivers.results import Result
+from dse.scenario import Scenario
+from dse.simulation.blocks import Stream
+from dse.simulation.kernels.status import KERNELS_ENABLED, compilation_notice
+from dse.simulation.simulator import Placement, Simulator
+
+_log = logging.getLogger(__name__)
+
+
+class Experiment:
+    """Makes evaluators. Use it in a `with` block, which stops the workers that it has started."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        receiver: Receiver | None = None,
+        compute: Compute | None = None,
+        workers: Callable[[], Workers] | None = None,
+    ) -> None:
+        """`workers` returns those of another experiment, to be shared."""
+        self._compute, self._cleanup = compute or Compute(), ExitStack()
+        self.has_named_loads = "users" in scenario.model_fields_set
+        self.scenario, self.source = open_source(scenario)
+        self.receiver = receiver_of(self.scenario, receiver)
+        self.has_own_receiver = receiver is not None
+        self.assembly = Assembly(self.receiver, self.scenario)
+        self.placement = self._place()
+        self.workers = workers or cache(self._start_workers)
+        if (scenario.estimator, scenario.pilots) == ("perfect", "quantized"):
+            _log.warning("Warning: the perfect estimator uses no pilots, so for it quantizing them changes nothing.")
+
+    def _place(self) -> Placement:
+        device, backend = self._compute.checked_device(), self._compute.backend
+        if backend == "kernels" and self.receiver.uplink:
+            raise InputError("a whole chain runs its own forward, which the kernels cannot. Use --backend auto.")
+        if backend == "kernels" and not KERNELS_ENABLED:
+            raise InputError("the kernels cannot run while NUMBA_DISABLE_JIT is set. Unset it, or use --backend auto.")
+        return Placement(
+            device, "kernels" if backend != "torch" and device.type == "cpu" and KERNELS_ENABLED else "torch"
+        )
+
+    def _start_workers(self) -> Workers:
+        if not self._compute.scheduler and (notice := compilation_notice()):
+            _log.info(notice)
+        workers = self._compute.start_workers()
+        self._cleanup.callback(workers.close)
+        return workers
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+    def changed(self, **settings: Any) -> "Experiment":
+        """Return it with settings changed that neither its channels nor its modules depend on."""
+        other = copy.copy(self)
+        other.scenario = self.scenario.replace(**settings)
+        return other
+
+    def designs(self) -> list[Design]:
+        return design_space(self.scenario, self.receiver.knobs)
+
+    def build(self, designs: Sequence[Design]) -> None:
+        """Build, try and price the designs at every load, so that mistakes show before any long work."""
+        for users in self.scenario.users[::-1]:
+            for design in designs:
+                chain = self.assembly.chain(design, users)
+                self.assembly.price(design, users)
+                if self.scenario.evaluator == "analytic" and is_own(chain.adc):
+                    raise InputError(
+                        f"the analytic estimate knows only dse.nn.ADC with one gain control, and not the ADC of "
+                        f"receiver '{self.receiver.name}'. Use the bit-true evaluator."
+                    )
+
+    def evaluator(self, users: int, counts: Path | None = None, stream: Stream = Stream.MAIN) -> Evaluator:
+        """Return a load's evaluator, which keeps its sums in the file `counts`."""
+        simulator = Simulator(self.scenario, self.source, users, stream, self.placement)
+        store = SumStore(counts, stream.name.lower(), users) if counts else None
+        return Evaluator(self.assembly, Tallies(simulator, self.workers(), self.assembly.modules, store))
+
+    def hopeless_loads(self) -> list[int]:
+        """Return the highest default loads that even the ideal receiver fails at. A named one is refused."""
+        hopeless: list[int] = []
+        for users in self.scenario.users[::-1]:
+            try:
+                self.evaluator(users).ideal.check()
+            except HopelessLoadError as error:
+                if self.has_named_loads or users == self.scenario.users[0]:
+                    raise
+                _log.warning("U = %d is left out: %s.", users, str(error).rpartition(". Lower")[0])
+                hopeless.append(users)
+            else:
+                break
+        return hopeless
+
+
+def warn_if_imprecise(rows: Iterable[Result], scenario: Scenario) -> None:
+    if widths := [row.loss_ci_db for row in rows if row.status == "imprecise"]:
+        flat = "their curves are nearly flat at the target"
+        _log.warning(
+            "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",
+            len(widths), max(widths), "the channel file has too few drops" if scenario.channel.file else flat,
+        )  # fmt: skip

@@ -1,0 +1,79 @@
+"""The ideal receiver of one load, which every loss is measured against."""
+
+import math
+from functools import cached_property, partial
+
+from dse.errors import InputError
+from dse.measurement.jackknife import half_width
+from dse.measurement.preview import AnalyticLosses
+from dse.measurement.sampling import SamplingRules
+from dse.measurement.tallies import Tallies
+from dse.measurement.thresholds import Crossing, Floor, Lattice
+from dse.receivers.assembly import Chain
+from dse.simulation.expectation import MAX_SNR_DB
+
+_ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
+
+
+class HopelessLoadError(InputError):
+    """Even the ideal receiver does not reach the target."""
+
+
+class IdealReceiver:
+    def __init__(
+        self, chain: Chain, tallies: Tallies, lattice: Lattice, rules: SamplingRules, guess: AnalyticLosses
+    ) -> None:
+        self.chain, self._tallies, self._lattice, self._rules, self._guess = chain, tallies, lattice, rules, guess
+        self._scenario = tallies.simulator.scenario
+        self._found: dict[int, Crossing | Floor] = {}
+
+    @cached_property
+    def snr_db(self) -> float:
+        """Its SNR, well enough to place SNR nodes by."""
+        return self._refined(_ROUGH_LIMIT)[0]
+
+    @cached_property
+    def reported_snr_db(self) -> tuple[float, float]:
+        """Its SNR and half-width for result rows. Being unpaired, it is far noisier than a loss."""
+        return self._refined(_REPORTED_LIMIT)
+
+    def check(self) -> None:
+        """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""
+        clear_db = self._lattice.awgn_snr_db + 10 * math.log10(self._tallies.layout.users / self.chain.antennas) + 12
+        if not self._guess.ideal_snr_db < clear_db:
+            self._refined(_ROUGH_LIMIT)
+
+    def _refined(self, limit: int) -> tuple[float, float]:
+        if self._scenario.evaluator == "analytic" and self._guess.ideal_snr_db < math.inf:
+            return self._guess.ideal_snr_db, math.inf
+        rules, history, wanted = self._rules, [], 3 * self._scenario.precision_db
+        blocks = rules.first.ideal
+        while True:
+            crossing = self.on(blocks)
+            history.append((blocks, width := float(half_width(crossing.jackknife))))
+            if width <= wanted or rules.past(blocks, limit) or rules.exhausted(blocks, history):
+                return crossing.snr_db, width
+            blocks = rules.after(blocks)
+
+    def threshold(self, blocks: int) -> Crossing | Floor:
+        if blocks not in self._found:
+            first = self._rules.first.ideal
+            start = self.threshold(first).snr_db if blocks > first else self._guess.ideal_snr_db
+            source = partial(self._tallies.shares, blocks=blocks)
+            self._found[blocks] = self._lattice.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
+        return self._found[blocks]
+
+    def on(self, blocks: int) -> Crossing:
+        """Return its threshold on the first `blocks`, or raise `HopelessLoadError`."""
+        found, scenario, metric = self.threshold(blocks), self._scenario, self._tallies.simulator.metric
+        if isinstance(found, Crossing):
+            return found
+        if metric.name == "ber":
+            target, best, remedy = f"BER of {scenario.target_ber:g}", "error floor", "raise target_ber"
+        else:
+            target, best, remedy = f"rate of {scenario.target_rate:g}", "best rate", "lower target_rate"
+        raise HopelessLoadError(
+            f"with {self._tallies.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
+            f"not reach the target {target}: its {best} up to {MAX_SNR_DB:g} dB SNR is "
+            f"{metric.shown(found.share):.2g}. Lower the load or the modulation, or {remedy}."
+        )

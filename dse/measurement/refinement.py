@@ -1,0 +1,167 @@
+"""Takes chains from a first guess to a loss whose interval is narrow enough.
+
+What a chain measures next depends on its own sums alone, so its result is the same in any company.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dse.measurement.control import ControlVariates
+from dse.measurement.ideal import IdealReceiver
+from dse.measurement.jackknife import half_width
+from dse.measurement.meter import Meter
+from dse.measurement.sampling import Sample, SamplingRules, relative_costs
+from dse.measurement.tallies import Tallies
+from dse.measurement.thresholds import Crossing, Floor, Lattice
+from dse.receivers.assembly import Chain
+from dse.receivers.results import Status, straddles
+
+# Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
+_BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
+
+
+class Loss(NamedTuple):
+    loss_db: float
+    loss_ci_db: float
+    blocks: int
+    status: Status
+
+
+@dataclass
+class _Open:
+    """A chain that needs another look."""
+
+    loss_db: float
+    sample: Sample
+    nodes: tuple[int, ...] = ()  # that the last look ended on
+    effort: float = 1.0  # the factor by which the variance should have fallen since the first look
+    history: list[tuple[float, float]] = field(default_factory=list)  # effort and half-width at each look
+
+
+@dataclass(frozen=True)
+class Refinement:
+    tallies: Tallies
+    lattice: Lattice
+    rules: SamplingRules
+    ideal: IdealReceiver
+    controls: ControlVariates
+
+    def scout(self, guesses_db: Mapping[Chain, float]) -> dict[Chain, float | Loss]:
+        """Improve doubtful guesses on a few blocks. Chains that stay far from the target get their result."""
+        blocks, target = self.tallies.layout.scout, self.tallies.simulator.metric.target
+        ideal = self.ideal.threshold(blocks) if guesses_db else None
+        if not isinstance(ideal, Crossing):
+            return dict(guesses_db)
+        starts = {chain: ideal.snr_db + loss for chain, loss in guesses_db.items()}
+        found = self.lattice.find(partial(self.tallies.shares, blocks=blocks), starts, self._top_db(ideal))
+        return {
+            chain: Loss(math.inf, math.inf, blocks, "unreachable")
+            if isinstance(threshold, Floor) and threshold.share - threshold.share_ci > min(1.3 * target, target + 0.02)
+            else threshold.snr_db - ideal.snr_db
+            for chain, threshold in found.items()
+        }
+
+    def measure(self, guesses_db: Mapping[Chain, float], budget_db: float | None, meter: Meter) -> dict[Chain, Loss]:
+        """Look at the chains with the fewest blocks, until all have stopped."""
+        pending = {chain: _Open(loss, self.rules.first) for chain, loss in guesses_db.items()}
+        results: dict[Chain, Loss] = {}
+        with meter.step(pending, 0.02):
+            self.controls.place(pending)
+        while pending:
+            blocks = min(state.sample.own for state in pending.values())
+            due = {chain: state for chain, state in pending.items() if state.sample.own == blocks}
+            with meter.step(pending, 0.25):
+                self._share_a_pass(pending, blocks)
+                finished = self._look(due, blocks, budget_db)
+            meter.finish(finished)
+            results |= finished
+            pending = {chain: state for chain, state in pending.items() if chain not in finished}
+        return results
+
+    def _top_db(self, ideal: Crossing) -> float:
+        """A few blocks may be easier or harder than the rest, so the more lenient limit counts."""
+        return max(self.ideal.snr_db, ideal.snr_db) + self.tallies.simulator.scenario.unreachable_db
+
+    def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
+        """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
+        probes = [(chain, node) for chain, state in pending.items() for node in state.nodes]
+        wanted = {(probe, blocks) for probe in probes}
+        if self.rules.has_controls:
+            samples = {chain: state.sample for chain, state in pending.items()}
+            wanted.update(need for row in self.controls.needs(probes, samples) for need in row[1:])
+        self.tallies.simulate(wanted)
+
+    def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
+        """Return the results of the chains that may stop, and give the others a larger sample."""
+        samples = {chain: state.sample for chain, state in due.items()}
+        ideals = {chain: self.ideal.on(sample.ideal) for chain, sample in samples.items()}
+        starts = {chain: ideals[chain].snr_db + state.loss_db for chain, state in due.items()}
+        found = self.lattice.find(
+            partial(self.controls.shares, samples=samples), starts, self._top_db(self.ideal.on(blocks))
+        )
+        for chain, state in due.items():
+            state.loss_db = found[chain].snr_db - ideals[chain].snr_db
+        floors = {chain: floor for chain in due if isinstance(floor := found[chain], Floor)}
+        crossings = {chain: crossing for chain in due if isinstance(crossing := found[chain], Crossing)}
+        widths = half_width(
+            np.array([c.jackknife - ideals[chain].jackknife for chain, c in crossings.items()], ndmin=2)
+        )
+        verdicts = {chain: self._judge_floor(due[chain], floor) for chain, floor in floors.items()}
+        verdicts |= {
+            chain: self._judge(due[chain], width, budget_db)
+            for chain, width in zip(crossings, widths.tolist(), strict=False)
+        }
+        self._enlarge({chain: c for chain, c in crossings.items() if verdicts[chain] is None}, due, budget_db)
+        return {chain: verdict for chain, verdict in verdicts.items() if verdict}
+
+    def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
+        blocks, rules = state.sample.own, self.rules
+        if floor.share - floor.share_ci > self.tallies.simulator.metric.target or rules.past(blocks, _FLOOR_LIMIT):
+            return Loss(math.inf, math.inf, blocks, "unreachable")
+        more = rules.after(blocks)
+        shared = rules.stage_from(4 * blocks) if rules.has_controls else more
+        state.sample = Sample(more, *(max(count, shared) for count in state.sample[1:]))
+        state.nodes = (floor.node,)
+        return None
+
+    def _judge(self, state: _Open, width: float, budget_db: float | None) -> Loss | None:
+        loss, sample, rules = state.loss_db, state.sample, self.rules
+        state.history.append((state.effort, width))
+        exhausted = rules.exhausted(sample.ideal, state.history)
+        if width > rules.tolerance_db(loss) and loss - width <= self.tallies.simulator.scenario.unreachable_db:
+            return Loss(loss, width, sample.own, "imprecise") if exhausted else None
+        undecided = budget_db is not None and straddles(loss, width, budget_db)
+        if undecided and not exhausted and sample.control < _BUDGET_LIMIT * rules.first.control:
+            return None
+        return Loss(loss, width, sample.own, "ok")
+
+    def _enlarge(
+        self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open], budget_db: float | None
+    ) -> None:
+        for (chain, crossing), variances in zip(crossings.items(), self._variances(crossings, due), strict=True):
+            state = due[chain]
+            width, goal = state.history[-1][1], self.rules.tolerance_db(state.loss_db)
+            if width <= goal and budget_db is not None:
+                goal = max(abs(state.loss_db - budget_db), width / 1.5)
+            state.sample, gain = self.rules.enlarged(
+                state.sample, variances, relative_costs(chain), (width / goal) ** 2
+            )
+            state.effort *= gain
+            state.nodes = (crossing.node, crossing.node + 1)
+
+    def _variances(self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open]) -> Sequence[Sequence[float]]:
+        """Return [chain, 3]: how much of its loss's variance each count of its sample is to blame for."""
+        if not crossings or not self.rules.has_controls:
+            return [()] * len(crossings)
+        samples, sides = {chain: due[chain].sample for chain in crossings}, []
+        for side in (0, 1):
+            probes = [(chain, crossing.node + side) for chain, crossing in crossings.items()]
+            sides.append(self.controls.split_shares(probes, samples))
+        snrs = self.lattice.between([crossing.node for crossing in crossings.values()], *sides)
+        snrs[2] -= [self.ideal.on(sample.ideal).jackknife for sample in samples.values()]
+        return (half_width(snrs).T ** 2).tolist()

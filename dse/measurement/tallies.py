@@ -1,0 +1,119 @@
+"""Sums over blocks, each computed once and kept."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise, repeat, takewhile
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import nn
+
+from dse.compute.workers import Task, Workers
+from dse.measurement.store import SumStore, Tally
+from dse.simulation.blocks import DRAW_BLOCKS
+from dse.simulation.importance import WEIGHT_UNIT
+from dse.simulation.simulator import Probe, Request, Simulator
+
+Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost
+_SAVE_EVERY_S = 5.0
+_PROBES_IN_A_TASK = 4096
+# A task should last about 50 ms, or 400 probe-blocks. Making a block costs as much as 10 probes.
+_TASK_SIZE, _BLOCK_COST = 400, 10
+
+
+class Tallies:
+    """Keeps one sum for each probe, stage and group, so memory does not follow the samples."""
+
+    def __init__(
+        self, simulator: Simulator, workers: Workers, modules: Mapping[str, nn.Module], store: SumStore | None = None
+    ) -> None:
+        self.simulator, self.layout = simulator, simulator.layout
+        self.simulated = 0  # (block, probe) pairs computed here, and not read from the store
+        self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
+        self._workers, self._modules, self._store = workers, modules, store
+        self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
+        self._sums: dict[Probe, dict[int, NDArray[np.int64]]] = defaultdict(dict)
+        self._unsaved: list[Tally] = []
+        self._saved_at = time.monotonic()
+        for probe, blocks, sums in store.load() if store else ():
+            self._sums[probe][blocks] = sums
+
+    def shares(self, probes: Sequence[Probe], blocks: int | Sequence[int]) -> Shares:
+        """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
+        wanted = list(zip(probes, repeat(blocks) if isinstance(blocks, int) else blocks, strict=False))
+        self.simulate(wanted)
+        groups = min(self.layout.groups, int(np.min(blocks)))
+        sums = np.array([self._sums[probe][count] for probe, count in wanted])[:, :groups]
+        return sums * (groups / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
+
+    def expected(self, probes: Sequence[Probe], blocks: int) -> NDArray[np.float64]:
+        """Return the analytic estimate [probe] of the lost share."""
+        shares = []
+        for first in range(0, len(probes), _PROBES_IN_A_TASK // 8):
+            request = Request(probes[first : first + _PROBES_IN_A_TASK // 8], self._modules, analytic=True)
+            shares.append(np.concatenate(list(self._workers.map(self.simulator, self._tasks(request, 0, blocks)))))
+        return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
+
+    def simulate(self, wanted: Iterable[tuple[Probe, int]]) -> None:
+        """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
+        missing = defaultdict(set)
+        for probe, blocks in wanted:
+            if blocks not in self._sums[probe]:
+                missing[probe].add(blocks)
+        probes = sorted(missing, key=lambda probe: (probe[1], probe[0]))
+        for first in range(0, len(probes), _PROBES_IN_A_TASK):
+            part = {probe: missing[probe] for probe in probes[first : first + _PROBES_IN_A_TASK]}
+            self._extend(part, len(part) / len(probes))
+
+    def save(self) -> None:
+        if self._store and self._unsaved:
+            self._store.save(self._unsaved)
+        self._unsaved, self._saved_at = [], time.monotonic()
+
+    def _extend(self, missing: Mapping[Probe, set[int]], share: float) -> None:
+        probes, groups = list(missing), self.layout.groups
+        starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in probes])
+        ends = np.array([max(missing[probe]) for probe in probes])
+        zeros = np.zeros(groups, np.int64)
+        totals = np.array([self._sums[p].get(start, zeros) for p, start in zip(probes, starts.tolist(), strict=True)])
+        # Sums are kept at every stage on the way, since another design may ask for them.
+        stops = {*takewhile(lambda stage: stage <= ends.max(), self.layout.stages())}.union(*missing.values())
+        work = list(self._stretches(probes, starts, ends, stops))
+        for (task, rows), sums in zip(work, self._workers.map(self.simulator, [t for t, _ in work]), strict=True):
+            for number, column in zip(task.numbers, sums, strict=True):
+                totals[rows, number % groups] += column
+            self.simulated += sums.size
+            due = self._store and time.monotonic() - self._saved_at > _SAVE_EVERY_S
+            if task.numbers.stop in stops or due:
+                self._keep([probes[row] for row in rows], task.numbers.stop, totals[rows])
+            if due:
+                self.save()
+            self.on_progress(share * sums.size / (ends - starts).sum())
+
+    def _stretches(
+        self, probes: list[Probe], starts: NDArray[np.int64], ends: NDArray[np.int64], stops: set[int]
+    ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
+        """Yield tasks in the order of their blocks, each with the probes that lack those blocks."""
+        rows, request = np.empty(0, np.intp), None
+        for first, end in pairwise(sorted({*starts.tolist(), *stops})):
+            behind = np.flatnonzero((starts <= first) & (ends >= end))
+            if not len(behind):
+                continue
+            if request is None or not np.array_equal(rows, behind):
+                rows, request = behind, Request([probes[row] for row in behind], self._modules)
+            yield from ((task, rows) for task in self._tasks(request, first, end))
+
+    def _tasks(self, request: Request, first: int, end: int) -> list[Task]:
+        size = self.simulator.placement.blocks_in_a_task
+        quick = min(_TASK_SIZE // (_BLOCK_COST + len(request.probes)), (end - first) // (2 * self._workers.count))
+        if quick >= DRAW_BLOCKS // 2:  # short work would wait for its neighbour's channels
+            size = max(size, -(-quick // DRAW_BLOCKS) * DRAW_BLOCKS)
+        edges = [first, *range(first // size * size + size, end, size), end]
+        return [Task(request, range(*ends), ends[0] // max(size, DRAW_BLOCKS)) for ends in pairwise(edges)]
+
+    def _keep(self, probes: Sequence[Probe], blocks: int, totals: NDArray[np.int64]) -> None:
+        for probe, sums in zip(probes, totals, strict=True):
+            self._sums[probe][blocks] = sums
+        if self._store:
+            self._unsaved += zip(probes, repeat(blocks), totals)

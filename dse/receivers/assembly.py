@@ -1,0 +1,203 @@
+"""From a receiver's functions to the modules and the watts of each design."""
+
+import logging
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from dse.errors import InputError
+from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, LSEstimator, TunedEqualizer, Uplink
+from dse.receivers.design import Design
+from dse.receivers.fingerprint import fingerprint
+from dse.receivers.own_modules import OwnModule, blamed_on, private_copy
+from dse.receivers.power import Price, PriceList
+from dse.receivers.receiver import PARTS, Function, Receiver, parameters
+from dse.receivers.rehearsal import fit_to_scenario, rehearse
+from dse.receivers.stock import as_stock, is_unaltered
+from dse.scenario import Scenario
+
+_log = logging.getLogger(__name__)
+PERFECT = "perfect"  # in place of an estimator's key: the true channel
+_OWN = "#"
+
+
+class Chain(NamedTuple):
+    """What a design simulates: its antennas, and the keys of its modules. Equal chains give equal counts.
+
+    A stock module's key spells out its numbers, and a user's holds its fingerprint. So no count outlives a change.
+    """
+
+    antennas: int
+    estimator: str = ""
+    equalizer: str = ""
+    adc: str = ""
+    uplink: str = ""
+
+    @property
+    def is_stock(self) -> bool:
+        return _OWN not in self.estimator + self.equalizer + self.adc + self.uplink
+
+
+def is_own(key: str) -> bool:
+    return key.startswith(_OWN)
+
+
+def _stock_bits(module: nn.Module, part: str) -> float | None:
+    """Return the bits of a stock ADC or equalizer, which may sit in an `Uplink`."""
+    module = module.module if isinstance(module, OwnModule) else module
+    module = getattr(module, part) if isinstance(module, Uplink) else module
+    bits = getattr(module, "bits", None) if type(module) in (ADC, FLMMSE, TunedEqualizer) else None
+    return None if isinstance(bits, Tensor) else bits
+
+
+class Assembly:
+    """Builds each module once for the values that its function names, and tries it before it is used."""
+
+    def __init__(self, receiver: Receiver, scenario: Scenario) -> None:
+        self.receiver, self.scenario = receiver, scenario
+        self.modules: dict[str, nn.Module] = {}
+        self._prices = PriceList(scenario.power)
+        self._names: dict[Function, tuple[str, ...]] = {}
+        self._keys: dict[tuple[Any, ...], str] = {}
+        self._chains: dict[tuple[Design, int], Chain] = {}
+        self._watts: dict[tuple[Any, ...], float] = {}
+        self._weights: dict[str, Tensor] = {}
+        self._done: set[Any] = set()  # rehearsals and warnings
+
+    def chain(self, design: Design, users: int) -> Chain:
+        if (design, users) not in self._chains:
+            self._chains[design, users] = self._build(design, users)
+        return self._chains[design, users]
+
+    def _build(self, design: Design, users: int) -> Chain:
+        if self.receiver.uplink is None:
+            return self.chain_of(self.receiver, design, users)
+        key = self._key("uplink", self.receiver.uplink, design, users)
+        return (
+            self._in_parts(key, design) if self.scenario.evaluator == "analytic" else Chain(design.antennas, uplink=key)
+        )
+
+    def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
+        """Return the chain of any receiver that is made of parts, such as the paper's."""
+        return Chain(design.antennas, *(self._key(part, getattr(receiver, part), design, users) for part in PARTS))
+
+    def price(self, design: Design, users: int) -> Price:
+        price = self._prices(design, users, self.own_watts(design, users))
+        if price.total_w <= 0:
+            raise InputError(f"receiver '{self.receiver.name}' draws no power for design {design}.")
+        return price
+
+    def own_watts(self, design: Design, users: int) -> dict[str, float]:
+        return {name: self._part_watts(name, function, design, users) for name, function in self.receiver.power.items()}
+
+    def names(self, function: Function) -> tuple[str, ...]:
+        """Return what one of the receiver's functions depends on."""
+        if function not in self._names:
+            self._names[function] = parameters(function, self.receiver.knobs)
+        return self._names[function]
+
+    def _arguments(self, function: Function, design: Design, users: int) -> dict[str, Any]:
+        known = {**design._asdict(), "users": users}
+        return {name: known[name] for name in self.names(function) if name != "scenario"}
+
+    def _call(self, function: Function, arguments: dict[str, Any], label: str) -> Any:
+        with blamed_on(label):
+            return function(**arguments, **({"scenario": self.scenario} if "scenario" in self.names(function) else {}))
+
+    def _label(self, part: str, design: Design) -> str:
+        return f"the {part} of receiver '{self.receiver.name}' for design {design}"
+
+    def _part_watts(self, name: str, function: Function, design: Design, users: int) -> float:
+        arguments = self._arguments(function, design, users)
+        if (identity := (name, *arguments.values())) not in self._watts:
+            label = self._label(f"power['{name}']", design)
+            value = self._call(function, arguments, label)
+            try:
+                watts = math.nan if isinstance(value, str | bool) else float(value)
+            except (TypeError, ValueError, RuntimeError):
+                watts = math.nan
+            if not (0 <= watts < math.inf or (watts == math.inf and math.inf in design)):
+                raise InputError(f"{label} is {value!r}, where a finite number of watts from zero up is needed.")
+            self._watts[identity] = watts
+        return self._watts[identity]
+
+    def _key(self, part: str, function: Function, design: Design, users: int) -> str:
+        arguments = self._arguments(function, design, users)
+        if part == "uplink":  # it is fitted to the design's antennas, named or not
+            identity = (part, function, *arguments.values(), design.antennas)
+        else:
+            identity = (part, function, *arguments.values())
+        if identity not in self._keys:
+            made = self._call(function, arguments, self._label(f"{part} function", design))
+            self._keys[identity] = self._register(part, made, design, arguments, "scenario" in self.names(function))
+        key = self._keys[identity]
+        if is_own(key):
+            self._rehearse(key, design, users)
+        self._check_bits(part, key, arguments, design)
+        return key
+
+    def _register(self, part: str, module: Any, design: Design, arguments: dict[str, Any], knows_scenario: bool) -> str:
+        label, named = self._label(part, design), {"beaches": BEACHES, "ls": LSEstimator}
+        if part == "estimator" and isinstance(module, str) and module in (*named, PERFECT):
+            if module == PERFECT:
+                return PERFECT
+            module = named[module]()
+        if not isinstance(module, nn.Module):
+            raise InputError(f"{label} is {module!r:.60}, where a torch.nn.Module is needed.")
+        if stock := as_stock(part, module):
+            self.modules.setdefault(*stock)
+            return stock[0]
+        with blamed_on(f"copying {label}"):
+            module = private_copy(module, self._weights)
+        if part == "uplink":
+            fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
+        key = _OWN + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
+        self.modules.setdefault(key, OwnModule(module, part, label))
+        return key
+
+    def _rehearse(self, key: str, design: Design, users: int) -> None:
+        """Each module is tried on each of its antenna counts, and each load is tried on one module of each part."""
+        module = self.modules[key]
+        assert isinstance(module, OwnModule)
+        if not (cases := {(key, design.antennas), (module.part, users)}) <= self._done:
+            self._done |= cases
+            shown = OwnModule(module.module, module.part, f"{self._label(module.part, design)} at U = {users}")
+            if not rehearse(shown, design, users, self.scenario):
+                self._warn_once(
+                    ("random", module.part),
+                    f"{shown.label} gives another output for the same input, so its results will not repeat exactly.",
+                )
+
+    def _check_bits(self, part: str, key: str, arguments: dict[str, Any], design: Design) -> None:
+        """Warn where a design is priced for bits that its modules do not have."""
+        for name, bits, priced in (("adc", "q", design.q), ("equalizer", "k", design.k)):
+            if part not in (name, "uplink") or name in self.receiver.power or (name, key, priced) in self._done:
+                continue
+            self._done.add((name, key, priced))
+            actual, label = _stock_bits(self.modules[key], name), self._label(part, design)
+            if actual is not None and actual != priced:
+                self._warn_once(bits, f"{label} has {bits} = {actual}, but is priced for {bits} = {priced}.")
+            elif actual is None and bits not in arguments and priced < math.inf:
+                self._warn_once(bits, f"{label} does not depend on {bits}, but its power does. Give power['{name}'].")
+
+    def _warn_once(self, topic: Any, message: str) -> None:
+        if topic not in self._done:
+            self._done.add(topic)
+            _log.warning("Warning: %s", message)
+
+    def _in_parts(self, key: str, design: Design) -> Chain:
+        """The analytic estimate needs a matrix and an ADC, which only an unaltered `Uplink` is known to have."""
+        uplink = self.modules[key].module
+        if not (
+            isinstance(uplink, Uplink)
+            and is_unaltered(uplink, Uplink)
+            and is_unaltered(uplink.selection, AntennaSelection)
+        ):
+            raise InputError(f"{self._label('uplink', design)} has no analytic estimate. Use the bit-true evaluator.")
+        modules = {part: getattr(uplink, part) for part in PARTS}
+        keys = (
+            self._register(part, PERFECT if module is None else module, design, {}, False)
+            for part, module in modules.items()
+        )
+        return Chain(design.antennas, *keys)

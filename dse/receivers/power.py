@@ -1,0 +1,58 @@
+"""Prices designs: the scenario's power model, with a receiver's own parts."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from dse.nn import ADCPower, EqualizerPower, PowerModel
+from dse.receivers.design import NO_KNOBS, Design
+from dse.receivers.results import Result
+from dse.scenario.settings import PowerSettings
+
+
+class Price(NamedTuple):
+    """In watts. `parts_w` are those beside the ADCs and the equalizer."""
+
+    total_w: float
+    adc_w: float
+    equalizer_w: float
+    parts_w: dict[str, float]
+
+
+class PriceList:
+    """A scenario's power model."""
+
+    def __init__(self, settings: PowerSettings) -> None:
+        rate = settings.sampling_rate_hz
+        self.model = PowerModel(
+            ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j, sampling_rate_hz=rate),
+            EqualizerPower(
+                slope_w=settings.equalizer_slope_w, offset_w=settings.equalizer_offset_w, sampling_rate_hz=rate
+            ),
+            rf_chain_w=settings.rf_chain_w,
+            overhead_w=settings.overhead_w,
+        )
+
+    def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> Price:
+        """`own_w` are a receiver's own parts. "adc" and "equalizer" replace the model's."""
+        (q, k, antennas), parts, model = design, dict(own_w), self.model
+        adc = parts.pop("adc") if "adc" in parts else model.adc.forward(q, antennas)
+        if "equalizer" in parts:
+            equalizer = parts.pop("equalizer")
+        else:
+            equalizer = math.inf if math.inf in (q, k) else float(model.equalizer.forward(q, k, antennas, users))
+        total = adc + equalizer + model.radio(antennas) + sum(parts.values())
+        return Price(float(total), float(adc), float(equalizer), parts)
+
+
+def own_parts_w(row: Result, names: tuple[str, ...]) -> dict[str, float]:
+    """Return the watts of the named parts as the row has them."""
+    stored = {"adc": row.adc_power_w, "equalizer": row.eq_power_w, **row.power_parts_w}
+    return {name: stored[name] for name in names}
+
+
+def with_price(row: Result, price: Price) -> Result:
+    return dataclasses.replace(
+        row, power_w=price.total_w, adc_power_w=price.adc_w, eq_power_w=price.equalizer_w, power_parts_w=price.parts_w
+    )

@@ -1,0 +1,127 @@
+"""`Receiver`: what a study explores."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+from dse.errors import InputError, suggestion
+from dse.receivers.design import Design, KnobValue
+from dse.receivers.results import RESERVED_COLUMNS, power_column
+
+Function = Callable[..., Any]
+PARTS = ("estimator", "equalizer", "adc")
+_GIVEN_NAMES = (*Design._fields, "users", "scenario")
+
+
+@dataclass(frozen=True, eq=False)
+class Receiver:
+    """A receiver's knobs, its modules and its power. Whatever is not given is the scenario's.
+
+    Each function names what it depends on as parameters: `q`, `k`, `antennas`, the knobs, `users` or `scenario`.
+    Designs that agree in those share the module, and all that is computed with it.
+
+    Args:
+        name: For titles and folders.
+        knobs: Lists of numbers or words to explore beside q, k and antennas.
+        estimator: Returns a module (LS estimate [..., B′, U], E0) -> estimate.
+        equalizer: Returns a module (estimate [..., B′, U], N0) -> matrix [..., U, B′].
+        adc: Returns a module (samples [..., B′, T], variance [...]) -> samples.
+        uplink: In place of those three, returns the whole chain: a module that is called as `dse.nn.Uplink` is.
+        power: Functions that return watts. They add to the scenario's model; "adc" and "equalizer" replace its parts.
+
+    Example:
+        >>> from dse.nn import ADC
+        >>> Receiver("back-off", knobs={"loading": [0.7, 1.0]}, adc=lambda q, loading: ADC(q, loading=loading))
+        Receiver(name='back-off', knobs={'loading': (0.7, 1.0)})
+    """
+
+    name: str
+    _: KW_ONLY
+    knobs: Mapping[str, Any] = field(default_factory=dict)
+    estimator: Function | None = field(default=None, repr=False)
+    equalizer: Function | None = field(default=None, repr=False)
+    adc: Function | None = field(default=None, repr=False)
+    uplink: Function | None = field(default=None, repr=False)
+    power: Mapping[str, Function] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name.strip() and len(self.name) <= 200):
+            raise InputError(f"a receiver's name is text of 1 to 200 characters, not {self.name!r}.")
+        try:
+            for table in ("knobs", "power"):
+                object.__setattr__(self, table, _named(table, getattr(self, table)))
+            object.__setattr__(self, "knobs", {name: _values(name, values) for name, values in self.knobs.items()})
+            self._check_names()
+        except InputError as error:
+            raise InputError(f"receiver '{self.name}': {error}") from None
+
+    def _check_names(self) -> None:
+        if self.uplink and (parts := [part for part in PARTS if getattr(self, part)]):
+            raise InputError(f"uplink is the whole chain, so it cannot be combined with {parts[0]}.")
+        taken = {*RESERVED_COLUMNS, *_GIVEN_NAMES, *map(power_column, self.power)}
+        for name in self.knobs:
+            if name in taken or not name.isidentifier() or name == "cls":
+                where = " Set it in the scenario's space." if name in Design._fields else ""
+                raise InputError(f"'{name}' cannot name a knob: it must be a free parameter name.{where}")
+        if "eq" in self.power:
+            raise InputError("the equalizer's power is named 'equalizer', not 'eq'.")
+        functions = {f.name: getattr(self, f.name) for f in fields(self) if f.name in (*PARTS, "uplink")}
+        functions |= {f"power['{name}']": function for name, function in self.power.items()}
+        used = {
+            name
+            for label, function in functions.items()
+            if function is not None or label.startswith("power")
+            for name in parameters(function, self.knobs, label)
+        }
+        for name in self.knobs.keys() - used:
+            raise InputError(f"no function has the knob '{name}' as a parameter, so it would change nothing.")
+
+
+def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -> tuple[str, ...]:
+    """Return the names that `function` is called with. Other parameters must have defaults."""
+    if hasattr(function, "state_dict") and not isinstance(function, type):
+        raise InputError(f"{label} must be a function that returns a module: write {label}=lambda: module.")
+    if not callable(function):
+        raise InputError(f"{label} must be a function, not {type(function).__name__}.")
+    known, names = (*_GIVEN_NAMES, *knobs), []
+    inherits_module_init = isinstance(function, type) and function.__init__.__module__.startswith("torch.")  # type: ignore[misc]
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        raise InputError(f"cannot tell the parameters of {label}. Wrap it in a lambda.") from None
+    for name, parameter in signature.parameters.items():
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD) and inherits_module_init:
+            continue
+        if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+            raise InputError(f"{label} must name each thing that it depends on, which '{parameter}' does not.")
+        if name in known:
+            names.append(name)
+        elif parameter.default is parameter.empty:
+            raise InputError(
+                f"{label} asks for '{name}', which is none of {', '.join(known)}.{suggestion(name, known)}"
+            )
+    return tuple(names)
+
+
+def _named(label: str, table: Any) -> dict[str, Any]:
+    table = {} if table is None else table
+    if not isinstance(table, Mapping) or not all(isinstance(name, str) and name.strip() for name in table):
+        raise InputError(f"{label} must be a dictionary with names as keys.")
+    return dict(table)
+
+
+def _values(name: str, given: Any) -> tuple[KnobValue, ...]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(given, str | bytes | Mapping | set | frozenset) or not isinstance(given, Iterable):
+        raise InputError(f"the knob '{name}' must be a list of numbers or words, not {given!r}.")
+    values = tuple(value.item() if hasattr(value, "item") else value for value in given)
+    for value in values:
+        if not (value if isinstance(value, str) else isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise InputError(f"the knob '{name}' has the value {value!r}, which is no finite number and no word.")
+    values = tuple(value if isinstance(value, int | str) else float(value) for value in values)
+    if not values or min(len(set(values)), len(set(map(str, values)))) < len(values):
+        raise InputError(f"the knob '{name}' needs at least one value, and none twice.")
+    return values

@@ -1,0 +1,58 @@
+"""Recognizes the modules that the fast paths may stand in for."""
+
+from numbers import Real
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
+
+from dse.nn import ADC, BEACHES, FLMMSE, LMMSE, LSEstimator, TunedEqualizer
+from dse.nn.tuned import coordinate_descent
+
+# For each part, its stock classes and the attributes that define an instance.
+_STOCK: dict[str, dict[type, tuple[str, ...]]] = {
+    "estimator": {BEACHES: (), LSEstimator: ()},
+    "equalizer": {LMMSE: (), FLMMSE: ("bits",), TunedEqualizer: ("bits", "clipping", "distortion", "gain", "sweeps")},
+    "adc": {ADC: ("bits", "loading")},
+}
+_FORWARD = {kind: kind.forward for kinds in _STOCK.values() for kind in kinds}  # type: ignore[attr-defined]
+
+
+def is_unaltered(module: nn.Module, kind: type) -> bool:
+    """Tell whether calling `module` runs just the code of `kind`: no subclass, hook or replaced method."""
+    hooks = (
+        module._forward_hooks,
+        module._forward_pre_hooks,
+        torch_module._global_forward_hooks,
+        torch_module._global_forward_pre_hooks,
+    )
+    replaced = any(callable(getattr(kind, name, None)) for name in vars(module))
+    return type(module) is kind and not any(hooks) and not replaced
+
+
+def as_stock(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
+    """Return a name that defines the module, and its equal made of plain numbers. None if it is not stock."""
+    kind = type(module)
+    if kind not in _STOCK.get(part, ()) or not is_unaltered(module, kind) or kind.forward is not _FORWARD[kind]:
+        return None
+    if (
+        getattr(module, "per_antenna", False)
+        or getattr(module, "descent", coordinate_descent) is not coordinate_descent
+    ):
+        return None
+    numbers = {name: _number(getattr(module, name)) for name in _STOCK[part][kind]}
+    if None in numbers.values() or isinstance(getattr(module, "bits", None), Tensor):
+        return None
+    if any(not 0 < numbers[name] < float("inf") for name in numbers.keys() & {"loading", "clipping"}):
+        return None
+    if numbers.get("distortion", 0) < 0 or numbers.get("sweeps", 0) < 0:
+        return None
+    if kind is LMMSE:
+        kind, numbers = FLMMSE, {"bits": float("inf")}
+    return f"{kind.__name__}({','.join(f'{value:.12g}' for value in numbers.values())})", kind(**numbers)
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.item() if value.dim() == 0 and not value.is_complex() else None
+    return value if isinstance(value, Real) and value == value else None

@@ -1,0 +1,33 @@
+"""The straight-through chain on training blocks, which no result is measured on."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from dse.measurement.experiment import Experiment
+from dse.simulation.blocks import Blocks, Stream
+from dse.simulation.metrics import metric_of, smooth_share
+
+_VECTORS = 128  # at most
+
+
+class TrainingSamples:
+    """Every UE of these blocks counts alike."""
+
+    def __init__(self, experiment: Experiment, users: int, numbers: Sequence[int] = (0,)) -> None:
+        self.scenario, self.users, self.device = experiment.scenario, users, experiment.placement.device
+        self.metric = metric_of(self.scenario)
+        self.metric.qam.to(self.device)
+        self._blocks = Blocks(self.scenario, experiment.source, users, Stream.TRAIN)
+        self.take(numbers)
+
+    def take(self, numbers: Sequence[int]) -> None:
+        self._batch = batch = self._blocks.batch(numbers).to(self.device)
+        self._symbols = self.metric.qam.from_levels(batch.levels[:, :, :_VECTORS])
+        self._noise = batch.noise[..., :_VECTORS].repeat_interleave(len(batch.channel) // len(batch.noise), 0)
+
+    def lost_share(self, uplink: nn.Module, snr_db: float | Tensor) -> Tensor:
+        """Return the smooth BER, or the missing information, of a chain on the blocks last taken."""
+        channel, pilot_noise = self._batch.channel, self._batch.pilot_noise
+        estimates = uplink(channel, self._symbols, snr_db, noise=self._noise, pilot_noise=pilot_noise)
+        return smooth_share(self.metric, estimates, self._symbols)

@@ -1,0 +1,91 @@
+"""What every backend is asked, and the steps in Torch that the backends share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from dse.nn import ADC, FLMMSE, TunedEqualizer, least_squares
+from dse.nn.array import centre_window
+from dse.receivers.assembly import PERFECT, Chain, is_own
+from dse.simulation.batch import Batch, Pilots
+from dse.simulation.metrics import Metric
+
+NOT_FINITE = -(2**32)  # in place of a count where the symbol estimates are NaN or infinite. It outweighs all others.
+
+
+class Case(NamedTuple):
+    chain: Chain
+    noise_variance: float
+
+
+class EstimateKey(NamedTuple):
+    """All that a channel estimate depends on, beside the SNR."""
+
+    antennas: int
+    estimator: str
+    pilot_adc: str  # empty if the pilots are not quantized
+
+
+@dataclass(frozen=True)
+class Link:
+    """What all cases of a load have in common."""
+
+    antennas: int
+    users: int
+    quantized_pilots: bool
+    metric: Metric
+    modules: Mapping[str, nn.Module]  # by the chains' keys
+    device: torch.device
+
+    def window(self, antennas: int) -> slice:
+        return centre_window(antennas, self.antennas)
+
+    def stock_adc(self, key: str) -> ADC | None:
+        module = self.modules[key]
+        return module if isinstance(module, ADC) else None
+
+    def stock_equalizer(self, key: str) -> FLMMSE | TunedEqualizer | None:
+        module = self.modules[key]
+        return module if isinstance(module, FLMMSE | TunedEqualizer) else None
+
+    def regularization(self, key: str, noise_variance: float) -> float:
+        """Return the ρ of a stock equalizer's L-MMSE matrix."""
+        module = self.modules[key]
+        if isinstance(module, TunedEqualizer):
+            return float(module.regularization(noise_variance, self.users))
+        return noise_variance
+
+    def needs_double(self, noise_variance: float) -> bool:
+        """Tell whether ĤᴴĤ + N0·I may be too ill-conditioned to invert in float32."""
+        return self.users > 1 and self.antennas / noise_variance > 1e4
+
+    def estimate_key(self, chain: Chain) -> EstimateKey:
+        converts = is_own(chain.adc) or self.modules[chain.adc].bits != math.inf
+        quantized = self.quantized_pilots and converts and chain.estimator != PERFECT
+        return EstimateKey(chain.antennas, chain.estimator, chain.adc if quantized else "")
+
+    def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: float) -> Tensor:
+        window = self.window(key.antennas)
+        adc = self.modules[key.pilot_adc] if key.pilot_adc else None
+        return least_squares(pilots.channel[:, window], noise_variance, pilots.pilot_noise[:, window], adc)
+
+    def watched_matrix(self, pilots: Pilots, equalizer: nn.Module, estimate: Tensor, noise_variance: float) -> Tensor:
+        """Return the rows [R, S, B′] of any equalizer module."""
+        precise = estimate.to(torch.complex128) if self.needs_double(noise_variance) else estimate
+        return pilots.watched_rows(equalizer(precise, noise_variance)).to(estimate.dtype)
+
+
+class Backend(Protocol):
+    """A plan for some cases. It holds no results, so threads can share it. Batches are given on the CPU."""
+
+    def __init__(self, cases: Sequence[Case], link: Link) -> None: ...
+
+    def sums(self, batch: Batch) -> Tensor:
+        """Return the metric's weighted counts [case, block], on the link's device."""
+
+    def matrices(self, pilots: Pilots) -> Tensor:
+        """Return the equalizers' rows [case, R, S, B] on that device, with zeros on inactive antennas."""

@@ -1,0 +1,69 @@
+"""The analytic estimate for many cases, and the risk by which blocks prefer their samples."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from threading import Lock
+
+import torch
+from torch import Tensor
+
+from dse.nn.linearization import linear_response, linearize
+from dse.nn.uplink import noise_variance_at
+from dse.receivers.assembly import Chain
+from dse.simulation.backend import Backend, Case, Link
+from dse.simulation.batch import Pilots
+
+MAX_SNR_DB = 40.0  # an ideal receiver that needs more counts as having an error floor
+_MIN_SNR_DB = -56
+_FINEST_BITS = 10  # finer converters count as ideal: their exact response has 2^q terms
+
+
+def expected_shares(cases: Sequence[Case], backend: Backend, link: Link, pilots: Pilots) -> Tensor:
+    """Return the share of bits [case, R, S] that each watched UE loses, with Bussgang's model for the ADCs."""
+    matrices, pilots = backend.matrices(pilots), pilots.to(link.device)
+    sharing = defaultdict(list)
+    for index, (chain, variance) in enumerate(cases):
+        sharing[chain.antennas, chain.adc, variance].append(index)
+    responses: dict[int, tuple[Tensor, ...]] = {}
+    for (antennas, key, variance), indices in sharing.items():
+        window, adc = link.window(antennas), link.stock_adc(key)
+        assert adc
+        channel = pilots.channel[:, window]
+        gain, noise = linearize(adc if adc.bits <= _FINEST_BITS else None, channel, variance)
+        rows = torch.cat([matrices[index, ..., window] for index in indices], 1)
+        both = linear_response(channel, rows, gain, noise, pilots.watched.repeat(1, len(indices)))
+        responses.update(zip(indices, zip(*(part.chunk(len(indices), 1) for part in both), strict=True), strict=True))
+    return link.metric.expected(*map(torch.stack, zip(*(responses[i] for i in range(len(cases))), strict=True)))
+
+
+class IdealRisk:
+    """What each UE would lose with the ideal receiver, a little below that receiver's threshold.
+
+    Args:
+        calibration: Returns channels that no result is measured on, from which the threshold is found.
+    """
+
+    def __init__(self, ideal: Chain, link: Link, backend: type[Backend], calibration: Callable[[], Pilots]) -> None:
+        self._ideal, self._link, self._backend, self._calibration = ideal, link, backend, calibration
+        self._lock, self._snr_db = Lock(), math.nan
+
+    def __call__(self, channel: Tensor, pilot_noise: Tensor) -> Tensor:
+        everyone = torch.arange(self._link.users, device="cpu").expand(len(channel), -1)
+        return self._shares(Pilots(channel, pilot_noise, everyone), self._calibrated_snr_db())
+
+    def _shares(self, pilots: Pilots, snr_db: float) -> Tensor:
+        cases = [Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))]
+        return expected_shares(cases, self._backend(cases, self._link), self._link, pilots)[0]
+
+    def _calibrated_snr_db(self) -> float:
+        """Whole dB, so that the rounding of different CPUs leads to the same one."""
+        with self._lock:
+            if math.isnan(self._snr_db):
+                pilots, low, high = self._calibration(), _MIN_SNR_DB, int(MAX_SNR_DB)
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    missed = self._shares(pilots, middle).mean() > self._link.metric.target
+                    low, high = (middle, high) if missed else (low, middle)
+                self._snr_db = low
+        return self._snr_db

@@ -1,0 +1,172 @@
+"""The CPU backend. Kernels do every stock step, and a user's modules are called between them.
+
+Designs share all they have in common: an estimate and its L-MMSE matrix depend on B′ and the SNR, the integer
+matrix also on k, and the ADC codes on the SNR and q, but on B′ only when the strongest antenna changes. No kernel
+mixes the values of two designs, so a count is the same in any company.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dse.nn import BEACHES
+from dse.nn.adc import digitize
+from dse.receivers.assembly import PERFECT, is_own
+from dse.simulation.backend import Case, EstimateKey, Link
+from dse.simulation.batch import Batch, Pilots
+from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
+from dse.simulation.kernels.beaches import beaches_plan, denoise
+from dse.simulation.kernels.datapath import Samples, run_jobs
+from dse.simulation.kernels.descent import descend
+from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
+from dse.simulation.kernels.estimator import add_noise, convert_pilots
+from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
+from dse.simulation.kernels.simd import NARROW, Array
+from dse.simulation.kernels.solver import solve_lmmse
+
+
+class KernelBackend:
+    def __init__(self, cases: Sequence[Case], link: Link) -> None:
+        self._cases, self._link = cases, link
+
+    @cached_property
+    def _rounds(self) -> list[Round]:
+        return plan_rounds(self._cases, self._link, integers=True)
+
+    @cached_property
+    def _rounds_in_floats(self) -> list[Round]:
+        return plan_rounds(self._cases, self._link, integers=False)
+
+    def sums(self, batch: Batch) -> Tensor:
+        front, metric, levels = _FrontEnd(batch, self._link), self._link.metric, batch.watched_levels()
+        arrays = (batch.channel.numpy(), front.peaks, front.watched, batch.levels.numpy(), batch.noise.numpy())
+        samples = Samples(*arrays, metric.qam.levels, metric.qam.spacing)
+        counts = torch.empty(len(self._cases), *batch.watched.shape, dtype=torch.int64, device="cpu")
+        signal = None
+        for work in self._rounds:
+            bank = front.fill_bank(work)
+            if len(work.jobs):
+                sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
+                run_jobs(samples, work.jobs, bank, sums.reshape(-1, metric.statistics))
+                counts[work.job_cases] = metric.count_from_sums(torch.from_numpy(sums), levels)
+            for (adc, antennas, variance), slots in work.own_conversions.items():
+                window = self._link.window(antennas)
+                signal = batch.channel @ metric.qam.from_levels(batch.levels) if signal is None else signal
+                received = batch.received(signal, variance, window)
+                converted = digitize(self._link.modules[adc], received, batch.channel[:, window], variance)
+                for case, slot in slots.items():
+                    counts[case] = metric.count(front.matrix(bank, slot, window) @ converted, levels)
+        return batch.weighted_sums(counts)
+
+    def matrices(self, pilots: Pilots) -> Tensor:
+        front, whole = _FrontEnd(pilots, self._link), slice(0, self._link.antennas)
+        matrices: dict[int, Tensor] = {}
+        for work in self._rounds_in_floats:
+            bank = front.fill_bank(work)
+            matrices |= {case: front.matrix(bank, slot, whole) for case, slot in work.slots.items()}
+        return torch.stack([matrices[case] for case in range(len(self._cases))])
+
+
+class _FrontEnd:
+    """Takes one batch from its pilots to the equalizers' matrices."""
+
+    def __init__(self, pilots: Pilots, link: Link) -> None:
+        self._pilots, self._link, self.watched = pilots, link, pilots.watched.contiguous().numpy()
+        self._realizations = len(self.watched)
+        self._owners = (self.watched + link.users * np.arange(self._realizations)[:, None]).ravel()
+        self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
+        self._solved = self._empty_matrices(1)
+
+    @cached_property
+    def peaks(self) -> Array:
+        return self._pilots.peak_variances()
+
+    @cached_property
+    def _channel_and_noise(self) -> tuple[Array, Array]:
+        return self._as_rows(self._pilots.channel), self._as_rows(self._pilots.pilot_noise)
+
+    @cached_property
+    def _spread_channel_and_noise(self) -> tuple[Array, Array]:
+        """As the DFT pilots reach the antennas."""
+        return self._as_rows(torch.fft.fft(self._pilots.channel)), self._as_rows(
+            torch.fft.fft(self._pilots.pilot_noise)
+        )
+
+    @cached_property
+    def _despread(self) -> Array:
+        return (np.fft.fft(np.eye(self._link.users)) / self._link.users).astype(np.complex64)
+
+    def _as_rows(self, values: Tensor) -> Array:
+        rows = empty_rows(len(self._matched), self._link.antennas)
+        put_rows(values.mT.contiguous().numpy(), 0, True, rows)
+        return rows
+
+    def _empty_matrices(self, count: int) -> Array:
+        rows = empty_rows(count * self.watched.size, self._link.antennas)
+        return rows[: count * self.watched.size].reshape(count, self.watched.size, *rows.shape[1:])
+
+    def matrix(self, bank: Bank, slot: int, window: slice) -> Tensor:
+        return torch.from_numpy(
+            from_rows(bank.rows[slot], len(self.watched), self.watched.shape[1], window.start, window.stop)
+        )
+
+    def fill_bank(self, work: Round) -> Bank:
+        slots = (max(1, work.integer_slots), self.watched.size)
+        bank = Bank(
+            np.empty((*slots, 2, -(-self._link.antennas // NARROW) * NARROW // 2), np.int32),
+            np.empty((*slots, 2), np.int32),
+            np.empty(slots, np.complex64),
+            self._empty_matrices(max(1, work.float_slots)),
+        )
+        for plan in work.estimates:
+            window = self._link.window(plan.key.antennas)
+            self._estimate(plan.key, plan.noise_variance, window)
+            if plan.recipes:
+                self._stock_matrices(plan, window.start, window.stop, bank)
+            if plan.in_torch:
+                self._torch_matrices(plan, window, bank)
+        return bank
+
+    def _estimate(self, key: EstimateKey, variance: float, window: slice) -> None:
+        link, matched, first, end = self._link, self._matched, window.start, window.stop
+        error_variance = 0.0 if key.estimator == PERFECT else variance / link.users
+        if is_own(key.estimator) or is_own(key.pilot_adc):
+            estimate = link.least_squares(self._pilots, key, variance)
+            if is_own(key.estimator):
+                estimate = link.modules[key.estimator](estimate, error_variance)
+            put_rows(estimate.mT.contiguous().numpy(), first, True, matched)
+        elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
+            add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
+            steps = adc.step(torch.from_numpy(self.peaks[:, key.antennas] + np.float32(variance))).numpy()
+            convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
+        else:
+            add_noise(*self._channel_and_noise, math.sqrt(error_variance), first, end, matched)
+        if isinstance(link.modules.get(key.estimator), BEACHES):
+            denoise(matched, first, error_variance, *beaches_plan(key.antennas))
+
+    def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
+        users, count = self._link.users, len(plan.regularizations)
+        if count > len(self._solved):
+            self._solved = self._empty_matrices(count)
+        solved = self._solved[:count]
+        solve_lmmse(self._matched, users, self.watched, first, end, plan.regularizations, solved)
+        for sweeps, recipes in plan.recipes.items():
+            matrices, steps = solved, row_steps(solved, self.watched.size, first, end, recipes)
+            if sweeps:
+                matrices, rhos = solved[recipes["solve"]], plan.regularizations[recipes["solve"]]
+                bits = recipes["bits"].copy()
+                descend(matrices, self._matched, users, self.watched.shape[1], first, end, rhos, steps, bits, sweeps)
+                recipes = recipes.copy()
+                recipes["solve"] = np.arange(len(recipes))
+            finish_matrices(matrices, steps, self._matched, self._owners, first, end, recipes, bank)
+
+    def _torch_matrices(self, plan: EstimatePlan, window: slice, bank: Bank) -> None:
+        matched = from_rows(self._matched, self._realizations, self._link.users, window.start, window.stop)
+        estimate = torch.from_numpy(matched).mH.resolve_conj()
+        for slot, equalizer in plan.in_torch.items():
+            rows = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)
+            put_rows(rows.contiguous().numpy(), window.start, False, bank.rows[slot])

@@ -1,0 +1,119 @@
+"""Sorts cases into the kernels' work: which estimates, which matrices from each, and which products."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import nn
+
+from dse.nn import FLMMSE, TunedEqualizer
+from dse.simulation.backend import Case, EstimateKey, Link
+from dse.simulation.kernels.datapath import JOB, MAX_ADC_BITS, MAX_EQUALIZER_BITS
+from dse.simulation.kernels.descent import fast_descent
+from dse.simulation.kernels.equalizer import RECIPE
+from dse.simulation.kernels.simd import Array, exact_run
+
+_ENTRIES_IN_A_ROUND = 2**15  # matrices times antennas
+
+
+@dataclass(frozen=True)
+class EstimatePlan:
+    """One channel estimate, and the matrices that are made from it."""
+
+    key: EstimateKey
+    noise_variance: float
+    regularizations: Array  # one L-MMSE matrix for each
+    recipes: dict[int, Array]  # by their sweeps of coordinate descent
+    in_torch: dict[int, nn.Module]  # by slot: equalizers that the kernels do not have
+
+
+@dataclass
+class Round:
+    """As many matrices as are kept at a time, and the products with them."""
+
+    estimates: list[EstimatePlan] = field(default_factory=list)
+    integer_slots: int = 0
+    float_slots: int = 0
+    slots: dict[int, int] = field(default_factory=dict)  # by case
+    jobs: Array = field(default_factory=lambda: np.empty(0, JOB))
+    job_cases: list[int] = field(default_factory=list)
+    # For each (user's ADC, B′, N0), the slots by case.
+    own_conversions: dict[tuple[str, int, float], dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
+
+
+def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Round]:
+    """With `integers`, stock matrices and ADCs that fit in bytes take the int8 product."""
+    by_estimate = defaultdict(list)
+    for index, (chain, variance) in enumerate(cases):
+        by_estimate[variance, link.estimate_key(chain)].append(index)
+    runs = [_run(case, link) if integers else 0 for case in cases]
+    rounds = [Round()]
+    for (variance, key), indices in sorted(by_estimate.items()):
+        if (rounds[-1].integer_slots + 2 * rounds[-1].float_slots) * link.antennas > _ENTRIES_IN_A_ROUND:
+            rounds.append(Round())
+        work, slots = rounds[-1], {}
+        for index in indices:
+            equalizer, integer = cases[index].chain.equalizer, runs[index] > 0
+            if (equalizer, integer) not in slots:
+                slots[equalizer, integer] = work.integer_slots if integer else work.float_slots
+                work.integer_slots += integer
+                work.float_slots += not integer
+            work.slots[index] = slots[equalizer, integer]
+        work.estimates.append(_estimate_plan(key, variance, slots, link))
+    for work in rounds:
+        _add_products(work, cases, runs, link)
+    return rounds
+
+
+def _run(case: Case, link: Link) -> int:
+    """Return a case's `exact_run`, or zero if it takes floats."""
+    adc, equalizer = link.stock_adc(case.chain.adc), link.stock_equalizer(case.chain.equalizer)
+    if not adc or not equalizer or link.needs_double(case.noise_variance):
+        return 0
+    if adc.bits > MAX_ADC_BITS or equalizer.bits > MAX_EQUALIZER_BITS:
+        return 0
+    return exact_run(int(adc.bits), int(equalizer.bits))
+
+
+def _estimate_plan(key: EstimateKey, variance: float, slots: dict[tuple[str, bool], int], link: Link) -> EstimatePlan:
+    solves: dict[float, int] = {}
+    recipes, in_torch = defaultdict(list), {}
+    for (name, integer), slot in slots.items():
+        equalizer = link.stock_equalizer(name)
+        if equalizer is None or link.needs_double(variance):
+            in_torch[slot] = module = copy.copy(link.modules[name])
+            if isinstance(module, TunedEqualizer):
+                module.descent = fast_descent
+            continue
+        solve = solves.setdefault(link.regularization(name, variance), len(solves))
+        bits = 0 if equalizer.bits == math.inf else int(equalizer.bits)
+        if isinstance(equalizer, FLMMSE):
+            recipes[0].append((solve, bits, False, 2.0 ** (1 - bits), 1.0, integer, slot))
+        else:
+            recipe = (solve, bits, True, float(equalizer.relative_step()), float(equalizer.gain), integer, slot)
+            recipes[equalizer.sweeps if bits else 0].append(recipe)
+    tables = {sweeps: np.array(rows, RECIPE) for sweeps, rows in recipes.items()}
+    return EstimatePlan(key, variance, np.array(list(solves), np.float32), tables, in_torch)
+
+
+def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link: Link) -> None:
+    def sharing(index: int) -> tuple[float, bool, str, int]:
+        chain, variance = cases[index]
+        return variance, runs[index] > 0, chain.adc, chain.antennas
+
+    jobs, unit_steps, one = [], {}, torch.ones((), dtype=torch.float32, device="cpu")
+    for index in sorted(work.slots, key=sharing):
+        chain, variance = cases[index]
+        if (adc := link.stock_adc(chain.adc)) is None:
+            work.own_conversions[chain.adc, chain.antennas, variance][index] = work.slots[index]
+            continue
+        if chain.adc not in unit_steps:
+            unit_steps[chain.adc] = float(adc.step(one))
+        bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
+        jobs.append((variance, bits, unit_steps[chain.adc], window.start, window.stop, runs[index], work.slots[index]))
+        work.job_cases.append(index)
+    work.jobs = np.array(jobs, JOB)

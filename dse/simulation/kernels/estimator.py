@@ -1,0 +1,39 @@
+"""The least-squares estimate from the pilots. See `rows` for the layout."""
+
+import numpy as np
+
+from dse.simulation.kernels.rows import get_tile, level, put_tile, window_mask
+from dse.simulation.kernels.simd import NARROW, TILE, Array, add_times, aligned, full, kernel, load, multiply_add
+
+
+@kernel
+def add_noise(channel: Array, noise: Array, deviation: float, first: int, end: int, out: Array) -> None:
+    """Write channel + deviation·noise on the antennas `first` to `end`, and zero on the others."""
+    active = window_mask(out, first, end)
+    for row in range(len(out)):
+        for antenna in range(0, out.shape[2] - NARROW, TILE):
+            real, imag = get_tile(channel, row, antenna)
+            noise_real, noise_imag = get_tile(noise, row, antenna)
+            mask = load(active, antenna, TILE)
+            real, imag = multiply_add(noise_real, deviation, real), multiply_add(noise_imag, deviation, imag)
+            put_tile(out, row, antenna, real * mask, imag * mask)
+
+
+@kernel
+def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, first: int, end: int) -> None:
+    """Turn received pilots into the LS estimate in place: the ADC's `steps`, then `despread` [user, pilot]."""
+    users, half, active = len(despread), np.float32((1 << bits) >> 1), window_mask(rows, first, end)
+    codes = aligned(users * 2 * TILE, np.float32).reshape(users, 2, TILE)
+    for drop in range(len(steps)):
+        inverse = np.float32(1) / steps[drop]
+        for antenna in range(0, rows.shape[2] - NARROW, TILE):
+            for pilot in range(users):
+                real, imag = get_tile(rows, drop * users + pilot, antenna)
+                put_tile(codes, pilot, 0, level(real * inverse, half), level(imag * inverse, half))
+            scale = load(active, antenna, TILE) * steps[drop]
+            for user in range(users):
+                real = imag = full(0.0, TILE)
+                for pilot in range(users):
+                    code_real, code_imag = get_tile(codes, pilot, 0)
+                    real, imag = add_times(real, imag, code_real, code_imag, despread[user, pilot])
+                put_tile(rows, drop * users + user, antenna, real * scale, imag * scale)

@@ -1,0 +1,134 @@
+"""The rows of the L-MMSE matrix that belong to the watched UEs. See `rows` for the layout."""
+
+import numpy as np
+
+from dse.simulation.kernels.rows import get_tile, put_tile
+from dse.simulation.kernels.simd import (
+    NARROW,
+    TILE,
+    Array,
+    add_times,
+    aligned,
+    full,
+    get_lanes,
+    helper,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    multiply_subtract,
+    put_lanes,
+    sum_lanes,
+)
+
+
+@inlined
+def _entry(rows: Array, row: int, antenna: int) -> tuple[Array, Array]:
+    at = 2 * row * rows.shape[2] + antenna
+    return load(rows, at, NARROW), load(rows, at + rows.shape[2], NARROW)
+
+
+@inlined
+def _add_product(
+    total: tuple[Array, Array], left: tuple[Array, Array], right: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Add left·conj(right), lane by lane."""
+    real = multiply_add(left[1], right[1], multiply_add(left[0], right[0], total[0]))
+    return real, multiply_subtract(left[0], right[1], multiply_add(left[1], right[0], total[1]))
+
+
+@inlined
+def _put_sum(gram: Array, row: int, column: int, total: tuple[Array, Array]) -> None:
+    gram[column, row // NARROW, 0, row % NARROW] = sum_lanes(total[0])
+    gram[column, row // NARROW, 1, row % NARROW] = sum_lanes(total[1])
+
+
+@helper
+def _gram(matched: Array, base: int, first: int, end: int, gram: Array) -> None:
+    """Write the lower triangle of ĤᴴĤ as [column, chunk of rows, real/imaginary, lane]."""
+    users, zero = len(gram), full(0.0, NARROW)
+    for column in range(0, users, 2):  # two by two, so that each load feeds four products
+        next_column = min(column + 1, users - 1)
+        for row in range(column, users, 2):
+            next_row = min(row + 1, users - 1)
+            near = below = right = far = (zero, zero)
+            for antenna in range(first // NARROW * NARROW, end, NARROW):
+                upper, lower = _entry(matched, base + row, antenna), _entry(matched, base + next_row, antenna)
+                one, other = _entry(matched, base + column, antenna), _entry(matched, base + next_column, antenna)
+                near, below = _add_product(near, upper, one), _add_product(below, lower, one)
+                right, far = _add_product(right, upper, other), _add_product(far, lower, other)
+            _put_sum(gram, row, column, near)
+            if users > 1:
+                _put_sum(gram, next_row, column, below)
+                _put_sum(gram, row, next_column, right)
+                _put_sum(gram, next_row, next_column, far)
+
+
+@helper
+def _factor(gram: Array, regularization: float, work: Array, lower: Array) -> None:
+    """Write the Cholesky factor of gram + ρ·I to `lower`: −L below the diagonal, −Lᴴ above, and 1/L on it."""
+    users, chunks = len(lower), gram.shape[1]
+    for column in range(users):
+        for chunk in range(column // NARROW, chunks):
+            real, imag = get_lanes(gram, column * chunks + chunk)
+            for earlier in range(column):
+                factor_real, factor_imag = get_lanes(work, earlier * chunks + chunk)
+                real, imag = add_times(real, imag, factor_real, factor_imag, lower[earlier, column])
+            put_lanes(work, column * chunks + chunk, (real, imag))
+        # A Schur complement of ĤᴴĤ + ρ·I is at least ρ. The floor only undoes rounding.
+        pivot = max(work[column, column // NARROW, 0, column % NARROW], np.float32(0)) + np.float32(regularization)
+        inverse = np.float32(1) / np.sqrt(pivot)
+        for chunk in range(column // NARROW, chunks):
+            real, imag = get_lanes(work, column * chunks + chunk)
+            put_lanes(work, column * chunks + chunk, (real * inverse, imag * inverse))
+        for row in range(column + 1, users):
+            lower[row, column] = -complex(
+                work[column, row // NARROW, 0, row % NARROW], work[column, row // NARROW, 1, row % NARROW]
+            )
+            lower[column, row] = lower[row, column].conjugate()
+        lower[column, column] = inverse
+
+
+@helper
+def _inverse_columns(lower: Array, wanted: Array, columns: Array) -> None:
+    """Write the `wanted` columns of the inverse to `columns` [row, real/imaginary, lane], one in each lane."""
+    users, zero = len(lower), full(0.0, NARROW)
+    for row in range(users):
+        put_lanes(columns, row, (zero, zero))
+    for lane in range(len(wanted)):
+        columns[wanted[lane], 0, lane] = 1
+    # Each finished entry is added to all later ones, which do not wait for each other.
+    for turn in range(2 * users):
+        row = turn if turn < users else 2 * users - 1 - turn
+        real, imag = get_lanes(columns, row)
+        real, imag = real * lower[row, row].real, imag * lower[row, row].real
+        put_lanes(columns, row, (real, imag))
+        for later in range(row + 1, users) if turn < users else range(row):
+            sums = get_lanes(columns, later)
+            put_lanes(columns, later, add_times(sums[0], sums[1], real, imag, lower[later, row]))
+
+
+@kernel
+def solve_lmmse(
+    matched: Array, users: int, watched: Array, first: int, end: int, regularizations: Array, out: Array
+) -> None:
+    """Write rows of Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ to `out` [ρ, rows], for the UEs `watched` [realization, row]."""
+    chunks, count = (users + NARROW - 1) // NARROW, watched.shape[1]
+    lower, columns = np.zeros((users, users), np.complex64), aligned(users * 2 * NARROW, np.float32)
+    gram, work = aligned(2 * users * chunks * 2 * NARROW, np.float32).reshape(2, users, chunks, 2, NARROW)
+    inverse = columns.reshape(users, 2, NARROW)
+    for drop in range(len(watched)):
+        _gram(matched, drop * users, first, end, gram)
+        for index in range(len(regularizations)):
+            _factor(gram, regularizations[index], work, lower)
+            matrix = out[index]
+            for start in range(0, count, NARROW):
+                _inverse_columns(lower, watched[drop, start : start + NARROW], inverse)
+                for antenna in range(0, matched.shape[2] - NARROW, TILE):
+                    for lane in range(min(NARROW, count - start)):
+                        real = imag = full(0.0, TILE)
+                        for user in range(users):
+                            own_real, own_imag = get_tile(matched, drop * users + user, antenna)
+                            weight = complex(inverse[user, 0, lane], -inverse[user, 1, lane])
+                            real, imag = add_times(real, imag, own_real, own_imag, weight)
+                        put_tile(matrix, drop * count + start + lane, antenna, real, imag)

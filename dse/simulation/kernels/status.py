@@ -1,0 +1,27 @@
+"""Whether the kernels can run, and whether they must be compiled first."""
+
+from pathlib import Path
+from typing import Any, cast
+
+from numba.core import config
+
+from dse.simulation.kernels.datapath import run_jobs
+from dse.simulation.kernels.simd import SOURCE_DIGEST
+
+# They are written in vector intrinsics, which have no meaning to the interpreter.
+KERNELS_ENABLED = not config.DISABLE_JIT
+
+
+def compilation_notice() -> str | None:
+    kernel = cast(Any, run_jobs)
+    if not KERNELS_ENABLED:
+        return "NUMBA_DISABLE_JIT is set, so the Torch backend runs in place of the kernels, several times slower."
+    if kernel.signatures:
+        return None
+    if kernel.stats.cache_path is None:
+        return (
+            "There is no writable folder for the compiled kernels, so each run compiles them for half a minute. "
+            "Set NUMBA_CACHE_DIR to keep them."
+        )
+    compiled = any(Path(kernel.stats.cache_path).glob(f"datapath.run_jobs_{SOURCE_DIGEST}*.nbi"))
+    return None if compiled else "The first simulation compiles the kernels, which takes about half a minute, once."

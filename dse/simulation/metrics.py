@@ -1,0 +1,128 @@
+"""What a receiver loses of the sent bits: wrong decisions, or missing information."""
+
+from typing import ClassVar, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from torch import Tensor
+
+from dse.nn import QAM, fitted_response
+from dse.nn._arguments import energy, smallest_divisor
+from dse.receivers.results import MetricName
+from dse.scenario import Scenario
+
+Values = NDArray[np.float64]
+
+
+class Metric(Protocol):
+    """A share of lost bits that falls with the SNR. A design's SNR is the lowest at which its mean is `target`."""
+
+    name: ClassVar[MetricName]
+    resolution: ClassVar[int]  # counts for each lost bit
+    statistics: ClassVar[int]  # that the kernels sum for each UE
+    qam: QAM
+    target: float
+
+    def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        """Return whole counts [...] for symbol estimates [..., T] and the sent levels [..., T, 2]."""
+
+    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
+        """The same from the kernels' sums [..., statistics]."""
+
+    def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
+        """Return the share that is lost of gain·s + CN(0, variance), differentiably."""
+
+    def awgn_snr_db(self, share: Values) -> Values:
+        """Return about the SNR at which plain AWGN loses that share. On this scale curves are nearly straight."""
+
+    def shown(self, share: float) -> float:
+        """Return the BER or the rate that a share stands for."""
+
+
+class BitErrors:
+    name: ClassVar[MetricName] = "ber"
+    resolution: ClassVar[int] = 1
+    statistics: ClassVar[int] = 1
+
+    def __init__(self, qam: QAM, target_ber: float) -> None:
+        self.qam, self.target = qam, target_ber
+
+    def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        return self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32)
+
+    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
+        return sums[..., 0].long()
+
+    def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
+        return self.qam.error_rate(gain, variance)
+
+    def awgn_snr_db(self, share: Values) -> Values:
+        neighbours = 4 * (1 - 1 / self.qam.levels) / self.qam.bits_per_symbol
+        return 10 * np.log10(2 * (ndtri(np.clip(share / neighbours, 1e-9, 0.49)) / self.qam.spacing) ** 2)
+
+    def shown(self, share: float) -> float:
+        return share
+
+
+class MissingInformation:
+    """One minus the BICM information per coded bit, at each UE's own SINR in each realization."""
+
+    name: ClassVar[MetricName] = "rate"
+    resolution: ClassVar[int] = 64
+    statistics: ClassVar[int] = 3
+
+    def __init__(self, qam: QAM, target_rate: float) -> None:
+        self.qam, self.target = qam, 1 - target_rate
+        snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
+        missing = 1 - qam.information(10 ** (snr_db / 10))
+        usable = missing > 1e-6
+        self._log_odds = missing[usable].logit().flip(0).numpy()
+        self._snr_db = snr_db[usable].flip(0).numpy()
+
+    def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
+        return self._count(energy(correlation), energy(estimates).sum(-1), levels)
+
+    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
+        return self._count(sums[..., 0].square() + sums[..., 1].square(), sums[..., 2], levels)
+
+    def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
+        vectors, sent = levels.shape[-2], energy(self.qam.from_levels(levels)).sum(-1)
+        explained = squared_correlation / sent
+        residual = torch.maximum(received - explained, 1e-7 * received).clamp(min=smallest_divisor(received))
+        # A fit to T symbols explains too much. This SINR is unbiased for Gaussian residuals, and so can be negative.
+        sinr = torch.where(received > 0, ((vectors - 2) * explained / residual - 1) / sent, 0)
+        # Its spread biases the concave information, by what a step of one deviation to both sides shows.
+        spread = ((sinr.square() + 2 * sinr / sent + sent**-2) / (vectors - 3) + (2 * sinr + 1 / sent) / sent).relu()
+        lower, middle, upper = self._information(torch.stack([sinr - spread.sqrt(), sinr, sinr + spread.sqrt()]))
+        missing = 1 - torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0)
+        return (missing * (vectors * self.qam.bits_per_symbol * self.resolution)).round().long()
+
+    def _information(self, sinr: Tensor) -> Tensor:
+        """Continued below zero with its slope there, so that it has no kink to bias the mean."""
+        return self.qam.information(sinr.abs()) * sinr.sign()
+
+    def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
+        return 1 - self.qam.information(energy(gain) / variance.clamp(min=smallest_divisor(variance)))
+
+    def awgn_snr_db(self, share: Values) -> Values:
+        share = np.clip(share, 1e-9, 1 - 1e-9)
+        return np.interp(np.log(share / (1 - share)), self._log_odds, self._snr_db)
+
+    def shown(self, share: float) -> float:
+        return 1 - share
+
+
+def metric_of(scenario: Scenario) -> Metric:
+    with torch.device("cpu"):
+        qam = QAM(scenario.qam_order).float()
+    if scenario.target_rate is None:
+        return BitErrors(qam, scenario.target_ber)
+    return MissingInformation(qam, scenario.target_rate)
+
+
+def smooth_share(metric: Metric, estimates: Tensor, sent: Tensor) -> Tensor:
+    """Return the mean lost share, differentiably, from estimates and symbols [..., U, T]."""
+    return metric.expected(*fitted_response(estimates, sent)).mean()

@@ -1,0 +1,119 @@
+"""One contract for both backends: they count what `Uplink` does, whatever the company."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_scenario
+from dse.measurement.experiment import Experiment
+from dse.nn import ADC, BEACHES, FLMMSE, Uplink
+from dse.receivers.builtin import tuned_receiver
+from dse.scenario.tuning import Tuning, TuningFile
+from dse.simulation.importance import WEIGHT_UNIT
+from dse.simulation.simulator import Request
+
+INF = math.inf
+TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=2)
+TUNED = tuned_receiver(TuningFile(format_version=1, modulation="16qam", users={1: TUNING}))
+backends = pytest.mark.parametrize("backend", ["kernels", "torch"])
+
+
+class Around(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, values, variance):
+        return self.inner(values, variance)
+
+
+OWN_ESTIMATOR = Receiver("estimator", estimator=lambda: Around(BEACHES()))
+OWN_EQUALIZER = Receiver("equalizer", equalizer=lambda k: Around(FLMMSE(k)))
+OWN_ADC = Receiver("adc", adc=lambda q: ADC(q, per_antenna=True))
+
+
+def simulate(experiment, users, designs, nodes, numbers, **options):
+    simulator = experiment.evaluator(users).tallies.simulator
+    probes = [(experiment.assembly.chain(design, users), node) for design in designs for node in nodes]
+    return simulator, Request(probes, experiment.assembly.modules, **options)(simulator, numbers)
+
+
+@backends
+@pytest.mark.parametrize(
+    ("users", "snr_db", "receiver", "settings"),
+    [
+        (1, -11, None, {"modulation": "qpsk"}),
+        (1, -30, None, {"modulation": "qpsk", "antennas": 64}),  # many estimates are all zero
+        (3, 3, None, {"pilots": "quantized"}),
+        (16, 6, None, {}),
+        (16, 0, None, {"target_rate": 0.8, "antennas": 64}),
+        (64, 13, None, {"pilots": "quantized"}),
+        (5, 17, None, {"antennas": 37, "modulation": "64qam", "estimator": "ls"}),
+        (20, 22, None, {"antennas": 100, "modulation": "256qam", "estimator": "perfect"}),
+        (12, 38, None, {"antennas": 24, "modulation": "256qam", "estimator": "ls"}),  # solved in double precision
+        (70, 13, None, {}),
+        (2, 4, TUNED, {"antennas": 40}),
+        (16, 9, TUNED, {"antennas": 66, "pilots": "quantized"}),
+        (4, 8, OWN_ESTIMATOR, {"antennas": 33, "pilots": "quantized"}),
+        (4, 8, OWN_EQUALIZER, {"antennas": 33}),
+        (4, 8, OWN_ADC, {"antennas": 33, "pilots": "quantized"}),
+    ],
+)
+def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, receiver, settings):
+    scenario = load_scenario("los_16qam", users=users, **settings)
+    total = scenario.antennas
+    bits = [(1, 1, 7), (3, 2, 0), (3, 2, 1), (3, 4, 1), (8, 6, 2), (8, 7, 2), (5, 7, 0), (INF, INF, 0), (INF, 3, 1)]
+    designs = [Design(q, k, total - off) for q, k, off in [*bits, (9, INF, 0)]]
+    with Experiment(scenario, receiver, Compute(backend=backend)) as experiment:
+        simulator, (counted,) = simulate(experiment, users, designs, [snr_db], range(1, 2))
+    batch, metric, modules = simulator.blocks.batch([1]), simulator.metric, experiment.assembly.modules
+    symbols, unit = metric.qam.from_levels(batch.levels), WEIGHT_UNIT * metric.resolution
+    for design, count in zip(designs, counted / unit, strict=True):
+        _, estimator, equalizer, adc, _ = experiment.assembly.chain(design, users)
+        parts = {"estimator": modules.get(estimator, "perfect"), "equalizer": modules[equalizer], "adc": modules[adc]}
+        uplink = Uplink(antennas=design.antennas, pilots=scenario.pilots, **parts)
+        channel = batch.channel.to(torch.complex128 if snr_db > 30 else torch.complex64)
+        with torch.no_grad():
+            estimates = uplink(channel, symbols, snr_db, noise=batch.noise, pilot_noise=batch.pilot_noise)
+        lost = metric.count(batch.watched_rows(estimates), batch.watched_levels())
+        expected = int(batch.weighted_sums(lost)) / unit
+        # Rounding in float32 moves the odd sample across a threshold.
+        assert expected > 10
+        assert abs(count - expected) <= 3 + 0.004 * expected, design
+
+
+@backends
+@pytest.mark.parametrize("receiver", [None, TUNED, OWN_ESTIMATOR, OWN_ADC], ids=lambda r: r and r.name)
+def test_a_count_is_the_same_in_any_company(backend, receiver):
+    designs = [Design(q, k, antennas) for q, k in ((1, 2), (4, 2), (4, 7)) for antennas in (9, 23, 24)]
+    with Experiment(load_scenario("los_qpsk", antennas=24, users=3), receiver, Compute(backend=backend)) as experiment:
+        simulator, together = simulate(experiment, 3, designs, (0, 1), range(7, 10))
+        for index in (0, 7, 17):
+            probe = (experiment.assembly.chain(designs[index // 2], 3), index % 2)
+            assert Request([probe], experiment.assembly.modules)(simulator, range(9, 10)).item() == together[2, index]
+
+
+@pytest.mark.parametrize("receiver", [None, TUNED, OWN_EQUALIZER], ids=lambda r: r and r.name)
+def test_the_backends_give_the_same_analytic_estimate(receiver):
+    designs, values = [Design(2, 3, 30), Design(4, 2, 32), Design(INF, INF, 32)], []
+    for backend in ("kernels", "torch"):
+        with Experiment(load_scenario("los_16qam", antennas=32, users=8), receiver, Compute(backend=backend)) as ready:
+            values.append(simulate(ready, 8, designs, (10, 12), range(2), analytic=True)[1])
+    assert values[0] == pytest.approx(values[1], rel=0.005)
+
+
+def test_the_backends_give_the_same_losses(small):
+    designs = [(3, 3, 31), (INF, 2, 32)]
+    kernels, in_torch = (evaluate_designs(small, designs, compute=Compute(backend=name)) for name in ("auto", "torch"))
+    assert [row.loss_db for row in in_torch] == pytest.approx([row.loss_db for row in kernels], abs=0.003)
+
+
+def test_a_backend_that_cannot_do_the_work_is_refused(small):
+    with pytest.raises(InputError, match="whole chain"):
+        evaluate_designs(small, [(3, 3, 32)], uplink=lambda design: Uplink(*design), compute=Compute(backend="kernels"))
+    with pytest.raises(InputError, match="CPU only"):
+        evaluate_designs(small, [(3, 3, 32)], compute=Compute(device="cuda", backend="kernels"))
+    with pytest.raises(InputError, match="auto, kernels or torch"):
+        Compute(backend="numba")

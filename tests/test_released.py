@@ -1,0 +1,129 @@
+"""What users stored with earlier releases, and the calls that those documented. Never regenerate the fixtures."""
+
+import csv
+import math
+import pickle
+import shutil
+from dataclasses import asdict, astuple
+from pathlib import Path
+
+import pytest
+import torch
+
+import dse as package
+from dse import Controller, load_run
+from dse.measurement.tallies import Tallies
+
+DATA = Path(__file__).parent / "data" / "format_1"
+STUDY = ("study", "--scenario", DATA / "scenario.toml")
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Where that release put this study by default."""
+    return shutil.copytree(DATA / "run", tmp_path / "runs" / "scenario-0123abcd")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_a_run_of_format_1_opens_whole_and_unchanged(run):
+    loaded = load_run(run)
+    with (run / "grid.csv").open() as file:
+        for row, stored in zip(loaded.grid, csv.DictReader(file), strict=True):
+            assert {column: str(getattr(row, column)) for column in stored} == stored
+    assert (len(loaded.trials), [v.users for v in loaded.validation], loaded.receiver) == (4, [2], "paper")
+    ideal = {point.snr_db: point.value for point in loaded.curves if point.design == "ideal"}
+    assert ideal[3] > 0.015 > ideal[5] > 0.005 > ideal[7]  # its ideal receiver needs 5.2 dB
+    assert Controller(run).pick(2, 1.0).design == (3, 3, 15)
+    assert contents(run) == contents(DATA / "run")
+
+
+def test_its_command_reprices_it_without_simulating(dse, run, monkeypatch):
+    stored = load_run(run)
+    monkeypatch.setattr(Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
+    assert run.name in dse(*STUDY).out
+    dse(*STUDY, "--out", run, "--overhead-w", 2)
+    for old, new in zip(stored.grid + stored.trials, load_run(run).grid + load_run(run).trials, strict=True):
+        assert (new.loss_db, new.power_w) == (old.loss_db, pytest.approx(old.power_w + 2))
+    assert load_run(run).curves == stored.curves
+
+
+def test_its_command_extends_it_and_keeps_the_old_files(dse, run):
+    stored = load_run(run)
+    assert "simulated afresh" in dse(*STUDY, "--trials", 6).err
+    extended = load_run(run)
+    assert len(extended.trials) == 6
+    assert contents(run / "earlier-1") == contents(DATA / "run")
+    for old, new in zip(stored.grid, extended.grid, strict=True):
+        assert new.loss_db == pytest.approx(old.loss_db, abs=old.loss_ci_db + new.loss_ci_db)
+
+
+def test_an_unfinished_run_of_format_1_is_finished(dse, run):
+    manifest = run / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"complete": true', '"complete": false'))
+    for name in ("grid.csv", "trials.csv", "front.csv", "validation.json"):
+        (run / name).unlink()
+    dse(*STUDY)
+    assert len(load_run(run).grid) == 8
+
+
+def test_a_tuned_receiver_file_of_format_1(dse):
+    words = ("evaluate", "--scenario", DATA / "scenario.toml", "--design", "3,2,16")
+    assert dse.json(*words, "--receiver", DATA / "receiver.toml")[0]["loss_db"] < dse.json(*words)[0]["loss_db"] - 0.1
+
+
+def test_the_documented_calls_of_the_first_release(tmp_path, monkeypatch):
+    """They stand here as its manual had them, but on a smaller array."""
+    monkeypatch.chdir(tmp_path)
+    dse = package
+
+    scenario = dse.load_scenario("nlos_qpsk", users=[16], space={"antennas": "56..64:4"}, trials=30, antennas=64)
+    scenario = scenario.replace(precision_db=0.3, space={"q": [3, 5, 7], "k": [3, 6]})
+    run = dse.run_study(scenario)
+    assert all(row.design == (row.q, row.k, row.antennas) and row.loss_ci_db > 0 for row in run.front[:3])
+    rows = dse.evaluate_designs(scenario.replace(pilots="quantized"), [(3, 3, 64)])
+
+    controller = dse.Controller(run.path)
+    choice = controller.pick(users=12, max_loss_db=0.5)
+    assert (choice.simulated_users, "next higher" in choice.note) == (16, True)
+    saving = controller.mean_saving({4: 0.7, 16: 0.3}, max_loss_db=0.5, baseline=(7, 6, 64))
+    assert saving.saved_w > 0 < saving.factor - 1
+    controller.export("table.csv")
+    assert dse.Controller(run.path, power={"rf_chain_w": 0.02}).pick(16, 0.5).power_w > controller.pick(16, 0.5).power_w
+
+    from dse.nn import LSEstimator, Uplink
+
+    mine = LSEstimator()
+    own = dse.evaluate_designs(scenario, [(4, 4, 64)], uplink=lambda design: Uplink(*design, estimator=mine))
+    preview = dse.evaluate_designs(
+        scenario.replace(evaluator="analytic"), [(4, 4, 64)], uplink=lambda design: Uplink(*design, estimator=mine)
+    )
+    assert preview[0].loss_db == pytest.approx(own[0].loss_db, abs=0.3)
+    dse.front_figure("64 antennas", rows, own, names=("BEACHES", "learned")).savefig("denoiser.png")
+    dse.front_figure("one column", run.grid, column=True).savefig("column.pdf")
+
+    shares = []
+    dse.evaluate_designs(
+        scenario, ["3,3,64", (math.inf, 4, 60)], progress=shares.append, compute=dse.Compute(device="cpu")
+    )
+    assert sum(shares) == pytest.approx(1)
+    assert dse.pareto_front(run.grid) == dse.run_grid(scenario, out="grid", progress=False).front
+
+    design = dse.Design(q=3, k=3, antennas=64)
+    assert (design._replace(k=4), design._asdict(), design._fields) == (
+        (3, 4, 64),
+        vars_of(design),
+        tuple(vars_of(design)),
+    )
+    assert {design: 1}[3, 3, 64] == 1
+    assert pickle.loads(pickle.dumps(design)) == design == dse.Design._make([3, 3, 64])
+    assert dse.Result(*astuple(rows[0])[:14]) == dse.Result(**asdict(rows[0])) == rows[0]
+    assert len({rows[0], rows[0]}) == 1
+    assert dse.Run(run.path, scenario, run.trials, run.grid, run.validation).front == run.front
+    assert dse.AnalyticBER(package.nn.QAM(4))(*[torch.ones(1, 1, dtype=torch.cfloat)] * 2, 0.25) < 0.03
+
+
+def vars_of(design):
+    return {"q": design.q, "k": design.k, "antennas": design.antennas}
