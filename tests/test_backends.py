@@ -68,7 +68,7 @@ def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, re
     designs = [Design(q, k, total - off) for q, k, off in [*bits, (9, INF, 0)]]
     with Experiment(scenario, receiver, Compute(backend=backend)) as experiment:
         simulator, (counted,) = simulate(experiment, users, designs, [snr_db], range(1, 2))
-    batch, metric, modules = simulator.blocks.batch([1]), simulator.metric, experiment.assembly.modules
+    batch, metric, modules = simulator.blocks.batch(range(1, 2)), simulator.metric, experiment.assembly.modules
     symbols, unit = metric.qam.from_levels(batch.levels), WEIGHT_UNIT * metric.resolution
     for design, count in zip(designs, counted / unit, strict=True):
         _, estimator, equalizer, adc, _ = experiment.assembly.chain(design, users)

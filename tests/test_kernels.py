@@ -21,13 +21,16 @@ def to_rows(values):
     return rows
 
 
-@pytest.mark.parametrize(("count", "first"), [(1, 3), (2, 0), (17, 15), (64, 0), (233, 11), (256, 0), (257, 20)])
+@pytest.mark.parametrize(
+    ("count", "first"),
+    [(1, 3), (2, 0), (17, 15), (32, 16), (64, 0), (64, 5), (100, 0), (128, 64), (233, 11), (256, 0), (257, 20)],
+)
 def test_beaches_kernel(count, first, generator):
     padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)
     window = slice(first, first + count)
     padded[:, window] = torch.randn(count, 20, dtype=torch.cfloat, generator=generator) + torch.linspace(0, 2, 20)
     rows = to_rows(padded.numpy())
-    denoise(rows, first, 0.8, *beaches_plan(count))
+    denoise(rows, first, 0.8, *beaches_plan(count, first))
     padded[:, window] = BEACHES()(padded[:, window], 0.8)
     assert np.allclose(rows, to_rows(padded.numpy()), atol=2e-5)
 

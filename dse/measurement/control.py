@@ -7,7 +7,7 @@ ideal receiver, which can afford more again.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,8 @@ from dse.receivers.assembly import Chain
 from dse.simulation.simulator import Probe
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU
-_TYPICAL_LOSS_DB = 0.25  # the control's two nodes are put around its threshold plus this
+_FEWEST_TO_GO_BY = 4
+_TYPICAL_LOSS_DB = 0.2  # of q and k, for the designs that need the most samples
 
 
 def fitted_slopes(values: Shares, control: Shares) -> Shares:
@@ -47,49 +48,44 @@ class ControlVariates:
     ) -> None:
         """`widest` is the paper's chain with `CONTROL_BITS`."""
         self._widest, self._ideal, self._tallies, self._lattice, self._rules = widest, ideal, tallies, lattice, rules
-        self._of_chain: dict[Chain, tuple[Chain, int]] = {}  # its control, and that control's lower node
+        self._controls: dict[Chain, Probe] = {}
+        self._anticipated: set[Probe] = set()
 
     def control_of(self, chain: Chain) -> Chain:
         return self._widest._replace(antennas=chain.antennas, estimator=chain.estimator or self._widest.estimator)
 
     def place(self, chains: Iterable[Chain]) -> None:
-        """Find where the chains' controls meet the target. That depends on nothing but the control."""
-        controls = {chain: self.control_of(chain) for chain in chains if chain not in self._of_chain}
+        """Give each chain's control one node, where most of its designs will be. That depends on the control alone."""
+        controls = {chain: self.control_of(chain) for chain in chains if chain not in self._controls}
         if not controls or not self._rules.has_controls:
             return
         blocks, ideal, scenario = self._rules.first.own, self._ideal, self._tallies.simulator.scenario
-        luck_db = ideal.on(blocks).snr_db - ideal.snr_db
         starts = {
             control: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / control.antennas)
             for control in controls.values()
         }
-        found = self._lattice.find(
-            partial(self._tallies.shares, blocks=blocks), starts, ideal.snr_db + scenario.unreachable_db
-        )
+        source, top_db = partial(self._tallies.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
+        found, luck_db = self._lattice.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
         for chain, control in controls.items():
-            self._of_chain[chain] = (
-                control,
-                self._lattice.node_below(found[control].snr_db - luck_db + _TYPICAL_LOSS_DB),
-            )
+            node = round((found[control].snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
+            self._controls[chain] = control, node
 
-    def needs(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> list[list[tuple[Probe, int]]]:
-        """Return the five sums that each probe's corrected share is made of."""
-        ideal, ideal_node = self._ideal.chain, self._lattice.node_below(self._ideal.snr_db + _TYPICAL_LOSS_DB / 2)
-        rows = []
-        for probe in probes:
-            (control, lower), sample = self._of_chain[probe[0]], samples[probe[0]]
-            side = probe[1] > lower
-            near, far = (control, lower + side), (ideal, ideal_node + side)
-            rows.append(
-                [
-                    (probe, sample.own),
-                    (near, sample.own),
-                    (near, sample.control),
-                    (far, sample.control),
-                    (far, sample.ideal),
-                ]
-            )
-        return rows
+    def anticipate(self, chains: Collection[Chain]) -> None:
+        """Expect to be asked about these chains later, a few at a time."""
+        self.place(chains)
+        self._anticipated = {self._controls[chain] for chain in chains if chain in self._controls}
+
+    def needs(self, samples: Mapping[Chain, Sample]) -> set[tuple[Probe, int]]:
+        """Return the sums that these chains' corrections are made of.
+
+        A pass over the blocks has a cost of its own. So what most of their controls need, anticipated ones get too.
+        """
+        needs = {need for chain, sample in samples.items() for need in self._shared_sums(chain, sample)}
+        rising = sorted(samples, key=lambda chain: samples[chain].control)
+        most = sorted({self._controls[chain]: samples[chain].control for chain in rising}.values())
+        if len(most) >= _FEWEST_TO_GO_BY:
+            needs.update((control, most[2 * len(most) // 3]) for control in self._anticipated)
+        return needs
 
     def shares(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> Shares:
         """Return each probe's lost share, less the luck of its blocks."""
@@ -107,7 +103,17 @@ class ControlVariates:
         spreads = [own - first * control, first * (more_control - second * ideal), first * second * more_ideal]
         return _corrected(*levels).mean(1, keepdims=True) + np.array(spreads)
 
+    def _shared_sums(self, chain: Chain, sample: Sample) -> list[tuple[Probe, int]]:
+        control, below = self._controls[chain], self._lattice.node_below(self._ideal.snr_db)
+        ideal = (self._ideal.chain, below + (control[1] > below))
+        return [(control, sample.own), (control, sample.control), (ideal, sample.control), (ideal, sample.ideal)]
+
     def _levels(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
-        distinct: dict[tuple[Probe, int], int] = {}
-        table = [[distinct.setdefault(need, len(distinct)) for need in row] for row in self.needs(probes, samples)]
-        return self._tallies.shares(*zip(*distinct, strict=True))[np.array(table).T]
+        """Return [5, probe, group]: the arguments of `_corrected`."""
+        rows: dict[tuple[Probe, int], int] = {}
+        shared = {
+            chain: [rows.setdefault(need, len(rows)) for need in self._shared_sums(chain, samples[chain])]
+            for chain in {chain for chain, _ in probes}
+        }
+        table = [[rows.setdefault((probe, samples[probe[0]].own), len(rows)), *shared[probe[0]]] for probe in probes]
+        return self._tallies.shares(*zip(*rows, strict=True))[np.array(table).T]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 from dse.measurement.control import CONTROL_BITS, ControlVariates
@@ -17,6 +18,7 @@ from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.results import CurvePoint, Result
 
+_SPARSE_FROM_LOSS_DB = 3.5
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
 
 
@@ -38,7 +40,13 @@ class Evaluator:
         self._analytic = AnalyticLosses(ideal, tallies, self.lattice, assembly.modules)
         self.ideal = IdealReceiver(ideal, tallies, self.lattice, self.rules, self._analytic)
         self._controls = ControlVariates(widest, self.ideal, tallies, self.lattice, self.rules)
-        self._refinement = Refinement(tallies, self.lattice, self.rules, self.ideal, self._controls)
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        # A large loss has a wide tolerance, which leaves room for the error of interpolating over two steps.
+        sparse_from_db = math.inf if self.rules.is_fine else self.ideal.snr_db + _SPARSE_FROM_LOSS_DB
+        lattice = Lattice(self.tallies.simulator.metric, self.scenario.snr_step_db, sparse_from_db)
+        return Refinement(self.tallies, lattice, self.rules, self.ideal, self._controls)
 
     def __enter__(self) -> Self:
         return self
@@ -67,6 +75,12 @@ class Evaluator:
         else:
             losses = self._measure(guesses, budget_db, meter)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
+
+    def anticipate(self, designs: Sequence[Design], asked: int) -> None:
+        """Expect `asked` of these designs, in small batches. This changes no result, only what is computed together."""
+        chains = {self._controls.control_of(self.assembly.chain(design, self.users)) for design in designs}
+        if self.scenario.evaluator != "analytic" and 4 * len(chains) <= asked:  # else most are never needed
+            self._controls.anticipate(chains)
 
     def measure_ideal(self) -> tuple[float, float]:
         """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from itertools import takewhile
 
 from dse.errors import InputError
 from dse.measurement.jackknife import half_width
@@ -57,8 +58,8 @@ class IdealReceiver:
 
     def threshold(self, blocks: int) -> Crossing | Floor:
         if blocks not in self._found:
-            first = self._rules.first.ideal
-            start = self.threshold(first).snr_db if blocks > first else self._guess.ideal_snr_db
+            before = list(takewhile(lambda stage: stage < blocks, self._tallies.layout.stages()))
+            start = self.threshold(before[-1]).snr_db if before else self._guess.ideal_snr_db
             source = partial(self._tallies.shares, blocks=blocks)
             self._found[blocks] = self._lattice.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
         return self._found[blocks]

@@ -89,11 +89,9 @@ class Refinement:
 
     def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
         """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
-        probes = [(chain, node) for chain, state in pending.items() for node in state.nodes]
-        wanted = {(probe, blocks) for probe in probes}
+        wanted = {((chain, node), blocks) for chain, state in pending.items() for node in state.nodes}
         if self.rules.has_controls:
-            samples = {chain: state.sample for chain, state in pending.items()}
-            wanted.update(need for row in self.controls.needs(probes, samples) for need in row[1:])
+            wanted |= self.controls.needs({chain: state.sample for chain, state in pending.items() if state.nodes})
         self.tallies.simulate(wanted)
 
     def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
@@ -152,7 +150,7 @@ class Refinement:
                 state.sample, variances, relative_costs(chain), (width / goal) ** 2
             )
             state.effort *= gain
-            state.nodes = (crossing.node, crossing.node + 1)
+            state.nodes = crossing.nodes
 
     def _variances(self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open]) -> Sequence[Sequence[float]]:
         """Return [chain, 3]: how much of its loss's variance each count of its sample is to blame for."""
@@ -160,8 +158,8 @@ class Refinement:
             return [()] * len(crossings)
         samples, sides = {chain: due[chain].sample for chain in crossings}, []
         for side in (0, 1):
-            probes = [(chain, crossing.node + side) for chain, crossing in crossings.items()]
+            probes = [(chain, crossing.nodes[side]) for chain, crossing in crossings.items()]
             sides.append(self.controls.split_shares(probes, samples))
-        snrs = self.lattice.between([crossing.node for crossing in crossings.values()], *sides)
+        snrs = self.lattice.between([crossing.nodes for crossing in crossings.values()], *sides)
         snrs[2] -= [self.ideal.on(sample.ideal).jackknife for sample in samples.values()]
         return (half_width(snrs).T ** 2).tolist()

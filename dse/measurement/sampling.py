@@ -11,7 +11,7 @@ _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
 _MOST_STAGES = 512  # in first stages
 _AIM = 0.9  # of the allowed variance, so that one more look mostly suffices
-_LARGEST_GROWTH = (2.5, 4, 4)  # of each count between two looks: early variances are rough
+_LARGEST_GROWTH = 2.5  # of a count between two looks, since early variances are rough
 _MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
 
 
@@ -27,13 +27,14 @@ def relative_costs(chain: Chain) -> tuple[float, float, float]:
     """Return what a block costs for each part of a `Sample`, given that many designs share the last two."""
     if is_own(chain.adc) or chain.uplink:
         return 1, 0.03, 0.02
-    return (1, 0.5, 0.04) if is_own(chain.estimator) else (1, 0.2, 0.06)
+    return (1, 0.3, 0.1) if is_own(chain.estimator) else (1, 0.2, 0.25)
 
 
 class SamplingRules:
     def __init__(self, layout: Layout, precision_db: float) -> None:
         self._layout, self._precision_db = layout, precision_db
         self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
+        self.is_fine = precision_db < _DEFAULT_PRECISION_DB
         self.first = Sample(*[layout.first_stage] * 3)
         self.has_controls = layout.groups >= _MIN_GROUPS
         self._later = layout.stages()
@@ -65,14 +66,12 @@ class SamplingRules:
         """
         total = sum(variances)
         if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
-            blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess / _AIM, _LARGEST_GROWTH[0])))
+            blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess / _AIM, _LARGEST_GROWTH)))
             return Sample(blocks, blocks, blocks), blocks / sample.ideal
         (own, control, ideal), (own_cost, control_cost, ideal_cost) = sample, costs
         of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))
-        left, limits = total, [count * growth for count, growth in zip(sample, _LARGEST_GROWTH, strict=True)]
-        while left == total or (
-            left > _AIM * total / excess and own < limits[0] and control < limits[1] and ideal < limits[2]
-        ):
+        left, growth = total, 1.0
+        while left == total or (left > _AIM * total / excess and growth < _LARGEST_GROWTH):
             a, b, c, best = self.after(own), self.after(control), self.after(ideal), -1.0
             for x, y, z in ((a, max(a, control), max(a, ideal)), (own, b, max(b, ideal)), (own, control, c)):
                 variance = of_own / x + of_control / y + of_ideal / z
@@ -80,6 +79,7 @@ class SamplingRules:
                 if (gain := (left - variance) / cost) > best:
                     best, step = gain, (x, y, z, variance)
             own, control, ideal, left = step
+            growth = max(own / sample.own, control / sample.control, ideal / sample.ideal)
         return Sample(own, control, ideal), total / left
 
     def exhausted(self, blocks: int, history: Sequence[tuple[float, float]]) -> bool:

@@ -18,9 +18,9 @@ ShareSource = Callable[[Sequence[Probe]], Shares]
 
 
 class Crossing(NamedTuple):
-    """The target is met between `node` and the next."""
+    """The target is met between two neighbouring nodes."""
 
-    node: int
+    nodes: tuple[int, int]
     snr_db: float
     jackknife: Jackknife
 
@@ -35,10 +35,14 @@ class Floor(NamedTuple):
 
 
 class Lattice:
-    """The SNRs that are simulated, and what lies between them."""
+    """The SNRs that are simulated, and what lies between them. Node n is at n·`step_db`.
 
-    def __init__(self, metric: Metric, step_db: float) -> None:
+    From `sparse_from_db` up, only every other node is used.
+    """
+
+    def __init__(self, metric: Metric, step_db: float, sparse_from_db: float = math.inf) -> None:
         self._metric, self.step_db = metric, step_db
+        self._knee = math.ceil(min(sparse_from_db / step_db, 2**31))
         self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
 
     def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -47,32 +51,47 @@ class Lattice:
     def node_below(self, snr_db: float) -> int:
         return math.floor(snr_db / self.step_db)
 
+    def _node(self, place: int) -> int:
+        return place + max(0, place - self._knee)
+
+    def _place(self, snr_db: float) -> float:
+        node = snr_db / self.step_db
+        return node if node <= self._knee else (node + self._knee) / 2
+
     def find(
         self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float
     ) -> dict[Chain, Crossing | Floor]:
         """Search from each chain's start, up to `top_db`."""
-        seen: dict[Probe, NDArray[np.float64]] = {}
+        seen: dict[tuple[Chain, int], NDArray[np.float64]] = {}
 
-        def measure(probes: Sequence[Probe]) -> NDArray[np.float64]:
-            shares = source(probes)
-            seen.update(zip(probes, shares, strict=True))
+        def measure(places: Sequence[tuple[Chain, int]]) -> NDArray[np.float64]:
+            shares = source([(chain, self._node(place)) for chain, place in places])
+            seen.update(zip(places, shares, strict=True))
             return self.margins(shares.mean(1))
 
-        starts = {chain: start / self.step_db for chain, start in starts_db.items()}
-        margins = search_lattice(starts, math.ceil(top_db / self.step_db), self.step_db, measure)
+        starts = {chain: self._place(start) for chain, start in starts_db.items()}
+        margins = search_lattice(starts, math.ceil(self._place(top_db)), self.step_db, measure)
         found: dict[Chain, Crossing | Floor] = {}
-        if below := {chain: node for chain, known in margins.items() if (node := bracket(known)) is not None}:
-            lower, upper = (np.array([seen[chain, node + side] for chain, node in below.items()]) for side in (0, 1))
-            snrs = self.between(list(below.values()), lower, upper)
-            found |= zip(below, map(Crossing, below.values(), snrs[:, 0].tolist(), snrs), strict=True)
-        for chain in margins.keys() - below.keys():
-            node = max(margins[chain], key=margins[chain].__getitem__)
-            shares = leave_one_out(seen[chain, node])
-            found[chain] = Floor(node, node * self.step_db, float(shares[0]), float(half_width(shares)))
+        if below := {chain: place for chain, known in margins.items() if (place := bracket(known)) is not None}:
+            lower, upper = (np.array([seen[chain, place + side] for chain, place in below.items()]) for side in (0, 1))
+            nodes = [(self._node(place), self._node(place + 1)) for place in below.values()]
+            snrs = self.between(nodes, lower, upper)
+            found |= zip(below, map(Crossing, nodes, snrs[:, 0].tolist(), snrs), strict=True)
+        if closest := {
+            chain: max(known, key=known.__getitem__) for chain, known in margins.items() if chain not in below
+        }:
+            shares = leave_one_out(np.array([seen[item] for item in closest.items()]))
+            for (chain, place), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
+                found[chain] = Floor(self._node(place), self._node(place) * self.step_db, float(share), float(width))
         return found
 
-    def between(self, nodes: Sequence[int], lower: Shares, upper: Shares) -> Jackknife:
-        """Interpolate the SNRs [..., chain, 1 + group] from the shares at the nodes and at the next ones."""
-        with np.errstate(divide="ignore", invalid="ignore"):  # a flat curve has an unbounded interval
-            margins = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
-            return self.step_db * interpolate(np.array(nodes)[:, None], *margins)
+    def between(self, nodes: Sequence[tuple[int, int]], lower: Shares, upper: Shares) -> Jackknife:
+        """Interpolate the SNRs [..., chain, 1 + group] from the shares at each chain's two nodes."""
+        low_db, high_db = self.step_db * np.array(nodes).T[..., None]
+        below, above = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a flat curve has an unbounded interval
+            straight = low_db + (high_db - low_db) * interpolate(0, below, above)
+            # Towards a floor the curve bends. There 1/SINR is straight against the noise power.
+            fraction = interpolate(0, 10 ** (-below / 10) - 1, 10 ** (-above / 10) - 1)
+            bent = low_db - 10 * np.log10(1 + fraction * (10 ** ((low_db - high_db) / 10) - 1))
+        return np.where((above - below)[..., :1] < high_db - low_db, bent, straight)

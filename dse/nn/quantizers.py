@@ -39,6 +39,9 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """
     if is_infinite(check_bits(bits)):
         return x
+    if x.is_complex() and not derivatives_wanted() and not isinstance(bits, Tensor):  # in fewer and dense passes
+        step = step[..., None] if isinstance(step, Tensor) else step
+        return torch.view_as_complex(midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
     if x.is_complex():
         return torch.complex(midrise(x.real, step, bits), midrise(x.imag, step, bits))
     half = 2.0 ** (round_through(bits) - 1)

@@ -26,6 +26,7 @@ class Problem:
         scenario, users, assembly = evaluator.scenario, evaluator.users, evaluator.assembly
         knobs = assembly.receiver.knobs
         designs = design_space(scenario, knobs)
+        evaluator.anticipate(designs, min(scenario.trials, len(designs)))
         return cls(
             scenario,
             users,

@@ -1,7 +1,5 @@
 """The straight-through chain on training blocks, which no result is measured on."""
 
-from collections.abc import Sequence
-
 from torch import Tensor, nn
 
 from dse.measurement.experiment import Experiment
@@ -14,14 +12,14 @@ _VECTORS = 128  # at most
 class TrainingSamples:
     """Every UE of these blocks counts alike."""
 
-    def __init__(self, experiment: Experiment, users: int, numbers: Sequence[int] = (0,)) -> None:
+    def __init__(self, experiment: Experiment, users: int, numbers: range = range(1)) -> None:
         self.scenario, self.users, self.device = experiment.scenario, users, experiment.placement.device
         self.metric = metric_of(self.scenario)
         self.metric.qam.to(self.device)
         self._blocks = Blocks(self.scenario, experiment.source, users, Stream.TRAIN)
         self.take(numbers)
 
-    def take(self, numbers: Sequence[int]) -> None:
+    def take(self, numbers: range) -> None:
         self._batch = batch = self._blocks.batch(numbers).to(self.device)
         self._symbols = self.metric.qam.from_levels(batch.levels[:, :, :_VECTORS])
         self._noise = batch.noise[..., :_VECTORS].repeat_interleave(len(batch.channel) // len(batch.noise), 0)

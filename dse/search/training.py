@@ -94,7 +94,7 @@ def train(
             pilots=scenario.pilots,
             power_control=PowerControl(scenario.power_control_ratio),
         )
-        samples.take([number])
+        samples.take(range(number, number + 1))
         snr_db = evaluator.ideal.snr_db + min(losses[design], _TRAINED_LOSS_DB) / 2
         optimizer.zero_grad()
         (samples.lost_share(uplink, snr_db) / samples.metric.target).backward()

@@ -3,10 +3,19 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
+
+from dse.nn import received_variance
+
+
+def peak_variances(channel: Tensor) -> Tensor:
+    """Return [..., B′]: the signal's variance on the strongest of the B′ centre antennas, for B′ = 0 … B."""
+    total = channel.shape[-2]
+    widths = torch.arange(1, total + 1, device=channel.device)
+    newest = (total - widths) // 2 + (1 - (total - widths) % 2) * (widths - 1)
+    return pad(received_variance(channel, 0.0)[..., newest].cummax(-1).values, (1, 0))
 
 
 @dataclass(frozen=True)
@@ -16,6 +25,7 @@ class Pilots:
     channel: Tensor  # [R, B, U], after power control
     pilot_noise: Tensor  # [R, B, U]
     watched: Tensor  # [R, S], the UEs whose symbols are detected
+    peaks: Tensor  # [R, B + 1], from `peak_variances`
 
     def to(self, device: torch.device) -> Self:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -24,16 +34,6 @@ class Pilots:
     def watched_rows(self, values: Tensor) -> Tensor:
         """Return [..., R, S, N] of values [..., R, U, N]."""
         return values.gather(-2, self.watched[..., None].expand(*values.shape[:-2], -1, values.shape[-1]))
-
-    def peak_variances(self) -> NDArray[np.float32]:
-        """Return [R, B′]: the signal's variance on the strongest of the B′ centre antennas, for all B′ at once."""
-        parts = self.channel.numpy().view(np.float32)
-        variance, total = np.einsum("rbu,rbu->rb", parts, parts), parts.shape[1]
-        widths = np.arange(1, total + 1)
-        newest = (total - widths) // 2 + np.where((total - widths) % 2, 0, widths - 1)
-        peaks = np.zeros((len(parts), total + 1), np.float32)
-        np.maximum.accumulate(variance[:, newest], 1, out=peaks[:, 1:])
-        return peaks
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
 from dse.nn import PowerControl
 from dse.scenario import Scenario
-from dse.simulation.batch import Batch
+from dse.simulation.batch import Batch, peak_variances
 from dse.simulation.draw_cache import DrawCache
 from dse.simulation.importance import WEIGHT_UNIT, pick
 from dse.simulation.kernels.status import KERNELS_ENABLED
@@ -52,7 +53,6 @@ class _Purpose(IntEnum):
     FILE_ORDER = 2
     NOISE = 3
     PICKS = 4
-    OWN_CHAIN = 5
 
 
 class Layout:
@@ -103,28 +103,24 @@ class Blocks:
             self._make_noise
         )
 
-    def batch(self, numbers: Sequence[int]) -> Batch:
-        channel, pilot_noise, watched, weights, levels, noise = map(
-            torch.cat, zip(*map(self._block, numbers), strict=True)
-        )
-        seed = int(self._seeds(_Purpose.OWN_CHAIN, numbers[0]).generate_state(1)[0])
-        return Batch(channel, pilot_noise, watched, weights, levels, noise, seed)
+    def batch(self, numbers: range) -> Batch:
+        layout, pieces = self.layout, []
+        for draw, some in groupby(numbers, lambda number: number // DRAW_BLOCKS):
+            places = [number % DRAW_BLOCKS for number in some]
+            pieces.append([part[places[0] : places[-1] + 1] for part in self._draws.get(draw, self._make_draw)])
+        *parts, turns = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
+        # Fresh noise is dear. Other phases on the antennas give a matrix's rows other projections of the same noise.
+        noise = torch.empty(len(numbers), self.scenario.antennas, layout.vectors, dtype=torch.complex64, device="cpu")
+        for number, own_turns, out in zip(numbers, turns, noise, strict=True):
+            rounds, group = divmod(number, layout.groups)
+            torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * layout.groups + group), own_turns, out=out)
+        channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
+        seed = hash((self.scenario.seed, self.users, int(self._stream), numbers.start)) % 2**63
+        return Batch(channel, pilot_noise, watched, peaks, weights, levels, noise, seed)
 
     def prepare(self, draw: int) -> None:
-        """Make a draw's channels ahead of their use."""
+        """Make a draw ahead of its use."""
         self._draws.get(draw, self._make_draw)
-
-    def _block(self, number: int) -> tuple[Tensor, ...]:
-        draw, position = divmod(number, DRAW_BLOCKS)
-        layout, random = self.layout, np.random.default_rng(self._seeds(_Purpose.SYMBOLS, number))
-        shape = (layout.realizations, self.users, layout.vectors, 2)
-        raw = random.bit_generator.random_raw(math.prod(shape) // 8).astype("<u8", copy=False).view(np.uint8)
-        levels = raw.reshape(shape) & (math.isqrt(self.scenario.qam_order) - 1)
-        # Fresh noise is dear. Other phases on the antennas give a matrix's rows other projections of the same noise.
-        turns = np.exp(2j * np.pi * random.random((1, self.scenario.antennas, 1))).astype(np.complex64)
-        turn, group = divmod(number, layout.groups)
-        noise = self._group_noise(turn // _NOISE_ROUNDS * layout.groups + group) * torch.from_numpy(turns)
-        return (*(part[position] for part in self._draws.get(draw, self._make_draw)), torch.from_numpy(levels), noise)
 
     def _seeds(self, purpose: _Purpose, number: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(self.scenario.seed, spawn_key=(self.users, self._stream, purpose, number))
@@ -136,22 +132,40 @@ class Blocks:
         return _normal((self.scenario.antennas, self.layout.vectors), self._generator(_Purpose.NOISE, number))
 
     def _make_draw(self, draw: int) -> tuple[Tensor, ...]:
-        """Return the channels, pilot noise, watched UEs and weights, each with a first axis for the blocks."""
-        count, generator = self.layout.realizations, self._generator(_Purpose.PICKS, draw)
-        channel = self._channels(draw)
+        """Return a `Batch`'s tensors with a first axis for the blocks, but the noise's phases in place of the noise."""
+        layout, generator = self.layout, self._generator(_Purpose.PICKS, draw)
+        pairs = self._channels(draw).unflatten(0, (DRAW_BLOCKS, -1)).split(2)  # small enough for the cache
+        chosen = zip(*(self._choose(pair, generator) for pair in pairs), strict=True)
+        channel, pilot_noise, watched, weights = map(torch.cat, chosen)
+        random = np.random.default_rng(self._seeds(_Purpose.SYMBOLS, draw))
+        shape = (DRAW_BLOCKS, layout.realizations, self.users, layout.vectors, 2)
+        raw = random.bit_generator.random_raw(math.prod(shape) // 8).astype("<u8", copy=False).view(np.uint8)
+        levels = torch.from_numpy(raw.reshape(shape) & (math.isqrt(self.scenario.qam_order) - 1))
+        turns = np.exp(2j * np.pi * random.random((DRAW_BLOCKS, self.scenario.antennas, 1))).astype(np.complex64)
+        return channel, pilot_noise, watched, peak_variances(channel), weights, levels, torch.from_numpy(turns)
+
+    def _choose(self, channel: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the channels, pilot noise, watched UEs and weights of some blocks, for channels [block, R, B, U]."""
+        blocks, count = channel.shape[:2]
         if self._risk is None:
-            watched = torch.arange(self.users, device="cpu").expand(len(channel), -1)
-            parts = channel, _normal(channel.shape, generator), watched, torch.full_like(watched, WEIGHT_UNIT)
-            return tuple(part.unflatten(0, (DRAW_BLOCKS, count)) for part in parts)
-        candidates = _CANDIDATES if self.users <= _CANDIDATES_UP_TO_USERS else 1
-        channel = channel.repeat_interleave(candidates, 0)
-        pilot_noise = _normal(channel.shape, generator)
-        risk = self._risk(channel, pilot_noise).double()
-        kept, kept_weights = pick(risk.mean(-1).view(DRAW_BLOCKS, -1), count, generator)
-        kept = kept + count * candidates * torch.arange(DRAW_BLOCKS, device="cpu")[:, None]
-        watched, weights = pick(risk[kept], self.layout.watched, generator)
-        weights = (WEIGHT_UNIT * kept_weights[..., None] * weights).round().long()
-        return channel[kept], pilot_noise[kept], watched, weights
+            watched = torch.arange(self.users, device="cpu").expand(blocks, count, -1)
+            return channel, _normal(channel.shape, generator), watched, torch.full_like(watched, WEIGHT_UNIT)
+        if self.users > _CANDIDATES_UP_TO_USERS:
+            pilot_noise, kept_weights = _normal(channel.shape, generator), torch.ones((), device="cpu")
+            risk = self._risk(channel.flatten(0, 1), pilot_noise.flatten(0, 1)).double().unflatten(0, (blocks, -1))
+        else:
+            noises = _normal((_CANDIDATES, *channel.shape), generator)
+            risks = torch.stack([self._risk(channel.flatten(0, 1), noise.flatten(0, 1)) for noise in noises], 1)
+            risks = risks.double().view(blocks, count * _CANDIDATES, self.users)
+            kept, kept_weights = pick(risks.mean(-1), count, generator)
+            block, drop = torch.arange(blocks, device="cpu")[:, None], kept // _CANDIDATES
+            channel, pilot_noise, risk = (
+                channel[block, drop],
+                noises[kept % _CANDIDATES, block, drop],
+                risks[block, kept],
+            )
+        watched, weights = pick(risk, self.layout.watched, generator)
+        return channel, pilot_noise, watched, (WEIGHT_UNIT * kept_weights[..., None] * weights).round().long()
 
     def _channels(self, draw: int) -> Tensor:
         if isinstance(self._source, ChannelFile):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 _MEMORY_BYTES = 2**25
-_DISK_BYTES = 2**30
+_DISK_BYTES = 2**31
 Draw = tuple[Tensor, ...]
 
 

@@ -50,7 +50,8 @@ class IdealRisk:
 
     def __call__(self, channel: Tensor, pilot_noise: Tensor) -> Tensor:
         everyone = torch.arange(self._link.users, device="cpu").expand(len(channel), -1)
-        return self._shares(Pilots(channel, pilot_noise, everyone), self._calibrated_snr_db())
+        no_peaks = torch.empty(0, device="cpu")  # since it has no ADC
+        return self._shares(Pilots(channel, pilot_noise, everyone, no_peaks), self._calibrated_snr_db())
 
     def _shares(self, pilots: Pilots, snr_db: float) -> Tensor:
         cases = [Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))]

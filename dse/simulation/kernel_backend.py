@@ -43,7 +43,7 @@ class KernelBackend:
 
     def sums(self, batch: Batch) -> Tensor:
         front, metric, levels = _FrontEnd(batch, self._link), self._link.metric, batch.watched_levels()
-        arrays = (batch.channel.numpy(), front.peaks, front.watched, batch.levels.numpy(), batch.noise.numpy())
+        arrays = (batch.channel.numpy(), batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
         samples = Samples(*arrays, metric.qam.levels, metric.qam.spacing)
         counts = torch.empty(len(self._cases), *batch.watched.shape, dtype=torch.int64, device="cpu")
         signal = None
@@ -80,10 +80,6 @@ class _FrontEnd:
         self._owners = (self.watched + link.users * np.arange(self._realizations)[:, None]).ravel()
         self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
-
-    @cached_property
-    def peaks(self) -> Array:
-        return self._pilots.peak_variances()
 
     @cached_property
     def _channel_and_noise(self) -> tuple[Array, Array]:
@@ -141,12 +137,12 @@ class _FrontEnd:
             put_rows(estimate.mT.contiguous().numpy(), first, True, matched)
         elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
-            steps = adc.step(torch.from_numpy(self.peaks[:, key.antennas] + np.float32(variance))).numpy()
+            steps = adc.step(self._pilots.peaks[:, key.antennas] + variance).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
             add_noise(*self._channel_and_noise, math.sqrt(error_variance), first, end, matched)
         if isinstance(link.modules.get(key.estimator), BEACHES):
-            denoise(matched, first, error_variance, *beaches_plan(key.antennas))
+            denoise(matched, first, error_variance, *beaches_plan(key.antennas, first))
 
     def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
         users, count = self._link.users, len(plan.regularizations)

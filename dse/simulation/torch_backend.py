@@ -48,7 +48,7 @@ class TorchBackend:
         return self._in_case_order(parts, order)
 
     def sums(self, batch: Batch) -> Tensor:
-        peaks, batch, link = batch.peak_variances(), batch.to(self._link.device), self._link
+        peaks, batch, link = batch.peaks.numpy(), batch.to(self._link.device), self._link
         signal, levels = batch.channel @ link.metric.qam.from_levels(batch.levels), batch.watched_levels()
         parts, order = [], []
         for variance, slots, entries, factors in self._by_snr_with_matrices(batch):

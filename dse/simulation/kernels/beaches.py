@@ -1,8 +1,8 @@
 """BEACHES with one UE in each lane.
 
 B′ takes any value, primes included, so the DFT is Bluestein's convolution with a chirp. Between the
-forward and the inverse transform its outer chirps cancel, and a convolution needs no bit reversal. The
-sort is a comparator network, which has no branches.
+forward and the inverse transform its outer chirps cancel, and a convolution needs no bit reversal. A power
+of two is transformed directly. The sort is a comparator network, which has no branches.
 """
 
 from functools import lru_cache
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dse.simulation.kernels.fourier import convolve, transform, turned
 from dse.simulation.kernels.simd import (
     NARROW,
     Array,
@@ -28,7 +29,6 @@ from dse.simulation.kernels.simd import (
     put_lanes,
     square_root,
     store,
-    times,
     transpose,
 )
 
@@ -43,10 +43,12 @@ class BeachesPlan(NamedTuple):
 
 
 @lru_cache(256)
-def beaches_plan(count: int) -> BeachesPlan:
-    order = (max(2 * count - 1, count + 2 * NARROW) - 1).bit_length()
+def beaches_plan(count: int, first: int) -> BeachesPlan:
+    """Return the tables for `count` antennas from index `first`."""
+    direct = count >= 2 * NARROW and count.bit_count() == 1 and first % NARROW == 0
+    order = count.bit_length() - 1 if direct else (max(2 * count - 1, count + 2 * NARROW) - 1).bit_length()
     size, index = 1 << order, np.arange(1 << order)
-    chirp = np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
+    chirp = np.full(count, count**-0.5) if direct else np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
     response = np.zeros(size, complex)
     response[index[:count]] = response[-index[:count]] = chirp.conj()
     reversed_bits = sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order))
@@ -56,7 +58,7 @@ def beaches_plan(count: int) -> BeachesPlan:
 
 
 def _merge_exchange(count: int) -> Array:
-    """Return the pairs of Batcher's merge-exchange sort (Knuth, vol. 3, algorithm 5.2.2M)."""
+    """Return Batcher's merge-exchange sort (Knuth, vol. 3, algorithm 5.2.2M) as pairs of places."""
     index, pairs = np.arange(count), [np.empty((0, 2), int)]
     powers = [1 << bit for bit in reversed(range((count - 1).bit_length()))]
     for power in powers:
@@ -64,77 +66,6 @@ def _merge_exchange(count: int) -> Array:
             low = index[(index + distance < count) & (index & power == side)]
             pairs.append(np.stack([low, low + distance], 1))
     return np.concatenate(pairs).astype(np.uint16)
-
-
-@inlined
-def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
-    return (left[0] + right[0], left[1] + right[1]), (left[0] - right[0], left[1] - right[1])
-
-
-@inlined
-def _turned(value: Any, factor: Any) -> Any:
-    return times(value[0], value[1], factor)
-
-
-@inlined
-def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
-    """One radix-4 decimation-in-frequency pass."""
-    quarter, stride = span // 4, len(twiddles) // span
-    for base in range(start, end, span):
-        for j in range(quarter):
-            at, turn = base + j, np.uint64(j * stride)
-            even, even_gap = _butterfly(get_lanes(data, at), get_lanes(data, at + 2 * quarter))
-            odd, odd_gap = _butterfly(get_lanes(data, at + quarter), get_lanes(data, at + 3 * quarter))
-            first, second = _butterfly(even, odd)
-            third = even_gap[0] + odd_gap[1], even_gap[1] - odd_gap[0]
-            fourth = even_gap[0] - odd_gap[1], even_gap[1] + odd_gap[0]
-            put_lanes(data, at, first)
-            put_lanes(data, at + quarter, _turned(second, twiddles[turn + turn]))
-            put_lanes(data, at + 2 * quarter, _turned(third, twiddles[turn]))
-            put_lanes(data, at + 3 * quarter, _turned(fourth, twiddles[turn + turn + turn]))
-
-
-@inlined
-def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
-    """Undo `_split`, up to a factor of four, given the conjugate twiddles."""
-    quarter, stride = span // 4, len(twiddles) // span
-    for base in range(start, end, span):
-        for j in range(quarter):
-            at, turn = base + j, np.uint64(j * stride)
-            second = _turned(get_lanes(data, at + quarter), twiddles[turn + turn])
-            third = _turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
-            fourth = _turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
-            even, odd = _butterfly(get_lanes(data, at), second)
-            even_gap, rotated = _butterfly(third, fourth)
-            low, high = _butterfly(even, even_gap)
-            put_lanes(data, at, low)
-            put_lanes(data, at + quarter, (odd[0] - rotated[1], odd[1] + rotated[0]))
-            put_lanes(data, at + 2 * quarter, high)
-            put_lanes(data, at + 3 * quarter, (odd[0] + rotated[1], odd[1] - rotated[0]))
-
-
-@helper
-def _convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
-    size = len(twiddles)
-    _split(data, twiddles, 0, size, size)
-    for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
-        end, span = start + size // 4, size // 4
-        while span >= 4:
-            _split(data, twiddles, start, end, span)
-            span //= 4
-        for at in range(start, end, 2):
-            left, right = get_lanes(data, at), get_lanes(data, at + 1)
-            if span == 2:
-                left, right = _butterfly(left, right)
-            left, right = _turned(left, spectrum[at]), _turned(right, spectrum[at + 1])
-            if span == 2:
-                left, right = _butterfly(left, right)
-            put_lanes(data, at, left)
-            put_lanes(data, at + 1, right)
-        while span < size // 4:
-            span *= 4
-            _join(data, inverse_twiddles, start, end, span)
-    _join(data, inverse_twiddles, 0, size, size)
 
 
 @helper
@@ -183,8 +114,11 @@ def denoise(
                     2 * NARROW,
                 )
         for i in range(count):
-            put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i]))
-        _convolve(data, spectrum, twiddles, inverse_twiddles)
+            put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i]))
+        if size == count:
+            transform(data, twiddles, True)
+        else:
+            convolve(data, spectrum, twiddles, inverse_twiddles)
         for i in range(count):
             real, imag = get_lanes(data, skip + i)
             magnitude = square_root(multiply_add(real, real, imag * imag))
@@ -197,9 +131,12 @@ def denoise(
             kept = maximum(magnitude - threshold, 0.0) / maximum(magnitude, _TINY)
             put_lanes(data, skip + i, (real * kept, imag * kept))
         _keep_only(data, skip, count)
-        _convolve(data, inverse_spectrum, twiddles, inverse_twiddles)
+        if size == count:
+            transform(data, inverse_twiddles, False)
+        else:
+            convolve(data, inverse_spectrum, twiddles, inverse_twiddles)
         for i in range(count):
-            put_lanes(data, skip + i, _turned(get_lanes(data, skip + i), chirp[i].conjugate()))
+            put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i].conjugate()))
         _keep_only(data, skip, count)
         for antenna in range(low, first + count, NARROW):
             for part in range(2):

@@ -115,10 +115,11 @@ def _to_codes(signal: Array, noise: Array, job: Any, step: float, first: int, en
 
 @helper
 def _to_floats(signal: Array, noise: Array, job: Any, step: float, first: int, end: int, converted: Array) -> None:
-    deviation, half = np.sqrt(job.variance), np.float32((1 << job.bits) >> 1)
+    deviation, half = np.sqrt(job.variance), np.float32(1 << (job.bits - 1))
     for part in range(2 * first, 2 * end):
-        value = _received(signal, noise, deviation, part)
-        store(converted, part * TILE, level(value * np.float32(1 / step), half) * step if job.bits else value)
+        store(
+            converted, part * TILE, level(_received(signal, noise, deviation, part) * np.float32(1 / step), half) * step
+        )
 
 
 @inlined
@@ -217,9 +218,42 @@ def _integer_jobs(
 
 
 @helper
+def _couplings(samples: Samples, jobs: Array, matrices: Array) -> Array:
+    """Return Vᴴ·H [job, row, user] for the jobs without an ADC. Being linear, they need no received samples."""
+    users, count, linear = samples.channel.shape[2], samples.watched.shape[1], 0
+    for index in range(len(jobs)):
+        linear += jobs[index].bits == 0
+    couplings = np.empty((len(jobs) if linear else 0, samples.watched.size, users), np.complex64)
+    by_real, by_imag = np.empty(2 * users, np.float32), np.empty(2 * users, np.float32)
+    parts = samples.channel.view(np.float32)
+    for index in range(len(couplings)):
+        job = jobs[index]
+        for row in range(0 if job.bits else samples.watched.size):
+            by_real[:], by_imag[:], drop = 0, 0, row // count
+            for antenna in range(np.uint64(job.first), np.uint64(job.end)):
+                real, imag = matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna]
+                for part in range(2 * users):
+                    by_real[part] += real * parts[drop, antenna, part]
+                    by_imag[part] += imag * parts[drop, antenna, part]
+            for user in range(users):
+                real, imag = by_real[2 * user] - by_imag[2 * user + 1], by_real[2 * user + 1] + by_imag[2 * user]
+                couplings[index, row, user] = complex(real, imag)
+    return couplings
+
+
+@helper
 def _float_jobs(
-    jobs: Array, bank: Bank, converted: Array, drop: int, symbols: Array, labels: Array, samples: Samples, out: Array
+    jobs: Array,
+    bank: Bank,
+    values: Array,
+    couplings: Array,
+    drop: int,
+    symbols: Array,
+    labels: Array,
+    samples: Samples,
+    out: Array,
 ) -> None:
+    """`values` are the converted samples; or, without an ADC, the noise, which the symbols' part is added to."""
     count, rows, matrices = samples.watched.shape[1], samples.watched.size, bank.rows
     for index in range(len(jobs)):
         job = jobs[index]
@@ -229,7 +263,15 @@ def _float_jobs(
             for antenna in range(np.uint64(job.first), np.uint64(job.end)):
                 weight = complex(matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna])
                 at = 2 * np.int64(antenna) * TILE
-                real, imag = add_times(real, imag, load(converted, at, TILE), load(converted, at + TILE, TILE), weight)
+                real, imag = add_times(real, imag, load(values, at, TILE), load(values, at + TILE, TILE), weight)
+            if not job.bits:
+                real, imag = real * np.sqrt(job.variance), imag * np.sqrt(job.variance)
+                for user in range(len(labels)):
+                    sent_real, sent_imag = (
+                        load(symbols, 2 * user * TILE, TILE),
+                        load(symbols, (2 * user + 1) * TILE, TILE),
+                    )
+                    real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, row, user])
             _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
 
@@ -240,21 +282,25 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
     size, rows, each = 4 * bank.words.shape[3] * TILE, samples.watched.size, realizations // blocks
     signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
     codes, labels = aligned(size // 4, np.int32), aligned(users * TILE, np.int32).reshape(users, TILE)
-    symbols = aligned(2 * users * TILE, np.float32)
+    symbols, couplings = aligned(2 * users * TILE, np.float32), _couplings(samples, jobs, bank.rows)
     for block in range(blocks):
         for tile in range(vectors // TILE):
             _tile_noise(samples.noise[block], tile, noise)
             for drop in range(block * each, (block + 1) * each):
                 _tile_symbols(samples, drop, tile, symbols, labels)
-                _transmit(samples.channel[drop], symbols, signal)
-                start = 0
+                start, transmitted = 0, False
                 while start < len(jobs):
                     stop, first, end = _sharing(jobs, start, samples, drop)
-                    some, own_out, step = jobs[start:stop], out[start * rows :], _step(jobs[start], samples, drop)
-                    if jobs[start].run:
-                        _to_codes(signal, noise, jobs[start], step, first, end, codes)
+                    lead, some, own_out = jobs[start], jobs[start:stop], out[start * rows :]
+                    if lead.bits and not transmitted:
+                        _transmit(samples.channel[drop], symbols, signal)
+                        transmitted = True
+                    if lead.run:
+                        _to_codes(signal, noise, lead, _step(lead, samples, drop), first, end, codes)
                         _integer_jobs(some, bank, codes, drop, symbols, labels, samples, own_out)
                     else:
-                        _to_floats(signal, noise, jobs[start], step, first, end, converted)
-                        _float_jobs(some, bank, converted, drop, symbols, labels, samples, own_out)
+                        if lead.bits:
+                            _to_floats(signal, noise, lead, _step(lead, samples, drop), first, end, converted)
+                        values = converted if lead.bits else noise
+                        _float_jobs(some, bank, values, couplings[start:], drop, symbols, labels, samples, own_out)
                     start = stop

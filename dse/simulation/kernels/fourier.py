@@ -1,0 +1,148 @@
+"""Fourier transforms and circular convolutions of a power of two, with one sequence in each lane."""
+
+from typing import Any
+
+import numpy as np
+
+from dse.simulation.kernels.simd import Array, get_lanes, helper, inlined, put_lanes, times
+
+
+@inlined
+def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
+    return (left[0] + right[0], left[1] + right[1]), (left[0] - right[0], left[1] - right[1])
+
+
+@inlined
+def turned(value: Any, factor: Any) -> Any:
+    return times(value[0], value[1], factor)
+
+
+@inlined
+def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
+    """One radix-4 decimation-in-frequency pass."""
+    quarter, stride = span // 4, len(twiddles) // span
+    for base in range(start, end, span):
+        for j in range(quarter):
+            at, turn = base + j, np.uint64(j * stride)
+            a, b = get_lanes(data, at), get_lanes(data, at + quarter)
+            c, d = get_lanes(data, at + 2 * quarter), get_lanes(data, at + 3 * quarter)
+            first, second, third, fourth = _transform_4(a, b, c, d)
+            put_lanes(data, at, first)
+            put_lanes(data, at + quarter, turned(second, twiddles[turn + turn]))
+            put_lanes(data, at + 2 * quarter, turned(third, twiddles[turn]))
+            put_lanes(data, at + 3 * quarter, turned(fourth, twiddles[turn + turn + turn]))
+
+
+@inlined
+def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
+    """Undo `_split`, up to a factor of four, given the conjugate twiddles."""
+    quarter, stride = span // 4, len(twiddles) // span
+    for base in range(start, end, span):
+        for j in range(quarter):
+            at, turn = base + j, np.uint64(j * stride)
+            second = turned(get_lanes(data, at + quarter), twiddles[turn + turn])
+            third = turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
+            fourth = turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
+            first, second, third, fourth = _restore_4(get_lanes(data, at), second, third, fourth)
+            put_lanes(data, at, first)
+            put_lanes(data, at + quarter, second)
+            put_lanes(data, at + 2 * quarter, third)
+            put_lanes(data, at + 3 * quarter, fourth)
+
+
+@inlined
+def _eighth(value: Any) -> Any:
+    """Turn by −45°."""
+    return (value[0] + value[1]) * 0.7071067811865476, (value[1] - value[0]) * 0.7071067811865476
+
+
+@inlined
+def _transform_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the DFT of four values, in bit-reversed order."""
+    (even, even_gap), (odd, odd_gap) = _butterfly(a, c), _butterfly(b, d)
+    first, second = _butterfly(even, odd)
+    third = even_gap[0] + odd_gap[1], even_gap[1] - odd_gap[0]
+    fourth = even_gap[0] - odd_gap[1], even_gap[1] + odd_gap[0]
+    return first, second, third, fourth
+
+
+@inlined
+def _restore_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """Undo `_transform_4`, up to a factor of four."""
+    (even, odd), (even_gap, turned) = _butterfly(a, b), _butterfly(c, d)
+    first, third = _butterfly(even, even_gap)
+    return first, (odd[0] - turned[1], odd[1] + turned[0]), third, (odd[0] + turned[1], odd[1] - turned[0])
+
+
+@inlined
+def _filter_4(a: Any, b: Any, c: Any, d: Any, spectrum: Array, at: int) -> tuple[Any, Any, Any, Any]:
+    a, b, c, d = _transform_4(a, b, c, d)
+    a, b = turned(a, spectrum[at]), turned(b, spectrum[at + 1])
+    return _restore_4(a, b, turned(c, spectrum[at + 2]), turned(d, spectrum[at + 3]))
+
+
+@inlined
+def _swapped(value: Any) -> Any:
+    """Exchanging the parts before and after a turn makes it the opposite turn."""
+    return value[1], value[0]
+
+
+@inlined
+def _filter_8(data: Array, spectrum: Array, at: int) -> None:
+    """The last three stages of the transform, the product, and their inverse, all in registers."""
+    a, e = _butterfly(get_lanes(data, at), get_lanes(data, at + 4))
+    b, f = _butterfly(get_lanes(data, at + 1), get_lanes(data, at + 5))
+    c, g = _butterfly(get_lanes(data, at + 2), get_lanes(data, at + 6))
+    d, h = _butterfly(get_lanes(data, at + 3), get_lanes(data, at + 7))
+    a, b, c, d = _filter_4(a, b, c, d, spectrum, at)
+    e, f, g, h = _filter_4(e, _eighth(f), (g[1], 0.0 - g[0]), _eighth((h[1], 0.0 - h[0])), spectrum, at + 4)
+    f, g, h = _swapped(_eighth(_swapped(f))), (0.0 - g[1], g[0]), _swapped(_eighth((h[0], 0.0 - h[1])))
+    _put_pair(data, at, _butterfly(a, e))
+    _put_pair(data, at + 1, _butterfly(b, f))
+    _put_pair(data, at + 2, _butterfly(c, g))
+    _put_pair(data, at + 3, _butterfly(d, h))
+
+
+@inlined
+def _put_pair(data: Array, at: int, pair: Any) -> None:
+    put_lanes(data, at, pair[0])
+    put_lanes(data, at + 4, pair[1])
+
+
+@helper
+def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
+    size = len(twiddles)
+    _split(data, twiddles, 0, size, size)
+    for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
+        end, span = start + size // 4, size // 4
+        while span > 8:
+            _split(data, twiddles, start, end, span)
+            span //= 4
+        for at in range(start, end, span):
+            if span == 8:
+                _filter_8(data, spectrum, at)
+            else:
+                four = get_lanes(data, at), get_lanes(data, at + 1), get_lanes(data, at + 2), get_lanes(data, at + 3)
+                for offset, value in enumerate(_filter_4(four[0], four[1], four[2], four[3], spectrum, at)):
+                    put_lanes(data, at + offset, value)
+        while span < size // 4:
+            span *= 4
+            _join(data, inverse_twiddles, start, end, span)
+    _join(data, inverse_twiddles, 0, size, size)
+
+
+@helper
+def transform(data: Array, twiddles: Array, forward: bool) -> None:
+    """The DFT of a power of two into bit-reversed order, or with the conjugate twiddles its inverse."""
+    size, smallest = len(twiddles), len(twiddles)
+    while smallest >= 4:
+        if forward:
+            _split(data, twiddles, 0, size, smallest)
+        smallest //= 4
+    for at in range(0, size if smallest == 2 else 0, 2):
+        left, right = _butterfly(get_lanes(data, at), get_lanes(data, at + 1))
+        put_lanes(data, at, left)
+        put_lanes(data, at + 1, right)
+    while smallest < size and not forward:
+        smallest *= 4
+        _join(data, twiddles, 0, size, smallest)
