@@ -11,7 +11,10 @@ import torch
 
 from benchmarks.common import Options
 
-SECTIONS = ("speed", "memory", "cluster", "samplers", "search", "coverage", "analytic", "tune", "tuned", "further")
+SECTIONS = (
+    *("versus", "speed", "backends", "device", "memory", "cluster"),
+    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "further"),
+)
 
 
 def main() -> None:

@@ -7,21 +7,24 @@ import psutil
 from benchmarks.common import Options, show
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, Design, load_scenario
-from dse.measurement.system import System
+from dse.measurement.experiment import Experiment
 from dse.receivers.design import design_space
 
 
 def run(options: Options) -> None:
     scenario, table, alone = load_scenario("nlos_qpsk", users=16), [], 0.0
     for workers in (1, 2):
-        with separate_processes(workers) as cluster, System(scenario, Compute(scheduler=cluster.address)) as system:
-            system.evaluator(system.reference(8)).evaluate([Design(3, 3, 256)])  # loads the kernels
+        with (
+            separate_processes(workers) as cluster,
+            Experiment(scenario, compute=Compute(scheduler=cluster.address)) as experiment,
+        ):
+            experiment.evaluator(8).evaluate([Design(3, 3, 256)])  # loads the kernels
             processes = [
                 psutil.Process(pid)
                 for pid in (cluster.scheduler.pid, None, *(worker.pid for worker in cluster.workers))
             ]
             before, began = [sum(process.cpu_times()[:2]) for process in processes], time.perf_counter()
-            system.evaluator(system.reference(16)).evaluate(design_space(scenario))
+            experiment.evaluator(16).evaluate(design_space(scenario))
             seconds = time.perf_counter() - began
             scheduler, client, *working = (
                 sum(process.cpu_times()[:2]) - start for process, start in zip(processes, before, strict=True)

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from optuna.storages import InMemoryStorage
 
@@ -13,6 +14,7 @@ from dse.measurement.evaluator import Evaluator
 from dse.report.files import read_results
 from dse.report.tables import format_table
 from dse.search.optuna_search import Search
+from dse.search.problem import Problem
 from dse.search.storage import optuna_session
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_qpsk")
@@ -41,9 +43,13 @@ def lookup(rows: Sequence[Result]) -> Lookup:
     return lambda designs: [table[design] for design in designs]
 
 
-def search(scenario: Scenario, evaluator: Evaluator, evaluate: Lookup) -> list[Result]:
+def search(evaluator: Evaluator, grid: Sequence[Result] = (), **settings: Any) -> list[Result]:
+    """Search with changed settings. Given the grid, look the trials up in it."""
+    problem = Problem.of(evaluator)
+    evaluate = lookup(grid) if grid else problem.evaluate
     with optuna_session(None):
-        return Search(scenario, evaluator.users, evaluate, evaluator.guess, InMemoryStorage(), "benchmark").run()
+        problem = replace(problem, scenario=problem.scenario.replace(**settings), evaluate=evaluate)
+        return Search(problem, InMemoryStorage(), "benchmark").run()
 
 
 def best_seconds(action: Callable[[], object], repeats: int = 3) -> float:

@@ -6,26 +6,32 @@ from benchmarks.common import Options, show
 from dse import evaluate_designs, load_scenario
 
 _SEEDS = 100
-_CASES = [("los_qpsk", 1), ("nlos_16qam", 2), ("los_qpsk", 8)]
-_DESIGNS = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
+_USUAL = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
+_CASES = [
+    ("los_qpsk", 1, {}, _USUAL),
+    ("nlos_16qam", 2, {}, _USUAL[:2]),
+    ("los_qpsk", 8, {}, _USUAL),
+    ("los_16qam", 16, {}, [(6, 4, 64), (5, 3, 64), (3, 5, 62)]),  # the last two are near their error floors
+    ("los_16qam", 4, {"target_rate": 0.8}, _USUAL),
+]
 
 
 def run(options: Options) -> None:
     table = []
-    for name, users in _CASES:
-        scenario = load_scenario(name, antennas=64, users=users, precision_db=0.12)
-        truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.015), _DESIGNS)
-        runs = [evaluate_designs(scenario.replace(seed=seed), _DESIGNS) for seed in range(_SEEDS)]
+    for name, users, settings, designs in _CASES:
+        scenario = load_scenario(name, antennas=64, users=users, precision_db=0.12, unreachable_db=20, **settings)
+        truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.01), designs)
+        runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
         for exact, rows in zip(truth, zip(*runs, strict=True), strict=True):
             errors, widths = np.array([(row.loss_db - exact.loss_db, row.loss_ci_db) for row in rows]).T
             table.append(
                 [
-                    f"{name}, U = {users}",
+                    f"{name}, U = {users}" + ", rate" * bool(settings),
                     exact.design,
                     f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}",
                     f"{widths.mean():.3f}",
                     f"{errors.mean():+.3f}",
-                    f"{np.mean(np.abs(errors) <= widths):.0%}",
+                    f"{np.mean(np.isfinite(errors) & (np.abs(errors) <= widths)):.0%}",
                 ]
             )
     show(["64 antennas", "design", "high precision", "mean half-width", "mean error", "covered"], table)

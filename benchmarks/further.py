@@ -3,9 +3,9 @@
 from benchmarks.common import Options, show
 from dse import Controller, evaluate_designs, load_scenario, run_grid
 from dse.nn import PowerModel
+from dse.receivers.design import design_space
 from dse.report.tables import format_loss
 from dse.search.pareto import cheapest_within
-from dse.receivers.design import design_space
 
 _CASES = [
     ("los_16qam", 16, 0.1),

@@ -7,17 +7,16 @@ from multiprocessing import get_context
 
 from benchmarks.common import Options, show
 from dse import load_scenario
-from dse.measurement.system import System
-from dse.receivers.design import design_space
+from dse.measurement.experiment import Experiment
 
 
 def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
     space = {"antennas": [antennas * share // 32 for share in (29, 31, 32)]}
-    with System(load_scenario("nlos_qpsk", users=users, antennas=antennas, space=space)) as system:
-        probes = [(design, node) for design in design_space(system.scenario) for node in (0, 1)]
-        system.reference(users).counter.errors(probes[:2], 2)  # loads the kernels
+    with Experiment(load_scenario("nlos_qpsk", users=users, antennas=antennas, space=space)) as experiment:
+        probes = [(experiment.assembly.chain(d, users), node) for d in experiment.designs() for node in (0, 1)]
+        experiment.evaluator(users).tallies.shares(probes[:2], 2)  # loads the kernels
         began = time.perf_counter()
-        system.reference(users).counter.errors(probes, blocks)
+        experiment.evaluator(users).tallies.shares(probes, blocks)
     return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

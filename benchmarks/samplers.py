@@ -5,9 +5,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from benchmarks.common import Options, lookup, search, show
+from benchmarks.common import Options, search, show
 from dse import load_scenario
-from dse.measurement.system import System
+from dse.measurement.experiment import Experiment
 from dse.receivers.design import design_space
 from dse.search.validation import hypervolume_ratios, validate
 
@@ -19,16 +19,12 @@ def _compare() -> None:
     ratios, seconds, passed = defaultdict(list), defaultdict(list), defaultdict(list)
     for seed in range(5):
         scenario = load_scenario("nlos_qpsk", users=64, seed=seed)
-        with System(scenario) as system:
-            evaluator = system.evaluator(system.reference(64))
+        with Experiment(scenario) as experiment:
+            evaluator = experiment.evaluator(64)
             grid = evaluator.evaluate(design_space(scenario))
             for sampler in ("guided", "tpe", "nsga2", "gp", "random"):
                 began = time.perf_counter()
-                trials = search(
-                    scenario.replace(sampler=sampler, trials=_GP_TRIALS if sampler == "gp" else 120),
-                    evaluator,
-                    lookup(grid),
-                )
+                trials = search(evaluator, grid, sampler=sampler, trials=_GP_TRIALS if sampler == "gp" else 120)
                 seconds[sampler].append(time.perf_counter() - began)
                 ratios[sampler].append(hypervolume_ratios(trials, grid))
                 passed[sampler].append(not validate(trials, grid).fell_short)
@@ -51,11 +47,11 @@ def _wall_times() -> None:
     table = []
     for antennas in ("232..256", "16..256"):
         scenario = load_scenario("nlos_qpsk", users=16, space={"antennas": antennas})
-        with System(scenario) as system:
-            began, evaluator = time.perf_counter(), system.evaluator(system.reference(16))
-            trials = search(scenario, evaluator, evaluator.evaluate)
+        with Experiment(scenario) as experiment:
+            began, evaluator = time.perf_counter(), experiment.evaluator(16)
+            trials = search(evaluator)
             between = time.perf_counter()
-            grid = system.evaluator(system.reference(16)).evaluate(design_space(scenario))
+            grid = experiment.evaluator(16).evaluate(design_space(scenario))
             times = between - began, time.perf_counter() - between
         check = validate(trials, grid)
         table.append(

@@ -1,13 +1,10 @@
 """`dse tune` against the grid's best design."""
 
-import torch
-
 from benchmarks.common import PAPER_SCENARIOS, Options, lookup, show
 from dse import load_scenario
-from dse.measurement.system import System
+from dse.measurement.experiment import Experiment
 from dse.search.gradient import SmoothLoss, confirm, descend
 from dse.search.pareto import at_load, cheapest_within
-from dse.simulation.blocks import Stream
 
 
 def run(options: Options) -> None:
@@ -16,9 +13,8 @@ def run(options: Options) -> None:
         grid = options.grid(name)
         for users in (4, 16, 64):
             rows = at_load(grid, users)
-            with System(load_scenario(name)) as system:
-                blocks = system.reference(users, stream=Stream.TRAIN).blocks
-            smooth = SmoothLoss(blocks, rows[0].ideal_snr_db, torch.device("cpu"))
+            with Experiment(load_scenario(name)) as experiment:
+                smooth = SmoothLoss(experiment, users, rows[0].ideal_snr_db)
             for budget in (0.1, 0.5, 1.0):
                 path = descend(smooth, budget)
                 trials = confirm(path, smooth, lookup(rows), budget)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import PAPER_SCENARIOS, Options, show
-from dse import Design, Result, front_figure, load_scenario
-from dse.measurement.system import System
+from dse import Design, Result, evaluate_designs, front_figure, load_scenario
+from dse.receivers.builtin import tuned_receiver
 from dse.report.figures import save_figure
+from dse.scenario.tuning import load_tuning
 from dse.search.pareto import cheapest_within
 
 _BUDGETS = (0.1, 0.5, 1.0)
@@ -30,42 +31,37 @@ def run(options: Options) -> None:
     fronts: dict[str, list[Result]] = defaultdict(list)
     for name, users in product(PAPER_SCENARIOS, (4, 16, 64)):
         channel = {"file": options.channels.format(name.split("_")[0])} if options.channels else {}
-        with System(load_scenario(name, users=users, receiver="tuned", unreachable_db=2, channel=channel)) as system:
-            reference, tuning = system.reference(users), system.tuning
-            assert tuning
-            designs = [Design(q, k, antennas) for q, k in _WIDTHS for antennas in (240, 256)]
-            tuned = system.evaluator(reference).evaluate(designs)
-            system.tuning = None
-            paper = system.evaluator(reference).evaluate(designs)
-            worse += [
-                (name, a)
-                for a, b in zip(tuned, paper, strict=True)
-                if b.status == "ok" and a.loss_db - b.loss_db > min(a.loss_ci_db, 0.1) + b.loss_ci_db
+        scenario = load_scenario(name, users=users, unreachable_db=2, channel=channel)
+        tuning = load_tuning(scenario.replace(receiver="tuned"))
+        designs = [Design(q, k, antennas) for q, k in _WIDTHS for antennas in (240, 256)]
+        tuned = evaluate_designs(scenario.replace(receiver="tuned"), designs)
+        paper = evaluate_designs(scenario, designs)
+        worse += [
+            (name, a)
+            for a, b in zip(tuned, paper, strict=True)
+            if b.status == "ok" and a.loss_db - b.loss_db > min(a.loss_ci_db, 0.1) + b.loss_ci_db
+        ]
+        pairs = [(cheapest_within(paper, budget), cheapest_within(tuned, budget)) for budget in _BUDGETS]
+        ratios += [old.power_w / new.power_w for old, new in pairs if old and new]
+        table.append(
+            [
+                name,
+                users,
+                *(
+                    f"{old.design} → {new.design}: {old.power_w / new.power_w:.2f}×" if old and new else "-"
+                    for old, new in pairs
+                ),
             ]
-            pairs = [(cheapest_within(paper, budget), cheapest_within(tuned, budget)) for budget in _BUDGETS]
-            ratios += [old.power_w / new.power_w for old, new in pairs if old and new]
-            table.append(
-                [
-                    name,
-                    users,
-                    *(
-                        f"{old.design} → {new.design}: {old.power_w / new.power_w:.2f}×" if old and new else "-"
-                        for old, new in pairs
-                    ),
-                ]
-            )
-            if name == "los_16qam":
-                fronts["paper"] += paper
-                fronts["tuned"] += tuned
-            picks = [new.design._replace(antennas=256) for _, new in pairs if new]
-            whole = {row.design: row.loss_db for row in tuned}
-            for change, update in () if options.channels else _WITHOUT.items():
-                system.tuning = tuning.model_copy(
-                    update={"users": {users: tuning.for_load(users).model_copy(update=update)}}
-                )
-                extra[change] += [
-                    min(row.loss_db, 2) - whole[row.design] for row in system.evaluator(reference).evaluate(picks)
-                ]
+        )
+        if name == "los_16qam":
+            fronts["paper"] += paper
+            fronts["tuned"] += tuned
+        picks = [new.design._replace(antennas=256) for _, new in pairs if new]
+        whole = {row.design: row.loss_db for row in tuned}
+        for change, update in () if options.channels else _WITHOUT.items():
+            changed = tuning.model_copy(update={"users": {users: tuning.for_load(users).model_copy(update=update)}})
+            rows = evaluate_designs(scenario, picks, receiver=tuned_receiver(changed))
+            extra[change] += [min(row.loss_db, 2) - whole[row.design] for row in rows]
     show(["scenario", "U", *(f"{budget} dB" for budget in _BUDGETS)], table)
     print(f"Geometric mean {np.exp(np.log(ratios).mean()):.2f}× over {len(ratios)} cases, least {min(ratios):.2f}×")
     print(

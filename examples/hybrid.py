@@ -59,12 +59,14 @@ receiver = dse.Receiver(
         "chains": lambda chains: chains * (REST_OF_CHAIN_W + COMBINER_W),
     },
 )
-scenario = dse.load_scenario("los_qpsk", antennas=64, users=2, space={"antennas": "32..64:8"}, precision_db=0.1)
+scenario = dse.load_scenario(
+    "los_qpsk", antennas=64, users=2, space={"antennas": "32..64:8"}, precision_db=0.1, trials=40
+)
 
 
 def main(scenario: dse.Scenario = scenario) -> tuple[dse.Run, dse.Run]:
     # Of its RF chain, each antenna keeps only the amplifier.
-    narrowed = scenario.replace(power={"rf_chain_w": LNA_W}, space={"q": [3, 5], "k": [3, 6]}, trials=40)
+    narrowed = scenario.replace(power={"rf_chain_w": LNA_W}, space={"q": [3, 5], "k": [3, 6]})
     hybrid = dse.run_study(narrowed, receiver=receiver, validate=False)
     digital = dse.run_grid(scenario.replace(power={"model": "rf_80mw"}))
     figure = dse.front_figure(scenario.summary, digital.grid, hybrid.trials, names=("paper's", "hybrid"))

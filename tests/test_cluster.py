@@ -1,5 +1,7 @@
 import os
 import socket
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -67,3 +69,49 @@ def test_workers_spread_over_the_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert [devices.own_device(torch.device("cuda"), rank).index for rank in range(3)] == [0, 1, 0]
     assert devices.own_device(torch.device("cuda:1"), 0).index == 1
+
+
+SCRIPT = """
+import sys
+import torch
+import dse
+from dse.nn import ADC
+
+class MuLaw(torch.nn.Module):
+    def __init__(self, q, mu):
+        super().__init__()
+        self.adc, self.mu = ADC(q), mu
+
+    def forward(self, samples, variance):
+        scale = variance.sqrt()[..., None, None, None]
+        parts = torch.view_as_real(samples) / scale
+        squeezed = torch.view_as_complex(torch.asinh(self.mu * parts) / self.mu)
+        return torch.view_as_complex(torch.sinh(self.mu * torch.view_as_real(self.adc(squeezed, 0.5))) / self.mu * scale)
+
+mine = dse.Receiver("mu-law", knobs={"mu": [0.3, 1.0]}, adc=MuLaw, power={"expander": lambda mu: mu / 100})
+space = {"q": "3..5", "k": "3..4", "antennas": [15, 16]}
+scenario = dse.load_scenario("nlos_qpsk", antennas=16, users=2, precision_db=0.3, trials=14, space=space)
+dse.run_study(scenario, receiver=mine, out=sys.argv[1], compute=dse.Compute(workers=int(sys.argv[2]) or None))
+"""
+
+
+def test_a_study_with_a_knob_ends_the_same_when_killed_and_on_workers_of_a_script_without_a_guard(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+
+    def start(out, workers):
+        return subprocess.Popen([sys.executable, "script.py", out, str(workers)], cwd=tmp_path, stderr=subprocess.PIPE)
+
+    def tables(out, workers):
+        process = start(out, workers)
+        assert (process.communicate()[1].count(b"Traceback"), process.returncode) == (0, 0)
+        return [(tmp_path / out / f"{name}.csv").read_text() for name in ("trials", "front", "grid", "curves")]
+
+    unbroken, killed, journal = tables("unbroken", 0), start("broken", 0), tmp_path / "broken" / "optuna.journal"
+    most = 0.8 * (tmp_path / "unbroken" / "optuna.journal").stat().st_size
+    while killed.poll() is None and not (journal.exists() and journal.stat().st_size > most):
+        time.sleep(0.001)
+    killed.kill()
+    killed.communicate()
+    assert killed.returncode < 0
+    assert tables("broken", 2) == unbroken
+    assert not (tmp_path / "broken" / "earlier-1").exists()

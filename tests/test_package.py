@@ -69,13 +69,26 @@ def test_the_wheel_runs_the_study_beside_another_models_package(small_file, tmp_
     assert "Open TensorBoard" in run(site / "bin" / "dse", "study", "--scenario", "small.toml", "--receiver", "tuned")
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted((ROOT / "examples").glob("*.py"))])
+@pytest.mark.parametrize("name", [path.stem for path in sorted((ROOT / "examples").glob("[a-z]*.py"))])
 def test_example(name, tmp_path, monkeypatch):
     if name == "sionna_link":
         pytest.importorskip("sionna")
     monkeypatch.chdir(tmp_path)
-    values = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    studies = {
+        "mixed_resolution": {"space": {"q": [2, 3], "k": [3], "antennas": [64]}, "trials": 6},
+        "hybrid": {"antennas": 16, "space": {"antennas": [16]}, "trials": 4},
+    }
+    path = ROOT / "examples" / f"{name}.py"
+    values = runpy.run_path(str(path), run_name="example" if name in studies else "__main__")
+    if name in studies:
+        own, papers = values["main"](values["scenario"].replace(precision_db=0.5, **studies[name]))
+        assert len(path.read_text(encoding="utf-8").splitlines()) <= 80
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     checks = {
+        "mixed_resolution": lambda: all(
+            row.loss_db < next(r.loss_db for r in papers.grid if r.design == row.design[:]) + 0.02 for row in own.trials
+        ),
+        "hybrid": lambda: 0 < papers.front[-1].loss_db + 0.1 < own.front[-1].loss_db < 5,
         "chain": lambda: 0.002 < values["ber"] < 0.02,
         "neural_denoiser": lambda: values["learned"][-1].loss_db < values["unrefined"][-1].loss_db - 1,
         "sionna_link": lambda: 0.002 < values["ber"] < 0.03,

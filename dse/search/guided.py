@@ -1,6 +1,7 @@
 """An Optuna sampler that knows each design's power and an estimate of its loss."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from dse.receivers.design import Design
+from dse.search.beliefs import Beliefs
+from dse.search.fitted_surrogate import Coordinates, FittedLosses
 from dse.search.problem import Problem
 from dse.search.surrogate import LossModel
+from dse.search.validation import budget_range_db
 
 BATCH = 10  # trials that are evaluated together, sharing their work
-_USEFUL_DB = (0.04, 3.05)  # other budgets get a small weight
 # Gains this small are hardly worth a trial while larger ones remain.
 _LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
 _MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
+_MOST_CANDIDATES = 4000
 
 
 class GuidedSampler(BaseSampler):
@@ -28,13 +32,15 @@ class GuidedSampler(BaseSampler):
     """
 
     def __init__(self, problem: Problem, distributions: Mapping[str, BaseDistribution]) -> None:
-        self._designs, self._distributions = problem.designs, dict(distributions)
+        self._problem, self._designs, self._distributions = problem, problem.designs, dict(distributions)
         self._index = {design: i for i, design in enumerate(problem.designs)}
         self._log_power = np.log(problem.power_w)
-        self._model, self._observed = LossModel(problem.designs, problem.estimate(problem.designs)), 0
-        origin = min(0.0, self._model.mean.min()) - 0.5
-        self._budgets = origin + np.geomspace(0.3, 10 - origin, 400)
-        self._weights = np.where((self._budgets >= _USEFUL_DB[0]) & (self._budgets <= _USEFUL_DB[1]), 1.0, 0.002)
+        self._estimates_db = problem.estimate(problem.designs)
+        self._learned_from = -1  # trials
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self._designs, self._problem.axes)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         return self._distributions
@@ -48,36 +54,58 @@ class GuidedSampler(BaseSampler):
             if earlier.number != trial.number
         ]
         measured = len(tried) // BATCH * BATCH
-        for index, earlier in tried[self._observed : measured]:
-            loss_db = earlier.values[1]  # the limit, if the design is unreachable
-            self._model.observe(index, np.inf if any(earlier.constraints.values()) else loss_db, loss_db)
-        self._observed = measured
-        model = self._model.branch()
-        for index, _ in tried[measured:]:
-            model.observe(index, model.mean[index])
-        return self._designs[self._best(model, [index for index, _ in tried])]._asdict()
+        if measured != self._learned_from:
+            self._learn({index: _loss_db(earlier) for index, earlier in tried[:measured]})
+            self._learned_from = measured
+        for index, _ in tried[measured + self._assumed :]:
+            self._beliefs.condition(index, self._beliefs.mean[index])
+            self._assumed += 1
+        return self._designs[self._best(self._beliefs, [index for index, _ in tried])]._asdict()
 
-    def _best(self, model: LossModel, tried: list[int]) -> int:
-        def cheapest(budgets: Any) -> Any:
-            powers = np.where(model.mean[tried, None] <= budgets, self._log_power[tried, None], np.inf)
-            return powers.min(0, initial=self._log_power.max() + 0.7)
+    def _learn(self, losses_db: Mapping[int, float]) -> None:
+        limit_db, self._assumed = self._problem.scenario.unreachable_db, 0
+        self._beliefs: Beliefs
+        if self._problem.estimate_fits:
+            self._beliefs = model = LossModel(self._designs, self._estimates_db)
+            for index, loss_db in losses_db.items():
+                model.observe(index, loss_db, limit_db)
+            least_db = model.mean.min()
+        else:
+            self._beliefs = fitted = FittedLosses(self._coordinates, self._estimates_db, losses_db, limit_db)
+            least_db = fitted.least_db
+        # Budgets lie closest together at small losses, and those that validation looks at count most.
+        origin, (low, high) = least_db - 0.5, budget_range_db(least_db)
+        self._budgets = origin + np.geomspace(0.3, max(limit_db, high + 1) - origin, 400)
+        self._weights = np.where((self._budgets >= low - 0.01) & (self._budgets <= high + 0.05), 1.0, 0.002)
+
+    def _best(self, beliefs: Beliefs, tried: list[int]) -> int:
+        order = np.argsort(beliefs.mean[tried], kind="stable")
+        powers = np.minimum.accumulate([self._log_power.max() + 0.7, *self._log_power[tried][order]])
+
+        def cheapest(scaled_budgets: Any) -> Any:
+            return powers[np.searchsorted(beliefs.mean[tried][order], scaled_budgets, "right")]
 
         untried = np.setdiff1d(np.arange(len(self._designs)), tried)
         # Designs that are dominated even at their luckiest need no closer look.
-        luckiest = model.mean[untried] - 8 * np.sqrt(np.maximum(model.variance[untried], 0))
+        luckiest = beliefs.mean[untried] - 8 * np.sqrt(np.maximum(beliefs.variance[untried], 0))
         lead = cheapest(luckiest) - self._log_power[untried]
         if lead.max() <= 0:
             return int(untried[lead.argmax()])
         hopeful = untried[lead > 0]
+        if len(hopeful) > _MOST_CANDIDATES:
+            likely = beliefs.mean[hopeful] - 2 * np.sqrt(np.maximum(beliefs.variance[hopeful], 0))
+            hopeful = hopeful[np.argsort(self._log_power[hopeful] - cheapest(likely), kind="stable")[:_MOST_CANDIDATES]]
         log_power = self._log_power[hopeful, None]
-        saving = np.maximum(cheapest(self._budgets) - log_power, 0)
-        major = np.maximum(cheapest(self._budgets + _MINOR_LOSS_DB) - log_power - _MINOR_POWER, 0)
-        gain = (
-            0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
-        ) * model.chance_within(self._budgets, hopeful)
-        return int(hopeful[(gain @ self._weights).argmax()])
+        saving = np.maximum(cheapest(beliefs.scaled(self._budgets)) - log_power, 0)
+        major = np.maximum(cheapest(beliefs.scaled(self._budgets + _MINOR_LOSS_DB)) - log_power - _MINOR_POWER, 0)
+        gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
+        return int(hopeful[((gain * beliefs.chance_within(self._budgets, hopeful)) @ self._weights).argmax()])
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         raise ValueError(f"'{param_name}' is no part of a design")
+
+
+def _loss_db(trial: FrozenTrial) -> float:
+    return np.inf if any(trial.constraints.values()) else trial.values[1]

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within, hypervolume, pareto_front
 
-BUDGET_RANGE_DB = (0.05, 3.0)
 LOSS_SLACK_DB = 0.02
 POWER_SLACK = 0.02
 
 
 @dataclass(frozen=True)
 class Validation:
-    """Extra power is a fraction of the grid's best, at the worst budget from 0.05 to 3 dB.
+    """Extra power is a fraction of the grid's best, at the worst budget in `budget_range_db`.
 
     It is infinite where the search has no design for a budget that the grid meets. The search `fell_short`
     if it needs over 2% more power even when its designs may exceed each budget by 0.02 dB.
@@ -34,8 +33,17 @@ class Validation:
     shared_seconds: float  # for the ideal receiver and the controls, which both use
 
 
+def budget_range_db(least_loss_db: float) -> tuple[float, float]:
+    """Return the budgets that matter: 0.05 to 3 dB, and further for a receiver far better or worse than the paper's."""
+    return min(0.05, least_loss_db + 0.15), max(3.0, least_loss_db + 2.5)
+
+
+def _budgets_for(rows: Sequence[Result]) -> tuple[float, float]:
+    return budget_range_db(min((row.loss_db for row in rows if math.isfinite(row.loss_db)), default=0.0))
+
+
 def worst_extra_power(trials: Sequence[Result], grid: Sequence[Result], slack_db: float = 0.0) -> float:
-    low, high = BUDGET_RANGE_DB
+    low, high = _budgets_for(grid)
     best, found, worst = pareto_front(grid), pareto_front(trials), 0.0
     # The grid's best power changes only at its front's losses, so the worst case is at one of those.
     for budget in [low, *(row.loss_db for row in best if low < row.loss_db <= high)]:
@@ -45,21 +53,21 @@ def worst_extra_power(trials: Sequence[Result], grid: Sequence[Result], slack_db
     return worst
 
 
-def hypervolume_history(trials: Sequence[Result], max_power_w: float) -> list[float]:
-    """Return the hypervolume after each trial, up to twice the space's largest power and 3 dB."""
+def hypervolume_history(trials: Sequence[Result], max_power_w: float, max_loss_db: float = 3.0) -> list[float]:
+    """Return the hypervolume after each trial, up to twice the space's largest power and a largest loss."""
     front: list[Result] = []
     history = []
     for row in trials:
         front = pareto_front([*front, row])
-        history.append(hypervolume(front, 2 * max_power_w, BUDGET_RANGE_DB[1]))
+        history.append(hypervolume(front, 2 * max_power_w, max_loss_db))
     return history
 
 
 def hypervolume_ratios(trials: Sequence[Result], grid: Sequence[Result]) -> list[float]:
     """Return the share of the grid's hypervolume after each trial."""
-    max_power_w = max(row.power_w for row in grid)
-    whole = hypervolume(grid, 2 * max_power_w, BUDGET_RANGE_DB[1])
-    return [volume / whole if whole else 1.0 for volume in hypervolume_history(trials, max_power_w)]
+    max_power_w, max_loss_db = max(row.power_w for row in grid), _budgets_for(grid)[1]
+    whole = hypervolume(grid, 2 * max_power_w, max_loss_db)
+    return [volume / whole if whole else 1.0 for volume in hypervolume_history(trials, max_power_w, max_loss_db)]
 
 
 def validate(

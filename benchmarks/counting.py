@@ -1,0 +1,84 @@
+"""Counts what a GPU would do, on meta tensors: none of it depends on timing."""
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from dse import Design
+from dse.measurement.experiment import Experiment
+from dse.nn.uplink import noise_variance_at
+from dse.simulation.backend import Case, Link
+from dse.simulation.metrics import metric_of
+from dse.simulation.torch_backend import TorchBackend
+
+_META = torch.device("meta")
+_NO_KERNEL = ("empty", "_unsafe_view", "lift_fresh")
+_GATHERS = ("index", "gather")  # they read only what they write
+_LARGEST_LU_WITHOUT_WAIT = 16  # above it, PyTorch's batched LU goes to MAGMA, which synchronizes
+
+
+def _bytes(tensor: torch.Tensor) -> int:
+    """A broadcast value is read once."""
+    return min(tensor.nbytes, tensor.untyped_storage().nbytes())
+
+
+class Counts(TorchDispatchMode):
+    """Kernel launches, bytes read and written, matrices solved, waits of the host, and the most bytes alive."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches = self.bytes = self.solves = self.waits = self.operations = self.peak_bytes = 0
+        self._alive: dict[int, int] = {}
+
+    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        result, name = function(*arguments, **(options or {})), function.overloadpacket.__name__
+        read, written = (
+            [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor) and leaf.is_meta]
+            for tree in (arguments, result)
+        )
+        for storage in (tensor.untyped_storage() for tensor in written):
+            if storage._cdata not in self._alive:
+                self._alive[storage._cdata] = storage.nbytes()
+                weakref.finalize(storage, self._alive.pop, storage._cdata)
+        self.peak_bytes = max(self.peak_bytes, sum(self._alive.values()))
+        if written and not function.is_view and not name.startswith(_NO_KERNEL):
+            self.launches += 1
+            self.bytes += sum(map(_bytes, written + (written + read[1:] if name.startswith(_GATHERS) else read)))
+        if name == "linalg_inv_ex":
+            self.solves += read[0].shape[:-2].numel()
+            self.waits += read[0].shape[-1] > _LARGEST_LU_WITHOUT_WAIT
+        if name in ("bmm", "mm"):
+            self.operations += 8 * written[0].numel() * read[0].shape[-1]
+        return result
+
+
+def count_on_meta(
+    experiment: Experiment, users: int, probes: Sequence[tuple[Design, int]], blocks: int
+) -> tuple[Counts, TorchBackend]:
+    """Run the Torch backend on one batch. Reading any value would fail, since meta tensors have none."""
+    scenario, assembly, metric = experiment.scenario, experiment.assembly, metric_of(experiment.scenario)
+    cases = [
+        Case(assembly.chain(design, users), float(noise_variance_at(node * scenario.snr_step_db, users)))
+        for design, node in probes
+    ]
+    metric.qam.to(_META)
+    link = Link(scenario.antennas, users, scenario.pilots == "quantized", metric, assembly.modules, _META)
+    batch = experiment.evaluator(users).tallies.simulator.blocks.batch(range(blocks))
+    backend = TorchBackend(cases, link)
+    with torch.no_grad(), Counts() as counts:
+        sums = backend.sums(batch)
+    assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
+    counts.waits += 1  # for the sums
+    return counts, backend
+
+
+def first_stage(experiment: Experiment, users: int) -> list[tuple[Design, int]]:
+    """Return each design at the two nodes around its analytic threshold, as the grid's first stage has them."""
+    evaluator, designs = experiment.evaluator(users), experiment.designs()
+    limit_db = experiment.scenario.unreachable_db
+    lower = [evaluator.lattice.node_below(evaluator.ideal.snr_db + min(g, limit_db)) for g in evaluator.guess(designs)]
+    return [(design, node + side) for design, node in zip(designs, lower, strict=True) for side in (0, 1)]

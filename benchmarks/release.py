@@ -1,0 +1,49 @@
+"""Runs code of the first release, from this repository's history, beside today's."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+FIRST_RELEASE = "d0200c6"
+TODAY = Path(__file__).parents[1]
+
+
+class Usage(NamedTuple):
+    cpu_s: float
+    wall_s: float
+    megabytes: float
+    output: str
+
+
+@contextmanager
+def first_release() -> Iterator[Path]:
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=TODAY, check=True, capture_output=True).stdout
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def run_python(tree: Path, words: Sequence[str], threads: int | None = None) -> Usage:
+    """Run Python on the package in `tree`, in a new empty folder."""
+    environment = os.environ | {"PYTHONPATH": str(tree)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
+        began = time.perf_counter()
+        process = subprocess.Popen([sys.executable, *words], cwd=folder, env=environment, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        log.seek(0)
+        if process.returncode:
+            raise SystemExit(f"{' '.join(words)} failed:\n{log.read()}")
+        return Usage(usage.ru_utime + usage.ru_stime, time.perf_counter() - began, usage.ru_maxrss / 1024, log.read())
+
+
+def compile_kernels(tree: Path) -> None:
+    run_python(tree, ["-m", "dse.evaluate", "--users", "2", "--precision-db", "1", "--design", "3,3,250"])
