@@ -1,8 +1,11 @@
 """The study and the grid: all loads of a scenario, from the settings to a folder of results."""
 
+import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,7 +14,7 @@ from optuna.storages import BaseStorage
 from dse.campaign.description import describe
 from dse.campaign.folder import RunFolder, open_run, run_path
 from dse.campaign.manifest import MANIFEST, Kind, Manifest, short_hash
-from dse.campaign.outputs import write_outputs
+from dse.campaign.outputs import Outputs
 from dse.campaign.progress import Bar, load_weights, progress_bar
 from dse.campaign.runs import Run, stored_run, write_tables
 from dse.compute.settings import Compute
@@ -24,6 +27,7 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
 from dse.report.tables import CLOSING_BUDGETS_DB
+from dse.report.wording import tensorboard_command
 from dse.scenario import Scenario, load_scenario
 from dse.search.optuna_search import Search
 from dse.search.pareto import at_load, cheapest_within
@@ -31,6 +35,7 @@ from dse.search.problem import Problem
 from dse.search.storage import open_database, open_journal, optuna_session
 from dse.search.validation import Validation, validate
 
+_log = logging.getLogger(__name__)
 _Row = TypeVar("_Row", Result, Validation, CurvePoint)
 _SEARCH_SHARE = 0.4  # of a load's time, where the grid follows
 
@@ -98,17 +103,27 @@ def explore(
         write_tables(run)
         manifest.storage = storage_url and without_passwords(storage_url)
         manifest.write(path)
+        outputs = Outputs(run, manifest, partial(_max_power_w, experiment))
+        if not manifest.complete:
+            _log.info("Watch the Fronts tab fill with: %s", tensorboard_command(path))
         if not folder.has_old_samples:
             storage = (storage or open_journal(path / "optuna.journal")) if command == "study" else None
             weights = load_weights(kept.users)
             with progress_bar(kept.name, progress) as bar:
                 for users in sorted(weights, key=weights.__getitem__):  # the quick ones first
-                    run = _Load(experiment, folder, users, bar, weights[users]).explored(run, storage, with_grid)
+                    load = _Load(experiment, folder, outputs, users, bar, weights[users])
+                    run = load.explored(run, storage, with_grid)
                     write_tables(run)
-        write_outputs(run)
+                    outputs.show_loads(run)
+        outputs.finish()
         folder.finish()
     warn_if_imprecise(run.rows, kept)
     return run
+
+
+def _max_power_w(experiment: Experiment, users: int) -> float:
+    watts = (experiment.assembly.price(design, users).total_w for design in experiment.designs())
+    return max(filter(math.isfinite, watts), default=math.inf)
 
 
 def _check_loads(experiment: Experiment, wanted: Manifest, path: Path) -> None:
@@ -145,6 +160,7 @@ class _Load:
 
     experiment: Experiment
     folder: RunFolder
+    outputs: Outputs
     users: int
     bar: Bar
     weight: float
@@ -190,9 +206,16 @@ class _Load:
         # Trials hold objective values, so another precision or power model needs another Optuna study.
         name = f"{scenario.name}-U{self.users}-{short_hash([scenario.precision_db, manifest.pricing, manifest.run_id])}"
         carried = [row.design for row in earlier] if manifest.repriced else []
+        advance = self._progress(0.9 * share)
+
+        def report(trials: list[Result], added: float) -> None:
+            advance(added)
+            self.outputs.show_trials(trials)
+
         with self._stage(evaluator, "search", f"search with up to {scenario.trials} designs"):
-            advance = self._progress(0.9 * share)
-            return Search(Problem.of(evaluator), storage, name).run(carried, lambda _, added: advance(added))
+            trials = Search(Problem.of(evaluator), storage, name).run(carried, report)
+        self.outputs.show_trials(trials, last=True)
+        return trials
 
     def _curves(self, evaluator: Evaluator, run: Run) -> list[CurvePoint]:
         if evaluator.scenario.evaluator == "analytic":

@@ -1,49 +1,123 @@
-"""The figures and TensorBoard events of a study or a grid."""
+"""What a study or a grid shows while it runs and when it ends: events, `report.html` and figures."""
 
 import math
-from collections import defaultdict
+import time
+from collections.abc import Callable, Sequence
+from functools import cache
 
+from matplotlib.figure import Figure
+
+from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run
-from dse.report.events import replace_events
-from dse.report.figures import ber_figure, front_figure, save_figure
+from dse.campaign.views import design_sets, header_part, part_name, run_title
+from dse.receivers.results import Result
+from dse.report.events import Events
+from dse.report.figures import curves_figure, save_figure
+from dse.report.front_figure import front_figure
 from dse.report.tables import closing_table, validation_table
-from dse.search.pareto import at_load, pareto_front
+from dse.report.view import HEADER, View
+from dse.report.view.designs import designs_part
+from dse.report.view.page import write_page
+from dse.report.wording import loss_name
+from dse.search.pareto import at_load
 from dse.search.validation import hypervolume_history, hypervolume_ratios
 
+_FRONTS_IMAGE = "fronts/all loads"  # TensorBoard sorts by tag, and so opens on this
+_TIME_SHARE = 0.02  # for each kind of output that a later one replaces
 
-def write_outputs(run: Run) -> None:
-    folder, scenario, trials, grid, validations = run.path, run.scenario, run.trials, run.grid, run.validation
-    ber: dict[int, dict[str, tuple[list[float], list[float]]]] = defaultdict(dict)
-    for point in run.curves:
-        snrs, values = ber[point.users].setdefault(point.design, ([], []))
-        snrs.append(point.snr_db)
-        values.append(point.value)
-    title = scenario.summary
-    figure = front_figure(title, grid or trials, trials if grid else ())
-    save_figure(figure, folder / "front")
 
-    label = " (analytic estimate)" if scenario.evaluator == "analytic" else ""
-    with replace_events(folder) as events:
-        events.figures({"fronts/all loads": figure})
-        events.figures(
-            {f"link BER/U{u:02}": ber_figure(f"{title}, U = {u}", c, scenario.target_ber) for u, c in ber.items() if c}
-        )
-        events.table("cheapest designs", closing_table(grid or trials, scenario.users))
-        if validations:
-            events.table("validation", validation_table(validations))
-        events.designs(grid or trials)
-        for users in scenario.users:
-            curves = {
-                f"fronts{label}/{name}: log10 of watts against loss in 0.001 dB": [
-                    (1000 * row.loss_db, math.log10(row.power_w)) for row in pareto_front(at_load(rows, users))[::-1]
-                ]
-                for name, rows in (("grid", grid), ("search", trials))
-            }
-            if own := at_load(trials, users):
-                max_power_w = max(row.power_w for row in at_load(run.rows, users))
-                curves["hypervolume/against evaluations"] = list(enumerate(hypervolume_history(own, max_power_w), 1))
-                if grid:
-                    curves["hypervolume/share of the grid's"] = list(
-                        enumerate(hypervolume_ratios(own, at_load(grid, users)), 1)
-                    )
-            events.curves(users, curves)
+class _Paced:
+    """Skips a repeated task so that it takes only a small share of the time."""
+
+    def __init__(self) -> None:
+        self._due = -math.inf
+
+    def maybe(self, task: Callable[[], None]) -> None:
+        if (began := time.monotonic()) >= self._due:
+            task()
+            self._due = began + (time.monotonic() - began) / _TIME_SHARE
+
+
+class Outputs:
+    """Starts by showing what the run has already.
+
+    Args:
+        max_power_w: Gives the most power of any design at a load, which bounds the hypervolume.
+    """
+
+    def __init__(self, run: Run, manifest: Manifest, max_power_w: Callable[[int], float]) -> None:
+        self._run, self._manifest, self._max_power_w = run, manifest, cache(max_power_w)
+        self._events = Events(run.path)
+        self._sets: dict[str, list[Result]] = {}
+        self._view: View = {}
+        self._trials_pace, self._image_pace = _Paced(), _Paced()
+        self.show_loads(run)
+
+    def show_trials(self, trials: Sequence[Result], *, last: bool = False) -> None:
+        """Show the trials of a search that is under way."""
+
+        def show() -> None:
+            users = trials[0].users
+            self._show(self._sets | {part_name(users, "search"): list(trials)}, searching=users)
+
+        if trials and trials != self._sets.get(part_name(trials[0].users, "search")):
+            if last:
+                show()
+            else:
+                self._trials_pace.maybe(show)
+
+    def show_loads(self, run: Run) -> None:
+        """Show the run's finished loads."""
+        self._run = run
+        if self._show(design_sets(run)) and run.rows:
+            write_page(run.path / "report.html", [self._view])
+            if run.missing_loads or not self._manifest.complete:
+                self._image_pace.maybe(lambda: self._events.figures({_FRONTS_IMAGE: self._fronts()}))
+
+    def finish(self) -> None:
+        run, self._manifest = self._run, self._manifest.model_copy(update={"complete": True})
+        self._show(self._sets)
+        write_page(run.path / "report.html", [self._view])
+        fronts = self._fronts()
+        save_figure(fronts, run.path / "front")
+        self._events.figures({_FRONTS_IMAGE: fronts})
+        if run.curves:
+            metric = "BER" if run.scenario.target_rate is None else "rate"
+            target = run.scenario.target_rate or run.scenario.target_ber
+            self._events.figures({f"link {metric}/all loads": curves_figure(run_title(run), run.curves, target)})
+        cheapest = closing_table(run.rows, run.scenario.users)
+        self._events.table("cheapest designs", f"{run_title(run)}. {loss_name(run.scenario)}.\n{cheapest}")
+        if run.validation:
+            self._events.table("validation", validation_table(run.validation))
+
+    def _fronts(self) -> Figure:
+        run = self._run
+        title = run_title(run) + " (not finished)" * bool(run.missing_loads)
+        return front_figure(title, run.grid or run.trials, run.trials if run.grid else ())
+
+    def _show(self, sets: dict[str, list[Result]], searching: int | None = None) -> bool:
+        """Log what differs from what was logged before, and tell whether anything does."""
+        run = self._run
+        changed = {part: rows for part, rows in sets.items() if rows != self._sets.get(part)}
+        parts = {part: designs_part(rows, run.scenario) for part, rows in changed.items()}
+        header = header_part(run, self._manifest, run.path.resolve().name, sets, searching)
+        if header != self._view.get(HEADER):
+            parts[HEADER] = header  # last, so that the tab finds the parts that it names
+        self._events.view_parts(parts)
+        self._sets, self._view = sets, self._view | parts
+        for users in {rows[0].users for rows in changed.values()}:
+            if trials := sets.get(part_name(users, "search")):
+                self._log_search(trials, [] if users == searching else at_load(run.grid, users))
+        return bool(parts)
+
+    def _log_search(self, trials: Sequence[Result], grid: Sequence[Result]) -> None:
+        users, scenario = trials[0].users, self._run.scenario
+        loss = loss_name(scenario) + ", analytic estimate" * (scenario.evaluator == "analytic")
+        values = {
+            "hypervolume/against evaluations": hypervolume_history(trials, self._max_power_w(users)),
+            "hypervolume/share of the grid's": hypervolume_ratios(trials, grid) if grid else [],
+            "trials/power (W)": [row.power_w for row in trials],
+            f"trials/{loss} (dB)": [row.loss_db for row in trials],
+        }
+        curves = {tag: [point for point in enumerate(own, 1) if math.isfinite(point[1])] for tag, own in values.items()}
+        self._events.curves(users, curves)

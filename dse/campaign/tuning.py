@@ -9,16 +9,20 @@ import torch
 
 from dse.campaign.description import describe
 from dse.campaign.folder import open_run, run_path
+from dse.campaign.manifest import Manifest
 from dse.campaign.progress import progress_bar
+from dse.campaign.runs import load_run
+from dse.campaign.views import run_view
 from dse.compute.settings import Compute
 from dse.errors import InputError
 from dse.measurement.experiment import Experiment, warn_if_imprecise
 from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.results import Result, as_record
-from dse.report.events import replace_events
+from dse.report.events import Events
 from dse.report.figures import path_figure, save_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
+from dse.report.view.page import write_page
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.tuning import TuningFile
 from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, descend
@@ -99,14 +103,17 @@ def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title
         title, backdrop, [(step.loss_db, step.power_w) for step in steps], result.trials, result.best, max_loss_db
     )
     save_figure(figure, result.path / "path")
-    with replace_events(result.path) as events:
-        events.figures({"fronts/path of the descent": figure})
-        names = (*Design._fields, "power_w", "smooth_loss_db")
-        curves = {
-            f"descent/{name}": [(record["step"], record[name]) for record in records if math.isfinite(record[name])]
-            for name in names
-        }
-        events.curves(result.trials[0].users, curves)
+    events = Events(result.path)
+    events.figures({"fronts/path of the descent": figure})
+    curves = {
+        f"steps of the descent/{name}": [(r["step"], r[name]) for r in records if math.isfinite(r[name])]
+        for name in (*Design._fields, "power_w", "smooth_loss_db")
+    }
+    events.curves(result.trials[0].users, curves)
+    manifest = Manifest.read(result.path).model_copy(update={"complete": True})
+    view = run_view(load_run(result.path), manifest, result.path.resolve().name)
+    events.view_parts(view)
+    write_page(result.path / "report.html", [view], max_loss_db)
 
 
 def train_receiver(scenario: Scenario, steps: int, compute: Compute | None = None, progress: bool = True) -> TuningFile:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from dse.cli import options
 from dse.cli.running import Parser, print_where, run_command
+from dse.report.wording import loss_name
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,5 +29,6 @@ def _grid(arguments: Namespace) -> None:
 
     receiver = options.receiver_from(arguments)
     run = run_grid(scenario, receiver=receiver, out=arguments.out, compute=options.compute_from(arguments))
-    print(f"\nThe cheapest designs in the grid\n{closing_table(run.grid, run.scenario.users)}")
+    print(f"\nThe cheapest designs in the grid, by {loss_name(run.scenario)}")
+    print(closing_table(run.grid, run.scenario.users))
     print_where(run.path)

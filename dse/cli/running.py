@@ -4,7 +4,6 @@ import argparse
 import io
 import logging
 import os
-import shlex
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import NoReturn
 from dse._version import __version__
 from dse.errors import InputError
 from dse.redaction import without_passwords
+from dse.report.wording import tensorboard_command
 
 
 class Parser(argparse.ArgumentParser):
@@ -57,11 +57,9 @@ def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[ar
 
 
 def print_where(folder: Path) -> None:
-    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".json", ".png", ".pdf"))
-    beside_python = Path(sys.executable).with_name("tensorboard")  # found even where the environment is not active
-    program = shlex.quote(str(beside_python)) if beside_python.exists() else "tensorboard"
+    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".json", ".html", ".png", ".pdf"))
     print(f"\nResults are in {folder}: {', '.join(files)}")
-    print(f"Open TensorBoard with: {program} --logdir {shlex.quote(str(folder / 'tensorboard'))}")
+    print(f"Open TensorBoard with: {tensorboard_command(folder)}")
 
 
 def output_file(path: Path) -> Path:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from dse.cli import options
 from dse.cli.running import Parser, print_where, run_command
+from dse.report.wording import loss_name
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,5 +37,6 @@ def _study(arguments: Namespace) -> None:
     if run.validation:
         print(f"\nThe search against the grid\n{validation_table(run.validation)}")
     source = "in the grid" if run.grid else "that the search found (not validated)"
-    print(f"\nThe cheapest designs {source}\n{closing_table(run.grid or run.trials, run.scenario.users)}")
+    print(f"\nThe cheapest designs {source}, by {loss_name(run.scenario)}")
+    print(closing_table(run.rows, run.scenario.users))
     print_where(run.path)

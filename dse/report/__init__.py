@@ -1,1 +1,1 @@
-"""Tables, figures and TensorBoard events."""
+"""Tables, figures, TensorBoard events and the interactive view."""

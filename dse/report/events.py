@@ -1,90 +1,109 @@
-"""TensorBoard events. They are rewritten whole, so a resumed run shows each curve once."""
+"""A run's TensorBoard events, written so that a TensorBoard that is already running follows them."""
 
-import math
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import gzip
+import io
+import json
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from tensorboard.plugins.hparams import summary_v2 as hparams
-from torch.utils.tensorboard import SummaryWriter
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_BLOB_SEQUENCE, DATA_CLASS_TENSOR
+from tensorboard.compat.proto.types_pb2 import DT_STRING
+from tensorboard.summary.writer.record_writer import RecordWriter
 
-from dse.receivers.design import Design
-from dse.receivers.results import Result
-from dse.search.pareto import at_load, pareto_front
+from dse.report.old_events import remove_old_events
+from dse.report.view import PLUGIN_NAME
 
-# HParams needs one TensorBoard run for each point, and more would bury the run list.
-_HPARAMS_POINTS = 32
-_METRICS = {"design/power_w": "power (W)", "design/loss_db": "loss (dB)"}
+Curve = Sequence[tuple[int, float]]  # steps and values
+_OVERVIEW = "overview"
+_FILE_NAME = "events.out.tfevents.{}.dse"  # the ending tells our files from the user's
+_IMAGE_DPI = 110
+_EMPTY_FILES_STAY_S = 3600
 
 
 class Events:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    """What is written through one of these replaces what earlier ones wrote. Other files stay."""
 
-    def writer(self, run: str) -> SummaryWriter:
-        return SummaryWriter(str(self._folder / run))
+    def __init__(self, run: Path) -> None:
+        self._folder = run / "tensorboard"
+        self._files: dict[str, Path] = {}
+        self._curves: dict[str, dict[str, Curve]] = {}
+        self._image_steps: Counter[str] = Counter()
+        remove_old_events(self._folder)
+        for folder in (self._folder / _OVERVIEW, *self._folder.glob("load_U[0-9][0-9]*")):
+            _retire_files(folder)
 
-    def figures(self, figures: Mapping[str, Figure], run: str = "overview") -> None:
-        with self.writer(run) as writer:
-            for tag, figure in figures.items():
-                figure.set_dpi(130)
-                canvas = FigureCanvasAgg(figure)
-                canvas.draw()
-                writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], 0, dataformats="HWC")
+    def figures(self, figures: Mapping[str, Figure]) -> None:
+        for tag, figure in figures.items():
+            png = io.BytesIO()
+            figure.savefig(png, format="png", dpi=_IMAGE_DPI)
+            width, height = (int(inches * _IMAGE_DPI) for inches in figure.get_size_inches())
+            image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
+            self._append(_OVERVIEW, [_event(self._image_steps[tag], tag=tag, image=image)])
+            self._image_steps[tag] += 1
 
     def table(self, tag: str, text: str) -> None:
-        with self.writer("overview") as writer:
-            # Indented, it is a code block, in which Markdown and HTML stay text.
-            writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), 0)
+        # Indented, it is a code block, in which Markdown and HTML stay text.
+        block = "\n".join(f"    {line}" for line in text.splitlines()).encode(errors="replace")
+        self._append(_OVERVIEW, [_bytes_event(0, tag, block, "text", DATA_CLASS_TENSOR)])
 
-    def curves(self, users: int, curves: Mapping[str, Sequence[tuple[float, float]]]) -> None:
-        """Write (step, value) pairs to the load's run. TensorBoard's steps are whole numbers."""
-        with self.writer(f"load_U{users:02}") as writer:
-            for tag, points in curves.items():
-                for step, value in points:
-                    writer.add_scalar(tag, value, round(step))
+    def view_parts(self, parts: Mapping[str, Any], view: str = "") -> None:
+        """Give the Fronts tab new parts of a view. `view` names it, in a folder that has several."""
+        for name, part in parts.items():
+            blob = gzip.compress(json.dumps(part, separators=(",", ":"), allow_nan=False).encode(), compresslevel=4)
+            step = time.time_ns() // 1000  # the tab shows the highest, whichever process wrote it
+            self._append(_OVERVIEW, [_bytes_event(step, f"{view}:{name}", blob, PLUGIN_NAME, DATA_CLASS_BLOB_SEQUENCE)])
 
-    def designs(self, rows: Sequence[Result]) -> None:
-        """Give the HParams dashboard designs from along each load's front."""
-        front = pareto_front(rows)
-        loads = sorted({row.users for row in front})
-        with self.writer("overview") as writer:
-            parameters = [
-                hparams.HParam(
-                    name, hparams.RealInterval(0.0, float(max((getattr(row, name) for row in front), default=1)))
-                )
-                for name in ("users", *Design._fields)
-            ]
-            metrics = [hparams.Metric(tag, display_name=name) for tag, name in _METRICS.items()]
-            assert writer.file_writer
-            writer.file_writer.add_summary(hparams.hparams_config_pb(parameters, metrics))
-        for users in loads:
-            own = at_load(front, users)
-            targets = np.linspace(
-                math.log(own[0].power_w), math.log(own[-1].power_w), max(2, _HPARAMS_POINTS // len(loads))
-            )
-            for index in {int(np.abs(np.log([row.power_w for row in own]) - target).argmin()) for target in targets}:
-                row = own[index]
-                name = f"U{users:02}_q{row.q}_k{row.k}_B{row.antennas}"
-                with self.writer(f"points/{name}") as writer:
-                    assert writer.file_writer
-                    writer.file_writer.add_summary(
-                        hparams.hparams_pb({"users": users, **row.design._asdict()}, trial_id=name)
-                    )
-                    for tag, value in zip(_METRICS, (row.power_w, row.loss_db), strict=True):
-                        writer.add_scalar(tag, value, 0)
+    def curves(self, users: int, curves: Mapping[str, Curve]) -> None:
+        """Make these the load's curves. Only new points are written, unless earlier ones have changed."""
+        run = f"load_U{users:02}"
+        known = self._curves.get(run, {})
+        if any(curves.get(tag, [])[: len(points)] != points for tag, points in known.items() if points):
+            known = {}
+            del self._files[run]
+        events = [
+            _event(step, tag=tag, simple_value=value)
+            for tag, points in curves.items()
+            for step, value in points[len(known.get(tag, ())) :]
+        ]
+        self._append(run, events)
+        self._curves[run] = dict(curves)
+
+    def _append(self, run: str, events: Iterable[Any]) -> None:
+        if run not in self._files or not self._files[run].exists():
+            (self._folder / run).mkdir(parents=True, exist_ok=True)
+            _retire_files(self._folder / run)
+            now = time.time()
+            self._files[run] = self._folder / run / _FILE_NAME.format(f"{now:.6f}")
+            # A start makes TensorBoard forget the run's earlier points, unless it is the first start that it meets.
+            start = Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))
+            events = [Event(wall_time=now, file_version="brain.Event:2"), start, start, *events]
+        with self._files[run].open("ab") as file:
+            for event in events:
+                RecordWriter(file).write(event.SerializeToString())
 
 
-@contextmanager
-def replace_events(run: Path) -> Iterator[Events]:
-    """Collect events aside, then put them in place of the run's `tensorboard` folder."""
-    final, draft = run / "tensorboard", run / ".tensorboard.part"
-    shutil.rmtree(draft, ignore_errors=True)
-    draft.mkdir()
-    yield Events(draft)
-    shutil.rmtree(final, ignore_errors=True)
-    draft.rename(final)
+def _retire_files(folder: Path) -> None:
+    """Empty our files, and delete them only much later: TensorBoard's Python loader stalls if its file vanishes."""
+    for path in folder.glob(_FILE_NAME.format("*")):
+        status = path.stat()
+        if status.st_size:
+            path.write_bytes(b"")
+        elif time.time() - status.st_mtime > _EMPTY_FILES_STAY_S:
+            with suppress(OSError):  # Windows keeps a file that is open
+                path.unlink()
+
+
+def _event(step: int, **value: Any) -> Any:
+    return Event(wall_time=time.time(), step=step, summary={"value": [value]})
+
+
+def _bytes_event(step: int, tag: str, content: bytes, plugin: str, data_class: int) -> Any:
+    tensor = {"dtype": DT_STRING, "tensor_shape": {"dim": [{"size": 1}]}, "string_val": [content]}
+    metadata = {"plugin_data": {"plugin_name": plugin}, "data_class": data_class}
+    return _event(step, tag=tag, tensor=tensor, metadata=metadata)

@@ -1,160 +1,73 @@
-"""Figures of fronts and BER curves. Colours are Okabe and Ito's, and each curve has its own marker too."""
+"""Figures of link curves, of a descent and of power against load, and how figures are saved."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
-from itertools import groupby
+from itertools import cycle
 from pathlib import Path
-from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullLocator
 
-from dse.receivers.results import Result
+from dse.receivers.results import CurvePoint, Result
 from dse.report.files import write_atomically
-from dse.search.pareto import at_load, pareto_front
+from dse.report.front_figure import coordinates, front_figure
+from dse.report.style import COLOURS, MARKERS, log_power_axis, loss_label, new_figure, style_axes, wrapped
+from dse.search.pareto import pareto_front
 
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
-_SHOWN_LOSS_DB = 3.0
+__all__ = [
+    "COLOURS",
+    "curves_figure",
+    "front_figure",
+    "load_figure",
+    "path_figure",
+    "save_figure",
+    "style_axes",
+    "write_figure",
+]
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
-    """Write `stem`.png and `stem`.pdf, the PDF with the TrueType fonts that publishers ask for."""
-    for kind in ("png", "pdf"):
-        buffer = io.BytesIO()
-        with matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(buffer, format=kind, dpi=200)
-        write_atomically(stem.with_name(f"{stem.name}.{kind}"), buffer.getvalue())
+    for suffix in (".png", ".pdf"):
+        write_figure(figure, stem.with_name(stem.name + suffix))
 
 
-def style_axes(axes: Axes, title: str, xlabel: str, ylabel: str, size: float) -> None:
-    axes.set_title(title, fontsize=size + 1, parse_math=False)
-    axes.set_xlabel(xlabel, fontsize=size)
-    axes.set_ylabel(ylabel, fontsize=size)
-    axes.tick_params(which="both", labelsize=size - 1)
-    axes.grid(color="0.9", linewidth=0.5)
-    axes.set_axisbelow(True)
+def write_figure(figure: Figure, path: Path) -> None:
+    """Write a PNG, or a PDF with the TrueType fonts that publishers ask for."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=200)
+    write_atomically(path, buffer.getvalue())
 
 
-def log_power_axis(axes: Axes) -> None:
-    axes.set_yscale("log")
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
-
-
-def front_figure(
-    title: str,
-    lines: Sequence[Result],
-    markers: Sequence[Result] = (),
-    *,
-    names: tuple[str, str] = ("grid", "search"),
-    column: bool = False,
-) -> Figure:
-    """Plot log power against loss for each load: one set of rows' front as lines, another's as markers.
-
-    Args:
-        column: Size the figure for one column of a paper.
-    """
-    figure = Figure(figsize=(3.5, 3.6) if column else (8, 6), layout="constrained")
-    axes, size = figure.subplots(), 8 if column else 10
-    line_front, marker_front = pareto_front(lines), pareto_front(markers)
-    everything = line_front + marker_front
-    estimated = any(row.status == "estimate" for row in everything)
-    style_axes(axes, title, "SNR loss (dB)" + (", analytic estimate" if estimated else ""), "Power (W)", size)
-    if not everything:
-        axes.text(0.5, 0.5, "No design reaches the target BER", ha="center", transform=axes.transAxes)
-        return figure
-    log_power_axis(axes)
-    loads = sorted({row.users for row in everything})
-    lowest = [min(row.loss_db for row in at_load(everything, users)) for users in loads]
-    right = max(2.0 if column else _SHOWN_LOSS_DB, max(lowest) + 1)
-    handles, corners = [], []
-    for index, users in enumerate(loads):
-        style: dict[str, Any] = {
-            "color": COLOURS[index % len(COLOURS)],
-            "marker": _MARKERS[index % len(_MARKERS)],
-            "markersize": size / 2.4,
-        }
-        line, points = at_load(line_front, users), at_load(marker_front, users)
-        # The least-loss design of each (q, k) is a corner of the front.
-        ends = [list(run)[-1] for _, run in groupby(line or points, key=lambda row: (row.q, row.k))]
-        corners += [(row, style["color"]) for row in ends if row.loss_db <= right]
-        axes.plot(*_coordinates(line), color=style["color"], linewidth=1.1, drawstyle="steps-pre")
-        if points:
-            axes.plot(*_coordinates(points), linestyle="none", markerfacecolor="none", markeredgewidth=0.7, **style)
-        else:
-            axes.plot(*_coordinates(ends), linestyle="none", **style)
-        bars = [row for row in ends if row.loss_ci_db < right]
-        axes.errorbar(
-            *_coordinates(bars),
-            xerr=[row.loss_ci_db for row in bars],
-            fmt="none",
-            ecolor=style["color"],
-            elinewidth=0.6,
-            capsize=1.2,
-        )
-        handles.append(Line2D([], [], label=f"U = {users}", linewidth=1.1, **style))
-    shown = [row.power_w for row in everything if row.loss_db <= right]
-    axes.set(xlim=(min(0.0, *lowest) - 0.05, right), ylim=(min(shown) / 1.25, max(shown) * 1.3))
-    if lines and markers:
-        handles.append(Line2D([], [], color="0.3", label=f"{names[0]} front"))
-        handles.append(
-            Line2D([], [], color="0.3", linestyle="none", marker="o", markerfacecolor="none", label=f"{names[1]} front")
-        )
-    figure.legend(
-        handles=handles,
-        loc="outside lower center",
-        ncols=4 if column else 5,
-        fontsize=size - 1,
-        frameon=False,
-        columnspacing=1,
-        title="Labels: " + ("q,k" if column else "q,k,B′") + ". Bars: 95% intervals.",
-        title_fontsize=size - 1,
-    )
-    _label_where_free(axes, corners, size - (2 if column else 3), with_antennas=not column)
-    return figure
-
-
-def _coordinates(rows: Sequence[Result]) -> tuple[list[float], list[float]]:
-    return [row.loss_db for row in rows], [row.power_w for row in rows]
-
-
-def _label_where_free(axes: Axes, corners: Sequence[tuple[Result, str]], size: float, *, with_antennas: bool) -> None:
-    assert isinstance(axes.figure, Figure)
-    axes.figure.draw_without_rendering()
-    taken: list[Any] = []
-    points = axes.transData.transform([(row.loss_db, row.power_w) for row, _ in corners] or [(0, 1)])
-    for row, colour in sorted(corners, key=lambda corner: -corner[0].loss_db):
-        text = f"{row.q},{row.k}" + (f",{row.antennas}" if with_antennas else "")
-        label = axes.annotate(
-            text,
-            (row.loss_db, row.power_w),
-            (3, 2.5),
-            textcoords="offset points",
-            fontsize=size,
-            color=colour,
-            in_layout=False,
-        )
-        box = label.get_window_extent().padded(1)
-        if box.count_overlaps(taken) or box.count_contains(points) or not axes.bbox.contains(box.x1, box.y1):
-            label.remove()
-        else:
-            taken.append(box)
-
-
-def ber_figure(title: str, curves: Mapping[str, tuple[list[float], list[float]]], target_ber: float) -> Figure:
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    style_axes(axes, title, "SNR (dB)", "Uncoded BER (small sample)", 10)
-    axes.set_yscale("log", nonpositive="mask")
-    for (name, curve), colour, marker in zip(curves.items(), COLOURS, _MARKERS, strict=False):
-        axes.plot(*curve, color=colour, marker=marker, markersize=4, label=name)
-    axes.axhline(target_ber, color="0.4", linestyle=":", label="target")
-    axes.legend(fontsize=9)
+def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Figure:
+    """Plot the BER, or the rate, against the SNR, with a panel for each load."""
+    loads: dict[int, dict[str, list[tuple[float, float]]]] = {}
+    for point in points:
+        loads.setdefault(point.users, {}).setdefault(point.design, []).append((point.snr_db, point.value))
+    columns, is_ber = min(3, len(loads)), points[0].metric == "ber"
+    rows = math.ceil(len(loads) / columns)
+    width, heading = 4 * columns + 0.4, wrapped(title, 44 * columns)
+    top = 0.45 + 0.2 * len(heading.splitlines())
+    height = 3.2 * rows + top
+    # Margins are fixed, because an automatic layout of so many panels takes seconds.
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.15 / width, 1 - top / height, wspace=0.25, hspace=0.35)
+    figure.suptitle(heading, y=1 - 0.1 / height, fontsize=11, parse_math=False)
+    for number, (users, curves) in enumerate(loads.items(), 1):
+        axes = figure.add_subplot(rows, columns, number)
+        ylabel = "Uncoded BER" if is_ber else "Rate per coded bit"
+        style_axes(axes, f"U = {users}", "SNR (dB)", f"{ylabel} (small sample)", 9)
+        if is_ber:
+            axes.set_yscale("log", nonpositive="mask")
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_locator(NullLocator())
+        for (name, curve), colour, marker in zip(curves.items(), cycle(COLOURS), cycle(MARKERS)):
+            axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, markersize=3.5, label=name)
+        axes.axhline(target, color="0.4", linestyle=":", label="target")
+        for text in axes.legend(fontsize=8, loc="lower left" if is_ber else "lower right").get_texts():
+            text.set_parse_math(False)
     return figure
 
 
@@ -167,17 +80,17 @@ def path_figure(
     budget_db: float,
 ) -> Figure:
     """Draw a descent's (loss, power) points and the confirmed designs over the analytic front."""
-    figure = Figure(figsize=(7, 4.8), layout="constrained")
+    figure = new_figure(7, 4.8)
     axes = figure.subplots()
-    style_axes(axes, title, "SNR loss (dB)", "Power (W)", 10)
+    style_axes(axes, title, loss_label(checked), "Power (W)", 10)
     log_power_axis(axes)
     right = 2.5 * budget_db + 0.2
     front = [row for row in pareto_front(backdrop) if row.loss_db < right + 1]
-    axes.plot(*_coordinates(front), color="0.6", drawstyle="steps-pre", label="front (analytic estimate)")
+    axes.plot(*coordinates(front), color="0.6", drawstyle="steps-pre", label="front (analytic estimate)")
     axes.axvline(budget_db, color="0.2", linestyle=":", label="budget")
     axes.plot(*zip(*path, strict=True), color=COLOURS[0], marker="o", markersize=4, label="descent (smooth loss)")
     axes.plot(
-        *_coordinates(checked),
+        *coordinates(checked),
         color=COLOURS[1],
         marker="s",
         fillstyle="none",
@@ -194,14 +107,14 @@ def path_figure(
             linestyle="none",
             label=f"result {best.design}",
         )
-    axes.set_xlim(-0.05, right)
+    axes.set_xlim(min(0.0, *(row.loss_db for row in checked)) - 0.05, right)
     axes.legend(fontsize=9)
     return figure
 
 
 def load_figure(title: str, adaptive: Sequence[Result], baseline_w: Mapping[int, float]) -> Figure:
     """Plot power against load at column width: the baseline, and the adaptive design with its parts shaded."""
-    figure = Figure(figsize=(3.5, 3.0), layout="constrained")
+    figure = new_figure(3.5, 3.0)
     axes = figure.subplots()
     style_axes(axes, title, "Load U", "Power (W)", 8)
     if not adaptive:

@@ -20,6 +20,50 @@ SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
 _QAM_ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}
 _PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
+_MODEL_TITLES = {
+    "mmmagic_umi_los": "mmMAGIC UMi LoS",
+    "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS",
+    "rayleigh": "Rayleigh",
+}
+# A title names every other setting that differs. These say how the system is measured, or are named anyway.
+_NOT_IN_TITLES = {
+    *("name", "description", "users", "modulation"),
+    *("precision_db", "snr_step_db", "unreachable_db", "seed", "sampler", "trials"),
+}
+_TITLE_PHRASES = {
+    "antennas": "{} antennas",
+    "pilots": "{} pilots",
+    "receiver": "{} receiver",
+    "estimator": "{} estimator",
+    "evaluator": "{} estimate",
+    "target_ber": "target BER {}",
+    "target_rate": "target rate {}",
+    "space.q": "q = {}",
+    "space.k": "k = {}",
+    "space.antennas": "B′ = {}",
+}
+
+
+def flat_settings(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested settings by their dotted names."""
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{inner}": item for inner, item in flat_settings(value).items()}
+        else:
+            flat[name] = value
+    return flat
+
+
+def setting_text(value: Any) -> str:
+    """Spell a value as a flag would take it, with evenly spaced whole numbers as a range."""
+    if not isinstance(value, tuple | list):
+        return f"{value:.12g}" if isinstance(value, float) else str(value)
+    if len(value) > 2 and all(type(item) is int for item in value):
+        first, step = value[0], value[1] - value[0]
+        if step > 0 and all(item == first + step * index for index, item in enumerate(value)):
+            return f"{first}..{value[-1]}" + f":{step}" * (step > 1)
+    return ",".join(map(setting_text, value))
 
 
 class ChannelSettings(Settings):
@@ -187,16 +231,17 @@ class Scenario(Settings):
 
     @property
     def summary(self) -> str:
-        """The channel, the modulation and whatever else a figure's title has to say."""
-        models = {
-            "mmmagic_umi_los": "mmMAGIC UMi LoS",
-            "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS",
-            "rayleigh": "Rayleigh",
-        }
+        """The channel, the modulation, and whatever else in the system differs from the paper's setting."""
         source = Path(self.channel.file or self.channel.model).name
-        parts = [models.get(source, source), self.modulation.replace("qam", "-qam").upper()]
-        parts += [f"{self.antennas} antennas"] * (self.antennas != 256)
-        parts += ["quantized pilots"] * (self.pilots == "quantized") + ["tuned receiver"] * (self.receiver != "paper")
+        parts = [_MODEL_TITLES.get(source, source), self.modulation.replace("qam", "-qam").upper()]
+        own = flat_settings(self.model_dump(exclude=_NOT_IN_TITLES))
+        paper = flat_settings(Scenario().model_dump(exclude=_NOT_IN_TITLES))
+        own["receiver"] = Path(self.receiver).name
+        own["space.antennas"] = self.active_antennas
+        paper["space.antennas"] = self.model_copy(update={"space": Space()}).active_antennas
+        for name, value in own.items():
+            if value != paper.get(name) and name not in ("channel.model", "channel.file"):
+                parts.append(_TITLE_PHRASES.get(name, name + " = {}").format(setting_text(value)))
         return ", ".join(parts)
 
     def replace(self, **changes: Any) -> "Scenario":

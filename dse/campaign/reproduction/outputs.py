@@ -1,19 +1,24 @@
 """The files of `dse paper`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from dse.campaign.manifest import Manifest
 from dse.campaign.reproduction.claims import FRONT_PANELS, LOAD_PANELS, SHORT_NAMES, Claim
 from dse.campaign.reproduction.decisions import Pick, Table
+from dse.campaign.runs import load_run
+from dse.campaign.views import run_title, run_view
 from dse.receivers.design import Design
 from dse.receivers.power import PriceList
 from dse.receivers.results import FIXED_COLUMNS, as_record
-from dse.report.events import replace_events
+from dse.report.events import Events
 from dse.report.figures import front_figure, load_figure, save_figure
 from dse.report.files import write_csv
 from dse.report.tables import format_table
+from dse.report.view.page import write_page
+from dse.report.wording import loss_name
 
 _ADAPTIVE_COLUMNS = [
     *("scenario", "users", "max_loss_db", "q", "k", "antennas", "power_w", "baseline_power_w", "loss_db", "loss_ci_db"),
@@ -68,22 +73,29 @@ def write_paper_outputs(
         (_adaptive_record(pick, baseline_w.get(pick.users)) for pick in picks),
     )
     write_csv(folder / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
-    figures = {
-        f"front_{panel}": front_figure(SHORT_NAMES[panel], [row for name, row in rows if name == panel], column=True)
-        for panel in FRONT_PANELS
+    runs = {
+        name: replace(load_run(folder, scenario=name), grid=[row for own, row in rows if own == name])
+        for name in SHORT_NAMES
     }
+    titles = {name: run_title(run).removeprefix("mmMAGIC UMi ") for name, run in runs.items()}
+    figures = {f"front_{name}": front_figure(titles[name], runs[name].grid, column=True) for name in FRONT_PANELS}
     for name, budget in LOAD_PANELS:
         adaptive = [
             pick.confirmed for pick in picks if (pick.scenario, pick.max_loss_db) == (name, budget) and pick.confirmed
         ]
         figures[f"load_{name}_{budget}dB"] = load_figure(
-            f"{SHORT_NAMES[name]}, {budget} dB SNR loss", adaptive, baseline_w
+            f"{titles[name]}, {budget} dB {loss_name(runs[name].scenario)}", adaptive, baseline_w
         )
     for name, figure in figures.items():
         save_figure(figure, folder / name)
-    with replace_events(folder) as events:
-        events.figures({name.replace("_", "/", 1): figure for name, figure in figures.items()})
-        events.table("claims", claims_table(claims))
+    events = Events(folder)
+    events.figures({name.replace("_", "/", 1): figure for name, figure in figures.items()})
+    events.table("claims", claims_table(claims))
+    manifest = Manifest.read(folder).model_copy(update={"complete": True})
+    views = {name: run_view(run, manifest, name) for name, run in runs.items()}
+    for name, view in views.items():
+        events.view_parts(view, name)
+    write_page(folder / "report.html", list(views.values()))
 
 
 def _adaptive_record(pick: Pick, baseline_w: float | None) -> dict[str, Any]:

@@ -1,0 +1,108 @@
+"""A run as the interactive view shows it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from dse.campaign.manifest import Manifest
+from dse.campaign.runs import Run
+from dse.receivers.results import Result
+from dse.report.notes import missing_loads_note
+from dse.report.view import HEADER, VIEW_VERSION, View
+from dse.report.view.designs import designs_part
+from dse.report.wording import loss_name
+from dse.scenario.settings import flat_settings, setting_text
+from dse.search.validation import BUDGET_RANGE_DB, LOSS_SLACK_DB, Validation
+
+
+def run_title(run: Run) -> str:
+    return run.scenario.model_copy(update={"receiver": run.receiver}).summary
+
+
+def run_view(run: Run, manifest: Manifest, name: str) -> View:
+    sets = design_sets(run)
+    parts = {part: designs_part(rows, run.scenario) for part, rows in sets.items()}
+    return parts | {HEADER: header_part(run, manifest, name, sets)}
+
+
+def design_sets(run: Run) -> dict[str, list[Result]]:
+    """Return the rows by the names of the view's parts."""
+    sets: dict[str, list[Result]] = {}
+    for source, rows in (("grid", run.grid), ("search", run.trials)):
+        for row in rows:
+            sets.setdefault(part_name(row.users, source), []).append(row)
+    return sets
+
+
+def part_name(users: int, source: str) -> str:
+    return f"U{users}/{source}"
+
+
+def run_notes(run: Run, manifest: Manifest) -> list[str]:
+    notes = []
+    if run.missing_loads:
+        notes.append(missing_loads_note(run.missing_loads))
+    elif not manifest.complete:
+        notes.append("The run is not finished, so its results may still change.")
+    if manifest.left_out_loads:
+        loads = ", ".join(map(str, manifest.left_out_loads))
+        notes.append(f"U = {loads} is left out: even the ideal receiver misses the target there.")
+    if manifest.command == "tune":
+        notes.append("It has only the designs that `dse tune` checked, not a whole front.")
+    return notes
+
+
+def header_part(
+    run: Run, manifest: Manifest, name: str, sets: Mapping[str, object], searching: int | None = None
+) -> dict[str, Any]:
+    """`searching` is the load whose trials in `sets` are newer than the run's."""
+    validations = {v.users: v for v in run.validation if v.users != searching}
+    loads = []
+    for users in run.scenario.users:
+        parts = {source: part for source in ("grid", "search") if (part := part_name(users, source)) in sets}
+        validation = validations.get(users)
+        loads.append(
+            {
+                "users": users,
+                **parts,
+                "provisional": users == searching and "grid" not in parts,
+                "verdict": _verdict(validation) if validation else "",
+                "fell_short": bool(validation and validation.fell_short),
+            }
+        )
+    return {
+        "version": VIEW_VERSION,
+        "name": name,
+        "title": run_title(run),
+        "description": run.scenario.description,
+        "loss_name": loss_name(run.scenario),
+        "notes": run_notes(run, manifest),
+        "settings": list(_settings(run, manifest).items()),
+        "loads": loads,
+    }
+
+
+def _verdict(validation: Validation) -> str:
+    extra, (low, high) = validation.worst_extra_power_with_slack, BUDGET_RANGE_DB
+    cost = f"needs up to {extra:.1%} more power" if math.isfinite(extra) else "lacks a design for some budgets"
+    return (
+        f"{validation.search_designs:,} of {validation.grid_designs:,} designs found "
+        f"{validation.front_share_found:.0%} of the grid's front. "
+        f"From {low:g} to {high:g} dB, with {LOSS_SLACK_DB:g} dB of slack, the search {cost}."
+    )
+
+
+def _settings(run: Run, manifest: Manifest) -> dict[str, str]:
+    settings = flat_settings(run.scenario.model_dump(exclude={"description"})) | {"receiver": run.receiver}
+    if run.scenario.target_rate is not None:
+        del settings["target_ber"]
+    if not run.trials and manifest.command != "study":
+        del settings["sampler"], settings["trials"]
+    settings |= {f"knob {name}": tuple(values) for name, values in manifest.receiver.knobs.items()}
+    # What a name stands for can differ while the name does not.
+    if manifest.receiver.own:
+        settings["digest of the receiver's modules"] = manifest.receiver.modules_digest
+        settings["digest of the receiver's power"] = manifest.receiver.power_digest or None
+    if "channel_file" in manifest.inputs:
+        settings["digest of the channel file"] = manifest.inputs["channel_file"]["sha256"][:16]
+    return {name: setting_text(value) for name, value in settings.items() if value is not None}

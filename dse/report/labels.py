@@ -1,0 +1,76 @@
+"""Puts labels beside points where they cover no curve, marker or other label."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
+
+_GAP_PT = 3.5
+_SIDES = ((1, 1), (-1, -1), (1, -1), (-1, 1))  # above right first, which a front leaves free
+
+
+class Label(NamedTuple):
+    text: str
+    point: tuple[float, float]
+    colour: str
+
+
+def place_labels(axes: Axes, labels: Iterable[Label], size: float) -> None:
+    """Add those of the labels that fit, in order. The axes' lines must be level or upright, as a front's steps are."""
+    figure = axes.get_figure()
+    assert isinstance(figure, Figure)
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    pixels = figure.dpi / 72
+    taken = _ink(axes, pixels)
+    for label in labels:
+        text = axes.annotate(
+            label.text,
+            label.point,
+            (0, 0),
+            textcoords="offset points",
+            verticalalignment="bottom",
+            fontsize=size,
+            color=label.colour,
+            in_layout=False,
+            parse_math=False,
+            annotation_clip=False,
+        )
+        extent = text.get_window_extent(renderer)
+        for right, up in _SIDES:
+            shift = (
+                _GAP_PT * pixels if right > 0 else -_GAP_PT * pixels - extent.width,
+                _GAP_PT * pixels if up > 0 else -_GAP_PT * pixels - extent.height,
+            )
+            box = extent.translated(*shift).padded(0.5 * pixels)
+            if _is_free(box, taken, axes.bbox):
+                text.set_position((shift[0] / pixels, shift[1] / pixels))
+                taken = np.vstack([taken, box.extents])
+                break
+        else:
+            text.remove()
+
+
+def _is_free(box: Bbox, taken: NDArray[np.float64], frame: Bbox) -> bool:
+    overlaps = (taken[:, :2] < box.max).all(axis=1) & (taken[:, 2:] > box.min).all(axis=1)
+    return not overlaps.any() and frame.contains(*box.min) and frame.contains(*box.max)
+
+
+def _ink(axes: Axes, pixels: float) -> NDArray[np.float64]:
+    """Return a box around each marker and each piece of a line, as left, bottom, right and top."""
+    boxes = [np.empty((0, 4))]
+    for line in axes.lines:
+        if line.get_linestyle() != "None":
+            corners = axes.transData.transform(line.get_path().vertices)
+            starts, ends, margin = corners[:-1], corners[1:], line.get_linewidth() / 2 * pixels
+            boxes.append(np.hstack([np.minimum(starts, ends) - margin, np.maximum(starts, ends) + margin]))
+        if line.get_marker() != "None":
+            points, margin = axes.transData.transform(line.get_xydata()), line.get_markersize() / 2 * pixels
+            boxes.append(np.hstack([points - margin, points + margin]))
+    return np.vstack(boxes)

@@ -1,0 +1,58 @@
+"""What all figures share. Colours are Okabe and Ito's, and each curve has its own marker too."""
+
+import io
+import textwrap
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from dse.errors import InputError
+from dse.receivers.results import Result
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
+_LETTER_WIDTH = 0.6  # as a share of the font's size
+
+
+class _NotebookFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain `Figure` only once pyplot has been used."""
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return _NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def wrapped(text: str, letters: int) -> str:
+    return "\n".join(textwrap.fill(line, letters, break_on_hyphens=False) for line in text.splitlines())
+
+
+def loss_label(rows: Sequence[Result]) -> str:
+    metrics = {row.metric for row in rows}
+    if len(metrics) > 1:
+        raise InputError("losses at a target BER and at a target rate cannot share a figure. Draw one for each.")
+    estimates = {row.status == "estimate" for row in rows}
+    kind = "" if True not in estimates else ", partly analytic" if False in estimates else ", analytic estimate"
+    return f"SNR loss at the target {'rate' if 'rate' in metrics else 'BER'} (dB){kind}"
+
+
+def style_axes(axes: Axes, title: str, xlabel: str, ylabel: str, size: float) -> None:
+    width_pt = 72 * (axes.figure.bbox.width / axes.figure.dpi - 0.7)
+    axes.set_title(wrapped(title, int(width_pt / (_LETTER_WIDTH * (size + 1)))), fontsize=size + 1, parse_math=False)
+    axes.set_xlabel(xlabel, fontsize=size)
+    axes.set_ylabel(ylabel, fontsize=size)
+    axes.tick_params(which="both", labelsize=size - 1)
+    axes.grid(color="0.9", linewidth=0.5)
+    axes.set_axisbelow(True)
+
+
+def log_power_axis(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,41 @@
+"""The view as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import html
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from dse.report.files import write_atomically
+from dse.report.view import HEADER, View
+from dse.report.view.assets import plotly_script, view_script, view_style
+
+
+def write_page(path: Path, views: Sequence[View], budget_db: float | None = None) -> None:
+    scripts = plotly_script(), view_script("page.js")
+    # The browser runs these two scripts and no other, and fetches nothing.
+    allowed = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data:"
+    data = json.dumps({"views": views, "budget": budget_db}, separators=(",", ":"), allow_nan=False)
+    data = data.replace("<", "\\u003c")  # so that no text can end the element
+    title = html.escape(", ".join(view[HEADER]["name"] for view in views))
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,">
+<title>Fronts: {title}</title>
+<style>{view_style()}</style>
+</head>
+<body>
+<noscript>This page needs JavaScript.</noscript>
+<script type="application/json" id="data">{data}</script>
+<script>{scripts[0]}</script>
+<script type="module">{scripts[1]}</script>
+</body>
+</html>
+"""
+    write_atomically(path, page.encode(errors="replace"))  # a folder's name need not be valid Unicode

@@ -1,0 +1,61 @@
+"""TensorBoard's "Fronts" tab. It passes on the JSON in the event files, and reads nothing else of a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tensorboard import errors, plugin_util
+from tensorboard.backend import http_util
+from tensorboard.data import provider
+from tensorboard.plugins import base_plugin
+from werkzeug import Request
+
+from dse.report.view import PLUGIN_NAME
+from dse.report.view.assets import plotly_script, view_script, view_style
+
+
+class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
+    plugin_name = PLUGIN_NAME
+
+    def __init__(self, context: Any) -> None:
+        self._provider = context.data_provider
+
+    def is_active(self) -> bool:
+        return False  # TensorBoard itself activates a tab whose name it finds in the logs
+
+    def frontend_metadata(self) -> Any:
+        return base_plugin.FrontendMetadata(es_module_path="/tab.js", tab_name="Fronts", disable_reload=True)
+
+    def get_plugin_apps(self) -> dict[str, Any]:
+        return {
+            "/tab.js": _asset(lambda: view_script("tab.js"), "text/javascript"),
+            "/plotly.js": _asset(plotly_script, "text/javascript"),
+            "/view.css": _asset(view_style, "text/css"),
+            "/stamps": Request.application(self._stamps),
+            "/part": Request.application(self._part),
+        }
+
+    def _stamps(self, request: Request) -> Any:
+        """Tell when each part was last written, so that the page fetches only what is new."""
+        found = self._provider.list_blob_sequences(plugin_util.context(request.environ), **_scope(request))
+        stamps = {run: {tag: series.max_step for tag, series in tags.items()} for run, tags in found.items()}
+        return http_util.Respond(request, stamps, "application/json")
+
+    def _part(self, request: Request) -> Any:
+        run, tag = request.args.get("run", ""), request.args.get("tag", "")
+        context, wanted = plugin_util.context(request.environ), provider.RunTagFilter(runs=[run], tags=[tag])
+        found = self._provider.read_blob_sequences(context, **_scope(request), downsample=1, run_tag_filter=wanted)
+        if not (written := found.get(run, {}).get(tag)) or not written[-1].values:
+            raise errors.NotFoundError("no such part")
+        blob = self._provider.read_blob(context, blob_key=written[-1].values[0].blob_key)
+        return http_util.Respond(request, blob, "application/json", content_encoding="gzip")
+
+
+def _scope(request: Request) -> dict[str, str]:
+    return {"experiment_id": plugin_util.experiment_id(request.environ), "plugin_name": PLUGIN_NAME}
+
+
+def _asset(read: Callable[[], str], content_type: str) -> Any:
+    def serve(request: Request) -> Any:
+        return http_util.Respond(request, read(), content_type)
+
+    return Request.application(serve)

@@ -1,0 +1,22 @@
+"""Phrases that the terminal, the figures and the view share."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # `--help` loads this module
+    from dse.scenario import Scenario
+
+
+def loss_name(scenario: "Scenario") -> str:
+    """Name the metric with its target. Losses of different names cannot be compared."""
+    if scenario.target_rate is not None:
+        return f"SNR loss at a rate of {scenario.target_rate:g}"
+    return f"SNR loss at {100 * scenario.target_ber:g}% BER"
+
+
+def tensorboard_command(run: Path) -> str:
+    beside_python = Path(sys.executable).with_name("tensorboard")  # found even where the environment is not active
+    program = shlex.quote(str(beside_python)) if beside_python.exists() else "tensorboard"
+    return f"{program} --logdir {shlex.quote(str(run / 'tensorboard'))}"

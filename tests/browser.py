@@ -1,0 +1,131 @@
+"""A headless Chromium and a real TensorBoard, both on loopback."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+import tomllib
+from contextlib import contextmanager
+from pathlib import Path
+
+from selenium import webdriver
+from selenium.webdriver.common.actions.action_builder import ActionBuilder
+from selenium.webdriver.common.keys import Keys
+
+ROOT = Path(__file__).parents[1]
+CHROMIUM, DRIVER = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
+FLAGS = [
+    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync", "--disable-dev-shm-usage", "--window-size=1400,900"),
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+def eventually(probe, seconds=60):
+    """Return the first true answer. The limit only ends a test that would hang."""
+    end = time.monotonic() + seconds
+    while not (answer := probe()):
+        assert time.monotonic() < end, "it never happened"
+        time.sleep(0.05)
+    return answer
+
+
+@contextmanager
+def tensorboard(logdir, scratch, *flags):
+    """Yield the address of a TensorBoard that finds the entry point of pyproject.toml, installed or not."""
+    points = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["entry-points"]["tensorboard_plugins"]
+    info = scratch / "uplink_dse-0.dist-info"
+    info.mkdir(parents=True, exist_ok=True)
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: uplink-dse\nVersion: 0\n")
+    (info / "entry_points.txt").write_text(
+        "[tensorboard_plugins]\n" + "".join(f"{n} = {v}\n" for n, v in points.items())
+    )
+    paths = [scratch, ROOT, *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths)), "TMPDIR": str(scratch)}
+    words = ["--logdir", logdir, "--host", "127.0.0.1", "--port", "0", "--reload_interval", "1", *flags]
+    log = scratch / "tensorboard.log"
+    with log.open("w") as file:
+        command = [sys.executable, "-m", "tensorboard.main", *words]
+        process = subprocess.Popen(command, env=environment, stdout=file, stderr=file)
+
+    def address():
+        assert process.poll() is None, log.read_text()
+        return re.search(r"http://127\.0\.0\.1:\d+/", log.read_text())
+
+    try:
+        yield eventually(address)[0]
+    finally:
+        process.terminate()
+        process.wait()
+
+
+class Browser:
+    def __init__(self):
+        options = webdriver.ChromeOptions()
+        options.binary_location = CHROMIUM
+        for flag in FLAGS + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+            options.add_argument(flag)
+        options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+        self.driver = webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
+        self.run = self.driver.execute_script
+
+    def open(self, address):
+        """Open a report's file, or the Fronts tab of a TensorBoard."""
+        self.driver.get("about:blank")
+        self.errors(), self.requests()
+        if isinstance(address, Path):
+            self.driver.get(address.absolute().as_uri())
+        else:
+            self.driver.get(address + "#dse_fronts")
+            self.driver.switch_to.frame(eventually(lambda: self.driver.find_elements("css selector", "iframe"))[0])
+        eventually(lambda: self.texts("tr.choice"))
+
+    def texts(self, selector):
+        return self.run("return [...document.querySelectorAll(arguments[0])].map(n => n.textContent)", selector)
+
+    def switch(self, key):
+        self.driver.find_element("css selector", f'[data-key="{key}"]').click()
+
+    def settle(self):
+        self.driver.execute_async_script("requestAnimationFrame(() => setTimeout(arguments[0]))")
+
+    def set_budget(self, text):
+        self.driver.find_element("id", "budget").send_keys(Keys.CONTROL, "a", Keys.NULL, str(text))
+        self.settle()
+
+    def choices(self):
+        """Return each row of the table as its cells' texts by their class, with the note below it."""
+        return self.run("""
+            const rows = [];
+            for (const row of document.querySelectorAll("#choices tbody tr")) {
+              if (row.className === "choice") rows.push({ note: "" });
+              for (const cell of row.cells) if (cell.className) rows.at(-1)[cell.classList[0]] = cell.textContent;
+            }
+            return rows;""")
+
+    def hover(self, loss_db, power_w):
+        """Move the mouse to where the axes have these values, and return the tooltip's text."""
+        x, y = self.run(
+            """const plot = document.getElementById("plot"), { xaxis, yaxis } = plot.layout;
+            const box = plot.querySelector(".nsewdrag").getBoundingClientRect();
+            const share = (value, [low, high]) => (value - low) / (high - low);
+            return [box.left + box.width * share(arguments[0], xaxis.range),
+                    box.bottom - box.height * share(Math.log10(arguments[1]), yaxis.range)];""",
+            loss_db,
+            power_w,
+        )
+        actions = ActionBuilder(self.driver, duration=0)
+        actions.pointer_action.move_to_location(round(x), round(y))
+        actions.perform()
+        return eventually(lambda: self.driver.find_element("id", "tooltip").text)
+
+    def errors(self):
+        return [entry["message"] for entry in self.driver.get_log("browser") if entry["level"] == "SEVERE"]
+
+    def requests(self):
+        events = (json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance"))
+        urls = {event["params"]["request"]["url"] for event in events if event["method"] == "Network.requestWillBeSent"}
+        return {url for url in urls if not url.startswith(("data:", "blob:", "about:"))}
