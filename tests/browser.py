@@ -112,8 +112,9 @@ class Browser:
             """const plot = document.getElementById("plot"), { xaxis, yaxis } = plot.layout;
             const box = plot.querySelector(".nsewdrag").getBoundingClientRect();
             const share = (value, [low, high]) => (value - low) / (high - low);
-            return [box.left + box.width * share(arguments[0], xaxis.range),
-                    box.bottom - box.height * share(Math.log10(arguments[1]), yaxis.range)];""",
+            const frame = frameElement?.getBoundingClientRect() ?? { left: 0, top: 0 };
+            return [frame.left + box.left + box.width * share(arguments[0], xaxis.range),
+                    frame.top + box.bottom - box.height * share(Math.log10(arguments[1]), yaxis.range)];""",
             loss_db,
             power_w,
         )

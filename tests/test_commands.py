@@ -20,10 +20,14 @@ def read(path):
 
 
 def test_the_study_from_end_to_end(dse, small_file):
-    lines = dse("study", "--scenario", small_file).out.splitlines()
+    printed = dse("study", "--scenario", small_file)
+    lines = printed.out.splitlines()
     (run,) = Path("runs").glob("small-*")
     assert str(run) in lines[-2]
     assert lines[-1].endswith(f"--logdir {run / 'tensorboard'}")
+    assert f"--logdir {run / 'tensorboard'}" in printed.err  # at the start
+    assert "by SNR loss at 1% BER" in printed.out
+    assert "report.html" in lines[-2]
     trials, grid, front = (read(run / f"{name}.csv") for name in ("trials", "grid", "front"))
     assert (len(trials), len(grid), list(grid[0])[:10]) == (28, 72, COLUMNS)
     assert all(row in grid for row in trials)
@@ -103,6 +107,10 @@ def test_the_preview_is_labelled(dse, small_file):
         ("tune --max-loss 0.5", "one load"),
         ("tune --users 4 --max-loss -1", "budget"),
         ("pick nowhere --users 4 --max-loss 1", "not a run"),
+        ("report nowhere", "not a run"),
+        ("report nowhere --max-loss nan", "finite"),
+        ("report nowhere --out a.svg", ".html, .png or .pdf"),
+        ("report nowhere --out a.png --max-loss 1", "is a figure"),
         ("studdy", "invalid choice"),
     ],
 )

@@ -23,7 +23,7 @@ from dse.search.pareto import at_load
 from dse.search.validation import hypervolume_history, hypervolume_ratios
 
 _FRONTS_IMAGE = "fronts/all loads"  # TensorBoard sorts by tag, and so opens on this
-_TIME_SHARE = 0.02  # for each kind of output that a later one replaces
+_TIME_SHARE = 0.03  # for each kind of output that a later one replaces
 
 
 class _Paced:
@@ -33,9 +33,10 @@ class _Paced:
         self._due = -math.inf
 
     def maybe(self, task: Callable[[], None]) -> None:
-        if (began := time.monotonic()) >= self._due:
+        if time.monotonic() >= self._due:
+            began = time.thread_time()  # a busy machine or a slow disk should not count as the task's cost
             task()
-            self._due = began + (time.monotonic() - began) / _TIME_SHARE
+            self._due = time.monotonic() + (time.thread_time() - began) / _TIME_SHARE
 
 
 class Outputs:

@@ -1,7 +1,7 @@
 """A run as the interactive view shows it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dse.campaign.manifest import Manifest
@@ -53,14 +53,16 @@ def run_notes(run: Run, manifest: Manifest) -> list[str]:
 
 
 def header_part(
-    run: Run, manifest: Manifest, name: str, sets: Mapping[str, object], searching: int | None = None
+    run: Run, manifest: Manifest, name: str, sets: Mapping[str, Sequence[Result]], searching: int | None = None
 ) -> dict[str, Any]:
     """`searching` is the load whose trials in `sets` are newer than the run's."""
     validations = {v.users: v for v in run.validation if v.users != searching}
     loads = []
     for users in run.scenario.users:
         parts = {source: part for source in ("grid", "search") if (part := part_name(users, source)) in sets}
-        validation = validations.get(users)
+        # Where the grid meets none of the budgets that are validated, any search passes.
+        tested = any(row.loss_db <= BUDGET_RANGE_DB[1] for row in sets.get(part_name(users, "grid"), ()))
+        validation = validations.get(users) if tested else None
         loads.append(
             {
                 "users": users,
@@ -78,6 +80,7 @@ def header_part(
         "loss_name": loss_name(run.scenario),
         "notes": run_notes(run, manifest),
         "settings": list(_settings(run, manifest).items()),
+        "validated_budgets": "{:g} to {:g} dB".format(*BUDGET_RANGE_DB),
         "loads": loads,
     }
 
@@ -103,6 +106,8 @@ def _settings(run: Run, manifest: Manifest) -> dict[str, str]:
     if manifest.receiver.own:
         settings["digest of the receiver's modules"] = manifest.receiver.modules_digest
         settings["digest of the receiver's power"] = manifest.receiver.power_digest or None
+    elif run.scenario.receiver != run.receiver:
+        settings["receiver's file"] = run.scenario.receiver
     if "channel_file" in manifest.inputs:
         settings["digest of the channel file"] = manifest.inputs["channel_file"]["sha256"][:16]
     return {name: setting_text(value) for name, value in settings.items() if value is not None}

@@ -19,7 +19,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from dse.report.old_events import remove_old_events
 from dse.report.view import PLUGIN_NAME
 
-Curve = Sequence[tuple[int, float]]  # steps and values
+Curve = Sequence[tuple[float, float]]  # steps, which TensorBoard keeps as whole numbers, and values
 _OVERVIEW = "overview"
 _FILE_NAME = "events.out.tfevents.{}.dse"  # the ending tells our files from the user's
 _IMAGE_DPI = 110
@@ -67,7 +67,7 @@ class Events:
             known = {}
             del self._files[run]
         events = [
-            _event(step, tag=tag, simple_value=value)
+            _event(round(step), tag=tag, simple_value=value)
             for tag, points in curves.items()
             for step, value in points[len(known.get(tag, ())) :]
         ]

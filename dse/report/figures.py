@@ -16,16 +16,7 @@ from dse.report.front_figure import coordinates, front_figure
 from dse.report.style import COLOURS, MARKERS, log_power_axis, loss_label, new_figure, style_axes, wrapped
 from dse.search.pareto import pareto_front
 
-__all__ = [
-    "COLOURS",
-    "curves_figure",
-    "front_figure",
-    "load_figure",
-    "path_figure",
-    "save_figure",
-    "style_axes",
-    "write_figure",
-]
+__all__ = ["curves_figure", "front_figure", "load_figure", "path_figure", "save_figure", "write_figure"]
 
 
 def save_figure(figure: Figure, stem: Path) -> None:

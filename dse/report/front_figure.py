@@ -76,7 +76,7 @@ def front_figure(
 def _sets(
     lines: Sequence[Result] | Mapping[str, Sequence[Result]], markers: Sequence[Result], names: tuple[str, str]
 ) -> list[_Set]:
-    hollow = {"markerfacecolor": "none", "markeredgewidth": 0.7}
+    hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.7}
     if isinstance(lines, Mapping):
         if markers or names != _NAMES:
             raise InputError("sets that are given by name take no `markers` or `names`: add them to the dictionary.")
@@ -87,7 +87,10 @@ def _sets(
     if len(names) != 2:
         raise InputError("`names` names `lines` and `markers`. Give more sets as a dictionary from name to rows.")
     # Markers often lie on the other set's line, whose own would hide them.
-    styles = {"linestyle": "-"} | ({"marker": "None"} if markers else {}), {"linestyle": "None"} | hollow
+    styles: list[dict[str, Any]] = [
+        {"linestyle": "-"} | ({"marker": "None"} if markers else {}),
+        {"linestyle": "None"} | hollow,
+    ]
     return [
         _Set(f"{name} front", pareto_front(rows), style)
         for name, rows, style in zip(names, (lines, markers), styles, strict=True)
@@ -103,7 +106,7 @@ def _draw(axes: Axes, front: Sequence[Result], style: dict[str, Any], width_db: 
     marked = front if style["linestyle"] == "None" else corners
     line = {"color": style["color"], "linestyle": style["linestyle"]}
     axes.plot(*coordinates(front), linewidth=1.1, drawstyle="steps-pre", **line)
-    axes.plot(*coordinates(marked), **style | {"linestyle": "None"})
+    axes.plot(*coordinates(marked), **dict(style, linestyle="None"))
     # All intervals as one broken line, which is quick to draw and which the labels avoid.
     bars = [row for row in corners if 0 < row.loss_ci_db < width_db]
     losses = [row.loss_db + side * row.loss_ci_db for row in bars for side in (-1, 1, math.nan)]
@@ -128,21 +131,29 @@ def _legend(
         (f"U = {users}", Line2D([], [], color=COLOURS[i % len(COLOURS)], marker=MARKERS[i % len(MARKERS)], **common))
         for i, users in enumerate(() if by_set else loads)
     ]
+    named = []
     for number, own in enumerate(sets if len(sets) > 1 else ()):
-        style = {"color": COLOURS[number % len(COLOURS)] if by_set else "0.3", "marker": "o"} | own.style
-        entries.append((wrapped(own.name, 40 if column else 48), Line2D([], [], **common | style)))
-    widest = max(len(line) for text, _ in entries for line in text.splitlines() or [""])
+        style: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)] if by_set else "0.3", "marker": "o"}
+        named.append((wrapped(own.name, 50 if column else 90), Line2D([], [], **common | style | own.style)))
+    look: dict[str, Any] = {
+        "fontsize": size - 1,
+        "frameon": False,
+        "columnspacing": 1,
+        "handlelength": 2 if column else 3,
+    }
+    widest = max(len(line) for text, _ in entries + named for line in text.splitlines() or [""])
+    if entries and widest > 16 and not column:  # long names would push the loads into one tall column
+        figure.legend([h for _, h in entries], [text for text, _ in entries], loc="outside right center", **look)
+        entries = []
+    entries += named
     legend = figure.legend(
         [handle for _, handle in entries],
         ["-"] * len(entries),  # set below: Matplotlib drops names that start with an underscore
         loc="outside lower center",
         ncols=max(1, min(4 if column else 5, (64 if column else 116) // (widest + 9))),
-        fontsize=size - 1,
-        frameon=False,
-        columnspacing=1,
-        handlelength=2 if column else 3,
         title=f"U = {loads[0]}. " * by_set + f"Labels: {knobs}. Bars: 95% intervals.",
         title_fontsize=size - 1,
+        **look,
     )
     legend.get_title().set_parse_math(False)
     for text, (name, _) in zip(legend.get_texts(), entries, strict=True):

@@ -13,7 +13,7 @@ from dse.receivers.results import Result
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
-_LETTER_WIDTH = 0.6  # as a share of the font's size
+_LETTER_WIDTH = 0.57  # as a share of the font's size
 
 
 class _NotebookFigure(Figure):

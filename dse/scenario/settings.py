@@ -236,11 +236,12 @@ class Scenario(Settings):
         parts = [_MODEL_TITLES.get(source, source), self.modulation.replace("qam", "-qam").upper()]
         own = flat_settings(self.model_dump(exclude=_NOT_IN_TITLES))
         paper = flat_settings(Scenario().model_dump(exclude=_NOT_IN_TITLES))
-        own["receiver"] = Path(self.receiver).name
+        if self.receiver.lower().endswith((".toml", ".json")):
+            own["receiver"] = Path(self.receiver).name
         own["space.antennas"] = self.active_antennas
         paper["space.antennas"] = self.model_copy(update={"space": Space()}).active_antennas
         for name, value in own.items():
-            if value != paper.get(name) and name not in ("channel.model", "channel.file"):
+            if value != paper.get(name) and name not in ("channel.model", "channel.file", "channel.axes"):
                 parts.append(_TITLE_PHRASES.get(name, name + " = {}").format(setting_text(value)))
         return ", ".join(parts)
 

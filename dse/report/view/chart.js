@@ -30,7 +30,7 @@ class Chart {
     const config = { displaylogo: false, modeBarButtons: buttons, doubleClick: "autosize", showTips: false };
     Plotly.react(this.plot, traces, layout(ranges, budget), config);
     this.caption.textContent =
-      "Rings mark the cheapest designs within the budget. Drag to zoom, double-click to return." +
+      "Bold rings mark the cheapest designs within the budget. Drag to zoom, double-click to return." +
       (dots.drawn < dots.inView ? ` ${count(dots.drawn)} dots stand for the ${count(dots.inView)} dominated designs in view: zoom in for the rest.` : "");
     if (!this.listening) this.listen();
   }
@@ -57,7 +57,7 @@ class Chart {
     this.tooltip.hidden = false;
     const [x, y, { offsetWidth: width, offsetHeight: height }] = [point.bbox.x1, point.bbox.y1, this.tooltip];
     const left = x + 12 + width < this.plot.offsetWidth ? x + 12 : x - 24 - width;
-    const top = y + 8 + height < this.plot.offsetHeight ? y + 8 : y - 20 - height;
+    const top = y - 16 - height > 0 ? y - 16 - height : y + 8; // above and to the right, a front leaves room
     Object.assign(this.tooltip.style, { left: `${Math.max(0, left)}px`, top: `${Math.max(0, top)}px` });
   }
 }

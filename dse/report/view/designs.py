@@ -15,8 +15,12 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
     """Return the designs that can be drawn as columns, and their front by rising power. None stands for infinity."""
     drawn = [row for row in rows if math.isfinite(row.loss_db) and math.isfinite(row.power_w)]
     places = {id(row): index for index, row in enumerate(drawn)}
-    knobs = {"q": [row.q for row in drawn], "k": [row.k for row in drawn], "B′": [row.antennas for row in drawn]}
-    own_knobs = [(name, [row.knobs[name] for row in drawn]) for name in rows[0].knobs]
+    knobs: list[tuple[str, list[object]]] = [
+        ("q", [row.q for row in drawn]),
+        ("k", [row.k for row in drawn]),
+        ("B′", [row.antennas for row in drawn]),
+        *((name, [row.knobs[name] for row in drawn]) for name in rows[0].knobs),
+    ]
     parts = [
         ("ADCs", [row.adc_power_w for row in drawn]),
         ("equalizer", [row.eq_power_w for row in drawn]),
@@ -28,7 +32,7 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
     return {
         "count": len(rows),
         "ideal_snr_db": _finite(rows[0].ideal_snr_db),
-        "knobs": [(name, list(map(str, values))) for name, values in (*knobs.items(), *own_knobs)],
+        "knobs": [(name, list(map(str, values))) for name, values in knobs],
         "parts_w": [(name, _rounded(watts)) for name, watts in parts],
         "power_w": _rounded(row.power_w for row in drawn),
         "loss_db": _rounded(row.loss_db for row in drawn),

@@ -1,6 +1,6 @@
 // Feeds the view from TensorBoard (tab.py), and follows runs that are under way.
 
-const POLL_MS = 2000;
+const POLL_MS = 1000;
 const VIEW_VERSION = 1;
 const MAX_RUNS_AT_FIRST = 4; // of more, only the newest is switched on
 

@@ -44,10 +44,10 @@ function whyNone(designs, budget) {
 /** One line for a run's heading, and whether it is bad news. */
 function verdictOf(run) {
   const loads = (test) => run.loads.filter(test).map((load) => load.users).join(", ");
-  const [short, checked, unchecked] = [(l) => l.fell_short, (l) => l.verdict, (l) => l.search && !l.grid && !l.provisional].map(loads);
+  const [short, checked, unchecked] = [(l) => l.fell_short, (l) => l.verdict, (l) => l.search && !l.verdict && !l.provisional].map(loads);
   if (short) return element("span", { class: "verdict bad" }, `The search fell short of the grid at U = ${short}.`);
   if (unchecked) return element("span", { class: "verdict note" }, `Not validated against the grid at U = ${unchecked}.`);
-  return checked && element("span", { class: "verdict good" }, `The search passed its validation at U = ${checked}.`);
+  return checked && element("span", { class: "verdict good" }, `The search passed its validation for ${run.validated_budgets} at U = ${checked}.`);
 }
 
 function validationTable(runs) {

@@ -1,0 +1,161 @@
+"""Figures, titles, event files and `dse report`."""
+
+import io
+import json
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from made_up_runs import made_up_run, only, outputs_of, stored
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator as RunningTensorBoard
+from torch.utils.tensorboard import SummaryWriter
+
+from dse import InputError, front_figure, load_scenario, run_study
+from dse.campaign.runs import write_tables
+from dse.measurement.experiment import Experiment
+from dse.report.events import Events
+
+HYPERVOLUME = "hypervolume/against evaluations"
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def headers(page):
+    data = re.search(r'id="data">(.*?)</script>', Path(page).read_text(encoding="utf-8"))[1]
+    return [view["run"] for view in json.loads(data)["views"]]
+
+
+def steps(run, load, tag=HYPERVOLUME):
+    return [point.step for point in EventAccumulator(str(run / "tensorboard" / load)).Reload().Scalars(tag)]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"seed": 3, "users": [4], "precision_db": 0.1, "space": {"antennas": "232..256"}}, ""),
+        ({"antennas": 64, "pilots": "quantized"}, ", 64 antennas, quantized pilots"),
+        ({"estimator": "ls", "target_rate": 0.75}, ", ls estimator, target rate 0.75"),
+        ({"channel": {"carrier_ghz": 28}}, ", channel.carrier_ghz = 28"),
+        ({"power": {"rf_chain_w": 0.02}, "space": {"q": "2..8:2"}}, ", q = 2..8:2, power.rf_chain_w = 0.02"),
+    ],
+)
+def test_a_title_names_what_differs_from_the_paper(changes, words):
+    assert load_scenario("nlos_qpsk", **changes).summary == "mmMAGIC UMi non-LoS, QPSK" + words
+
+
+def test_every_set_gets_labels_that_cover_no_curve(tmp_path):
+    shifts = {"_first": -2, r"$\second$": 0, "third": 4}
+    sets = {name: made_up_run(tmp_path, shift_db=shift)[0].grid for name, shift in shifts.items()}
+    figure = front_figure(r"$\title$", sets)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    (axes,) = figure.axes
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["U = 4", "U = 16", *sets]
+    for rows in sets.values():
+        assert {label.xy for label in axes.texts} & {(row.loss_db, row.power_w) for row in rows}
+    lines = [line for line in axes.lines if line.get_drawstyle() == "steps-pre"]
+    assert len(lines) == 6
+    for line in lines:
+        path = line.get_path().transformed(axes.transData)
+        assert not any(path.intersects_bbox(label.get_window_extent(), filled=False) for label in axes.texts)
+
+
+def test_markers_get_labels_and_intervals_too(tmp_path):
+    lines, markers = (made_up_run(tmp_path, shift_db=shift, knobs={"law": [r"$\a$"]})[0].grid for shift in (4, 5))
+    figure = front_figure("two", lines, markers, names=("one", "other"))
+    figure.savefig(io.BytesIO())
+    best, (axes,) = min(markers, key=lambda row: row.loss_db), figure.axes
+    assert (best.loss_db, best.power_w) in {label.xy for label in axes.texts}
+    assert any(best.loss_db + best.loss_ci_db in line.get_xdata() for line in axes.lines)
+    assert 3 < axes.get_xlim()[0] < best.loss_db - 1
+    with pytest.raises(InputError, match="cannot share a figure"):
+        front_figure("two", lines, [replace(best, metric="rate")])
+    with pytest.raises(InputError, match="take no `markers`"):
+        front_figure("two", {"one": lines}, markers)
+
+
+def test_an_interrupted_study_shows_its_loads_and_then_each_curve_once(small, tmp_path, monkeypatch):
+    scenario, evaluator = small.replace(evaluator="analytic", trials=6), Experiment.evaluator
+
+    def interrupted(self, users, *counts):
+        if users == 2 and counts:
+            raise KeyboardInterrupt
+        return evaluator(self, users, *counts)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Experiment, "evaluator", interrupted)
+        run_study(scenario, out=tmp_path, progress=False)
+    assert steps(tmp_path, "load_U04") == [*range(1, 7)]
+    assert "lacks U = 2" in headers(tmp_path / "report.html")[0]["notes"][0]
+    assert "fronts/all loads" in EventAccumulator(str(tmp_path / "tensorboard/overview")).Reload().Tags()["images"]
+
+    running = RunningTensorBoard(str(tmp_path / "tensorboard" / "load_U04")).Reload()
+    run_study(scenario.replace(trials=9), out=tmp_path, progress=False)
+    assert steps(tmp_path, "load_U04") == steps(tmp_path, "load_U02") == [*range(1, 10)]
+    assert [point.step for point in running.Reload().Tensors(HYPERVOLUME)] == [*range(1, 10)]
+    assert headers(tmp_path / "report.html")[0]["notes"] == []
+
+
+def test_events_of_the_first_release_go_and_the_users_files_stay(tmp_path):
+    folder = tmp_path / "tensorboard"
+    for run, tag in (("overview", "mine"), ("own", HYPERVOLUME)):
+        with SummaryWriter(folder / run) as writer:
+            writer.add_scalar(tag, 1, 1)
+    (folder / "overview" / "events.out.tfevents.1").write_text("my notes")
+    own = contents(folder)
+    for run, tag in (("load_U04", HYPERVOLUME), ("points/U04_q3_k3_B32", "design/power_w")):
+        with SummaryWriter(folder / run) as writer:
+            writer.add_scalar(tag, 1, 7)
+    Events(tmp_path).curves(4, {HYPERVOLUME: [(8, 1.0)]})
+    assert steps(tmp_path, "load_U04") == [8]
+    assert not (folder / "points").exists()
+    assert own.items() < contents(folder).items()
+
+
+def test_the_report_reads_old_and_unfinished_runs_and_changes_neither(dse, tmp_path):
+    old = shutil.copytree(Path(__file__).parent / "data" / "format_1" / "run", tmp_path / "runs" / "old" / "run")
+    run, manifest = made_up_run(tmp_path / "runs" / "new" / "run")
+    manifest.model_copy(update={"complete": False}).write(run.path)
+    assert "finished no load yet" in dse.refuses("report", run.path)
+    write_tables(only(run, 4))
+    before = contents(tmp_path / "runs")
+    assert "new/run: The run is not finished: it lacks U = 16." in dse("report", old, run.path).err
+    assert [header["name"] for header in headers("report/report.html")] == ["old/run", "new/run"]
+    assert Path("report/report.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("report/report.pdf").read_bytes().startswith(b"%PDF")
+    assert contents(tmp_path / "runs") == before
+
+
+def test_what_the_report_refuses(dse, tmp_path, monkeypatch):
+    ber, rate = stored(tmp_path / "ber").path, stored(tmp_path / "rate", target_rate=0.5).path
+    assert "different metrics" in dse.refuses("report", ber, rate)
+    assert "named twice" in dse.refuses("report", ber, "ber")
+    assert "not of los_qpsk" in dse.refuses("report", ber, "--scenario", "los_qpsk")
+    monkeypatch.chdir(ber)
+    assert "into the run" in dse.refuses("report", ".")
+    assert not list(tmp_path.rglob("report.png"))
+
+
+def test_a_finished_load_replaces_the_trials_so_far(tmp_path):
+    run, manifest = made_up_run(tmp_path)
+    outputs = outputs_of(only(run), manifest)
+    outputs.show_trials(only(run, 4).trials[::-1])
+    outputs.show_loads(only(run, 4))
+    points = EventAccumulator(str(tmp_path / "tensorboard" / "load_U04")).Reload().Scalars("trials/power (W)")
+    assert [point.value for point in points] == pytest.approx([row.power_w for row in only(run, 4).trials])
+
+
+def test_a_validation_without_a_budget_to_test_gives_no_verdict(tmp_path):
+    for shift_db, has_verdict in ((0, True), (4, False)):
+        (header,) = headers(stored(tmp_path / str(shift_db), shift_db=shift_db).path / "report.html")
+        assert [bool(load["verdict"]) for load in header["loads"]] == [has_verdict] * 2
+
+
+def test_the_module_is_a_command():
+    assert "usage: dse report" in subprocess.check_output([sys.executable, "-m", "dse.report", "--help"], text=True)
