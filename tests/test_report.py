@@ -112,9 +112,10 @@ def test_events_of_the_first_release_go_and_the_users_files_stay(tmp_path):
     for run, tag in (("load_U04", HYPERVOLUME), ("points/U04_q3_k3_B32", "design/power_w")):
         with SummaryWriter(folder / run) as writer:
             writer.add_scalar(tag, 1, 7)
+    SummaryWriter(folder / "load_U02").close()
     Events(tmp_path).curves(4, {HYPERVOLUME: [(8, 1.0)]})
     assert steps(tmp_path, "load_U04") == [8]
-    assert not (folder / "points").exists()
+    assert {path.name for path in folder.iterdir()} == {"overview", "own", "load_U04"}
     assert own.items() < contents(folder).items()
 
 

@@ -65,15 +65,17 @@ class Comparison:
         return [word for word in first if all(word in other for other in others)]
 
     def _title(self) -> str:
-        title = ", ".join(self._shared_words())
+        (run, _), *others = self._entries.values()
+        title = ", ".join(self._shared_words()) + " (not finished)" * bool(run.missing_loads and not others)
         return f"{title}\nThe targets differ: {'; '.join(self._losses)}".strip() if len(self._losses) > 1 else title
 
     def _sets(self) -> dict[str, list[Result]]:
         """Name each run's rows by what the title does not say."""
         sets, shared = {}, self._shared_words()
-        for name, (run, _) in self._entries.items():
+        for name, (run, manifest) in self._entries.items():
             own = [word for word in run_title(run).split(", ") if word not in shared]
             own += [f"lacks U = {', '.join(map(str, run.missing_loads))}"] * bool(run.missing_loads)
+            own += ["only the designs that tune checked"] * (manifest.command == "tune")
             sets[f"{name} ({', '.join(own)})" if own else name] = run.rows
         return sets
 

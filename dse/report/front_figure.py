@@ -104,8 +104,9 @@ def _draw(axes: Axes, front: Sequence[Result], style: dict[str, Any], width_db: 
         return []
     corners = [list(rows)[-1] for _, rows in groupby(front, key=lambda row: (row.q, row.k, row.knobs))]
     marked = front if style["linestyle"] == "None" else corners
-    line = {"color": style["color"], "linestyle": style["linestyle"]}
-    axes.plot(*coordinates(front), linewidth=1.1, drawstyle="steps-pre", **line)
+    axes.plot(
+        *coordinates(front), linewidth=1.1, drawstyle="steps-pre", color=style["color"], linestyle=style["linestyle"]
+    )
     axes.plot(*coordinates(marked), **dict(style, linestyle="None"))
     # All intervals as one broken line, which is quick to draw and which the labels avoid.
     bars = [row for row in corners if 0 < row.loss_ci_db < width_db]

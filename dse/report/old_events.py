@@ -17,20 +17,32 @@ _TAGS = re.compile(
 
 
 def remove_old_events(tensorboard: Path) -> None:
-    for path in [path for folder in _FOLDERS for path in tensorboard.glob(f"{folder}/events.out.tfevents.*[0-9]")]:
-        if (tags := _tags(path)) and all(map(_TAGS.fullmatch, tags)):
-            try:
-                path.unlink()
-            except PermissionError:  # on Windows, while a TensorBoard has it open
-                path.write_bytes(b"")
-            with suppress(OSError):  # the folders go only if nothing else is in them
-                path.parent.rmdir()
-                if path.parent.parent != tensorboard:
-                    path.parent.parent.rmdir()
+    tags = {
+        path: _tags(path) for folder in _FOLDERS for path in tensorboard.glob(f"{folder}/events.out.tfevents.*[0-9]")
+    }
+    old = [path for path, own in tags.items() if own and all(map(_TAGS.fullmatch, own))]
+    processes = set(map(_process, old))
+    old += [
+        path for path, own in tags.items() if own == set() and _process(path) in processes
+    ]  # it logged nothing there
+    for path in old:
+        try:
+            path.unlink()
+        except PermissionError:  # on Windows, while a TensorBoard has it open
+            path.write_bytes(b"")
+        with suppress(OSError):  # the folders go only if nothing else is in them
+            path.parent.rmdir()
+            if path.parent.parent != tensorboard:
+                path.parent.parent.rmdir()
 
 
-def _tags(path: Path) -> set[str]:
-    """Return none for a file that is not one of events. A record is a length, a checksum, an event and a checksum."""
+def _process(path: Path) -> tuple[str, ...]:
+    """A name is events.out.tfevents.TIME.HOST.PROCESS.NUMBER."""
+    return tuple(path.name.split(".")[4:-1])
+
+
+def _tags(path: Path) -> set[str] | None:
+    """Return None for a file that is not one of events. A record is a length, a checksum, an event and a checksum."""
     tags: set[str] = set()
     try:
         content, start = path.read_bytes(), 0
@@ -39,5 +51,5 @@ def _tags(path: Path) -> set[str]:
             tags |= {value.tag for value in Event.FromString(content[start + 12 : start + 12 + length]).summary.value}
             start += length + 16
     except (OSError, struct.error, DecodeError):
-        return set()
+        return None
     return tags

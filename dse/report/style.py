@@ -29,7 +29,9 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def wrapped(text: str, letters: int) -> str:
-    return "\n".join(textwrap.fill(line, letters, break_on_hyphens=False) for line in text.splitlines())
+    """Break lines at spaces, but not within "name = value"."""
+    lines = text.replace(" = ", "\0=\0").splitlines()
+    return "\n".join(textwrap.fill(line, letters, break_on_hyphens=False) for line in lines).replace("\0", " ")
 
 
 def loss_label(rows: Sequence[Result]) -> str:

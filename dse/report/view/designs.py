@@ -15,7 +15,7 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
     """Return the designs that can be drawn as columns, and their front by rising power. None stands for infinity."""
     drawn = [row for row in rows if math.isfinite(row.loss_db) and math.isfinite(row.power_w)]
     places = {id(row): index for index, row in enumerate(drawn)}
-    knobs: list[tuple[str, list[object]]] = [
+    knobs: list[tuple[str, Sequence[object]]] = [
         ("q", [row.q for row in drawn]),
         ("k", [row.k for row in drawn]),
         ("B′", [row.antennas for row in drawn]),
