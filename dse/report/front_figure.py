@@ -107,7 +107,7 @@ def _draw(axes: Axes, front: Sequence[Result], style: dict[str, Any], width_db: 
     axes.plot(
         *coordinates(front), linewidth=1.1, drawstyle="steps-pre", color=style["color"], linestyle=style["linestyle"]
     )
-    axes.plot(*coordinates(marked), **dict(style, linestyle="None"))
+    axes.plot(*coordinates(marked), **style)[0].set_linestyle("None")
     # All intervals as one broken line, which is quick to draw and which the labels avoid.
     bars = [row for row in corners if 0 < row.loss_ci_db < width_db]
     losses = [row.loss_db + side * row.loss_ci_db for row in bars for side in (-1, 1, math.nan)]

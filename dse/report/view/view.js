@@ -27,7 +27,7 @@ class FrontsView {
     const control = element("div", { id: "control" }, element("label", {}, "Cheapest within ", this.field, " dB"), this.slider);
     const panels = element("div", { id: "panels" },
       element("section", {}, at.switches, at.metric, at.chart), element("section", {}, control, at.choices));
-    document.body.append(element("main", {}, at.status, at.runs, at.warning, panels, at.validation, at.settings));
+    document.body.append(element("main", {}, at.status, at.runs, at.warning, panels, at.settings, at.validation));
     this.chart = new Chart(at.chart);
   }
 
