@@ -57,8 +57,8 @@ class Chart {
     this.tooltip.hidden = false;
     const [x, y, { offsetWidth: width, offsetHeight: height }] = [point.bbox.x1, point.bbox.y1, this.tooltip];
     const left = x + 12 + width < this.plot.offsetWidth ? x + 12 : x - 24 - width;
-    const top = y - 16 - height > 0 ? y - 16 - height : y + 8; // above and to the right, a front leaves room
-    Object.assign(this.tooltip.style, { left: `${Math.max(0, left)}px`, top: `${Math.max(0, top)}px` });
+    const top = left > x || y - 16 - height > 0 ? y - 16 - height : y + 8; // above and to the right, a front leaves room
+    Object.assign(this.tooltip.style, { left: `${Math.max(0, left)}px`, top: `${Math.max(20, top)}px` });
   }
 }
 
