@@ -100,10 +100,10 @@ def test_jobs_that_start_together_on_a_new_database(tmp_path):
 
 
 def test_a_hopeless_default_load_is_left_out_and_a_named_one_refused(dse):
-    words = ("grid", "--antennas", 4, "--modulation", "16-QAM", "--q", 8, "--k", 6, "--precision-db", 1)
+    words = ("grid", "--antennas", 4, "--modulation", "256-QAM", "--q", 8, "--k", 6, "--precision-db", 1)
     assert "U = 4 is left out" in dse(*words).err
     (folder,) = Path("runs").iterdir()
-    assert (load_run(folder).scenario.users, load_run(folder).scenario.modulation) == ((1, 2), "16qam")
+    assert (load_run(folder).scenario.users, load_run(folder).scenario.modulation) == ((1, 2), "256qam")
     dse(*words)
     assert list(Path("runs").iterdir()) == [folder]
     assert "even the ideal receiver" in dse.refuses(*words, "--users", "1,2,4")

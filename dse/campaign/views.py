@@ -12,7 +12,7 @@ from dse.report.view import HEADER, VIEW_VERSION, View
 from dse.report.view.designs import designs_part
 from dse.report.wording import loss_name
 from dse.scenario.settings import flat_settings, setting_text
-from dse.search.validation import BUDGET_RANGE_DB, LOSS_SLACK_DB, Validation
+from dse.search.validation import LOSS_SLACK_DB, Validation
 
 
 def run_title(run: Run) -> str:
@@ -60,9 +60,10 @@ def header_part(
     loads = []
     for users in run.scenario.users:
         parts = {source: part for source in ("grid", "search") if (part := part_name(users, source)) in sets}
+        validation, rows = validations.get(users), sets.get(part_name(users, "grid"), ())
         # Where the grid meets none of the budgets that are validated, any search passes.
-        tested = any(row.loss_db <= BUDGET_RANGE_DB[1] for row in sets.get(part_name(users, "grid"), ()))
-        validation = validations.get(users) if tested else None
+        if validation and not any(row.loss_db <= validation.highest_budget_db for row in rows):
+            validation = None
         loads.append(
             {
                 "users": users,
@@ -80,18 +81,21 @@ def header_part(
         "loss_name": loss_name(run.scenario),
         "notes": run_notes(run, manifest),
         "settings": list(_settings(run, manifest).items()),
-        "validated_budgets": "{:g} to {:g} dB".format(*BUDGET_RANGE_DB),
         "loads": loads,
     }
 
 
 def _verdict(validation: Validation) -> str:
-    extra, (low, high) = validation.worst_extra_power_with_slack, BUDGET_RANGE_DB
+    extra, low, high = (
+        validation.worst_extra_power_with_slack,
+        validation.lowest_budget_db,
+        validation.highest_budget_db,
+    )
     cost = f"needs up to {extra:.1%} more power" if math.isfinite(extra) else "lacks a design for some budgets"
     return (
         f"{validation.search_designs:,} of {validation.grid_designs:,} designs found "
         f"{validation.front_share_found:.0%} of the grid's front. "
-        f"From {low:g} to {high:g} dB, with {LOSS_SLACK_DB:g} dB of slack, the search {cost}."
+        f"From {low:.2f} to {high:.2f} dB, with {LOSS_SLACK_DB:g} dB of slack, the search {cost}."
     )
 
 

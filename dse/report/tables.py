@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from dse.receivers.results import Result
-from dse.search.pareto import at_load, cheapest_within
+from dse.search.pareto import at_load, cheapest_within, pareto_front
 from dse.search.validation import Validation
 
 CLOSING_BUDGETS_DB = (0.1, 0.5, 1.0)
@@ -59,6 +59,9 @@ def closing_table(rows: Sequence[Result], loads: Sequence[int]) -> str:
             row = cheapest_within(at_load(rows, users), budget)
             found = [row.design, f"{row.power_w:.3f}", format_loss(row)] if row else ["none", "", ""]
             lines.append([users if budget == CLOSING_BUDGETS_DB[0] else "", f"{budget:g} dB", *found])
+        front = pareto_front(at_load(rows, users))
+        if front and front[-1].loss_db > CLOSING_BUDGETS_DB[-1]:
+            lines.append(["", "least loss", front[-1].design, f"{front[-1].power_w:.3f}", format_loss(front[-1])])
     return format_table(["users", "within", "(q, k, B′)", "power/W", "loss/dB"], lines)
 
 

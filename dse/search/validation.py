@@ -13,7 +13,7 @@ POWER_SLACK = 0.02
 
 @dataclass(frozen=True)
 class Validation:
-    """Extra power is a fraction of the grid's best, at the worst budget in `budget_range_db`.
+    """Extra power is a fraction of the grid's best, at the worst budget from the lowest to the highest.
 
     It is infinite where the search has no design for a budget that the grid meets. The search `fell_short`
     if it needs over 2% more power even when its designs may exceed each budget by 0.02 dB.
@@ -30,7 +30,9 @@ class Validation:
     grid_designs: int
     search_seconds: float
     grid_seconds: float
-    shared_seconds: float  # for the ideal receiver and the controls, which both use
+    shared_seconds: float  # for the ideal receiver, which both use
+    lowest_budget_db: float = 0.05
+    highest_budget_db: float = 3.0
 
 
 def budget_range_db(least_loss_db: float) -> tuple[float, float]:
@@ -90,4 +92,5 @@ def validate(
         search_s,
         grid_s,
         shared_s,
+        *_budgets_for(grid),
     )

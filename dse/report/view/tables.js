@@ -47,7 +47,7 @@ function verdictOf(run) {
   const [short, checked, unchecked] = [(l) => l.fell_short, (l) => l.verdict, (l) => l.search && !l.verdict && !l.provisional].map(loads);
   if (short) return element("span", { class: "verdict bad" }, `The search fell short of the grid at U = ${short}.`);
   if (unchecked) return element("span", { class: "verdict note" }, `Not validated against the grid at U = ${unchecked}.`);
-  return checked && element("span", { class: "verdict good" }, `The search passed its validation for ${run.validated_budgets} at U = ${checked}.`);
+  return checked && element("span", { class: "verdict good" }, `The search passed its validation at U = ${checked}.`);
 }
 
 function validationTable(runs) {
