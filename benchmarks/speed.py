@@ -22,7 +22,6 @@ from dse.simulation.blocks import Blocks, Stream
 from dse.simulation.simulator import Request
 
 _ROOT_SEARCHES = 4
-_PEER_VECTORS = {1: 64, 16: 128, 64: 128}
 _CHECKED = Design(3, 3, 244)
 
 
@@ -34,7 +33,7 @@ class Peer:
         # It has no use for preferred samples: it detects every UE of plain blocks.
         self._plain = Blocks(experiment.scenario, experiment.source, users, Stream.CONFIRM)
         block = self._plain.batch(range(64)).to(torch.device(device))
-        self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, _PEER_VECTORS[users]
+        self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, evaluator.tallies.layout.vectors
         self._link = SionnaLink(evaluator.tallies.simulator.metric.qam.bits_per_symbol, vectors, device)
         self.snr_db, threads, rates = round(evaluator.ideal.snr_db), torch.get_num_threads(), {}
         for used in {1, threads}:

@@ -11,10 +11,12 @@ _COMMANDS = ("paper", "study", "grid --scenario los_16qam --users 64")
 def run(options: Options) -> None:
     with first_release() as old, ThreadPoolExecutor(2) as cores:
         list(cores.map(compile_kernels, (old, TODAY)))
-        runs = {
-            command: [cores.submit(run_python, tree, ["-m", "dse", *command.split()], 1) for tree in (old, TODAY)]
-            for command in _COMMANDS
-        }
+        runs = {}
+        for command in _COMMANDS:
+            words = ["-m", "dse", *command.split()]
+            # The other sections can use today's grids.
+            kept = ["--out", str(options.grids.absolute())] * (command == "paper" and not options.grids.exists())
+            runs[command] = cores.submit(run_python, old, words, 1), cores.submit(run_python, TODAY, words + kept, 1)
         table = []
         for command, pair in runs.items():
             then, now = (future.result() for future in pair)

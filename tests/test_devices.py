@@ -43,7 +43,7 @@ def test_the_first_stage_is_batched(experiment):
     assert counts.solves == len({(design.antennas, node) for design, node in probes}) * 32 * 4
     assert counts.bytes <= 2e6 * 2400 * 32
     assert counts.waits == 1
-    assert counts.peak_bytes <= 32 * backend.bytes_for_a_block(4, 4, 256) <= 2 * counts.peak_bytes
+    assert counts.peak_bytes <= 32 * backend.bytes_for_a_block(4, 8, 128) <= 2 * counts.peak_bytes
 
 
 def test_all_bit_widths_take_few_more_launches_than_one(experiment):

@@ -11,6 +11,7 @@ from dse.measurement.sampling import SamplingRules
 from dse.measurement.tallies import Tallies
 from dse.measurement.thresholds import Crossing, Floor, Lattice
 from dse.receivers.assembly import Chain
+from dse.simulation.blocks import Stream
 from dse.simulation.expectation import MAX_SNR_DB
 
 _ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
@@ -36,7 +37,8 @@ class IdealReceiver:
     @cached_property
     def reported_snr_db(self) -> tuple[float, float]:
         """Its SNR and half-width for result rows. Being unpaired, it is far noisier than a loss."""
-        return self._refined(_REPORTED_LIMIT)
+        # Other streams only confirm losses, and their SNRs stand in no figure.
+        return self._refined(_REPORTED_LIMIT if self._tallies.simulator.stream == Stream.MAIN else _ROUGH_LIMIT)
 
     def check(self) -> None:
         """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""

@@ -6,8 +6,6 @@ from dse.measurement.experiment import Experiment
 from dse.simulation.blocks import Blocks, Stream
 from dse.simulation.metrics import metric_of, smooth_share
 
-_VECTORS = 128  # at most
-
 
 class TrainingSamples:
     """Every UE of these blocks counts alike."""
@@ -21,8 +19,8 @@ class TrainingSamples:
 
     def take(self, numbers: range) -> None:
         self._batch = batch = self._blocks.batch(numbers).to(self.device)
-        self._symbols = self.metric.qam.from_levels(batch.levels[:, :, :_VECTORS])
-        self._noise = batch.noise[..., :_VECTORS].repeat_interleave(len(batch.channel) // len(batch.noise), 0)
+        self._symbols = self.metric.qam.from_levels(batch.levels)
+        self._noise = batch.noise_by_realization()
 
     def lost_share(self, uplink: nn.Module, snr_db: float | Tensor) -> Tensor:
         """Return the smooth BER, or the missing information, of a chain on the blocks last taken."""

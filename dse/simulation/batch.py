@@ -48,6 +48,9 @@ class Batch(Pilots):
     def watched_levels(self) -> Tensor:
         return self.watched_rows(self.levels.flatten(-2)).unflatten(-1, (-1, 2))
 
+    def noise_by_realization(self) -> Tensor:
+        return self.noise.repeat_interleave(len(self.channel) // len(self.noise), 0)
+
     def received(self, signal: Tensor, noise_variance: float, window: slice = slice(None)) -> Tensor:
         """Return H·s + n on the window's antennas, for the signal H·s [R, B, T]."""
         by_block = signal.unflatten(0, (len(self.noise), -1))[..., window, :]

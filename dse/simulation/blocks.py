@@ -32,7 +32,8 @@ _GROUPS = 32
 _SCOUT_BLOCKS = 4
 _WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
-_CANDIDATES, _CANDIDATES_UP_TO_USERS = 4, 8  # pilot noises for each channel. At low loads they decide the errors.
+_LOW_LOAD = 4
+_CANDIDATES = 4  # pilot noises for each channel at a low load, where they decide the errors
 
 # The share of bits that each UE is expected to lose [R, U], from channels and pilot noise [R, B, U].
 Risk = Callable[[Tensor, Tensor], Tensor]
@@ -63,9 +64,10 @@ class Layout:
 
     def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
         self.users, self.realizations = users, max(1, _UES // users)
-        # A few weak UEs make most errors, so only a quarter are watched, for four times as long.
-        self.watched = min(users, max(2, -(-users // 4)))
-        self.vectors = 64 * round(users / self.watched)
+        # A few weak UEs make most errors, so half are watched. At low loads, the luck of the pilot noise outweighs that
+        # of the data, so realizations are short.
+        self.watched = min(users, max(2, -(-users // 2)))
+        self.vectors = 64 if users <= _LOW_LOAD else 128
         self.symbols = self.realizations * self.watched * self.vectors
         self.bits = self.symbols * (scenario.qam_order.bit_length() - 1)
         self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
@@ -134,8 +136,8 @@ class Blocks:
     def _make_draw(self, draw: int) -> tuple[Tensor, ...]:
         """Return a `Batch`'s tensors with a first axis for the blocks, but the noise's phases in place of the noise."""
         layout, generator = self.layout, self._generator(_Purpose.PICKS, draw)
-        pairs = self._channels(draw).unflatten(0, (DRAW_BLOCKS, -1)).split(2)  # small enough for the cache
-        chosen = zip(*(self._choose(pair, generator) for pair in pairs), strict=True)
+        halves = self._channels(draw).unflatten(0, (DRAW_BLOCKS, -1)).split(4)  # small enough for the cache
+        chosen = zip(*(self._choose(half, generator) for half in halves), strict=True)
         channel, pilot_noise, watched, weights = map(torch.cat, chosen)
         random = np.random.default_rng(self._seeds(_Purpose.SYMBOLS, draw))
         shape = (DRAW_BLOCKS, layout.realizations, self.users, layout.vectors, 2)
@@ -150,7 +152,7 @@ class Blocks:
         if self._risk is None:
             watched = torch.arange(self.users, device="cpu").expand(blocks, count, -1)
             return channel, _normal(channel.shape, generator), watched, torch.full_like(watched, WEIGHT_UNIT)
-        if self.users > _CANDIDATES_UP_TO_USERS:
+        if self.users > _LOW_LOAD:
             pilot_noise, kept_weights = _normal(channel.shape, generator), torch.ones((), device="cpu")
             risk = self._risk(channel.flatten(0, 1), pilot_noise.flatten(0, 1)).double().unflatten(0, (blocks, -1))
         else:

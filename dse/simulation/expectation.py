@@ -31,7 +31,7 @@ def expected_shares(cases: Sequence[Case], backend: Backend, link: Link, pilots:
         assert adc
         channel = pilots.channel[:, window]
         gain, noise = linearize(adc if adc.bits <= _FINEST_BITS else None, channel, variance)
-        rows = torch.cat([matrices[index, ..., window] for index in indices], 1)
+        rows = (matrices if len(sharing) == 1 else matrices[indices])[..., window].transpose(0, 1).flatten(1, 2)
         both = linear_response(channel, rows, gain, noise, pilots.watched.repeat(1, len(indices)))
         responses.update(zip(indices, zip(*(part.chunk(len(indices), 1) for part in both), strict=True), strict=True))
     return link.metric.expected(*map(torch.stack, zip(*(responses[i] for i in range(len(cases))), strict=True)))
@@ -47,6 +47,7 @@ class IdealRisk:
     def __init__(self, ideal: Chain, link: Link, backend: type[Backend], calibration: Callable[[], Pilots]) -> None:
         self._ideal, self._link, self._backend, self._calibration = ideal, link, backend, calibration
         self._lock, self._snr_db = Lock(), math.nan
+        self._plans: dict[float, tuple[list[Case], Backend]] = {}
 
     def __call__(self, channel: Tensor, pilot_noise: Tensor) -> Tensor:
         everyone = torch.arange(self._link.users, device="cpu").expand(len(channel), -1)
@@ -54,8 +55,10 @@ class IdealRisk:
         return self._shares(Pilots(channel, pilot_noise, everyone, no_peaks), self._calibrated_snr_db())
 
     def _shares(self, pilots: Pilots, snr_db: float) -> Tensor:
-        cases = [Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))]
-        return expected_shares(cases, self._backend(cases, self._link), self._link, pilots)[0]
+        if snr_db not in self._plans:
+            cases = [Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))]
+            self._plans[snr_db] = cases, self._backend(cases, self._link)
+        return expected_shares(*self._plans[snr_db], self._link, pilots)[0]
 
     def _calibrated_snr_db(self) -> float:
         """Whole dB, so that the rounding of different CPUs leads to the same one."""

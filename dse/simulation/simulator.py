@@ -97,7 +97,11 @@ class Simulator:
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
         plan = self._plan(request)
         on_cpu = self.placement.device.type == "cpu"
-        whole = range(numbers.start // 2 * 2, -(-numbers.stop // 2) * 2) if on_cpu else numbers
+        whole = (
+            range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
+            if on_cpu
+            else numbers
+        )
         if not on_cpu:
             self._prepare_ahead(numbers)
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
