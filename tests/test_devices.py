@@ -96,7 +96,7 @@ def batches(small, monkeypatch):
 def test_batches_fit_the_memory_and_are_halved_when_it_runs_out(batches):
     whole, sizes = batches(16, 32)
     assert sizes == [32]
-    sums, sizes = batches(0.06, 32)
+    sums, sizes = batches(0.03, 32)
     assert (sums, 4 <= sizes[0] < 16) == (whole, True)
     assert batches(16, 9) == (whole, [32, 16, 8, 8, 8, 8])
     with pytest.raises(InputError, match="does not fit in the memory"):

@@ -23,6 +23,8 @@ from dse.receivers.results import Status, straddles
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
 _BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
+# Half-widths from a budget that settle its side. Decisions rest on dozens of intervals, of which one in twenty errs.
+SURE_WIDTHS = 1.5
 
 
 class Loss(NamedTuple):
@@ -133,7 +135,7 @@ class Refinement:
         exhausted = rules.exhausted(sample.ideal, state.history)
         if width > rules.tolerance_db(loss) and loss - width <= self.tallies.simulator.scenario.unreachable_db:
             return Loss(loss, width, sample.own, "imprecise") if exhausted else None
-        undecided = budget_db is not None and straddles(loss, width, budget_db)
+        undecided = budget_db is not None and straddles(loss, SURE_WIDTHS * width, budget_db)
         if undecided and not exhausted and sample.control < _BUDGET_LIMIT * rules.first.control:
             return None
         return Loss(loss, width, sample.own, "ok")
@@ -145,7 +147,7 @@ class Refinement:
             state = due[chain]
             width, goal = state.history[-1][1], self.rules.tolerance_db(state.loss_db)
             if width <= goal and budget_db is not None:
-                goal = max(abs(state.loss_db - budget_db), width / 1.5)
+                goal = max(abs(state.loss_db - budget_db) / SURE_WIDTHS, width / 1.5)
             state.sample, gain = self.rules.enlarged(
                 state.sample, variances, relative_costs(chain), (width / goal) ** 2
             )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dse.measurement.evaluator import Evaluator
+from dse.measurement.refinement import SURE_WIDTHS
 from dse.receivers.design import Design
 from dse.receivers.results import Result, straddles
 from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs
@@ -15,8 +16,8 @@ Table = dict[Design, Result]  # one scenario at one load
 _WORTHWHILE_SAVING = 0.025
 
 
-def _open_at(row: Result, budget_db: float) -> bool:
-    return straddles(row.loss_db, row.loss_ci_db, budget_db)
+def _open_at(row: Result, budget_db: float, widths: float = 1.0) -> bool:
+    return straddles(row.loss_db, widths * row.loss_ci_db, budget_db)
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,14 @@ def derive_baseline(
     undecided = []
     for design in fixed_designs(row for table in tables.values() for row in table.values()):
 
+        def unsure(table: Table, design: Design = design) -> bool:
+            return _open_at(table[design], BASELINE_BUDGET_DB, SURE_WIDTHS)
+
         def ruled_out(design: Design = design) -> bool:
-            return any(
-                table[design].loss_db > BASELINE_BUDGET_DB and not _open_at(table[design], BASELINE_BUDGET_DB)
-                for table in tables.values()
-            )
+            return any(table[design].loss_db > BASELINE_BUDGET_DB and not unsure(table) for table in tables.values())
 
         for case, table in sorted(tables.items(), key=lambda item: -item[1][design].loss_db):
-            if not ruled_out() and _open_at(table[design], BASELINE_BUDGET_DB):
+            if not ruled_out() and unsure(table):
                 refine(case, design)
         if ruled_out():
             continue
