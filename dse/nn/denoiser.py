@@ -1,0 +1,150 @@
+"""A small network that chooses how much of a least-squares estimate to keep."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
+from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE
+from dse.nn.wiener import ENVELOPE_TERMS, StrongestPath, beam_count, focus, shared_macs
+
+_LOWEST_NOISE = 1e-3  # relative to the estimate's power; training sees little below it
+_CONTEXT = 4  # numbers that describe a UE as a whole
+_NEIGHBOURS = (6, 25)  # distances from the peak, in oversampled beams, that show the power around a path
+_DILATIONS = (1, 2, 4, 8)
+
+
+class LearnedEstimator(nn.Module):
+    """`WienerEstimator` with its gains chosen by a network. `dse.learning` loads and trains the weights.
+
+    For each UE with the estimate y, in units of the noise, and F the oversampled DFT:
+
+    1. d is the `StrongestPath` of y, with each coefficient scaled by a learned gate.
+    2. The log powers of F(y − d) and Fd pass, in patches of neighbouring beams, through dilated circular
+       convolutions. An average over all patches tells each of them the noise floor, which quantized pilots
+       raise above E0.
+    3. ĥ = F⁻¹(a·F(y − d) + b·Fd), with the network's real gains a and b for every beam.
+
+    It is trained for a normalized channel, of mean |H_bu|² = 1. It estimates the channel as the pilots
+    saw it: if they were quantized, then with the ADC's gain.
+
+    Args:
+        width: Features for each patch. The network's cost grows with its square.
+        layers: Convolutions.
+        patch: Oversampled beams in a patch, a power of two.
+        seed: Of the initial weights.
+
+    Shapes:
+        estimate [..., B′, U] complex, error variance E0 [...] or a number -> [..., B′, U].
+
+    Example:
+        >>> estimator = LearnedEstimator(width=8)
+        >>> estimator(torch.ones(5, 250, 4, dtype=torch.cfloat), 0.1).shape
+        torch.Size([5, 250, 4])
+        >>> estimator.macs(250) < LearnedEstimator(width=16).macs(250)
+        True
+    """
+
+    def __init__(self, width: int = 16, layers: int = 4, patch: int = 16, *, seed: int = 0) -> None:
+        super().__init__()
+        if width < 1 or layers < 1:
+            raise ValueError(f"width and layers must be at least 1, got {width} and {layers}")
+        if patch < 1 or patch & (patch - 1):
+            raise ValueError(f"patch must be a power of two, got {patch}")
+        self.width, self.layers, self.patch = width, layers, patch
+        generator = torch.Generator().manual_seed(seed)
+
+        def linear(inputs: int, outputs: int, scale: float = 1.0) -> nn.Module:
+            # Torch's own initialization would draw from the global generator.
+            layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
+            uniform = torch.rand(outputs, inputs, generator=generator, dtype=torch.float32, device="cpu")
+            layer.load_state_dict({"weight": (2 * uniform - 1) * scale * inputs**-0.5, "bias": torch.zeros(outputs)})
+            return layer
+
+        self.gate = nn.Sequential(
+            linear(ENVELOPE_TERMS + 1 + _CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, ENVELOPE_TERMS)
+        )
+        self.embedding = linear(2 * patch, width)
+        self.summary = nn.Sequential(linear(width + _CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, width))
+        self.convolutions = nn.ModuleList(linear(3 * width, width) for _ in range(layers))
+        self.head = linear(width, 2 * patch, scale=0.1)
+
+    def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
+        check_matrix("estimate", estimate, "antennas, users")
+        given, antennas = estimate.mT.contiguous(), estimate.shape[-2]
+        beams, chirp = self._beams(antennas), focus(given)
+        power, stated = energy(given).mean(-1, keepdim=True), per_matrix(error_variance, given)
+        variance = torch.maximum(stated, _LOWEST_NOISE * power + smallest_divisor(power))
+        unit = (variance * antennas).sqrt()  # the noise on a beam
+        rows = given * chirp * unit.reciprocal()
+        context = self._context(power, variance, antennas)
+
+        spectrum = torch.fft.fft(rows, beams)
+        rest = torch.fft.fft(rows - self._path(rows, energy(spectrum), context), beams)
+        kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
+        # Beyond the trained SNRs the correction fades with the noise, so that there is no error floor.
+        return (given + (kept * chirp.conj() * unit - given) * (stated / variance)).mT
+
+    def _beams(self, antennas: int) -> int:
+        return max(beam_count(antennas), self.patch)
+
+    def _context(self, power: Tensor, variance: Tensor, antennas: int) -> Tensor:
+        """Return the noise level, the SNR, and the array's size and share of the FFT, each of order one."""
+        noise = variance.log().clamp(-7, 5) / 2
+        size, share = (torch.full_like(noise, value) for value in (antennas**-0.5, antennas / self._beams(antennas)))
+        return torch.cat([noise, _level(power / variance) / 2, 4 * size, 8 * share - 4], -1)
+
+    def _path(self, rows: Tensor, power: Tensor, context: Tensor) -> Tensor:
+        strongest = StrongestPath.fit(rows, power)
+        distance = torch.arange(*_NEIGHBOURS, device=rows.device)
+        around = power.gather(-1, (strongest.beam + torch.cat([-distance, distance])) % power.shape[-1])
+        strength = _level(energy(strongest.coefficients) * rows.shape[-1])
+        features = torch.cat([strength / 2, _level(around.mean(-1, keepdim=True)), context], -1)
+        logits = self.gate(features.to(self._dtype))
+        return strongest.shrunk(torch.sigmoid(logits + strength - 1).to(strength.dtype))
+
+    def _filter(self, rest: Tensor, path: Tensor, context: Tensor) -> Tensor:
+        rest_level, path_level = (_level(energy(part)).unflatten(-1, (-1, self.patch)) for part in (rest, path))
+        hidden = self.embedding(torch.cat([rest_level, path_level], -1).to(self._dtype))
+        for index, convolution in enumerate(self.convolutions):
+            active, shift = silu(hidden), _DILATIONS[index % len(_DILATIONS)]
+            hidden = hidden + convolution(torch.cat([active.roll(shift, -2), active, active.roll(-shift, -2)], -1))
+            if index == 0:
+                summary = torch.cat([silu(hidden).mean(-2), context.to(self._dtype)], -1)
+                hidden = hidden + self.summary(summary).unsqueeze(-2)
+        logits, change = self.head(silu(hidden)).to(rest_level.dtype).chunk(2, -1)
+        rest_gain = torch.sigmoid(logits + rest_level - 1)
+        # A strong path is known to within the noise, so its change is measured in that unit.
+        path_gain = 1 + change * torch.exp(-0.5 * path_level)
+        return rest * rest_gain.flatten(-2) + path * path_gain.flatten(-2)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return next(self.parameters()).dtype
+
+    def network_macs(self, antennas: int) -> int:
+        """Return the multiply-accumulates of the linear layers for one UE."""
+
+        def weights(*modules: nn.Module) -> int:
+            return sum(value.numel() for module in modules for value in module.parameters() if value.dim() == 2)
+
+        patches = self._beams(antennas) // self.patch
+        return weights(self.gate, self.summary) + patches * weights(self.embedding, self.convolutions, self.head)
+
+    def macs(self, antennas: int) -> int:
+        """Return all real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
+        beams = self._beams(antennas)
+        activations = (self.layers + 2) * self.width * beams // self.patch + 4 * self.width
+        path_gate = 4 * ENVELOPE_TERMS + 8  # with the context
+        gains = (6 + SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX) * beams  # with the path's own power and product
+        power_and_fading = (SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX) * antennas
+        elementwise = activations + path_gate + gains + power_and_fading
+        return shared_macs(antennas, beams) + self.network_macs(antennas) + elementwise
+
+    def extra_repr(self) -> str:
+        return f"width={self.width}, layers={self.layers}, patch={self.patch}"
+
+
+def _level(power: Tensor) -> Tensor:
+    """Return the logarithm of a power relative to the noise, flattened where the noise hides it."""
+    return torch.log(power + 0.5)

@@ -1,0 +1,22 @@
+"""Operation counts in real multiply-accumulates (MACs).
+
+A complex product is four, and a real number times a complex one is two. A look-up function (logarithm,
+sigmoid, sine) or a division is one. Additions and comparisons on their own are free, as are tables that
+depend only on the number of antennas.
+"""
+
+COMPLEX_PRODUCT = 4
+REAL_TIMES_COMPLEX = 2
+SQUARED_MAGNITUDE = 2
+
+
+def fft_macs(length: int) -> int:
+    """Return the MACs of a radix-2 complex FFT: N/2·log2 N butterflies, each with one complex product.
+
+    Example:
+        >>> fft_macs(512)
+        9216
+    """
+    if length < 1 or length & (length - 1):
+        raise ValueError(f"length must be a power of two, got {length}")
+    return COMPLEX_PRODUCT * (length // 2) * (length.bit_length() - 1)
