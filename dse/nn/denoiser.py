@@ -107,8 +107,7 @@ class LearnedEstimator(nn.Module):
         rest_level, path_level = (_level(energy(part)).unflatten(-1, (-1, self.patch)) for part in (rest, path))
         hidden = self.embedding(torch.cat([rest_level, path_level], -1).to(self._dtype))
         for index, convolution in enumerate(self.convolutions):
-            active, shift = silu(hidden), _DILATIONS[index % len(_DILATIONS)]
-            hidden = hidden + convolution(torch.cat([active.roll(shift, -2), active, active.roll(-shift, -2)], -1))
+            hidden = hidden + convolution(_with_neighbours(silu(hidden), _DILATIONS[index % len(_DILATIONS)]))
             if index == 0:
                 summary = torch.cat([silu(hidden).mean(-2), context.to(self._dtype)], -1)
                 hidden = hidden + self.summary(summary).unsqueeze(-2)
@@ -148,3 +147,8 @@ class LearnedEstimator(nn.Module):
 def _level(power: Tensor) -> Tensor:
     """Return the logarithm of a power relative to the noise, flattened where the noise hides it."""
     return torch.log(power + 0.5)
+
+
+def _with_neighbours(patches: Tensor, distance: int) -> Tensor:
+    """Put each patch [..., P, W] between those at ±`distance` around the circle, as [..., P, 3·W]."""
+    return torch.cat([patches.roll(distance, -2), patches, patches.roll(-distance, -2)], -1)

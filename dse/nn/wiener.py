@@ -28,7 +28,7 @@ def _phasor(angle: Tensor) -> Tensor:
 
 def _positions(like: Tensor) -> Tensor:
     antennas = like.shape[-1]
-    return torch.arange(antennas, dtype=like.dtype.to_real(), device=like.device) - (antennas - 1) / 2
+    return torch.arange(antennas, dtype=like.real.dtype, device=like.device) - (antennas - 1) / 2
 
 
 def focus(rows: Tensor) -> Tensor:
@@ -111,7 +111,6 @@ class WienerEstimator(nn.Module):
     _DETECTION = 10.0  # a weaker peak is more likely noise than a path
     _NARROW_BEAMS, _WIDE_BEAMS, _NARROW_SHARE = 1.5, 10.0, 0.35
     _MARGIN, _SOFTNESS = 1.2, 0.1
-    _HIGHEST_FLOOR = 2.0
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
@@ -140,14 +139,12 @@ class WienerEstimator(nn.Module):
             torch.fft.irfft(correlation * torch.exp(-2 * (math.pi * width * lag).square().clamp(max=20)))
             for width in (self._NARROW_BEAMS, self._WIDE_BEAMS)
         )
-        # Quantized pilots add distortion that E0 leaves out. It shows in the emptiest direction.
-        floor = wide.amin(-1, keepdim=True).clamp(1, self._HIGHEST_FLOOR)
-        narrow, wide = (softplus(part / floor - self._MARGIN, 1 / self._SOFTNESS).log() for part in (narrow, wide))
+        narrow, wide = (softplus(part - self._MARGIN, 1 / self._SOFTNESS).log() for part in (narrow, wide))
         return torch.sigmoid(torch.lerp(wide, narrow, self._NARROW_SHARE))
 
     def macs(self, antennas: int) -> int:
         """Return the real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
         beams = beam_count(antennas)
         smoothing = 3 * fft_macs(beams) // 2 + 2 * REAL_TIMES_COMPLEX * (beams // 2 + 1)  # real FFTs cost half
-        gains = 9 * beams + 2 * ENVELOPE_TERMS + 2
+        gains = 7 * beams + 2 * ENVELOPE_TERMS + 2
         return shared_macs(antennas, beams) + smoothing + gains
