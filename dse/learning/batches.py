@@ -1,0 +1,74 @@
+"""Random situations to learn from: a load, a window of antennas, a modulation, an SNR and a design."""
+
+import math
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dse.learning.drops import Drops
+from dse.nn import QAM, AntennaSelection
+from dse.nn.estimators import PilotMode
+
+# For each QAM order: how often it is drawn, and the SINR in dB at which its BER is 1%.
+_MODULATIONS = {4: (0.5, 7.3), 16: (0.38, 13.9), 64: (0.08, 19.7), 256: (0.04, 25.4)}
+_ODD_WINDOWS = 0.2  # the share of batches with any number of antennas, and not one of the scenario's
+_QUANTIZED_PILOTS = 0.4
+_VECTORS = 64
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Channels with all their randomness, so that two estimators can be compared on the same samples."""
+
+    channel: Tensor  # [R, B′, U], of a normalized channel
+    pilot_noise: Tensor  # [R, B′, U]
+    snr_db: Tensor  # [R]
+    bits: int  # q, and k too
+    pilots: PilotMode
+    order: int
+    seed: int  # of the data, which only the whole chain needs
+
+    def data(self) -> tuple[QAM, Tensor, Tensor]:
+        """Return the constellation, symbols [R, U, T] and unit noise [B′, T]."""
+        generator, qam = torch.Generator().manual_seed(self.seed), QAM(self.order).float()
+        count, antennas, users = self.channel.shape
+        symbols = qam.random((count, users, _VECTORS), generator=generator)
+        noise = torch.randn(antennas, _VECTORS, dtype=torch.complex64, generator=generator)
+        device = self.channel.device
+        return qam.to(device), symbols.to(device), noise.to(device)
+
+
+def draw_batch(drops: Drops, size: int, spread_db: float, generator: torch.Generator, device: torch.device) -> Batch:
+    """Return about `size` UEs, at SNRs within ±`spread_db` of where their BER is roughly 1%."""
+    choice = random.Random(int(torch.randint(2**62, (), generator=generator)))
+    scenario, users = drops.scenario, choice.choice(drops.loads)
+    antennas = choice.choice(scenario.active_antennas)
+    if choice.random() < _ODD_WINDOWS:
+        antennas = choice.randint(min(2 * users, scenario.antennas), scenario.antennas)
+    (order,) = choice.choices(list(_MODULATIONS), [share for share, _ in _MODULATIONS.values()])
+    centre_db = _working_snr_db(antennas, users, _MODULATIONS[order][1], richness=choice.uniform(0.05, 0.55))
+    # Each bit lowers the ADC's distortion by about 5.5 dB. With the fewest bits here it is near the noise.
+    bits = max(1, round((centre_db + 2) / 5.5) + choice.choice((1, 1, 2, 3)))
+    count = max(1, size // users)
+    channel = AntennaSelection(antennas)(drops.draw(count, users, generator))
+    snr_db = centre_db + spread_db * (2 * torch.rand(count, dtype=torch.float32, generator=generator) - 1)
+    return Batch(
+        channel.to(device),
+        torch.randn(channel.shape, dtype=torch.complex64, generator=generator).to(device),
+        snr_db.to(device),
+        bits,
+        "quantized" if choice.random() < _QUANTIZED_PILOTS else "ideal",
+        order,
+        choice.getrandbits(62),
+    )
+
+
+def _working_snr_db(antennas: int, users: int, sinr_db: float, richness: float) -> float:
+    """Return the SNR at which zero forcing reaches an SINR, with an allowance for estimation and quantization.
+
+    Below 0 dB, estimation costs a further `richness` dB for each dB: about 0.1 with one path, 0.5 with many.
+    """
+    perfect_db = sinr_db + 10 * math.log10(users / max(1, antennas - users + 1))
+    return perfect_db + 3 + richness * max(0.0, -perfect_db)

@@ -1,0 +1,94 @@
+"""A scenario's channels, split by drop into a part to train on and a part to validate on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from dse.channels.files import ChannelFile
+from dse.channels.mmmagic import MmMagicChannels
+from dse.channels.rayleigh import RayleighChannels
+from dse.channels.sources import open_source
+from dse.errors import InputError
+from dse.nn import PowerControl
+from dse.scenario import Scenario
+from dse.simulation.kernels.waves import fast_sum_of_waves
+
+_HELD_BACK = 0.125
+# The most that is drawn from a model: plenty for a few thousand weights, and 64 MiB.
+_MODEL_USERS, _MODEL_ENTRIES = 2**15, 2**23
+_USERS_IN_A_DRAW = 512
+
+
+@dataclass(frozen=True)
+class Drops:
+    """Some drops of one scenario. UEs are numbered through all drops, and `read` returns them as [UEs, B]."""
+
+    scenario: Scenario
+    read: Callable[[Tensor], Tensor]
+    first: Tensor  # [drops], the number of each drop's first UE
+    sizes: Tensor  # [drops]
+
+    @property
+    def loads(self) -> list[int]:
+        """The scenario's loads that some drop has enough UEs for."""
+        return [users for users in self.scenario.users if users <= self.sizes.max()]
+
+    def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
+        """Return channels [count, B, users] after power control. The UEs of each come from one drop."""
+        groups = self.sizes // users
+        drops = torch.multinomial(groups.double(), count, replacement=True, generator=generator)
+        settings = self.scenario.channel
+        if settings.file and settings.user_order == "stored":
+            group = torch.randint(2**62, (count,), generator=generator) % groups[drops]
+            members = group[:, None] * users + torch.arange(users)
+        else:
+            members = torch.stack([torch.randperm(n, generator=generator)[:users] for n in self.sizes[drops].tolist()])
+        raw = self.read((self.first[drops, None] + members).flatten()).unflatten(0, (count, users)).mT
+        return PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64)
+
+
+def split_drops(scenario: Scenario, enough_users: int, generator: torch.Generator) -> tuple[Drops, Drops]:
+    """Return the drops for training and for validation. UEs of one drop are alike, so no drop is in both.
+
+    A model is asked for about `enough_users` UEs, up to a limit. A file is used whole.
+    """
+    scenario, source = open_source(scenario)
+    if isinstance(source, ChannelFile):
+        sizes, read = torch.tensor(source.users_by_drop, dtype=torch.int64), partial(_read_users, source)
+    else:
+        load = scenario.users[-1]
+        drops = max(8, min(enough_users, _MODEL_USERS, _MODEL_ENTRIES // scenario.antennas) // load)
+        sizes = torch.full((drops,), load)
+        read = partial(torch.index_select, _draw_users(source, drops, load, generator), 0)
+    usable = (sizes >= scenario.users[0]).nonzero()[:, 0]
+    if len(usable) < 2:
+        raise InputError(
+            f"Training holds whole drops back for validation, so it needs at least 2 with {scenario.users[0]} or "
+            f"more UEs, but {scenario.channel.file} has {len(usable)}. Save the UEs as several drops."
+        )
+    # From the end, whatever the seed: neighbouring drops may be alike, and fine-tuning must not see these later.
+    kept = len(usable) - max(1, round(_HELD_BACK * len(usable)))
+    first = sizes.cumsum(0) - sizes
+    training, validation = (Drops(scenario, read, first[part], sizes[part]) for part in usable.tensor_split([kept]))
+    return training, validation
+
+
+def _read_users(file: ChannelFile, numbers: Tensor) -> Tensor:
+    return file.read(1, numbers.tolist())[..., 0]
+
+
+def _draw_users(
+    model: MmMagicChannels | RayleighChannels, drops: int, users: int, generator: torch.Generator
+) -> Tensor:
+    if isinstance(model, MmMagicChannels):
+        model = replace(model, waves=fast_sum_of_waves)
+    parts = torch.arange(drops).split(max(1, _USERS_IN_A_DRAW // users))
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)  # the models draw in the default dtype, and the fast waves need this one
+    try:
+        return torch.cat([model.draw(len(part), users, generator).mT.flatten(0, 1) for part in parts])
+    finally:
+        torch.set_default_dtype(default)
