@@ -58,6 +58,13 @@ def test_the_error_is_well_below_that_of_beaches(estimator, name, share, varianc
     assert squared_error(estimator(estimate, variance), channel) < share * beaches
 
 
+@pytest.mark.parametrize("variance", [0.1, 0.5])
+def test_rayleigh_fading_is_not_taken_for_noise(estimator, variance):
+    channel = noise(8, 256, 4, seed=1)
+    estimate = channel + math.sqrt(variance) * noise(8, 256, 4)
+    assert squared_error(estimator(estimate, variance), channel) < 1.15 * variance / (1 + variance)
+
+
 @pytest.mark.parametrize("variance", [1e-4, 1e-8])
 def test_there_is_no_error_floor(estimator, variance):
     channel = noise(8, 64, 4, seed=1)

@@ -24,6 +24,8 @@ class LearnedEstimator(nn.Module):
        convolutions. An average over all patches tells each of them the noise floor, which quantized pilots
        raise above E0.
     3. ĥ = F⁻¹(a·F(y − d) + b·Fd), with the network's real gains a and b for every beam.
+    4. If Fy is white and clearly above the noise, as with Rayleigh fading, ĥ is y times one Wiener gain instead.
+       The network never sees such channels, and would take them for distortion.
 
     It is trained for a normalized channel, of mean |H_bu|² = 1. It estimates the channel as the pilots
     saw it: if they were quantized, then with the ADC's gain.
@@ -80,8 +82,11 @@ class LearnedEstimator(nn.Module):
         context = self._context(power, variance, antennas)
 
         spectrum = torch.fft.fft(rows, beams)
-        rest = torch.fft.fft(rows - self._path(rows, energy(spectrum), context), beams)
+        beam_power = energy(spectrum)
+        rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
         kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
+        flat, flat_gain = _flatness(beam_power)
+        kept = kept * (1 - flat) + rows * (flat * flat_gain)
         # Beyond the trained SNRs the correction fades with the noise, so that there is no error floor.
         return (given + (kept * chirp.conj() * unit - given) * (stated / variance)).mT
 
@@ -137,7 +142,8 @@ class LearnedEstimator(nn.Module):
         path_gate = 4 * ENVELOPE_TERMS + 8  # with the context
         gains = (6 + SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX) * beams  # with the path's own power and product
         power_and_fading = (SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX) * antennas
-        elementwise = activations + path_gate + gains + power_and_fading
+        flatness = beams + 2 * REAL_TIMES_COMPLEX * antennas + 8
+        elementwise = activations + path_gate + gains + power_and_fading + flatness
         return shared_macs(antennas, beams) + self.network_macs(antennas) + elementwise
 
     def extra_repr(self) -> str:
@@ -147,6 +153,16 @@ class LearnedEstimator(nn.Module):
 def _level(power: Tensor) -> Tensor:
     """Return the logarithm of a power relative to the noise, flattened where the noise hides it."""
     return torch.log(power + 0.5)
+
+
+def _flatness(power: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how surely a spectrum [..., N] is white and above the noise, from 0 to 1, and its Wiener gain if so."""
+    mean = power.mean(-1, keepdim=True).clamp(min=1)
+    # For a white Gaussian spectrum, the mean logarithm plus Euler's constant is the logarithm of the mean.
+    floor = torch.log(power + 1e-3).mean(-1, keepdim=True) + 0.5772
+    # Looser limits would also catch rich non-LoS channels at low SNR, where the network does better.
+    white, above_noise = (0.15 - (mean.log() - floor)) / 0.08, (floor - 0.6) / 0.2
+    return white.clamp(0, 1) * above_noise.clamp(0, 1), 1 - mean.reciprocal()
 
 
 def _with_neighbours(patches: Tensor, distance: int) -> Tensor:
