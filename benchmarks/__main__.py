@@ -13,7 +13,7 @@ from benchmarks.common import Options
 
 SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster"),
-    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "further"),
+    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "learned", "further"),
 )
 
 
@@ -23,7 +23,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="for `speed`: cuda measures a GPU")
     parser.add_argument("--grids", type=Path, default=Path("runs/paper"), help="where the scenarios' grids are, or go")
     parser.add_argument(
-        "--channels", metavar="PATTERN", help="for `tuned`: files such as umi_{}.mat, {} being los or nlos"
+        "--channels",
+        metavar="PATTERN",
+        help="for `tuned` and `learned`: files such as umi_{}.mat, {} being los or nlos",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dse.receivers.design import Design
     from dse.receivers.receiver import Receiver
     from dse.receivers.results import Result
+    from dse.receivers.weights import load_estimator
     from dse.report.figures import front_figure
     from dse.scenario import Scenario, load_scenario
     from dse.search.pareto import pareto_front
@@ -38,6 +39,7 @@ __all__ = [
     "__version__",
     "evaluate_designs",
     "front_figure",
+    "load_estimator",
     "load_run",
     "load_scenario",
     "pareto_front",
@@ -57,6 +59,7 @@ __getattr__ = lazy_exports(
         "dse.receivers.design": ["Design"],
         "dse.receivers.receiver": ["Receiver"],
         "dse.receivers.results": ["Result"],
+        "dse.receivers.weights": ["load_estimator"],
         "dse.report.figures": ["front_figure"],
         "dse.scenario": ["Scenario", "load_scenario"],
         "dse.search.pareto": ["pareto_front"],

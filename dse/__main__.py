@@ -8,7 +8,7 @@ from importlib import import_module
 from dse.cli.running import Parser
 
 __all__ = ["main"]
-_COMMANDS = ("study", "grid", "evaluate", "paper", "pick", "report", "tune", "scenarios", "channels")
+_COMMANDS = ("study", "grid", "evaluate", "paper", "pick", "report", "tune", "train", "scenarios", "channels")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -86,7 +86,8 @@ class MuLaw(torch.nn.Module):
         scale = variance.sqrt()[..., None, None, None]
         parts = torch.view_as_real(samples) / scale
         squeezed = torch.view_as_complex(torch.asinh(self.mu * parts) / self.mu)
-        return torch.view_as_complex(torch.sinh(self.mu * torch.view_as_real(self.adc(squeezed, 0.5))) / self.mu * scale)
+        levels = torch.view_as_real(self.adc(squeezed, 0.5))
+        return torch.view_as_complex(torch.sinh(self.mu * levels) / self.mu * scale)
 
 mine = dse.Receiver("mu-law", knobs={"mu": [0.3, 1.0]}, adc=MuLaw, power={"expander": lambda mu: mu / 100})
 space = {"q": "3..5", "k": "3..4", "antennas": [15, 16]}

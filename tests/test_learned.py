@@ -3,22 +3,25 @@
 import json
 import math
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from dse import Controller, run_study
 from dse.channels import draw_channels
 from dse.errors import InputError
-from dse.learning import load_estimator, save_estimator, shipped_weights, train_estimator
 from dse.learning.batches import Batch
 from dse.learning.drops import split_drops
 from dse.learning.losses import chain_ber, estimation_loss_db
+from dse.learning.training import train_estimator
 from dse.nn import BEACHES, LSEstimator, PowerControl
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.operations import fft_macs
 from dse.nn.wiener import StrongestPath, WienerEstimator
+from dse.receivers.weights import load_estimator, save_estimator, shipped_weights
 from dse.scenario import load_scenario
 
 TINY = load_scenario("los_qpsk", antennas=16, users=[2, 4])
@@ -176,7 +179,7 @@ def test_training_refuses_what_it_cannot_use(tmp_path):
         train_estimator(file_scenario(tmp_path, noise(1, 16, 8).numpy()), steps=1)
     for arguments in ({"scenarios": []}, {"steps": 0}, {"seed": -1}):
         with pytest.raises(InputError):
-            train_estimator(**arguments)
+            train_estimator(**{"steps": 1} | arguments)
 
 
 def test_least_squares_loses_three_decibels_at_high_snr():
@@ -222,3 +225,27 @@ def test_training_depends_on_its_seed_and_on_no_global_state(few_validations):
     finally:
         torch.set_default_dtype(torch.float32)
     assert same_weights(again, first)
+
+
+def test_the_command_fine_tunes_a_receiver_on_a_users_file(dse):
+    np.save("H.npy", draw_channels(TINY, 32, 2, generator=torch.Generator().manual_seed(0)).numpy())
+    file = ("--channels", "H.npy", "--axes", "drops,antennas,users", "--users", 2)
+    dse("train", "mine", *file, "--start", "learned", "--steps", 3)
+    assert list(Path("runs/train-mine").glob("events.*"))
+    assert not torch.equal(load_estimator("mine").head.weight, load_estimator().head.weight)
+    words = ("evaluate", *file, "--precision-db", 0.3, "--design", "3,2,16")
+    assert dse.json(*words, "--receiver", "mine")[0]["loss_db"] < dse.json(*words)[0]["loss_db"] - 0.3
+    assert "exists" in dse.refuses("train", "mine", *file)
+
+
+@pytest.mark.parametrize("pilots", ["ideal", "quantized"])
+def test_the_shipped_receiver_reaches_negative_losses_that_the_search_finds(pilots, tmp_path):
+    space = {"q": "2..5", "k": [2, 4], "antennas": [64]}
+    scenario = load_scenario("nlos_qpsk", antennas=64, users=4, precision_db=0.3, pilots=pilots, space=space)
+    run = run_study(scenario.replace(receiver="learned"), out=tmp_path, progress=False)
+    assert (run.receiver, run.validation[0].fell_short, run.validation[0].lowest_budget_db < -0.3) == (
+        "learned",
+        False,
+        True,
+    )
+    assert Controller(tmp_path).pick(4, -0.3).loss_db < -0.3

@@ -17,7 +17,7 @@ from dse import channels, nn
 ROOT = Path(__file__).parents[1]
 BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code"}
 LAYERS = [
-    *("nn", "scenario", "channels", "receivers", "learning", "compute", "simulation", "measurement"),
+    *("nn", "scenario", "channels", "receivers", "compute", "simulation", "learning", "measurement"),
     *("search", "report", "campaign", "cli"),
 ]
 

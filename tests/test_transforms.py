@@ -102,6 +102,7 @@ CASES = {
     "FLMMSE": Case(lambda: FLMMSE(learned(3.0)), (CHANNEL, 0.5)),
     "LMMSE": Case(LMMSE, (CHANNEL, 0.5)),
     "LSEstimator": Case(LSEstimator, (CHANNEL,), lambda estimator, estimate: estimator(estimate, 0.1)),
+    "LearnedEstimator": Case(lambda: dse.nn.LearnedEstimator(2, 1, 4), (CHANNEL, 0.2)),
     "MidriseQuantizer": Case(lambda: MidriseQuantizer(learned(2.0)), (SAMPLES, 0.4)),
     "PowerControl": Case(lambda: PowerControl(1.1), (CHANNEL,)),
     "PowerModel": Case(PowerModel, (3.0, 4.0, 200.0), lambda model, *design: model(*design, 16)),
@@ -114,6 +115,7 @@ CASES = {
     "Uplink": Case(
         lambda: Uplink(3, 3, 3, estimator="ls", pilots="quantized", power_control=nn.Identity()), CHAIN, with_noise
     ),
+    "WienerEstimator": Case(dse.nn.WienerEstimator, (CHANNEL, 0.2)),
     "bit_information": function(lambda z: bit_information(z.real, z.imag > 0), SYMBOLS),
     "equalized_response": Case(
         lambda: ADC(3, per_antenna=True),

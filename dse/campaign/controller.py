@@ -11,10 +11,11 @@ from dse.campaign.manifest import Manifest
 from dse.campaign.runs import load_run
 from dse.errors import InputError
 from dse.receivers.design import Design, KnobValue, as_design
-from dse.receivers.power import Price, PriceList, own_parts_w, with_price
+from dse.receivers.power import PREPROCESSING, Price, PriceList, own_parts_w, with_price
 from dse.receivers.results import Result
 from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.notes import choice_notes, missing_loads_note
+from dse.scenario.settings import PowerSettings
 from dse.search.baseline import cheapest_fixed_design
 from dse.search.pareto import at_load, cheapest_within
 
@@ -73,6 +74,10 @@ class Saving:
         return self.baseline_power_w / self.adaptive_power_w
 
 
+def _preprocessing_prices(power: PowerSettings) -> tuple[float, ...]:
+    return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz) if power.coherence_samples else ()
+
+
 class Controller:
     """A look-up table from a run's finished loads. It simulates nothing, and runs no code of the run's receiver.
 
@@ -90,12 +95,15 @@ class Controller:
         self._settings = stored.scenario.replace(power=dict(power or {}))
         self._receiver, self._missing = manifest.receiver, stored.missing_loads
         self._baseline = Design(*manifest.baseline) if manifest.baseline else None
-        for part, names in self._receiver.power.items():
-            if "scenario" in names and self._settings.power != stored.scenario.power:
-                raise InputError(
-                    f"the power '{part}' of receiver '{self._receiver.name}' depends on the scenario, so only its code "
-                    "can re-price it. Run the study again with the new power model: that simulates nothing anew."
-                )
+        old, new = stored.scenario.power, self._settings.power
+        stale = [part for part, names in self._receiver.power.items() if "scenario" in names and old != new]
+        if _preprocessing_prices(old) != _preprocessing_prices(new):
+            stale.append(PREPROCESSING)
+        if stale:
+            raise InputError(
+                f"only the code of receiver '{self._receiver.name}' can re-price its {stale[0]} power. Run the study "
+                "again with the new power model: it reuses the counts."
+            )
         self._prices = PriceList(self._settings.power)
         self._rows = [with_price(row, self._price(row, row.users)) for row in stored.rows]
 

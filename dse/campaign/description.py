@@ -14,6 +14,7 @@ from dse.measurement.experiment import Experiment
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import stored_receiver
 from dse.receivers.design import design_space
+from dse.receivers.power import PREPROCESSING
 
 
 def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:
@@ -52,11 +53,14 @@ def _record(assembly: Assembly, *, own: bool) -> ReceiverRecord:
     receiver, scenario = assembly.receiver, assembly.scenario
     cases = [(design, users) for design in design_space(scenario, receiver.knobs) for users in scenario.users]
     watts = [[f"{value:.12g}" for value in assembly.own_watts(*case).values()] for case in cases]
+    power = {name: list(assembly.names(function)) for name, function in receiver.power.items()}
+    if scenario.power.coherence_samples:
+        power.setdefault(PREPROCESSING, ["antennas", "users"])
     return ReceiverRecord(
         name=receiver.name,
         own=own,
         knobs={name: list(values) for name, values in receiver.knobs.items()},
-        power={name: list(assembly.names(function)) for name, function in receiver.power.items()},
+        power=power,
         modules_digest=short_hash([assembly.chain(*case) for case in cases], 16),
-        power_digest=short_hash([list(receiver.power), watts], 16) if receiver.power else "",
+        power_digest=short_hash([list(power), watts], 16) if power else "",
     )

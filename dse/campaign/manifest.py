@@ -3,7 +3,6 @@
 import hashlib
 import json
 import uuid
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +13,7 @@ from dse.errors import InputError
 from dse.receivers.design import KnobValue
 from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
+from dse.scenario.settings import flat_settings
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -87,7 +87,8 @@ class Manifest(BaseModel):
             del settings["sampler"]
         inputs = {key: value for key, value in self.inputs.items() if key != format_1.TUNING_INPUT}
         receiver = {"receiver": self.receiver.name, "knobs": self.receiver.knobs}
-        return _flatten({"command": self.command, **settings, **receiver, "inputs": inputs})
+        flat = flat_settings({"command": self.command, **settings, **receiver, "inputs": inputs})
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in flat.items()}
 
     def differences(self, other: "Manifest") -> list[str]:
         there, here = self.identity(), other.identity()
@@ -97,13 +98,3 @@ class Manifest(BaseModel):
 
 def short_hash(value: Any, length: int = 8) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
-
-
-def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            flat |= _flatten(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = list(value) if isinstance(value, tuple) else value
-    return flat

@@ -125,6 +125,7 @@ def train_receiver(scenario: Scenario, steps: int, compute: Compute | None = Non
         loads = [users for users in experiment.scenario.users if users not in hopeless]
         with progress_bar(scenario.name, progress) as bar:
             tunings = {
-                users: train(experiment, users, steps, lambda share: bar.advance(share / len(loads))) for users in loads
+                users: train([experiment], users, steps, lambda share: bar.advance(share / len(loads)))
+                for users in loads
             }
     return TuningFile(format_version=1, modulation=scenario.modulation, users=tunings)

@@ -33,6 +33,7 @@ _SETTINGS = {
     "power_model": "power.model",
     "rf_chain_w": "power.rf_chain_w",
     "overhead_w": "power.overhead_w",
+    "coherence_samples": "power.coherence_samples",
 }
 
 
@@ -66,16 +67,17 @@ def add_file_layout(parser: Any) -> None:
 
 def add_power(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("power model")
-    group.add_argument("--power-model", metavar="NAME|FILE", help="paper, illustrative_rf or a TOML file")
+    group.add_argument("--power-model", metavar="NAME|FILE", help="paper, todays_adcs, rf_54mw, rf_80mw or a TOML file")
     group.add_argument("--rf-chain-w", type=float, metavar="W", help="RF power of each active antenna")
     group.add_argument("--overhead-w", type=float, metavar="W", help="fixed power")
+    group.add_argument("--coherence-samples", type=int, metavar="N", help="count the preprocessing, once in N samples")
 
 
 def add_receiver(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--receiver",
         metavar="NAME|FILE|CODE",
-        help="paper (default), tuned, a file from `dse tune --train`, "
+        help="paper (default), tuned, learned, what `dse tune --train` or `dse train` made, "
         "or your own dse.Receiver as file.py:name or package.module:name",
     )
     parser.add_argument(

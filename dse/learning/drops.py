@@ -14,6 +14,7 @@ from dse.channels.sources import open_source
 from dse.errors import InputError
 from dse.nn import PowerControl
 from dse.scenario import Scenario
+from dse.simulation.kernels.status import KERNELS_ENABLED
 from dse.simulation.kernels.waves import fast_sum_of_waves
 
 _HELD_BACK = 0.125
@@ -83,12 +84,7 @@ def _read_users(file: ChannelFile, numbers: Tensor) -> Tensor:
 def _draw_users(
     model: MmMagicChannels | RayleighChannels, drops: int, users: int, generator: torch.Generator
 ) -> Tensor:
-    if isinstance(model, MmMagicChannels):
+    if isinstance(model, MmMagicChannels) and KERNELS_ENABLED:
         model = replace(model, waves=fast_sum_of_waves)
     parts = torch.arange(drops).split(max(1, _USERS_IN_A_DRAW // users))
-    default = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float32)  # the models draw in the default dtype, and the fast waves need this one
-    try:
-        return torch.cat([model.draw(len(part), users, generator).mT.flatten(0, 1) for part in parts])
-    finally:
-        torch.set_default_dtype(default)
+    return torch.cat([model.draw(len(part), users, generator).mT.flatten(0, 1) for part in parts])

@@ -17,7 +17,6 @@ from dse.scenario import Scenario, load_scenario
 
 Report = Callable[[int, dict[str, float]], object]
 
-DEFAULT_STEPS = 8000
 _CHAIN_SHARE = 0.1  # of the steps, at the end
 _BATCHES, _BATCH_USERS = 2, 64  # in one step
 _FORMULA_SPREAD_DB, _CHAIN_SPREAD_DB = 4.0, 1.0
@@ -40,7 +39,7 @@ def train_estimator(
     scenarios: Scenario | Sequence[Scenario] | None = None,
     *,
     start: LearnedEstimator | None = None,
-    steps: int = DEFAULT_STEPS,
+    steps: int,
     seed: int = 0,
     device: torch.device | str = "cpu",
     report: Report = lambda step, values: None,

@@ -101,6 +101,14 @@ class Experiment:
         store = SumStore(counts, stream.name.lower(), users) if counts else None
         return Evaluator(self.assembly, Tallies(simulator, self.workers(), self.assembly.modules, store))
 
+    def serves(self, users: int) -> bool:
+        """Tell whether the ideal receiver reaches the target at a load."""
+        try:
+            self.evaluator(users).ideal.check()
+        except HopelessLoadError:
+            return False
+        return True
+
     def hopeless_loads(self) -> list[int]:
         """Return the highest default loads that even the ideal receiver fails at. A named one is refused."""
         hopeless: list[int] = []

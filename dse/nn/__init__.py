@@ -2,6 +2,7 @@
 
 from dse.nn.adc import ADC, received_variance, strongest_variance
 from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.denoiser import LearnedEstimator
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
 from dse.nn.information import bit_information
@@ -13,6 +14,7 @@ from dse.nn.soft_uplink import SoftUplink
 from dse.nn.threshold import snr_at_ber
 from dse.nn.tuned import TunedEqualizer
 from dse.nn.uplink import Uplink
+from dse.nn.wiener import WienerEstimator
 
 __all__ = [
     "ADC",
@@ -24,12 +26,14 @@ __all__ = [
     "AntennaSelection",
     "EqualizerPower",
     "LSEstimator",
+    "LearnedEstimator",
     "MidriseQuantizer",
     "PowerControl",
     "PowerModel",
     "SoftUplink",
     "TunedEqualizer",
     "Uplink",
+    "WienerEstimator",
     "bit_information",
     "equalized_response",
     "fitted_response",

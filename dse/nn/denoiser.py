@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
+from dse.nn._transforms import RealModule
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE
 from dse.nn.wiener import ENVELOPE_TERMS, StrongestPath, beam_count, focus, shared_macs
 
@@ -14,8 +15,8 @@ _NEIGHBOURS = (6, 25)  # distances from the peak, in oversampled beams, that sho
 _DILATIONS = (1, 2, 4, 8)
 
 
-class LearnedEstimator(nn.Module):
-    """`WienerEstimator` with its gains chosen by a network. `dse.learning` loads and trains the weights.
+class LearnedEstimator(RealModule):
+    """`WienerEstimator` with its gains chosen by a network. `dse.load_estimator` returns a trained one.
 
     For each UE with the estimate y, in units of the noise, and F the oversampled DFT:
 

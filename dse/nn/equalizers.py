@@ -20,6 +20,7 @@ from dse.nn._arguments import (
     smallest_divisor,
 )
 from dse.nn._transforms import RealModule
+from dse.nn.operations import REAL_TIMES_COMPLEX, lmmse_macs
 from dse.nn.quantizers import midrise, round_through
 
 
@@ -65,6 +66,10 @@ class LMMSE(nn.Module):
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         return unbiased(lmmse_matrix(estimate, noise_variance), estimate)
 
+    def macs(self, antennas: int, users: int) -> int:
+        """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
+        return lmmse_macs(antennas, users)
+
 
 class FLMMSE(RealModule):
     """The finite-alphabet L-MMSE equalizer (Castañeda et al., 2020), with unbiased scaling.
@@ -92,6 +97,10 @@ class FLMMSE(RealModule):
         if not is_infinite(self.bits):
             matrix = midrise(matrix, peak_step(matrix, round_through(self.bits)), self.bits)
         return unbiased(matrix, estimate)
+
+    def macs(self, antennas: int, users: int) -> int:
+        """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
+        return lmmse_macs(antennas, users) + REAL_TIMES_COMPLEX * antennas * users
 
     def extra_repr(self) -> str:
         return f"bits={show(self.bits)}"

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
 from dse.nn._transforms import derivatives_wanted, sorted_values
 from dse.nn.adc import digitize
+from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, padded_fft_macs
 
 PilotMode = Literal["ideal", "quantized"]
 
@@ -42,6 +43,9 @@ class LSEstimator(nn.Module):
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
         return estimate
+
+    def macs(self, antennas: int) -> int:
+        return 0
 
 
 def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
@@ -94,3 +98,8 @@ class BEACHES(nn.Module):
         check_matrix("estimate", estimate, "antennas, users")
         beams, kept = _beams(estimate, error_variance)
         return torch.fft.ifft(beams * kept, norm="ortho").mT
+
+    def macs(self, antennas: int) -> int:
+        """Return the real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
+        magnitude, risk, shrinking = SQUARED_MAGNITUDE + 1, 7, 1 + REAL_TIMES_COMPLEX
+        return 2 * padded_fft_macs(antennas) + (magnitude + risk + shrinking) * antennas

@@ -20,3 +20,19 @@ def fft_macs(length: int) -> int:
     if length < 1 or length & (length - 1):
         raise ValueError(f"length must be a power of two, got {length}")
     return COMPLEX_PRODUCT * (length // 2) * (length.bit_length() - 1)
+
+
+def padded_fft_macs(length: int) -> int:
+    """Any other length counts as the next power of two."""
+    return fft_macs(1 << (length - 1).bit_length())
+
+
+def least_squares_macs(antennas: int, users: int) -> int:
+    """Return the MACs of despreading DFT pilots."""
+    return antennas * padded_fft_macs(users)
+
+
+def lmmse_macs(antennas: int, users: int) -> int:
+    """Return the MACs of half the Gram matrix, its inverse, the product with Ĥᴴ, and each row's gain."""
+    products = antennas * users * (users + 1) // 2 + users**3 // 2 + antennas * users**2 + antennas * users
+    return COMPLEX_PRODUCT * products

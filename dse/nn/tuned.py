@@ -8,6 +8,7 @@ from torch import Tensor
 from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
 from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
+from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
 from dse.nn.quantizers import midrise, optimal_step, straight_through
 
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
@@ -121,6 +122,15 @@ class TunedEqualizer(RealModule):
             slack = ((torch.view_as_real(matrix) - followed) / step).detach()
             matrix = straight_through(matrix, torch.view_as_complex(followed + step * slack))
         return self.gain * unbiased(matrix, estimate)
+
+    def macs(self, antennas: int, users: int) -> int:
+        """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
+        rounding = SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX  # the row's RMS, and its step
+        start = 2 * SQUARED_MAGNITUDE + REAL_TIMES_COMPLEX + COMPLEX_PRODUCT * users  # scale, curvature and leakage
+        sweep = 2 * COMPLEX_PRODUCT * users + 2 * REAL_TIMES_COMPLEX  # the slope, the move, and the new leakage
+        return lmmse_macs(antennas, users) + antennas * users * (
+            rounding + bool(self.sweeps) * start + self.sweeps * sweep
+        )
 
     def extra_repr(self) -> str:
         names = ("bits", "clipping", "distortion", "gain", "sweeps")

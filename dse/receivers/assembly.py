@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from dse.errors import InputError
 from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, LSEstimator, TunedEqualizer, Uplink
+from dse.nn.operations import least_squares_macs
 from dse.receivers.design import Design
 from dse.receivers.fingerprint import fingerprint
 from dse.receivers.own_modules import OwnModule, blamed_on, private_copy
-from dse.receivers.power import Price, PriceList
+from dse.receivers.power import PREPROCESSING, Price, PriceList
 from dse.receivers.receiver import PARTS, Function, Receiver, parameters
 from dse.receivers.rehearsal import fit_to_scenario, rehearse
 from dse.receivers.stock import as_stock, is_unaltered
@@ -89,7 +90,29 @@ class Assembly:
         return price
 
     def own_watts(self, design: Design, users: int) -> dict[str, float]:
-        return {name: self._part_watts(name, function, design, users) for name, function in self.receiver.power.items()}
+        """Return the parts that only the receiver's code can price."""
+        parts = {
+            name: self._part_watts(name, function, design, users) for name, function in self.receiver.power.items()
+        }
+        if self.scenario.power.coherence_samples and PREPROCESSING not in parts:
+            parts[PREPROCESSING] = self._prices.preprocessing_w(self._macs(design, users))
+        return parts
+
+    def _macs(self, design: Design, users: int) -> float:
+        chain, antennas = self.chain(design, users), design.antennas
+
+        def counted(key: str, *sizes: int) -> float:
+            module = self.modules.get(key)
+            count = getattr(module.module if isinstance(module, OwnModule) else module, "macs", None)
+            if not callable(count):
+                raise InputError(
+                    f"coherence_samples needs the operations of receiver '{self.receiver.name}'. Give its estimator a "
+                    f"method macs(antennas) and its equalizer macs(antennas, users), or give power['{PREPROCESSING}']."
+                )
+            return float(count(*sizes))
+
+        estimation = 0 if chain.estimator == PERFECT else users * counted(chain.estimator, antennas)
+        return least_squares_macs(antennas, users) + estimation + counted(chain.equalizer, antennas, users)
 
     def names(self, function: Function) -> tuple[str, ...]:
         """Return what one of the receiver's functions depends on."""

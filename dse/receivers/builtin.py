@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from torch import nn
+
 from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, TunedEqualizer
 from dse.receivers.receiver import PARTS, Receiver
+from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
-from dse.scenario.tuning import TuningFile, load_tuning
+from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
 
 _Entry = TypeVar("_Entry")
 _log = logging.getLogger(__name__)
@@ -36,13 +39,35 @@ def tuned_receiver(numbers: TuningFile) -> Receiver:
     return replace(PAPER, name="tuned", adc=adc, equalizer=equalizer)
 
 
+def learned_receiver(numbers: TuningFile, estimator: nn.Module) -> Receiver:
+    tuned = tuned_receiver(numbers)
+
+    def equalizer(q: float, k: float, users: int, scenario: Scenario) -> TunedEqualizer:
+        assert tuned.equalizer
+        module = tuned.equalizer(q, k, users)
+        if scenario.pilots == "quantized":  # the estimate then has the ADC's gain already
+            module.gain = 1.0
+        return module
+
+    return replace(tuned, name="learned", estimator=lambda: estimator, equalizer=equalizer)
+
+
+def _named_by(scenario: Scenario) -> Receiver:
+    if scenario.receiver == PAPER.name:
+        return PAPER
+    numbers = load_tuning(scenario)
+    if numbers.format_version == 1:
+        return tuned_receiver(numbers)
+    return learned_receiver(numbers, load_estimator(tuning_path(scenario).parent))
+
+
 def _by_bits(table: Sequence[_Entry], bits: float) -> _Entry:
     return table[int(min(bits, len(table))) - 1]
 
 
 def receiver_of(scenario: Scenario, own: Receiver | None = None) -> Receiver:
     """Return the scenario's receiver, or `own` with the scenario's parts wherever it has none."""
-    base = PAPER if scenario.receiver == PAPER.name else tuned_receiver(load_tuning(scenario))
+    base = _named_by(scenario)
     if own is None:
         return base
     if not isinstance(own, Receiver):

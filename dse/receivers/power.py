@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from dse.errors import InputError
 from dse.nn import ADCPower, EqualizerPower, PowerModel
 from dse.receivers.design import NO_KNOBS, Design
 from dse.receivers.results import Result
 from dse.scenario.settings import PowerSettings
+
+PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
 
 
 class Price(NamedTuple):
@@ -20,13 +23,16 @@ class Price(NamedTuple):
     parts_w: dict[str, float]
 
 
+Pricing = Callable[[Design, int], Price]  # of a design at a load
+
+
 class PriceList:
     """A scenario's power model."""
 
     def __init__(self, settings: PowerSettings) -> None:
-        rate = settings.sampling_rate_hz
+        self._settings, rate = settings, settings.sampling_rate_hz
         self.model = PowerModel(
-            ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j, sampling_rate_hz=rate),
+            ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j or 0.0, sampling_rate_hz=rate),
             EqualizerPower(
                 slope_w=settings.equalizer_slope_w, offset_w=settings.equalizer_offset_w, sampling_rate_hz=rate
             ),
@@ -37,13 +43,28 @@ class PriceList:
     def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> Price:
         """`own_w` are a receiver's own parts. "adc" and "equalizer" replace the model's."""
         (q, k, antennas), parts, model = design, dict(own_w), self.model
-        adc = parts.pop("adc") if "adc" in parts else model.adc.forward(q, antennas)
+        adc = parts.pop("adc") if "adc" in parts else self._adc_w(q, antennas)
         if "equalizer" in parts:
             equalizer = parts.pop("equalizer")
         else:
             equalizer = math.inf if math.inf in (q, k) else float(model.equalizer.forward(q, k, antennas, users))
         total = adc + equalizer + model.radio(antennas) + sum(parts.values())
         return Price(float(total), float(adc), float(equalizer), parts)
+
+    def preprocessing_w(self, macs: float) -> float:
+        """Return the watts of so many multiply-accumulates in each coherence time."""
+        assert self._settings.coherence_samples
+        return macs * self._settings.mac_energy_j * self._settings.sampling_rate_hz / self._settings.coherence_samples
+
+    def _adc_w(self, q: float, antennas: int) -> float:
+        table = self._settings.adc_watts
+        if table is None:
+            return float(self.model.adc.forward(q, antennas))
+        if q < math.inf and q not in table:
+            raise InputError(
+                f"power.adc_watts has no q = {q}, only {', '.join(map(str, sorted(table)))}. Add it, or set --q."
+            )
+        return math.inf if q == math.inf else 2 * antennas * table[int(q)]
 
 
 def own_parts_w(row: Result, names: tuple[str, ...]) -> dict[str, float]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from difflib import get_close_matches
-from itertools import permutations
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -11,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_USERS
 from dse.scenario.toml_files import spelling
+
+ADC_POWER_FORMS = ("adc_figure_of_merit_j", "adc_watts")
 
 
 class Settings(BaseModel):
@@ -56,9 +57,9 @@ class Settings(BaseModel):
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `changes` laid over it, table by table."""
     result = dict(base)
-    for target, other in permutations(("target_ber", "target_rate")):  # a new target replaces either old one
-        if changes.get(target) is not None:
-            result.pop(other, None)
+    for alternatives in (("target_ber", "target_rate"), ADC_POWER_FORMS):  # a new one replaces either old one
+        if any(changes.get(key) is not None for key in alternatives):
+            result = {key: value for key, value in result.items() if key not in alternatives}
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
         names_power_model = both_tables and key == "power" and "model" in value  # it replaces the old one whole

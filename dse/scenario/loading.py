@@ -44,7 +44,7 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> dict[str, Any]
     for section, key in _FILE_SETTINGS:
         owner = settings.get(section) if section else settings
         value = owner.get(key) if isinstance(owner, dict) else None
-        if owner and isinstance(value, str) and (key == "file" or "." in value):
+        if owner and isinstance(value, str) and (key == "file" or "." in value or "/" in value):
             owner[key] = str(path.parent / Path(value.strip()).expanduser())
     if "extends" not in settings:
         return settings
@@ -76,6 +76,8 @@ def scenario_template(scenario: Scenario) -> str:
             value = derived.get(prefix + key, "" if value is None else value)
             value = as_range(value) if isinstance(value, tuple) else value
             text = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+            if isinstance(value, dict):
+                text = f"{{ {', '.join(f'{name} = {item!r}' for name, item in value.items())} }}"
             comment = f"  # {field.description}" if field.description else ""
             result.append(f"{'# ' if unset else ''}{key} = {text}{comment}")
         return result

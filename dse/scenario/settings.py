@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from dse.limits import MAX_ANTENNAS, MAX_DESIGNS
-from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, merged, spelled
+from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS
+from dse.scenario.fields import ADC_POWER_FORMS, Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
 from dse.scenario.toml_files import locate, read_toml, shipped_name, spelling
 
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
@@ -59,11 +59,8 @@ def setting_text(value: Any) -> str:
     """Spell a value as a flag would take it, with evenly spaced whole numbers as a range."""
     if not isinstance(value, tuple | list):
         return f"{value:.12g}" if isinstance(value, float) else str(value)
-    if len(value) > 2 and all(type(item) is int for item in value):
-        first, step = value[0], value[1] - value[0]
-        if step > 0 and all(item == first + step * index for index, item in enumerate(value)):
-            return f"{first}..{value[-1]}" + f":{step}" * (step > 1)
-    return ",".join(map(setting_text, value))
+    whole = all(type(item) is int for item in value) and list(value) == sorted(set(value))
+    return as_range(tuple(value)) if whole else ",".join(map(setting_text, value))
 
 
 class ChannelSettings(Settings):
@@ -120,11 +117,18 @@ class PowerSettings(Settings):
     """The power model. The key `model` names the file that supplies whatever is not stated."""
 
     sampling_rate_hz: Positive
-    adc_figure_of_merit_j: float = Field(gt=0, description="for each conversion step")
+    adc_figure_of_merit_j: Positive | None = Field(default=None, description="for each conversion step")
+    adc_watts: dict[Annotated[int, Field(ge=1, le=MAX_BITS)], Positive] | None = Field(
+        default=None, min_length=1, description="in its place, one converter's watts by q, such as { 3 = 0.001 }"
+    )
     equalizer_slope_w: float = Field(ge=0, description="P_EQ = slope * k + offset at q = 7, B' = 256, U = 16, 2 GS/s")
     equalizer_offset_w: float
     rf_chain_w: float = Field(ge=0, description="LNA, mixer and local oscillator of one active antenna")
     overhead_w: float = Field(ge=0)
+    coherence_samples: int | None = Field(
+        default=None, ge=1, description="count estimating the channel and making the matrix, once in so many samples"
+    )
+    mac_energy_j: Positive = Field(default=0.66e-12, description="of one real multiply-accumulate in that")
 
     @model_validator(mode="before")
     @classmethod
@@ -134,18 +138,23 @@ class PowerSettings(Settings):
             return data
         values = dict(data)
         seen: list[Path] = []
-        while "model" in values or not values.keys() >= cls.model_fields.keys():
+        required = {name for name, field in cls.model_fields.items() if field.is_required()}
+        while "model" in values or not (values.keys() >= required and values.keys() & ADC_POWER_FORMS):
             path = locate(
                 values.pop("model", "paper"), "models/power", "power model", seen[-1].parent if seen else None
             )
             if path.resolve() in seen:
                 raise ValueError(f"{path} builds on itself")
             seen.append(path.resolve())
-            values = read_toml(path) | values
+            values = merged(read_toml(path), values)
         return values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (self.adc_figure_of_merit_j is None) == (self.adc_watts is None):
+            raise ValueError("give adc_figure_of_merit_j or adc_watts, and not both")
+        if self.coherence_samples is None and self.mac_energy_j != type(self).model_fields["mac_energy_j"].default:
+            raise ValueError("mac_energy_j prices the preprocessing, which is counted only with coherence_samples")
         if self.equalizer_slope_w + self.equalizer_offset_w < 0:
             raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
         return self
@@ -168,7 +177,9 @@ class Scenario(Settings):
     pilots: Annotated[Pilots, spelled(Pilots)] = Field(
         default="ideal", description="ideal (bypass the ADCs) or quantized"
     )
-    receiver: str = Field(default="paper", description="paper, tuned, or a file from `dse tune --train`")
+    receiver: str = Field(
+        default="paper", description="paper, tuned, learned, or what `dse tune --train` or `dse train` made"
+    )
     power_control_ratio: float = Field(
         default=4.0, ge=1, allow_inf_nan=True, description="strongest to weakest UE: 4 is +-3 dB, inf is none"
     )
@@ -194,9 +205,9 @@ class Scenario(Settings):
     @field_validator("receiver")
     @classmethod
     def _canonical_receiver(cls, name: str) -> str:
-        if re.search(r"\.py$|:[A-Za-z_][\w.]*$", name) and not name.lower().endswith((".toml", ".json")):
+        if re.search(r"\.py$|:[A-Za-z_][\w.]*$", name) and not name.lower().endswith(".toml"):
             raise ValueError(f"a scenario imports no code. Give '{name}' as --receiver, or the object as receiver=")
-        return name.lower() if name.lower() in ("paper", "tuned") else name
+        return name.lower() if name.lower() in ("paper", "tuned", "learned") else name
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
@@ -236,7 +247,7 @@ class Scenario(Settings):
         parts = [_MODEL_TITLES.get(source, source), self.modulation.replace("qam", "-qam").upper()]
         own = flat_settings(self.model_dump(exclude=_NOT_IN_TITLES))
         paper = flat_settings(Scenario().model_dump(exclude=_NOT_IN_TITLES))
-        if self.receiver.lower().endswith((".toml", ".json")):
+        if self.receiver.lower().endswith(".toml"):
             own["receiver"] = Path(self.receiver).name
         own["space.antennas"] = self.active_antennas
         paper["space.antennas"] = self.model_copy(update={"space": Space()}).active_antennas

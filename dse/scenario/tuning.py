@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -11,6 +12,8 @@ from dse.scenario.fields import Positive, Settings
 from dse.scenario.settings import Scenario
 from dse.scenario.toml_files import locate, read_toml, shipped
 
+ANY_MODULATION = "any"
+LEARNED_FILE = Path("receiver.toml")
 _Table = Annotated[tuple[Positive, ...], Field(min_length=1)]
 
 
@@ -25,7 +28,9 @@ class Tuning(Settings):
 
 
 class TuningFile(Settings):
-    format_version: Literal[1]
+    """Version 2 goes with a learned estimator, whose weights lie beside it, and serves every modulation."""
+
+    format_version: Literal[1, 2]
     modulation: str
     users: dict[Annotated[int, Field(ge=1)], Tuning] = Field(min_length=1)
 
@@ -45,9 +50,11 @@ class TuningFile(Settings):
         return "\n".join(lines) + "\n"
 
 
-def load_tuning(scenario: Scenario) -> TuningFile:
-    """Return the parameters that `scenario.receiver` names."""
+def tuning_path(scenario: Scenario) -> Path:
+    """Return the file that `scenario.receiver` names."""
     name = scenario.receiver
+    if name == "learned":
+        return shipped("models/learned")[LEARNED_FILE.stem]
     if name == "tuned":
         name = f"{scenario.channel.model.removeprefix('mmmagic_umi_')}_{scenario.modulation}"
         if name not in shipped("models/tuned") or scenario.estimator != "beaches":
@@ -55,8 +62,17 @@ def load_tuning(scenario: Scenario) -> TuningFile:
                 f"no tuned receiver ships for {scenario.channel.model} with {scenario.modulation} and the "
                 f"{scenario.estimator} estimator. Train one with `dse tune --train` and give its file as --receiver."
             )
-    path = locate(name, "models/tuned", "receiver (paper and tuned are always valid)")
+    in_folder = Path(name).expanduser() / LEARNED_FILE
+    return (
+        in_folder
+        if in_folder.is_file()
+        else locate(name, "models/tuned", "receiver (paper, tuned and learned are always valid)")
+    )
+
+
+def load_tuning(scenario: Scenario) -> TuningFile:
+    path = tuning_path(scenario)
     tuning = TuningFile.checked(read_toml(path), path)
-    if tuning.modulation != scenario.modulation:
+    if tuning.modulation not in (scenario.modulation, ANY_MODULATION):
         raise InputError(f"{path} was trained for {tuning.modulation}, but the scenario uses {scenario.modulation}.")
     return tuning

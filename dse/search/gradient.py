@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from dse.measurement.experiment import Experiment
 from dse.nn import PowerControl, Uplink, snr_at_ber
 from dse.receivers.design import Design, design_space
-from dse.receivers.power import PriceList
 from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within
 from dse.search.smooth_chain import TrainingSamples
@@ -48,7 +47,7 @@ class SmoothLoss:
     """The SNR loss of the straight-through chain on a fixed sample, with its smooth metric."""
 
     def __init__(self, experiment: Experiment, users: int, ideal_snr_db: float) -> None:
-        self.scenario, self.users, self._prices = experiment.scenario, users, PriceList(experiment.scenario.power)
+        self.scenario, self.users, self._prices = experiment.scenario, users, experiment.assembly.price
         self._samples = TrainingSamples(experiment, users, range(_BLOCKS))
         with torch.no_grad():
             self._ideal_db = float(self._snr_db([math.inf, math.inf, self.scenario.antennas], ideal_snr_db))

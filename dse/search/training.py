@@ -1,13 +1,15 @@
 """Learning the tuned receiver's numbers through the straight-through chain."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
 from torch import nn
 
-from dse.measurement.evaluator import Evaluator
 from dse.measurement.experiment import Experiment
 from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
@@ -59,67 +61,97 @@ class _Numbers(nn.Module):
         )
 
 
+class _Lesson:
+    """One scenario at one load: its samples, and the designs to learn on, each with an SNR near its threshold."""
+
+    def __init__(self, experiment: Experiment, users: int) -> None:
+        self.experiment, self.scenario = experiment, experiment.scenario
+        self.evaluator, self.samples = (
+            experiment.evaluator(users, stream=Stream.TRAIN),
+            TrainingSamples(experiment, users),
+        )
+        space, antennas = self.scenario.space, self.scenario.antennas
+        candidates = sorted({Design(min(q, _MAX_BITS), min(k, _MAX_BITS), antennas) for q in space.q for k in space.k})
+        self.widest = candidates[-1]
+        self._guess = experiment.changed(evaluator="analytic").evaluator(users, stream=Stream.TRAIN).guess
+        self._gain_db = min(0.0, *self._guess([self.widest]))  # of a better estimator than the ideal receiver's
+        # Widths that are far out of balance stand on no front.
+        balanced = [design for design in candidates if -1 <= design.q - design.k <= 3]
+        losses = zip(balanced, self._guess(balanced), strict=True)
+        self.designs = [design for design, loss in losses if loss < _TRAINED_LOSS_DB] or [self.widest]
+        key = experiment.assembly.chain(self.widest, users).estimator
+        estimator = experiment.assembly.modules.get(key)
+        self.estimator = estimator and copy.deepcopy(estimator).to(experiment.placement.device)
+
+    def snr_db(self, design: Design) -> float:
+        return self.evaluator.ideal.snr_db + (self._gain_db + min(_TRAINED_LOSS_DB, *self._guess([design]))) / 2
+
+
 @torch.enable_grad()
 def train(
-    experiment: Experiment, users: int, steps: int, progress: Callable[[float], object] = lambda _: None
+    experiments: Sequence[Experiment], users: int, steps: int, progress: Callable[[float], object] = lambda _: None
 ) -> Tuning:
-    """Minimize the smooth metric near each design's threshold, one design and one fresh block for each step."""
-    evaluator, samples = experiment.evaluator(users, stream=Stream.TRAIN), TrainingSamples(experiment, users)
-    scenario, device = experiment.scenario, experiment.placement.device
-    qs, ks = ([min(bits, _MAX_BITS) for bits in axis] for axis in (scenario.space.q, scenario.space.k))
-    candidates = sorted({Design(q, k, scenario.antennas) for q in qs for k in ks})
-    losses = dict(zip(candidates, evaluator.guess(candidates), strict=True))
-    # Widths that are far out of balance stand on no front.
-    useful = [d for d in candidates if losses[d] < _TRAINED_LOSS_DB and -1 <= d.q - d.k <= 3] or candidates[-1:]
-    numbers = _Numbers(qs[-1], ks[-1]).to(device)
-    numbers.gain.requires_grad_(scenario.qam_order > 4 and not scenario.target_rate)  # else it changes nothing
+    """Minimize the smooth metric near each design's threshold, one design and one fresh block for each step.
+
+    The experiments take turns. They have the paper's ADC and equalizer, with the estimator to train for.
+    """
+    lessons, placement = [_Lesson(experiment, users) for experiment in experiments], experiments[0].placement
+    numbers = _Numbers(int(lessons[0].widest.q), int(lessons[0].widest.k)).to(placement.device)
     optimizer = torch.optim.Adam(numbers.parameters(), _LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, steps)
-    descent = fast_descent if experiment.placement.backend == "kernels" else coordinate_descent
-    for number in range(steps):
-        design = useful[number % len(useful)]
+    for step in range(steps):
+        number, lesson = step // len(lessons), lessons[step % len(lessons)]
+        design, scenario = lesson.designs[number % len(lesson.designs)], lesson.scenario
         q, k = int(design.q) - 1, int(design.k) - 1
+        numbers.gain.requires_grad_(scenario.qam_order > 4 and not scenario.target_rate)  # else it changes nothing
         equalizer = TunedEqualizer(
             design.k,
             clipping=numbers.clipping[k].exp(),
             distortion=numbers.distortion[q].exp(),
             gain=numbers.gain[q].exp(),
             sweeps=SWEEPS,
-            descent=descent,
+            descent=fast_descent if placement.backend == "kernels" else coordinate_descent,
         )
         uplink = Uplink(
             adc=ADC(design.q, loading=numbers.loading[q].exp()),
             equalizer=equalizer,
-            estimator=scenario.estimator,
+            estimator=lesson.estimator or "perfect",
             pilots=scenario.pilots,
             power_control=PowerControl(scenario.power_control_ratio),
         )
-        samples.take(range(number, number + 1))
-        snr_db = evaluator.ideal.snr_db + min(losses[design], _TRAINED_LOSS_DB) / 2
+        lesson.samples.take(range(number, number + 1))
         optimizer.zero_grad()
-        (samples.lost_share(uplink, snr_db) / samples.metric.target).backward()
+        (lesson.samples.lost_share(uplink, lesson.snr_db(design)) / lesson.samples.metric.target).backward()
         optimizer.step()
         schedule.step()
         progress(1 / steps)
-    return widen_clipping(numbers.tuning(), experiment, evaluator)
+    return _widen_clipping(numbers.tuning(), lessons)
 
 
-def widen_clipping(tuning: Tuning, experiment: Experiment, evaluator: Evaluator) -> Tuning:
+def _widen_clipping(tuning: Tuning, lessons: Sequence[_Lesson]) -> Tuning:
     """Try wider steps for each k by the analytic estimate, and keep the best.
 
     Straight-through gradients settle on too tight a step where a few rows are far from typical, as those
     of colliding UEs are: a single block seldom shows what clipping them costs.
     """
-    scenario, widths = evaluator.scenario, range(2, len(tuning.clipping) + 1)
-    designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
-    snrs_db = [evaluator.ideal.snr_db + min(loss, _TRAINED_LOSS_DB) / 2 for loss in evaluator.guess(designs)]
-    nodes, rates = [round(snr_db / scenario.snr_step_db) for snr_db in snrs_db], []
-    for factor in _WIDER if designs else ():
+    widths = range(2, len(tuning.clipping) + 1)
+    if not widths:
+        return tuning
+    shares = np.zeros((len(_WIDER), len(widths)))
+    for (row, factor), lesson in product(enumerate(_WIDER), lessons):
+        scenario, assembly = lesson.scenario, lesson.experiment.assembly
         trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
-        receiver = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
-        chains = [experiment.assembly.chain_of(receiver, design, evaluator.users) for design in designs]
-        rates.append(evaluator.tallies.expected(list(zip(chains, nodes, strict=True)), _WIDENING_BLOCKS))
-    best = [1.0, *(_WIDER[index] for index in (np.argmin(rates, 0) if designs else ()))]
+        tuned = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
+        receiver = replace(tuned, estimator=assembly.receiver.estimator)
+        probes = [
+            (
+                assembly.chain_of(receiver, design, lesson.evaluator.users),
+                round(lesson.snr_db(design) / scenario.snr_step_db),
+            )
+            for design in (Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths)
+        ]
+        shares[row] += np.log(lesson.evaluator.tallies.expected(probes, _WIDENING_BLOCKS) + 1e-12)
+    best = [1.0, *(_WIDER[index] for index in shares.argmin(0))]
     return tuning.model_copy(
         update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dse.campaign.reproduction.decisions import Pick, Table
 from dse.receivers.design import Design
-from dse.receivers.power import PriceList
+from dse.receivers.power import Pricing
 from dse.receivers.results import Result
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
@@ -54,7 +54,7 @@ def compare_claims(
     picks: Sequence[Pick],
     baseline: Design | None,
     undecided: Sequence[Design],
-    prices: PriceList,
+    prices: Pricing,
 ) -> list[Claim]:
     picked = {(pick.scenario, pick.max_loss_db, pick.users): pick for pick in picks if pick.confirmed}
 

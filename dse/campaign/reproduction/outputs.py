@@ -11,7 +11,7 @@ from dse.campaign.reproduction.decisions import Pick, Table
 from dse.campaign.runs import load_run
 from dse.campaign.views import run_title, run_view
 from dse.receivers.design import Design
-from dse.receivers.power import PriceList
+from dse.receivers.power import Pricing
 from dse.receivers.results import FIXED_COLUMNS, as_record
 from dse.report.events import Events
 from dse.report.figures import front_figure, load_figure, save_figure
@@ -58,7 +58,7 @@ def write_paper_outputs(
     picks: Sequence[Pick],
     claims: Sequence[Claim],
     baseline: Design | None,
-    prices: PriceList,
+    prices: Pricing,
 ) -> None:
     baseline_w = {users: prices(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]

@@ -20,7 +20,6 @@ from dse.compute.settings import Compute
 from dse.measurement.evaluator import Evaluator
 from dse.measurement.experiment import Experiment
 from dse.receivers.design import Design
-from dse.receivers.power import PriceList
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
@@ -63,7 +62,7 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
                 grid = explore(home.experiment, home.command, home.path, needs_counts=True).grid
                 tables |= {(name, users): {row.design: row for row in at_load(grid, users)} for users in kept.users}
             baseline, undecided, picks = _decide(tables, homes)
-            prices = PriceList(kept.power)
+            prices = experiments["los_16qam"].assembly.price
             claims = compare_claims(tables, picks, baseline, undecided, prices)
             write_paper_outputs(folder.path, tables, picks, claims, baseline, prices)
             folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)

@@ -13,6 +13,7 @@ from dse.scenario.fields import Settings
 from dse.scenario.toml_files import shipped
 
 _FORMAT, _VERSION = "dse learned estimator", 1
+WEIGHTS_FILE = "estimator.json"
 _MAX_BYTES = 2**26
 _Weight = Annotated[float, Field(strict=True, gt=-1e6, lt=1e6)]
 
@@ -29,8 +30,7 @@ class _Contents(Settings):
 
 def shipped_weights() -> Path:
     """Return the path of the weights that come with the package."""
-    models = next(iter(shipped("models/channels").values())).parents[1]
-    return models / "learned" / "estimator.json"
+    return shipped("models/learned")["receiver"].with_name(WEIGHTS_FILE)
 
 
 def save_estimator(estimator: LearnedEstimator, path: str | Path, command: str) -> None:
@@ -53,7 +53,7 @@ def save_estimator(estimator: LearnedEstimator, path: str | Path, command: str) 
 
 
 def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
-    """Return the estimator in a file from `save_estimator`, by default the shipped one, in float32 on the CPU.
+    """Return the estimator of a folder from `dse train`, by default the shipped one, in float32 on the CPU.
 
     Its weights are frozen. `requires_grad_()` thaws them.
 
@@ -66,6 +66,7 @@ def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
         True
     """
     path = shipped_weights() if path is None else Path(path).expanduser()
+    path = path / WEIGHTS_FILE if path.is_dir() else path
     origin = f"Weights file {path}"
     contents = _Contents.checked(_read_json(path, origin), origin)
     estimator = LearnedEstimator(contents.width, contents.layers, contents.patch).to("cpu", torch.float32)

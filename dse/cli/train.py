@@ -1,0 +1,60 @@
+"""Train the learned receiver, on the built-in channels or on your own."""
+
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from dse.cli import options
+from dse.cli.running import Parser, output_file, run_command
+from dse.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = Parser("train", __doc__)
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="for the result, which --receiver FOLDER uses")
+    parser.add_argument("--scenario", metavar="NAME|FILE", help="its channels (default: built-in LoS and non-LoS)")
+    parser.add_argument("--channels", metavar="FILE", help="your own channels; the last eighth of the drops validates")
+    options.add_file_layout(parser)
+    parser.add_argument("--users", metavar="4,16", help="the loads U")
+    start = parser.add_mutually_exclusive_group()
+    start.add_argument("--start", metavar="learned|FOLDER", help="fine-tune this estimator")
+    start.add_argument("--width", type=int, default=16, help="of a new network (default: %(default)s)")
+    parser.add_argument("--steps", type=int, default=8000, help="of the optimizer (default: %(default)s)")
+    parser.add_argument("--seed", type=int, help="of the first weights and all samples (default: 0)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="for TensorBoard (default: runs/train-<FOLDER's name>)")
+    options.add_compute(parser, cluster=False)
+    words = sys.argv[1:] if argv is None else argv
+    return run_command(parser, words, lambda arguments: _train(arguments, f"dse train {shlex.join(words)}"))
+
+
+def _train(arguments: Namespace, command: str) -> None:
+    if not 1 <= arguments.width <= 256 or arguments.steps < 1:
+        raise InputError("--width must be from 1 to 256, and --steps at least 1.")
+    from dse.campaign.learning import train_learned_receiver
+    from dse.learning.training import default_scenarios
+    from dse.nn import LearnedEstimator
+    from dse.receivers.weights import WEIGHTS_FILE, load_estimator
+    from dse.scenario import load_scenario
+
+    changes = options.changes_from(arguments)
+    if arguments.scenario or arguments.channels:
+        scenarios = [load_scenario(arguments.scenario or "nlos_qpsk", **changes)]
+    elif changes.keys() - {"seed"}:
+        raise InputError("the default training has its own arrays and loads. To change them, give --scenario too.")
+    else:
+        scenarios = [scenario.replace(**changes) for scenario in default_scenarios()]
+    seed = scenarios[0].seed
+    if arguments.start:
+        start = load_estimator(None if arguments.start.lower() == "learned" else arguments.start)
+    else:
+        start = LearnedEstimator(arguments.width, seed=seed)
+    folder = output_file(arguments.folder / WEIGHTS_FILE).parent
+    logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
+    print(f"Watch it with: tensorboard --logdir {shlex.quote(str(logs))}", file=sys.stderr)
+    compute = options.compute_from(arguments)
+    train_learned_receiver(
+        scenarios, folder, logs, command, start=start, steps=arguments.steps, seed=seed, compute=compute
+    )
+    print(f"Use it with: --receiver {shlex.quote(str(folder))}")

@@ -1,0 +1,60 @@
+"""The rate metric."""
+
+import csv
+import math
+from itertools import groupby
+
+import pytest
+import torch
+from scipy.optimize import brentq
+
+from dse import InputError, evaluate_designs, load_scenario
+from dse.nn import QAM
+from dse.simulation.metrics import MissingInformation
+
+
+@pytest.mark.parametrize(("order", "sinr"), [(4, 0.05), (4, 1.0), (16, 1.0), (16, 12.0), (64, 60.0)])
+def test_the_information_of_a_short_realization_has_no_bias(order, sinr, generator):
+    qam = QAM(order)
+    levels = torch.randint(qam.levels, (40_000, 64, 2), dtype=torch.uint8, generator=generator)
+    noise = torch.randn(levels.shape[:-1], dtype=torch.complex64, generator=generator)
+    metric = MissingInformation(qam, 0.5)
+    missing = metric.count(0.3j * (qam.from_levels(levels) + noise / sinr**0.5), levels).double().mean().item()
+    assert 1 - missing / (64 * qam.bits_per_symbol * metric.resolution) == pytest.approx(
+        float(qam.information(sinr)), abs=1e-3
+    )
+
+
+def test_one_user_with_perfect_knowledge_has_the_awgn_threshold():
+    scenario = load_scenario("los_16qam", users=1, antennas=16, estimator="perfect", target_rate=0.7)
+    sinr = brentq(lambda value: float(QAM(16).information(value)) - 0.7, 1, 100)
+    (ideal,) = evaluate_designs(scenario, [(math.inf, math.inf, 16)])
+    assert abs(ideal.snr_db - 10 * math.log10(sinr / 16)) <= 1.5 * ideal.snr_ci_db <= 0.1
+    assert ideal.metric == "rate"
+
+
+def test_a_scenario_has_one_target():
+    with pytest.raises(InputError, match="not both"):
+        load_scenario("los_qpsk", target_rate=0.8, target_ber=0.01)
+    assert load_scenario("los_qpsk", target_ber=0.02).replace(target_rate=0.8).target_rate == 0.8
+    assert load_scenario("los_qpsk", target_rate=0.8).replace(target_ber=0.02).target_rate is None
+
+
+@pytest.mark.parametrize("part", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["some", "the others"])
+def test_the_reference_systems(part, reference_folder):
+    with (reference_folder / "expected_systems.csv").open() as file:
+        systems = [list(rows) for _, rows in groupby(csv.DictReader(file), lambda row: list(row.values())[:6])]
+    for rows in (rows for index, rows in enumerate(systems) if bool(index % 3) == part):
+        first = rows[0]
+        scenario = load_scenario(
+            "los_qpsk",
+            channel={"file": str(reference_folder / first["file"]), "array_rows": first["array_rows"]},
+            target_rate=first["target_rate"] or None,
+            **{name: first[name] for name in ("modulation", "users", "pilots")},
+        )
+        for theirs, ours in zip(
+            rows, evaluate_designs(scenario, [(r["q"], r["k"], r["antennas"]) for r in rows]), strict=True
+        ):
+            print(*theirs.values(), f"{ours.ideal_snr_db:.2f} {ours.loss_db:.3f} ± {ours.loss_ci_db:.3f}")
+            allowed = float(theirs["loss_ci_db"]) + ours.loss_ci_db + 0.02
+            assert ours.loss_db == pytest.approx(float(theirs["loss_db"]), abs=allowed), theirs
