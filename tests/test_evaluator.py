@@ -1,4 +1,6 @@
+import gc
 import math
+import weakref
 from contextlib import closing
 
 import numpy as np
@@ -145,3 +147,16 @@ def test_a_budget_takes_more_samples_only_where_it_is_straddled(small):
         again = evaluator.evaluate([near.design, far.design], budget_db=near.loss_db)
     assert again[0].loss_ci_db < near.loss_ci_db
     assert again[1] == far
+
+
+def test_a_finished_load_frees_its_samples_at_once(small):
+    gc.disable()
+    try:
+        with Experiment(small) as experiment:
+            evaluator = experiment.evaluator(4)
+            evaluator.evaluate([Design(3, 3, 31)], progress=lambda share: None)
+            blocks = weakref.ref(evaluator.tallies.simulator.blocks)
+            del evaluator
+        assert blocks() is None
+    finally:
+        gc.enable()

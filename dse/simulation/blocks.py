@@ -10,6 +10,7 @@ from dataclasses import replace
 from enum import IntEnum
 from functools import lru_cache
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -56,6 +57,18 @@ class _Purpose(IntEnum):
     PICKS = 4
 
 
+class _Seeds(NamedTuple):
+    seed: int
+    users: int
+    stream: int
+
+    def sequence(self, purpose: _Purpose, number: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.users, self.stream, purpose, number))
+
+    def generator(self, purpose: _Purpose, number: int) -> torch.Generator:
+        return torch.Generator().manual_seed(int(self.sequence(purpose, number).generate_state(1)[0]))
+
+
 class Layout:
     """The sizes of one load's blocks. Block n belongs to group n mod `groups`, the independent samples.
 
@@ -99,10 +112,12 @@ class Blocks:
         self.scenario, self.users, self.layout = scenario, users, Layout(scenario, source, users)
         if isinstance(source, MmMagicChannels) and KERNELS_ENABLED:
             source = replace(source, waves=fast_sum_of_waves)
-        self._source, self._stream, self._risk = source, stream, risk
+        self._source, self._seeds, self._risk = source, _Seeds(scenario.seed, users, int(stream)), risk
         self._draws = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users)
-        self._group_noise = lru_cache(max(2, min(2 * _GROUPS, 2**22 // (scenario.antennas * self.layout.vectors))))(
-            self._make_noise
+        # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
+        shape, seeds = (scenario.antennas, self.layout.vectors), self._seeds
+        self._group_noise = lru_cache(max(2, min(2 * _GROUPS, 2**22 // math.prod(shape))))(
+            lambda number: _normal(shape, seeds.generator(_Purpose.NOISE, number))
         )
 
     def batch(self, numbers: range) -> Batch:
@@ -117,29 +132,20 @@ class Blocks:
             rounds, group = divmod(number, layout.groups)
             torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * layout.groups + group), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
-        seed = hash((self.scenario.seed, self.users, int(self._stream), numbers.start)) % 2**63
+        seed = hash((*self._seeds, numbers.start)) % 2**63
         return Batch(channel, pilot_noise, watched, peaks, weights, levels, noise, seed)
 
     def prepare(self, draw: int) -> None:
         """Make a draw ahead of its use."""
         self._draws.get(draw, self._make_draw)
 
-    def _seeds(self, purpose: _Purpose, number: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(self.scenario.seed, spawn_key=(self.users, self._stream, purpose, number))
-
-    def _generator(self, purpose: _Purpose, number: int) -> torch.Generator:
-        return torch.Generator().manual_seed(int(self._seeds(purpose, number).generate_state(1)[0]))
-
-    def _make_noise(self, number: int) -> Tensor:
-        return _normal((self.scenario.antennas, self.layout.vectors), self._generator(_Purpose.NOISE, number))
-
     def _make_draw(self, draw: int) -> tuple[Tensor, ...]:
         """Return a `Batch`'s tensors with a first axis for the blocks, but the noise's phases in place of the noise."""
-        layout, generator = self.layout, self._generator(_Purpose.PICKS, draw)
+        layout, generator = self.layout, self._seeds.generator(_Purpose.PICKS, draw)
         halves = self._channels(draw).unflatten(0, (DRAW_BLOCKS, -1)).split(4)  # small enough for the cache
         chosen = zip(*(self._choose(half, generator) for half in halves), strict=True)
         channel, pilot_noise, watched, weights = map(torch.cat, chosen)
-        random = np.random.default_rng(self._seeds(_Purpose.SYMBOLS, draw))
+        random = np.random.default_rng(self._seeds.sequence(_Purpose.SYMBOLS, draw))
         shape = (DRAW_BLOCKS, layout.realizations, self.users, layout.vectors, 2)
         raw = random.bit_generator.random_raw(math.prod(shape) // 8).astype("<u8", copy=False).view(np.uint8)
         levels = torch.from_numpy(raw.reshape(shape) & (math.isqrt(self.scenario.qam_order) - 1))
@@ -175,14 +181,14 @@ class Blocks:
             raw = self._source.read(self.users, [index for number in numbers for index in self._file_indices(number)])
         else:
             count = DRAW_BLOCKS * self.layout.realizations
-            raw = self._source.draw(count, self.users, self._generator(_Purpose.CHANNELS, draw))
+            raw = self._source.draw(count, self.users, self._seeds.generator(_Purpose.CHANNELS, draw))
         return PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64).contiguous()
 
     def _file_indices(self, number: int) -> list[int]:
         layout = self.layout
         turn, group = divmod(number, layout.groups)
         first, end = (int(layout.available) * edge // layout.groups for edge in (group, group + 1))
-        order = np.random.default_rng(self._seeds(_Purpose.FILE_ORDER, group)).permutation(end - first)
+        order = np.random.default_rng(self._seeds.sequence(_Purpose.FILE_ORDER, group)).permutation(end - first)
         positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
         return list((first + order[positions % len(order)]).tolist())
 
