@@ -11,14 +11,14 @@ _CASES = [
     ("los_qpsk", 1, {}, _USUAL),
     ("nlos_16qam", 2, {}, _USUAL[:2]),
     ("los_qpsk", 8, {}, _USUAL),
-    ("los_16qam", 16, {}, [(6, 4, 64), (5, 3, 64), (3, 5, 62)]),  # the last two are near their error floors
+    ("los_16qam", 16, {}, [(6, 4, 64), (5, 3, 64)]),  # the last is near its error floor
     ("los_16qam", 4, {"target_rate": 0.8}, _USUAL),
 ]
 
 
 def run(options: Options) -> None:
-    table = []
     for name, users, settings, designs in _CASES:
+        table = []
         scenario = load_scenario(name, antennas=64, users=users, precision_db=0.12, unreachable_db=20, **settings)
         truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.01), designs)
         runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
@@ -34,4 +34,4 @@ def run(options: Options) -> None:
                     f"{np.mean(np.isfinite(errors) & (np.abs(errors) <= widths)):.0%}",
                 ]
             )
-    show(["64 antennas", "design", "high precision", "mean half-width", "mean error", "covered"], table)
+        show(["64 antennas", "design", "high precision", "mean half-width", "mean error", "covered"], table)

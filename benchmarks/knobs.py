@@ -14,12 +14,12 @@ def run(options: Options) -> None:
     table = []
     for seed in _SEEDS:
         with Experiment(scenario.replace(seed=seed), receiver) as experiment:
-            began, evaluator = time.perf_counter(), experiment.evaluator(scenario.users[0])
+            began, evaluator = time.process_time(), experiment.evaluator(scenario.users[0])
             trials = search(evaluator)
-            between = time.perf_counter()
+            between = time.process_time()
             grid = experiment.evaluator(scenario.users[0]).evaluate(experiment.designs())  # from nothing, too
-            times = between - began, time.perf_counter() - between
+            times = between - began, time.process_time() - between
         check = validate(trials, grid)
-        sizes = (f"{len(rows)} in {seconds:.0f} s" for rows, seconds in zip((trials, grid), times, strict=True))
+        sizes = (f"{len(rows)} in {seconds:.0f} CPU s" for rows, seconds in zip((trials, grid), times, strict=True))
         table.append([seed, *sizes, f"{check.hypervolume_ratio:.4f}", f"{check.worst_extra_power_with_slack:.1%}"])
     show(["seed", "search", "grid", "hypervolume", "worst extra power, with 0.02 dB slack"], table)

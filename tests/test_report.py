@@ -167,7 +167,7 @@ def test_a_finished_load_replaces_the_trials_so_far(tmp_path):
 
 
 def test_a_validation_without_a_budget_to_test_gives_no_verdict(tmp_path):
-    for shift_db, has_verdict in ((0, True), (4, False)):
+    for shift_db, has_verdict in ((0, True), (4, True), (float("inf"), False)):
         (header,) = headers(stored(tmp_path / str(shift_db), shift_db=shift_db).path / "report.html")
         assert [bool(load["verdict"]) for load in header["loads"]] == [has_verdict] * 2
 

@@ -102,7 +102,11 @@ CASES = {
     "FLMMSE": Case(lambda: FLMMSE(learned(3.0)), (CHANNEL, 0.5)),
     "LMMSE": Case(LMMSE, (CHANNEL, 0.5)),
     "LSEstimator": Case(LSEstimator, (CHANNEL,), lambda estimator, estimate: estimator(estimate, 0.1)),
-    "LearnedEstimator": Case(lambda: dse.nn.LearnedEstimator(2, 1, 4), (CHANNEL, 0.2)),
+    "LearnedEstimator": Case(  # a white estimate would bypass the network
+        lambda: dse.nn.LearnedEstimator(2, 1, 4),
+        (CHANNEL, 0.2),
+        lambda net, noise, variance: net(1 + noise / 3, variance),
+    ),
     "MidriseQuantizer": Case(lambda: MidriseQuantizer(learned(2.0)), (SAMPLES, 0.4)),
     "PowerControl": Case(lambda: PowerControl(1.1), (CHANNEL,)),
     "PowerModel": Case(PowerModel, (3.0, 4.0, 200.0), lambda model, *design: model(*design, 16)),
@@ -306,7 +310,7 @@ def test_no_grad_spends_nothing_on_gradients():
     x = torch.ones(3)
     with torch.no_grad(), Operations() as operations:
         midrise(x, 0.5, 3)
-    assert operations.names == ["div", "clamp", "floor", "clamp", "add", "mul"]
+    assert operations.names == ["div", "floor", "clamp", "add", "mul"]
 
 
 @contextmanager
