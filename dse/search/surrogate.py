@@ -27,7 +27,7 @@ class LossModel(Beliefs):
         size = np.minimum(mean - min(0.0, mean.min()), _LARGEST_SCALE_DB)
         self._scale = doubt * (0.015 + 0.1 * size) * np.where(self._q == 1, 2, 1)
         self._antenna_scale = doubt * 0.15 * np.minimum(self._fewer / 0.1, 1)
-        self._noise = np.minimum(0.004 + 0.06 * size, 0.01 + 0.012 * size)
+        self._noise = 0.004 + 0.0105 * size  # as grids scatter around a smooth curve in B′
         super().__init__(mean)
 
     def _covariance(self, other: int | slice) -> Values:
@@ -35,7 +35,8 @@ class LossModel(Beliefs):
         gap = np.abs(self._fewer - self._fewer[other])
         quantization = (0.35 + 0.2 * same_q + 0.2 * same_k + 0.25 * (same_q & same_k)) * np.exp(-((gap / 0.2) ** 2))
         antenna = self._antenna_scale * self._antenna_scale[other] * np.exp(-((gap / 0.15) ** 2))
-        sampling = (gap == 0) * (0.012**2 * (self._fewer > 0) + self._noise**2 * (same_q & same_k))
+        shared = (gap == 0) + np.exp(-((gap / 0.012) ** 2))  # neighbours in B′ have most of their samples in common
+        sampling = (gap == 0) * 0.008**2 * (self._fewer > 0) + self._noise**2 * (same_q & same_k) * shared
         return self._scale * self._scale[other] * quantization + antenna + sampling
 
     def observe(self, index: int, loss_db: float, limit_db: float = _LARGEST_SCALE_DB) -> None:
