@@ -39,7 +39,7 @@ def run(options: Options) -> None:
             [f"{pilots} pilots, at 0.1 / 0.5 / 1 dB", "U = 4", "U = 16", "U = 64"],
             [[name, *(" / ".join(f"{r:.2f}" for r in load[0]) for load in loads)] for name, loads in ratios.items()],
         )
-        by_length = np.moveaxis(list(ratios.values()), 2, 0)
+        by_length = np.moveaxis(np.array(list(ratios.values())), 2, 0)
         show(
             ["coherence samples", "geometric mean", "least"],
             [
