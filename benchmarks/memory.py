@@ -1,13 +1,18 @@
 """Time and peak memory against the number of samples and of antennas, each in a fresh process."""
 
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 from benchmarks.common import Options, show
 from dse import load_scenario
 from dse.measurement.experiment import Experiment
+
+
+def _peak_megabytes() -> float:
+    """From Linux's own record: `ru_maxrss` would start at the parent's peak."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
@@ -17,7 +22,7 @@ def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
         experiment.evaluator(users).tallies.shares(probes[:2], 2)  # loads the kernels
         began = time.perf_counter()
         experiment.evaluator(users).tallies.shares(probes, blocks)
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.perf_counter() - began, _peak_megabytes()
 
 
 def run(options: Options) -> None:
