@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 import torch
 
-from dse.nn import BEACHES, TunedEqualizer
+from dse import load_estimator
+from dse.nn import BEACHES, LearnedEstimator, TunedEqualizer
+from dse.receivers.own_modules import OwnModule
+from dse.simulation.kernel_estimators import estimator_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.rows import empty_rows, put_rows
@@ -33,6 +36,42 @@ def test_beaches_kernel(count, first, generator):
     denoise(rows, first, 0.8, *beaches_plan(count, first))
     padded[:, window] = BEACHES()(padded[:, window], 0.8)
     assert np.allclose(rows, to_rows(padded.numpy()), atol=2e-5)
+
+
+@pytest.mark.parametrize(("count", "first"), [(1, 3), (3, 0), (17, 15), (64, 0), (233, 11), (256, 0), (257, 20)])
+@pytest.mark.parametrize("sizes", [None, (5, 6, 2), (12, 1, 64)], ids=str)
+def test_learned_estimator_kernel(sizes, count, first, generator):
+    estimator = LearnedEstimator(*sizes).requires_grad_(False) if sizes else load_estimator()
+    refine = estimator_kernel(OwnModule(estimator, "estimator", "a network"))
+    padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)
+    window, directions = slice(first, first + count), 6 * torch.rand(20, generator=generator)
+    wave = torch.exp(1j * torch.arange(count)[:, None] * directions) * torch.linspace(0, 2, 20)
+    padded[:, window] = torch.randn(count, 20, dtype=torch.cfloat, generator=generator) + wave
+    for variance in (1.0, 0.2, 1e-5):  # matched, taken for fading, and beyond the trained SNRs
+        rows, expected = to_rows(padded.numpy()), padded.clone()
+        refine(rows, window, variance)
+        expected[:, window] = estimator(padded[:, window], variance)
+        assert np.allclose(rows, to_rows(expected.numpy()), atol=5e-4)
+
+
+def _hooked(estimator):
+    estimator.head.register_forward_hook(lambda module, inputs, output: 2 * output)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        _hooked,
+        lambda estimator: estimator.double(),
+        lambda estimator: estimator.gate.__setitem__(1, torch.nn.ReLU()),
+        lambda estimator: estimator.convolutions.pop(0),
+        lambda estimator: estimator.head.bias.fill_(torch.nan),
+    ],
+)
+def test_an_altered_network_has_no_kernel(change):
+    estimator = load_estimator()
+    change(estimator)
+    assert estimator_kernel(OwnModule(estimator, "estimator", "a network")) is None
 
 
 @pytest.mark.parametrize("users", [1, 3, 20])

@@ -9,10 +9,10 @@ from dse.nn._transforms import RealModule
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE
 from dse.nn.wiener import ENVELOPE_TERMS, StrongestPath, beam_count, focus, shared_macs
 
-_LOWEST_NOISE = 1e-3  # relative to the estimate's power; training sees little below it
-_CONTEXT = 4  # numbers that describe a UE as a whole
-_NEIGHBOURS = (6, 25)  # distances from the peak, in oversampled beams, that show the power around a path
-_DILATIONS = (1, 2, 4, 8)
+LOWEST_NOISE = 1e-3  # relative to the estimate's power; training sees little below it
+CONTEXT = 4  # numbers that describe a UE as a whole
+NEIGHBOURS = (6, 25)  # distances from the peak, in oversampled beams, that show the power around a path
+DILATIONS = (1, 2, 4, 8)
 
 
 class LearnedEstimator(RealModule):
@@ -65,10 +65,10 @@ class LearnedEstimator(RealModule):
             return layer
 
         self.gate = nn.Sequential(
-            linear(ENVELOPE_TERMS + 1 + _CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, ENVELOPE_TERMS)
+            linear(ENVELOPE_TERMS + 1 + CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, ENVELOPE_TERMS)
         )
         self.embedding = linear(2 * patch, width)
-        self.summary = nn.Sequential(linear(width + _CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, width))
+        self.summary = nn.Sequential(linear(width + CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, width))
         self.convolutions = nn.ModuleList(linear(3 * width, width) for _ in range(layers))
         self.head = linear(width, 2 * patch, scale=0.1)
 
@@ -77,7 +77,7 @@ class LearnedEstimator(RealModule):
         given, antennas = estimate.mT.contiguous(), estimate.shape[-2]
         beams, chirp = self._beams(antennas), focus(given)
         power, stated = energy(given).mean(-1, keepdim=True), per_matrix(error_variance, given)
-        variance = torch.maximum(stated, _LOWEST_NOISE * power + smallest_divisor(power))
+        variance = torch.maximum(stated, LOWEST_NOISE * power + smallest_divisor(power))
         unit = (variance * antennas).sqrt()  # the noise on a beam
         rows = given * chirp * unit.reciprocal()
         context = self._context(power, variance, antennas)
@@ -102,7 +102,7 @@ class LearnedEstimator(RealModule):
 
     def _path(self, rows: Tensor, power: Tensor, context: Tensor) -> Tensor:
         strongest = StrongestPath.fit(rows, power)
-        distance = torch.arange(*_NEIGHBOURS, device=rows.device)
+        distance = torch.arange(*NEIGHBOURS, device=rows.device)
         around = power.gather(-1, (strongest.beam + torch.cat([-distance, distance])) % power.shape[-1])
         strength = _level(energy(strongest.coefficients) * rows.shape[-1])
         features = torch.cat([strength / 2, _level(around.mean(-1, keepdim=True)), context], -1)
@@ -113,7 +113,7 @@ class LearnedEstimator(RealModule):
         rest_level, path_level = (_level(energy(part)).unflatten(-1, (-1, self.patch)) for part in (rest, path))
         hidden = self.embedding(torch.cat([rest_level, path_level], -1).to(self._dtype))
         for index, convolution in enumerate(self.convolutions):
-            hidden = hidden + convolution(_with_neighbours(silu(hidden), _DILATIONS[index % len(_DILATIONS)]))
+            hidden = hidden + convolution(_with_neighbours(silu(hidden), DILATIONS[index % len(DILATIONS)]))
             if index == 0:
                 summary = torch.cat([silu(hidden).mean(-2), context.to(self._dtype)], -1)
                 hidden = hidden + self.summary(summary).unsqueeze(-2)

@@ -26,17 +26,17 @@ def _phasor(angle: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())  # several times faster than `torch.polar`
 
 
-def _positions(like: Tensor) -> Tensor:
+def positions(like: Tensor) -> Tensor:
     antennas = like.shape[-1]
     return torch.arange(antennas, dtype=like.real.dtype, device=like.device) - (antennas - 1) / 2
 
 
 def focus(rows: Tensor) -> Tensor:
     """Return the chirp [B′] that flattens the wavefront of a UE at a typical distance, for rows [..., B′]."""
-    return _phasor(math.pi * _SWEEP_BEAMS * (_positions(rows) / max(rows.shape[-1], _SWEEP_ANTENNAS)).square())
+    return _phasor(math.pi * _SWEEP_BEAMS * (positions(rows) / max(rows.shape[-1], _SWEEP_ANTENNAS)).square())
 
 
-def _orthonormal_polynomials(position: Tensor) -> Tensor:
+def orthonormal_polynomials(position: Tensor) -> Tensor:
     """Return Gram's polynomials [terms, B′]. Those of degree B′ or more are zero."""
     count = len(position)
     rows, last_norm = [torch.zeros_like(position), torch.full_like(position, count**-0.5)], 0.0
@@ -62,14 +62,14 @@ class StrongestPath(NamedTuple):
     @classmethod
     def fit(cls, rows: Tensor, power: Tensor) -> "StrongestPath":
         """Fit rows [..., B′], given the squared magnitudes [..., N] of their zero-padded FFT."""
-        beams, position = power.shape[-1], _positions(rows)
+        beams, position = power.shape[-1], positions(rows)
         beam = power.max(-1, keepdim=True).indices
         around = power.gather(-1, (beam + torch.arange(-1, 2, device=rows.device)) % beams)
         left, peak, right = around.clamp(min=smallest_divisor(power)).sqrt().split(1, -1)
         # The vertex of a parabola. The small term keeps it at the peak where the spectrum is flat.
         offset = (right - left) / (2 * ((peak - left) + (peak - right) + 1e-4 * peak))
         wave = _phasor((beam + offset) * (2 * math.pi / beams * position))
-        polynomials = _orthonormal_polynomials(position).to(rows.dtype)
+        polynomials = orthonormal_polynomials(position).to(rows.dtype)
         return cls(beam, (rows * wave.conj()) @ polynomials.mT, wave, polynomials)
 
     def shrunk(self, gains: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from dse.errors import InputError
 from dse.receivers.fingerprint import fingerprint
+from dse.receivers.stock import is_stock_network
 
 
 @contextmanager
@@ -49,6 +50,7 @@ class OwnModule(nn.Module):
         super().__init__()
         self.module, self.part, self.label = module, part, label
         self.per_antenna = getattr(module, "per_antenna", False)
+        self.is_stock_network = is_stock_network(module)
         kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
         self._double = bool(kinds & {torch.float64, torch.complex128}) and not kinds & {torch.float32, torch.complex64}
         self._weightless = not any(kind.is_floating_point or kind.is_complex for kind in kinds)

@@ -3,10 +3,11 @@
 from numbers import Real
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
-from dse.nn import ADC, BEACHES, FLMMSE, LMMSE, LSEstimator, TunedEqualizer
+from dse.nn import ADC, BEACHES, FLMMSE, LMMSE, LearnedEstimator, LSEstimator, TunedEqualizer
 from dse.nn.tuned import coordinate_descent
 
 # For each part, its stock classes and the attributes that define an instance.
@@ -16,6 +17,7 @@ _STOCK: dict[str, dict[type, tuple[str, ...]]] = {
     "adc": {ADC: ("bits", "loading")},
 }
 _FORWARD = {kind: kind.forward for kinds in _STOCK.values() for kind in kinds}  # type: ignore[attr-defined]
+_NETWORK_FORWARD = LearnedEstimator.forward
 
 
 def is_unaltered(module: nn.Module, kind: type) -> bool:
@@ -50,6 +52,22 @@ def as_stock(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
     if kind is LMMSE:
         kind, numbers = FLMMSE, {"bits": float("inf")}
     return f"{kind.__name__}({','.join(f'{value:.12g}' for value in numbers.values())})", kind(**numbers)
+
+
+def is_stock_network(module: nn.Module) -> bool:
+    """Tell whether a module is a `LearnedEstimator` in float32, of which only the weights are its own."""
+    if type(module) is not LearnedEstimator or LearnedEstimator.forward is not _NETWORK_FORWARD:
+        return False
+
+    def outline(network: nn.Module) -> list[Any]:
+        layers = [(name, type(layer), getattr(layer, "inplace", None)) for name, layer in network.named_modules()]
+        return [*layers, *((name, weight.shape) for name, weight in network.named_parameters())]
+
+    return (
+        outline(module) == outline(LearnedEstimator(module.width, module.layers, module.patch))
+        and all(is_unaltered(layer, type(layer)) for layer in module.modules())
+        and all(weight.dtype == torch.float32 and bool(weight.isfinite().all()) for weight in module.parameters())
+    )
 
 
 def _number(value: Any) -> Any:

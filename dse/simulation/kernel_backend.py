@@ -13,13 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dse.nn import BEACHES
 from dse.nn.adc import digitize
 from dse.receivers.assembly import PERFECT, is_own
-from dse.simulation.backend import Case, EstimateKey, Link
+from dse.simulation.backend import Case, Link
 from dse.simulation.batch import Batch, Pilots
 from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
-from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
@@ -120,19 +118,20 @@ class _FrontEnd:
         )
         for plan in work.estimates:
             window = self._link.window(plan.key.antennas)
-            self._estimate(plan.key, plan.noise_variance, window)
+            self._estimate(plan, window)
             if plan.recipes:
                 self._stock_matrices(plan, window.start, window.stop, bank)
             if plan.in_torch:
                 self._torch_matrices(plan, window, bank)
         return bank
 
-    def _estimate(self, key: EstimateKey, variance: float, window: slice) -> None:
+    def _estimate(self, plan: EstimatePlan, window: slice) -> None:
+        key, variance = plan.key, plan.noise_variance
         link, matched, first, end = self._link, self._matched, window.start, window.stop
         error_variance = 0.0 if key.estimator == PERFECT else variance / link.users
-        if is_own(key.estimator) or is_own(key.pilot_adc):
+        if plan.kernel is None or is_own(key.pilot_adc):
             estimate = link.least_squares(self._pilots, key, variance)
-            if is_own(key.estimator):
+            if plan.kernel is None:
                 estimate = link.modules[key.estimator](estimate, error_variance)
             put_rows(estimate.mT.contiguous().numpy(), first, True, matched)
         elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
@@ -141,8 +140,8 @@ class _FrontEnd:
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
             add_noise(*self._channel_and_noise, math.sqrt(error_variance), first, end, matched)
-        if isinstance(link.modules.get(key.estimator), BEACHES):
-            denoise(matched, first, error_variance, *beaches_plan(key.antennas, first))
+        if plan.kernel:
+            plan.kernel(matched, window, error_variance)
 
     def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
         users, count = self._link.users, len(plan.regularizations)

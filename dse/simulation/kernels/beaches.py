@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dse.simulation.kernels.fourier import convolve, transform, turned
+from dse.simulation.kernels.fourier import bit_reversal, convolve, transform, turned
+from dse.simulation.kernels.rows import lanes_to_rows, rows_to_lanes
 from dse.simulation.kernels.simd import (
     NARROW,
     Array,
@@ -29,7 +30,6 @@ from dse.simulation.kernels.simd import (
     put_lanes,
     square_root,
     store,
-    transpose,
 )
 
 _TINY = 1e-18
@@ -51,8 +51,7 @@ def beaches_plan(count: int, first: int) -> BeachesPlan:
     chirp = np.full(count, count**-0.5) if direct else np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
     response = np.zeros(size, complex)
     response[index[:count]] = response[-index[:count]] = chirp.conj()
-    reversed_bits = sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order))
-    spectrum = np.fft.fft(response)[reversed_bits] / (size * np.sqrt(count))
+    spectrum = np.fft.fft(response)[bit_reversal(size)] / (size * np.sqrt(count))
     twiddles = np.exp(-2j * np.pi * index / size)
     return BeachesPlan(chirp.astype("c8"), spectrum.astype("c8"), twiddles.astype("c8"), _merge_exchange(count))
 
@@ -96,23 +95,13 @@ def denoise(
     rows: Array, first: int, variance: float, chirp: Array, spectrum: Array, twiddles: Array, comparators: Array
 ) -> None:
     """Apply BEACHES in place to the antennas from `first`. The last four arguments are a `BeachesPlan`."""
-    count, width, size = len(chirp), rows.shape[2], len(twiddles)
-    low = first // NARROW * NARROW
-    skip = first - low  # a circular convolution does not mind where its input starts
+    count, size = len(chirp), len(twiddles)
+    skip = first % NARROW  # a circular convolution does not mind where its input starts
     data = aligned(size * 2 * NARROW, np.float32).reshape(size, 2 * NARROW)
     magnitudes, ordered, pulls = aligned(3 * count * NARROW, np.float32).reshape(3, count, NARROW)
     inverse_spectrum, inverse_twiddles = np.conj(spectrum), np.conj(twiddles)
     for row in range(0, len(rows), NARROW):
-        for antenna in range(low, first + count, NARROW):
-            for part in range(2):
-                transpose(
-                    rows,
-                    (2 * row + part) * width + antenna,
-                    2 * width,
-                    data,
-                    (2 * (antenna - low) + part) * NARROW,
-                    2 * NARROW,
-                )
+        rows_to_lanes(rows, row, first, first + count, data)
         for i in range(count):
             put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i]))
         if size == count:
@@ -138,16 +127,7 @@ def denoise(
         for i in range(count):
             put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i].conjugate()))
         _keep_only(data, skip, count)
-        for antenna in range(low, first + count, NARROW):
-            for part in range(2):
-                transpose(
-                    data,
-                    (2 * (antenna - low) + part) * NARROW,
-                    2 * NARROW,
-                    rows,
-                    (2 * row + part) * width + antenna,
-                    2 * width,
-                )
+        lanes_to_rows(data, rows, row, first, first + count)
 
 
 @inlined

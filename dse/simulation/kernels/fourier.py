@@ -7,6 +7,11 @@ import numpy as np
 from dse.simulation.kernels.simd import Array, get_lanes, helper, inlined, put_lanes, times
 
 
+def bit_reversal(size: int) -> Array:
+    order, index = size.bit_length() - 1, np.arange(size)
+    return np.asarray(sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order)))
+
+
 @inlined
 def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
     return (left[0] + right[0], left[1] + right[1]), (left[0] - right[0], left[1] - right[1])

@@ -21,6 +21,7 @@ from dse.simulation.kernels.simd import (
     kernel,
     load,
     store,
+    transpose,
 )
 
 
@@ -42,6 +43,25 @@ def put_tile(rows: Array, row: int, antenna: int, real: Any, imag: Any) -> None:
     at = 2 * row * rows.shape[2] + antenna
     store(rows, at, real)
     store(rows, at + rows.shape[2], imag)
+
+
+@inlined
+def rows_to_lanes(rows: Array, row: int, first: int, end: int, lanes: Array) -> None:
+    """Copy NARROW rows to [antenna, real/imaginary, lane], in whole tiles: `first` lands at `first % NARROW`."""
+    low, width = first // NARROW * NARROW, rows.shape[2]
+    for antenna in range(low, end, NARROW):
+        for part in range(2):
+            in_rows, in_lanes = (2 * row + part) * width + antenna, (2 * (antenna - low) + part) * NARROW
+            transpose(rows, in_rows, 2 * width, lanes, in_lanes, 2 * NARROW)
+
+
+@inlined
+def lanes_to_rows(lanes: Array, rows: Array, row: int, first: int, end: int) -> None:
+    low, width = first // NARROW * NARROW, rows.shape[2]
+    for antenna in range(low, end, NARROW):
+        for part in range(2):
+            in_rows, in_lanes = (2 * row + part) * width + antenna, (2 * (antenna - low) + part) * NARROW
+            transpose(lanes, in_lanes, 2 * NARROW, rows, in_rows, 2 * width)
 
 
 @inlined

@@ -266,6 +266,13 @@ def to_float(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def reinterpret(_: Any, value: Any) -> Any:
+    """Take the bits of floats as integers, or the reverse."""
+    kind, dtype = (_I32, types.int32) if value.dtype == types.float32 else (_F32, types.float32)
+    return _lanewise(lambda builder, x: builder.bitcast(x, ir.VectorType(kind, value.width)), (value,), dtype)
+
+
+@intrinsic
 def count_ones(_: Any, vector: Any) -> Any:
     """Return the number of set bits in all lanes together."""
 
