@@ -13,7 +13,7 @@ from benchmarks.common import Options
 
 SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster"),
-    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "learned", "further"),
+    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
 )
 
 
@@ -25,7 +25,7 @@ def main() -> None:
     parser.add_argument(
         "--channels",
         metavar="PATTERN",
-        help="for `tuned` and `learned`: files such as umi_{}.mat, {} being los or nlos",
+        help="for `tuned`, `learned` and `estimators`: files such as umi_{}.mat, {} being los, nlos, los_16x16, …",
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):

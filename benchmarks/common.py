@@ -27,6 +27,10 @@ class Options:
     grids: Path
     channels: str | None
 
+    def channel(self, scenario: str) -> dict[str, str]:
+        """Return the settings that put a built-in scenario on the given files."""
+        return {"file": self.channels.format(scenario.split("_")[0])} if self.channels else {}
+
     def grid(self, name: str) -> list[Result]:
         """Return a built-in scenario's grid as `dse paper` computes it, and only once."""
         table = self.grids / name / "grid.csv"

@@ -30,8 +30,7 @@ def run(options: Options) -> None:
     extra: dict[str, list[float]] = defaultdict(list)
     fronts: dict[str, list[Result]] = defaultdict(list)
     for name, users in product(PAPER_SCENARIOS, (4, 16, 64)):
-        channel = {"file": options.channels.format(name.split("_")[0])} if options.channels else {}
-        scenario = load_scenario(name, users=users, unreachable_db=2, channel=channel)
+        scenario = load_scenario(name, users=users, unreachable_db=2, channel=options.channel(name))
         tuning = load_tuning(scenario.replace(receiver="tuned"))
         designs = [Design(q, k, antennas) for q, k in _WIDTHS for antennas in (240, 256)]
         tuned = evaluate_designs(scenario.replace(receiver="tuned"), designs)

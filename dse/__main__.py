@@ -8,14 +8,26 @@ from importlib import import_module
 from dse.cli.running import Parser
 
 __all__ = ["main"]
-_COMMANDS = ("study", "grid", "evaluate", "paper", "pick", "report", "tune", "train", "scenarios", "channels")
+_COMMANDS = (
+    "study",
+    "grid",
+    "evaluate",
+    "paper",
+    "adaptivity",
+    "pick",
+    "report",
+    "tune",
+    "train",
+    "scenarios",
+    "channels",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     modules = {name: import_module(f"dse.cli.{name}") for name in _COMMANDS}
     parser = Parser("", __doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.epilog = "commands:\n" + "\n".join(f"  {name:11}{module.__doc__}" for name, module in modules.items())
+    parser.epilog = "commands:\n" + "\n".join(f"  {name:12}{module.__doc__}" for name, module in modules.items())
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="`dse COMMAND --help` shows its options")
     words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     return modules[parser.parse_args(words[:1]).command].main(words[1:])

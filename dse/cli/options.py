@@ -51,9 +51,13 @@ def add_system(parser: ArgumentParser) -> None:
     add_file_layout(group)
     group.add_argument("--pilots", metavar="ideal|quantized", help="whether pilots bypass the ADCs or pass through")
     group.add_argument("--target-rate", type=float, metavar="R", help="information per coded bit, in place of 1%% BER")
-    group.add_argument("--seed", type=int, help="of all random samples (default: 0)")
-    group.add_argument("--precision-db", type=float, metavar="DB", help="half-width of 95%% intervals (default: 0.03)")
+    add_sampling(group)
     add_power(parser)
+
+
+def add_sampling(parser: Any) -> None:
+    parser.add_argument("--seed", type=int, help="of all random samples (default: 0)")
+    parser.add_argument("--precision-db", type=float, metavar="DB", help="half-width of 95%% intervals (default: 0.03)")
 
 
 def add_file_layout(parser: Any) -> None:

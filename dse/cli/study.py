@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _study(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
     from dse.campaign.exploration import run_study
+    from dse.report.notes import front_edge_notes
     from dse.report.tables import closing_table, validation_table
 
     compute = options.compute_from(arguments)
@@ -38,5 +39,5 @@ def _study(arguments: Namespace) -> None:
         print(f"\nThe search against the grid\n{validation_table(run.validation)}")
     source = "in the grid" if run.grid else "that the search found (not validated)"
     print(f"\nThe cheapest designs {source}, by {loss_name(run.scenario)}")
-    print(closing_table(run.rows, run.scenario.users))
+    print(closing_table(run.rows, run.scenario.users), *front_edge_notes(run.rows, run.scenario), sep="\n")
     print_where(run.path)

@@ -10,6 +10,7 @@ from dse.simulation.blocks import Layout
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
 _MOST_STAGES = 512  # in first stages
+_MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own luck is most of what is left.
 _AIM = 0.9  # of the allowed variance, so that one more look mostly suffices
 _LARGEST_GROWTH = 2.5  # of a count between two looks, since early variances are rough
 _MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
@@ -93,4 +94,5 @@ class SamplingRules:
         effort, width = history[-1]
         earlier = [old_width for old_effort, old_width in history if 4 * old_effort <= effort]
         reused = blocks * self._layout.realizations >= 4 * self._layout.available
-        return reused and bool(earlier) and width >= 0.85 * earlier[-1]
+        stalled = bool(earlier) and width >= 0.85 * earlier[-1]
+        return reused and (stalled or blocks >= _MOST_ON_REUSED_DROPS * self._layout.least_blocks * self._fineness**2)

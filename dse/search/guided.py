@@ -99,7 +99,9 @@ class GuidedSampler(BaseSampler):
         saving = np.maximum(cheapest(beliefs.scaled(self._budgets)) - log_power, 0)
         major = np.maximum(cheapest(beliefs.scaled(self._budgets + _MINOR_LOSS_DB)) - log_power - _MINOR_POWER, 0)
         gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
-        return int(hopeful[((gain * beliefs.chance_within(self._budgets, hopeful)) @ self._weights).argmax()])
+        some = np.flatnonzero(gain.any(0))  # at wide budgets nothing is left to gain
+        chances = beliefs.chance_within(self._budgets[some], hopeful)
+        return int(hopeful[((gain[:, some] * chances) @ self._weights[some]).argmax()])
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution

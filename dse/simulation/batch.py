@@ -1,6 +1,7 @@
 """The samples of some blocks, as the backends take them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -28,7 +29,7 @@ class Pilots:
     peaks: Tensor  # [R, B + 1], from `peak_variances`
 
     def to(self, device: torch.device) -> Self:
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        tensors = {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), Tensor)}
         return replace(self, **{name: value.to(device, non_blocking=True) for name, value in tensors.items()})
 
     def watched_rows(self, values: Tensor) -> Tensor:
@@ -45,6 +46,7 @@ class Batch(Pilots):
     noise: Tensor  # [block, B, T]
     seed: int  # for a user's chain that draws randomness of its own
 
+    @cached_property
     def watched_levels(self) -> Tensor:
         return self.watched_rows(self.levels.flatten(-2)).unflatten(-1, (-1, 2))
 

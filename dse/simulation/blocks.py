@@ -87,6 +87,7 @@ class Layout:
         self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
         self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
         blocks = _GROUPS * (1.0 if scenario.target_rate else max(1.0, 0.01 / scenario.target_ber))
+        self.least_blocks = blocks  # that see enough errors
         if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
             blocks = max(blocks, self.available / self.realizations)
         self.first_stage = math.ceil(blocks / self.groups) * self.groups

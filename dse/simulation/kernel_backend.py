@@ -22,7 +22,7 @@ from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
 from dse.simulation.kernels.estimator import add_noise, convert_pilots
-from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
+from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
 
@@ -40,25 +40,26 @@ class KernelBackend:
         return plan_rounds(self._cases, self._link, integers=False)
 
     def sums(self, batch: Batch) -> Tensor:
-        front, metric, levels = _FrontEnd(batch, self._link), self._link.metric, batch.watched_levels()
+        front, metric = _FrontEnd(batch, self._link), self._link.metric
         arrays = (batch.channel.numpy(), batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
         samples = Samples(*arrays, metric.qam.levels, metric.qam.spacing)
-        counts = torch.empty(len(self._cases), *batch.watched.shape, dtype=torch.int64, device="cpu")
+        counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
         signal = None
         for work in self._rounds:
             bank = front.fill_bank(work)
             if len(work.jobs):
                 sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
                 run_jobs(samples, work.jobs, bank, sums.reshape(-1, metric.statistics))
-                counts[work.job_cases] = metric.count_from_sums(torch.from_numpy(sums), levels)
+                counts[work.job_cases] = metric.count_from_sums(sums, batch)
             for (adc, antennas, variance), slots in work.own_conversions.items():
                 window = self._link.window(antennas)
                 signal = batch.channel @ metric.qam.from_levels(batch.levels) if signal is None else signal
                 received = batch.received(signal, variance, window)
                 converted = digitize(self._link.modules[adc], received, batch.channel[:, window], variance)
                 for case, slot in slots.items():
-                    counts[case] = metric.count(front.matrix(bank, slot, window) @ converted, levels)
-        return batch.weighted_sums(counts)
+                    estimates = front.matrix(bank, slot, window) @ converted
+                    counts[case] = metric.count(estimates, batch.watched_levels).numpy()
+        return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
         front, whole = _FrontEnd(pilots, self._link), slice(0, self._link.antennas)
@@ -81,23 +82,16 @@ class _FrontEnd:
 
     @cached_property
     def _channel_and_noise(self) -> tuple[Array, Array]:
-        return self._as_rows(self._pilots.channel), self._as_rows(self._pilots.pilot_noise)
+        return _as_rows(self._pilots.channel), _as_rows(self._pilots.pilot_noise)
 
     @cached_property
     def _spread_channel_and_noise(self) -> tuple[Array, Array]:
         """As the DFT pilots reach the antennas."""
-        return self._as_rows(torch.fft.fft(self._pilots.channel)), self._as_rows(
-            torch.fft.fft(self._pilots.pilot_noise)
-        )
+        return _as_rows(torch.fft.fft(self._pilots.channel)), _as_rows(torch.fft.fft(self._pilots.pilot_noise))
 
     @cached_property
     def _despread(self) -> Array:
         return (np.fft.fft(np.eye(self._link.users)) / self._link.users).astype(np.complex64)
-
-    def _as_rows(self, values: Tensor) -> Array:
-        rows = empty_rows(len(self._matched), self._link.antennas)
-        put_rows(values.mT.contiguous().numpy(), 0, True, rows)
-        return rows
 
     def _empty_matrices(self, count: int) -> Array:
         rows = empty_rows(count * self.watched.size, self._link.antennas)
@@ -165,3 +159,7 @@ class _FrontEnd:
         for slot, equalizer in plan.in_torch.items():
             rows = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)
             put_rows(rows.contiguous().numpy(), window.start, False, bank.rows[slot])
+
+
+def _as_rows(values: Tensor) -> Array:
+    return adjoint_rows(values.contiguous().numpy())

@@ -42,7 +42,7 @@ class Round:
     float_slots: int = 0
     slots: dict[int, int] = field(default_factory=dict)  # by case
     jobs: Array = field(default_factory=lambda: np.empty(0, JOB))
-    job_cases: list[int] = field(default_factory=list)
+    job_cases: Array = field(default_factory=lambda: np.empty(0, np.intp))
     # For each (user's ADC, B′, N0), the slots by case.
     own_conversions: dict[tuple[str, int, float], dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
 
@@ -110,7 +110,7 @@ def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link:
         chain, variance = cases[index]
         return variance, runs[index] > 0, chain.adc, chain.antennas
 
-    jobs, unit_steps, one = [], {}, torch.ones((), dtype=torch.float32, device="cpu")
+    jobs, served, unit_steps, one = [], [], {}, torch.ones((), dtype=torch.float32, device="cpu")
     for index in sorted(work.slots, key=sharing):
         chain, variance = cases[index]
         if (adc := link.stock_adc(chain.adc)) is None:
@@ -120,5 +120,5 @@ def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link:
             unit_steps[chain.adc] = float(adc.step(one))
         bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
         jobs.append((variance, bits, unit_steps[chain.adc], window.start, window.stop, runs[index], work.slots[index]))
-        work.job_cases.append(index)
-    work.jobs = np.array(jobs, JOB)
+        served.append(index)
+    work.jobs, work.job_cases = np.array(jobs, JOB), np.array(served, np.intp)

@@ -12,8 +12,10 @@ from dse.nn import QAM, fitted_response
 from dse.nn._arguments import energy, smallest_divisor
 from dse.receivers.results import MetricName
 from dse.scenario import Scenario
+from dse.simulation.batch import Batch
 
 Values = NDArray[np.float64]
+Sums = NDArray[np.float32]
 
 
 class Metric(Protocol):
@@ -28,7 +30,7 @@ class Metric(Protocol):
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         """Return whole counts [...] for symbol estimates [..., T] and the sent levels [..., T, 2]."""
 
-    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
+    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
         """The same from the kernels' sums [..., statistics]."""
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
@@ -52,8 +54,8 @@ class BitErrors:
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         return self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32)
 
-    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
-        return sums[..., 0].long()
+    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
+        return sums[..., 0].astype(np.int64)
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
         return self.qam.error_rate(gain, variance)
@@ -85,8 +87,9 @@ class MissingInformation:
         correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
         return self._count(energy(correlation), energy(estimates).sum(-1), levels)
 
-    def count_from_sums(self, sums: Tensor, levels: Tensor) -> Tensor:
-        return self._count(sums[..., 0].square() + sums[..., 1].square(), sums[..., 2], levels)
+    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
+        real, imag, received = torch.from_numpy(sums).unbind(-1)
+        return self._count(real.square() + imag.square(), received, batch.watched_levels).numpy()
 
     def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
         vectors, sent = levels.shape[-2], energy(self.qam.from_levels(levels)).sum(-1)

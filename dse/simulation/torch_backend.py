@@ -49,7 +49,7 @@ class TorchBackend:
 
     def sums(self, batch: Batch) -> Tensor:
         peaks, batch, link = batch.peaks.numpy(), batch.to(self._link.device), self._link
-        signal, levels = batch.channel @ link.metric.qam.from_levels(batch.levels), batch.watched_levels()
+        signal, levels = batch.channel @ link.metric.qam.from_levels(batch.levels), batch.watched_levels
         parts, order = [], []
         for variance, slots, entries, factors in self._by_snr_with_matrices(batch):
             received, by_adc = batch.received(signal, variance), defaultdict(list)

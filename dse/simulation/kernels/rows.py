@@ -91,6 +91,26 @@ def from_rows(rows: Array, realizations: int, users: int, first: int, end: int) 
 
 
 @kernel
+def adjoint_rows(values: Array) -> Array:
+    """Return the rows of Hᴴ for complex [realization, antenna, user]."""
+    realizations, antennas, users = values.shape
+    rows, parts = empty_rows(realizations * users, antennas), values.view(np.float32)
+    width, tiled = rows.shape[2], antennas // NARROW * NARROW if 2 * users % NARROW == 0 else 0
+    for drop in range(realizations):
+        for antenna in range(0, tiled, NARROW):
+            for part in range(0, 2 * users, NARROW):
+                at = (drop * antennas + antenna) * 2 * users + part
+                transpose(parts, at, 2 * users, rows, (2 * drop * users + part) * width + antenna, width)
+        for user in range(users):
+            real, imag = rows[drop * users + user, 0], rows[drop * users + user, 1]
+            for antenna in range(np.uint64(tiled), np.uint64(antennas)):
+                real[antenna], imag[antenna] = parts[drop, antenna, 2 * user], parts[drop, antenna, 2 * user + 1]
+            for antenna in range(antennas):
+                imag[antenna] = -imag[antenna]
+    return rows
+
+
+@kernel
 def put_rows(values: Array, first: int, conjugate: bool, rows: Array) -> None:
     """Write complex [realization, user, antenna] to the antennas from `first`, and zero to the others."""
     realizations, users, count = values.shape

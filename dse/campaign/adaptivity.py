@@ -1,0 +1,161 @@
+"""Does adaptivity still pay? The paper's saving, as its assumptions are made real one after another."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dse.campaign.locking import locked
+from dse.campaign.manifest import FORMAT_VERSION, short_hash
+from dse.campaign.progress import Bar, progress_bar
+from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, sharpen
+from dse.compute.settings import Compute
+from dse.errors import InputError
+from dse.measurement.evaluator import Evaluator
+from dse.measurement.experiment import Experiment
+from dse.measurement.ideal import HopelessLoadError
+from dse.measurement.refinement import SURE_WIDTHS
+from dse.receivers.design import Design
+from dse.report.adaptivity import Saving, Step, write_steps
+from dse.report.notes import edge_notes
+from dse.scenario import Scenario, load_scenario
+from dse.scenario.loading import builtin_scenarios
+from dse.scenario.settings import PowerSettings
+from dse.search.baseline import BASELINE_BUDGET_DB
+from dse.search.cheapest import measure_towards_cheapest
+from dse.simulation.blocks import Stream
+
+_LOADS = (1, 16, 64)
+_CODED_RATE = 0.8  # stands for a code of rate 3/4
+_COHERENCE_SAMPLES = 10_000  # the least that the paper expects
+_HEADROOM_DB = 0.5  # above the budget; a larger loss is not worth measuring
+_Case = tuple[str, int]  # a scenario at a load
+
+
+def _assumptions(antennas: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each step's name, and what it changes of the one before."""
+    rows = max(count for count in range(1, math.isqrt(antennas) + 1) if antennas % count == 0)
+    if rows == 1:
+        raise InputError(f"{antennas} antennas form no planar array. Choose a number that has divisors.")
+    adcs, radio = (PowerSettings.model_validate(name) for name in ("todays_adcs", "rf_54mw"))
+    yield "the paper", {}
+    yield "quantized pilots", {"pilots": "quantized"}
+    yield f"coding, target_rate {_CODED_RATE}", {"target_rate": _CODED_RATE}
+    yield f"planar array, {rows} × {antennas // rows}", {"channel": {"array_rows": rows}}
+    yield "today's ADCs", {"power": {"adc_figure_of_merit_j": adcs.adc_figure_of_merit_j}}
+    yield f"RF, {1000 * radio.rf_chain_w:g} mW a chain", {"power": {"rf_chain_w": radio.rf_chain_w}}
+    yield f"preprocessing, N = {_COHERENCE_SAMPLES:,}", {"power": {"coherence_samples": _COHERENCE_SAMPLES}}
+
+
+def weigh_adaptivity(
+    name: str, budget_db: float, changes: Mapping[str, Any], out: str | Path | None, compute: Compute
+) -> tuple[Path, list[Step]]:
+    """Return the folder, and for each step the baseline and the savings in the built-in scenario `name`."""
+    if (name := name.lower()) not in builtin_scenarios():
+        raise InputError(f"the baseline spans the built-in scenarios, so name one of {', '.join(builtin_scenarios())}.")
+    if not 0 < budget_db <= 10:
+        raise InputError(f"the loss budget must be above 0 and at most 10 dB, not {budget_db:g}.")
+    scenarios = {other: _widened(load_scenario(other, **changes), budget_db) for other in builtin_scenarios()}
+    assumptions, steps = list(_assumptions(scenarios[name].antennas)), []
+    default = Path("runs") / f"adaptivity-{short_hash([budget_db, scenarios[name].model_dump()])}"
+    path = default if out is None else Path(out).expanduser()
+    with Experiment(scenarios[name], compute=compute) as leader, locked(path), progress_bar("adaptivity", True) as bar:
+        for title, change in assumptions:
+            scenarios = {other: scenario.replace(**change) for other, scenario in scenarios.items()}
+            experiments = {other: Experiment(s, None, compute, leader.workers) for other, s in scenarios.items()}
+            share = 0.01 if "power" in change else 0.97 / 4  # prices need next to no new counts
+            steps.append(_Weighing(title, experiments, path, bar, share).step(name, budget_db))
+            write_steps(path / "adaptivity.csv", name, budget_db, steps)
+    return path, steps
+
+
+def _widened(scenario: Scenario, budget_db: float) -> Scenario:
+    """With RF power the best B′ lies far below the paper's space."""
+    antennas = scenario.antennas
+    active = scenario.space.antennas or tuple(range(antennas, antennas // 4, -max(1, antennas // 128)))[::-1]
+    if active[-1] != antennas:
+        raise InputError(f"the baseline has all {antennas} antennas on, so the active antennas must include them.")
+    loads = scenario.users if "users" in scenario.model_fields_set else [load for load in _LOADS if load <= antennas]
+    return scenario.replace(users=loads, space={"antennas": active}, unreachable_db=budget_db + _HEADROOM_DB)
+
+
+@dataclass(frozen=True)
+class _Weighing:
+    """The work of one step."""
+
+    title: str
+    experiments: Mapping[str, Experiment]
+    folder: Path
+    bar: Bar
+    share: float
+
+    def step(self, name: str, budget_db: float) -> Step:
+        loads = self.experiments[name].scenario.users
+        tables, unserved = self._fixed_tables(loads)
+
+        def refine(case: _Case, design: Design) -> None:
+            with self._evaluator(case) as evaluator:
+                sharpen(tables[case], evaluator, [design], BASELINE_BUDGET_DB)
+
+        baseline, undecided = derive_baseline(tables, refine) if tables else (None, [])
+        savings = []
+        for users in loads:
+            served = (name, users) not in unserved
+            savings.append(self._saving((name, users), baseline, budget_db) if baseline and served else Saving(users))
+            self.bar.advance(0.3 * self.share / len(loads))
+        metric = "ber" if self.experiments[name].scenario.target_rate is None else "rate"
+        return Step(self.title, metric, baseline, undecided, savings, unserved)
+
+    def _evaluator(self, case: _Case, stream: Stream = Stream.MAIN) -> Evaluator:
+        experiment = self.experiments[case[0]]
+        samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
+        self.bar.say(f"{self.title}: {case[0]}, U = {case[1]}")
+        return experiment.evaluator(
+            case[1], self.folder / f"counts-{short_hash([FORMAT_VERSION, samples], 16)}.sqlite", stream
+        )
+
+    def _fixed_tables(self, loads: Sequence[int]) -> tuple[dict[_Case, Table], dict[_Case, str]]:
+        """Return the rows of the designs that may be the baseline, and why cases are left out."""
+        first = next(iter(self.experiments.values()))
+        possible = [design for design in first.designs() if design.antennas == first.scenario.antennas]
+        tables, unserved = {}, {}
+        # The highest load rules out the most designs.
+        for case in [(name, users) for users in loads[::-1] for name in self.experiments]:
+            try:
+                with self._evaluator(case) as evaluator:
+                    table = {row.design: row for row in evaluator.evaluate(possible)}
+                    sharpen(table, evaluator, [max(possible)], BASELINE_BUDGET_DB)
+            except HopelessLoadError:
+                unserved[case] = "even the ideal receiver does not reach the target"
+            else:
+                if (best := min(table.values(), key=lambda row: row.loss_db)).loss_db > BASELINE_BUDGET_DB:
+                    lost = (
+                        f"{best.loss_db:.2f} ± {best.loss_ci_db:.2f}"
+                        if best.loss_db < math.inf
+                        else "far more than that"
+                    )
+                    unserved[case] = f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
+                else:
+                    tables[case] = table
+                    possible = [
+                        d
+                        for d in possible
+                        if table[d].loss_db - SURE_WIDTHS * table[d].loss_ci_db <= BASELINE_BUDGET_DB
+                    ]
+            self.bar.advance(0.7 * self.share / len(loads) / len(self.experiments))
+        return {case: {design: table[design] for design in possible} for case, table in tables.items()}, unserved
+
+    def _saving(self, case: _Case, baseline: Design, budget_db: float) -> Saving:
+        (name, users), experiment = case, self.experiments[case[0]]
+
+        @cache
+        def watts(design: Design) -> float:
+            return experiment.assembly.price(design, users).total_w
+
+        with self._evaluator(case) as main, self._evaluator(case, Stream.CONFIRM) as fresh:
+            rows = measure_towards_cheapest(main.evaluate, experiment.designs(), watts, budget_db)
+            (pick,) = pick_designs(name, {row.design: row for row in rows}, main, fresh, [budget_db])
+        notes = edge_notes(pick.confirmed, experiment.scenario) if pick.confirmed else []
+        return Saving(users, watts(baseline), pick.confirmed, tuple(notes))

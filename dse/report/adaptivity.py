@@ -1,0 +1,85 @@
+"""The table and the file of `dse adaptivity`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from dse.receivers.design import Design
+from dse.receivers.results import Result
+from dse.report.files import write_csv
+from dse.report.tables import format_table
+from dse.search.baseline import BASELINE_BUDGET_DB
+
+_COLUMNS = (
+    *("step", "metric", "scenario", "max_loss_db", "users", "baseline_q", "baseline_k", "baseline_power_w"),
+    *("q", "k", "antennas", "power_w", "loss_db", "loss_ci_db", "saving", "notes"),
+)
+
+
+class Saving(NamedTuple):
+    """One load. Without `baseline_w` it is not served, and without `adaptive` no design meets the budget."""
+
+    users: int
+    baseline_w: float | None = None
+    adaptive: Result | None = None  # measured on blocks that took no part in choosing it
+    notes: tuple[str, ...] = ()
+
+    @property
+    def ratio(self) -> float | None:
+        return self.baseline_w / self.adaptive.power_w if self.baseline_w and self.adaptive else None
+
+
+class Step(NamedTuple):
+    name: str
+    metric: str
+    baseline: Design | None
+    undecided: Sequence[Design]  # candidates for the baseline whose interval straddles its budget
+    savings: Sequence[Saving]
+    unserved: Mapping[tuple[str, int], str]  # the reason, by scenario and load
+
+    def notes(self) -> Iterator[str]:
+        for (scenario, users), reason in self.unserved.items():
+            yield f"{scenario} at U = {users} cannot be served, and the baseline leaves it out: {reason}."
+        if self.baseline is None:
+            yield f"No one design is within {BASELINE_BUDGET_DB} dB in all cases, so there is no baseline."
+        if self.undecided:
+            pairs = ", ".join(f"({design.q}, {design.k})" for design in self.undecided)
+            yield f"For the baseline, the interval of {pairs} straddles {BASELINE_BUDGET_DB} dB."
+        yield from (f"U = {saving.users}: {note}" for saving in self.savings for note in saving.notes)
+
+
+def steps_table(steps: Sequence[Step]) -> str:
+    """Return the savings, followed by the notes. One that several steps share stands once."""
+
+    def cell(saving: Saving) -> str:
+        if saving.adaptive:
+            return f"{saving.ratio:.2f}× {saving.adaptive.design}"
+        return "no design" if saving.baseline_w else "not served"
+
+    lines = [
+        [
+            "+ " * bool(number) + step.name,
+            f"({step.baseline.q}, {step.baseline.k})" if step.baseline else "none",
+            *map(cell, step.savings),
+        ]
+        for number, step in enumerate(steps)
+    ]
+    notes: dict[str, list[str]] = {}
+    for step in steps:
+        for note in step.notes():
+            notes.setdefault(note, []).append(step.name)
+    table = format_table(["step", "baseline", *(f"U = {saving.users}" for saving in steps[0].savings)], lines, left=1)
+    return table + "\n" * bool(notes) + "".join(f"\n[{'; '.join(names)}] {note}" for note, names in notes.items())
+
+
+def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Step]) -> None:
+    def cells(step: Step, saving: Saving) -> Iterator[object]:
+        yield from (step.name, step.metric, scenario, budget_db, saving.users)
+        yield from (step.baseline.q, step.baseline.k) if step.baseline else ("", "")
+        yield saving.baseline_w or ""
+        row = saving.adaptive
+        yield from (*row.design, row.power_w, row.loss_db, row.loss_ci_db, saving.ratio) if row else [""] * 7
+        yield " ".join(step._replace(savings=[saving]).notes())
+
+    records = (dict(zip(_COLUMNS, cells(step, own), strict=True)) for step in steps for own in step.savings)
+    write_csv(path, _COLUMNS, records)
