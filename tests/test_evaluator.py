@@ -76,6 +76,12 @@ def test_the_jackknife_of_a_mean_is_students_interval():
     assert half_width(leave_one_out(errors[:1])) == INF
 
 
+def test_intervals_cover_the_mean_of_counts_that_come_in_bursts():
+    counts = np.random.default_rng(0).lognormal(0, 0.6, (20_000, 32))
+    estimates = leave_one_out(counts)
+    assert 0.945 < np.mean(abs(estimates[:, 0] - math.exp(0.18)) <= half_width(estimates)) < 0.965
+
+
 def test_the_control_variate_adds_no_bias_even_with_heavy_tails():
     random = np.random.default_rng(0)
     control = 20 * random.exponential(size=(40_000, 16))

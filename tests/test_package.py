@@ -71,7 +71,7 @@ def test_the_wheel_runs_the_study_beside_another_models_package(small_file, tmp_
 
 @pytest.mark.parametrize("name", [path.stem for path in sorted((ROOT / "examples").glob("[a-z]*.py"))])
 def test_example(name, tmp_path, monkeypatch):
-    if name == "sionna_link":
+    if name in ("sionna_link", "ldpc"):
         pytest.importorskip("sionna")
     monkeypatch.chdir(tmp_path)
     studies = {
@@ -91,6 +91,7 @@ def test_example(name, tmp_path, monkeypatch):
         "hybrid": lambda: 0 < papers.front[-1].loss_db + 0.1 < own.front[-1].loss_db < 5,
         "chain": lambda: 0.002 < values["ber"] < 0.02,
         "neural_denoiser": lambda: values["learned"][-1].loss_db < values["unrefined"][-1].loss_db - 1,
+        "ldpc": lambda: values["loss_db"] == pytest.approx(values["row"].loss_db, abs=0.3),
         "sionna_link": lambda: 0.002 < values["ber"] < 0.03,
     }
     assert checks[name]()

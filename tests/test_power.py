@@ -60,6 +60,12 @@ class Matched(nn.Module):
         return estimate.mH
 
 
+def test_a_front_on_the_edge_of_the_space_says_so(dse, small_file):
+    words = ["grid", "--scenario", small_file, "--users", 2, "--q", 5, "--k", 4, "--power-model", "rf_54mw"]
+    assert "cheapest designs sit on the lower edge of the space (B′ = 30)" in dse(*words).out
+    assert "edge" not in dse(*words, "--active-antennas", "16,30,32").out
+
+
 def test_stored_preprocessing_is_kept_and_never_re_priced_wrongly(dse, small):
     scenario = small.replace(users=4, power={"coherence_samples": 100}, space={"q": [3, 4], "k": 4})
     run_grid(scenario, out="run", progress=False)

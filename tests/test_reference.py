@@ -74,6 +74,30 @@ def test_the_built_in_channels_behave_like_quadriga(name, users, reference_folde
             assert ours.loss_db == pytest.approx(theirs["loss_db"], abs=0.05 + 0.05 * theirs["loss_db"]), ours.design
 
 
+@pytest.mark.parametrize("users", [4, *(pytest.param(users, marks=pytest.mark.slow) for users in (2, 8))])
+def test_the_built_in_planar_array_behaves_like_quadriga(users, reference_folder):
+    systems = read(reference_folder / "expected_systems.csv")
+    expected = [row for row in systems if (row["array_rows"], row["users"]) == ("16", str(users))]
+    name = f"{expected[0]['file'].split('_')[2]}_{expected[0]['modulation']}"
+    scenario = load_scenario(
+        name, users=users, channel={"array_rows": 16}, target_rate=expected[0]["target_rate"] or None
+    )
+    rows = evaluate_designs(scenario, [(row["q"], row["k"], row["antennas"]) for row in expected])
+    for theirs, ours in zip(expected, rows, strict=True):
+        loss, width, ideal = (float(theirs[key]) for key in ("loss_db", "loss_ci_db", "ideal_snr_db"))
+        print(
+            name,
+            users,
+            ours.design,
+            loss,
+            f"{ours.loss_db:.3f} ± {ours.loss_ci_db:.3f}",
+            ideal,
+            f"{ours.ideal_snr_db:.2f}",
+        )
+        assert ours.ideal_snr_db == pytest.approx(ideal, abs=0.5)
+        assert ours.loss_db == pytest.approx(loss, abs=width + ours.loss_ci_db + 0.05 + 0.05 * loss)
+
+
 @pytest.mark.parametrize("kind", ["los", "nlos"])
 def test_published_beaches_results(kind, reference_folder, generator):
     file, qam = open_channel_file(reference_folder / f"quadriga_umi_{kind}.mat"), QAM(16)
