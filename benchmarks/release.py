@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +17,6 @@ TODAY = Path(__file__).parents[1]
 
 class Usage(NamedTuple):
     cpu_s: float
-    wall_s: float
     megabytes: float
     output: str
 
@@ -35,14 +33,13 @@ def run_python(tree: Path, words: Sequence[str], threads: int | None = None) -> 
     """Run Python on the package in `tree`, in a new empty folder."""
     environment = os.environ | {"PYTHONPATH": str(tree)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        began = time.perf_counter()
         process = subprocess.Popen([sys.executable, *words], cwd=folder, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         log.seek(0)
         if process.returncode:
             raise SystemExit(f"{' '.join(words)} failed:\n{log.read()}")
-        return Usage(usage.ru_utime + usage.ru_stime, time.perf_counter() - began, usage.ru_maxrss / 1024, log.read())
+        return Usage(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, log.read())
 
 
 def compile_kernels(tree: Path) -> None:

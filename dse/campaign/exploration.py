@@ -37,6 +37,7 @@ from dse.search.validation import Validation, validate
 
 _log = logging.getLogger(__name__)
 _Row = TypeVar("_Row", Result, Validation, CurvePoint)
+FollowUp = Callable[[Evaluator, list[Result]], object]
 _SEARCH_SHARE = 0.4  # of a load's time, where the grid follows
 
 
@@ -84,9 +85,9 @@ def explore(
     with_grid: bool = True,
     storage_url: str | None = None,
     progress: bool = True,
-    needs_counts: bool = False,
+    follow_up: FollowUp | None = None,
 ) -> Run:
-    """With `needs_counts`, the folder's counts can be extended afterwards, even if its results needed no work."""
+    """`follow_up` gets each load's evaluator and grid while its channels are at hand, and may extend the counts."""
     storage = open_database(storage_url) if storage_url else None
     wanted = describe(command, experiment)
     path = run_path(wanted, out)
@@ -97,7 +98,7 @@ def explore(
         run = _results_so_far(folder, experiment)
         with_grid = with_grid or bool(run.grid)  # one that is there must follow a new precision
         manifest.complete &= not run.missing_loads and (bool(run.grid) or not with_grid)
-        if folder.has_old_samples and (needs_counts or not manifest.complete):
+        if folder.has_old_samples and (follow_up or not manifest.complete):
             folder.renew_samples()
             run = _results_so_far(folder, experiment)
         write_tables(run)
@@ -112,7 +113,7 @@ def explore(
             with progress_bar(kept.name, progress) as bar:
                 for users in sorted(weights, key=weights.__getitem__):  # the quick ones first
                     load = _Load(experiment, folder, outputs, users, bar, weights[users])
-                    run = load.explored(run, storage, with_grid)
+                    run = load.explored(run, storage, with_grid, follow_up)
                     write_tables(run)
                     outputs.show_loads(run)
         outputs.finish()
@@ -165,7 +166,7 @@ class _Load:
     bar: Bar
     weight: float
 
-    def explored(self, run: Run, storage: BaseStorage | None, with_grid: bool) -> Run:
+    def explored(self, run: Run, storage: BaseStorage | None, with_grid: bool, follow_up: FollowUp | None) -> Run:
         """Return the run with this load's results in place of any earlier ones."""
         search_share = 0.0 if storage is None else _SEARCH_SHARE if with_grid else 1.0
         with self.experiment.evaluator(self.users, self.folder.counts) as evaluator:
@@ -176,6 +177,8 @@ class _Load:
                 run = replace(run, grid=self._replacing(run.grid, self._grid(evaluator, 1 - search_share)))
             if not (self.folder.manifest.repriced and any(point.users == self.users for point in run.curves)):
                 run = replace(run, curves=self._replacing(run.curves, self._curves(evaluator, run)))
+            if follow_up:
+                follow_up(evaluator, at_load(run.grid, self.users))
         return replace(
             run, validation=self._replacing(run.validation, _validation(run, self.users, self.folder.manifest))
         )

@@ -67,6 +67,17 @@ def derive_baseline(
     return None, undecided
 
 
+def sharpen_hopeful(table: Table, evaluator: Evaluator, budgets_db: Sequence[float]) -> None:
+    """Give more samples to the designs that straddle a budget and would save enough."""
+    for budget in budgets_db:
+        front = pareto_front(table.values())
+        safe = cheapest_within((row for row in front if not _open_at(row, budget)), budget)
+        limit_w = safe.power_w * (1 - _WORTHWHILE_SAVING) if safe else float("inf")
+        # Of each (q, k), the design with the most antennas has the best chance.
+        hopeful = {(row.q, row.k): row.design for row in front if row.power_w < limit_w and _open_at(row, budget)}
+        sharpen(table, evaluator, list(hopeful.values()), budget)
+
+
 def pick_designs(
     scenario: str, table: Table, main: Evaluator, fresh: Evaluator, budgets_db: Sequence[float]
 ) -> list[Pick]:
@@ -74,13 +85,7 @@ def pick_designs(
 
     A pick that the fresh blocks refute gives way to the next cheapest, and its row in `table` is replaced.
     """
-    for budget in budgets_db:
-        front = pareto_front(table.values())
-        safe = cheapest_within((row for row in front if not _open_at(row, budget)), budget)
-        limit_w = safe.power_w * (1 - _WORTHWHILE_SAVING) if safe else float("inf")
-        # Of each (q, k), the design with the most antennas has the best chance.
-        hopeful = {(row.q, row.k): row.design for row in front if row.power_w < limit_w and _open_at(row, budget)}
-        sharpen(table, main, list(hopeful.values()), budget)
+    sharpen_hopeful(table, main, budgets_db)
     while True:
         chosen = [cheapest_within(table.values(), budget) for budget in budgets_db]
         again = {row.design: row for row in fresh.evaluate([row.design for row in chosen if row])}

@@ -14,12 +14,13 @@ from dse.campaign.folder import open_run, run_path
 from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Kind, Manifest
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
-from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen
+from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen, sharpen_hopeful
 from dse.campaign.reproduction.outputs import write_paper_outputs
 from dse.compute.settings import Compute
 from dse.measurement.evaluator import Evaluator
 from dse.measurement.experiment import Experiment
 from dse.receivers.design import Design
+from dse.receivers.results import Result
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
@@ -59,7 +60,7 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
             }
             tables: dict[tuple[str, int], Table] = {}
             for name, home in homes.items():
-                grid = explore(home.experiment, home.command, home.path, needs_counts=True).grid
+                grid = explore(home.experiment, home.command, home.path, follow_up=_count_ahead).grid
                 tables |= {(name, users): {row.design: row for row in at_load(grid, users)} for users in kept.users}
             baseline, undecided, picks = _decide(tables, homes)
             prices = experiments["los_16qam"].assembly.price
@@ -68,6 +69,11 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
             folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)
             folder.finish()
     return Reproduction(folder.path, claims)
+
+
+def _count_ahead(evaluator: Evaluator, grid: list[Result]) -> None:
+    """Store the counts that the picks will need, so that their channels are not made twice."""
+    sharpen_hopeful({row.design: row for row in grid}, evaluator, BUDGETS_DB)
 
 
 def _decide(
