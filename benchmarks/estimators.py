@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import Options, show
-from dse import Receiver, Scenario, evaluate_designs, load_estimator, load_scenario
+from dse import Receiver, Result, Scenario, evaluate_designs, load_estimator, load_scenario
 from dse.nn import WienerEstimator
 
 _LOADS = (1, 4, 16)
@@ -56,10 +56,15 @@ def _gains(scenario: Scenario, bits: float) -> list[str]:
     scenario = scenario.replace(users=_LOADS, precision_db=0.1)
     designs = [(bits, math.inf, scenario.antennas)]
     beaches, learned, wiener = (evaluate_designs(scenario, designs, receiver=own) for own in (None, *_RIVALS))
-    return [
+    return list(map(_cell, beaches, learned, wiener))
+
+
+def _cell(old: Result, new: Result, rival: Result) -> str:
+    if failing := [name for name, row in (("BEACHES", old), ("learned", new)) if row.status == "unreachable"]:
+        return f"{' and '.join(failing)} unreachable"
+    return (
         f"{old.loss_db - new.loss_db:.2f} ± {old.loss_ci_db + new.loss_ci_db:.2f} ({old.loss_db - rival.loss_db:.2f})"
-        for old, new, rival in zip(beaches, learned, wiener, strict=True)
-    ]
+    )
 
 
 def run(options: Options) -> None:
@@ -69,7 +74,7 @@ def run(options: Options) -> None:
     show(["gain/dB, no quantization (Wiener's)", *loads], table)
     table = [
         [f"{name}, q = {bits}", *_gains(load_scenario(name, pilots="quantized"), bits)]
-        for name in ("los_qpsk", "nlos_qpsk")
+        for name in ("los_qpsk", "nlos_qpsk", "los_16qam", "nlos_16qam")
         for bits in (1, 2)
     ]
     show(["the same with quantized pilots", *loads], table)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dse.receivers.receiver import Receiver
     from dse.receivers.results import Result
     from dse.receivers.weights import load_estimator
-    from dse.report.figures import front_figure
+    from dse.report.front_figure import front_figure
     from dse.scenario import Scenario, load_scenario
     from dse.search.pareto import pareto_front
     from dse.simulation.analytic import AnalyticBER
@@ -60,7 +60,7 @@ __getattr__ = lazy_exports(
         "dse.receivers.receiver": ["Receiver"],
         "dse.receivers.results": ["Result"],
         "dse.receivers.weights": ["load_estimator"],
-        "dse.report.figures": ["front_figure"],
+        "dse.report.front_figure": ["front_figure"],
         "dse.scenario": ["Scenario", "load_scenario"],
         "dse.search.pareto": ["pareto_front"],
         "dse.simulation.analytic": ["AnalyticBER"],

@@ -28,7 +28,7 @@ from dse.search.cheapest import measure_towards_cheapest
 from dse.simulation.blocks import Stream
 
 _LOADS = (1, 16, 64)
-_CODED_RATE = 0.8  # stands for a code of rate 3/4
+_CODED_RATE = 0.8  # stands for a code rate of nearly 3/4
 _COHERENCE_SAMPLES = 10_000  # the least that the paper expects
 _HEADROOM_DB = 0.5  # above the budget; a larger loss is not worth measuring
 _Case = tuple[str, int]  # a scenario at a load

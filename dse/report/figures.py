@@ -12,11 +12,9 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from dse.receivers.results import CurvePoint, Result
 from dse.report.files import write_atomically
-from dse.report.front_figure import coordinates, front_figure
+from dse.report.front_figure import coordinates
 from dse.report.style import COLOURS, MARKERS, log_power_axis, loss_label, new_figure, style_axes, wrapped
 from dse.search.pareto import pareto_front
-
-__all__ = ["curves_figure", "front_figure", "load_figure", "path_figure", "save_figure", "write_figure"]
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
@@ -130,7 +128,7 @@ def load_figure(title: str, adaptive: Sequence[Result], baseline_w: Mapping[int,
         loads, bottom, adc, facecolor=COLOURS[4], alpha=0.6, hatch="///", edgecolor="white", linewidth=0, label="ADCs"
     )
     if total != digital:
-        axes.fill_between(loads, digital, total, facecolor="0.8", label="RF and overhead")
+        axes.fill_between(loads, digital, total, facecolor="0.8", label="other parts")
     for row in (row for row in adaptive if row.users in baseline_w):
         saving = f"{baseline_w[row.users] / row.power_w:.1f}×"
         axes.annotate(

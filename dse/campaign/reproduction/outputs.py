@@ -14,8 +14,9 @@ from dse.receivers.design import Design
 from dse.receivers.power import Pricing
 from dse.receivers.results import FIXED_COLUMNS, as_record
 from dse.report.events import Events
-from dse.report.figures import front_figure, load_figure, save_figure
+from dse.report.figures import load_figure, save_figure
 from dse.report.files import write_csv
+from dse.report.front_figure import front_figure
 from dse.report.tables import format_table
 from dse.report.view.page import write_page
 from dse.report.wording import loss_name
