@@ -56,7 +56,8 @@ class _Picks:
 
 
 def _summary(paper: Sequence[_Picks], other: Sequence[_Picks], coherence_samples: int | None = None) -> list[str]:
-    ratios = np.divide(*([case.watts(coherence_samples) for case in cases] for cases in (paper, other)))
+    old, new = (np.array([case.watts(coherence_samples) for case in cases]) for cases in (paper, other))
+    ratios = old / new
     return [f"{value:.2f}×" for value in (np.exp(np.log(ratios).mean()), ratios.min(), ratios.max())]
 
 
