@@ -8,6 +8,7 @@ import torch
 from dse import evaluate_designs, load_scenario
 from dse.channels import open_channel_file
 from dse.nn import QAM, PowerControl, Uplink
+from dse.receivers.results import straddles
 
 QUICK = [("los_16qam", 8), ("nlos_qpsk", 16), ("nlos_16qam", 64)]
 SLOW = [
@@ -68,8 +69,13 @@ def test_losses_on_quadriga_channels(name, users, reference_folder):
 
 @pytest.mark.parametrize(("name", "users"), CASES)
 def test_the_built_in_channels_behave_like_quadriga(name, users, reference_folder):
-    for theirs, ours in compare(reference_folder, name, users):
-        assert ours.ideal_snr_db == pytest.approx(theirs["ideal_snr_db"], abs=0.25)
+    pairs = compare(reference_folder, name, users)
+    expected_db, row = pairs[0][0]["ideal_snr_db"], pairs[0][1]
+    if straddles(abs(row.ideal_snr_db - expected_db), row.snr_ci_db - row.loss_ci_db, 0.25):  # too rough to tell
+        (row,) = evaluate_designs(load_scenario(name, users=users, precision_db=0.01), ["inf,inf,256"])
+        print(name, users, "ideal", expected_db, f"{row.snr_db:.2f} ± {row.snr_ci_db:.2f}")
+    assert row.ideal_snr_db == pytest.approx(expected_db, abs=0.25)
+    for theirs, ours in pairs:
         if theirs["loss_db"] <= 3:
             assert ours.loss_db == pytest.approx(theirs["loss_db"], abs=0.05 + 0.05 * theirs["loss_db"]), ours.design
 
