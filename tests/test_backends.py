@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_scenario
+from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_estimator, load_scenario
 from dse.measurement.experiment import Experiment
 from dse.nn import ADC, BEACHES, FLMMSE, Uplink
 from dse.receivers.builtin import tuned_receiver
@@ -29,6 +29,7 @@ class Around(nn.Module):
         return self.inner(values, variance)
 
 
+LEARNED_ESTIMATOR = Receiver("learned", estimator=lambda: load_estimator())
 OWN_ESTIMATOR = Receiver("estimator", estimator=lambda: Around(BEACHES()))
 OWN_EQUALIZER = Receiver("equalizer", equalizer=lambda k: Around(FLMMSE(k)))
 OWN_ADC = Receiver("adc", adc=lambda q: ADC(q, per_antenna=True))
@@ -57,6 +58,7 @@ def simulate(experiment, users, designs, nodes, numbers, **options):
         (2, 4, TUNED, {"antennas": 40}),
         (16, 9, TUNED, {"antennas": 66, "pilots": "quantized"}),
         (4, 8, OWN_ESTIMATOR, {"antennas": 33, "pilots": "quantized"}),
+        (4, 8, LEARNED_ESTIMATOR, {"antennas": 33, "pilots": "quantized"}),
         (4, 8, OWN_EQUALIZER, {"antennas": 33}),
         (4, 8, OWN_ADC, {"antennas": 33, "pilots": "quantized"}),
     ],

@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from dse.channels.files import ChannelFile
 from dse.channels.files.correlation import spaced
 
-__all__ = ["beamspace_figure", "gain_statistics"]
-
 _SAMPLE_ENTRIES = 2**21
 _MAX_SAMPLE_DROPS = 256
 _ENERGY_SHARE = 0.9
