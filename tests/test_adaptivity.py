@@ -19,6 +19,7 @@ SMALL = [
 ]
 
 
+@pytest.mark.long
 def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, monkeypatch):
     result = dse(*SMALL, "--users", "1,16")
     with Path("here/adaptivity.csv").open(encoding="utf-8-sig") as file:

@@ -23,6 +23,7 @@ def grid(scenario, out, **compute):
     return (run_grid(scenario, out=out, compute=Compute(**compute), progress=False).path / "grid.csv").read_text()
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_grid_even_when_a_worker_is_killed(small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("H.npy", np.random.default_rng(0).normal(size=(40, 32, 8)).view(complex))
@@ -96,6 +97,7 @@ dse.run_study(scenario, receiver=mine, out=sys.argv[1], compute=dse.Compute(work
 """
 
 
+@pytest.mark.long
 def test_a_study_with_a_knob_ends_the_same_when_killed_and_on_workers_of_a_script_without_a_guard(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
 

@@ -47,6 +47,7 @@ def test_every_public_name_exists():
         assert all(getattr(module, name) for name in module.__all__)
 
 
+@pytest.mark.long
 def test_the_wheel_runs_the_study_beside_another_models_package(small_file, tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
     site, work = tmp_path / "site", tmp_path / "work"

@@ -20,6 +20,7 @@ def read(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.long
 def test_the_paper_command(dse, monkeypatch):
     dse("grid", "--scenario", "los_qpsk", *SLICE)
     result = dse("paper", *SLICE, "--out", "paper")

@@ -44,6 +44,7 @@ def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job inherits "ignore"
 
 
+@pytest.mark.long
 def test_a_study_that_is_killed_again_and_again_ends_the_same(small_file, unbroken, tmp_path):
     command = [sys.executable, "-m", "dse.study", "--scenario", small_file, "--out", tmp_path]
     journal, draw = tmp_path / "optuna.journal", random.Random(0)
