@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 Values = NDArray[np.float64]
 _MAX_ENTRIES = 2**25  # observations times designs; later observations count for their own design only
@@ -37,6 +38,6 @@ class Beliefs:
 
     def chance_within(self, budgets_db: Values, among: NDArray[np.intp] | slice = slice(None)) -> Values:
         """Return [design, budget]: the probability that the measured loss will meet the budget."""
-        steepness = 1.3 / np.sqrt(np.maximum(self.variance[among, None], 1e-10))
+        deviation = np.sqrt(np.maximum(self.variance[among], 1e-10))
         # Logistic, because the best of many noisy measurements lies further out than a Gaussian expects.
-        return 1 / (1 + np.exp(np.minimum((self.mean[among, None] - self.scaled(budgets_db)) * steepness, 700)))
+        return expit(1.3 * (self.scaled(budgets_db) - self.mean[among, None]) / deviation[:, None])
