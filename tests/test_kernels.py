@@ -33,7 +33,7 @@ def test_beaches_kernel(count, first, generator):
     window = slice(first, first + count)
     padded[:, window] = torch.randn(count, 20, dtype=torch.cfloat, generator=generator) + torch.linspace(0, 2, 20)
     rows = to_rows(padded.numpy())
-    denoise(rows, first, 0.8, *beaches_plan(count, first))
+    denoise(rows, first, 0.8, *beaches_plan(count))
     padded[:, window] = BEACHES()(padded[:, window], 0.8)
     assert np.allclose(rows, to_rows(padded.numpy()), atol=2e-5)
 

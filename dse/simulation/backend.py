@@ -89,3 +89,6 @@ class Backend(Protocol):
 
     def matrices(self, pilots: Pilots) -> Tensor:
         """Return the equalizers' rows [case, R, S, B] on that device, with zeros on inactive antennas."""
+
+    def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        """Return each row's gain and the variance of all else [case, R, S], were the data not quantized."""

@@ -36,8 +36,8 @@ _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own ph
 _LOW_LOAD = 4
 _CANDIDATES = 4  # pilot noises for each channel at a low load, where they decide the errors
 
-# The share of bits that each UE is expected to lose [R, U], from channels and pilot noise [R, B, U].
-Risk = Callable[[Tensor, Tensor], Tensor]
+# The share of bits that each UE is expected to lose [noise, R, U], from channels and some pilot noises [R, B, U].
+Risk = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 
 class Stream(IntEnum):
@@ -161,11 +161,11 @@ class Blocks:
             return channel, _normal(channel.shape, generator), watched, torch.full_like(watched, WEIGHT_UNIT)
         if self.users > _LOW_LOAD:
             pilot_noise, kept_weights = _normal(channel.shape, generator), torch.ones((), device="cpu")
-            risk = self._risk(channel.flatten(0, 1), pilot_noise.flatten(0, 1)).double().unflatten(0, (blocks, -1))
+            risk = self._risk(channel.flatten(0, 1), [pilot_noise.flatten(0, 1)]).double().view(blocks, count, -1)
         else:
             noises = _normal((_CANDIDATES, *channel.shape), generator)
-            risks = torch.stack([self._risk(channel.flatten(0, 1), noise.flatten(0, 1)) for noise in noises], 1)
-            risks = risks.double().view(blocks, count * _CANDIDATES, self.users)
+            risks = self._risk(channel.flatten(0, 1), noises.flatten(1, 2).unbind()).transpose(0, 1)
+            risks = risks.double().reshape(blocks, count * _CANDIDATES, self.users)
             kept, kept_weights = pick(risks.mean(-1), count, generator)
             block, drop = torch.arange(blocks, device="cpu")[:, None], kept // _CANDIDATES
             channel, pilot_noise, risk = (

@@ -47,18 +47,20 @@ class IdealRisk:
     def __init__(self, ideal: Chain, link: Link, backend: type[Backend], calibration: Callable[[], Pilots]) -> None:
         self._ideal, self._link, self._backend, self._calibration = ideal, link, backend, calibration
         self._lock, self._snr_db = Lock(), math.nan
-        self._plans: dict[float, tuple[list[Case], Backend]] = {}
+        self._plans: dict[float, Backend] = {}
 
-    def __call__(self, channel: Tensor, pilot_noise: Tensor) -> Tensor:
-        everyone = torch.arange(self._link.users, device="cpu").expand(len(channel), -1)
+    def __call__(self, channel: Tensor, pilot_noises: Sequence[Tensor]) -> Tensor:
+        everyone = torch.arange(self._link.users, device="cpu").repeat(len(channel), 1)
         no_peaks = torch.empty(0, device="cpu")  # since it has no ADC
-        return self._shares(Pilots(channel, pilot_noise, everyone, no_peaks), self._calibrated_snr_db())
+        candidates = [Pilots(channel, noise, everyone, no_peaks) for noise in pilot_noises]
+        return self._shares(candidates, self._calibrated_snr_db())
 
-    def _shares(self, pilots: Pilots, snr_db: float) -> Tensor:
+    def _shares(self, candidates: Sequence[Pilots], snr_db: float) -> Tensor:
         if snr_db not in self._plans:
-            cases = [Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))]
-            self._plans[snr_db] = cases, self._backend(cases, self._link)
-        return expected_shares(*self._plans[snr_db], self._link, pilots)[0]
+            case = Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))
+            self._plans[snr_db] = self._backend([case], self._link)
+        responses = map(self._plans[snr_db].linear_responses, candidates)
+        return self._link.metric.expected(*map(torch.cat, zip(*responses, strict=True)))
 
     def _calibrated_snr_db(self) -> float:
         """Whole dB, so that the rounding of different CPUs leads to the same one."""
@@ -67,7 +69,7 @@ class IdealRisk:
                 pilots, low, high = self._calibration(), _MIN_SNR_DB, int(MAX_SNR_DB)
                 while high - low > 1:
                     middle = (low + high) // 2
-                    missed = self._shares(pilots, middle).mean() > self._link.metric.target
+                    missed = self._shares([pilots], middle).mean() > self._link.metric.target
                     low, high = (middle, high) if missed else (low, middle)
                 self._snr_db = low
         return self._snr_db

@@ -22,6 +22,7 @@ from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
 from dse.simulation.kernels.estimator import add_noise, convert_pilots
+from dse.simulation.kernels.products import respond
 from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
@@ -41,8 +42,8 @@ class KernelBackend:
 
     def sums(self, batch: Batch) -> Tensor:
         front, metric = _FrontEnd(batch, self._link), self._link.metric
-        arrays = (batch.channel.numpy(), batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
-        samples = Samples(*arrays, metric.qam.levels, metric.qam.spacing)
+        arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
+        samples = Samples(batch.channel.numpy(), front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
         signal = None
         for work in self._rounds:
@@ -69,6 +70,16 @@ class KernelBackend:
             matrices |= {case: front.matrix(bank, slot, whole) for case, slot in work.slots.items()}
         return torch.stack([matrices[case] for case in range(len(self._cases))])
 
+    def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        front, responses = _FrontEnd(pilots, self._link), {}
+        for work in self._rounds_in_floats:
+            rows = front.fill_bank(work).rows
+            for case, slot in work.slots.items():
+                variance = self._cases[case].noise_variance
+                responses[case] = respond(rows[slot], front.adjoint, front.watched, self._link.users, variance)
+        gains, variances = zip(*(responses[case] for case in range(len(self._cases))), strict=True)
+        return torch.from_numpy(np.stack(gains)), torch.from_numpy(np.stack(variances))
+
 
 class _FrontEnd:
     """Takes one batch from its pilots to the equalizers' matrices."""
@@ -79,10 +90,11 @@ class _FrontEnd:
         self._owners = (self.watched + link.users * np.arange(self._realizations)[:, None]).ravel()
         self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
+        self.adjoint = _as_rows(pilots.channel)
 
     @cached_property
     def _channel_and_noise(self) -> tuple[Array, Array]:
-        return _as_rows(self._pilots.channel), _as_rows(self._pilots.pilot_noise)
+        return self.adjoint, _as_rows(self._pilots.pilot_noise)
 
     @cached_property
     def _spread_channel_and_noise(self) -> tuple[Array, Array]:

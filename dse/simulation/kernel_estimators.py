@@ -29,7 +29,7 @@ def _keep(rows: Array, window: slice, variance: float) -> None:
 
 
 def _beaches(rows: Array, window: slice, variance: float) -> None:
-    denoise(rows, window.start, variance, *beaches_plan(window.stop - window.start, window.start))
+    denoise(rows, window.start, variance, *beaches_plan(window.stop - window.start))
 
 
 def _learned(estimator: nn.Module) -> EstimatorKernel:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dse.nn.adc import digitize
+from dse.nn.linearization import linear_response
 from dse.nn.quantizers import midrise_levels
 from dse.receivers.assembly import is_own
 from dse.simulation.backend import NOT_FINITE, Case, Link
@@ -46,6 +47,13 @@ class TorchBackend:
             parts.append((entries * factors)[self._indices(list(slots.values()))])
             order += slots
         return self._in_case_order(parts, order)
+
+    def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        pilots, device = pilots.to(self._link.device), self._link.device
+        noise = torch.tensor([case.noise_variance for case in self._cases], dtype=torch.float32, device=device)
+        noise = noise[:, None, None, None].expand(-1, -1, self._link.antennas, -1)
+        owners = pilots.watched.expand(len(self._cases), -1, -1)
+        return linear_response(pilots.channel, self.matrices(pilots), noise.new_ones(()), noise, owners)
 
     def sums(self, batch: Batch) -> Tensor:
         peaks, batch, link = batch.peaks.numpy(), batch.to(self._link.device), self._link

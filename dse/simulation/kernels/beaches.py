@@ -2,7 +2,7 @@
 
 B′ takes any value, primes included, so the DFT is Bluestein's convolution with a chirp. Between the
 forward and the inverse transform its outer chirps cancel, and a convolution needs no bit reversal. A power
-of two is transformed directly. The sort is a comparator network, which has no branches.
+of two is transformed directly.
 """
 
 from functools import lru_cache
@@ -15,7 +15,6 @@ from dse.simulation.kernels.rows import lanes_to_rows, rows_to_lanes
 from dse.simulation.kernels.simd import (
     NARROW,
     Array,
-    aligned,
     clamp,
     full,
     get_lanes,
@@ -30,52 +29,37 @@ from dse.simulation.kernels.simd import (
     put_lanes,
     square_root,
     store,
+    unset,
 )
+from dse.simulation.kernels.sorting import sort_lanes
 
 _TINY = 1e-18
 
 
 class BeachesPlan(NamedTuple):
     chirp: Array
-    spectrum: Array  # of the convolution kernel, bit-reversed, with all scale factors
-    twiddles: Array
-    comparators: Array
+    spectra: Array  # of the convolution kernel, bit-reversed, with all scale factors; and its conjugate
+    twiddles: Array  # and their conjugates
 
 
 @lru_cache(256)
-def beaches_plan(count: int, first: int) -> BeachesPlan:
-    """Return the tables for `count` antennas from index `first`."""
-    direct = count >= 2 * NARROW and count.bit_count() == 1 and first % NARROW == 0
-    order = count.bit_length() - 1 if direct else (max(2 * count - 1, count + 2 * NARROW) - 1).bit_length()
+def beaches_plan(count: int) -> BeachesPlan:
+    """Return the tables for `count` antennas."""
+    direct = count >= NARROW and count.bit_count() == 1
+    order = count.bit_length() - 1 if direct else (2 * max(count, NARROW) - 1).bit_length()
     size, index = 1 << order, np.arange(1 << order)
     chirp = np.full(count, count**-0.5) if direct else np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
     response = np.zeros(size, complex)
     response[index[:count]] = response[-index[:count]] = chirp.conj()
     spectrum = np.fft.fft(response)[bit_reversal(size)] / (size * np.sqrt(count))
     twiddles = np.exp(-2j * np.pi * index / size)
-    return BeachesPlan(chirp.astype("c8"), spectrum.astype("c8"), twiddles.astype("c8"), _merge_exchange(count))
-
-
-def _merge_exchange(count: int) -> Array:
-    """Return Batcher's merge-exchange sort (Knuth, vol. 3, algorithm 5.2.2M) as pairs of places."""
-    index, pairs = np.arange(count), [np.empty((0, 2), int)]
-    powers = [1 << bit for bit in reversed(range((count - 1).bit_length()))]
-    for power in powers:
-        for distance, side in [(power, 0)] + [(larger - power, power) for larger in powers if larger > power]:
-            low = index[(index + distance < count) & (index & power == side)]
-            pairs.append(np.stack([low, low + distance], 1))
-    return np.concatenate(pairs).astype(np.uint16)
+    return BeachesPlan(chirp.astype("c8"), *(np.array([table, table.conj()], "c8") for table in (spectrum, twiddles)))
 
 
 @helper
-def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) -> Any:
-    """Sort the magnitudes [beam, lane] in `ordered`, and return each lane's SURE threshold."""
-    for pair in range(len(comparators)):
-        low, high = NARROW * comparators[pair, 0], NARROW * comparators[pair, 1]
-        left, right = load(ordered, low, NARROW), load(ordered, high, NARROW)
-        store(ordered, low, minimum(left, right))
-        store(ordered, high, maximum(left, right))
-    count = len(ordered)
+def _threshold(ordered: Array, pulls: Array, variance: Any) -> Any:
+    """Return each lane's SURE threshold, for sorted magnitudes [beam, lane]."""
+    count = len(pulls)
     pull = below = lower = threshold = full(0.0, NARROW)
     for i in range(count - 1, -1, -1):
         pull = pull + variance / maximum(load(ordered, i * NARROW, NARROW), _TINY)
@@ -90,48 +74,43 @@ def _threshold(ordered: Array, pulls: Array, comparators: Array, variance: Any) 
     return if_less(below, best, lower, threshold)  # the last interval sets everything to zero
 
 
+@inlined
+def _transform(data: Array, count: int, spectra: Array, twiddles: Array, way: int) -> None:
+    """Take the first `count` entries to the beams if `way` is 0, and back if it is 1."""
+    if twiddles.shape[1] == count:
+        transform(data, twiddles[way], way == 0)
+    else:
+        data[count : twiddles.shape[1] // 2] = 0
+        convolve(data, spectra[way], twiddles[0], twiddles[1])
+
+
 @kernel
-def denoise(
-    rows: Array, first: int, variance: float, chirp: Array, spectrum: Array, twiddles: Array, comparators: Array
-) -> None:
-    """Apply BEACHES in place to the antennas from `first`. The last four arguments are a `BeachesPlan`."""
-    count, size = len(chirp), len(twiddles)
-    skip = first % NARROW  # a circular convolution does not mind where its input starts
-    data = aligned(size * 2 * NARROW, np.float32).reshape(size, 2 * NARROW)
-    magnitudes, ordered, pulls = aligned(3 * count * NARROW, np.float32).reshape(3, count, NARROW)
-    inverse_spectrum, inverse_twiddles = np.conj(spectrum), np.conj(twiddles)
+def denoise(rows: Array, first: int, variance: float, chirp: Array, spectra: Array, twiddles: Array) -> None:
+    """Apply BEACHES in place to the antennas from `first`. The last three arguments are a `BeachesPlan`."""
+    count, size, skip = len(chirp), twiddles.shape[1], first % NARROW
+    places = size if size == count else size // 2
+    tiles = unset((size + 2 * NARROW) * 2 * NARROW).reshape(-1, 2 * NARROW)
+    data, (magnitudes, ordered, pulls) = tiles[skip:], unset(3 * places * NARROW).reshape(3, places, NARROW)
     for row in range(0, len(rows), NARROW):
-        rows_to_lanes(rows, row, first, first + count, data)
+        rows_to_lanes(rows, row, first, first + count, tiles)
         for i in range(count):
-            put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i]))
-        if size == count:
-            transform(data, twiddles, True)
-        else:
-            convolve(data, spectrum, twiddles, inverse_twiddles)
+            put_lanes(data, i, turned(get_lanes(data, i), chirp[i]))
+        _transform(data, count, spectra, twiddles, np.int64(0))
         for i in range(count):
-            real, imag = get_lanes(data, skip + i)
+            real, imag = get_lanes(data, i)
             magnitude = square_root(multiply_add(real, real, imag * imag))
             store(magnitudes, i * NARROW, magnitude)
             store(ordered, i * NARROW, magnitude)
-        threshold = _threshold(ordered, pulls, comparators, np.float32(variance))
+        ordered[count:] = np.inf
+        sort_lanes(ordered)
+        threshold = _threshold(ordered, pulls[:count], np.float32(variance))
         for i in range(count):
-            real, imag = get_lanes(data, skip + i)
+            real, imag = get_lanes(data, i)
             magnitude = load(magnitudes, i * NARROW, NARROW)
             kept = maximum(magnitude - threshold, 0.0) / maximum(magnitude, _TINY)
-            put_lanes(data, skip + i, (real * kept, imag * kept))
-        _keep_only(data, skip, count)
-        if size == count:
-            transform(data, inverse_twiddles, False)
-        else:
-            convolve(data, inverse_spectrum, twiddles, inverse_twiddles)
+            put_lanes(data, i, (real * kept, imag * kept))
+        _transform(data, count, spectra, twiddles, np.int64(1))
         for i in range(count):
-            put_lanes(data, skip + i, turned(get_lanes(data, skip + i), chirp[i].conjugate()))
-        _keep_only(data, skip, count)
-        lanes_to_rows(data, rows, row, first, first + count)
-
-
-@inlined
-def _keep_only(data: Array, start: int, count: int) -> None:
-    zero = full(0.0, NARROW)
-    for i in range(start + count, start + len(data)):
-        put_lanes(data, i & (len(data) - 1), (zero, zero))
+            put_lanes(data, i, turned(get_lanes(data, i), chirp[i].conjugate()))
+        tiles[:skip], data[count : count + NARROW] = 0, 0
+        lanes_to_rows(tiles, rows, row, first, first + count)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dse.simulation.kernels.equalizer import Bank
+from dse.simulation.kernels.products import couple
 from dse.simulation.kernels.rows import level
 from dse.simulation.kernels.simd import (
     DOT_LANES,
@@ -54,6 +55,7 @@ JOB = np.dtype(
 
 class Samples(NamedTuple):
     channel: Array  # [realization, antenna, user]
+    adjoint: Array  # the same as rows of Hᴴ
     peaks: Array  # [realization, B′]: the largest signal variance on the active antennas
     watched: Array  # [realization, row]: the UE of each matrix row
     levels: Array  # [realization, user, vector, I/Q]
@@ -219,25 +221,15 @@ def _integer_jobs(
 
 @helper
 def _couplings(samples: Samples, jobs: Array, matrices: Array) -> Array:
-    """Return Vᴴ·H [job, row, user] for the jobs without an ADC. Being linear, they need no received samples."""
-    users, count, linear = samples.channel.shape[2], samples.watched.shape[1], 0
+    """Return Vᴴ·H [job, realization, row, user] for the jobs without an ADC, which need no received samples."""
+    (realizations, count), users, linear = samples.watched.shape, samples.channel.shape[2], 0
     for index in range(len(jobs)):
         linear += jobs[index].bits == 0
-    couplings = np.empty((len(jobs) if linear else 0, samples.watched.size, users), np.complex64)
-    by_real, by_imag = np.empty(2 * users, np.float32), np.empty(2 * users, np.float32)
-    parts = samples.channel.view(np.float32)
+    couplings = np.empty((len(jobs) if linear else 0, realizations, count, users), np.complex64)
     for index in range(len(couplings)):
         job = jobs[index]
-        for row in range(0 if job.bits else samples.watched.size):
-            by_real[:], by_imag[:], drop = 0, 0, row // count
-            for antenna in range(np.uint64(job.first), np.uint64(job.end)):
-                real, imag = matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna]
-                for part in range(2 * users):
-                    by_real[part] += real * parts[drop, antenna, part]
-                    by_imag[part] += imag * parts[drop, antenna, part]
-            for user in range(users):
-                real, imag = by_real[2 * user] - by_imag[2 * user + 1], by_real[2 * user + 1] + by_imag[2 * user]
-                couplings[index, row, user] = complex(real, imag)
+        if not job.bits:
+            couple(matrices[job.slot], samples.adjoint, np.int64(job.first), np.int64(job.end), couplings[index])
     return couplings
 
 
@@ -271,7 +263,7 @@ def _float_jobs(
                         load(symbols, 2 * user * TILE, TILE),
                         load(symbols, (2 * user + 1) * TILE, TILE),
                     )
-                    real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, row, user])
+                    real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, drop, lane, user])
             _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
 

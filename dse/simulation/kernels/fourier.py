@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dse.simulation.kernels.simd import Array, get_lanes, helper, inlined, put_lanes, times
+from dse.simulation.kernels.simd import NARROW, Array, full, get_lanes, helper, inlined, put_lanes, times
 
 
 def bit_reversal(size: int) -> Array:
@@ -23,6 +23,22 @@ def turned(value: Any, factor: Any) -> Any:
 
 
 @inlined
+def _put_turned(data: Array, at: int, quarter: int, four: Any, twiddles: Array, turn: Any) -> None:
+    put_lanes(data, at, four[0])
+    put_lanes(data, at + quarter, turned(four[1], twiddles[turn + turn]))
+    put_lanes(data, at + 2 * quarter, turned(four[2], twiddles[turn]))
+    put_lanes(data, at + 3 * quarter, turned(four[3], twiddles[turn + turn + turn]))
+
+
+@inlined
+def _restored(data: Array, at: int, quarter: int, twiddles: Array, turn: Any) -> Any:
+    second = turned(get_lanes(data, at + quarter), twiddles[turn + turn])
+    third = turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
+    fourth = turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
+    return _restore_4(get_lanes(data, at), second, third, fourth)
+
+
+@inlined
 def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
     """One radix-4 decimation-in-frequency pass."""
     quarter, stride = span // 4, len(twiddles) // span
@@ -31,11 +47,7 @@ def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> Non
             at, turn = base + j, np.uint64(j * stride)
             a, b = get_lanes(data, at), get_lanes(data, at + quarter)
             c, d = get_lanes(data, at + 2 * quarter), get_lanes(data, at + 3 * quarter)
-            first, second, third, fourth = _transform_4(a, b, c, d)
-            put_lanes(data, at, first)
-            put_lanes(data, at + quarter, turned(second, twiddles[turn + turn]))
-            put_lanes(data, at + 2 * quarter, turned(third, twiddles[turn]))
-            put_lanes(data, at + 3 * quarter, turned(fourth, twiddles[turn + turn + turn]))
+            _put_turned(data, at, quarter, _transform_4(a, b, c, d), twiddles, turn)
 
 
 @inlined
@@ -44,11 +56,8 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
     quarter, stride = span // 4, len(twiddles) // span
     for base in range(start, end, span):
         for j in range(quarter):
-            at, turn = base + j, np.uint64(j * stride)
-            second = turned(get_lanes(data, at + quarter), twiddles[turn + turn])
-            third = turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
-            fourth = turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
-            first, second, third, fourth = _restore_4(get_lanes(data, at), second, third, fourth)
+            at = base + j
+            first, second, third, fourth = _restored(data, at, quarter, twiddles, np.uint64(j * stride))
             put_lanes(data, at, first)
             put_lanes(data, at + quarter, second)
             put_lanes(data, at + 2 * quarter, third)
@@ -116,8 +125,11 @@ def _put_pair(data: Array, at: int, pair: Any) -> None:
 
 @helper
 def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
-    size = len(twiddles)
-    _split(data, twiddles, 0, size, size)
+    """Convolve the first half of `data`, as if the second were zero. The second is only room to work in."""
+    size, zero = len(twiddles), (full(0.0, NARROW), full(0.0, NARROW))
+    for at in range(size // 4):
+        four = _transform_4(get_lanes(data, at), get_lanes(data, at + size // 4), zero, zero)
+        _put_turned(data, at, size // 4, four, twiddles, np.uint64(at))
     for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
         end, span = start + size // 4, size // 4
         while span > 8:
@@ -133,7 +145,10 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
         while span < size // 4:
             span *= 4
             _join(data, inverse_twiddles, start, end, span)
-    _join(data, inverse_twiddles, 0, size, size)
+    for at in range(size // 4):
+        four = _restored(data, at, size // 4, inverse_twiddles, np.uint64(at))
+        put_lanes(data, at, four[0])
+        put_lanes(data, at + size // 4, four[1])
 
 
 @helper

@@ -95,18 +95,23 @@ def adjoint_rows(values: Array) -> Array:
     """Return the rows of Hᴴ for complex [realization, antenna, user]."""
     realizations, antennas, users = values.shape
     rows, parts = empty_rows(realizations * users, antennas), values.view(np.float32)
-    width, tiled = rows.shape[2], antennas // NARROW * NARROW if 2 * users % NARROW == 0 else 0
+    width, tile = rows.shape[2], np.empty((NARROW, NARROW), np.float32)
     for drop in range(realizations):
-        for antenna in range(0, tiled, NARROW):
+        for antenna in range(0, antennas, NARROW):
             for part in range(0, 2 * users, NARROW):
-                at = (drop * antennas + antenna) * 2 * users + part
-                transpose(parts, at, 2 * users, rows, (2 * drop * users + part) * width + antenna, width)
-        for user in range(users):
-            real, imag = rows[drop * users + user, 0], rows[drop * users + user, 1]
-            for antenna in range(np.uint64(tiled), np.uint64(antennas)):
-                real[antenna], imag[antenna] = parts[drop, antenna, 2 * user], parts[drop, antenna, 2 * user + 1]
-            for antenna in range(antennas):
-                imag[antenna] = -imag[antenna]
+                at, count = (drop * antennas + antenna) * 2 * users + part, min(NARROW, 2 * users - part)
+                # With few users the tile's lines overlap, and only its first columns mean anything.
+                if antenna + NARROW <= antennas and at + (NARROW - 1) * 2 * users + NARROW <= parts.size:
+                    transpose(parts, at, 2 * users, tile, 0, NARROW)
+                else:
+                    for lane in range(NARROW):
+                        for line in range(count):
+                            inside = antenna + lane < antennas
+                            tile[line, lane] = parts[drop, antenna + lane, part + line] if inside else 0
+                for line in range(0, count, 2):
+                    to = (2 * drop * users + part + line) * width + antenna
+                    store(rows, to, load(tile, line * NARROW, NARROW))
+                    store(rows, to + width, 0.0 - load(tile, (line + 1) * NARROW, NARROW))
     return rows
 
 

@@ -55,12 +55,20 @@ def inlined(function: _Function) -> _Function:
     return njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
-@kernel
-def aligned(size: int, dtype: Any) -> Array:
-    """Return 32-bit zeros that start on a cache line: a vector that straddles two loads at half speed."""
-    room = np.zeros(size + 16, dtype)
+@helper
+def unset(size: int) -> Array:
+    """Return room for 32-bit floats that starts on a cache line: a vector that straddles two loads at half speed."""
+    room = np.empty(size + 16, np.float32)
     skip = (-np.int64(room.ctypes.data) & 63) >> 2
     return room[skip : skip + size]
+
+
+@kernel
+def aligned(size: int, dtype: Any) -> Array:
+    """The same with zeros, of any 32-bit type."""
+    room = unset(size)
+    room[:] = 0
+    return room.view(dtype)
 
 
 class _Vector(types.Type):  # type: ignore[misc]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dse.simulation.kernels.products import four_products, product
 from dse.simulation.kernels.rows import get_tile, put_tile
 from dse.simulation.kernels.simd import (
     NARROW,
@@ -14,54 +15,31 @@ from dse.simulation.kernels.simd import (
     helper,
     inlined,
     kernel,
-    load,
-    multiply_add,
-    multiply_subtract,
     put_lanes,
-    sum_lanes,
 )
 
 
 @inlined
-def _entry(rows: Array, row: int, antenna: int) -> tuple[Array, Array]:
-    at = 2 * row * rows.shape[2] + antenna
-    return load(rows, at, NARROW), load(rows, at + rows.shape[2], NARROW)
-
-
-@inlined
-def _add_product(
-    total: tuple[Array, Array], left: tuple[Array, Array], right: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Add left·conj(right), lane by lane."""
-    real = multiply_add(left[1], right[1], multiply_add(left[0], right[0], total[0]))
-    return real, multiply_subtract(left[0], right[1], multiply_add(left[1], right[0], total[1]))
-
-
-@inlined
-def _put_sum(gram: Array, row: int, column: int, total: tuple[Array, Array]) -> None:
-    gram[column, row // NARROW, 0, row % NARROW] = sum_lanes(total[0])
-    gram[column, row // NARROW, 1, row % NARROW] = sum_lanes(total[1])
+def _put_entry(gram: Array, row: int, column: int, value: complex) -> None:
+    gram[column, row // NARROW, 0, row % NARROW] = value.real
+    gram[column, row // NARROW, 1, row % NARROW] = value.imag
 
 
 @helper
 def _gram(matched: Array, base: int, first: int, end: int, gram: Array) -> None:
     """Write the lower triangle of ĤᴴĤ as [column, chunk of rows, real/imaginary, lane]."""
-    users, zero = len(gram), full(0.0, NARROW)
-    for column in range(0, users, 2):  # two by two, so that each load feeds four products
-        next_column = min(column + 1, users - 1)
-        for row in range(column, users, 2):
-            next_row = min(row + 1, users - 1)
-            near = below = right = far = (zero, zero)
-            for antenna in range(first // NARROW * NARROW, end, NARROW):
-                upper, lower = _entry(matched, base + row, antenna), _entry(matched, base + next_row, antenna)
-                one, other = _entry(matched, base + column, antenna), _entry(matched, base + next_column, antenna)
-                near, below = _add_product(near, upper, one), _add_product(below, lower, one)
-                right, far = _add_product(right, upper, other), _add_product(far, lower, other)
-            _put_sum(gram, row, column, near)
-            if users > 1:
-                _put_sum(gram, next_row, column, below)
-                _put_sum(gram, row, next_column, right)
-                _put_sum(gram, next_row, next_column, far)
+    users = len(gram)
+    if users == 1:
+        _put_entry(gram, 0, 0, product(matched, base, matched, base, first, end))
+        return
+    for c in range(0, users, 2):
+        for a in range(c, users, 2):
+            b, d = min(a + 1, users - 1), min(c + 1, users - 1)
+            ac, bc, ad, bd = four_products(matched, base + a, base + b, matched, base + c, base + d, first, end)
+            _put_entry(gram, a, c, ac)
+            _put_entry(gram, b, c, bc)
+            _put_entry(gram, a, d, ad)
+            _put_entry(gram, b, d, bd)
 
 
 @helper

@@ -9,13 +9,16 @@ from torch import Tensor
 from dse.channels.scatterers import CANDIDATES, MIN_DISTANCE_M
 from dse.channels.waves import Paths
 from dse.simulation.kernels.simd import (
+    NARROW,
     Array,
     floor,
     full,
+    if_less,
     inlined,
     kernel,
     load,
     maximum,
+    minimum,
     multiply_add,
     square_root,
     store,
@@ -34,49 +37,70 @@ def _dot(left: Any, right: Any) -> Any:
 
 
 @inlined
-def _first_bounce(user: Any, departure: Any, arrival: Any, excess: Any, splits: Array) -> Any:
-    """Follow `dse.channels.scatterers.first_bounce`. `splits` is room for b, c and |a − b| of each candidate."""
-    direct, excess = np.sqrt(_dot(user, user)), np.float64(excess)
-    length = direct + excess
-    half_gap, back = excess * (length + direct) / 2, length + _dot(user, arrival)
-    ahead, turn = length - _dot(user, departure), 1 + _dot(arrival, departure)
-    step = max(excess - MIN_DISTANCE_M, 0) / (CANDIDATES - 1)
-    best, shortest = 0, np.inf
-    for index in range(CANDIDATES):
-        a = MIN_DISTANCE_M + index * step
-        b = (half_gap - a * back) / (ahead - a * turn)
-        c = length - a - b
-        c = c if (b >= MIN_DISTANCE_M) & (c >= 0) else np.inf
-        splits[0, index], splits[1, index], splits[2, index] = b, c, abs(a - b)
-        best, shortest = (index, c) if c < shortest else (best, shortest)
-    if shortest == np.inf:
-        reach = half_gap / max(back, 5e-7)
-        return user[0] + reach * arrival[0], user[1] + reach * arrival[1], user[2] + reach * arrival[2]
-    if best == 0 or splits[0, best] < 1.5 * MIN_DISTANCE_M or splits[1, min(best + 1, CANDIDATES - 1)] == np.inf:
-        least = np.inf
-        for index in range(CANDIDATES):
-            imbalance = splits[2, index] if splits[1, index] <= 2 * shortest else np.inf
-            best, least = (index, imbalance) if imbalance < least else (best, least)
-    return splits[0, best] * departure[0], splits[0, best] * departure[1], splits[0, best] * departure[2]
+def _split(a: Any, half_gap: Any, back: Any, ahead: Any, turn: Any, length: Any) -> tuple[Any, Any]:
+    """Return b and c, which is infinite where there is no such split."""
+    b = (half_gap - a * back) / (ahead - a * turn)
+    c = length - a - b
+    return b, if_less(b, MIN_DISTANCE_M, np.inf, if_less(c, 0.0, np.inf, if_less(c, np.inf, c, np.inf)))
 
 
 @inlined
-def _vector(array: Array, row: int, path: int) -> Any:
-    return np.float64(array[row, path, 0]), np.float64(array[row, path, 1]), np.float64(array[row, path, 2])
+def _first_bounce(user: Any, departure: Any, arrival: Any, excess: Any) -> Any:
+    """Follow `dse.channels.scatterers.first_bounce`, with one path in each lane."""
+    direct = square_root(_dot(user, user))
+    length = direct + excess
+    half_gap, back = excess * (length + direct) * 0.5, length + _dot(user, arrival)
+    ahead, turn = length - _dot(user, departure), 1.0 + _dot(arrival, departure)
+    step = maximum(excess - MIN_DISTANCE_M, 0.0) * (1 / (CANDIDATES - 1))
+    shortest = least = full(np.inf, NARROW)
+    best = reach = balanced = full(0.0, NARROW)
+    for index in range(CANDIDATES):
+        b, c = _split(step * index + MIN_DISTANCE_M, half_gap, back, ahead, turn, length)
+        best, reach, shortest = if_less(c, shortest, index, best), if_less(c, shortest, b, reach), minimum(c, shortest)
+    for index in range(CANDIDATES):
+        a = step * index + MIN_DISTANCE_M
+        b, c = _split(a, half_gap, back, ahead, turn, length)
+        imbalance = if_less(shortest * 2.0, c, np.inf, maximum(a - b, b - a))
+        balanced, least = if_less(imbalance, least, b, balanced), minimum(imbalance, least)
+    _, after = _split(step * minimum(best + 1.0, CANDIDATES - 1) + MIN_DISTANCE_M, half_gap, back, ahead, turn, length)
+    reach = if_less(reach, 1.5 * MIN_DISTANCE_M, balanced, if_less(after, np.inf, reach, balanced))
+    reach, single = if_less(best, 1.0, balanced, reach), half_gap / maximum(back, 5e-7)
+    return (
+        if_less(shortest, np.inf, reach * departure[0], multiply_add(single, arrival[0], user[0])),
+        if_less(shortest, np.inf, reach * departure[1], multiply_add(single, arrival[1], user[1])),
+        if_less(shortest, np.inf, reach * departure[2], multiply_add(single, arrival[2], user[2])),
+    )
+
+
+@inlined
+def _put_source(out: Array, at: int, source: Any, scale: float) -> None:
+    store(out, at, source[1] * (-2 * scale))
+    store(out, at + out.shape[2], source[2] * (-2 * scale))
+    store(out, at + 2 * out.shape[2], square_root(_dot(source, source)) * scale)
 
 
 @kernel
-def _place_sources(users: Array, departure: Array, arrival: Array, excess: Array, scale: float, out: Array) -> None:
-    """Write −2y, −2z and the distance from the array's centre, of each UE and then of its scatterers."""
-    splits = np.empty((3, CANDIDATES))
+def _place_sources(users: Array, departure: Array, arrival: Array, excess: Array, scale: float) -> Array:
+    """Return [row, 3, path]: −2y, −2z and the distance from the array's centre, of each UE and its scatterers."""
+    count = excess.shape[1]
+    out, given = np.empty((len(users), 3, count + NARROW), np.float32), np.ones((7, count + NARROW), np.float32)
     for row in range(len(users)):
-        source = user = _vector(users, row, 0)
-        for path in range(-1, excess.shape[1]):
-            if path >= 0:
-                ends = _vector(departure, row, path), _vector(arrival, row, path)
-                source = _first_bounce(user, ends[0], ends[1], excess[row, path], splits)
-            out[row, path + 1, 0], out[row, path + 1, 1] = -2 * scale * source[1], -2 * scale * source[2]
-            out[row, path + 1, 2] = scale * np.sqrt(_dot(source, source))
+        user = full(users[row, 0], NARROW), full(users[row, 1], NARROW), full(users[row, 2], NARROW)
+        _put_source(out, row * out[0].size, user, scale)
+        for path in range(count):
+            for axis in range(3):
+                given[axis, path], given[3 + axis, path] = departure[row, path, axis], arrival[row, path, axis]
+            given[6, path] = excess[row, path]
+        for path in range(0, count, NARROW):
+            ends = _vector(given, path), _vector(given[3:], path)
+            source = _first_bounce(user, ends[0], ends[1], load(given[6], path, NARROW))
+            _put_source(out, row * out[0].size + 1 + path, source, scale)
+    return out
+
+
+@inlined
+def _vector(axes: Array, path: int) -> Any:
+    return load(axes[0], path, NARROW), load(axes[1], path, NARROW), load(axes[2], path, NARROW)
 
 
 @inlined
@@ -96,9 +120,9 @@ def _sum_waves(sources: Array, amplitude: Array, turns: Array, elements: Array, 
             y, z = load(elements, first, _LANES), load(elements, padded + first, _LANES)
             from_centre = y * y + z * z
             real = imag = full(0.0, _LANES)
-            for path in range(sources.shape[1]):
-                centre = sources[row, path, 2]
-                gap = multiply_add(y, sources[row, path, 0], multiply_add(z, sources[row, path, 1], from_centre))
+            for path in range(amplitude.shape[1]):
+                centre = sources[row, 2, path]
+                gap = multiply_add(y, sources[row, 0, path], multiply_add(z, sources[row, 1, path], from_centre))
                 phase = turns[row, path] - gap / (square_root(maximum(gap + centre * centre, 0.0)) + centre)
                 x = phase - floor(phase + 0.5)
                 real = multiply_add(_polynomial(_COSINE, x * x), amplitude[row, path], real)
@@ -112,8 +136,7 @@ def _sum_waves(sources: Array, amplitude: Array, turns: Array, elements: Array, 
 def fast_sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
     """Stand in for `dse.channels.waves.sum_of_waves` on the CPU."""
     user, departure, arrival, excess, amplitude, turns = (tensor.numpy() for tensor in paths)
-    sources = np.empty((*amplitude.shape, 3), np.float32)
-    _place_sources(user[:, None], departure, arrival, excess, 1 / wavelength_m, sources)
+    sources = _place_sources(user, departure, arrival, excess, 1 / wavelength_m)
     antennas = elements.shape[1]
     padded = np.pad(elements.numpy(), ((0, 0), (0, -antennas % _LANES)))
     out = np.empty((len(sources), antennas), np.complex64)

@@ -1,0 +1,92 @@
+"""Inner products of rows, and what they tell of a receiver without an ADC. See `rows` for the layout."""
+
+from typing import Any
+
+import numpy as np
+
+from dse.simulation.kernels.simd import (
+    NARROW,
+    Array,
+    full,
+    helper,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    multiply_subtract,
+    sum_lanes,
+)
+
+Lanes = tuple[Any, Any]  # real and imaginary parts
+
+
+@inlined
+def _entry(rows: Array, row: int, antenna: int) -> Lanes:
+    at = 2 * row * rows.shape[2] + antenna
+    return load(rows, at, NARROW), load(rows, at + rows.shape[2], NARROW)
+
+
+@inlined
+def _add_product(total: Lanes, left: Lanes, right: Lanes) -> Lanes:
+    real = multiply_add(left[1], right[1], multiply_add(left[0], right[0], total[0]))
+    return real, multiply_subtract(left[0], right[1], multiply_add(left[1], right[0], total[1]))
+
+
+@inlined
+def _summed(total: Lanes) -> Any:
+    return np.complex64(complex(sum_lanes(total[0]), sum_lanes(total[1])))
+
+
+@inlined
+def product(left: Array, a: int, right: Array, c: int, first: int, end: int) -> Any:
+    """Return Σ left[a]·conj(right[c]). One of the two must be zero outside the antennas `first` to `end`."""
+    total = full(0.0, NARROW), full(0.0, NARROW)
+    for antenna in range(first // NARROW * NARROW, end, NARROW):
+        total = _add_product(total, _entry(left, a, antenna), _entry(right, c, antenna))
+    return _summed(total)
+
+
+@inlined
+def four_products(left: Array, a: int, b: int, right: Array, c: int, d: int, first: int, end: int) -> Any:
+    """Return `product` for ac, bc, ad and bd, so that each load feeds four multiplications."""
+    ac = bc = ad = bd = full(0.0, NARROW), full(0.0, NARROW)
+    for antenna in range(first // NARROW * NARROW, end, NARROW):
+        upper, lower = _entry(left, a, antenna), _entry(left, b, antenna)
+        one, other = _entry(right, c, antenna), _entry(right, d, antenna)
+        ac, bc = _add_product(ac, upper, one), _add_product(bc, lower, one)
+        ad, bd = _add_product(ad, upper, other), _add_product(bd, lower, other)
+    return _summed(ac), _summed(bc), _summed(ad), _summed(bd)
+
+
+@helper
+def couple(matrix: Array, adjoint: Array, first: int, end: int, out: Array) -> None:
+    """Write Vᴴ·H to `out` [realization, row, user], from the rows of Vᴴ and of Hᴴ."""
+    realizations, count, users = out.shape
+    for drop in range(realizations):
+        rows, columns = drop * count, drop * users
+        if users == 1:
+            out[drop, 0, 0] = product(matrix, rows, adjoint, columns, first, end)
+            continue
+        for a in range(0, count, 2):
+            for c in range(0, users, 2):
+                b, d = min(a + 1, count - 1), min(c + 1, users - 1)
+                four = four_products(matrix, rows + a, rows + b, adjoint, columns + c, columns + d, first, end)
+                out[drop, a, c], out[drop, b, c], out[drop, a, d], out[drop, b, d] = four
+
+
+@kernel
+def respond(matrix: Array, adjoint: Array, watched: Array, users: int, noise_variance: float) -> tuple[Array, Array]:
+    """Follow `dse.nn.linearization.linear_response` for ideal converters."""
+    (realizations, count), end = watched.shape, matrix.shape[2] - NARROW
+    couplings = np.empty((realizations, count, users), np.complex64)
+    couple(matrix, adjoint, np.int64(0), end, couplings)
+    gains, variances = np.empty(watched.shape, np.complex64), np.empty(watched.shape, np.float32)
+    for drop in range(realizations):
+        for lane in range(count):
+            row, own = drop * count + lane, watched[drop, lane]
+            gains[drop, lane], couplings[drop, lane, own] = couplings[drop, lane, own], 0
+            variance = noise_variance * product(matrix, row, matrix, row, 0, end).real
+            for user in range(users):
+                variance += couplings[drop, lane, user].real ** 2 + couplings[drop, lane, user].imag ** 2
+            variances[drop, lane] = variance
+    return gains, variances

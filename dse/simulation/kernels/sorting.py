@@ -1,0 +1,75 @@
+"""A bitonic sort with one sequence in each lane. It has no branches, and does three stages for each load and store."""
+
+from typing import Any
+
+from dse.simulation.kernels.simd import NARROW, Array, helper, inlined, load, maximum, minimum, store
+
+Four = tuple[Any, Any, Any, Any]
+
+
+@inlined
+def _get(values: Array, at: int, stride: int) -> Four:
+    at, stride = NARROW * at, NARROW * stride
+    first, second = load(values, at, NARROW), load(values, at + stride, NARROW)
+    return first, second, load(values, at + 2 * stride, NARROW), load(values, at + 3 * stride, NARROW)
+
+
+@inlined
+def _put(values: Array, at: int, stride: int, four: Four) -> None:
+    store(values, NARROW * at, four[0])
+    store(values, NARROW * (at + stride), four[1])
+    store(values, NARROW * (at + 2 * stride), four[2])
+    store(values, NARROW * (at + 3 * stride), four[3])
+
+
+@inlined
+def _ordered(left: Any, right: Any) -> tuple[Any, Any]:
+    return minimum(left, right), maximum(left, right)
+
+
+@inlined
+def _merged_4(a: Any, b: Any, c: Any, d: Any) -> Four:
+    (a, c), (b, d) = _ordered(a, c), _ordered(b, d)
+    (a, b), (c, d) = _ordered(a, b), _ordered(c, d)
+    return a, b, c, d
+
+
+@inlined
+def _sorted_4(four: Four) -> Four:
+    (a, b), (d, c) = _ordered(four[0], four[1]), _ordered(four[2], four[3])
+    return _merged_4(a, b, c, d)
+
+
+@inlined
+def _reversed(four: Four) -> Four:
+    return four[3], four[2], four[1], four[0]
+
+
+@inlined
+def _merge(values: Array, low: int, high: int, stride: int, lower: Four, upper: Four) -> None:
+    """Sort eight values that rise and then fall, and put the halves at `low` and `high`."""
+    (a, e), (b, f) = _ordered(lower[0], upper[0]), _ordered(lower[1], upper[1])
+    (c, g), (d, h) = _ordered(lower[2], upper[2]), _ordered(lower[3], upper[3])
+    _put(values, low, stride, _merged_4(a, b, c, d))
+    _put(values, high, stride, _merged_4(e, f, g, h))
+
+
+@helper
+def sort_lanes(values: Array) -> None:
+    """Sort [place, lane] in place. The places are a power of two, and at least eight."""
+    size, span = len(values), 16
+    for at in range(0, size, 8):
+        _merge(values, at, at + 4, 1, _sorted_4(_get(values, at, 1)), _reversed(_sorted_4(_get(values, at + 4, 1))))
+    while span <= size:
+        stride = span // 8
+        for base in range(0, size, span):
+            for offset in range(stride):
+                low, high = base + offset, base + 5 * stride - 1 - offset
+                _merge(values, low, high, stride, _get(values, low, stride), _reversed(_get(values, high, stride)))
+        while stride > 1:
+            stride = max(stride // 8, 1)  # a stage that is repeated changes nothing
+            for base in range(0, size, 8 * stride):
+                for low in range(base, base + stride):
+                    high = low + 4 * stride
+                    _merge(values, low, high, stride, _get(values, low, stride), _get(values, high, stride))
+        span *= 2
