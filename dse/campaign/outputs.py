@@ -94,7 +94,10 @@ class Outputs:
     def _fronts(self) -> Figure:
         run = self._run
         title = run_title(run) + " (not finished)" * bool(run.missing_loads)
-        return front_figure(title, run.grid or run.trials, run.trials if run.grid else ())
+        figure = front_figure(title, run.grid or run.trials, run.trials if run.grid else ())
+        if any(row.power_w + row.loss_db < math.inf for row in run.rows):
+            figure.set_layout_engine(None)  # placing the labels has laid it out, and each format would do so again
+        return figure
 
     def _show(self, sets: dict[str, list[Result]], searching: int | None = None) -> bool:
         """Log what differs from what was logged before, and tell whether anything does."""

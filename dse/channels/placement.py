@@ -27,6 +27,8 @@ def draw_azimuths(
     check_room(users, sector_deg, separation_deg)
     each = _CANDIDATES_PER_USER * users
     candidates = sector_deg * torch.rand(count * each, dtype=torch.float64, device="cpu", generator=generator)
+    if users == 1:
+        return candidates[::each, None] - sector_deg / 2
     lazy = candidates.numpy().data  # most candidates are never looked at
     placed: list[float] = []
     for first in range(0, len(lazy), each):

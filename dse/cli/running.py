@@ -1,6 +1,7 @@
 """How every command parses its arguments, reports mistakes and ends."""
 
 import argparse
+import gc
 import io
 import logging
 import os
@@ -13,6 +14,9 @@ from dse._version import __version__
 from dse.errors import InputError
 from dse.redaction import without_passwords
 from dse.report.wording import tensorboard_command
+
+# At Python's default, the collector walks through all of Torch again and again, for some seconds in every command.
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 
 
 class Parser(argparse.ArgumentParser):
@@ -40,6 +44,8 @@ def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[ar
     log, handler = logging.getLogger("dse"), _AboveProgressBars()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         action(arguments)
     except InputError as error:
@@ -52,6 +58,7 @@ def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[ar
         return 0
     finally:
         log.removeHandler(handler)
+        gc.set_threshold(*thresholds)
     print(f"{parser.prog}: {message}", file=sys.stderr)
     return code
 

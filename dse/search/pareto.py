@@ -25,8 +25,8 @@ def at_load(rows: Iterable[Result], users: int) -> list[Result]:
 
 def cheapest_within(rows: Iterable[Result], max_loss_db: float) -> Result | None:
     """Return the row with the least power whose estimated loss is within the budget."""
-    allowed = (row for row in pareto_front(rows) if row.loss_db <= max_loss_db)
-    return min(allowed, key=lambda row: row.power_w, default=None)
+    allowed = (row for row in rows if row.loss_db <= max_loss_db and math.isfinite(row.power_w + row.loss_db))
+    return min(allowed, key=lambda row: (row.power_w, row.users, row.loss_db), default=None)
 
 
 def hypervolume(rows: Iterable[Result], max_power_w: float, max_loss_db: float) -> float:
