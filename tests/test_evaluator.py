@@ -15,7 +15,7 @@ from torch import nn
 from dse import AnalyticBER, Design, InputError, evaluate_designs, load_scenario
 from dse.compute.workers import Threads
 from dse.measurement.control import fitted_slopes
-from dse.measurement.crossing import bracket, search_lattice
+from dse.measurement.crossing import bracket, interpolate, search_lattice
 from dse.measurement.experiment import Experiment
 from dse.measurement.jackknife import half_width, leave_one_out
 from dse.nn import ADC, BEACHES, QAM, Uplink
@@ -67,7 +67,11 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
 
     design = Design(1, 1, 1)
     found = search_lattice({design: start}, 10, 1.0, lambda probes: np.array([margin(node) for _, node in probes]))
-    assert bracket(found[design]) == bracket({node: margin(node) for node in range(-60, 11)})
+    node, exact = bracket(found[design], 1.0), bracket({node: margin(node) for node in range(-60, 11)}, 1.0)
+    if node != exact:  # it stopped just beside the crossing
+        guessed, crossing = (interpolate(n, margin(n), margin(n + 1)) for n in (node, exact))
+        assert -0.2 <= guessed - node <= 1.2
+        assert guessed == pytest.approx(crossing, abs=0.1)
 
 
 def test_the_jackknife_of_a_mean_is_students_interval():

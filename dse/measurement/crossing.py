@@ -10,10 +10,16 @@ from numpy.typing import NDArray
 Margins = dict[int, float]  # by node: how many dB better than the target, were the channel plain AWGN
 Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
+_REACH = 0.2  # in nodes. A line errs no more this far outside its two points than midway between them.
+_LEAST_SLOPE = 0.2  # dB for each dB. A flatter curve may turn before it gets there.
 
 
-def bracket(margins: Mapping[int, float]) -> int | None:
-    """Return the node just below the lowest one that meets the target, if one does."""
+def bracket(margins: Mapping[int, float], step_db: float) -> int | None:
+    """Return the lower of the two nodes that give the crossing, if any meets the target or one all but does."""
+    if len(margins) == 2 and (low := min(margins)) + 1 in margins:
+        rise = margins[low + 1] - margins[low]
+        if rise >= _LEAST_SLOPE * step_db and -_REACH <= -margins[low] / rise <= 1 + _REACH:
+            return low
     return min((node - 1 for node, margin in margins.items() if margin >= 0), default=None)
 
 
@@ -38,7 +44,7 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
 
     if not margins:
         return around(start, -math.inf, top - 1)
-    below = bracket(margins)
+    below = bracket(margins, step_db)
     if below in margins:
         return []
     jump = math.ceil(_LONGEST_JUMP_DB / step_db)

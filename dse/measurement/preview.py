@@ -66,7 +66,7 @@ class AnalyticLosses:
         )
         return {
             chain: math.inf
-            if (node := bracket(margins)) is None
+            if (node := bracket(margins, step)) is None
             else step * interpolate(node, margins[node], margins[node + 1])
             for chain, margins in found.items()
         }

@@ -100,7 +100,13 @@ class Refinement:
         """Return the results of the chains that may stop, and give the others a larger sample."""
         samples = {chain: state.sample for chain, state in due.items()}
         ideals = {chain: self.ideal.on(sample.ideal) for chain, sample in samples.items()}
-        starts = {chain: ideals[chain].snr_db + state.loss_db for chain, state in due.items()}
+        # Another node would need all blocks afresh, so the last look's come first.
+        starts = {
+            chain: self.lattice.step_db * sum(state.nodes) / 2
+            if len(state.nodes) == 2
+            else ideals[chain].snr_db + state.loss_db
+            for chain, state in due.items()
+        }
         found = self.lattice.find(
             partial(self.controls.shares, samples=samples), starts, self._top_db(self.ideal.on(blocks))
         )

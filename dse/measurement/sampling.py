@@ -11,8 +11,9 @@ _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
 _MOST_STAGES = 512  # in first stages
 _MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own luck is most of what is left.
-_AIM = 0.9  # of the allowed variance, so that one more look mostly suffices
-_LARGEST_GROWTH = 2.5  # of a count between two looks, since early variances are rough
+# Of the allowed variance. An estimate that is too wide is mostly unlucky too, and another look costs less than samples.
+_AIM = 1.3
+_LARGEST_GROWTH = 1.8  # of a count between two looks, since early variances are rough
 _MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
 
 
@@ -67,7 +68,7 @@ class SamplingRules:
         """
         total = sum(variances)
         if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
-            blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess / _AIM, _LARGEST_GROWTH)))
+            blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess, _LARGEST_GROWTH)))
             return Sample(blocks, blocks, blocks), blocks / sample.ideal
         (own, control, ideal), (own_cost, control_cost, ideal_cost) = sample, costs
         of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))

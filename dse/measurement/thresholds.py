@@ -18,7 +18,7 @@ ShareSource = Callable[[Sequence[Probe]], Shares]
 
 
 class Crossing(NamedTuple):
-    """The target is met between two neighbouring nodes."""
+    """The target is met between two neighbouring nodes, or just beside them."""
 
     nodes: tuple[int, int]
     snr_db: float
@@ -72,7 +72,8 @@ class Lattice:
         starts = {chain: self._place(start) for chain, start in starts_db.items()}
         margins = search_lattice(starts, math.ceil(self._place(top_db)), self.step_db, measure)
         found: dict[Chain, Crossing | Floor] = {}
-        if below := {chain: place for chain, known in margins.items() if (place := bracket(known)) is not None}:
+        places = {chain: bracket(known, self.step_db) for chain, known in margins.items()}
+        if below := {chain: place for chain, place in places.items() if place is not None}:
             lower, upper = (np.array([seen[chain, place + side] for chain, place in below.items()]) for side in (0, 1))
             nodes = [(self._node(place), self._node(place + 1)) for place in below.values()]
             snrs = self.between(nodes, lower, upper)

@@ -54,7 +54,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
 
 def midrise_levels(scaled: Tensor, half: Any) -> Tensor:
     """Return the quantizer's output in units of its step, for `half` levels on each side of zero."""
-    return scaled.floor().clamp(-half, half - 1) + 0.5
+    return scaled.floor().clamp(-half, half - 1).add_(0.5)
 
 
 def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:

@@ -103,7 +103,8 @@ class TorchBackend:
         if adc.bits < math.inf:
             settings = torch.from_numpy(conversions.astype(np.int32).view(np.float32))
             step = adc.step(settings.to(received.device, non_blocking=True))[:, None, None, None]
-            scaled = torch.view_as_real(received).index_select(0, drops).div_(step)
+            parts = torch.view_as_real(received)
+            scaled = parts / step if len(drops) == len(received) else parts.index_select(0, drops).div_(step)
             received, scales = torch.view_as_complex(midrise_levels(scaled, 2 ** (adc.bits - 1))), scales * step
         counts = self._count(rows, scales, received, levels[drops])
         return counts[self._indices(used.reshape(variances.shape).T), self._indices(range(len(wanted)))[:, None]]
