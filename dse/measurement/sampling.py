@@ -27,9 +27,7 @@ class Sample(NamedTuple):
 
 def relative_costs(chain: Chain) -> tuple[float, float, float]:
     """Return what a block costs for each part of a `Sample`, given that many designs share the last two."""
-    if is_own(chain.adc) or chain.uplink:
-        return 1, 0.03, 0.02
-    return (1, 0.3, 0.1) if is_own(chain.estimator) else (1, 0.2, 0.25)
+    return (1, 0.03, 0.02) if is_own(chain.adc) or chain.uplink else (1, 0.3, 0.25)
 
 
 class SamplingRules:

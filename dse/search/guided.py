@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from dse.receivers.design import Design
-from dse.search.beliefs import Beliefs
+from dse.search.beliefs import Beliefs, Values
 from dse.search.fitted_surrogate import Coordinates, FittedLosses
 from dse.search.problem import Problem
 from dse.search.surrogate import LossModel
@@ -21,7 +22,7 @@ BATCH = 10  # trials that are evaluated together, sharing their work
 # Gains this small are hardly worth a trial while larger ones remain.
 _LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
 _MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
-_MOST_CANDIDATES = 4000
+_FIRST_CANDIDATES, _MOST_CANDIDATES = 16, 4000
 
 
 class GuidedSampler(BaseSampler):
@@ -95,13 +96,21 @@ class GuidedSampler(BaseSampler):
         if len(hopeful) > _MOST_CANDIDATES:
             likely = beliefs.mean[hopeful] - 2 * np.sqrt(np.maximum(beliefs.variance[hopeful], 0))
             hopeful = hopeful[np.argsort(self._log_power[hopeful] - cheapest(likely), kind="stable")[:_MOST_CANDIDATES]]
-        log_power = self._log_power[hopeful, None]
-        saving = np.maximum(cheapest(beliefs.scaled(self._budgets)) - log_power, 0)
-        major = np.maximum(cheapest(beliefs.scaled(self._budgets + _MINOR_LOSS_DB)) - log_power - _MINOR_POWER, 0)
-        gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
-        some = np.flatnonzero(gain.any(0))  # at wide budgets nothing is left to gain
-        chances = beliefs.chance_within(self._budgets[some], hopeful)
-        return int(hopeful[((gain[:, some] * chances) @ self._weights[some]).argmax()])
+        ceiling, clear_ceiling = (cheapest(beliefs.scaled(self._budgets + slack)) for slack in (0, _MINOR_LOSS_DB))
+
+        def worth(some: NDArray[np.intp]) -> Values:
+            log_power = self._log_power[some, None]
+            saving, major = np.maximum(ceiling - log_power, 0), clear_ceiling - log_power - _MINOR_POWER
+            gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
+            return (gain * beliefs.chance_within(self._budgets, some)) @ self._weights
+
+        # A design gains nothing past its last budget, and has its best chance there. That rules most of them out.
+        last = np.maximum(np.searchsorted(-ceiling, -self._log_power[hopeful]) - 1, 0)
+        most_gain = 0.01 * (ceiling[0] - self._log_power[hopeful]) + _LARGE_SAVING + _MINOR_POWER
+        chance = beliefs.chance_within(self._budgets[last, None], hopeful)[:, 0]
+        bound = most_gain * chance * self._weights.cumsum()[last]
+        hopeful = hopeful[bound >= min(worth(hopeful[np.argsort(-bound)[:_FIRST_CANDIDATES]]).max(), bound.max())]
+        return int(hopeful[worth(hopeful).argmax()])
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
