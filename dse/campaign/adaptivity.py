@@ -10,13 +10,12 @@ from typing import Any
 from dse.campaign.locking import locked
 from dse.campaign.manifest import FORMAT_VERSION, short_hash
 from dse.campaign.progress import Bar, progress_bar
-from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, sharpen
+from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, rules_out_baseline, sharpen
 from dse.compute.settings import Compute
 from dse.errors import InputError
 from dse.measurement.evaluator import Evaluator
 from dse.measurement.experiment import Experiment
 from dse.measurement.ideal import HopelessLoadError
-from dse.measurement.refinement import SURE_WIDTHS
 from dse.receivers.design import Design
 from dse.report.adaptivity import Saving, Step, write_steps
 from dse.report.notes import edge_notes
@@ -123,29 +122,27 @@ class _Weighing:
         tables, unserved = {}, {}
         # The highest load rules out the most designs.
         for case in [(name, users) for users in loads[::-1] for name in self.experiments]:
-            try:
-                with self._evaluator(case) as evaluator:
-                    table = {row.design: row for row in evaluator.evaluate(possible)}
-                    sharpen(table, evaluator, [max(possible)], BASELINE_BUDGET_DB)
-            except HopelessLoadError:
-                unserved[case] = "even the ideal receiver does not reach the target"
+            if isinstance(table := self._fixed_table(case, possible), str):
+                unserved[case] = table
             else:
-                if (best := min(table.values(), key=lambda row: row.loss_db)).loss_db > BASELINE_BUDGET_DB:
-                    lost = (
-                        f"{best.loss_db:.2f} ± {best.loss_ci_db:.2f}"
-                        if best.loss_db < math.inf
-                        else "far more than that"
-                    )
-                    unserved[case] = f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
-                else:
-                    tables[case] = table
-                    possible = [
-                        d
-                        for d in possible
-                        if table[d].loss_db - SURE_WIDTHS * table[d].loss_ci_db <= BASELINE_BUDGET_DB
-                    ]
+                tables[case] = table
+                possible = [design for design in possible if not rules_out_baseline(table[design])]
             self.bar.advance(0.7 * self.share / len(loads) / len(self.experiments))
         return {case: {design: table[design] for design in possible} for case, table in tables.items()}, unserved
+
+    def _fixed_table(self, case: _Case, designs: Sequence[Design]) -> Table | str:
+        """Return one case's rows, or why none of them serves it."""
+        try:
+            with self._evaluator(case) as evaluator:
+                table = {row.design: row for row in evaluator.evaluate(designs)}
+                sharpen(table, evaluator, [max(designs)], BASELINE_BUDGET_DB)
+        except HopelessLoadError:
+            return "even the ideal receiver does not reach the target"
+        best = min(table.values(), key=lambda row: row.loss_db)
+        if best.loss_db <= BASELINE_BUDGET_DB:
+            return table
+        lost = f"{best.loss_db:.2f} ± {best.loss_ci_db:.2f}" if best.loss_db < math.inf else "far more than that"
+        return f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
 
     def _saving(self, case: _Case, baseline: Design, budget_db: float) -> Saving:
         (name, users), experiment = case, self.experiments[case[0]]

@@ -40,6 +40,7 @@ class Evaluator:
         self._analytic = AnalyticLosses(ideal, tallies, self.lattice, assembly.modules)
         self.ideal = IdealReceiver(ideal, tallies, self.lattice, self.rules, self._analytic)
         self._controls = ControlVariates(widest, self.ideal, tallies, self.lattice, self.rules)
+        self._likely: Sequence[Design] = ()
 
     @cached_property
     def _refinement(self) -> Refinement:
@@ -65,6 +66,9 @@ class Evaluator:
         """
         chains = [self.assembly.chain(design, self.users) for design in designs]
         examples = dict(zip(chains, designs, strict=True))
+        if self._likely and not self.tallies.has_seen(chains):
+            examples |= {self.assembly.chain(design, self.users): design for design in self._likely}
+            self._likely = ()
         meter = Meter(examples, self.tallies, progress)
         with meter.step(examples, 0.08):
             self.measure_ideal()
@@ -76,11 +80,15 @@ class Evaluator:
             losses = self._measure(guesses, budget_db, meter)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
-    def anticipate(self, designs: Sequence[Design], asked: int) -> None:
-        """Expect `asked` of these designs, in small batches. This changes no result, only what is computed together."""
+    def anticipate(self, designs: Sequence[Design], asked: int, likely: Sequence[Design] = ()) -> None:
+        """Expect `asked` of these designs, in small batches. This changes no result, only what is computed together.
+
+        Each batch would make the same channel estimates again. So the first that simulates takes `likely` along.
+        """
         chains = {self._controls.control_of(self.assembly.chain(design, self.users)) for design in designs}
         if self.scenario.evaluator != "analytic" and 4 * len(chains) <= asked:  # else most are never needed
             self._controls.anticipate(chains)
+            self._likely = likely
 
     def measure_ideal(self) -> tuple[float, float]:
         """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""

@@ -11,6 +11,7 @@ from torch import nn
 
 from dse.compute.workers import Task, Workers
 from dse.measurement.store import SumStore, Tally
+from dse.receivers.assembly import Chain
 from dse.simulation.blocks import DRAW_BLOCKS
 from dse.simulation.importance import WEIGHT_UNIT
 from dse.simulation.simulator import Probe, Request, Simulator
@@ -46,6 +47,9 @@ class Tallies:
         groups = min(self.layout.groups, int(np.min(blocks)))
         sums = np.array([self._sums[probe][count] for probe, count in wanted])[:, :groups]
         return sums * (groups / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
+
+    def has_seen(self, chains: Iterable[Chain]) -> bool:
+        return {chain for (chain, _), sums in self._sums.items() if sums}.issuperset(chains)
 
     def expected(self, probes: Sequence[Probe], blocks: int) -> NDArray[np.float64]:
         """Return the analytic estimate [probe] of the lost share."""

@@ -4,6 +4,7 @@ import copy
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -50,10 +51,13 @@ class OwnModule(nn.Module):
         super().__init__()
         self.module, self.part, self.label = module, part, label
         self.per_antenna = getattr(module, "per_antenna", False)
-        self.is_stock_network = is_stock_network(module)
         kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
         self._double = bool(kinds & {torch.float64, torch.complex128}) and not kinds & {torch.float32, torch.complex64}
         self._weightless = not any(kind.is_floating_point or kind.is_complex for kind in kinds)
+
+    @cached_property
+    def is_stock_network(self) -> bool:
+        return is_stock_network(self.module)
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         double = self._double or (self._weightless and values.dtype == torch.complex128)

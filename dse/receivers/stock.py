@@ -1,5 +1,6 @@
 """Recognizes the modules that the fast paths may stand in for."""
 
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -16,8 +17,7 @@ _STOCK: dict[str, dict[type, tuple[str, ...]]] = {
     "equalizer": {LMMSE: (), FLMMSE: ("bits",), TunedEqualizer: ("bits", "clipping", "distortion", "gain", "sweeps")},
     "adc": {ADC: ("bits", "loading")},
 }
-_FORWARD = {kind: kind.forward for kinds in _STOCK.values() for kind in kinds}  # type: ignore[attr-defined]
-_NETWORK_FORWARD = LearnedEstimator.forward
+_FORWARD = {kind: kind.forward for kind in chain(*_STOCK.values(), [LearnedEstimator])}  # type: ignore[attr-defined]
 
 
 def is_unaltered(module: nn.Module, kind: type) -> bool:
@@ -56,11 +56,11 @@ def as_stock(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
 
 def is_stock_network(module: nn.Module) -> bool:
     """Tell whether a module is a `LearnedEstimator` in float32, of which only the weights are its own."""
-    if type(module) is not LearnedEstimator or LearnedEstimator.forward is not _NETWORK_FORWARD:
+    if type(module) is not LearnedEstimator or LearnedEstimator.forward is not _FORWARD[LearnedEstimator]:
         return False
 
     def outline(network: nn.Module) -> list[Any]:
-        layers = [(name, type(layer), getattr(layer, "inplace", None)) for name, layer in network.named_modules()]
+        layers = [(name, type(layer)) for name, layer in network.named_modules()]
         return [*layers, *((name, weight.shape) for name, weight in network.named_parameters())]
 
     return (

@@ -4,10 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dse.measurement.evaluator import Evaluator
 from dse.receivers.design import Design, design_axes, design_space
 from dse.receivers.results import Result
 from dse.scenario import Scenario
+
+_LEAST_LIKELY_LOSS_DB, _LARGEST_LIKELY_LOSS_DB = 0.03, 3.5  # a search spends few trials outside them
 
 
 @dataclass(frozen=True)
@@ -26,14 +30,21 @@ class Problem:
         scenario, users, assembly = evaluator.scenario, evaluator.users, evaluator.assembly
         knobs = assembly.receiver.knobs
         designs = design_space(scenario, knobs)
-        evaluator.anticipate(designs, min(scenario.trials, len(designs)))
-        return cls(
-            scenario,
-            users,
-            design_axes(scenario, knobs),
-            designs,
-            [assembly.price(design, users).total_w for design in designs],
-            evaluator.evaluate,
-            evaluator.guess,
-            not knobs and all(assembly.chain(design, users).is_stock for design in designs),
-        )
+        power_w = [assembly.price(design, users).total_w for design in designs]
+        fits = not knobs and all(assembly.chain(design, users).is_stock for design in designs)
+        asked, likely = min(scenario.trials, len(designs)), []
+        if fits and scenario.sampler == "guided":
+            likely = [designs[index] for index in _nearest_the_front(power_w, evaluator.guess(designs))[: 2 * asked]]
+        evaluator.anticipate(designs, asked, likely)
+        axes = design_axes(scenario, knobs)
+        return cls(scenario, users, axes, designs, power_w, evaluator.evaluate, evaluator.guess, fits)
+
+
+def _nearest_the_front(power_w: Sequence[float], losses_db: Sequence[float]) -> list[int]:
+    """Order the designs by how far the best cheaper one is ahead, in errors of the estimate."""
+    by_power = np.argsort(power_w, kind="stable")
+    by_power = by_power[np.array(losses_db)[by_power] < _LARGEST_LIKELY_LOSS_DB]
+    losses = np.array(losses_db)[by_power]
+    least = np.minimum.accumulate(losses)
+    behind = (losses - least) / (0.03 + 0.1 * np.abs(losses)) + 2 * (least < _LEAST_LIKELY_LOSS_DB)
+    return list(by_power[np.argsort(behind, kind="stable")].tolist())

@@ -20,6 +20,10 @@ def _open_at(row: Result, budget_db: float, widths: float = 1.0) -> bool:
     return straddles(row.loss_db, widths * row.loss_ci_db, budget_db)
 
 
+def rules_out_baseline(row: Result) -> bool:
+    return row.loss_db > BASELINE_BUDGET_DB and not _open_at(row, BASELINE_BUDGET_DB, SURE_WIDTHS)
+
+
 @dataclass(frozen=True)
 class Pick:
     """`chosen` is the row that the design was picked by, and `confirmed` the same design on fresh blocks."""
@@ -48,17 +52,12 @@ def derive_baseline(
     """Return the cheapest fixed design within 0.1 dB everywhere, and the designs up to it that stay undecided."""
     undecided = []
     for design in fixed_designs(row for table in tables.values() for row in table.values()):
-
-        def unsure(table: Table, design: Design = design) -> bool:
-            return _open_at(table[design], BASELINE_BUDGET_DB, SURE_WIDTHS)
-
-        def ruled_out(design: Design = design) -> bool:
-            return any(table[design].loss_db > BASELINE_BUDGET_DB and not unsure(table) for table in tables.values())
-
         for case, table in sorted(tables.items(), key=lambda item: -item[1][design].loss_db):
-            if not ruled_out() and unsure(table):
+            if any(rules_out_baseline(other[design]) for other in tables.values()):
+                break
+            if _open_at(table[design], BASELINE_BUDGET_DB, SURE_WIDTHS):
                 refine(case, design)
-        if ruled_out():
+        if any(rules_out_baseline(table[design]) for table in tables.values()):
             continue
         if any(_open_at(table[design], BASELINE_BUDGET_DB) for table in tables.values()):
             undecided.append(design)
