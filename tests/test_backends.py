@@ -11,8 +11,9 @@ from dse.measurement.experiment import Experiment
 from dse.nn import ADC, BEACHES, FLMMSE, Uplink
 from dse.receivers.builtin import tuned_receiver
 from dse.scenario.tuning import Tuning, TuningFile
+from dse.simulation.backend import Case, Link
 from dse.simulation.importance import WEIGHT_UNIT
-from dse.simulation.simulator import Request
+from dse.simulation.simulator import BACKENDS, Request
 
 INF = math.inf
 TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=2)
@@ -104,6 +105,18 @@ def test_the_backends_give_the_same_analytic_estimate(receiver):
         with Experiment(load_scenario("los_16qam", antennas=32, users=8), receiver, Compute(backend=backend)) as ready:
             values.append(simulate(ready, 8, designs, (10, 12), range(2), analytic=True)[1])
     assert values[0] == pytest.approx(values[1], rel=0.005)
+
+
+@pytest.mark.parametrize("users", [1, 3, 8, 21])
+def test_the_backends_give_the_same_linear_response(users):
+    with Experiment(load_scenario("los_16qam", antennas=45, users=users)) as experiment:
+        simulator, assembly = experiment.evaluator(users).tallies.simulator, experiment.assembly
+    cases = [Case(assembly.chain(Design(INF, INF, antennas), users), n0) for antennas, n0 in ((45, 0.3), (38, 0.7))]
+    link = Link(45, users, False, simulator.metric, assembly.modules, torch.device("cpu"))
+    kernels, in_torch = (
+        kind(cases, link).linear_responses(simulator.blocks.batch(range(2))) for kind in BACKENDS.values()
+    )
+    torch.testing.assert_close(kernels, in_torch, rtol=2e-3, atol=1e-4)
 
 
 def test_the_backends_give_the_same_losses(small):

@@ -74,6 +74,30 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
         assert guessed == pytest.approx(crossing, abs=0.1)
 
 
+@pytest.mark.parametrize(("crossing", "slope", "nodes"), [(4.15, 1, 2), (2.85, 1, 2), (4.3, 1, 3), (4.15, 0.1, 3)])
+def test_a_steep_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, nodes):
+    found = search_lattice({0: 3.5}, 10, 1.0, lambda probes: np.array([slope * (n - crossing) for _, n in probes]))[0]
+    node = bracket(found, 1.0)
+    assert len(found) == nodes
+    assert interpolate(node, found[node], found[node + 1]) == pytest.approx(crossing)
+
+
+def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(tmp_path):
+    scenario = load_scenario("los_qpsk", users=4, antennas=32, precision_db=0.1)
+    stored, first, later = Design(5, 5, 32), Design(3, 3, 32), Design(2, 4, 32)
+    with Experiment(scenario) as experiment:
+        with experiment.evaluator(4, tmp_path / "counts") as earlier:
+            earlier.evaluate([stored])
+        evaluator = experiment.evaluator(4, tmp_path / "counts")
+        evaluator.anticipate([stored, first, later], 4, [later])
+        evaluator.evaluate([stored])
+        assert evaluator.tallies.simulated == 0
+        rows, simulated = evaluator.evaluate([first]), evaluator.tallies.simulated
+        rows += evaluator.evaluate([later])
+        assert evaluator.tallies.simulated == simulated
+    assert rows == evaluate_designs(scenario, [first, later])
+
+
 def test_the_jackknife_of_a_mean_is_students_interval():
     errors = np.array([3, 9, 4, 8, 6])
     assert half_width(leave_one_out(errors)) == pytest.approx(2.7764 * errors.std(ddof=1) / math.sqrt(5), rel=1e-4)

@@ -15,7 +15,7 @@ from dse.receivers.own_modules import OwnModule
 from dse.simulation.kernel_estimators import estimator_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.descent import fast_descent
-from dse.simulation.kernels.rows import empty_rows, put_rows
+from dse.simulation.kernels.rows import adjoint_rows, empty_rows, put_rows
 
 
 def to_rows(values):
@@ -24,9 +24,29 @@ def to_rows(values):
     return rows
 
 
+@pytest.mark.parametrize("users", [1, 2, 7, 8, 19])
+@pytest.mark.parametrize("antennas", [1, 16, 45, 64])
+def test_the_transposing_kernel(antennas, users, generator):
+    values = torch.randn(1, antennas, users, dtype=torch.cfloat, generator=generator).numpy()
+    assert np.array_equal(adjoint_rows(values), to_rows(values))
+
+
 @pytest.mark.parametrize(
     ("count", "first"),
-    [(1, 3), (2, 0), (17, 15), (32, 16), (64, 0), (64, 5), (100, 0), (128, 64), (233, 11), (256, 0), (257, 20)],
+    [
+        (1, 3),
+        (2, 0),
+        (16, 7),
+        (17, 15),
+        (32, 16),
+        (64, 0),
+        (64, 5),
+        (100, 0),
+        (128, 64),
+        (233, 11),
+        (256, 0),
+        (257, 20),
+    ],
 )
 def test_beaches_kernel(count, first, generator):
     padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)

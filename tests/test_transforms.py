@@ -310,7 +310,7 @@ def test_no_grad_spends_nothing_on_gradients():
     x = torch.ones(3)
     with torch.no_grad(), Operations() as operations:
         midrise(x, 0.5, 3)
-    assert operations.names == ["div", "floor", "clamp", "add", "mul"]
+    assert operations.names == ["div", "floor", "clamp", "add_", "mul"]
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """How every command parses its arguments, reports mistakes and ends."""
 
 import argparse
+import atexit
 import gc
 import io
 import logging
@@ -46,6 +47,7 @@ def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[ar
     log.addHandler(handler)
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         action(arguments)
     except InputError as error:

@@ -75,7 +75,7 @@ def _threshold(ordered: Array, pulls: Array, variance: Any) -> Any:
 
 
 @inlined
-def _transform(data: Array, count: int, spectra: Array, twiddles: Array, way: int) -> None:
+def _transform(data: Array, count: int, spectra: Array, twiddles: Array, way: Any) -> None:
     """Take the first `count` entries to the beams if `way` is 0, and back if it is 1."""
     if twiddles.shape[1] == count:
         transform(data, twiddles[way], way == 0)

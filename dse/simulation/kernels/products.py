@@ -59,7 +59,7 @@ def four_products(left: Array, a: int, b: int, right: Array, c: int, d: int, fir
 
 
 @helper
-def couple(matrix: Array, adjoint: Array, first: int, end: int, out: Array) -> None:
+def couple(matrix: Array, adjoint: Array, first: Any, end: Any, out: Array) -> None:
     """Write Vᴴ·H to `out` [realization, row, user], from the rows of Vᴴ and of Hᴴ."""
     realizations, count, users = out.shape
     for drop in range(realizations):
