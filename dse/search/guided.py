@@ -21,7 +21,7 @@ from dse.search.validation import budget_range_db
 BATCH = 10  # trials that are evaluated together, sharing their work
 # Gains this small are hardly worth a trial while larger ones remain.
 _LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
-_MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.018
+_MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.005
 _FIRST_CANDIDATES, _MOST_CANDIDATES = 16, 4000
 
 
