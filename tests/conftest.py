@@ -55,6 +55,13 @@ def reference_folder():
     return folder
 
 
+@pytest.fixture
+def forbid_simulation(monkeypatch):
+    return lambda: monkeypatch.setattr(
+        "dse.measurement.tallies.Tallies._extend", lambda *_: pytest.fail("it simulated again")
+    )
+
+
 class Commands:
     """Runs `dse` in this process."""
 

@@ -1,14 +1,13 @@
 """`dse adaptivity` on a small array, and the search for one budget's cheapest design that it uses."""
 
-import csv
 import math
 from itertools import product
 from pathlib import Path
 
 import pytest
+from csv_rows import read
 
 from dse import Design, Result
-from dse.measurement.tallies import Tallies
 from dse.nn import PowerModel
 from dse.search.cheapest import measure_towards_cheapest
 from dse.search.pareto import cheapest_within
@@ -20,10 +19,9 @@ SMALL = [
 
 
 @pytest.mark.long
-def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, monkeypatch):
+def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, forbid_simulation):
     result = dse(*SMALL, "--users", "1,16")
-    with Path("here/adaptivity.csv").open(encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
+    rows = read("here/adaptivity.csv")
     single = [row for row in rows if row["users"] == "1"]
     assert [row["metric"] for row in single] == ["ber"] * 2 + ["rate"] * 5
     assert single[3]["step"] == "planar array, 4 × 4"
@@ -45,7 +43,7 @@ def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, monke
     assert any("los_16qam at U = 16 cannot be served" in row["notes"] for row in full)
     assert any(not row["saving"] for row in full)
     assert "not served" in result.out
-    monkeypatch.setattr(Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
+    forbid_simulation()
     assert dse(*SMALL, "--users", "1,16").out == result.out
 
 

@@ -12,14 +12,13 @@ from channel_forms import (
     save_mat73,
     save_npy,
 )
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from dse.channels.files import open_channel_file
 from dse.errors import InputError
 
 USUAL_ORDERS = [PYTHON_ORDER, MATLAB_ORDER, "drops,users,antennas", "users,antennas,drops"]
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
 drop_counts = st.sampled_from([1, 2, 7, 16, 32, 256])
 antenna_counts = st.sampled_from([16, 32, 50, 256])
 user_counts = st.integers(1, 16)
@@ -59,7 +58,6 @@ def with_subcarriers(channels, count):
     return channels[..., None] * np.exp(-1j * delays * np.arange(count))
 
 
-@seeded
 @given(
     st.sampled_from([plane_wave_channels, rayleigh_channels]),
     drop_counts,
@@ -81,14 +79,12 @@ def test_a_usual_order_is_read_rightly_or_refused_with_it_on_offer(
         assert np.array_equal(matrices(file), channels)
 
 
-@seeded
 @given(drop_counts, antenna_counts, user_counts, st.sampled_from([None, 256]), seeds)
 def test_matlab_stacks_from_an_array_need_no_axes(open_array, drops, antennas, users, hint, seed):
     channels = arranged(plane_wave_channels(drops, antennas, users, seed), MATLAB_ORDER)
     assert open_array(channels, scipy.io.savemat, antennas=hint).axes == MATLAB_ORDER
 
 
-@seeded
 @given(st.integers(1, 20), st.integers(2, 40), user_counts, seeds)
 def test_without_a_clue_nothing_is_guessed(open_array, drops, antennas, users, seed):
     with pytest.raises(InputError, match="single out the antenna axis") as refusal:
@@ -96,7 +92,6 @@ def test_without_a_clue_nothing_is_guessed(open_array, drops, antennas, users, s
     assert PYTHON_ORDER in offered_axes(refusal.value)
 
 
-@seeded
 @given(st.tuples(*[st.integers(1, 6)] * 3), st.permutations(PYTHON_ORDER.split(",")), st.data())
 def test_given_axes_are_obeyed(open_array, shape, names, data):
     channels = rayleigh_channels(*shape)

@@ -17,7 +17,6 @@ from dse.errors import InputError
 from dse.report import channel_summary
 from dse.report.channel_summary import beamspace_figure, gain_statistics
 
-REFERENCE = Path(__file__).parents[2] / "shared" / "reference"
 ONE_FORM_PER_FORMAT = ["npy", "npz", "mat5", "mat7_single", "mat73", "hdf5", "pt", "pt_legacy"]
 
 
@@ -262,11 +261,10 @@ def test_a_small_file_that_declares_a_huge_array_is_refused_at_once(tmp_path):
         open_channel_file(tmp_path / "H.h5", axes=PYTHON_ORDER)
 
 
-@pytest.mark.skipif(not REFERENCE.is_dir(), reason="the QuaDRiGa reference files are not available")
 @pytest.mark.parametrize("name", ["quadriga_umi_los.mat", "quadriga_umi_nlos.mat"])
-def test_reference_files_and_parts_of_them_open_without_axes(name, tmp_path):
-    reference = scipy.io.loadmat(REFERENCE / name)["H"]
-    file = open_channel_file(REFERENCE / name, antennas=256)
+def test_reference_files_and_parts_of_them_open_without_axes(name, reference_folder, tmp_path):
+    reference = scipy.io.loadmat(reference_folder / name)["H"]
+    file = open_channel_file(reference_folder / name, antennas=256)
     assert (file.antennas, file.users, file.drops, file.count(16)) == (256, 64, 80, 320)
     assert np.array_equal(file.read(16, [5])[0], reference[:, 16:32, 1])
     for antennas, users, drops in [(128, 16, 80), (64, 64, 64), (32, 64, 10), (256, 1, 3)]:

@@ -1,4 +1,3 @@
-import csv
 import json
 import subprocess
 import sys
@@ -6,17 +5,13 @@ from pathlib import Path
 
 import optuna
 import pytest
+from csv_rows import read
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dse import __version__
 from dse.search.storage import open_journal
 
 COLUMNS = ["users", "q", "k", "antennas", "power_w", "adc_power_w", "eq_power_w", "snr_db", "loss_db", "loss_ci_db"]
-
-
-def read(path):
-    with Path(path).open() as file:
-        return list(csv.DictReader(file))
 
 
 def test_the_study_from_end_to_end(dse, small_file):

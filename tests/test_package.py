@@ -100,7 +100,6 @@ def test_example(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_the_labels_are_sionnas(bits):
-
     mapping = pytest.importorskip("sionna.phy.mapping")
     words = (torch.arange(2**bits)[:, None] >> torch.arange(bits)) & 1
     assert torch.allclose(

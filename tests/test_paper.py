@@ -1,27 +1,21 @@
 """`dse paper` on a thin slice of the space, and the controller."""
 
-import csv
 import json
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from csv_rows import read
 
 from dse import Controller, Design, InputError, NoDesignError, Result, run_grid
 from dse.campaign.reproduction.decisions import derive_baseline, pick_designs
-from dse.measurement.tallies import Tallies
 from dse.nn import PowerModel
 
 SLICE = ["--users", "16", "--q", "3,7", "--k", "3,6", "--active-antennas", "256", "--precision-db", "0.15"]
 
 
-def read(path):
-    with Path(path).open() as file:
-        return list(csv.DictReader(file))
-
-
 @pytest.mark.long
-def test_the_paper_command(dse, monkeypatch):
+def test_the_paper_command(dse, forbid_simulation):
     dse("grid", "--scenario", "los_qpsk", *SLICE)
     result = dse("paper", *SLICE, "--out", "paper")
     assert "Reusing runs/los_qpsk-" in result.err
@@ -41,7 +35,7 @@ def test_the_paper_command(dse, monkeypatch):
         choice = Controller("paper", scenario=row["scenario"]).pick(16, float(row["max_loss_db"]))
         assert choice.power_w == float(row["power_w"])
     assert "--scenario" in dse.refuses("pick", "paper", "--users", 16, "--max-loss", 1)
-    monkeypatch.setattr(Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
+    forbid_simulation()
     assert dse("paper", *SLICE, "--out", "paper").out == result.out
 
 

@@ -1,9 +1,8 @@
 """Agreement with QuaDRiGa channels, a separately written simulation and the published BEACHES results."""
 
-import csv
-
 import pytest
 import torch
+from csv_rows import read
 
 from dse import evaluate_designs, load_scenario
 from dse.channels import open_channel_file
@@ -22,11 +21,6 @@ SLOW = [
     ("nlos_qpsk", 64),
 ]
 CASES = [*QUICK, *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW)]
-
-
-def read(path):
-    with path.open() as file:
-        return list(csv.DictReader(file))
 
 
 def compare(folder, name, users, **changes):

@@ -12,7 +12,6 @@ import torch
 
 import dse as package
 from dse import Controller, load_run
-from dse.measurement.tallies import Tallies
 
 DATA = Path(__file__).parent / "data" / "format_1"
 STUDY = ("study", "--scenario", DATA / "scenario.toml")
@@ -40,9 +39,9 @@ def test_a_run_of_format_1_opens_whole_and_unchanged(run):
     assert contents(run) == contents(DATA / "run")
 
 
-def test_its_command_reprices_it_without_simulating(dse, run, monkeypatch):
+def test_its_command_reprices_it_without_simulating(dse, run, forbid_simulation):
     stored = load_run(run)
-    monkeypatch.setattr(Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
+    forbid_simulation()
     assert run.name in dse(*STUDY).out
     dse(*STUDY, "--out", run, "--overhead-w", 2)
     for old, new in zip(stored.grid + stored.trials, load_run(run).grid + load_run(run).trials, strict=True):

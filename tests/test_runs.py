@@ -35,11 +35,6 @@ def copy(unbroken, tmp_path):
     return shutil.copytree(unbroken.path, tmp_path / "copy")
 
 
-@pytest.fixture
-def forbid_simulation(monkeypatch):
-    return lambda: monkeypatch.setattr(tallies.Tallies, "_extend", lambda *_: pytest.fail("it simulated again"))
-
-
 def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job inherits "ignore"
 
