@@ -29,11 +29,14 @@ def first_release() -> Iterator[Path]:
         yield Path(folder)
 
 
-def run_python(tree: Path, words: Sequence[str], threads: int | None = None) -> Usage:
-    """Run Python on the package in `tree`, in a new empty folder."""
-    environment = os.environ | {"PYTHONPATH": str(tree)} | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+def run_python(tree: Path, words: Sequence[str], core: int | None = None, niceness: int = 0) -> Usage:
+    """Run Python on the package in `tree`, in a new empty folder. Given a `core`, it has one thread, on that core."""
+    environment = os.environ | {"PYTHONPATH": str(tree)} | ({} if core is None else {"OMP_NUM_THREADS": "1"})
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen([sys.executable, *words], cwd=folder, env=environment, stdout=log, stderr=log)
+        if core is not None:
+            os.sched_setaffinity(process.pid, {core})
+            os.setpriority(os.PRIO_PROCESS, process.pid, os.nice(0) + niceness)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         log.seek(0)
