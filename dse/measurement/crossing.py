@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Margins = dict[int, float]  # by node: how many dB better than the target, were the channel plain AWGN
 Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
-_REACH = 0.2  # in nodes. A line errs no more this far outside its two points than midway between them.
+_REACH = 0.2  # in nodes. A line errs about as much this far outside its two points as midway between them.
 _LEAST_SLOPE = 0.2  # dB for each dB. A flatter curve may turn before it gets there.
 
 
