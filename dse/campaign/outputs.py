@@ -19,7 +19,7 @@ from dse.report.view import HEADER, View
 from dse.report.view.designs import designs_part
 from dse.report.view.page import write_page
 from dse.report.wording import loss_name
-from dse.search.pareto import at_load
+from dse.search.pareto import at_load, pareto_front
 from dse.search.validation import hypervolume_history, hypervolume_ratios
 
 _FRONTS_IMAGE = "fronts/all loads"  # TensorBoard sorts by tag, and so opens on this
@@ -95,7 +95,7 @@ class Outputs:
         run = self._run
         title = run_title(run) + " (not finished)" * bool(run.missing_loads)
         figure = front_figure(title, run.grid or run.trials, run.trials if run.grid else ())
-        if any(row.power_w + row.loss_db < math.inf for row in run.rows):
+        if pareto_front(run.rows):
             figure.set_layout_engine(None)  # placing the labels has laid it out, and each format would do so again
         return figure
 

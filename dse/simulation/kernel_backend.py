@@ -90,11 +90,14 @@ class _FrontEnd:
         self._owners = (self.watched + link.users * np.arange(self._realizations)[:, None]).ravel()
         self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
-        self.adjoint = _as_rows(pilots.channel)
 
     @cached_property
-    def _channel_and_noise(self) -> tuple[Array, Array]:
-        return self.adjoint, _as_rows(self._pilots.pilot_noise)
+    def adjoint(self) -> Array:
+        return _as_rows(self._pilots.channel)
+
+    @cached_property
+    def _noise(self) -> Array:
+        return _as_rows(self._pilots.pilot_noise)
 
     @cached_property
     def _spread_channel_and_noise(self) -> tuple[Array, Array]:
@@ -145,7 +148,7 @@ class _FrontEnd:
             steps = adc.step(self._pilots.peaks[:, key.antennas] + variance).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
-            add_noise(*self._channel_and_noise, math.sqrt(error_variance), first, end, matched)
+            add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
         if plan.kernel:
             plan.kernel(matched, window, error_variance)
 
