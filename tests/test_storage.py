@@ -1,12 +1,14 @@
+import itertools
 import os
 import socket
+import sys
 from pathlib import Path
 
 import optuna
 import pytest
 from sqlalchemy import make_url
 
-from dse.search.storage import open_database
+from dse.search.storage import open_database, open_journal
 
 
 @pytest.fixture
@@ -55,3 +57,27 @@ def test_no_message_shows_the_password(words, dse):
         captured = dse("study", *words.format(host=f"127.0.0.1:{closed.getsockname()[1]}").split(), code=2)
     assert "error" in captured.err
     assert "s3cret" not in str(captured)
+
+
+def test_ctrl_c_at_any_line_of_a_write_stays_an_interrupt_and_leaves_a_journal_that_opens(tmp_path):
+    def interrupt_at(lines):
+        def trace(frame, event, _):
+            if event == "line" and frame.f_code.co_name in ("append_logs", "acquire", "release") and not next(lines):
+                raise KeyboardInterrupt
+            return trace
+
+        return trace
+
+    path, tracer = tmp_path / "optuna.journal", sys.gettrace()
+    for line in itertools.count():
+        storage = open_journal(path)
+        sys.settrace(interrupt_at(itertools.count(line, -1)))
+        try:
+            storage.create_new_study([optuna.study.StudyDirection.MINIMIZE], f"study {line}")
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.settrace(tracer)
+    assert line > 1
+    assert f"study {line}" in optuna.get_all_study_names(open_journal(path))

@@ -1,5 +1,6 @@
 """Where Optuna keeps its studies: a journal file in the run's folder, or a database."""
 
+import json
 import re
 import secrets
 import time
@@ -7,12 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import optuna
 from optuna.exceptions import StorageInternalError
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
-from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
+from optuna.storages.journal import JournalFileBackend
 from sqlalchemy.exc import IntegrityError, SQLAlchemyError
 
 from dse.errors import InputError
@@ -21,13 +23,28 @@ from dse.redaction import without_passwords
 _PAUSES_S = (0.1, 0.2, 0.4, 0.8, 1.6)
 
 
+class _OwnJournal(JournalFileBackend):
+    """A journal with one writer. Optuna's lock file turns a Ctrl-C that arrives while it is released into an error.
+
+    Lines are not forced to the disk, since a seed gives the same trials again.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(str(path))
+        self._path = path
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        with self._path.open("ab") as file:
+            file.write("".join(json.dumps(log, separators=(",", ":")) + "\n" for log in logs).encode())
+
+
 def open_journal(path: Path) -> BaseStorage:
     """The caller holds the run's lock, so a half-written line or a lock file is a dead process's."""
     path.with_name(path.name + ".lock").unlink(missing_ok=True)
     if path.exists():
         with path.open("r+b") as journal:
             journal.truncate(journal.read().rfind(b"\n") + 1)
-    return JournalStorage(JournalFileBackend(str(path), JournalFileOpenLock(str(path))))
+    return JournalStorage(_OwnJournal(path))
 
 
 def open_database(url: str) -> BaseStorage:
