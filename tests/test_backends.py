@@ -80,6 +80,7 @@ def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, re
         channel = batch.channel.to(torch.complex128 if snr_db > 30 else torch.complex64)
         with torch.no_grad():
             estimates = uplink(channel, symbols, snr_db, noise=batch.noise, pilot_noise=batch.pilot_noise)
+        estimates[estimates.abs() < 1e-5] = 0  # one-bit products cancel exactly in integers, but not in scaled floats
         lost = metric.count(batch.watched_rows(estimates), batch.watched_levels)
         expected = int(batch.weighted_sums(lost)) / unit
         # Rounding in float32 moves the odd sample across a threshold.

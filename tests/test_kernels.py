@@ -15,20 +15,13 @@ from dse.receivers.own_modules import OwnModule
 from dse.simulation.kernel_estimators import estimator_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.descent import fast_descent
-from dse.simulation.kernels.rows import adjoint_rows, empty_rows, put_rows
+from dse.simulation.kernels.rows import empty_rows, put_rows
 
 
 def to_rows(values):
     rows = empty_rows(values.shape[-1], values.shape[-2])
     put_rows(np.ascontiguousarray(values.swapaxes(1, 2)), 0, True, rows)
     return rows
-
-
-@pytest.mark.parametrize("users", [1, 2, 7, 8, 19])
-@pytest.mark.parametrize("antennas", [1, 16, 45, 64])
-def test_the_transposing_kernel(antennas, users, generator):
-    values = torch.randn(1, antennas, users, dtype=torch.cfloat, generator=generator).numpy()
-    assert np.array_equal(adjoint_rows(values), to_rows(values))
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ _LIGHT_M_PER_S = 299_792_458.0
 # In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
 _AZIMUTH_DECAY, _ELEVATION_DECAY = 0.56, 0.76
 _MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
+LargeScale = dict[str, Tensor]  # by the model's names, [rows, alternatives]
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,15 @@ class MmMagicChannels:
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         """Return `count` independent drops [count, antennas, users] with path loss."""
-        position = self._positions(count, users, generator)
-        squares = squared_distances(position.unflatten(0, (count, users)))
-        large_scale = self._large_scale(squares, generator)
+        position = self.positions(count, users, 1, generator)[:, 0]
+        squares = squared_distances(position)
+        return self.channels(position, squares, self.large_scale(squares, 1, generator), generator)
+
+    def channels(
+        self, position: Tensor, squares: Tensor, large_scale: LargeScale, generator: torch.Generator
+    ) -> Tensor:
+        """Return `draw`'s result for UEs at `position` [drops, users, 3], whose `squared_distances` are `squares`."""
+        drops, position = position.shape[:2], position.flatten(0, 1)
         field = RandomField(squares, self.model.path_correlation_m, generator)
         k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else position.new_zeros(len(position), 1)
         power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
@@ -44,41 +51,52 @@ class MmMagicChannels:
         ratio_db = polarization.mean + polarization.sigma * field.normal(power.shape[1])
         co_polar = torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
         power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
-        gain_db = large_scale["sf"] - self._path_loss_db(position.norm(dim=-1, keepdim=True))
+        gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
         turns = torch.empty_like(power).uniform_(generator=generator)
         channel = (self.waves or sum_of_waves)(
             Paths(position, departure, arrival, delay * _LIGHT_M_PER_S, power.sqrt() * 10 ** (gain_db / 20), turns),
-            element_positions(self.antennas, self.geometry.array_rows, self.geometry.spacing_wavelengths),
-            _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz),
+            self.elements,
+            self.wavelength_m,
         )
-        return channel.unflatten(0, (count, users)).mT
+        return channel.unflatten(0, drops).mT
 
-    def _positions(self, count: int, users: int, generator: torch.Generator) -> Tensor:
+    @property
+    def elements(self) -> Tensor:
+        return element_positions(self.antennas, self.geometry.array_rows, self.geometry.spacing_wavelengths)
+
+    @property
+    def wavelength_m(self) -> float:
+        return _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
+
+    def positions(self, count: int, users: int, alternatives: int, generator: torch.Generator) -> Tensor:
+        """Return [count, alternatives, users, 3]. A drop's alternatives share their azimuths."""
         site = self.geometry
         azimuth = draw_azimuths(count, users, site.sector_deg, site.min_separation_deg, generator)
-        azimuth = azimuth.flatten().deg2rad().float()
-        ground = torch.empty_like(azimuth).uniform_(site.min_distance_m, site.max_distance_m, generator=generator)
+        azimuth = azimuth[:, None].deg2rad().float()
+        ground = azimuth.new_empty(count, alternatives, users)
+        ground.uniform_(site.min_distance_m, site.max_distance_m, generator=generator)
         height = torch.full_like(ground, site.user_height_m - site.array_height_m)
-        return torch.stack([ground * azimuth.cos(), ground * azimuth.sin(), height], -1)
+        return torch.stack([ground * azimuth.cos(), ground * azimuth.sin(), height]).movedim(0, -1)
 
-    def _path_loss_db(self, distance: Tensor) -> Tensor:
+    def path_loss_db(self, distance: Tensor) -> Tensor:
         loss = self.model.path_loss_db
         at_one_metre = loss.offset + loss.per_decade_ghz * math.log10(self.geometry.carrier_ghz)
         return at_one_metre + loss.per_decade_m * distance.log10()
 
-    def _large_scale(self, squares: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+    def large_scale(self, squares: Tensor, alternatives: int, generator: torch.Generator) -> LargeScale:
+        """Return independent draws of the shadowing, K-factor and spreads, for the UEs' `squared_distances`."""
         factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
         laws = sorted(self.model.large_scale.items())
         fields = {metres: RandomField(squares, metres, generator) for metres in {law.correlation_m for _, law in laws}}
-        normals = factor @ torch.cat([fields[law.correlation_m].normal(1).T for _, law in laws])
+        normals = factor @ torch.stack([fields[law.correlation_m].normal(alternatives).flatten() for _, law in laws])
         carrier = math.log10(1 + self.geometry.carrier_ghz)
         return {
-            name: (law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal)[:, None]
-            for (name, law), normal in zip(laws, normals, strict=True)
+            name: law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal
+            for (name, law), normal in zip(laws, normals.unflatten(1, (-1, alternatives)), strict=True)
         }
 
     def _clusters(
-        self, large_scale: dict[str, Tensor], scattered_share: Tensor, field: RandomField
+        self, large_scale: LargeScale, scattered_share: Tensor, field: RandomField
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return powers and delays [rows, clusters] and offsets from the direct path [4, rows, clusters]."""
         shape = (len(scattered_share), self.model.clusters)

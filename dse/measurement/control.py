@@ -13,11 +13,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dse.measurement.anchors import Anchors
 from dse.measurement.ideal import IdealReceiver
 from dse.measurement.sampling import Sample, SamplingRules
 from dse.measurement.tallies import Shares, Tallies
 from dse.measurement.thresholds import Lattice
-from dse.receivers.assembly import Chain
+from dse.receivers.assembly import Chain, is_own
+from dse.simulation.blocks import Stream
 from dse.simulation.simulator import Probe
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU
@@ -50,6 +52,8 @@ class ControlVariates:
         self._widest, self._ideal, self._tallies, self._lattice, self._rules = widest, ideal, tallies, lattice, rules
         self._controls: dict[Chain, Probe] = {}
         self._anticipated: set[Probe] = set()
+        self._anchors = Anchors(tallies.simulator, rules)
+        self._stand_ins: dict[Probe, dict[Probe, float]] = {}
 
     def control_of(self, chain: Chain) -> Chain:
         return self._widest._replace(antennas=chain.antennas, estimator=chain.estimator or self._widest.estimator)
@@ -69,6 +73,21 @@ class ControlVariates:
         for chain, control in controls.items():
             node = round((found[control].snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
             self._controls[chain] = control, node
+            if (control, node) not in self._stand_ins:
+                exact = is_own(control.estimator)  # it may treat each B′ in its own way
+                anchors = {control.antennas: 1.0} if exact else self._anchors.around(control.antennas)
+                self._stand_ins[control, node] = {(control._replace(antennas=a), node): w for a, w in anchors.items()}
+
+    def first_sample(self, chain: Chain) -> Sample:
+        """Where all designs share the same few controls, these start with the blocks that they would come to anyway."""
+        first, shared = self._rules.first, self._rules.usual_shared
+        if not self._anchors.ladder or self._tallies.simulator.stream != Stream.MAIN:  # the others confirm few designs
+            return first
+        control = self._controls[chain]
+        few = not is_own(control[0].estimator) and all(
+            c.antennas in self._anchors.ladder for c, _ in self._stand_ins[control]
+        )
+        return Sample(first.own, shared if few else first.control, shared)
 
     def anticipate(self, chains: Collection[Chain]) -> None:
         """Expect to be asked about these chains later, a few at a time."""
@@ -80,11 +99,13 @@ class ControlVariates:
 
         A pass over the blocks has a cost of its own. So what most of their controls need, anticipated ones get too.
         """
-        needs = {need for chain, sample in samples.items() for need in self._shared_sums(chain, sample)}
+        kinds = {(self._controls[chain], sample) for chain, sample in samples.items()}
+        needs = {need for kind in kinds for need in self._shared_sums(*kind)}
         rising = sorted(samples, key=lambda chain: samples[chain].control)
         most = sorted({self._controls[chain]: samples[chain].control for chain in rising}.values())
         if len(most) >= _FEWEST_TO_GO_BY:
-            needs.update((control, most[2 * len(most) // 3]) for control in self._anticipated)
+            later = {probe for control in self._anticipated for probe in self._stand_ins[control]}
+            needs.update((probe, most[2 * len(most) // 3]) for probe in later)
         return needs
 
     def shares(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> Shares:
@@ -103,17 +124,24 @@ class ControlVariates:
         spreads = [own - first * control, first * (more_control - second * ideal), first * second * more_ideal]
         return _corrected(*levels).mean(1, keepdims=True) + np.array(spreads)
 
-    def _shared_sums(self, chain: Chain, sample: Sample) -> list[tuple[Probe, int]]:
-        control, below = self._controls[chain], self._lattice.node_below(self._ideal.snr_db)
+    def _shared_sums(self, control: Probe, sample: Sample) -> list[tuple[Probe, int]]:
+        below = self._lattice.node_below(self._ideal.snr_db)
         ideal = (self._ideal.chain, below + (control[1] > below))
-        return [(control, sample.own), (control, sample.control), (ideal, sample.control), (ideal, sample.ideal)]
+        many = [(probe, sample.control) for probe in self._stand_ins[control]]
+        return [(control, sample.own), (ideal, sample.control), (ideal, sample.ideal), *many]
 
     def _levels(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
         """Return [5, probe, group]: the arguments of `_corrected`."""
+        kinds: dict[tuple[Probe, Sample], int] = {}
+        kind_of = [kinds.setdefault((self._controls[chain], samples[chain]), len(kinds)) for chain, _ in probes]
         rows: dict[tuple[Probe, int], int] = {}
-        shared = {
-            chain: [rows.setdefault(need, len(rows)) for need in self._shared_sums(chain, samples[chain])]
-            for chain in {chain for chain, _ in probes}
-        }
-        table = [[rows.setdefault((probe, samples[probe[0]].own), len(rows)), *shared[probe[0]]] for probe in probes]
-        return self._tallies.shares(*zip(*rows, strict=True))[np.array(table).T]
+        table = [[rows.setdefault(need, len(rows)) for need in self._shared_sums(*kind)] for kind in kinds]
+        blocks = [*(count for _, count in rows), *(samples[chain].own for chain, _ in probes)]
+        shares = self._tallies.shares([*(probe for probe, _ in rows), *probes], blocks)
+        control, ideal, more_ideal, more_control = shares[np.array([row[:4] for row in table]).T]
+        if blended := [index for index, row in enumerate(table) if len(row) > 4]:
+            weights = [list(self._stand_ins[control].values()) for control, _ in kinds]
+            more_control[blended] = self._anchors.blend(
+                shares[[table[index][3:] for index in blended]], [weights[index] for index in blended]
+            )
+        return np.array([shares[len(rows) :], *(part[kind_of] for part in (control, more_control, ideal, more_ideal))])

@@ -70,10 +70,10 @@ class Refinement:
 
     def measure(self, guesses_db: Mapping[Chain, float], budget_db: float | None, meter: Meter) -> dict[Chain, Loss]:
         """Look at the chains with the fewest blocks, until all have stopped."""
-        pending = {chain: _Open(loss, self.rules.first) for chain, loss in guesses_db.items()}
+        with meter.step(guesses_db, 0.02):
+            self.controls.place(guesses_db)
+        pending = {chain: _Open(loss, self.controls.first_sample(chain)) for chain, loss in guesses_db.items()}
         results: dict[Chain, Loss] = {}
-        with meter.step(pending, 0.02):
-            self.controls.place(pending)
         while pending:
             blocks = min(state.sample.own for state in pending.values())
             due = {chain: state for chain, state in pending.items() if state.sample.own == blocks}

@@ -14,6 +14,7 @@ _MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own luck is 
 # Of the allowed variance. An estimate that is too wide is mostly unlucky too, and another look costs less than samples.
 _AIM = 1.3
 _LARGEST_GROWTH = 1.8  # of a count between two looks, since early variances are rough
+_USUAL_SHARED_BLOCKS = 288  # that a grid takes at the default precision, for the sums that all its designs share
 _MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
 
 
@@ -39,6 +40,7 @@ class SamplingRules:
         self.has_controls = layout.groups >= _MIN_GROUPS
         self._later = layout.stages()
         self._next_stage: dict[int, int] = {0: next(self._later)}
+        self.usual_shared = self.stage_from(_USUAL_SHARED_BLOCKS * min(1.0, _DEFAULT_PRECISION_DB / precision_db) ** 2)
 
     def tolerance_db(self, loss_db: float) -> float:
         """Return the widest allowed half-width: the precision or 5% of the loss. A finer precision scales both."""

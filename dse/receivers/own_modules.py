@@ -66,7 +66,8 @@ class OwnModule(nn.Module):
         def own(value: Any) -> Any:
             if not isinstance(value, Tensor):
                 return value
-            return value.to(precision if value.is_complex() else precision.to_real(), copy=True)
+            dtype = precision if value.is_complex() else precision.to_real()
+            return value.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
         with blamed_on(self.label):
             result = self.module(own(values), *map(own, others), **{name: own(v) for name, v in named.items()})

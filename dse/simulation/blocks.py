@@ -1,11 +1,11 @@
 """Numbered blocks of randomness, which all designs share.
 
-Every constant here and in `importance` decides which samples a stored sum stands for. Changing one, or the order
-of the draws, needs a new run format version.
+Every constant here, in `importance` and in `collisions` decides which samples a stored sum stands for. Changing one,
+or the order of the draws, needs a new run format version.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from functools import lru_cache
@@ -22,22 +22,24 @@ from dse.channels.sources import ChannelSource
 from dse.nn import PowerControl
 from dse.scenario import Scenario
 from dse.simulation.batch import Batch, peak_variances
+from dse.simulation.collisions import CollidingDrops
 from dse.simulation.draw_cache import DrawCache
 from dse.simulation.importance import WEIGHT_UNIT, pick
 from dse.simulation.kernels.status import KERNELS_ENABLED
 from dse.simulation.kernels.waves import fast_sum_of_waves
 
-DRAW_BLOCKS = 8  # whose channels are made together
+DRAW_BLOCKS = 16  # whose channels are made together
 _UES = 64  # in a block, over all its realizations
 _GROUPS = 32
 _SCOUT_BLOCKS = 4
 _WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
 _LOW_LOAD = 4
-_CANDIDATES = 4  # pilot noises for each channel at a low load, where they decide the errors
+_CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
+_PIECE_BLOCKS = 2  # whose risk is found together, in the cache
 
-# The share of bits that each UE is expected to lose [noise, R, U], from channels and some pilot noises [R, B, U].
-Risk = Callable[[Tensor, Sequence[Tensor]], Tensor]
+# The share of bits that each UE is expected to lose [ΣR, U], from pairs of channels and pilot noise [R, B, U].
+Risk = Callable[[Iterable[tuple[Tensor, Tensor]]], Tensor]
 
 
 class Stream(IntEnum):
@@ -114,6 +116,10 @@ class Blocks:
         if isinstance(source, MmMagicChannels) and KERNELS_ENABLED:
             source = replace(source, waves=fast_sum_of_waves)
         self._source, self._seeds, self._risk = source, _Seeds(scenario.seed, users, int(stream)), risk
+        self._colliding = None
+        if risk and users > 1 and isinstance(source, MmMagicChannels) and "k" in source.model.large_scale:
+            target = scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
+            self._colliding = CollidingDrops(source, scenario.power_control_ratio, target)
         self._draws = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
         shape, seeds = (scenario.antennas, self.layout.vectors), self._seeds
@@ -134,56 +140,66 @@ class Blocks:
             torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * layout.groups + group), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
         seed = hash((*self._seeds, numbers.start)) % 2**63
-        return Batch(channel, pilot_noise, watched, peaks, weights, levels, noise, seed)
+        return Batch(channel.mT, pilot_noise.mT, watched, peaks, weights, levels, noise, seed)
 
     def prepare(self, draw: int) -> None:
         """Make a draw ahead of its use."""
         self._draws.get(draw, self._make_draw)
 
     def _make_draw(self, draw: int) -> tuple[Tensor, ...]:
-        """Return a `Batch`'s tensors with a first axis for the blocks, but the noise's phases in place of the noise."""
+        """Return a `Batch`'s tensors with a first axis for the blocks, but the noise's phases in place of the noise.
+
+        Channels and pilot noise are [..., U, B], since all that reads them goes along the antennas.
+        """
         layout, generator = self.layout, self._seeds.generator(_Purpose.PICKS, draw)
-        halves = self._channels(draw).unflatten(0, (DRAW_BLOCKS, -1)).split(4)  # small enough for the cache
-        chosen = zip(*(self._choose(half, generator) for half in halves), strict=True)
-        channel, pilot_noise, watched, weights = map(torch.cat, chosen)
+        drops = (part.unflatten(0, (DRAW_BLOCKS, -1)) for part in self._drops(draw))
+        channel, pilot_noise, watched, weights = self._choose(*drops, generator)
         random = np.random.default_rng(self._seeds.sequence(_Purpose.SYMBOLS, draw))
         shape = (DRAW_BLOCKS, layout.realizations, self.users, layout.vectors, 2)
         raw = random.bit_generator.random_raw(math.prod(shape) // 8).astype("<u8", copy=False).view(np.uint8)
         levels = torch.from_numpy(raw.reshape(shape) & (math.isqrt(self.scenario.qam_order) - 1))
-        turns = np.exp(2j * np.pi * random.random((DRAW_BLOCKS, self.scenario.antennas, 1))).astype(np.complex64)
-        return channel, pilot_noise, watched, peak_variances(channel), weights, levels, torch.from_numpy(turns)
+        turns = _phases((DRAW_BLOCKS, self.scenario.antennas, 1), generator)
+        return channel, pilot_noise, watched, peak_variances(channel.mT), weights, levels, turns
 
-    def _choose(self, channel: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the channels, pilot noise, watched UEs and weights of some blocks, for channels [block, R, B, U]."""
-        blocks, count = channel.shape[:2]
+    def _choose(self, channel: Tensor, drop_weights: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """Return the channels, pilot noise, watched UEs and weights of some blocks, for channels [block, R, U, B]."""
+        (blocks, count), pilot_noise = channel.shape[:2], _normal(channel.shape, generator)
         if self._risk is None:
             watched = torch.arange(self.users, device="cpu").expand(blocks, count, -1)
-            return channel, _normal(channel.shape, generator), watched, torch.full_like(watched, WEIGHT_UNIT)
+            return channel, pilot_noise, watched, torch.full_like(watched, WEIGHT_UNIT)
+        split = (part.flatten(0, 1).mT.split(_PIECE_BLOCKS * count) for part in (channel, pilot_noise))
+        pieces = list(zip(*split, strict=True))
         if self.users > _LOW_LOAD:
-            pilot_noise, kept_weights = _normal(channel.shape, generator), torch.ones((), device="cpu")
-            risk = self._risk(channel.flatten(0, 1), [pilot_noise.flatten(0, 1)]).double().view(blocks, count, -1)
+            risk = self._risk(pieces).double().view(blocks, count, -1)
         else:
-            noises = _normal((_CANDIDATES, *channel.shape), generator)
-            risks = self._risk(channel.flatten(0, 1), noises.flatten(1, 2).unbind()).transpose(0, 1)
-            risks = risks.double().reshape(blocks, count * _CANDIDATES, self.users)
-            kept, kept_weights = pick(risks.mean(-1), count, generator)
-            block, drop = torch.arange(blocks, device="cpu")[:, None], kept // _CANDIDATES
-            channel, pilot_noise, risk = (
-                channel[block, drop],
-                noises[kept % _CANDIDATES, block, drop],
-                risks[block, kept],
+            turns = _phases((_CANDIDATES, blocks, 1, 1, self.scenario.antennas), generator)
+            by_piece = turns.mT.unflatten(1, (len(pieces), -1))
+            risks = self._risk(
+                (some, (noise.unflatten(0, (-1, count)) * turn).flatten(0, 1))
+                for candidate in by_piece
+                for (some, noise), turn in zip(pieces, candidate, strict=True)
             )
+            risks = risks.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).flatten(1, 2).double()
+            kept, kept_weights = pick(risks.mean(-1) * drop_weights.repeat_interleave(_CANDIDATES, 1), count, generator)
+            block, drop = torch.arange(blocks, device="cpu")[:, None], kept // _CANDIDATES
+            channel, pilot_noise = (_take(part, block, drop) for part in (channel, pilot_noise))
+            pilot_noise *= _take(turns[:, :, 0], kept % _CANDIDATES, block)
+            risk, drop_weights = risks[block, kept], drop_weights[block, drop] * kept_weights
         watched, weights = pick(risk, self.layout.watched, generator)
-        return channel, pilot_noise, watched, (WEIGHT_UNIT * kept_weights[..., None] * weights).round().long()
+        return channel, pilot_noise, watched, (WEIGHT_UNIT * drop_weights[..., None] * weights).round().long()
 
-    def _channels(self, draw: int) -> Tensor:
+    def _drops(self, draw: int) -> tuple[Tensor, Tensor]:
+        """Return the channels [drop, U, B] after power control, and their weights."""
+        count, generator = DRAW_BLOCKS * self.layout.realizations, self._seeds.generator(_Purpose.CHANNELS, draw)
+        weights = torch.ones(count, dtype=torch.float64, device="cpu")
         if isinstance(self._source, ChannelFile):
             numbers = range(draw * DRAW_BLOCKS, (draw + 1) * DRAW_BLOCKS)
             raw = self._source.read(self.users, [index for number in numbers for index in self._file_indices(number)])
+        elif self._colliding:
+            raw, weights = self._colliding.draw(count, self.users, generator)
         else:
-            count = DRAW_BLOCKS * self.layout.realizations
-            raw = self._source.draw(count, self.users, self._seeds.generator(_Purpose.CHANNELS, draw))
-        return PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64).contiguous()
+            raw = self._source.draw(count, self.users, generator)
+        return PowerControl(self.scenario.power_control_ratio)(raw).mT.to(torch.complex64).contiguous(), weights
 
     def _file_indices(self, number: int) -> list[int]:
         layout = self.layout
@@ -196,3 +212,14 @@ class Blocks:
 
 def _normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
     return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
+
+
+def _phases(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    angle = 2 * math.pi * torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator)
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def _take(values: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Return values[first, second], by whole rows, which indexing would copy one number at a time."""
+    index = first * values.shape[1] + second
+    return values.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)

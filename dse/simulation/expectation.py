@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from threading import Lock
 
 import torch
@@ -49,18 +49,18 @@ class IdealRisk:
         self._lock, self._snr_db = Lock(), math.nan
         self._plans: dict[float, Backend] = {}
 
-    def __call__(self, channel: Tensor, pilot_noises: Sequence[Tensor]) -> Tensor:
-        everyone = torch.arange(self._link.users, device="cpu").repeat(len(channel), 1)
+    def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+        everyone = torch.arange(self._link.users, device="cpu")
         no_peaks = torch.empty(0, device="cpu")  # since it has no ADC
-        candidates = [Pilots(channel, noise, everyone, no_peaks) for noise in pilot_noises]
+        candidates = (Pilots(channel, noise, everyone.repeat(len(channel), 1), no_peaks) for channel, noise in pairs)
         return self._shares(candidates, self._calibrated_snr_db())
 
-    def _shares(self, candidates: Sequence[Pilots], snr_db: float) -> Tensor:
+    def _shares(self, candidates: Iterable[Pilots], snr_db: float) -> Tensor:
         if snr_db not in self._plans:
             case = Case(self._ideal, float(noise_variance_at(snr_db, self._link.users)))
             self._plans[snr_db] = self._backend([case], self._link)
         responses = map(self._plans[snr_db].linear_responses, candidates)
-        return self._link.metric.expected(*map(torch.cat, zip(*responses, strict=True)))
+        return self._link.metric.expected(*(torch.cat(parts, 1)[0] for parts in zip(*responses, strict=True)))
 
     def _calibrated_snr_db(self) -> float:
         """Whole dB, so that the rounding of different CPUs leads to the same one."""

@@ -23,7 +23,7 @@ from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
 from dse.simulation.kernels.estimator import add_noise, convert_pilots
 from dse.simulation.kernels.products import respond
-from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
+from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
 
@@ -43,7 +43,7 @@ class KernelBackend:
     def sums(self, batch: Batch) -> Tensor:
         front, metric = _FrontEnd(batch, self._link), self._link.metric
         arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
-        samples = Samples(batch.channel.numpy(), front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing)
+        samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
         signal = None
         for work in self._rounds:
@@ -177,4 +177,7 @@ class _FrontEnd:
 
 
 def _as_rows(values: Tensor) -> Array:
-    return adjoint_rows(values.contiguous().numpy())
+    realizations, antennas, users = values.shape
+    rows = empty_rows(realizations * users, antennas)
+    put_rows(values.mT.contiguous().numpy(), 0, True, rows)
+    return rows

@@ -5,7 +5,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from dse.nn import QAM, fitted_response
@@ -39,6 +39,9 @@ class Metric(Protocol):
     def awgn_snr_db(self, share: Values) -> Values:
         """Return about the SNR at which plain AWGN loses that share. On this scale curves are nearly straight."""
 
+    def awgn_share(self, snr_db: Values) -> Values:
+        """Undo `awgn_snr_db`."""
+
     def shown(self, share: float) -> float:
         """Return the BER or the rate that a share stands for."""
 
@@ -50,6 +53,7 @@ class BitErrors:
 
     def __init__(self, qam: QAM, target_ber: float) -> None:
         self.qam, self.target = qam, target_ber
+        self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         return self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32)
@@ -61,8 +65,10 @@ class BitErrors:
         return self.qam.error_rate(gain, variance)
 
     def awgn_snr_db(self, share: Values) -> Values:
-        neighbours = 4 * (1 - 1 / self.qam.levels) / self.qam.bits_per_symbol
-        return 10 * np.log10(2 * (ndtri(np.clip(share / neighbours, 1e-9, 0.49)) / self.qam.spacing) ** 2)
+        return 10 * np.log10(2 * (ndtri(np.clip(share / self._neighbours, 1e-9, 0.49)) / self.qam.spacing) ** 2)
+
+    def awgn_share(self, snr_db: Values) -> Values:
+        return self._neighbours * ndtr(-self.qam.spacing * np.sqrt(10 ** (snr_db / 10) / 2))
 
     def shown(self, share: float) -> float:
         return share
@@ -113,6 +119,9 @@ class MissingInformation:
     def awgn_snr_db(self, share: Values) -> Values:
         share = np.clip(share, 1e-9, 1 - 1e-9)
         return np.interp(np.log(share / (1 - share)), self._log_odds, self._snr_db)
+
+    def awgn_share(self, snr_db: Values) -> Values:
+        return 1 / (1 + np.exp(-np.interp(snr_db, self._snr_db[::-1], self._log_odds[::-1])))
 
     def shown(self, share: float) -> float:
         return 1 - share

@@ -40,6 +40,7 @@ BackendName = Literal["kernels", "torch"]
 BACKENDS: dict[BackendName, type[Backend]] = {"kernels": KernelBackend, "torch": TorchBackend}
 CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more. They are always the same two, so rounding is too.
 DEVICE_BLOCKS = 32  # at most
+_LARGE_BYTES = 30 * 2**20
 _CPU = torch.device("cpu")
 
 
@@ -73,6 +74,8 @@ class Simulator:
         self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream, placement: Placement
     ) -> None:
         self.scenario, self.source, self.users, self.stream, self.placement = scenario, source, users, stream, placement
+        # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
+        np.empty(_LARGE_BYTES, np.uint8)
         self.layout, self.metric = Layout(scenario, source, users), metric_of(scenario)
         # Blocks are made on the host, and in the same way for every backend, so that a seed means the same everywhere.
         paper, calibration = Assembly(PAPER, scenario), Blocks(scenario, source, users, Stream.CALIBRATE)

@@ -54,8 +54,7 @@ JOB = np.dtype(
 
 
 class Samples(NamedTuple):
-    channel: Array  # [realization, antenna, user]
-    adjoint: Array  # the same as rows of Hᴴ
+    adjoint: Array  # the rows of Hᴴ
     peaks: Array  # [realization, B′]: the largest signal variance on the active antennas
     watched: Array  # [realization, row]: the UE of each matrix row
     levels: Array  # [realization, user, vector, I/Q]
@@ -87,13 +86,14 @@ def _tile_noise(noise: Array, tile: int, out: Array) -> None:
 
 
 @helper
-def _transmit(channel: Array, symbols: Array, signal: Array) -> None:
+def _transmit(adjoint: Array, antennas: int, symbols: Array, signal: Array) -> None:
     """Write H·s for one tile."""
-    for antenna in range(channel.shape[0]):
+    for antenna in range(antennas):
         real = imag = full(0.0, TILE)
-        for user in range(channel.shape[1]):
+        for user in range(len(adjoint)):
             sent_real, sent_imag = load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE)
-            real, imag = add_times(real, imag, sent_real, sent_imag, channel[antenna, user])
+            entry = complex(adjoint[user, 0, antenna], -adjoint[user, 1, antenna])
+            real, imag = add_times(real, imag, sent_real, sent_imag, entry)
         store(signal, 2 * antenna * TILE, real)
         store(signal, (2 * antenna + 1) * TILE, imag)
 
@@ -222,7 +222,7 @@ def _integer_jobs(
 @helper
 def _couplings(samples: Samples, jobs: Array, matrices: Array) -> Array:
     """Return Vᴴ·H [job, realization, row, user] for the jobs without an ADC, which need no received samples."""
-    (realizations, count), users, linear = samples.watched.shape, samples.channel.shape[2], 0
+    (realizations, count), users, linear = samples.watched.shape, samples.levels.shape[1], 0
     for index in range(len(jobs)):
         linear += jobs[index].bits == 0
     couplings = np.empty((len(jobs) if linear else 0, realizations, count, users), np.complex64)
@@ -270,7 +270,7 @@ def _float_jobs(
 @kernel
 def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
     """Add each job's statistics to `out` [job·row, statistic]. `_tally` says which they are."""
-    (realizations, _, users), (blocks, _, vectors) = samples.channel.shape, samples.noise.shape
+    (realizations, users), (blocks, antennas, vectors) = samples.levels.shape[:2], samples.noise.shape
     size, rows, each = 4 * bank.words.shape[3] * TILE, samples.watched.size, realizations // blocks
     signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
     codes, labels = aligned(size // 4, np.int32), aligned(users * TILE, np.int32).reshape(users, TILE)
@@ -285,7 +285,7 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                     stop, first, end = _sharing(jobs, start, samples, drop)
                     lead, some, own_out = jobs[start], jobs[start:stop], out[start * rows :]
                     if lead.bits and not transmitted:
-                        _transmit(samples.channel[drop], symbols, signal)
+                        _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, symbols, signal)
                         transmitted = True
                     if lead.run:
                         _to_codes(signal, noise, lead, _step(lead, samples, drop), first, end, codes)

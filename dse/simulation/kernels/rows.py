@@ -91,31 +91,6 @@ def from_rows(rows: Array, realizations: int, users: int, first: int, end: int) 
 
 
 @kernel
-def adjoint_rows(values: Array) -> Array:
-    """Return the rows of Hᴴ for complex [realization, antenna, user]."""
-    realizations, antennas, users = values.shape
-    rows, parts = empty_rows(realizations * users, antennas), values.view(np.float32)
-    width, tile = rows.shape[2], np.empty((NARROW, NARROW), np.float32)
-    for drop in range(realizations):
-        for antenna in range(0, antennas, NARROW):
-            for part in range(0, 2 * users, NARROW):
-                at, count = (drop * antennas + antenna) * 2 * users + part, min(NARROW, 2 * users - part)
-                # With few users the tile's lines overlap, and only its first columns mean anything.
-                if antenna + NARROW <= antennas and at + (NARROW - 1) * 2 * users + NARROW <= parts.size:
-                    transpose(parts, at, 2 * users, tile, 0, NARROW)
-                else:
-                    for lane in range(NARROW):
-                        for line in range(count):
-                            inside = antenna + lane < antennas
-                            tile[line, lane] = parts[drop, antenna + lane, part + line] if inside else 0
-                for line in range(0, count, 2):
-                    to = (2 * drop * users + part + line) * width + antenna
-                    store(rows, to, load(tile, line * NARROW, NARROW))
-                    store(rows, to + width, 0.0 - load(tile, (line + 1) * NARROW, NARROW))
-    return rows
-
-
-@kernel
 def put_rows(values: Array, first: int, conjugate: bool, rows: Array) -> None:
     """Write complex [realization, user, antenna] to the antennas from `first`, and zero to the others."""
     realizations, users, count = values.shape

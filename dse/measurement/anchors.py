@@ -1,0 +1,53 @@
+"""A few numbers of antennas, between which the mean errors of a control are interpolated.
+
+A control's luck differs from one B′ to the next, since BEACHES' beams fall elsewhere. Its mean over all channels
+does not, as long as the UEs' directions are spread over many beams. So a few B′ can take the many blocks for all.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import count, takewhile
+
+import numpy as np
+
+from dse.measurement.jackknife import leave_one_out
+from dse.measurement.sampling import SamplingRules
+from dse.measurement.tallies import Shares
+from dse.simulation.simulator import Simulator
+
+_RATIO = 0.8  # between neighbouring anchors, in antennas beyond the number of UEs
+_FEWEST_BEAMS = 28  # in the sector
+_WIDEST_SECTOR_DEG = 120.0  # beyond it, directions pile up in the outermost beams
+_DENSEST_PACKING = 0.6  # UEs that fill more of the sector stand in nearly fixed directions
+
+
+class Anchors:
+    """There are none for a file's few drops, a panel, whose last column may be partly off, or a fine precision."""
+
+    def __init__(self, simulator: Simulator, rules: SamplingRules) -> None:
+        scenario, users, site = simulator.scenario, simulator.users, simulator.scenario.channel
+        self._users, self._metric, self.ladder = users, simulator.metric, list[int]()
+        crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
+        if not (site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG):
+            beams_each = min(1.0, 2 * site.spacing_wavelengths * math.sin(math.radians(site.sector_deg / 2)))
+            rungs = (round(users + (scenario.antennas - users) * _RATIO**step) for step in count())
+            fewest = max(_FEWEST_BEAMS / beams_each, 1.5 * users + 1)
+            self.ladder = list(takewhile(lambda antennas: antennas >= fewest, rungs))
+
+    def around(self, antennas: int) -> dict[int, float]:
+        """Return the anchors for B′ with their weights in a parabola over log(B′ − U), or else B′ itself."""
+        first = sum(anchor > antennas for anchor in self.ladder) - 1
+        three = self.ladder[first : first + 3]
+        if antennas in self.ladder or len(three) < 3:
+            return {antennas: 1.0}
+        x = {each: math.log(each - self._users) for each in (antennas, *three)}
+        return {a: math.prod((x[antennas] - x[b]) / (x[a] - x[b]) for b in three if b != a) for a in three}
+
+    def blend(self, shares: Shares, weights: Sequence[Sequence[float]]) -> Shares:
+        """Return [probe, group] from the anchors' shares [probe, anchor, group], on the scale where they are straight.
+
+        A group's value is its jackknife pseudo-value, so that the groups' spread is still that of their mean.
+        """
+        snr_db = (np.array(weights)[..., None] * self._metric.awgn_snr_db(leave_one_out(shares))).sum(1)
+        blended, groups = self._metric.awgn_share(snr_db), shares.shape[-1]
+        return groups * blended[:, :1] - (groups - 1) * blended[:, 1:]
