@@ -85,7 +85,7 @@ def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """Return table[index]. `Tensor.take` has no rule for `vmap`, and indexing reads a scalar on the host."""
-    return table.index_select(0, index.flatten()).view(index.shape)
+    return table.index_select(0, index.flatten()).view((*index.shape, *table.shape[1:]))
 
 
 def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
@@ -100,7 +100,8 @@ def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
 
 def energy(value: Tensor) -> Tensor:
     """Return |value|², with a gradient that is defined at zero."""
-    return value.real.square() + value.imag.square()
+    squares = torch.view_as_real(value.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
 
 
 def smallest_divisor(like: Tensor) -> float:

@@ -8,7 +8,6 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
 from dse.nn._transforms import derivatives_wanted, sorted_values
@@ -56,12 +55,13 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
     """
     ordered = sorted_values(magnitudes)
     count = ordered.shape[-1]
-    below = torch.arange(count + 1, device=ordered.device, dtype=ordered.dtype)
-    lower, upper = pad(ordered, (1, 0)), torch.cat([ordered, ordered[..., -1:]], -1)
-    reciprocals = ordered.clamp(min=smallest_divisor(ordered)).reciprocal()
-    pull = error_variance * pad(reciprocals.flip(-1).cumsum(-1).flip(-1), (0, 1))
-    tau = (pull / (2 * (count - below).clamp(min=1))).clamp(lower, upper)
-    risk = lower.square().cumsum(-1) + ((count - below) * tau - pull) * tau - 2 * error_variance * below
+    above = torch.arange(count, -1, -1, device=ordered.device, dtype=ordered.dtype)
+    edges = torch.cat([torch.zeros_like(ordered[..., :1]), ordered, ordered[..., -1:]], -1)
+    lower, upper = edges[..., :-1], edges[..., 1:]
+    pulls = error_variance * above.sign() / upper.clamp(min=smallest_divisor(ordered))
+    pull = pulls.flip(-1).cumsum(-1).flip(-1)
+    tau = (pull * (0.5 / above.clamp(min=1))).clamp(lower, upper)
+    risk = torch.addcmul(-2 * error_variance, lower, lower).cumsum(-1).addcmul(pull.addcmul(-above, tau), tau, value=-1)
     return tau.gather(-1, risk.argmin(-1, keepdim=True))
 
 

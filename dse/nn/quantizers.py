@@ -54,6 +54,8 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
 
 def midrise_levels(scaled: Tensor, half: Any) -> Tensor:
     """Return the quantizer's output in units of its step, for `half` levels on each side of zero."""
+    if isinstance(half, Tensor):  # `clamp` is slow between tensors that broadcast
+        return scaled.floor().maximum(-half).minimum(half - 1).add_(0.5)
     return scaled.floor().clamp(-half, half - 1).add_(0.5)
 
 

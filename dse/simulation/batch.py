@@ -34,7 +34,12 @@ class Pilots:
 
     def watched_rows(self, values: Tensor) -> Tensor:
         """Return [..., R, S, N] of values [..., R, U, N]."""
-        return values.gather(-2, self.watched[..., None].expand(*values.shape[:-2], -1, values.shape[-1]))
+        return values.flatten(-3, -2).index_select(-2, self._watched_places).unflatten(-2, self.watched.shape)
+
+    @cached_property
+    def _watched_places(self) -> Tensor:
+        realizations, _, users = self.channel.shape
+        return (self.watched + users * torch.arange(realizations, device=self.watched.device)[:, None]).flatten()
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
 from dse.nn import PowerControl
+from dse.nn._arguments import take
 from dse.scenario import Scenario
 from dse.simulation.batch import Batch, peak_variances
 from dse.simulation.collisions import CollidingDrops
@@ -182,8 +183,8 @@ class Blocks:
             risks = risks.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).flatten(1, 2).double()
             kept, kept_weights = pick(risks.mean(-1) * drop_weights.repeat_interleave(_CANDIDATES, 1), count, generator)
             block, drop = torch.arange(blocks, device="cpu")[:, None], kept // _CANDIDATES
-            channel, pilot_noise = (_take(part, block, drop) for part in (channel, pilot_noise))
-            pilot_noise *= _take(turns[:, :, 0], kept % _CANDIDATES, block)
+            channel, pilot_noise = (take(part.flatten(0, 1), block * count + drop) for part in (channel, pilot_noise))
+            pilot_noise *= take(turns.flatten(0, 2), kept % _CANDIDATES * blocks + block)
             risk, drop_weights = risks[block, kept], drop_weights[block, drop] * kept_weights
         watched, weights = pick(risk, self.layout.watched, generator)
         return channel, pilot_noise, watched, (WEIGHT_UNIT * drop_weights[..., None] * weights).round().long()
@@ -217,9 +218,3 @@ def _normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
 def _phases(shape: Sequence[int], generator: torch.Generator) -> Tensor:
     angle = 2 * math.pi * torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator)
     return torch.complex(angle.cos(), angle.sin())
-
-
-def _take(values: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Return values[first, second], by whole rows, which indexing would copy one number at a time."""
-    index = first * values.shape[1] + second
-    return values.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)

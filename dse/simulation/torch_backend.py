@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dse.nn._arguments import take
 from dse.nn.adc import digitize
 from dse.nn.linearization import linear_response
 from dse.nn.quantizers import midrise_levels
@@ -99,7 +100,8 @@ class TorchBackend:
         tagged = np.arange(len(variances))[:, None] << 32 | (variances.view(np.int32) if adc.bits < math.inf else 0)
         conversions, used = np.unique(np.broadcast_to(tagged, variances.shape), return_inverse=True)
         drops = self._indices(conversions >> 32)
-        rows, scales = entries[wanted, drops[:, None]], factors[wanted, drops[:, None]]
+        places = wanted * len(received) + drops[:, None]
+        rows, scales = (take(values.flatten(0, 1), places) for values in (entries, factors))
         if adc.bits < math.inf:
             settings = torch.from_numpy(conversions.astype(np.int32).view(np.float32))
             step = adc.step(settings.to(received.device, non_blocking=True))[:, None, None, None]

@@ -112,9 +112,9 @@ class Solutions:
             step = peak_step(entries, bits) if rule == "peak" else rms_step(entries, relative, end - first)
             if sweeps:
                 entries = self._descend(keys, entries, step, bits, sweeps)
-            antenna = torch.arange(self._link.antennas, device=entries.device)
-            levels = midrise_levels(torch.view_as_real(entries).div_(step[..., None]), 2 ** (bits[..., None] - 1))
-            entries = torch.view_as_complex(levels.mul_(((antenna >= first) & (antenna < end))[..., None]))
+            antenna = torch.arange(2 * self._link.antennas, device=entries.device) // 2  # of each part
+            levels = midrise_levels(torch.view_as_real(entries).flatten(-2).div_(step), 2 ** (bits - 1))
+            entries = torch.view_as_complex(levels.mul_((antenna >= first) & (antenna < end)).unflatten(-1, (-1, 2)))
         gains = self._numbers([getattr(module, "gain", 1.0) for module in modules])[:, None, None, None]
         return entries, gains * unbiasing_factor(entries, torch.stack([self._own_channels[key] for key in keys]))
 
