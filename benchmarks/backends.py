@@ -19,6 +19,10 @@ class _Around(nn.Module):
         return self.inner(values, variance)
 
 
+class _InTorch(BEACHES):
+    """A subclass may do anything, so no kernel stands in for it."""
+
+
 def _seconds(scenario: Scenario, receiver: Receiver | None = None, compute: Compute | None = None) -> float:
     with Experiment(scenario, receiver, compute) as experiment:
         experiment.changed(precision_db=1).evaluator(16).evaluate(experiment.designs()[-1:])  # loads the kernels
@@ -33,6 +37,7 @@ def run(options: Options) -> None:
         "the kernels": _seconds(scenario),
         "--backend torch": _seconds(scenario, compute=Compute(backend="torch")),
         "a module around BEACHES": _seconds(scenario, Receiver("own", estimator=lambda: _Around(BEACHES()))),
+        "a subclass of BEACHES": _seconds(scenario, Receiver("own", estimator=lambda: _InTorch())),
         "a module around FLMMSE": _seconds(scenario, Receiver("own", equalizer=lambda k: _Around(FLMMSE(k)))),
         "--receiver tuned": _seconds(scenario.replace(receiver="tuned")),
         "--target-rate 0.8": _seconds(scenario.replace(target_rate=0.8)),

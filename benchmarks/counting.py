@@ -2,7 +2,9 @@
 
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -12,10 +14,14 @@ from dse import Design
 from dse.measurement.experiment import Experiment
 from dse.nn.uplink import noise_variance_at
 from dse.simulation.backend import Case, Link
+from dse.simulation.expectation import IdealRisk
+from dse.simulation.layout import DRAW_BLOCKS, Stream
 from dse.simulation.metrics import metric_of
+from dse.simulation.simulator import Placement, Simulator
 from dse.simulation.torch_backend import TorchBackend
 
 _META = torch.device("meta")
+_ON_THE_HOST = ("peaks", "seed")
 _NO_KERNEL = ("empty", "_unsafe_view", "lift_fresh")
 _GATHERS = ("index", "gather")  # they read only what they write
 _LARGEST_LU_WITHOUT_WAIT = 16  # above it, PyTorch's batched LU goes to MAGMA, which synchronizes
@@ -68,12 +74,26 @@ def count_on_meta(
     metric.qam.to(_META)
     link = Link(scenario.antennas, users, scenario.pilots == "quantized", metric, assembly.modules, _META)
     batch = experiment.evaluator(users).tallies.simulator.blocks.batch(range(blocks))
-    backend = TorchBackend(cases, link)
+    moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
+    batch, backend = replace(batch, **moved), TorchBackend(cases, link)
     with torch.no_grad(), Counts() as counts:
         sums = backend.sums(batch)
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
     return counts, backend
+
+
+def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
+    """Make blocks on the device, from the host's random numbers."""
+    simulator = Simulator(experiment.scenario, experiment.source, users, Stream.MAIN, Placement(_META, "torch"))
+    draws = simulator.blocks.draws
+    given = [draws.ingredients(number) for number in range(blocks // DRAW_BLOCKS)]
+    # The risk's SNR is found once for a load, by reading values.
+    with torch.no_grad(), patch.object(IdealRisk, "_calibrated_snr_db", lambda _: 0.0), Counts() as counts:
+        assert all(part.is_meta for ingredients in given for part in draws.finish(ingredients))
+    counts.launches += blocks  # for each one's noise
+    counts.waits += len(given)  # for the peaks
+    return counts
 
 
 def first_stage(experiment: Experiment, users: int) -> list[tuple[Design, int]]:

@@ -1,25 +1,33 @@
 """What a GPU would be asked to do, and how long the host would keep it waiting. No GPU takes part."""
 
+import os
+import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from subprocess import PIPE, Popen
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import torch
 
 from benchmarks.common import Options, show
-from benchmarks.counting import count_on_meta, first_stage
-from benchmarks.release import FIRST_RELEASE, compile_kernels, first_release, run_python
+from benchmarks.counting import count_making, count_on_meta, first_stage
+from benchmarks.release import FIRST_RELEASE, first_release
 from dse import Design, load_scenario
 from dse.measurement.experiment import Experiment
 from dse.simulation import simulator
+from dse.simulation.draws import Draw, Draws
 from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulator
 
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S, _BYTES_PER_S, _OPERATIONS_PER_S = 8e-6, 1.55e12, 19.5e12
+_TURNS = 7
 
-# As `_host_seconds`. That release had one thread for a device, which made and stacked the blocks of each task.
-_OLD_HOST_SECONDS = """
-import time, torch, dse
+# As `_replay`, once for each line of input. That release had one thread for a device, which made and stacked blocks.
+_OLD_REPLAYS = """
+import sys, time, torch, dse
 from dse.evaluation.blocks import stack_blocks
 from dse.evaluation.engine import ThreadEngine
 from dse.evaluation.simulator import Simulator
@@ -36,18 +44,41 @@ def remembered(method):
         return answers[key]
     return call
 Simulator.count, Simulator.estimate = remembered(Simulator.count), remembered(Simulator.estimate)
-for replaying in (False, True):
+for _ in sys.stdin:
     system, began = System(scenario, engine=ThreadEngine(1)), time.perf_counter()
     system.evaluator(system.reference(16)).evaluate(design_space(scenario))
-print(time.perf_counter() - began)
+    print(time.perf_counter() - began, flush=True)
+    replaying = True
 """
 
 
-def _host_seconds() -> float:
-    """Return the time of the U = 16 grid on a device that answers at once, from sums that were recorded before."""
+@contextmanager
+def _old_replay() -> Iterator[Callable[[], float]]:
+    with first_release() as old:
+        command, environment = [sys.executable, "-c", _OLD_REPLAYS], os.environ | {"PYTHONPATH": str(old)}
+        with Popen(command, cwd=old, env=environment, stdin=PIPE, stdout=PIPE, text=True) as process:
+
+            def seconds() -> float:
+                assert process.stdin
+                assert process.stdout
+                print(file=process.stdin, flush=True)
+                return float(process.stdout.readline())
+
+            seconds()  # records the sums
+            yield seconds
+
+
+@contextmanager
+def _replay() -> Iterator[Callable[[], float]]:
+    """Yield what times the U = 16 grid on a device that answers at once, from sums that were recorded before.
+
+    The host still draws all random numbers and paths, and keeps the books.
+    """
     scenario, answers, real_run = load_scenario("nlos_qpsk", users=16), dict[Any, Any](), Simulator.run
-    with Experiment(scenario) as experiment:
-        on_cpu = experiment.evaluator(16).tallies.simulator
+    with Experiment(scenario) as experiment, ExitStack() as patches:
+        on_cpu, designs = experiment.evaluator(16).tallies.simulator, experiment.designs()
+        made = Draw(*on_cpu.blocks.prepare(0))
+        finished = Draw(*(part.to("meta") for part in made))._replace(peaks=made.peaks)
 
         def run(self: Simulator, request: Request, numbers: range) -> Any:
             key = request.analytic, numbers, tuple(request.probes)
@@ -58,13 +89,29 @@ def _host_seconds() -> float:
                 real_run(self, request, numbers)
             return answers[key]
 
+        def seconds() -> float:
+            began = time.perf_counter()
+            experiment.evaluator(16).evaluate(designs)
+            return time.perf_counter() - began
+
         experiment.placement = Placement(torch.device("meta"), "torch")
-        with patch.object(Simulator, "run", run):
-            experiment.evaluator(16).evaluate(experiment.designs())
-            with patch.object(simulator._Plan, "values", lambda plan, batch: torch.zeros(1, len(batch.noise))):
-                began = time.perf_counter()
-                experiment.evaluator(16).evaluate(experiment.designs())
-                return time.perf_counter() - began
+        patches.enter_context(patch.object(Simulator, "run", run))
+        seconds()
+        for owner, name, at_once in (
+            (simulator._Plan, "values", lambda plan, batch: torch.zeros(1, len(batch.noise))),
+            (Draws, "finish", lambda draws, ingredients: finished),
+            (torch, "mul", lambda *factors, out: out),  # the noise's phases
+            (torch, "cat", _cat_at_once(torch.cat)),
+        ):
+            patches.enter_context(patch.object(owner, name, at_once))
+        yield seconds
+
+
+def _cat_at_once(cat: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    """Meta tensors find a result's shape in Python, which takes far longer than a launch."""
+    return lambda parts, *axis: (
+        parts[0].new_empty(sum(map(len, parts)), *parts[0].shape[1:]) if parts[0].is_meta else cat(parts, *axis)
+    )
 
 
 def run(options: Options) -> None:
@@ -73,18 +120,20 @@ def run(options: Options) -> None:
         with Experiment(load_scenario("nlos_qpsk", users=users, receiver=receiver)) as experiment:
             probes, layout = first_stage(experiment, users), experiment.evaluator(users).tallies.layout
             counts, backend = count_on_meta(experiment, users, probes, DEVICE_BLOCKS)
+            making = count_making(experiment, users, DEVICE_BLOCKS)
+        launches, moved = counts.launches + making.launches, counts.bytes + making.bytes
         distinct = len({(design.antennas, node) for design, node in probes}) * DEVICE_BLOCKS * layout.realizations
         assumed = DEVICE_BLOCKS * backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
-        busy_s = counts.bytes / _BYTES_PER_S + counts.operations / _OPERATIONS_PER_S
+        busy_s = moved / _BYTES_PER_S + counts.operations / _OPERATIONS_PER_S
         table.append(
             [
                 f"U = {users}, {receiver}",
-                f"{counts.launches:,}",
+                f"{launches:,}",
                 f"{counts.solves / distinct:.2f}",
-                f"{counts.bytes / len(probes) / DEVICE_BLOCKS / 1e6:.2f}",
-                counts.waits,
+                f"{moved / len(probes) / DEVICE_BLOCKS / 1e6:.2f}",
+                counts.waits + making.waits,
                 f"{counts.peak_bytes / 1e9:.1f} / {assumed / 1e9:.1f}",
-                f"{max(busy_s, counts.launches * _LAUNCH_S):.2f}",
+                f"{max(busy_s, launches * _LAUNCH_S):.2f}",
             ]
         )
     header = ["first stage", "launches", "solves/(B′, SNR)", "MB/(design, SNR, block)", "waits", "GB held / assumed"]
@@ -95,8 +144,6 @@ def run(options: Options) -> None:
             count_on_meta(experiment, 16, some, DEVICE_BLOCKS)[0] for some in ([(Design(3, 3, 244), 2)], pairs)
         )
     print(f"Launches for one (q, k): {one.launches}, and for {len(pairs)}: {many.launches}")
-    with first_release() as old:
-        compile_kernels(old)
-        then = float(run_python(old, ["-c", _OLD_HOST_SECONDS]).output.split()[-1])
-    now = _host_seconds()
+    with _old_replay() as old, _replay() as new:  # in turns, since a virtual core's speed drifts
+        then, now = np.median([(old(), new()) for _ in range(_TURNS)], 0)
     print(f"Host time of the U = 16 grid: {now:.2f} s, against {then:.2f} s at {FIRST_RELEASE} ({now / then:.0%})")

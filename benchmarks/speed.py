@@ -18,7 +18,8 @@ from dse import Compute, Design, Result, load_scenario
 from dse.compute.workers import Task
 from dse.measurement.evaluator import Evaluator
 from dse.measurement.experiment import Experiment
-from dse.simulation.blocks import Blocks, Stream
+from dse.simulation.blocks import Blocks
+from dse.simulation.layout import Stream
 from dse.simulation.simulator import Request
 
 _ROOT_SEARCHES = 4
@@ -31,8 +32,8 @@ class Peer:
     def __init__(self, experiment: Experiment, evaluator: Evaluator, device: str) -> None:
         self._evaluator, users = evaluator, evaluator.users
         # It has no use for preferred samples: it detects every UE of plain blocks.
-        self._plain = Blocks(experiment.scenario, experiment.source, users, Stream.CONFIRM)
-        block = self._plain.batch(range(64)).to(torch.device(device))
+        self._plain = Blocks(experiment.scenario, experiment.source, users, Stream.CONFIRM, device=torch.device(device))
+        block = self._plain.batch(range(64))
         self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, evaluator.tallies.layout.vectors
         self._link = SionnaLink(evaluator.tallies.simulator.metric.qam.bits_per_symbol, vectors, device)
         self.snr_db, threads, rates = round(evaluator.ideal.snr_db), torch.get_num_threads(), {}

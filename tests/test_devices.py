@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from benchmarks.counting import count_on_meta, first_stage
+from benchmarks.counting import count_making, count_on_meta, first_stage
 from dse import AnalyticBER, Compute, Design, InputError, Receiver, evaluate_designs, load_scenario
 from dse.compute.devices import check_device, full_precision
 from dse.measurement.experiment import Experiment
@@ -29,6 +29,13 @@ def test_the_backend_stays_on_its_device_and_reads_no_value(settings, own):
     assert counts.waits == 1
 
 
+@pytest.mark.parametrize("model", ["mmmagic_umi_los", "mmmagic_umi_nlos", "rayleigh"])
+@pytest.mark.parametrize("users", [1, 3, 8])
+def test_blocks_are_made_on_the_device_and_read_no_value(model, users):
+    with Experiment(load_scenario("nlos_qpsk", antennas=16, users=users, channel={"model": model})) as experiment:
+        assert count_making(experiment, users, 16).launches < (700 if users <= 4 else 400)
+
+
 @pytest.fixture(scope="module")
 def experiment():
     with Experiment(load_scenario("nlos_qpsk", users=16)) as ready:
@@ -39,9 +46,10 @@ def test_the_first_stage_is_batched(experiment):
     probes = first_stage(experiment, 16)
     counts, backend = count_on_meta(experiment, 16, probes, 32)
     assert len(probes) == 2400
-    assert counts.launches <= 5000
+    making = count_making(experiment, 16, 32)
+    assert counts.launches + making.launches <= 5000
     assert counts.solves == len({(design.antennas, node) for design, node in probes}) * 32 * 4
-    assert counts.bytes <= 2e6 * 2400 * 32
+    assert counts.bytes + making.bytes <= 2e6 * 2400 * 32
     assert counts.waits == 1
     assert counts.peak_bytes <= 32 * backend.bytes_for_a_block(4, 8, 128) <= 2 * counts.peak_bytes
 

@@ -24,7 +24,7 @@ from dse.scenario.loading import builtin_scenarios
 from dse.scenario.settings import PowerSettings
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.cheapest import measure_towards_cheapest
-from dse.simulation.blocks import Stream
+from dse.simulation.layout import Stream
 
 _LOADS = (1, 16, 64)
 _CODED_RATE = 0.8  # stands for a code rate of nearly 3/4

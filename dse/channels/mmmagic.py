@@ -32,15 +32,21 @@ class MmMagicChannels:
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         """Return `count` independent drops [count, antennas, users] with path loss."""
+        return self.channels(self.draw_paths(count, users, generator), users)
+
+    def channels(self, paths: Paths, users: int) -> Tensor:
+        """Return [drops, antennas, users], on the paths' device."""
+        elements = self.elements.to(paths.user.device, non_blocking=True)
+        return (self.waves or sum_of_waves)(paths, elements, self.wavelength_m).unflatten(0, (-1, users)).mT
+
+    def draw_paths(self, count: int, users: int, generator: torch.Generator) -> Paths:
         position = self.positions(count, users, 1, generator)[:, 0]
         squares = squared_distances(position)
-        return self.channels(position, squares, self.large_scale(squares, 1, generator), generator)
+        return self.paths(position, squares, self.large_scale(squares, 1, generator), generator)
 
-    def channels(
-        self, position: Tensor, squares: Tensor, large_scale: LargeScale, generator: torch.Generator
-    ) -> Tensor:
-        """Return `draw`'s result for UEs at `position` [drops, users, 3], whose `squared_distances` are `squares`."""
-        drops, position = position.shape[:2], position.flatten(0, 1)
+    def paths(self, position: Tensor, squares: Tensor, large_scale: LargeScale, generator: torch.Generator) -> Paths:
+        """Draw the paths of UEs at `position` [drops, users, 3], whose `squared_distances` are `squares`."""
+        position = position.flatten(0, 1)
         field = RandomField(squares, self.model.path_correlation_m, generator)
         k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else position.new_zeros(len(position), 1)
         power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
@@ -53,12 +59,7 @@ class MmMagicChannels:
         power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
         gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
         turns = torch.empty_like(power).uniform_(generator=generator)
-        channel = (self.waves or sum_of_waves)(
-            Paths(position, departure, arrival, delay * _LIGHT_M_PER_S, power.sqrt() * 10 ** (gain_db / 20), turns),
-            self.elements,
-            self.wavelength_m,
-        )
-        return channel.unflatten(0, drops).mT
+        return Paths(position, departure, arrival, delay * _LIGHT_M_PER_S, power.sqrt() * 10 ** (gain_db / 20), turns)
 
     @property
     def elements(self) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dse.channels.scatterers import first_bounce
 
-_ROWS_IN_CACHE = 64
+_ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 16, 1024
 
 
 class Paths(NamedTuple):
@@ -34,15 +34,17 @@ def sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
 
     `elements` is y and z [2, antennas] in wavelengths.
     """
-    parts = zip(*(tensor.split(_ROWS_IN_CACHE) for tensor in paths), strict=True)
-    return torch.cat([_sum_some(Paths(*part), elements, wavelength_m) for part in parts])
-
-
-def _sum_some(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
     user = paths.user[:, None]
     sources = torch.cat([user, first_bounce(user, paths.departure, paths.arrival, paths.excess)], 1) / wavelength_m
+    rows = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
+    parts = zip(sources.split(rows), paths.amplitude.split(rows), paths.turns.split(rows), strict=True)
+    return torch.cat([_sum_some(*part, elements) for part in parts])
+
+
+def _sum_some(sources: Tensor, amplitude: Tensor, turns: Tensor, elements: Tensor) -> Tensor:
     centre = sources.norm(dim=-1, keepdim=True)
     # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
-    gap = elements.square().sum(0) - 2 * sources[..., 1:] @ elements
-    angle = 2 * math.pi * (paths.turns[..., None] - gap / ((gap + centre.square()).relu().sqrt() + centre))
-    return torch.complex(paths.amplitude[:, None] @ angle.cos(), paths.amplitude[:, None] @ angle.sin())[:, 0]
+    gap = (-2 * sources[..., 1:] @ elements).add_(elements.square().sum(0))
+    angle = torch.addcdiv(turns[..., None], gap, (gap + centre.square()).relu_().sqrt_().add_(centre), value=-1)
+    angle *= 2 * math.pi
+    return torch.complex(amplitude[:, None] @ angle.cos(), amplitude[:, None] @ angle.sin())[:, 0]

@@ -19,7 +19,7 @@ from dse.measurement.sampling import Sample, SamplingRules
 from dse.measurement.tallies import Shares, Tallies
 from dse.measurement.thresholds import Lattice
 from dse.receivers.assembly import Chain, is_own
-from dse.simulation.blocks import Stream
+from dse.simulation.layout import Stream
 from dse.simulation.simulator import Probe
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU

@@ -22,8 +22,8 @@ from dse.receivers.design import Design, design_space
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result
 from dse.scenario import Scenario
-from dse.simulation.blocks import Stream
 from dse.simulation.kernels.status import KERNELS_ENABLED, compilation_notice
+from dse.simulation.layout import Stream
 from dse.simulation.simulator import Placement, Simulator
 
 _log = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from dse.measurement.sampling import SamplingRules
 from dse.measurement.tallies import Tallies
 from dse.measurement.thresholds import Crossing, Floor, Lattice
 from dse.receivers.assembly import Chain
-from dse.simulation.blocks import Stream
 from dse.simulation.expectation import MAX_SNR_DB
+from dse.simulation.layout import Stream
 
 _ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
 

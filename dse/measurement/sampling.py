@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dse.receivers.assembly import Chain, is_own
-from dse.simulation.blocks import Layout
+from dse.simulation.layout import Layout
 
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05

@@ -12,8 +12,8 @@ from torch import nn
 from dse.compute.workers import Task, Workers
 from dse.measurement.store import SumStore, Tally
 from dse.receivers.assembly import Chain
-from dse.simulation.blocks import DRAW_BLOCKS
 from dse.simulation.importance import WEIGHT_UNIT
+from dse.simulation.layout import DRAW_BLOCKS
 from dse.simulation.simulator import Probe, Request, Simulator
 
 Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost

@@ -28,12 +28,15 @@ def inside_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def sorted_values(values: Tensor) -> Tensor:
-    """Sort along the last axis. NumPy does that 25 times faster than Torch on a CPU, but only for plain values."""
+def is_plain(values: Tensor) -> bool:
+    """Tell whether values are on the CPU and nothing follows what is done to them, so that NumPy may do it."""
     traced = torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func() or derivatives_wanted()
-    if traced or type(values) is not Tensor or not values.is_cpu or torch._C._len_torch_dispatch_stack():
-        return values.sort(-1).values
-    return torch.from_numpy(np.sort(values.numpy(force=True)))
+    return not traced and type(values) is Tensor and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+
+
+def sorted_values(values: Tensor) -> Tensor:
+    """Sort along the last axis. NumPy does that 25 times faster than Torch on a CPU."""
+    return torch.from_numpy(np.sort(values.numpy(force=True))) if is_plain(values) else values.sort(-1).values
 
 
 def read_on_host(value: Tensor, reason: str) -> float:

@@ -3,7 +3,8 @@
 from torch import Tensor, nn
 
 from dse.measurement.experiment import Experiment
-from dse.simulation.blocks import Blocks, Stream
+from dse.simulation.blocks import Blocks
+from dse.simulation.layout import Stream
 from dse.simulation.metrics import metric_of, smooth_share
 
 
@@ -14,11 +15,11 @@ class TrainingSamples:
         self.scenario, self.users, self.device = experiment.scenario, users, experiment.placement.device
         self.metric = metric_of(self.scenario)
         self.metric.qam.to(self.device)
-        self._blocks = Blocks(self.scenario, experiment.source, users, Stream.TRAIN)
+        self._blocks = Blocks(self.scenario, experiment.source, users, Stream.TRAIN, device=self.device)
         self.take(numbers)
 
     def take(self, numbers: range) -> None:
-        self._batch = batch = self._blocks.batch(numbers).to(self.device)
+        self._batch = batch = self._blocks.batch(numbers)
         self._symbols = self.metric.qam.from_levels(batch.levels)
         self._noise = batch.noise_by_realization()
 

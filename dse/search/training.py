@@ -18,8 +18,8 @@ from dse.receivers.builtin import tuned_receiver
 from dse.receivers.design import Design
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.search.smooth_chain import TrainingSamples
-from dse.simulation.blocks import Stream
 from dse.simulation.kernels.descent import fast_descent
+from dse.simulation.layout import Stream
 
 SWEEPS = 3
 _LEARNING_RATE = 0.04

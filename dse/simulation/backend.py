@@ -80,7 +80,7 @@ class Link:
 
 
 class Backend(Protocol):
-    """A plan for some cases. It holds no results, so threads can share it. Batches are given on the CPU."""
+    """A plan for some cases. It holds no results, so threads can share it. Batches are on the link's device."""
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None: ...
 

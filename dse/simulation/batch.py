@@ -1,8 +1,7 @@
 """The samples of some blocks, as the backends take them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,11 +25,7 @@ class Pilots:
     channel: Tensor  # [R, B, U], after power control
     pilot_noise: Tensor  # [R, B, U]
     watched: Tensor  # [R, S], the UEs whose symbols are detected
-    peaks: Tensor  # [R, B + 1], from `peak_variances`
-
-    def to(self, device: torch.device) -> Self:
-        tensors = {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), Tensor)}
-        return replace(self, **{name: value.to(device, non_blocking=True) for name, value in tensors.items()})
+    peaks: Tensor  # [R, B + 1], from `peak_variances`, on the host
 
     def watched_rows(self, values: Tensor) -> Tensor:
         """Return [..., R, S, N] of values [..., R, U, N]."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dse.channels.fields import squared_distances
 from dse.channels.mmmagic import MmMagicChannels
+from dse.channels.waves import Paths
 from dse.simulation.importance import pick
 
 _PLACEMENTS, _FADINGS = 16, 12  # alternatives for the UEs' distances, and then for their large-scale fading
@@ -25,8 +26,8 @@ class CollidingDrops:
     power_control_ratio: float
     target: float  # the share of bits that may be lost
 
-    def draw(self, count: int, users: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Return channels [count, antennas, users], and the weights [count] that undo the preference."""
+    def draw(self, count: int, users: int, generator: torch.Generator) -> tuple[Paths, Tensor]:
+        """Return the drops' paths, and the weights [count] that undo the preference."""
         source, drop = self.source, torch.arange(count, device="cpu")
         positions = source.positions(count, users, _PLACEMENTS, generator)
         distance = positions.square().sum(-1).sqrt()
@@ -42,7 +43,7 @@ class CollidingDrops:
         faded, more_weights = pick(self._risk(gain_db + shadowing_db, likeness), 1, generator)
         faded = faded.repeat_interleave(users, 0)
         large_scale = {name: values.gather(1, faded) for name, values in fadings.items()}
-        return source.channels(position[:, 0], squares, large_scale, generator), (weights * more_weights)[:, 0]
+        return source.paths(position[:, 0], squares, large_scale, generator), (weights * more_weights)[:, 0]
 
     def _likeness(self, positions: Tensor, distance: Tensor) -> Tensor:
         """Return about the squared correlation of each two UEs' direct paths [..., U, U].

@@ -11,16 +11,17 @@ from typing import IO
 import torch
 from torch import Tensor
 
-_MEMORY_BYTES = 2**25
+_MEMORY_BYTES, _DEVICE_BYTES = 2**25, 2**28
 _DISK_BYTES = 2**31
 Draw = tuple[Tensor, ...]
 
 
 class DrawCache:
-    """Recent draws stay in memory and older ones in an unnamed temporary file. Whatever is lost is made again."""
+    """Recent draws stay in memory, and a CPU's older ones in an unnamed temporary file. The rest are made again."""
 
-    def __init__(self, draw_bytes: int) -> None:
-        self._slots: Callable[[int], list[Draw]] = lru_cache(max(2, _MEMORY_BYTES // draw_bytes))(lambda _: [])
+    def __init__(self, draw_bytes: int, device: torch.device) -> None:
+        memory_bytes, self._disk_bytes = (_MEMORY_BYTES, _DISK_BYTES) if device.type == "cpu" else (_DEVICE_BYTES, 0)
+        self._slots: Callable[[int], list[Draw]] = lru_cache(max(2, memory_bytes // draw_bytes))(lambda _: [])
         self._draw_locks, self._file_lock = [Lock() for _ in range(64)], Lock()
         self._file: IO[bytes] | None = None
         self._offsets: dict[int, int] = {}
@@ -46,7 +47,7 @@ class DrawCache:
     def _write(self, number: int, draw: Draw) -> Draw:
         draw, size = tuple(part.contiguous() for part in draw), sum(part.nbytes for part in draw)
         with self._file_lock, suppress(OSError):  # a full disk only costs time
-            if self._end + size <= _DISK_BYTES:
+            if self._end + size <= self._disk_bytes:
                 if self._file is None:
                     self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  # closed with the cache
                     weakref.finalize(self, self._file.close)

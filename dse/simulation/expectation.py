@@ -21,8 +21,7 @@ _FINEST_BITS = 10  # finer converters count as ideal: their exact response has 2
 
 def expected_shares(cases: Sequence[Case], backend: Backend, link: Link, pilots: Pilots) -> Tensor:
     """Return the share of bits [case, R, S] that each watched UE loses, with Bussgang's model for the ADCs."""
-    matrices, pilots = backend.matrices(pilots), pilots.to(link.device)
-    sharing = defaultdict(list)
+    matrices, sharing = backend.matrices(pilots), defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         sharing[chain.antennas, chain.adc, variance].append(index)
     responses: dict[int, tuple[Tensor, ...]] = {}
@@ -50,7 +49,7 @@ class IdealRisk:
         self._plans: dict[float, Backend] = {}
 
     def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-        everyone = torch.arange(self._link.users, device="cpu")
+        everyone = torch.arange(self._link.users, device=self._link.device)
         no_peaks = torch.empty(0, device="cpu")  # since it has no ADC
         candidates = (Pilots(channel, noise, everyone.repeat(len(channel), 1), no_peaks) for channel, noise in pairs)
         return self._shares(candidates, self._calibrated_snr_db())

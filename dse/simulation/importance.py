@@ -18,7 +18,7 @@ def pick(risk: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, 
     scale = ((count - torch.arange(count, device=risk.device)) / rest).amax(-1, keepdim=True)
     chance = (size * scale).clamp(max=1)
     # One random start and equal steps along the chances pick each with just its chance.
-    start = torch.rand(scale.shape, dtype=risk.dtype, device=risk.device, generator=generator)
-    points = start + torch.arange(count, device=risk.device)
+    start = torch.rand(scale.shape, dtype=risk.dtype, device="cpu", generator=generator)
+    points = start.to(risk.device, non_blocking=True) + torch.arange(count, device=risk.device)
     chosen = torch.searchsorted(chance.cumsum(-1), points).clamp(max=risk.shape[-1] - 1)
     return chosen, count / (risk.shape[-1] * chance.gather(-1, chosen))

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dse.nn.adc import digitize
 from dse.receivers.assembly import PERFECT, is_own
@@ -138,10 +138,10 @@ class _FrontEnd:
         key, variance = plan.key, plan.noise_variance
         link, matched, first, end = self._link, self._matched, window.start, window.stop
         error_variance = 0.0 if key.estimator == PERFECT else variance / link.users
-        if plan.kernel is None or is_own(key.pilot_adc):
+        if isinstance(plan.estimator, nn.Module) or is_own(key.pilot_adc):
             estimate = link.least_squares(self._pilots, key, variance)
-            if plan.kernel is None:
-                estimate = link.modules[key.estimator](estimate, error_variance)
+            if isinstance(plan.estimator, nn.Module):
+                estimate = plan.estimator(estimate, error_variance)
             put_rows(estimate.mT.contiguous().numpy(), first, True, matched)
         elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
@@ -149,8 +149,8 @@ class _FrontEnd:
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
             add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
-        if plan.kernel:
-            plan.kernel(matched, window, error_variance)
+        if not isinstance(plan.estimator, nn.Module):
+            plan.estimator(matched, window, error_variance)
 
     def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
         users, count = self._link.users, len(plan.regularizations)

@@ -1,14 +1,19 @@
-"""The estimators that have a kernel."""
+"""The estimators that have a kernel, alone or inside a user's module."""
 
 from collections.abc import Callable
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from dse.nn import BEACHES, LearnedEstimator
+from dse.nn._arguments import Scalar
+from dse.nn._transforms import is_plain
 from dse.receivers.own_modules import OwnModule
+from dse.receivers.stock import as_stock
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.learned import aperture, estimate_learned
 from dse.simulation.kernels.network import Network
+from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import Array
 
 # Refines the rows of a least-squares estimate in place, given its active antennas and its error variance.
@@ -41,3 +46,27 @@ def _learned(estimator: nn.Module) -> EstimatorKernel:
         estimate_learned(rows, window.start, variance, network, aperture(antennas, estimator._beams(antennas)))
 
     return refine
+
+
+def with_kernels(module: nn.Module) -> nn.Module:
+    """Return the module with the kernel in each stock `BEACHES` that it holds. All else is shared, hooks included."""
+    if type(module) is BEACHES:
+        return _KernelBEACHES() if as_stock("estimator", module) else module
+    children = {name: child if child is None else with_kernels(child) for name, child in module._modules.items()}
+    if all(child is module._modules[name] for name, child in children.items()):
+        return module
+    twin = object.__new__(type(module))  # `copy` would ask the module, which may refuse
+    vars(twin).update(vars(module), _modules=children)
+    return twin
+
+
+class _KernelBEACHES(BEACHES):
+    def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
+        usual = is_plain(estimate) and estimate.dtype == torch.complex64 and estimate.dim() == 3 and estimate.numel()
+        if not (usual and isinstance(error_variance, float) and error_variance > 0):
+            return super().forward(estimate, error_variance)
+        realizations, antennas, users = estimate.shape
+        rows = empty_rows(realizations * users, antennas)
+        put_rows(estimate.mT.contiguous().numpy(force=True), 0, False, rows)
+        _beaches(rows, slice(0, antennas), error_variance)
+        return torch.from_numpy(from_rows(rows, realizations, users, 0, antennas)).mT

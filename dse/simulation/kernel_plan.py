@@ -12,7 +12,7 @@ from torch import nn
 
 from dse.nn import FLMMSE, TunedEqualizer
 from dse.simulation.backend import Case, EstimateKey, Link
-from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel
+from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel, with_kernels
 from dse.simulation.kernels.datapath import JOB, MAX_ADC_BITS, MAX_EQUALIZER_BITS
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.equalizer import RECIPE
@@ -27,7 +27,7 @@ class EstimatePlan:
 
     key: EstimateKey
     noise_variance: float
-    kernel: EstimatorKernel | None
+    estimator: EstimatorKernel | nn.Module
     regularizations: Array  # one L-MMSE matrix for each
     recipes: dict[int, Array]  # by their sweeps of coordinate descent
     in_torch: dict[int, nn.Module]  # by slot: equalizers that the kernels do not have
@@ -53,7 +53,10 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
     for index, (chain, variance) in enumerate(cases):
         by_estimate[variance, link.estimate_key(chain)].append(index)
     runs = [_run(case, link) if integers else 0 for case in cases]
-    kernels = {name: estimator_kernel(link.modules.get(name)) for name in {key.estimator for _, key in by_estimate}}
+    estimators = {
+        name: estimator_kernel(link.modules.get(name)) or with_kernels(link.modules[name])
+        for name in {key.estimator for _, key in by_estimate}
+    }
     rounds = [Round()]
     for (variance, key), indices in sorted(by_estimate.items()):
         if (rounds[-1].integer_slots + 2 * rounds[-1].float_slots) * link.antennas > _ENTRIES_IN_A_ROUND:
@@ -66,7 +69,7 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
                 work.integer_slots += integer
                 work.float_slots += not integer
             work.slots[index] = slots[equalizer, integer]
-        work.estimates.append(_estimate_plan(key, variance, kernels[key.estimator], slots, link))
+        work.estimates.append(_estimate_plan(key, variance, estimators[key.estimator], slots, link))
     for work in rounds:
         _add_products(work, cases, runs, link)
     return rounds
@@ -83,7 +86,11 @@ def _run(case: Case, link: Link) -> int:
 
 
 def _estimate_plan(
-    key: EstimateKey, variance: float, kernel: EstimatorKernel | None, slots: dict[tuple[str, bool], int], link: Link
+    key: EstimateKey,
+    variance: float,
+    estimator: EstimatorKernel | nn.Module,
+    slots: dict[tuple[str, bool], int],
+    link: Link,
 ) -> EstimatePlan:
     solves: dict[float, int] = {}
     recipes, in_torch = defaultdict(list), {}
@@ -102,7 +109,7 @@ def _estimate_plan(
             recipe = (solve, bits, True, float(equalizer.relative_step()), float(equalizer.gain), integer, slot)
             recipes[equalizer.sweeps if bits else 0].append(recipe)
     tables = {sweeps: np.array(rows, RECIPE) for sweeps, rows in recipes.items()}
-    return EstimatePlan(key, variance, kernel, np.array(list(solves), np.float32), tables, in_torch)
+    return EstimatePlan(key, variance, estimator, np.array(list(solves), np.float32), tables, in_torch)
 
 
 def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link: Link) -> None:

@@ -27,10 +27,10 @@ from dse.receivers.own_modules import OwnModule
 from dse.scenario import Scenario
 from dse.simulation.backend import NOT_FINITE, Backend, Case, Link
 from dse.simulation.batch import Batch
-from dse.simulation.blocks import DRAW_BLOCKS, Blocks, Layout, Stream
+from dse.simulation.blocks import Blocks
 from dse.simulation.expectation import IdealRisk, expected_shares
 from dse.simulation.kernel_backend import KernelBackend
-from dse.simulation.kernels.status import KERNELS_ENABLED
+from dse.simulation.layout import DRAW_BLOCKS, Layout, Stream
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
 from dse.simulation.whole_chain import whole_chain_sums
@@ -77,16 +77,24 @@ class Simulator:
         # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
         np.empty(_LARGE_BYTES, np.uint8)
         self.layout, self.metric = Layout(scenario, source, users), metric_of(scenario)
-        # Blocks are made on the host, and in the same way for every backend, so that a seed means the same everywhere.
-        paper, calibration = Assembly(PAPER, scenario), Blocks(scenario, source, users, Stream.CALIBRATE)
-        ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), users)
-        host = BACKENDS["kernels" if KERNELS_ENABLED else "torch"]
-        link = self._link(self.metric, paper.modules, _CPU)
-        risk = IdealRisk(ideal, link, host, partial(calibration.batch, range(4)))
-        self.blocks = Blocks(scenario, source, users, stream, risk)
+        self._blocks: Blocks | None = None
         self._planning, self._device_lock = Lock(), Lock()
         self._on_device: dict[str, nn.Module] = {}
         self._most_blocks = placement.blocks_in_a_task  # halved when memory runs out
+
+    @property
+    def blocks(self) -> Blocks:
+        with self._planning:
+            if self._blocks is None:
+                scenario, device, backend = self.scenario, self.placement.device, self.placement.backend
+                make = partial(Blocks, scenario, self.source, self.users, device=device, kernels=backend == "kernels")
+                paper = Assembly(PAPER, scenario)
+                ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
+                calibration = partial(make(Stream.CALIBRATE).batch, range(4))
+                self._blocks = make(
+                    self.stream, IdealRisk(ideal, self._link(paper.modules), BACKENDS[backend], calibration)
+                )
+            return self._blocks
 
     def supplies(self) -> tuple[object, Callable[[], ChannelSource]]:
         """Return what names the channels, and a function that readies them to be sent to other processes."""
@@ -117,8 +125,8 @@ class Simulator:
     def _in_batches(self, plan: "_Plan", numbers: range, turn: Any) -> Iterator[NDArray[Any]]:
         while numbers:
             size = min(self._most_blocks, plan.blocks_that_fit, len(numbers))
-            batch = self.blocks.batch(numbers[:size])  # while another thread has the device
             try:
+                batch = self.blocks.batch(numbers[:size])  # while another thread has the device
                 with turn:
                     values = plan.values(batch).cpu().numpy().T
             except torch.OutOfMemoryError:
@@ -137,25 +145,26 @@ class Simulator:
         return ThreadPoolExecutor(usable_cores(), "dse-blocks", torch.set_num_threads, (1,))
 
     def _prepare_ahead(self, numbers: range) -> None:
-        """Make these blocks' channels on all cores, and the next ones while the device works."""
+        """Draw these blocks on all cores, and the next ones while the device works."""
         for draw in range(numbers.start // DRAW_BLOCKS, (numbers.stop + len(numbers)) // DRAW_BLOCKS):
             self._ahead.submit(self.blocks.prepare, draw)
 
-    def _link(self, metric: Metric, modules: Mapping[str, nn.Module], device: torch.device) -> Link:
-        quantized = self.scenario.pilots == "quantized"
-        return Link(self.scenario.antennas, self.users, quantized, metric, modules, device)
+    def _link(self, modules: Mapping[str, nn.Module]) -> Link:
+        scenario, device = self.scenario, self.placement.device
+        if device.type != "cpu":
+            for key in modules.keys() - self._on_device.keys():
+                self._on_device[key] = copy.deepcopy(modules[key]).to(device)
+            modules = self._on_device
+        return Link(
+            scenario.antennas, self.users, scenario.pilots == "quantized", self._metric_on_device, modules, device
+        )
 
     def _plan(self, request: Request) -> "_Plan":
         with self._planning:
             if request.plan is None:
-                device, modules, step = self.placement.device, request.modules, self.scenario.snr_step_db
-                if device.type != "cpu":
-                    for key in modules.keys() - self._on_device.keys():
-                        self._on_device[key] = copy.deepcopy(modules[key]).to(device)
-                    modules = self._on_device
+                step, link = self.scenario.snr_step_db, self._link(request.modules)
                 variances = {node: float(noise_variance_at(node * step, self.users)) for _, node in request.probes}
                 cases = [Case(chain, variances[node]) for chain, node in request.probes]
-                link = self._link(self._metric_on_device, modules, device)
                 request.plan = _Plan(cases, link, BACKENDS[self.placement.backend], self.layout, request.analytic)
             return request.plan
 
@@ -185,7 +194,7 @@ class _Plan:
         if self._analytic:
             shares = expected_shares(self._in_parts, self._backend, self._link, batch)
             bits = batch.levels.shape[-2] * self._link.metric.qam.bits_per_symbol
-            return batch.to(self._link.device).weighted_sums(shares) * (bits * self._link.metric.resolution)
+            return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
         if not self._whole:
             return self._backend.sums(batch)
         parts = [self._backend.sums(batch)] if self._in_parts else []

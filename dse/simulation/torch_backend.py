@@ -44,20 +44,21 @@ class TorchBackend:
 
     def matrices(self, pilots: Pilots) -> Tensor:
         parts, order = [], list[int]()
-        for _, slots, entries, factors in self._by_snr_with_matrices(pilots.to(self._link.device)):
+        for _, slots, entries, factors in self._by_snr_with_matrices(pilots):
             parts.append((entries * factors)[self._indices(list(slots.values()))])
             order += slots
         return self._in_case_order(parts, order)
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        pilots, device = pilots.to(self._link.device), self._link.device
-        noise = torch.tensor([case.noise_variance for case in self._cases], dtype=torch.float32, device=device)
-        noise = noise[:, None, None, None].expand(-1, -1, self._link.antennas, -1)
+        noise = torch.tensor([case.noise_variance for case in self._cases], dtype=torch.float32, device="cpu")
+        noise = noise.to(self._link.device, non_blocking=True)[:, None, None, None].expand(
+            -1, -1, self._link.antennas, -1
+        )
         owners = pilots.watched.expand(len(self._cases), -1, -1)
         return linear_response(pilots.channel, self.matrices(pilots), noise.new_ones(()), noise, owners)
 
     def sums(self, batch: Batch) -> Tensor:
-        peaks, batch, link = batch.peaks.numpy(), batch.to(self._link.device), self._link
+        peaks, link = batch.peaks.numpy(), self._link
         signal, levels = batch.channel @ link.metric.qam.from_levels(batch.levels), batch.watched_levels
         parts, order = [], []
         for variance, slots, entries, factors in self._by_snr_with_matrices(batch):

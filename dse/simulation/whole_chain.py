@@ -12,7 +12,7 @@ from dse.simulation.batch import Batch
 
 def whole_chain_sums(cases: Sequence[Case], link: Link, batch: Batch) -> Tensor:
     """Return the metric's weighted counts [case, block]."""
-    batch, metric = batch.to(link.device), link.metric
+    metric = link.metric
     symbols, levels = metric.qam.from_levels(batch.levels), batch.watched_levels
     noise = batch.noise_by_realization()
     generator = torch.Generator("cpu" if link.device.type == "meta" else link.device)

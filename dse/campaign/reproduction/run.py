@@ -24,7 +24,7 @@ from dse.receivers.results import Result
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
-from dse.simulation.blocks import Stream
+from dse.simulation.layout import Stream
 
 _log = logging.getLogger(__name__)
 # The paper's figures end well before this loss, and designs near an error floor take the most samples.

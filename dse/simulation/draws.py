@@ -1,0 +1,145 @@
+"""Makes the samples of some blocks. The host draws the randomness, so a seed means the same on every device."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dse.channels.files import ChannelFile
+from dse.channels.mmmagic import MmMagicChannels
+from dse.channels.sources import ChannelSource
+from dse.channels.waves import Paths
+from dse.nn import PowerControl
+from dse.nn._arguments import take
+from dse.scenario import Scenario
+from dse.simulation.batch import peak_variances
+from dse.simulation.collisions import CollidingDrops
+from dse.simulation.importance import WEIGHT_UNIT, pick
+from dse.simulation.layout import DRAW_BLOCKS, LOW_LOAD, Layout, Purpose, Seeds
+
+_CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
+_BLOCKS_IN_CACHE = 2  # of a CPU
+
+# The share of bits that each UE is expected to lose [ΣR, U], from pairs of channels and pilot noise [R, B, U].
+Risk = Callable[[Iterable[tuple[Tensor, Tensor]]], Tensor]
+
+
+class Ingredients(NamedTuple):
+    """The host's part of a draw. Tensors are [block, R, ...]."""
+
+    drops: Paths | Tensor  # or channels [drop, B, U] that need no summing
+    weights: Tensor  # of the drops
+    pilot_noise: Tensor
+    levels: Tensor
+    picks: torch.Generator
+
+
+class Draw(NamedTuple):
+    """A `Batch`'s tensors with a first axis for the blocks. All that reads a channel goes along the antennas."""
+
+    channel: Tensor  # [block, R, U, B]
+    pilot_noise: Tensor  # the same
+    watched: Tensor
+    peaks: Tensor
+    weights: Tensor
+    levels: Tensor
+    turns: Tensor  # [block, B, 1], the phases of the data noise
+
+
+class Draws:
+    """With `risk`, drops and UEs that are likely to err are preferred, and weighted down. Without it all are kept."""
+
+    def __init__(
+        self, scenario: Scenario, source: ChannelSource, seeds: Seeds, risk: Risk | None, device: torch.device
+    ) -> None:
+        self._scenario, self._source, self._seeds, self._risk, self._device = scenario, source, seeds, risk, device
+        self._users, self._layout = seeds.users, Layout(scenario, source, seeds.users)
+
+    def ingredients(self, number: int) -> Ingredients:
+        scenario, source, users = self._scenario, self._source, self._users
+        shape, generator = (DRAW_BLOCKS, self._layout.realizations), self._seeds.generator(Purpose.CHANNELS, number)
+        count, weights = math.prod(shape), torch.ones(shape, dtype=torch.float64, device="cpu")
+        drops: Paths | Tensor
+        if isinstance(source, ChannelFile):
+            blocks = range(number * DRAW_BLOCKS, (number + 1) * DRAW_BLOCKS)
+            drops = source.read(users, [index for block in blocks for index in self._file_indices(block)])
+        elif not isinstance(source, MmMagicChannels):
+            drops = source.draw(count, users, generator)
+        elif self._risk and users > 1 and "k" in source.model.large_scale:
+            target = scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
+            drops, weights = CollidingDrops(source, scenario.power_control_ratio, target).draw(count, users, generator)
+        else:
+            drops = source.draw_paths(count, users, generator)
+        bits = np.random.default_rng(self._seeds.sequence(Purpose.SYMBOLS, number)).bit_generator
+        raw = bits.random_raw(count * users * self._layout.vectors // 4).astype("<u8", copy=False).view(np.uint8)
+        levels = torch.from_numpy(raw.reshape(*shape, users, -1, 2) & (math.isqrt(scenario.qam_order) - 1))
+        picks = self._seeds.generator(Purpose.PICKS, number)
+        return Ingredients(drops, weights.view(shape), normal((*shape, users, scenario.antennas), picks), levels, picks)
+
+    def finish(self, ingredients: Ingredients) -> Draw:
+        """Do the arithmetic, on the device, without waiting for any value."""
+        drops, *parts, generator = ingredients
+        weights, pilot_noise, levels = map(self._moved, parts)
+        if isinstance(drops, Paths):
+            assert isinstance(self._source, MmMagicChannels)
+            raw = self._source.channels(Paths(*map(self._moved, drops)), self._users)
+        else:
+            raw = self._moved(drops)
+        channel = PowerControl(self._scenario.power_control_ratio)(raw).mT.to(torch.complex64)
+        channel = channel.contiguous().view_as(pilot_noise)
+        if self._risk is None:
+            watched = torch.arange(self._users, device=self._device).expand(channel.shape[:3])
+            weights = torch.ones_like(watched)
+        else:
+            if self._users > LOW_LOAD:
+                risk = self._risk(self._pieces(channel, pilot_noise)).double().view(channel.shape[:3])
+            else:
+                channel, pilot_noise, risk, weights = self._choose_pilots(channel, pilot_noise, weights, generator)
+            watched, own_weights = pick(risk, self._layout.watched, generator)
+            weights = weights[..., None] * own_weights
+        turns = self._phases((DRAW_BLOCKS, self._scenario.antennas, 1), generator)
+        whole_weights = (WEIGHT_UNIT * weights).round().long()
+        return Draw(channel, pilot_noise, watched, peak_variances(channel.mT), whole_weights, levels, turns)
+
+    def _choose_pilots(
+        self, channel: Tensor, noise: Tensor, weights: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the channels, pilot noise, risks and weights of the pairs that each block keeps."""
+        assert self._risk
+        blocks, count = channel.shape[:2]
+        turns = self._phases((_CANDIDATES, blocks, 1, 1, self._scenario.antennas), generator)
+        risks = self._risk(piece for turn in turns for piece in self._pieces(channel, noise * turn))
+        risks = risks.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).double()
+        kept, kept_weights = pick((risks.mean(-1) * weights[..., None]).flatten(1), count, generator)
+        block = torch.arange(blocks, device=self._device)[:, None]
+        channel, noise, weights = (
+            take(part.flatten(0, 1), block * count + kept // _CANDIDATES) for part in (channel, noise, weights)
+        )
+        noise *= take(turns.flatten(0, 2), kept % _CANDIDATES * blocks + block)
+        return channel, noise, risks.flatten(1, 2)[block, kept], weights * kept_weights
+
+    def _pieces(self, channel: Tensor, noise: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
+        size = self._layout.realizations * (_BLOCKS_IN_CACHE if self._device.type == "cpu" else DRAW_BLOCKS)
+        return zip(channel.flatten(0, 1).mT.split(size), noise.flatten(0, 1).mT.split(size), strict=True)
+
+    def _moved(self, values: Tensor) -> Tensor:
+        return values.to(self._device, non_blocking=True)
+
+    def _phases(self, shape: Sequence[int], generator: torch.Generator) -> Tensor:
+        angle = 2 * math.pi * self._moved(torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator))
+        return torch.complex(angle.cos(), angle.sin())
+
+    def _file_indices(self, number: int) -> list[int]:
+        layout = self._layout
+        turn, group = divmod(number, layout.groups)
+        first, end = (int(layout.available) * edge // layout.groups for edge in (group, group + 1))
+        order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, group)).permutation(end - first)
+        positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
+        return list((first + order[positions % len(order)]).tolist())
+
+
+def normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)

@@ -1,0 +1,84 @@
+"""The sizes and the seeds of the numbered blocks of randomness, which all designs share.
+
+Every constant here, in `draws`, `blocks`, `importance` and `collisions` decides which samples a stored sum stands for.
+Changing one, or the order of the draws, needs a new run format version.
+"""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from dse.channels.files import ChannelFile
+from dse.channels.sources import ChannelSource
+from dse.scenario import Scenario
+
+DRAW_BLOCKS = 16  # whose channels are made together
+LOW_LOAD = 4
+_UES = 64  # in a block, over all its realizations
+_GROUPS = 32
+_SCOUT_BLOCKS = 4
+_WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
+
+
+class Stream(IntEnum):
+    """Independent families of blocks."""
+
+    MAIN = 0
+    CONFIRM = 1
+    TRAIN = 2
+    CALIBRATE = 3
+
+
+class Purpose(IntEnum):
+    SYMBOLS = 0
+    CHANNELS = 1
+    FILE_ORDER = 2
+    NOISE = 3
+    PICKS = 4
+
+
+class Seeds(NamedTuple):
+    seed: int
+    users: int
+    stream: int
+
+    def sequence(self, purpose: Purpose, number: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.users, self.stream, purpose, number))
+
+    def generator(self, purpose: Purpose, number: int) -> torch.Generator:
+        return torch.Generator().manual_seed(int(self.sequence(purpose, number).generate_state(1)[0]))
+
+
+class Layout:
+    """The sizes of one load's blocks. Block n belongs to group n mod `groups`, the independent samples.
+
+    Each group owns its share of a file's realizations, so using a channel twice never passes for new evidence.
+    """
+
+    def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
+        self.users, self.realizations = users, max(1, _UES // users)
+        # A few weak UEs make most errors, so half are watched. At low loads, the luck of the pilot noise outweighs that
+        # of the data, so realizations are short.
+        self.watched = min(users, max(2, -(-users // 2)))
+        self.vectors = 64 if users <= LOW_LOAD else 128
+        self.symbols = self.realizations * self.watched * self.vectors
+        self.bits = self.symbols * (scenario.qam_order.bit_length() - 1)
+        self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
+        self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
+        self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
+        blocks = _GROUPS * (1.0 if scenario.target_rate else max(1.0, 0.01 / scenario.target_ber))
+        self.least_blocks = blocks  # that see enough errors
+        if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
+            blocks = max(blocks, self.available / self.realizations)
+        self.first_stage = math.ceil(blocks / self.groups) * self.groups
+
+    def stages(self) -> Iterator[int]:
+        """Yield the growing numbers of blocks that sums are kept for. Groups stay equal in size."""
+        rounds = self.first_stage // self.groups
+        while True:
+            yield rounds * self.groups
+            rounds = math.ceil(1.25 * rounds)
