@@ -12,8 +12,8 @@ import torch
 from benchmarks.common import Options
 
 SECTIONS = (
-    *("versus", "speed", "backends", "device", "memory", "cluster"),
-    *("samplers", "search", "knobs", "coverage", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
+    *("versus", "speed", "backends", "device", "memory", "cluster", "samplers", "search", "knobs"),
+    *("coverage", "anchors", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
 )
 
 

@@ -1,5 +1,7 @@
 """How often the 95% intervals cover a high-precision value, over 100 seeds."""
 
+from typing import Any
+
 import numpy as np
 
 from benchmarks.common import Options, show
@@ -7,26 +9,30 @@ from dse import evaluate_designs, load_scenario
 
 _SEEDS = 100
 _USUAL = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
-_CASES = [
-    ("los_qpsk", 1, {}, _USUAL),
-    ("nlos_16qam", 2, {}, _USUAL[:2]),
-    ("los_qpsk", 8, {}, _USUAL),
-    ("los_16qam", 16, {}, [(6, 4, 64), (5, 3, 64)]),  # the last is near its error floor
-    ("los_16qam", 4, {"target_rate": 0.8}, _USUAL),
+_SMALL = {"antennas": 64, "precision_db": 0.12}
+_CASES: list[tuple[str, int, dict[str, Any], list[tuple[int, int, int]]]] = [
+    ("los_qpsk", 1, _SMALL, _USUAL),
+    ("nlos_16qam", 2, _SMALL, _USUAL[:2]),
+    ("los_qpsk", 8, _SMALL, _USUAL),
+    ("los_16qam", 16, _SMALL, [(6, 4, 64), (5, 3, 64)]),  # the last is near its error floor
+    ("los_16qam", 4, _SMALL | {"target_rate": 0.8}, _USUAL),
+    # At the defaults the anchors count most. The run at high precision has none.
+    ("nlos_qpsk", 1, {}, [(3, 3, 244), (8, 6, 234)]),
+    ("los_16qam", 64, {}, [(6, 4, 244), (8, 6, 234)]),
 ]
 
 
 def run(options: Options) -> None:
     for name, users, settings, designs in _CASES:
         table = []
-        scenario = load_scenario(name, antennas=64, users=users, precision_db=0.12, unreachable_db=20, **settings)
+        scenario = load_scenario(name, users=users, unreachable_db=20, **settings)
         truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.01), designs)
         runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
         for exact, rows in zip(truth, zip(*runs, strict=True), strict=True):
             errors, widths = np.array([(row.loss_db - exact.loss_db, row.loss_ci_db) for row in rows]).T
             table.append(
                 [
-                    f"{name}, U = {users}" + ", rate" * bool(settings),
+                    f"{name}, U = {users}" + ", rate" * ("target_rate" in settings),
                     exact.design,
                     f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}",
                     f"{widths.mean():.3f}",
@@ -34,4 +40,7 @@ def run(options: Options) -> None:
                     f"{np.mean(np.isfinite(errors) & (np.abs(errors) <= widths)):.0%}",
                 ]
             )
-        show(["64 antennas", "design", "high precision", "mean half-width", "mean error", "covered"], table)
+        show(
+            [f"{scenario.antennas} antennas", "design", "high precision", "mean half-width", "mean error", "covered"],
+            table,
+        )

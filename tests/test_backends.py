@@ -13,6 +13,7 @@ from dse.receivers.builtin import tuned_receiver
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.backend import Case, Link
 from dse.simulation.importance import WEIGHT_UNIT
+from dse.simulation.kernel_estimators import with_kernels
 from dse.simulation.simulator import BACKENDS, Request
 
 INF = math.inf
@@ -133,3 +134,19 @@ def test_a_backend_that_cannot_do_the_work_is_refused(small):
         evaluate_designs(small, [(3, 3, 32)], compute=Compute(device="cuda", backend="kernels"))
     with pytest.raises(InputError, match="auto, kernels or torch"):
         Compute(backend="numba")
+
+
+@torch.no_grad()
+def test_beaches_keeps_its_kernel_inside_a_users_module_unless_it_was_altered(generator):
+    calls, hooked = [], BEACHES()
+    hooked.register_forward_hook(lambda *_: calls.append("inner"))
+    plain, altered = Around(Around(BEACHES())), Around(hooked)
+    plain.register_forward_hook(lambda *_: calls.append("outer"))
+    fast, values = with_kernels(plain), 1 + torch.randn(3, 45, 5, dtype=torch.cfloat, generator=generator)
+    assert type(plain.inner.inner) is BEACHES is not type(fast.inner.inner)
+    assert with_kernels(altered) is altered
+    for given, variance in ((values, 1.0), (values.conj(), 0.5), (values[0], 1.0), (values, torch.tensor([0.5, 1, 2]))):
+        torch.testing.assert_close(fast(given, variance), BEACHES()(given, variance), rtol=1e-3, atol=1e-4)
+    assert calls == ["outer"] * 4
+    with torch.enable_grad():
+        assert fast(values.requires_grad_(), 1.0).requires_grad

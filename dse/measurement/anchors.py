@@ -13,10 +13,11 @@ import numpy as np
 from dse.measurement.jackknife import leave_one_out
 from dse.measurement.sampling import SamplingRules
 from dse.measurement.tallies import Shares
+from dse.receivers.assembly import Chain, is_own
 from dse.simulation.simulator import Simulator
 
 _RATIO = 0.8  # between neighbouring anchors, in antennas beyond the number of UEs
-_FEWEST_BEAMS = 28  # in the sector
+_FEWEST_BEAMS = 64  # in the sector. With fewer, it matters where its edges fall between them.
 _WIDEST_SECTOR_DEG = 120.0  # beyond it, directions pile up in the outermost beams
 _DENSEST_PACKING = 0.6  # UEs that fill more of the sector stand in nearly fixed directions
 
@@ -34,14 +35,20 @@ class Anchors:
             fewest = max(_FEWEST_BEAMS / beams_each, 1.5 * users + 1)
             self.ladder = list(takewhile(lambda antennas: antennas >= fewest, rungs))
 
-    def around(self, antennas: int) -> dict[int, float]:
-        """Return the anchors for B′ with their weights in a parabola over log(B′ − U), or else B′ itself."""
-        first = sum(anchor > antennas for anchor in self.ladder) - 1
+    def around(self, control: Chain) -> dict[Chain, float]:
+        """Return its anchors with their weights in a parabola over log(B′ − U), or else the control itself."""
+        first = sum(anchor > control.antennas for anchor in self.ladder) - 1
         three = self.ladder[first : first + 3]
-        if antennas in self.ladder or len(three) < 3:
-            return {antennas: 1.0}
-        x = {each: math.log(each - self._users) for each in (antennas, *three)}
-        return {a: math.prod((x[antennas] - x[b]) / (x[a] - x[b]) for b in three if b != a) for a in three}
+        # A user's estimator may treat each B′ in its own way.
+        if control.antennas in self.ladder or len(three) < 3 or is_own(control.estimator):
+            return {control: 1.0}
+        x = {antennas: math.log(antennas - self._users) for antennas in (control.antennas, *three)}
+        return {
+            control._replace(antennas=a): math.prod(
+                (x[control.antennas] - x[b]) / (x[a] - x[b]) for b in three if b != a
+            )
+            for a in three
+        }
 
     def blend(self, shares: Shares, weights: Sequence[Sequence[float]]) -> Shares:
         """Return [probe, group] from the anchors' shares [probe, anchor, group], on the scale where they are straight.

@@ -18,7 +18,7 @@ from dse.measurement.ideal import IdealReceiver
 from dse.measurement.sampling import Sample, SamplingRules
 from dse.measurement.tallies import Shares, Tallies
 from dse.measurement.thresholds import Lattice
-from dse.receivers.assembly import Chain, is_own
+from dse.receivers.assembly import Chain
 from dse.simulation.layout import Stream
 from dse.simulation.simulator import Probe
 
@@ -64,29 +64,25 @@ class ControlVariates:
         if not controls or not self._rules.has_controls:
             return
         blocks, ideal, scenario = self._rules.first.own, self._ideal, self._tallies.simulator.scenario
+        anchors = {control: self._anchors.around(control) for control in set(controls.values())}
         starts = {
-            control: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / control.antennas)
-            for control in controls.values()
+            anchor: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / anchor.antennas)
+            for anchor in sorted(set().union(*anchors.values()))
         }
         source, top_db = partial(self._tallies.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
         found, luck_db = self._lattice.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
         for chain, control in controls.items():
-            node = round((found[control].snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
+            snr_db = sum(weight * found[anchor].snr_db for anchor, weight in anchors[control].items())
+            node = round((snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
             self._controls[chain] = control, node
-            if (control, node) not in self._stand_ins:
-                exact = is_own(control.estimator)  # it may treat each B′ in its own way
-                anchors = {control.antennas: 1.0} if exact else self._anchors.around(control.antennas)
-                self._stand_ins[control, node] = {(control._replace(antennas=a), node): w for a, w in anchors.items()}
+            self._stand_ins[control, node] = {(anchor, node): weight for anchor, weight in anchors[control].items()}
 
     def first_sample(self, chain: Chain) -> Sample:
-        """Where all designs share the same few controls, these start with the blocks that they would come to anyway."""
+        """Where all designs share the same few controls, these start with the blocks that they would take anyway."""
         first, shared = self._rules.first, self._rules.usual_shared
         if not self._anchors.ladder or self._tallies.simulator.stream != Stream.MAIN:  # the others confirm few designs
             return first
-        control = self._controls[chain]
-        few = not is_own(control[0].estimator) and all(
-            c.antennas in self._anchors.ladder for c, _ in self._stand_ins[control]
-        )
+        few = all(anchor.antennas in self._anchors.ladder for anchor, _ in self._stand_ins[self._controls[chain]])
         return Sample(first.own, shared if few else first.control, shared)
 
     def anticipate(self, chains: Collection[Chain]) -> None:

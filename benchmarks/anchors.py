@@ -1,0 +1,47 @@
+"""The error of interpolating a control's mean between its anchors, against simulating each B′ on the same blocks."""
+
+import numpy as np
+
+from benchmarks.common import Options, show
+from dse import Design, load_scenario
+from dse.measurement.anchors import Anchors
+from dse.measurement.control import CONTROL_BITS
+from dse.measurement.experiment import Experiment
+from dse.measurement.jackknife import half_width, leave_one_out
+
+_LEVEL = {"array_height_m": 1.5}  # no elevation blurs the sector's edges
+_CASES = [
+    ("nlos_qpsk", 1, 256, {}),
+    ("nlos_qpsk", 16, 256, {}),
+    ("los_qpsk", 2, 256, {}),
+    ("los_16qam", 16, 256, {}),
+    ("los_16qam", 64, 256, {}),
+    ("los_16qam", 8, 128, {}),
+    ("los_qpsk", 2, 128, _LEVEL),
+    ("los_16qam", 64, 256, _LEVEL),
+]
+
+
+def run(options: Options) -> None:
+    table = []
+    for name, users, antennas, site in _CASES:
+        with Experiment(load_scenario(name, users=users, antennas=antennas, channel=site)) as experiment:
+            evaluator = experiment.evaluator(users)
+            anchors, tallies = Anchors(evaluator.tallies.simulator, evaluator.rules), evaluator.tallies
+            counts = np.linspace(anchors.ladder[1] + 1, antennas - 1, 8).round().astype(int).tolist()
+            controls = [experiment.assembly.chain(Design(*CONTROL_BITS, count), users) for count in counts]
+            around, node = [anchors.around(control) for control in controls], round(evaluator.ideal.snr_db + 1)
+            probes = [(controls[4], node + 1), *((chain, node) for chain in (*around[0], *controls))]
+            shares = tallies.shares(probes, 24_576 if users <= 2 else 8192)
+        blended = anchors.blend(shares[None, 1:4], [list(weights.values()) for weights in around])
+        exact, interpolated = (evaluator.lattice.margins(leave_one_out(part)) for part in (shares[4:], blended))
+        errors = (exact - interpolated) / (evaluator.lattice.margins(shares[0].mean()) - exact[4, 0])
+        halves = [errors[:4].mean(0), errors[4:].mean(0)]
+        table.append(
+            [
+                f"{name}, U = {users}, B = {antennas}" + ", level" * bool(site),
+                *(f"{half[0]:+.4f} ± {half_width(half):.4f}" for half in halves),
+                f"{np.sum(np.abs(errors[:, 0]) > half_width(errors))} of {len(errors)}",
+            ]
+        )
+    show(["error of the loss in dB", "lower four B′", "upper four", "B′ whose interval misses zero"], table)
