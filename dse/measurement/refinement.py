@@ -142,7 +142,9 @@ class Refinement:
         if width > rules.tolerance_db(loss) and loss - width <= self.tallies.simulator.scenario.unreachable_db:
             return Loss(loss, width, sample.own, "imprecise") if exhausted else None
         undecided = budget_db is not None and straddles(loss, SURE_WIDTHS * width, budget_db)
-        if undecided and not exhausted and sample.control < _BUDGET_LIMIT * rules.first.control:
+        limit = _BUDGET_LIMIT * rules.first.control
+        tried = sample.control >= limit or (sample.ideal >= limit and 2 * width <= rules.tolerance_db(loss))
+        if undecided and not exhausted and not tried:
             return None
         return Loss(loss, width, sample.own, "ok")
 
