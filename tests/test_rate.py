@@ -26,7 +26,7 @@ def test_the_information_of_a_short_realization_has_no_bias(order, sinr, generat
 
 
 def test_one_user_with_perfect_knowledge_has_the_awgn_threshold():
-    scenario = load_scenario("los_16qam", users=1, antennas=16, estimator="perfect", target_rate=0.7)
+    scenario = load_scenario("los_16qam", users=1, antennas=16, estimator="perfect", target_rate=0.7, precision_db=0.02)
     sinr = brentq(lambda value: float(QAM(16).information(value)) - 0.7, 1, 100)
     (ideal,) = evaluate_designs(scenario, [(math.inf, math.inf, 16)])
     assert abs(ideal.snr_db - 10 * math.log10(sinr / 16)) <= 1.5 * ideal.snr_ci_db <= 0.1

@@ -17,7 +17,7 @@ from dse.channels.sources import ChannelSource
 from dse.scenario import Scenario
 
 DRAW_BLOCKS = 16  # whose channels are made together
-LOW_LOAD = 4
+LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
 _GROUPS = 32
 _SCOUT_BLOCKS = 4
@@ -62,9 +62,9 @@ class Layout:
     def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
         self.users, self.realizations = users, max(1, _UES // users)
         # A few weak UEs make most errors, so half are watched. At low loads, the luck of the pilot noise outweighs that
-        # of the data, so realizations are short.
+        # of the data, so realizations are short. At the highest, a matrix costs more than many vectors.
         self.watched = min(users, max(2, -(-users // 2)))
-        self.vectors = 64 if users <= LOW_LOAD else 128
+        self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
         self.symbols = self.realizations * self.watched * self.vectors
         self.bits = self.symbols * (scenario.qam_order.bit_length() - 1)
         self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
