@@ -52,11 +52,13 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     return step * (straight_through(levels, scaled.clamp(-half, half)) if derivatives_wanted() else levels)
 
 
-def midrise_levels(scaled: Tensor, half: Any) -> Tensor:
+def midrise_levels(scaled: Tensor, half: Any, *, in_place: bool = False) -> Tensor:
     """Return the quantizer's output in units of its step, for `half` levels on each side of zero."""
+    out = scaled if in_place else None
+    below = torch.floor(scaled, out=out)
     if isinstance(half, Tensor):  # `clamp` is slow between tensors that broadcast
-        return scaled.floor().maximum(-half).minimum(half - 1).add_(0.5)
-    return scaled.floor().clamp(-half, half - 1).add_(0.5)
+        return torch.minimum(torch.maximum(below, -half, out=out), half - 1, out=out).add_(0.5)
+    return torch.clamp(below, -half, half - 1, out=out).add_(0.5)
 
 
 def gaussian_response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,9 @@ mixes the values of two designs, so a count is the same in any company.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +27,8 @@ from dse.simulation.kernels.products import respond
 from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
+
+_Value = TypeVar("_Value")
 
 
 class KernelBackend:
@@ -64,21 +67,23 @@ class KernelBackend:
 
     def matrices(self, pilots: Pilots) -> Tensor:
         front, whole = _FrontEnd(pilots, self._link), slice(0, self._link.antennas)
-        matrices: dict[int, Tensor] = {}
-        for work in self._rounds_in_floats:
-            bank = front.fill_bank(work)
-            matrices |= {case: front.matrix(bank, slot, whole) for case, slot in work.slots.items()}
-        return torch.stack([matrices[case] for case in range(len(self._cases))])
+        return torch.stack(self._for_each_matrix(front, lambda case, bank, slot: front.matrix(bank, slot, whole)))
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        front, responses = _FrontEnd(pilots, self._link), {}
-        for work in self._rounds_in_floats:
-            rows = front.fill_bank(work).rows
-            for case, slot in work.slots.items():
-                variance = self._cases[case].noise_variance
-                responses[case] = respond(rows[slot], front.adjoint, front.watched, self._link.users, variance)
-        gains, variances = zip(*(responses[case] for case in range(len(self._cases))), strict=True)
+        front = _FrontEnd(pilots, self._link)
+
+        def response(case: Case, bank: Bank, slot: int) -> tuple[Array, Array]:
+            return respond(bank.rows[slot], front.adjoint, front.watched, self._link.users, case.noise_variance)
+
+        gains, variances = zip(*self._for_each_matrix(front, response), strict=True)
         return torch.from_numpy(np.stack(gains)), torch.from_numpy(np.stack(variances))
+
+    def _for_each_matrix(self, front: "_FrontEnd", read: Callable[[Case, Bank, int], _Value]) -> list[_Value]:
+        values: dict[int, _Value] = {}
+        for work in self._rounds_in_floats:
+            bank = front.fill_bank(work)
+            values |= {case: read(self._cases[case], bank, slot) for case, slot in work.slots.items()}
+        return [values[case] for case in range(len(self._cases))]
 
 
 class _FrontEnd:

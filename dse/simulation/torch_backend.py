@@ -108,7 +108,8 @@ class TorchBackend:
             step = adc.step(settings.to(received.device, non_blocking=True))[:, None, None, None]
             parts = torch.view_as_real(received)
             scaled = parts / step if len(drops) == len(received) else parts.index_select(0, drops).div_(step)
-            received, scales = torch.view_as_complex(midrise_levels(scaled, 2 ** (adc.bits - 1))), scales * step
+            received = torch.view_as_complex(midrise_levels(scaled, 2 ** (adc.bits - 1), in_place=True))
+            scales = scales * step
         counts = self._count(rows, scales, received, levels[drops])
         return counts[self._indices(used.reshape(variances.shape).T), self._indices(range(len(wanted)))[:, None]]
 

@@ -51,7 +51,7 @@ class Solutions:
         noisy = [link.least_squares(self._pilots, key, variance) for variance in variances]
         if is_own(key.estimator):  # it is promised a number
             return torch.stack([module(*arguments) for arguments in zip(noisy, errors, strict=True)])
-        return module(torch.stack(noisy), self._numbers(errors)[:, None])
+        return module(torch.stack([values.mT for values in noisy]).mT, self._numbers(errors)[:, None])
 
     def _solve(self, keys: Sequence[MatrixKey], variances: list[float], estimates: Tensor, double: bool) -> None:
         link, pilots = self._link, self._pilots
@@ -113,7 +113,7 @@ class Solutions:
             if sweeps:
                 entries = self._descend(keys, entries, step, bits, sweeps)
             antenna = torch.arange(2 * self._link.antennas, device=entries.device) // 2  # of each part
-            levels = midrise_levels(torch.view_as_real(entries).flatten(-2).div_(step), 2 ** (bits - 1))
+            levels = midrise_levels(torch.view_as_real(entries).flatten(-2).div_(step), 2 ** (bits - 1), in_place=True)
             entries = torch.view_as_complex(levels.mul_((antenna >= first) & (antenna < end)).unflatten(-1, (-1, 2)))
         gains = self._numbers([getattr(module, "gain", 1.0) for module in modules])[:, None, None, None]
         return entries, gains * unbiasing_factor(entries, torch.stack([self._own_channels[key] for key in keys]))
