@@ -74,11 +74,17 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
         assert guessed == pytest.approx(crossing, abs=0.1)
 
 
-@pytest.mark.parametrize(("crossing", "slope", "nodes"), [(4.15, 1, 2), (2.85, 1, 2), (4.3, 1, 3), (4.15, 0.1, 3)])
-def test_a_steep_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, nodes):
-    found = search_lattice({0: 3.5}, 10, 1.0, lambda probes: np.array([slope * (n - crossing) for _, n in probes]))[0]
-    node = bracket(found, 1.0)
-    assert len(found) == nodes
+@pytest.mark.parametrize(
+    ("crossing", "slope", "nodes"), [(4.15, 0.8, 2), (2.85, 0.8, 2), (4.3, 0.8, 3), (4.15, 0.1, 3), (4.15, 1.6, 3)]
+)
+@pytest.mark.parametrize("reach", [0.2, 0])
+def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, nodes, reach):
+    def margins(probes):
+        return np.array([slope * (node - crossing) for _, node in probes])
+
+    found = search_lattice({0: 3.5}, 10, 1.0, margins, reach)[0]
+    node = bracket(found, 1.0, reach)
+    assert len(found) == (nodes if reach else 3)
     assert interpolate(node, found[node], found[node + 1]) == pytest.approx(crossing)
 
 

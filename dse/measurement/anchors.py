@@ -30,7 +30,9 @@ class Anchors:
         self._users, self._metric, self.ladder = users, simulator.metric, list[int]()
         crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
         if not (site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG):
-            beams_each = min(1.0, 2 * site.spacing_wavelengths * math.sin(math.radians(site.sector_deg / 2)))
+            flatness = site.max_distance_m / math.hypot(site.max_distance_m, site.array_height_m - site.user_height_m)
+            widest_sine = flatness * math.sin(math.radians(site.sector_deg / 2))
+            beams_each = min(1.0, 2 * site.spacing_wavelengths * widest_sine)
             rungs = (round(users + (scenario.antennas - users) * _RATIO**step) for step in count())
             fewest = max(_FEWEST_BEAMS / beams_each, 1.5 * users + 1)
             self.ladder = list(takewhile(lambda antennas: antennas >= fewest, rungs))

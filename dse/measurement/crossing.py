@@ -10,15 +10,16 @@ from numpy.typing import NDArray
 Margins = dict[int, float]  # by node: how many dB better than the target, were the channel plain AWGN
 Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
-_REACH = 0.2  # in nodes. A line errs about as much this far outside its two points as midway between them.
-_LEAST_SLOPE = 0.2  # dB for each dB. A flatter curve may turn before it gets there.
+REACH = 0.2  # in nodes. A line errs about as much this far outside its two points as midway between them.
+# In dB for each dB. A flatter curve may turn before it gets there, and nothing corrects for a steeper one's bend.
+_LEAST_SLOPE, _MOST_SLOPE = 0.2, 1.0
 
 
-def bracket(margins: Mapping[int, float], step_db: float) -> int | None:
+def bracket(margins: Mapping[int, float], step_db: float, reach: float = REACH) -> int | None:
     """Return the lower of the two nodes that give the crossing, if any meets the target or one all but does."""
     if len(margins) == 2 and (low := min(margins)) + 1 in margins:
         rise = margins[low + 1] - margins[low]
-        if rise >= _LEAST_SLOPE * step_db and -_REACH <= -margins[low] / rise <= 1 + _REACH:
+        if _LEAST_SLOPE <= rise / step_db <= _MOST_SLOPE and -reach <= -margins[low] / rise <= 1 + reach:
             return low
     return min((node - 1 for node, margin in margins.items() if margin >= 0), default=None)
 
@@ -28,7 +29,7 @@ def interpolate(node: Any, below: Any, above: Any) -> Any:
     return node + below / (below - above)
 
 
-def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: float) -> list[int]:
+def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: float, reach: float) -> list[int]:
     """Return the nodes to measure next, or none once the crossing is bracketed or ruled out up to `top`.
 
     BER is taken to fall with the SNR and then, perhaps, to rise again, as it does behind a coarse ADC
@@ -44,7 +45,7 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
 
     if not margins:
         return around(start, -math.inf, top - 1)
-    below = bracket(margins, step_db)
+    below = bracket(margins, step_db, reach)
     if below in margins:
         return []
     jump = math.ceil(_LONGEST_JUMP_DB / step_db)
@@ -67,11 +68,12 @@ def search_lattice(
     top: int,
     step_db: float,
     measure: Callable[[Sequence[tuple[Curve, int]]], NDArray[np.float64]],
+    reach: float = REACH,
 ) -> dict[Curve, Margins]:
     """Run `next_nodes` for all curves in lockstep, so that each round's measurements share their work."""
     margins: dict[Curve, Margins] = {curve: {} for curve in starts}
     pending = list(starts)
-    while probes := [(c, node) for c in pending for node in next_nodes(margins[c], starts[c], top, step_db)]:
+    while probes := [(c, node) for c in pending for node in next_nodes(margins[c], starts[c], top, step_db, reach)]:
         for (curve, node), margin in zip(probes, measure(probes).tolist(), strict=True):
             margins[curve][node] = margin
         pending = list(dict.fromkeys(curve for curve, _ in probes))

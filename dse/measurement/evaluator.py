@@ -31,8 +31,8 @@ class Evaluator:
     def __init__(self, assembly: Assembly, tallies: Tallies) -> None:
         self.assembly, self.tallies = assembly, tallies
         self.scenario, self.users = tallies.simulator.scenario, tallies.simulator.users
-        self.lattice = Lattice(tallies.simulator.metric, self.scenario.snr_step_db)
         self.rules = SamplingRules(tallies.layout, self.scenario.precision_db)
+        self.lattice = Lattice(tallies.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
         ideal, widest = (
             assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
             for q, k in ((math.inf, math.inf), CONTROL_BITS)
@@ -44,9 +44,9 @@ class Evaluator:
 
     @cached_property
     def _refinement(self) -> Refinement:
-        # A large loss has a wide tolerance, which leaves room for the error of interpolating over two steps.
-        sparse_from_db = math.inf if self.rules.is_fine else self.ideal.snr_db + _SPARSE_FROM_LOSS_DB
-        lattice = Lattice(self.tallies.simulator.metric, self.scenario.snr_step_db, sparse_from_db)
+        lattice = self.lattice
+        if not self.rules.is_fine:  # a large loss has a wide tolerance, with room for interpolating over two steps
+            lattice = Lattice(self.tallies.simulator.metric, lattice.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB)
         return Refinement(self.tallies, lattice, self.rules, self.ideal, self._controls)
 
     def __enter__(self) -> Self:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.measurement.crossing import bracket, interpolate, search_lattice
+from dse.measurement.crossing import REACH, bracket, interpolate, search_lattice
 from dse.measurement.jackknife import Jackknife, half_width, leave_one_out
 from dse.measurement.tallies import Shares
 from dse.receivers.assembly import Chain
@@ -37,11 +37,11 @@ class Floor(NamedTuple):
 class Lattice:
     """The SNRs that are simulated, and what lies between them. Node n is at n·`step_db`.
 
-    From `sparse_from_db` up, only every other node is used.
+    From `sparse_from_db` up, only every other node is used. A `fine` one extends no curve beyond its two nodes.
     """
 
-    def __init__(self, metric: Metric, step_db: float, sparse_from_db: float = math.inf) -> None:
-        self._metric, self.step_db = metric, step_db
+    def __init__(self, metric: Metric, step_db: float, sparse_from_db: float = math.inf, *, fine: bool = False) -> None:
+        self._metric, self.step_db, self._reach = metric, step_db, 0.0 if fine else REACH
         self._knee = math.ceil(min(sparse_from_db / step_db, 2**31))
         self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
 
@@ -70,9 +70,9 @@ class Lattice:
             return self.margins(shares.mean(1))
 
         starts = {chain: self._place(start) for chain, start in starts_db.items()}
-        margins = search_lattice(starts, math.ceil(self._place(top_db)), self.step_db, measure)
+        margins = search_lattice(starts, math.ceil(self._place(top_db)), self.step_db, measure, self._reach)
         found: dict[Chain, Crossing | Floor] = {}
-        places = {chain: bracket(known, self.step_db) for chain, known in margins.items()}
+        places = {chain: bracket(known, self.step_db, self._reach) for chain, known in margins.items()}
         if below := {chain: place for chain, place in places.items() if place is not None}:
             lower, upper = (np.array([seen[chain, place + side] for chain, place in below.items()]) for side in (0, 1))
             nodes = [(self._node(place), self._node(place + 1)) for place in below.values()]
