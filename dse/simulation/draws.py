@@ -21,6 +21,7 @@ from dse.simulation.importance import WEIGHT_UNIT, pick
 from dse.simulation.layout import DRAW_BLOCKS, LOW_LOAD, Layout, Purpose, Seeds
 
 _CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
+_MOST_COLLIDING = 128  # UEs. Beyond, comparing all pairs for all alternatives takes too much memory.
 _BLOCKS_IN_CACHE = 2  # of a CPU
 
 # The share of bits that each UE is expected to lose [ΣR, U], from pairs of channels and pilot noise [R, B, U].
@@ -68,7 +69,7 @@ class Draws:
             drops = source.read(users, [index for block in blocks for index in self._file_indices(block)])
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
-        elif self._risk and users > 1 and "k" in source.model.large_scale:
+        elif self._risk and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
             target = scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
             drops, weights = CollidingDrops(source, scenario.power_control_ratio, target).draw(count, users, generator)
         else:
