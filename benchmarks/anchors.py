@@ -9,23 +9,20 @@ from dse.measurement.control import CONTROL_BITS
 from dse.measurement.experiment import Experiment
 from dse.measurement.jackknife import half_width, leave_one_out
 
-_LEVEL = {"array_height_m": 1.5}  # no elevation blurs the sector's edges
 _CASES = [
-    ("nlos_qpsk", 1, 256, {}),
-    ("nlos_qpsk", 16, 256, {}),
-    ("los_qpsk", 2, 256, {}),
-    ("los_16qam", 16, 256, {}),
-    ("los_16qam", 64, 256, {}),
-    ("los_16qam", 8, 128, {}),
-    ("los_qpsk", 2, 128, _LEVEL),
-    ("los_16qam", 64, 256, _LEVEL),
+    ("nlos_qpsk", 1, 256),
+    ("nlos_qpsk", 16, 256),
+    ("los_qpsk", 2, 256),
+    ("los_16qam", 16, 256),
+    ("los_16qam", 64, 256),
+    ("los_16qam", 8, 128),
 ]
 
 
 def run(options: Options) -> None:
     table = []
-    for name, users, antennas, site in _CASES:
-        with Experiment(load_scenario(name, users=users, antennas=antennas, channel=site)) as experiment:
+    for name, users, antennas in _CASES:
+        with Experiment(load_scenario(name, users=users, antennas=antennas)) as experiment:
             evaluator = experiment.evaluator(users)
             anchors, tallies = Anchors(evaluator.tallies.simulator, evaluator.rules), evaluator.tallies
             counts = np.linspace(anchors.ladder[1] + 1, antennas - 1, 8).round().astype(int).tolist()
@@ -39,7 +36,7 @@ def run(options: Options) -> None:
         halves = [errors[:4].mean(0), errors[4:].mean(0)]
         table.append(
             [
-                f"{name}, U = {users}, B = {antennas}" + ", level" * bool(site),
+                f"{name}, U = {users}, B = {antennas}",
                 *(f"{half[0]:+.4f} ± {half_width(half):.4f}" for half in halves),
                 f"{np.sum(np.abs(errors[:, 0]) > half_width(errors))} of {len(errors)}",
             ]

@@ -33,15 +33,17 @@ def _seconds(scenario: Scenario, receiver: Receiver | None = None, compute: Comp
 
 def run(options: Options) -> None:
     scenario = load_scenario("nlos_qpsk", users=16)
-    seconds = {
-        "the kernels": _seconds(scenario),
-        "--backend torch": _seconds(scenario, compute=Compute(backend="torch")),
-        "a module around BEACHES": _seconds(scenario, Receiver("own", estimator=lambda: _Around(BEACHES()))),
-        "a subclass of BEACHES": _seconds(scenario, Receiver("own", estimator=lambda: _InTorch())),
-        "a module around FLMMSE": _seconds(scenario, Receiver("own", equalizer=lambda k: _Around(FLMMSE(k)))),
-        "--receiver tuned": _seconds(scenario.replace(receiver="tuned")),
-        "--target-rate 0.8": _seconds(scenario.replace(target_rate=0.8)),
+    ways: dict[str, tuple[Scenario, Receiver | None, Compute | None]] = {
+        "--backend torch": (scenario, None, Compute(backend="torch")),
+        "a module around BEACHES": (scenario, Receiver("own", estimator=lambda: _Around(BEACHES())), None),
+        "a subclass of BEACHES": (scenario, Receiver("own", estimator=lambda: _InTorch()), None),
+        "a module around FLMMSE": (scenario, Receiver("own", equalizer=lambda k: _Around(FLMMSE(k))), None),
+        "--receiver tuned": (scenario.replace(receiver="tuned"), None, None),
+        "--target-rate 0.8": (scenario.replace(target_rate=0.8), None, None),
     }
-    show(
-        ["", "grid/s", "ratio"], [[way, f"{s:.1f}", f"{s / seconds['the kernels']:.1f}×"] for way, s in seconds.items()]
-    )
+    table, before = [], _seconds(scenario)
+    for name, way in ways.items():  # between two runs of the kernels, since a virtual core's speed drifts
+        seconds, after = _seconds(*way), _seconds(scenario)
+        table.append([name, f"{seconds:.1f}", f"{(before + after) / 2:.1f}", f"{2 * seconds / (before + after):.1f}×"])
+        before = after
+    show(["", "grid/s", "the kernels/s", "ratio"], table)

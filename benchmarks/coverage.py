@@ -8,6 +8,7 @@ from benchmarks.common import Options, show
 from dse import evaluate_designs, load_scenario
 
 _SEEDS = 100
+_FINE_SEEDS = 4  # one run's own error would cost several points of coverage
 _USUAL = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
 _SMALL = {"antennas": 64, "precision_db": 0.12}
 _CASES: list[tuple[str, int, dict[str, Any], list[tuple[int, int, int]]]] = [
@@ -26,15 +27,17 @@ def run(options: Options) -> None:
     for name, users, settings, designs in _CASES:
         table = []
         scenario = load_scenario(name, users=users, unreachable_db=20, **settings)
-        truth = evaluate_designs(scenario.replace(seed=_SEEDS, precision_db=0.01), designs)
+        seeds = range(_SEEDS, _SEEDS + _FINE_SEEDS)
+        fine = [evaluate_designs(scenario.replace(seed=seed, precision_db=0.01), designs) for seed in seeds]
+        truth, truth_widths = np.mean([[(row.loss_db, row.loss_ci_db) for row in rows] for rows in fine], 0).T
         runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
-        for exact, rows in zip(truth, zip(*runs, strict=True), strict=True):
-            errors, widths = np.array([(row.loss_db - exact.loss_db, row.loss_ci_db) for row in rows]).T
+        for exact, exact_width, rows in zip(truth, truth_widths, zip(*runs, strict=True), strict=True):
+            errors, widths = np.array([(row.loss_db - exact, row.loss_ci_db) for row in rows]).T
             table.append(
                 [
                     f"{name}, U = {users}" + ", rate" * ("target_rate" in settings),
-                    exact.design,
-                    f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}",
+                    rows[0].design,
+                    f"{exact:.3f} ± {exact_width / _FINE_SEEDS**0.5:.3f}",
                     f"{widths.mean():.3f}",
                     f"{errors.mean():+.3f}",
                     f"{np.mean(np.isfinite(errors) & (np.abs(errors) <= widths)):.0%}",

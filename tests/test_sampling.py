@@ -50,6 +50,7 @@ def test_anchors_give_a_parabola_exactly_and_pass_on_their_groups_spread(antenna
         (244, None, {"channel": {"sector_deg": 180}}),
         (244, None, {"channel": {"sector_deg": 8}, "users": 1}),
         (244, None, {"channel": {"array_height_m": 1000}}),
+        (244, None, {"channel": {"array_height_m": 1.5}}),
         (244, None, {"channel": {"min_separation_deg": 7}}),
     ],
 )

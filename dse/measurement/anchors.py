@@ -17,7 +17,9 @@ from dse.receivers.assembly import Chain, is_own
 from dse.simulation.simulator import Simulator
 
 _RATIO = 0.8  # between neighbouring anchors, in antennas beyond the number of UEs
-_FEWEST_BEAMS = 64  # in the sector. With fewer, it matters where its edges fall between them.
+# It matters where the sector's edges fall between the beams, unless these are many and the elevation blurs the edges.
+_FEWEST_BEAMS = 64
+_SHARPEST_EDGE = 0.8  # the nearest UEs' outermost beam, as a share of the farthest UEs'
 _WIDEST_SECTOR_DEG = 120.0  # beyond it, directions pile up in the outermost beams
 _DENSEST_PACKING = 0.6  # UEs that fill more of the sector stand in nearly fixed directions
 
@@ -29,10 +31,14 @@ class Anchors:
         scenario, users, site = simulator.scenario, simulator.users, simulator.scenario.channel
         self._users, self._metric, self.ladder = users, simulator.metric, list[int]()
         crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
-        if not (site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG):
-            flatness = site.max_distance_m / math.hypot(site.max_distance_m, site.array_height_m - site.user_height_m)
-            widest_sine = flatness * math.sin(math.radians(site.sector_deg / 2))
-            beams_each = min(1.0, 2 * site.spacing_wavelengths * widest_sine)
+        if site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG:
+            return
+        height, sine = site.array_height_m - site.user_height_m, math.sin(math.radians(site.sector_deg / 2))
+        near, far = (
+            sine * ground / math.hypot(ground, height) for ground in (site.min_distance_m, site.max_distance_m)
+        )
+        if near <= _SHARPEST_EDGE * far:
+            beams_each = min(1.0, 2 * site.spacing_wavelengths * far)
             rungs = (round(users + (scenario.antennas - users) * _RATIO**step) for step in count())
             fewest = max(_FEWEST_BEAMS / beams_each, 1.5 * users + 1)
             self.ladder = list(takewhile(lambda antennas: antennas >= fewest, rungs))

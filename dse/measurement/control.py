@@ -1,9 +1,9 @@
-"""Control variates that add no bias.
+"""Control variates.
 
 Much of a design's variance is the luck of its sample: channels with colliding UEs, and pilot noise that misleads
 the estimator. A near-ideal chain with the same antennas and estimator has the same luck. All q and k share that
 control, so it can afford more blocks, which tell how lucky the design's few were. In turn all controls share the
-ideal receiver, which can afford more again.
+ideal receiver, which can afford more again. Where there are `Anchors`, they take a control's many blocks.
 """
 
 import math
