@@ -142,8 +142,10 @@ def test_beaches_keeps_its_kernel_inside_a_users_module_unless_it_was_altered(ge
     hooked.register_forward_hook(lambda *_: calls.append("inner"))
     plain, altered = Around(Around(BEACHES())), Around(hooked)
     plain.register_forward_hook(lambda *_: calls.append("outer"))
+    plain.inner.inner.note = "mine"
     fast, values = with_kernels(plain), 1 + torch.randn(3, 45, 5, dtype=torch.cfloat, generator=generator)
     assert type(plain.inner.inner) is BEACHES is not type(fast.inner.inner)
+    assert fast.inner.inner.note == "mine"
     assert with_kernels(altered) is altered
     for given, variance in ((values, 1.0), (values.conj(), 0.5), (values[0], 1.0), (values, torch.tensor([0.5, 1, 2]))):
         torch.testing.assert_close(fast(given, variance), BEACHES()(given, variance), rtol=1e-3, atol=1e-4)

@@ -50,13 +50,8 @@ class Anchors:
         # A user's estimator may treat each B′ in its own way.
         if control.antennas in self.ladder or len(three) < 3 or is_own(control.estimator):
             return {control: 1.0}
-        x = {antennas: math.log(antennas - self._users) for antennas in (control.antennas, *three)}
-        return {
-            control._replace(antennas=a): math.prod(
-                (x[control.antennas] - x[b]) / (x[a] - x[b]) for b in three if b != a
-            )
-            for a in three
-        }
+        x = {anchor: math.log((anchor - self._users) / (control.antennas - self._users)) for anchor in three}
+        return {control._replace(antennas=a): math.prod(x[b] / (x[b] - x[a]) for b in three if b != a) for a in three}
 
     def blend(self, shares: Shares, weights: Sequence[Sequence[float]]) -> Shares:
         """Return [probe, group] from the anchors' shares [probe, anchor, group], on the scale where they are straight.

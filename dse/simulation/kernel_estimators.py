@@ -50,12 +50,11 @@ def _learned(estimator: nn.Module) -> EstimatorKernel:
 
 def with_kernels(module: nn.Module) -> nn.Module:
     """Return the module with the kernel in each stock `BEACHES` that it holds. All else is shared, hooks included."""
-    if type(module) is BEACHES:
-        return _KernelBEACHES() if as_stock("estimator", module) else module
+    kind = _KernelBEACHES if type(module) is BEACHES and as_stock("estimator", module) else type(module)
     children = {name: child if child is None else with_kernels(child) for name, child in module._modules.items()}
-    if all(child is module._modules[name] for name, child in children.items()):
+    if kind is type(module) and all(child is module._modules[name] for name, child in children.items()):
         return module
-    twin = object.__new__(type(module))  # `copy` would ask the module, which may refuse
+    twin = object.__new__(kind)  # `copy` would ask the module, which may refuse
     vars(twin).update(vars(module), _modules=children)
     return twin
 
