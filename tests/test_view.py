@@ -102,6 +102,7 @@ def test_the_tab_follows_a_run_and_gives_picks_design(browser, run, tmp_path, lo
     with tensorboard(tmp_path / "runs", tmp_path / "scratch", "--load_fast", loader) as address:
         browser.open(address)
         assert [row["none"] for row in browser.choices()] == ["No results yet."] * 2
+        assert browser.run("return fetch('part?run=gone&tag=:run').then((answer) => answer.status)") == 204
         outputs.show_trials(live.trials[:5])
         eventually(lambda: "tried 5 designs" in browser.choices()[0]["note"])
         assert "design" in browser.choices()[0]  # the budget starts where there is one

@@ -64,6 +64,7 @@ class Feed {
 
 async function getJson(address) {
   const response = await fetch(address);
+  if (response.status === 204) throw new Error("a run is being rewritten");
   if (!response.ok) throw new Error(`status ${response.status}`);
   return response.json();
 }

@@ -1,6 +1,8 @@
 """TensorBoard's "Fronts" tab. It passes on the JSON in the event files, and reads nothing else of a run."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from http import HTTPStatus
 from typing import Any
 
 from tensorboard import errors, plugin_util
@@ -44,10 +46,11 @@ class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
         run, tag = request.args.get("run", ""), request.args.get("tag", "")
         context, wanted = plugin_util.context(request.environ), provider.RunTagFilter(runs=[run], tags=[tag])
         found = self._provider.read_blob_sequences(context, **_scope(request), downsample=1, run_tag_filter=wanted)
-        if not (written := found.get(run, {}).get(tag)) or not written[-1].values:
-            raise errors.NotFoundError("no such part")
-        blob = self._provider.read_blob(context, blob_key=written[-1].values[0].blob_key)
-        return http_util.Respond(request, blob, "application/json", content_encoding="gzip")
+        with suppress(LookupError, errors.NotFoundError):
+            blob = self._provider.read_blob(context, blob_key=found[run][tag][-1].values[0].blob_key)
+            return http_util.Respond(request, blob, "application/json", content_encoding="gzip")
+        # A resumed run withdraws its parts for a moment, perhaps after they were listed. The page asks again.
+        return http_util.Respond(request, "", "text/plain", code=HTTPStatus.NO_CONTENT)
 
 
 def _scope(request: Request) -> dict[str, str]:
