@@ -75,9 +75,9 @@ def count_on_meta(
     link = Link(scenario.antennas, users, scenario.pilots == "quantized", metric, assembly.modules, _META)
     batch = experiment.evaluator(users).tallies.simulator.blocks.batch(range(blocks))
     moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
-    batch, backend = replace(batch, **moved), TorchBackend(cases, link)
     with torch.no_grad(), Counts() as counts:
-        sums = backend.sums(batch)
+        backend = TorchBackend(cases, link)
+        sums = backend.sums(replace(batch, **moved))
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
     return counts, backend

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dse.channels.scatterers import first_bounce
 
-_ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 16, 1024
+_ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 4, 1024
 
 
 class Paths(NamedTuple):
@@ -45,6 +45,8 @@ def _sum_some(sources: Tensor, amplitude: Tensor, turns: Tensor, elements: Tenso
     centre = sources.norm(dim=-1, keepdim=True)
     # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
     gap = (-2 * sources[..., 1:] @ elements).add_(elements.square().sum(0))
-    angle = torch.addcdiv(turns[..., None], gap, (gap + centre.square()).relu_().sqrt_().add_(centre), value=-1)
-    angle *= 2 * math.pi
-    return torch.complex(amplitude[:, None] @ angle.cos(), amplitude[:, None] @ angle.sin())[:, 0]
+    phase = torch.addcdiv(turns[..., None], gap, (gap + centre.square()).relu_().sqrt_().add_(centre), value=-1)
+    # One function in place of two: with t = tan(φ/2), cos φ = 2/(1 + t²) − 1 and sin φ = 2t/(1 + t²).
+    tangent = phase.mul_(math.pi).tan_()
+    share, doubled = torch.addcmul(tangent.new_ones(()), tangent, tangent).reciprocal_(), 2 * amplitude[:, None]
+    return torch.complex((doubled @ share)[:, 0] - amplitude.sum(-1, True), (doubled @ tangent.mul_(share))[:, 0])

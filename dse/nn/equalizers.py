@@ -37,7 +37,8 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tenso
 
 def peak_step(matrix: Tensor, bits: Scalar) -> Tensor:
     """Return Δ [..., rows, 1] that puts each row's largest real or imaginary part on the quantizer's clamp."""
-    peak = torch.view_as_real(matrix.resolve_conj()).flatten(-2).abs().amax(-1, keepdim=True)
+    parts = torch.view_as_real(matrix.resolve_conj()).flatten(-2)
+    peak = torch.maximum(parts.amax(-1, keepdim=True), -parts.amin(-1, keepdim=True))  # `abs` would copy them
     return torch.where(peak > 0, peak, 1) * 2.0 ** (1 - bits)
 
 

@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from dse.nn import ADC, FLMMSE, TunedEqualizer, least_squares
+from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
 from dse.receivers.assembly import PERFECT, Chain, is_own
 from dse.simulation.batch import Batch, Pilots
@@ -44,6 +47,10 @@ class Link:
     def window(self, antennas: int) -> slice:
         return centre_window(antennas, self.antennas)
 
+    def numbers(self, values: ArrayLike, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Return the host's numbers on the device, without waiting for it."""
+        return torch.from_numpy(np.array(values)).to(dtype).to(self.device, non_blocking=True)
+
     def stock_adc(self, key: str) -> ADC | None:
         module = self.modules[key]
         return module if isinstance(module, ADC) else None
@@ -68,10 +75,14 @@ class Link:
         quantized = self.quantized_pilots and converts and chain.estimator != PERFECT
         return EstimateKey(chain.antennas, chain.estimator, chain.adc if quantized else "")
 
-    def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: float) -> Tensor:
+    def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
+        """Return [R, B′, U] for a number, and [SNR, R, B′, U] for variances [SNR, 1]."""
         window = self.window(key.antennas)
+        channel = pilots.channel[:, window]
+        if isinstance(noise_variance, Tensor):
+            channel = channel.expand(len(noise_variance), -1, -1, -1)
         adc = self.modules[key.pilot_adc] if key.pilot_adc else None
-        return least_squares(pilots.channel[:, window], noise_variance, pilots.pilot_noise[:, window], adc)
+        return least_squares(channel, noise_variance, pilots.pilot_noise[:, window], adc)
 
     def watched_matrix(self, pilots: Pilots, equalizer: nn.Module, estimate: Tensor, noise_variance: float) -> Tensor:
         """Return the rows [R, S, B′] of any equalizer module."""

@@ -185,7 +185,9 @@ class _Plan:
         self._backend = backend(self._in_parts, link)
         self._order = np.argsort(np.argsort([bool(case.chain.uplink) for case in cases], kind="stable"))
         self.blocks_that_fit = DEVICE_BLOCKS
-        if isinstance(self._backend, TorchBackend) and self._in_parts and (room := memory_bytes(link.device)):
+        # A whole chain's own randomness follows the batch, so it must not depend on its company on a CPU.
+        room = memory_bytes(link.device) or (0 if self._whole or link.device.type != "cpu" else 2 * _LARGE_BYTES)
+        if isinstance(self._backend, TorchBackend) and self._in_parts and room:
             needed = self._backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
             self.blocks_that_fit = max(1, room // (2 * needed))
 

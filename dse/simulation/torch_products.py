@@ -1,0 +1,73 @@
+"""The Torch backend's datapath: all cases with one SNR and one ADC are converted, multiplied and counted together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dse.nn._arguments import take
+from dse.nn.adc import digitize
+from dse.nn.quantizers import midrise_levels
+from dse.receivers.assembly import is_own
+from dse.simulation.backend import NOT_FINITE, Case, Link
+from dse.simulation.batch import Batch
+
+Steps = NDArray[np.float32]
+
+
+class Product:
+    """A plan for cases in the order of their B′, and the places of their matrices.
+
+    A stock ADC converts all antennas for all windows. Its step follows a window's strongest antenna, which few
+    windows lose. So all cases first take the step of the middle one, and those that have another are repeated.
+    """
+
+    def __init__(self, cases: Sequence[Case], places: Sequence[int], link: Link) -> None:
+        (chain, self._variance), self._link = cases[0], link
+        self._adc, self._stock = link.modules[chain.adc], link.stock_adc(chain.adc)
+        self._window = link.window(chain.antennas if is_own(chain.adc) else link.antennas)
+        self._places, self._places_on_device = np.array(places), link.numbers(places, torch.int64)
+        self._may_fail = any(is_own(key) for chain, _ in cases for key in chain[1:])
+
+    def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
+        """Return [R, case, S], for the matrices [R, key, S, ...] and a stock ADC's steps [R, case]."""
+        link, levels, window = self._link, batch.watched_levels, self._window
+        rows, scales = (values.index_select(1, self._places_on_device) for values in (entries, factors))
+        if self._stock is None or self._stock.bits == math.inf:
+            samples = digitize(self._adc, received[:, window], batch.channel[:, window], self._variance)
+            return self._count(rows[..., window], scales, samples, levels)
+        usual = steps[:, len(self._places) // 2]
+        counts = self._convert_and_count(rows, scales, received, link.numbers(usual), levels)
+        if (unusual := steps != usual[:, None]).any():
+            drops, cases = _runs(steps, unusual)
+            table = link.numbers(drops[:, None] * len(self._places) + cases, torch.int64)
+            chosen, step = link.numbers(drops, torch.int64), link.numbers(steps[drops, cases[:, 0]])
+            rows, scales = (take(values.flatten(0, 1), table) for values in (rows, scales))
+            again = self._convert_and_count(rows, scales, take(received, chosen), step, take(levels, chosen))
+            counts.flatten(0, 1)[table] = again
+        return counts
+
+    def _convert_and_count(
+        self, rows: Tensor, scales: Tensor, received: Tensor, step: Tensor, levels: Tensor
+    ) -> Tensor:
+        assert self._stock
+        step = step.view(-1, 1, 1, 1)
+        codes = midrise_levels(torch.view_as_real(received) / step, 2 ** (self._stock.bits - 1), in_place=True)
+        return self._count(rows, scales * step, torch.view_as_complex(codes), levels)
+
+    def _count(self, rows: Tensor, scales: Tensor, samples: Tensor, levels: Tensor) -> Tensor:
+        """Return counts [R, case, S] for rows [R, case, S, B] and samples [R, B, T]."""
+        estimates = torch.bmm(rows.flatten(1, 2), samples).view(*rows.shape[:3], -1).mul_(scales)
+        counts = self._link.metric.count(estimates, levels[:, None])
+        return counts.long().where(estimates.sum(-1).isfinite(), NOT_FINITE) if self._may_fail else counts
+
+
+def _runs(steps: Steps, wanted: NDArray[np.bool_]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the row [n] and the columns [n, longest] of each run of equal wanted steps, padded with its last."""
+    edges = np.ones((len(steps), steps.shape[1] + 1), bool)
+    edges[:, 1:-1] = steps[:, 1:] != steps[:, :-1]
+    (rows, first), (_, last) = (wanted & edges[:, :-1]).nonzero(), (wanted & edges[:, 1:]).nonzero()
+    return rows, np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])

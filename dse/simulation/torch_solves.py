@@ -1,0 +1,101 @@
+"""What the Torch backend's matrices start from: one estimate and one solve for each (B′, SNR), in few operations."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from dse.nn.equalizers import lmmse_matrix
+from dse.receivers.assembly import PERFECT, is_own
+from dse.simulation.backend import EstimateKey, Link
+from dse.simulation.batch import Pilots
+
+
+class MatrixKey(NamedTuple):
+    noise_variance: float
+    estimate: EstimateKey
+    equalizer: str
+
+
+class Solved(NamedTuple):
+    """Zeros stand for inactive antennas, so that all B′ stack."""
+
+    rows: Tensor  # [R, slot, S, B] of the L-MMSE matrix, or of a user's
+    own_channels: Tensor  # [R, slot, S, B], the watched UEs' estimates
+    estimates: Tensor | None  # [R, slot, B, U], for the coordinate descent
+
+
+class Solves:
+    """A plan. Keys that differ only in how a matrix is quantized share a slot."""
+
+    def __init__(self, keys: Sequence[MatrixKey], link: Link) -> None:
+        by_estimate = defaultdict(list)
+        for key in dict.fromkeys(keys):
+            by_estimate[key.estimate, link.needs_double(key.noise_variance)].append(key)
+        self.slots: dict[MatrixKey, int] = {}
+        self.count, self._groups = 0, []
+        for (_, double), some in by_estimate.items():
+            group = _SharedWindow(some, link, self.count, double)
+            self._groups.append(group)
+            self.slots |= group.slots
+            self.count = max(group.slots.values()) + 1
+        self.descends = any(getattr(link.stock_equalizer(key.equalizer), "sweeps", 0) for key in self.slots)
+
+    def __call__(self, pilots: Pilots) -> Solved:
+        (realizations, antennas, users), watched = pilots.channel.shape, pilots.watched.shape[1]
+        rows, own = (pilots.channel.new_zeros(realizations, self.count, watched, antennas) for _ in range(2))
+        solved = Solved(rows, own, rows.new_zeros(realizations, self.count, antennas, users) if self.descends else None)
+        for group in self._groups:
+            group.fill(solved, pilots)
+        return solved
+
+
+class _SharedWindow:
+    """The keys with one B′ and one estimator, at all their SNRs."""
+
+    def __init__(self, keys: list[MatrixKey], link: Link, first_slot: int, double: bool) -> None:
+        self._link, self._key, self._window = link, keys[0].estimate, link.window(keys[0].estimate.antennas)
+        self._variances = variances = list(dict.fromkeys(key.noise_variance for key in keys))
+        self._errors = [variance / link.users for variance in variances]
+        self._all_noise, self._all_errors = link.numbers([variances, self._errors])[..., None]
+        self._own = [key for key in keys if is_own(key.equalizer)]
+        wanted = {
+            key: (variances.index(key.noise_variance), link.regularization(key.equalizer, key.noise_variance))
+            for key in keys
+            if not is_own(key.equalizer)
+        }
+        solves = {solve: slot for slot, solve in enumerate(dict.fromkeys(wanted.values()), first_slot)}
+        self._stock = slice(first_slot, first_slot + len(solves))
+        self.slots = {key: solves[solve] for key, solve in wanted.items()}
+        self.slots |= {key: slot for slot, key in enumerate(self._own, self._stock.stop)}
+        snrs = [snr for snr, _ in solves]
+        self._snrs = None if snrs == list(range(len(variances))) else link.numbers(snrs, torch.int64)
+        self._rhos = link.numbers([rho for _, rho in solves], torch.float64 if double else torch.float32)[:, None]
+
+    def fill(self, solved: Solved, pilots: Pilots) -> None:
+        link, window, estimates = self._link, self._window, self._estimates(pilots)
+        for key in self._own:
+            estimate, module = estimates[self._variances.index(key.noise_variance)], link.modules[key.equalizer]
+            rows = link.watched_matrix(pilots, module, estimate, key.noise_variance)
+            solved.rows[:, self.slots[key], :, window] = rows
+        if not len(self._rhos):
+            return
+        each = estimates if self._snrs is None else estimates[self._snrs]
+        rows = lmmse_matrix(each.to(self._rhos.dtype.to_complex()), self._rhos, pilots.watched_rows)
+        solved.rows[:, self._stock, :, window] = rows.transpose(0, 1)
+        solved.own_channels[:, self._stock, :, window] = pilots.watched_rows(each.mT).transpose(0, 1)
+        if solved.estimates is not None:
+            solved.estimates[:, self._stock, window] = each.transpose(0, 1)
+
+    def _estimates(self, pilots: Pilots) -> Tensor:
+        """Return [SNR, R, B′, U]."""
+        link, key = self._link, self._key
+        if key.estimator == PERFECT:
+            return pilots.channel[:, self._window].expand(len(self._variances), -1, -1, -1)
+        module = link.modules[key.estimator]
+        if is_own(key.estimator) or is_own(key.pilot_adc):  # a user's module is promised a number
+            noisy = [link.least_squares(pilots, key, variance) for variance in self._variances]
+            return torch.stack([module(*arguments).mT for arguments in zip(noisy, self._errors, strict=True)]).mT
+        return module(link.least_squares(pilots, key, self._all_noise), self._all_errors)
