@@ -16,6 +16,7 @@ from dse.simulation.kernels.simd import (
     DOT_LANES,
     TILE,
     Array,
+    add_terms,
     add_times,
     aligned,
     clamp,
@@ -28,8 +29,10 @@ from dse.simulation.kernels.simd import (
     load,
     multiply_add,
     multiply_subtract,
+    no_terms,
     store,
     sum_lanes,
+    sum_of_terms,
     times,
     to_float,
     truncate,
@@ -85,15 +88,21 @@ def _tile_noise(noise: Array, tile: int, out: Array) -> None:
             real[lane], imag[lane] = parts[2 * lane], parts[2 * lane + 1]
 
 
+@inlined
+def _samples(values: Array, index: int) -> tuple[Any, Any]:
+    """Read one UE's or antenna's tile of [index, I/Q, TILE]."""
+    return load(values, 2 * index * TILE, TILE), load(values, (2 * index + 1) * TILE, TILE)
+
+
 @helper
 def _transmit(adjoint: Array, antennas: int, symbols: Array, signal: Array) -> None:
     """Write H·s for one tile."""
     for antenna in range(antennas):
-        real = imag = full(0.0, TILE)
+        terms = no_terms()
         for user in range(len(adjoint)):
-            sent_real, sent_imag = load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE)
             entry = complex(adjoint[user, 0, antenna], -adjoint[user, 1, antenna])
-            real, imag = add_times(real, imag, sent_real, sent_imag, entry)
+            terms = add_terms(terms, _samples(symbols, user), entry)
+        real, imag = sum_of_terms(terms)
         store(signal, 2 * antenna * TILE, real)
         store(signal, (2 * antenna + 1) * TILE, imag)
 
@@ -169,7 +178,7 @@ def _tally(
         wrong = ((level_i << 16) | level_q) ^ load(labels, user * TILE, TILE)
         out[at, 0] += count_ones(wrong ^ ((wrong >> 1) & 0x7FFF7FFF))
     else:
-        sent_real, sent_imag = load(symbols, 2 * user * TILE, TILE), load(symbols, (2 * user + 1) * TILE, TILE)
+        sent_real, sent_imag = _samples(symbols, user)
         out[at, 0] += sum_lanes(multiply_add(real, sent_real, imag * sent_imag))
         out[at, 1] += sum_lanes(multiply_subtract(real, sent_imag, imag * sent_real))
         out[at, 2] += sum_lanes(multiply_add(real, real, imag * imag))
@@ -251,18 +260,15 @@ def _float_jobs(
         job = jobs[index]
         for lane in range(count):
             row = drop * count + lane
-            real = imag = full(0.0, TILE)
+            terms = no_terms()
             for antenna in range(np.uint64(job.first), np.uint64(job.end)):
                 weight = complex(matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna])
-                at = 2 * np.int64(antenna) * TILE
-                real, imag = add_times(real, imag, load(values, at, TILE), load(values, at + TILE, TILE), weight)
+                terms = add_terms(terms, _samples(values, np.int64(antenna)), weight)
+            real, imag = sum_of_terms(terms)
             if not job.bits:
                 real, imag = real * np.sqrt(job.variance), imag * np.sqrt(job.variance)
                 for user in range(len(labels)):
-                    sent_real, sent_imag = (
-                        load(symbols, 2 * user * TILE, TILE),
-                        load(symbols, (2 * user + 1) * TILE, TILE),
-                    )
+                    sent_real, sent_imag = _samples(symbols, user)
                     real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, drop, lane, user])
             _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 

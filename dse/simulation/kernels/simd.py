@@ -342,9 +342,22 @@ def exact_run(unsigned_bits: int, signed_bits: int) -> int:
     return 32767 // (2 * (2**unsigned_bits - 1) * (2**signed_bits - 1))
 
 
-@inlined
-def widened(halves: Any) -> Any:
-    return (halves >> 16) + ((halves << 16) >> 16)
+@intrinsic
+def widened(_: Any, halves: Any) -> Any:
+    """Return the sum of each lane's two signed 16-bit halves."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        def with_ones(part: Any) -> Any:
+            name = "llvm.x86.avx2.pmadd.wd" if _PAIR_LANES == 8 else "llvm.x86.avx512.pmaddw.d.512"
+            halves = _as_lanes(builder, part, 16)
+            return _call(builder, name, part.type, halves, ir.Constant(halves.type, [1] * halves.type.count))
+
+        if _PAIR_LANES:
+            return _in_registers(builder, _PAIR_LANES, with_ones, value)
+        shift = ir.Constant(value.type, [16] * value.type.count)
+        return builder.add(builder.ashr(value, shift), builder.ashr(builder.shl(value, shift), shift))
+
+    return _lanewise(emit, (halves,))
 
 
 @inlined
@@ -359,6 +372,27 @@ def add_times(sum_real: Any, sum_imag: Any, real: Any, imag: Any, factor: Any) -
         multiply_subtract(imag, factor.imag, multiply_add(real, factor.real, sum_real)),
         multiply_add(imag, factor.real, multiply_add(real, factor.imag, sum_imag)),
     )
+
+
+@inlined
+def no_terms() -> Any:
+    """Start a long sum of `times` over a TILE. Its four real terms stay apart, so that none waits for another."""
+    return full(0.0, TILE), full(0.0, TILE), full(0.0, TILE), full(0.0, TILE)
+
+
+@inlined
+def add_terms(terms: Any, value: Any, factor: Any) -> Any:
+    return (
+        multiply_add(value[0], factor.real, terms[0]),
+        multiply_add(value[1], factor.imag, terms[1]),
+        multiply_add(value[0], factor.imag, terms[2]),
+        multiply_add(value[1], factor.real, terms[3]),
+    )
+
+
+@inlined
+def sum_of_terms(terms: Any) -> tuple[Any, Any]:
+    return terms[0] - terms[1], terms[2] + terms[3]
 
 
 @inlined

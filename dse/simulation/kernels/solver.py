@@ -8,6 +8,7 @@ from dse.simulation.kernels.simd import (
     NARROW,
     TILE,
     Array,
+    add_terms,
     add_times,
     aligned,
     full,
@@ -15,7 +16,9 @@ from dse.simulation.kernels.simd import (
     helper,
     inlined,
     kernel,
+    no_terms,
     put_lanes,
+    sum_of_terms,
 )
 
 
@@ -104,9 +107,9 @@ def solve_lmmse(
                 _inverse_columns(lower, watched[drop, start : start + NARROW], inverse)
                 for antenna in range(0, matched.shape[2] - NARROW, TILE):
                     for lane in range(min(NARROW, count - start)):
-                        real = imag = full(0.0, TILE)
+                        terms = no_terms()
                         for user in range(users):
-                            own_real, own_imag = get_tile(matched, drop * users + user, antenna)
                             weight = complex(inverse[user, 0, lane], -inverse[user, 1, lane])
-                            real, imag = add_times(real, imag, own_real, own_imag, weight)
+                            terms = add_terms(terms, get_tile(matched, drop * users + user, antenna), weight)
+                        real, imag = sum_of_terms(terms)
                         put_tile(matrix, drop * count + start + lane, antenna, real, imag)
