@@ -100,6 +100,17 @@ def test_a_count_is_the_same_in_any_company(backend, receiver):
             assert Request([probe], experiment.assembly.modules)(simulator, range(9, 10)).item() == together[2, index]
 
 
+def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():
+    designs, counts = [Design(2, k, antennas) for k in (2, 4) for antennas in range(3, 25)], []
+    for backend in ("kernels", "torch"):
+        with Experiment(load_scenario("nlos_16qam", antennas=24, users=2), None, Compute(backend=backend)) as ready:
+            simulator, sums = simulate(ready, 2, designs, (14,), range(2))
+        counts.append(sums / WEIGHT_UNIT)
+    peaks = simulator.blocks.batch(range(2)).peaks[:, 3:]
+    assert (peaks.diff() > 0).sum(1).max() >= 3
+    assert counts[1] == pytest.approx(counts[0], abs=3, rel=0.004)
+
+
 @pytest.mark.parametrize("receiver", [None, TUNED, OWN_EQUALIZER], ids=lambda r: r and r.name)
 def test_the_backends_give_the_same_analytic_estimate(receiver):
     designs, values = [Design(2, 3, 30), Design(4, 2, 32), Design(INF, INF, 32)], []

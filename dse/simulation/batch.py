@@ -29,10 +29,11 @@ class Pilots:
 
     def watched_rows(self, values: Tensor) -> Tensor:
         """Return [..., R, S, N] of values [..., R, U, N]."""
-        return values.flatten(-3, -2).index_select(-2, self._watched_places).unflatten(-2, self.watched.shape)
+        return values.flatten(-3, -2).index_select(-2, self.watched_places).unflatten(-2, self.watched.shape)
 
     @cached_property
-    def _watched_places(self) -> Tensor:
+    def watched_places(self) -> Tensor:
+        """The watched UEs [R·S], numbered through all realizations."""
         realizations, _, users = self.channel.shape
         return (self.watched + users * torch.arange(realizations, device=self.watched.device)[:, None]).flatten()
 

@@ -16,7 +16,7 @@ from dse.simulation.draw_cache import DrawCache
 from dse.simulation.draws import Draws, Risk, normal
 from dse.simulation.kernels.status import KERNELS_ENABLED
 from dse.simulation.kernels.waves import fast_sum_of_waves
-from dse.simulation.layout import DRAW_BLOCKS, Layout, Purpose, Seeds, Stream
+from dse.simulation.layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
 _MOST_NOISES = 64  # that are kept
@@ -37,11 +37,11 @@ class Blocks:
         *,
         kernels: bool = KERNELS_ENABLED,
     ) -> None:
-        self.layout = Layout(scenario, source, users)
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
         if isinstance(source, MmMagicChannels) and kernels and device.type == "cpu":
             source = replace(source, waves=fast_sum_of_waves)
         self.draws = Draws(scenario, source, seeds, risk, device)
+        self.layout = self.draws.layout
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users, device)
         shape = (scenario.antennas, self.layout.vectors)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.

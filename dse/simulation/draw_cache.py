@@ -13,7 +13,7 @@ from torch import Tensor
 
 _MEMORY_BYTES, _DEVICE_BYTES = 2**25, 2**28
 _DISK_BYTES = 2**31
-Draw = tuple[Tensor, ...]
+Parts = tuple[Tensor, ...]
 
 
 class DrawCache:
@@ -21,21 +21,21 @@ class DrawCache:
 
     def __init__(self, draw_bytes: int, device: torch.device) -> None:
         memory_bytes, self._disk_bytes = (_MEMORY_BYTES, _DISK_BYTES) if device.type == "cpu" else (_DEVICE_BYTES, 0)
-        self._slots: Callable[[int], list[Draw]] = lru_cache(max(2, memory_bytes // draw_bytes))(lambda _: [])
+        self._slots: Callable[[int], list[Parts]] = lru_cache(max(2, memory_bytes // draw_bytes))(lambda _: [])
         self._draw_locks, self._file_lock = [Lock() for _ in range(64)], Lock()
         self._file: IO[bytes] | None = None
         self._offsets: dict[int, int] = {}
         self._end = 0
         self._kinds: list[tuple[torch.Size, torch.dtype]] = []  # the same for all draws
 
-    def get(self, number: int, make: Callable[[int], Draw]) -> Draw:
+    def get(self, number: int, make: Callable[[int], Parts]) -> Parts:
         with self._draw_locks[number % len(self._draw_locks)]:  # so that two threads do not make the same draw
             slot = self._slots(number)
             if not slot:
                 slot.append(self._read(number) if number in self._offsets else self._write(number, make(number)))
             return slot[0]
 
-    def _read(self, number: int) -> Draw:
+    def _read(self, number: int) -> Parts:
         assert self._file
         draw = tuple(torch.empty(shape, dtype=dtype, device="cpu") for shape, dtype in self._kinds)
         with self._file_lock:
@@ -44,7 +44,7 @@ class DrawCache:
                 self._file.readinto(part.numpy())  # type: ignore[attr-defined]
         return draw
 
-    def _write(self, number: int, draw: Draw) -> Draw:
+    def _write(self, number: int, draw: Parts) -> Parts:
         draw, size = tuple(part.contiguous() for part in draw), sum(part.nbytes for part in draw)
         with self._file_lock, suppress(OSError):  # a full disk only costs time
             if self._end + size <= self._disk_bytes:

@@ -18,11 +18,11 @@ from dse.scenario import Scenario
 from dse.simulation.batch import peak_variances
 from dse.simulation.collisions import CollidingDrops
 from dse.simulation.importance import WEIGHT_UNIT, pick
-from dse.simulation.layout import DRAW_BLOCKS, LOW_LOAD, Layout, Purpose, Seeds
+from dse.simulation.layout import CPU_BLOCKS, DRAW_BLOCKS, LOW_LOAD, Layout, Purpose, Seeds
+from dse.simulation.metrics import target_share
 
 _CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
 _MOST_COLLIDING = 128  # UEs. Beyond, comparing all pairs for all alternatives takes too much memory.
-_BLOCKS_IN_CACHE = 2  # of a CPU
 
 # The share of bits that each UE is expected to lose [ΣR, U], from pairs of channels and pilot noise [R, B, U].
 Risk = Callable[[Iterable[tuple[Tensor, Tensor]]], Tensor]
@@ -57,11 +57,11 @@ class Draws:
         self, scenario: Scenario, source: ChannelSource, seeds: Seeds, risk: Risk | None, device: torch.device
     ) -> None:
         self._scenario, self._source, self._seeds, self._risk, self._device = scenario, source, seeds, risk, device
-        self._users, self._layout = seeds.users, Layout(scenario, source, seeds.users)
+        self._users, self.layout = seeds.users, Layout(scenario, source, seeds.users)
 
     def ingredients(self, number: int) -> Ingredients:
         scenario, source, users = self._scenario, self._source, self._users
-        shape, generator = (DRAW_BLOCKS, self._layout.realizations), self._seeds.generator(Purpose.CHANNELS, number)
+        shape, generator = (DRAW_BLOCKS, self.layout.realizations), self._seeds.generator(Purpose.CHANNELS, number)
         count, weights = math.prod(shape), torch.ones(shape, dtype=torch.float64, device="cpu")
         drops: Paths | Tensor
         if isinstance(source, ChannelFile):
@@ -70,12 +70,12 @@ class Draws:
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
         elif self._risk and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
-            target = scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
-            drops, weights = CollidingDrops(source, scenario.power_control_ratio, target).draw(count, users, generator)
+            colliding = CollidingDrops(source, scenario.power_control_ratio, target_share(scenario))
+            drops, weights = colliding.draw(count, users, generator)
         else:
             drops = source.draw_paths(count, users, generator)
         bits = np.random.default_rng(self._seeds.sequence(Purpose.SYMBOLS, number)).bit_generator
-        raw = bits.random_raw(count * users * self._layout.vectors // 4).astype("<u8", copy=False).view(np.uint8)
+        raw = bits.random_raw(count * users * self.layout.vectors // 4).astype("<u8", copy=False).view(np.uint8)
         levels = torch.from_numpy(raw.reshape(*shape, users, -1, 2) & (math.isqrt(scenario.qam_order) - 1))
         picks = self._seeds.generator(Purpose.PICKS, number)
         return Ingredients(drops, weights.view(shape), normal((*shape, users, scenario.antennas), picks), levels, picks)
@@ -99,7 +99,7 @@ class Draws:
                 risk = self._risk(self._pieces(channel, pilot_noise)).double().view(channel.shape[:3])
             else:
                 channel, pilot_noise, risk, weights = self._choose_pilots(channel, pilot_noise, weights, generator)
-            watched, own_weights = pick(risk, self._layout.watched, generator)
+            watched, own_weights = pick(risk, self.layout.watched, generator)
             weights = weights[..., None] * own_weights
         turns = self._phases((DRAW_BLOCKS, self._scenario.antennas, 1), generator)
         whole_weights = (WEIGHT_UNIT * weights).round().long()
@@ -123,7 +123,7 @@ class Draws:
         return channel, noise, risks.flatten(1, 2)[block, kept], weights * kept_weights
 
     def _pieces(self, channel: Tensor, noise: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
-        size = self._layout.realizations * (_BLOCKS_IN_CACHE if self._device.type == "cpu" else DRAW_BLOCKS)
+        size = self.layout.realizations * (CPU_BLOCKS if self._device.type == "cpu" else DRAW_BLOCKS)
         return zip(channel.flatten(0, 1).mT.split(size), noise.flatten(0, 1).mT.split(size), strict=True)
 
     def _moved(self, values: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ class Draws:
         return torch.complex(angle.cos(), angle.sin())
 
     def _file_indices(self, number: int) -> list[int]:
-        layout = self._layout
+        layout = self.layout
         turn, group = divmod(number, layout.groups)
         first, end = (int(layout.available) * edge // layout.groups for edge in (group, group + 1))
         order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, group)).permutation(end - first)

@@ -24,7 +24,7 @@ from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
 from dse.simulation.kernels.estimator import add_noise, convert_pilots
 from dse.simulation.kernels.products import respond
-from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
+from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
 
@@ -92,22 +92,23 @@ class _FrontEnd:
     def __init__(self, pilots: Pilots, link: Link) -> None:
         self._pilots, self._link, self.watched = pilots, link, pilots.watched.contiguous().numpy()
         self._realizations = len(self.watched)
-        self._owners = (self.watched + link.users * np.arange(self._realizations)[:, None]).ravel()
+        self._owners = pilots.watched_places.numpy()
         self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
 
     @cached_property
     def adjoint(self) -> Array:
-        return _as_rows(self._pilots.channel)
+        return adjoint_rows(self._pilots.channel.numpy())
 
     @cached_property
     def _noise(self) -> Array:
-        return _as_rows(self._pilots.pilot_noise)
+        return adjoint_rows(self._pilots.pilot_noise.numpy())
 
     @cached_property
     def _spread_channel_and_noise(self) -> tuple[Array, Array]:
         """As the DFT pilots reach the antennas."""
-        return _as_rows(torch.fft.fft(self._pilots.channel)), _as_rows(torch.fft.fft(self._pilots.pilot_noise))
+        channel, noise = (torch.fft.fft(part).numpy() for part in (self._pilots.channel, self._pilots.pilot_noise))
+        return adjoint_rows(channel), adjoint_rows(noise)
 
     @cached_property
     def _despread(self) -> Array:
@@ -143,19 +144,21 @@ class _FrontEnd:
         key, variance = plan.key, plan.noise_variance
         link, matched, first, end = self._link, self._matched, window.start, window.stop
         error_variance = 0.0 if key.estimator == PERFECT else variance / link.users
-        if isinstance(plan.estimator, nn.Module) or is_own(key.pilot_adc):
-            estimate = link.least_squares(self._pilots, key, variance)
-            if isinstance(plan.estimator, nn.Module):
-                estimate = plan.estimator(estimate, error_variance)
-            put_rows(estimate.mT.contiguous().numpy(), first, True, matched)
+        if isinstance(plan.estimator, nn.Module):
+            self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
+            return
+        if is_own(key.pilot_adc):
+            self._put_estimate(link.least_squares(self._pilots, key, variance), first)
         elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
             steps = adc.step(self._pilots.peaks[:, key.antennas] + variance).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
             add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
-        if not isinstance(plan.estimator, nn.Module):
-            plan.estimator(matched, window, error_variance)
+        plan.estimator(matched, window, error_variance)
+
+    def _put_estimate(self, estimate: Tensor, first: int) -> None:
+        put_rows(estimate.mT.contiguous().numpy(), first, True, self._matched)
 
     def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
         users, count = self._link.users, len(plan.regularizations)
@@ -179,10 +182,3 @@ class _FrontEnd:
         for slot, equalizer in plan.in_torch.items():
             rows = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)
             put_rows(rows.contiguous().numpy(), window.start, False, bank.rows[slot])
-
-
-def _as_rows(values: Tensor) -> Array:
-    realizations, antennas, users = values.shape
-    rows = empty_rows(realizations * users, antennas)
-    put_rows(values.mT.contiguous().numpy(), 0, True, rows)
-    return rows

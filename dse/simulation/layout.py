@@ -17,6 +17,7 @@ from dse.channels.sources import ChannelSource
 from dse.scenario import Scenario
 
 DRAW_BLOCKS = 16  # whose channels are made together
+CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
 LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
 _GROUPS = 32

@@ -51,8 +51,8 @@ class BitErrors:
     resolution: ClassVar[int] = 1
     statistics: ClassVar[int] = 1
 
-    def __init__(self, qam: QAM, target_ber: float) -> None:
-        self.qam, self.target = qam, target_ber
+    def __init__(self, qam: QAM, target: float) -> None:
+        self.qam, self.target = qam, target
         self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
@@ -81,8 +81,8 @@ class MissingInformation:
     resolution: ClassVar[int] = 64
     statistics: ClassVar[int] = 3
 
-    def __init__(self, qam: QAM, target_rate: float) -> None:
-        self.qam, self.target = qam, 1 - target_rate
+    def __init__(self, qam: QAM, target: float) -> None:
+        self.qam, self.target = qam, target
         snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
         missing = 1 - qam.information(10 ** (snr_db / 10))
         usable = missing > 1e-6
@@ -127,12 +127,16 @@ class MissingInformation:
         return 1 - share
 
 
+def target_share(scenario: Scenario) -> float:
+    """Return the share of its bits that a receiver may lose."""
+    return scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
+
+
 def metric_of(scenario: Scenario) -> Metric:
     with torch.device("cpu"):
         qam = QAM(scenario.qam_order).float()
-    if scenario.target_rate is None:
-        return BitErrors(qam, scenario.target_ber)
-    return MissingInformation(qam, scenario.target_rate)
+    kind = BitErrors if scenario.target_rate is None else MissingInformation
+    return kind(qam, target_share(scenario))
 
 
 def smooth_share(metric: Metric, estimates: Tensor, sent: Tensor) -> Tensor:

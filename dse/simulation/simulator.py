@@ -30,7 +30,7 @@ from dse.simulation.batch import Batch
 from dse.simulation.blocks import Blocks
 from dse.simulation.expectation import IdealRisk, expected_shares
 from dse.simulation.kernel_backend import KernelBackend
-from dse.simulation.layout import DRAW_BLOCKS, Layout, Stream
+from dse.simulation.layout import CPU_BLOCKS, DRAW_BLOCKS, Layout, Stream
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
 from dse.simulation.whole_chain import whole_chain_sums
@@ -38,7 +38,6 @@ from dse.simulation.whole_chain import whole_chain_sums
 Probe = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
 BackendName = Literal["kernels", "torch"]
 BACKENDS: dict[BackendName, type[Backend]] = {"kernels": KernelBackend, "torch": TorchBackend}
-CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more. They are always the same two, so rounding is too.
 DEVICE_BLOCKS = 32  # at most
 _LARGE_BYTES = 30 * 2**20
 _CPU = torch.device("cpu")
@@ -108,7 +107,7 @@ class Simulator:
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
         plan = self._plan(request)
         on_cpu = self.placement.device.type == "cpu"
-        whole = (
+        whole = (  # a block always has the same neighbours on a CPU, and so the same rounding
             range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
             if on_cpu
             else numbers

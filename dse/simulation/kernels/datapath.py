@@ -89,7 +89,7 @@ def _tile_noise(noise: Array, tile: int, out: Array) -> None:
 
 
 @inlined
-def _samples(values: Array, index: int) -> tuple[Any, Any]:
+def _samples(values: Array, index: Any) -> tuple[Any, Any]:
     """Read one UE's or antenna's tile of [index, I/Q, TILE]."""
     return load(values, 2 * index * TILE, TILE), load(values, (2 * index + 1) * TILE, TILE)
 

@@ -100,3 +100,11 @@ def put_rows(values: Array, first: int, conjugate: bool, rows: Array) -> None:
         real, imag, given = rows[row, 0, first:], rows[row, 1, first:], parts[row]
         for antenna in range(count):
             real[antenna], imag[antenna] = given[2 * antenna], sign * given[2 * antenna + 1]
+
+
+def adjoint_rows(matrices: Array) -> Array:
+    """Return new rows that hold the adjoints of complex [realization, antenna, user]."""
+    realizations, antennas, users = matrices.shape
+    rows = empty_rows(realizations * users, antennas)
+    put_rows(np.ascontiguousarray(matrices.swapaxes(1, 2)), 0, True, rows)
+    return rows
