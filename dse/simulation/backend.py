@@ -18,6 +18,7 @@ from dse.simulation.batch import Batch, Pilots
 from dse.simulation.metrics import Metric
 
 NOT_FINITE = -(2**32)  # in place of a count where the symbol estimates are NaN or infinite. It outweighs all others.
+_HOST_DTYPES = {torch.float32: np.float32, torch.float64: np.float64, torch.int64: np.int64}
 
 
 class Case(NamedTuple):
@@ -49,7 +50,7 @@ class Link:
 
     def numbers(self, values: ArrayLike, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the host's numbers on the device, without waiting for it."""
-        return torch.from_numpy(np.array(values)).to(dtype).to(self.device, non_blocking=True)
+        return torch.from_numpy(np.array(values, _HOST_DTYPES[dtype])).to(self.device, non_blocking=True)
 
     def stock_adc(self, key: str) -> ADC | None:
         module = self.modules[key]

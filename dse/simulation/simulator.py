@@ -105,7 +105,6 @@ class Simulator:
 
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
-        plan = self._plan(request)
         on_cpu = self.placement.device.type == "cpu"
         whole = (  # a block always has the same neighbours on a CPU, and so the same rounding
             range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
@@ -114,6 +113,7 @@ class Simulator:
         )
         if not on_cpu:
             self._prepare_ahead(numbers)
+        plan = self._plan(request)
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
         if (failed := ~(values > NOT_FINITE).all(0)).any():
             chain, _ = request.probes[int(failed.argmax())]

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,10 +55,11 @@ class _SharedRule:
             gain, relative = (module.gain, module.relative_step()) if isinstance(module, TunedEqualizer) else (1, 0)
             bits = module.bits if module else math.inf
             table.append([float(value) for value in (bits, window.start, window.stop, gain, relative)])
-        self._bits, first, end, self._gains, self._relative_steps = link.numbers(table).T[..., None, None]
-        antenna = torch.arange(2 * link.antennas, device=link.device) // 2  # of each real and imaginary part
-        self._active = ((antenna >= first) & (antenna < end)).float()
-        self._antennas, self._half = end - first, 2 ** (self._bits - 1)
+        widths, first, end, gains, relative_steps = np.array(table).T[..., None, None]
+        numbers = link.numbers([widths, 2 ** (widths - 1), end - first, gains, relative_steps])
+        self._bits, self._half, self._antennas, self._gains, self._relative_steps = numbers
+        antenna = np.arange(2 * link.antennas) // 2  # of each real and imaginary part
+        self._active = link.numbers((antenna >= first) & (antenna < end))
 
     def __call__(self, solved: Solved) -> tuple[Tensor, Tensor]:
         entries = solved.rows.index_select(1, self._slots)

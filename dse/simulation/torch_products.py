@@ -30,7 +30,7 @@ class Product:
         self._adc, self._stock = link.modules[chain.adc], link.stock_adc(chain.adc)
         self._window = link.window(chain.antennas if is_own(chain.adc) else link.antennas)
         self._places, self._places_on_device = np.array(places), link.numbers(places, torch.int64)
-        self._may_fail = any(is_own(key) for chain, _ in cases for key in chain[1:])
+        self._may_fail = any(map(is_own, {key for chain, _ in cases for key in chain[1:]}))
 
     def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
         """Return [R, case, S], for the matrices [R, key, S, ...] and a stock ADC's steps [R, case]."""

@@ -41,7 +41,8 @@ class Solves:
             self._groups.append(group)
             self.slots |= group.slots
             self.count = max(group.slots.values()) + 1
-        self.descends = any(getattr(link.stock_equalizer(key.equalizer), "sweeps", 0) for key in self.slots)
+        equalizers = map(link.stock_equalizer, {key.equalizer for key in self.slots})
+        self.descends = any(getattr(equalizer, "sweeps", 0) for equalizer in equalizers)
 
     def __call__(self, pilots: Pilots) -> Solved:
         (realizations, antennas, users), watched = pilots.channel.shape, pilots.watched.shape[1]
