@@ -90,10 +90,12 @@ def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, re
 
 
 @backends
+@pytest.mark.parametrize("pilots", ["ideal", "quantized"])
 @pytest.mark.parametrize("receiver", [None, TUNED, OWN_ESTIMATOR, OWN_ADC], ids=lambda r: r and r.name)
-def test_a_count_is_the_same_in_any_company(backend, receiver):
+def test_a_count_is_the_same_in_any_company(backend, receiver, pilots):
+    scenario = load_scenario("los_qpsk", antennas=24, users=3, pilots=pilots)
     designs = [Design(q, k, antennas) for q, k in ((1, 2), (4, 2), (4, 7)) for antennas in (9, 23, 24)]
-    with Experiment(load_scenario("los_qpsk", antennas=24, users=3), receiver, Compute(backend=backend)) as experiment:
+    with Experiment(scenario, receiver, Compute(backend=backend)) as experiment:
         simulator, together = simulate(experiment, 3, designs, (0, 1), range(7, 10))
         for index in (0, 7, 17):
             probe = (experiment.assembly.chain(designs[index // 2], 3), index % 2)
@@ -101,14 +103,15 @@ def test_a_count_is_the_same_in_any_company(backend, receiver):
 
 
 def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():
-    designs, counts = [Design(2, k, antennas) for k in (2, 4) for antennas in range(3, 25)], []
-    for backend in ("kernels", "torch"):
-        with Experiment(load_scenario("nlos_16qam", antennas=24, users=2), None, Compute(backend=backend)) as ready:
-            simulator, sums = simulate(ready, 2, designs, (14,), range(2))
-        counts.append(sums / WEIGHT_UNIT)
-    peaks = simulator.blocks.batch(range(2)).peaks[:, 3:]
-    assert (peaks.diff() > 0).sum(1).max() >= 3
-    assert counts[1] == pytest.approx(counts[0], abs=3, rel=0.004)
+    with Experiment(load_scenario("nlos_16qam", antennas=24, users=2)) as experiment:
+        simulator, assembly = experiment.evaluator(2).tallies.simulator, experiment.assembly
+    cases = [Case(assembly.chain(Design(2, k, antennas), 2), 0.1) for k in (2, 4) for antennas in range(3, 25)]
+    link = Link(24, 2, False, simulator.metric, assembly.modules, torch.device("cpu"))
+    batch = simulator.blocks.batch(range(2))
+    assert (batch.peaks[:, 3:].diff() > 0).sum(1).max() >= 3
+    with torch.no_grad():
+        kernels, in_torch = (kind(cases, link).sums(batch) / WEIGHT_UNIT for kind in BACKENDS.values())
+    torch.testing.assert_close(in_torch, kernels, atol=3, rtol=0.004)
 
 
 @pytest.mark.parametrize("receiver", [None, TUNED, OWN_EQUALIZER], ids=lambda r: r and r.name)
