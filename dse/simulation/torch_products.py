@@ -29,13 +29,13 @@ class Product:
         (chain, self._variance), self._link = cases[0], link
         self._adc, self._stock = link.modules[chain.adc], link.stock_adc(chain.adc)
         self._window = link.window(chain.antennas if is_own(chain.adc) else link.antennas)
-        self._places, self._places_on_device = np.array(places), link.numbers(places, torch.int64)
+        self._places = link.numbers(places, torch.int64)
         self._may_fail = any(map(is_own, {key for chain, _ in cases for key in chain[1:]}))
 
     def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
         """Return [R, case, S], for the matrices [R, key, S, ...] and a stock ADC's steps [R, case]."""
         link, levels, window = self._link, batch.watched_levels, self._window
-        rows, scales = (values.index_select(1, self._places_on_device) for values in (entries, factors))
+        rows, scales = (values.index_select(1, self._places) for values in (entries, factors))
         if self._stock is None or self._stock.bits == math.inf:
             samples = digitize(self._adc, received[:, window], batch.channel[:, window], self._variance)
             return self._count(rows[..., window], scales, samples, levels)
