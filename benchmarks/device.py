@@ -23,7 +23,7 @@ from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulato
 
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S, _BYTES_PER_S, _OPERATIONS_PER_S = 8e-6, 1.55e12, 19.5e12
-_TURNS = 7
+_TURNS = 12
 
 # As `_replay`, once for each line of input. That release had one thread for a device, which made and stacked blocks.
 _OLD_REPLAYS = """
@@ -145,5 +145,5 @@ def run(options: Options) -> None:
         )
     print(f"Launches for one (q, k): {one.launches}, and for {len(pairs)}: {many.launches}")
     with _old_replay() as old, _replay() as new:  # in turns, since a virtual core's speed drifts
-        then, now = np.median([(old(), new()) for _ in range(_TURNS)], 0)
+        then, now = np.mean([(old(), new()) for _ in range(_TURNS)], 0)  # a median would skip garbage collections
     print(f"Host time of the U = 16 grid: {now:.2f} s, against {then:.2f} s at {FIRST_RELEASE} ({now / then:.0%})")

@@ -7,6 +7,7 @@ ideal receiver, which can afford more again. Where there are `Anchors`, they tak
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
@@ -60,21 +61,24 @@ class ControlVariates:
 
     def place(self, chains: Iterable[Chain]) -> None:
         """Give each chain's control one node, where most of its designs will be. That depends on the control alone."""
-        controls = {chain: self.control_of(chain) for chain in chains if chain not in self._controls}
-        if not controls or not self._rules.has_controls:
+        served = defaultdict(list)
+        for chain in chains:
+            if chain not in self._controls:
+                served[self.control_of(chain)].append(chain)
+        if not served or not self._rules.has_controls:
             return
         blocks, ideal, scenario = self._rules.first.own, self._ideal, self._tallies.simulator.scenario
-        anchors = {control: self._anchors.around(control) for control in set(controls.values())}
+        anchors = {control: self._anchors.around(control) for control in served}
         starts = {
             anchor: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / anchor.antennas)
             for anchor in sorted(set().union(*anchors.values()))
         }
         source, top_db = partial(self._tallies.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
         found, luck_db = self._lattice.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
-        for chain, control in controls.items():
+        for control, some in served.items():
             snr_db = sum(weight * found[anchor].snr_db for anchor, weight in anchors[control].items())
             node = round((snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
-            self._controls[chain] = control, node
+            self._controls |= dict.fromkeys(some, (control, node))
             self._stand_ins[control, node] = {(anchor, node): weight for anchor, weight in anchors[control].items()}
 
     def first_sample(self, chain: Chain) -> Sample:

@@ -3,6 +3,7 @@
 What a chain measures next depends on its own sums alone, so its result is the same in any company.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -91,10 +92,9 @@ class Refinement:
 
     def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
         """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
-        wanted = {((chain, node), blocks) for chain, state in pending.items() for node in state.nodes}
-        if self.rules.has_controls:
-            wanted |= self.controls.needs({chain: state.sample for chain, state in pending.items() if state.nodes})
-        self.tallies.simulate(wanted)
+        samples = {chain: state.sample for chain, state in pending.items() if state.nodes}
+        own = (((chain, node), blocks) for chain in samples for node in pending[chain].nodes)
+        self.tallies.simulate(itertools.chain(own, self.controls.needs(samples) if self.rules.has_controls else ()))
 
     def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
         """Return the results of the chains that may stop, and give the others a larger sample."""

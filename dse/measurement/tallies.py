@@ -42,10 +42,10 @@ class Tallies:
 
     def shares(self, probes: Sequence[Probe], blocks: int | Sequence[int]) -> Shares:
         """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
-        wanted = list(zip(probes, repeat(blocks) if isinstance(blocks, int) else blocks, strict=False))
-        self.simulate(wanted)
+        counts = [blocks] * len(probes) if isinstance(blocks, int) else blocks
+        self.simulate(zip(probes, counts, strict=True))
         groups = min(self.layout.groups, int(np.min(blocks)))
-        sums = np.array([self._sums[probe][count] for probe, count in wanted])[:, :groups]
+        sums = np.array([self._sums[probe][count] for probe, count in zip(probes, counts, strict=True)])[:, :groups]
         return sums * (groups / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
 
     def has_seen(self, chains: Iterable[Chain]) -> bool:
@@ -61,10 +61,10 @@ class Tallies:
 
     def simulate(self, wanted: Iterable[tuple[Probe, int]]) -> None:
         """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
-        missing = defaultdict(set)
+        missing: dict[Probe, tuple[int, ...]] = defaultdict(tuple)  # thousands of sets would keep the collector busy
         for probe, blocks in wanted:
             if blocks not in self._sums[probe]:
-                missing[probe].add(blocks)
+                missing[probe] += (blocks,)
         probes = sorted(missing, key=lambda probe: (probe[1], probe[0]))
         for first in range(0, len(probes), _PROBES_IN_A_TASK):
             part = {probe: missing[probe] for probe in probes[first : first + _PROBES_IN_A_TASK]}
@@ -75,7 +75,7 @@ class Tallies:
             self._store.save(self._unsaved)
         self._unsaved, self._saved_at = [], time.monotonic()
 
-    def _extend(self, missing: Mapping[Probe, set[int]], share: float) -> None:
+    def _extend(self, missing: Mapping[Probe, Sequence[int]], share: float) -> None:
         probes, groups = list(missing), self.layout.groups
         starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in probes])
         ends = np.array([max(missing[probe]) for probe in probes])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ class TorchBackend:
     """Inside, the cases are columns in the order of their SNR, ADC and B′."""
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
-        keys = [MatrixKey(variance, link.estimate_key(chain), chain.equalizer) for chain, variance in cases]
+        estimate_key, key = cache(link.estimate_key), cache(MatrixKey)  # many cases share each
+        keys = [key(variance, estimate_key(chain), chain.equalizer) for chain, variance in cases]
         self._link, self._solves, self._snrs = link, Solves(keys, link), list[_AtOneSNR]()
         sharing: dict[float, dict[tuple[str, int], list[int]]] = defaultdict(lambda: defaultdict(list))
         for index, (chain, variance) in sorted(enumerate(cases), key=lambda pair: pair[1].chain.antennas):
