@@ -23,9 +23,9 @@ def seeded():
 @pytest.mark.parametrize("waves", [sum_of_waves, fast_sum_of_waves])
 @pytest.mark.parametrize("rows", [1, 8, 256])
 def test_waves_use_each_elements_exact_distance_column_by_column(waves, rows):
-    user, direction = (3.0, 4.0, -2.0), torch.eye(3)[None, :2]
+    user, angles = (3.0, 4.0, -2.0), torch.zeros(2, 1, 2)
     direct_only = torch.tensor([[1.0, 0, 0]])
-    paths = Paths(torch.tensor([user]), direction, direction, torch.ones(1, 2), direct_only, torch.zeros(1, 3))
+    paths = Paths(torch.tensor([user]), angles, angles, torch.ones(1, 2), direct_only, torch.zeros(1, 3))
     columns = 256 // rows
     elements = [
         (0, (column - (columns - 1) / 2) * 0.0025, (row - (rows - 1) / 2) * 0.0025)

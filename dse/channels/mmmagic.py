@@ -51,15 +51,14 @@ class MmMagicChannels:
         k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else position.new_zeros(len(position), 1)
         power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
         power, delay, angles = self._subpaths(power, delay, _around_direct_path(offsets, position), field)
-        departure, arrival = unit_vector(angles[0], angles[2]), unit_vector(angles[1], angles[3])
 
         polarization = self.model.cross_polarization_db
         ratio_db = polarization.mean + polarization.sigma * field.normal(power.shape[1])
         co_polar = torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
         power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
         gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
-        turns = torch.empty_like(power).uniform_(generator=generator)
-        return Paths(position, departure, arrival, delay * _LIGHT_M_PER_S, power.sqrt() * 10 ** (gain_db / 20), turns)
+        amplitude, turns = power.sqrt() * 10 ** (gain_db / 20), torch.empty_like(power).uniform_(generator=generator)
+        return Paths(position, angles[:2], angles[2:], delay * _LIGHT_M_PER_S, amplitude, turns)
 
     @property
     def elements(self) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dse.channels.scatterers import first_bounce
+from dse.channels.scatterers import first_bounce, unit_vector
 
 _ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 4, 1024
 
@@ -15,8 +15,8 @@ class Paths(NamedTuple):
     """The paths of some UEs, one row for each. Lengths are in metres from the array's centre."""
 
     user: Tensor  # [rows, 3]
-    departure: Tensor  # [rows, scattered, 3], unit vectors away from the array
-    arrival: Tensor  # [rows, scattered, 3], unit vectors away from the UE
+    azimuths: Tensor  # [2, rows, scattered], away from the array and away from the UE
+    elevations: Tensor  # the same
     excess: Tensor  # [rows, scattered], the length beyond that of the direct path
     amplitude: Tensor  # [rows, 1 + scattered], the direct path first
     turns: Tensor  # [rows, 1 + scattered], the phase at the array's centre
@@ -34,8 +34,8 @@ def sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
 
     `elements` is y and z [2, antennas] in wavelengths.
     """
-    user = paths.user[:, None]
-    sources = torch.cat([user, first_bounce(user, paths.departure, paths.arrival, paths.excess)], 1) / wavelength_m
+    user, (departure, arrival) = paths.user[:, None], unit_vector(paths.azimuths, paths.elevations)
+    sources = torch.cat([user, first_bounce(user, departure, arrival, paths.excess)], 1) / wavelength_m
     rows = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
     parts = zip(sources.split(rows), paths.amplitude.split(rows), paths.turns.split(rows), strict=True)
     return torch.cat([_sum_some(*part, elements) for part in parts])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dse.channels.scatterers import CANDIDATES, MIN_DISTANCE_M
+from dse.channels.scatterers import CANDIDATES, MIN_DISTANCE_M, unit_vector
 from dse.channels.waves import Paths
 from dse.simulation.kernels.simd import (
     NARROW,
@@ -135,7 +135,8 @@ def _sum_waves(sources: Array, amplitude: Array, turns: Array, elements: Array, 
 
 def fast_sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
     """Stand in for `dse.channels.waves.sum_of_waves` on the CPU."""
-    user, departure, arrival, excess, amplitude, turns = (tensor.numpy() for tensor in paths)
+    user, _, _, excess, amplitude, turns = (tensor.numpy() for tensor in paths)
+    departure, arrival = unit_vector(paths.azimuths, paths.elevations).numpy()
     sources = _place_sources(user, departure, arrival, excess, 1 / wavelength_m)
     antennas = elements.shape[1]
     padded = np.pad(elements.numpy(), ((0, 0), (0, -antennas % _LANES)))
