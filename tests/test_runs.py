@@ -134,7 +134,7 @@ def test_another_power_model_gets_its_own_default_folder_and_the_counts(small, t
     assert second.path != first.path
     assert (first.path / "grid.csv").read_text() == before
     assert [row.loss_db for row in second.grid] == [row.loss_db for row in first.grid]
-    assert all(blocks == {8} for blocks in simulated)  # only the curves of its other cheapest designs
+    assert all(set(blocks) == {8} for blocks in simulated)  # only the curves of its other cheapest designs
     assert "starts with the counts" in caplog.text
     assert run_grid(scenario, progress=False).path == first.path
 
