@@ -4,10 +4,10 @@ import numpy as np
 
 from benchmarks.common import Options, show
 from dse import Design, load_scenario
-from dse.measurement.anchors import Anchors
-from dse.measurement.control import CONTROL_BITS
-from dse.measurement.experiment import Experiment
-from dse.measurement.jackknife import half_width, leave_one_out
+from dse.statistics.anchors import Anchors
+from dse.statistics.control import CONTROL_BITS
+from dse.statistics.experiment import Experiment
+from dse.statistics.jackknife import half_width, leave_one_out
 
 _CASES = [
     ("nlos_qpsk", 1, 256),
@@ -24,12 +24,12 @@ def run(options: Options) -> None:
     for name, users, antennas in _CASES:
         with Experiment(load_scenario(name, users=users, antennas=antennas)) as experiment:
             evaluator = experiment.evaluator(users)
-            anchors, tallies = Anchors(evaluator.tallies.simulator, evaluator.rules), evaluator.tallies
+            anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
             counts = np.linspace(anchors.ladder[1] + 1, antennas - 1, 8).round().astype(int).tolist()
             controls = [experiment.assembly.chain(Design(*CONTROL_BITS, count), users) for count in counts]
             around, node = [anchors.around(control) for control in controls], round(evaluator.ideal.snr_db + 1)
             probes = [(controls[4], node + 1), *((chain, node) for chain in (*around[0], *controls))]
-            shares = tallies.shares(probes, 24_576 if users <= 2 else 8192)
+            shares = counter.shares(probes, 24_576 if users <= 2 else 8192)
         blended = anchors.blend(shares[None, 1:4], [list(weights.values()) for weights in around])
         exact, interpolated = (evaluator.lattice.margins(leave_one_out(part)) for part in (shares[4:], blended))
         errors = (exact - interpolated) / (evaluator.lattice.margins(shares[0].mean()) - exact[4, 0])

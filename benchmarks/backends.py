@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from benchmarks.common import Options, show
 from dse import Compute, Receiver, Scenario, load_scenario
-from dse.measurement.experiment import Experiment
 from dse.nn import BEACHES, FLMMSE
+from dse.statistics.experiment import Experiment
 
 
 class _Around(nn.Module):

@@ -7,8 +7,8 @@ import psutil
 from benchmarks.common import Options, show
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, Design, load_scenario
-from dse.measurement.experiment import Experiment
 from dse.receivers.design import design_space
+from dse.statistics.experiment import Experiment
 
 
 def run(options: Options) -> None:

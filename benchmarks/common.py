@@ -10,12 +10,12 @@ from optuna.storages import InMemoryStorage
 
 from dse import Design, Result, Scenario, load_scenario, run_grid
 from dse.campaign.reproduction.run import UNREACHABLE_DB
-from dse.measurement.evaluator import Evaluator
 from dse.report.files import read_results
 from dse.report.tables import format_table
 from dse.search.optuna_search import Search
 from dse.search.problem import Problem
 from dse.search.storage import optuna_session
+from dse.statistics.evaluator import Evaluator
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_qpsk")
 Lookup = Callable[[Sequence[Design]], list[Result]]

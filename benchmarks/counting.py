@@ -11,14 +11,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dse import Design
-from dse.measurement.experiment import Experiment
+from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.nn.uplink import noise_variance_at
 from dse.simulation.backend import Case, Link
 from dse.simulation.expectation import IdealRisk
-from dse.simulation.layout import DRAW_BLOCKS, Stream
 from dse.simulation.metrics import metric_of
 from dse.simulation.simulator import Placement, Simulator
 from dse.simulation.torch_backend import TorchBackend
+from dse.statistics.experiment import Experiment
 
 _META = torch.device("meta")
 _ON_THE_HOST = ("peaks", "seed")
@@ -73,7 +73,7 @@ def count_on_meta(
     ]
     metric.qam.to(_META)
     link = Link(scenario.antennas, users, scenario.pilots == "quantized", metric, assembly.modules, _META)
-    batch = experiment.evaluator(users).tallies.simulator.blocks.batch(range(blocks))
+    batch = experiment.evaluator(users).counter.simulator.blocks.batch(range(blocks))
     moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
     with torch.no_grad(), Counts() as counts:
         backend = TorchBackend(cases, link)

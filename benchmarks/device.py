@@ -16,10 +16,10 @@ from benchmarks.common import Options, show
 from benchmarks.counting import count_making, count_on_meta, first_stage
 from benchmarks.release import FIRST_RELEASE, first_release
 from dse import Design, load_scenario
-from dse.measurement.experiment import Experiment
+from dse.environment.draws import Draw, Draws
 from dse.simulation import simulator
-from dse.simulation.draws import Draw, Draws
 from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulator
+from dse.statistics.experiment import Experiment
 
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S, _BYTES_PER_S, _OPERATIONS_PER_S = 8e-6, 1.55e12, 19.5e12
@@ -76,7 +76,7 @@ def _replay() -> Iterator[Callable[[], float]]:
     """
     scenario, answers, real_run = load_scenario("nlos_qpsk", users=16), dict[Any, Any](), Simulator.run
     with Experiment(scenario) as experiment, ExitStack() as patches:
-        on_cpu, designs = experiment.evaluator(16).tallies.simulator, experiment.designs()
+        on_cpu, designs = experiment.evaluator(16).counter.simulator, experiment.designs()
         made = Draw(*on_cpu.blocks.prepare(0))
         finished = Draw(*(part.to("meta") for part in made))._replace(peaks=made.peaks)
 
@@ -118,7 +118,7 @@ def run(options: Options) -> None:
     table = []
     for users, receiver in ((1, "paper"), (16, "paper"), (64, "paper"), (16, "tuned")):
         with Experiment(load_scenario("nlos_qpsk", users=users, receiver=receiver)) as experiment:
-            probes, layout = first_stage(experiment, users), experiment.evaluator(users).tallies.layout
+            probes, layout = first_stage(experiment, users), experiment.evaluator(users).counter.layout
             counts, backend = count_on_meta(experiment, users, probes, DEVICE_BLOCKS)
             making = count_making(experiment, users, DEVICE_BLOCKS)
         launches, moved = counts.launches + making.launches, counts.bytes + making.bytes

@@ -3,8 +3,8 @@
 import time
 
 from benchmarks.common import Options, search, show
-from dse.measurement.experiment import Experiment
 from dse.search.validation import validate
+from dse.statistics.experiment import Experiment
 from examples.mixed_resolution import receiver, scenario
 
 _SEEDS = (1, 2, 3)  # the sampler's constants were chosen on seed 100

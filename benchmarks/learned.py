@@ -8,11 +8,11 @@ import numpy as np
 
 from benchmarks.common import PAPER_SCENARIOS, Options, show
 from dse import Design, Receiver, Result, Scenario, load_estimator, load_scenario
-from dse.measurement.experiment import Experiment
 from dse.nn import WienerEstimator
 from dse.receivers.power import with_price
 from dse.search.cheapest import measure_towards_cheapest
 from dse.search.pareto import cheapest_within
+from dse.statistics.experiment import Experiment
 
 _BUDGETS = (0.1, 0.5, 1.0)
 _CASES = list(product(PAPER_SCENARIOS, (4, 16, 64)))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.common import Options, show
 from dse import load_scenario
-from dse.measurement.experiment import Experiment
+from dse.statistics.experiment import Experiment
 
 
 def _peak_megabytes() -> float:
@@ -19,9 +19,9 @@ def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
     space = {"antennas": [antennas * share // 32 for share in (29, 31, 32)]}
     with Experiment(load_scenario("nlos_qpsk", users=users, antennas=antennas, space=space)) as experiment:
         probes = [(experiment.assembly.chain(d, users), node) for d in experiment.designs() for node in (0, 1)]
-        experiment.evaluator(users).tallies.shares(probes[:2], 2)  # loads the kernels
+        experiment.evaluator(users).counter.shares(probes[:2], 2)  # loads the kernels
         began = time.perf_counter()
-        experiment.evaluator(users).tallies.shares(probes, blocks)
+        experiment.evaluator(users).counter.shares(probes, blocks)
     return time.perf_counter() - began, _peak_megabytes()
 
 

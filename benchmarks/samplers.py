@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.common import Options, search, show
 from dse import load_scenario
-from dse.measurement.experiment import Experiment
 from dse.receivers.design import design_space
 from dse.search.validation import hypervolume_ratios, validate
+from dse.statistics.experiment import Experiment
 
 _MARKS = (20, 40, 60, 120)
 _GP_TRIALS = 40  # its own fitting takes far longer than the whole grid

@@ -1,9 +1,9 @@
 """The guided search with 120 designs against the grid, in the paper's scenarios at every load."""
 
 from benchmarks.common import PAPER_SCENARIOS, Options, grid_scenario, search, show
-from dse.measurement.experiment import Experiment
 from dse.search.pareto import at_load
 from dse.search.validation import validate
+from dse.statistics.experiment import Experiment
 
 
 def run(options: Options) -> None:

@@ -16,11 +16,11 @@ from benchmarks.peak import INSTRUCTION, peak_operations_per_s
 from benchmarks.peer import SionnaLink
 from dse import Compute, Design, Result, load_scenario
 from dse.compute.workers import Task
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.experiment import Experiment
-from dse.simulation.blocks import Blocks
-from dse.simulation.layout import Stream
+from dse.environment.block_layout import Stream
+from dse.environment.blocks import Blocks
 from dse.simulation.simulator import Request
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.experiment import Experiment
 
 _ROOT_SEARCHES = 4
 _CHECKED = Design(3, 3, 244)
@@ -34,8 +34,8 @@ class Peer:
         # It has no use for preferred samples: it detects every UE of plain blocks.
         self._plain = Blocks(experiment.scenario, experiment.source, users, Stream.CONFIRM, device=torch.device(device))
         block = self._plain.batch(range(64))
-        self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, evaluator.tallies.layout.vectors
-        self._link = SionnaLink(evaluator.tallies.simulator.metric.qam.bits_per_symbol, vectors, device)
+        self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, evaluator.counter.layout.vectors
+        self._link = SionnaLink(evaluator.counter.simulator.metric.qam.bits_per_symbol, vectors, device)
         self.snr_db, threads, rates = round(evaluator.ideal.snr_db), torch.get_num_threads(), {}
         for used in {1, threads}:
             torch.set_num_threads(used)
@@ -79,19 +79,19 @@ def run(options: Options) -> None:
             experiment.changed(precision_db=1).evaluator(users).evaluate([_CHECKED])  # loads the kernels
             began, evaluator = time.perf_counter(), experiment.evaluator(users)
             rows = evaluator.evaluate(experiment.designs())
-            seconds, tallies, assembly = time.perf_counter() - began, evaluator.tallies, experiment.assembly
+            seconds, counter, assembly = time.perf_counter() - began, evaluator.counter, experiment.assembly
             operations = 8 * np.mean(experiment.scenario.active_antennas)  # for a symbol
-            whole_share = tallies.simulated * tallies.layout.symbols * operations / seconds / peak
+            whole_share = counter.simulated * counter.layout.symbols * operations / seconds / peak
 
             # The grid's own first stage: each reachable design at the two nodes around its threshold.
             reachable = [row for row in rows if row.status == "ok"]
             probes = [(assembly.chain(r.design, users), math.floor(r.snr_db) + i) for r in reachable for i in (0, 1)]
             request, began = Request(probes, assembly.modules), time.perf_counter()
-            list(experiment.workers().map(tallies.simulator, [Task(request, range(n, n + 2)) for n in range(0, 32, 2)]))
-            rate = 32 * len(probes) * tallies.layout.symbols / (time.perf_counter() - began)
+            list(experiment.workers().map(counter.simulator, [Task(request, range(n, n + 2)) for n in range(0, 32, 2)]))
+            rate = 32 * len(probes) * counter.layout.symbols / (time.perf_counter() - began)
 
             peer = Peer(experiment, evaluator, options.device)
-            shares = tallies.shares([(assembly.chain(_CHECKED, users), peer.snr_db)], 64)[0]
+            shares = counter.shares([(assembly.chain(_CHECKED, users), peer.snr_db)], 64)[0]
             ours, theirs = shares.mean(), peer.ber(_CHECKED, peer.snr_db)
             # Its samples are not ours, and are some twice as noisy.
             if abs(ours - theirs) > 4 * math.sqrt(5 * shares.var(ddof=1) / len(shares)):

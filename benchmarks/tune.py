@@ -2,9 +2,9 @@
 
 from benchmarks.common import PAPER_SCENARIOS, Options, lookup, show
 from dse import load_scenario
-from dse.measurement.experiment import Experiment
 from dse.search.gradient import SmoothLoss, confirm, descend
 from dse.search.pareto import at_load, cheapest_within
+from dse.statistics.experiment import Experiment
 
 
 def run(options: Options) -> None:

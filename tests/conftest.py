@@ -58,7 +58,7 @@ def reference_folder():
 @pytest.fixture
 def forbid_simulation(monkeypatch):
     return lambda: monkeypatch.setattr(
-        "dse.measurement.tallies.Tallies._extend", lambda *_: pytest.fail("it simulated again")
+        "dse.statistics.counter.ErrorCounter._extend", lambda *_: pytest.fail("it simulated again")
     )
 
 

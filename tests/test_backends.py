@@ -7,14 +7,14 @@ import torch
 from torch import nn
 
 from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_estimator, load_scenario
-from dse.measurement.experiment import Experiment
+from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import ADC, BEACHES, FLMMSE, Uplink
 from dse.receivers.builtin import tuned_receiver
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.backend import Case, Link
-from dse.simulation.importance import WEIGHT_UNIT
 from dse.simulation.kernel_estimators import with_kernels
 from dse.simulation.simulator import BACKENDS, Request
+from dse.statistics.experiment import Experiment
 
 INF = math.inf
 TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=2)
@@ -38,7 +38,7 @@ OWN_ADC = Receiver("adc", adc=lambda q: ADC(q, per_antenna=True))
 
 
 def simulate(experiment, users, designs, nodes, numbers, **options):
-    simulator = experiment.evaluator(users).tallies.simulator
+    simulator = experiment.evaluator(users).counter.simulator
     probes = [(experiment.assembly.chain(design, users), node) for design in designs for node in nodes]
     return simulator, Request(probes, experiment.assembly.modules, **options)(simulator, numbers)
 
@@ -104,7 +104,7 @@ def test_a_count_is_the_same_in_any_company(backend, receiver, pilots):
 
 def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():
     with Experiment(load_scenario("nlos_16qam", antennas=24, users=2)) as experiment:
-        simulator, assembly = experiment.evaluator(2).tallies.simulator, experiment.assembly
+        simulator, assembly = experiment.evaluator(2).counter.simulator, experiment.assembly
     cases = [Case(assembly.chain(Design(2, k, antennas), 2), 0.1) for k in (2, 4) for antennas in range(3, 25)]
     link = Link(24, 2, False, simulator.metric, assembly.modules, torch.device("cpu"))
     batch = simulator.blocks.batch(range(2))
@@ -126,7 +126,7 @@ def test_the_backends_give_the_same_analytic_estimate(receiver):
 @pytest.mark.parametrize("users", [1, 3, 8, 21])
 def test_the_backends_give_the_same_linear_response(users):
     with Experiment(load_scenario("los_16qam", antennas=45, users=users)) as experiment:
-        simulator, assembly = experiment.evaluator(users).tallies.simulator, experiment.assembly
+        simulator, assembly = experiment.evaluator(users).counter.simulator, experiment.assembly
     cases = [Case(assembly.chain(Design(INF, INF, antennas), users), n0) for antennas, n0 in ((45, 0.3), (38, 0.7))]
     link = Link(45, users, False, simulator.metric, assembly.modules, torch.device("cpu"))
     kernels, in_torch = (

@@ -15,8 +15,8 @@ import psutil
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, InputError, run_grid
 from dse.compute import cluster, devices
-from dse.measurement.experiment import Experiment
 from dse.receivers.design import Design
+from dse.statistics.experiment import Experiment
 
 
 def grid(scenario, out, **compute):

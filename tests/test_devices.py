@@ -9,11 +9,11 @@ import torch
 from benchmarks.counting import count_making, count_on_meta, first_stage
 from dse import AnalyticBER, Compute, Design, InputError, Receiver, evaluate_designs, load_scenario
 from dse.compute.devices import check_device, full_precision
-from dse.measurement.experiment import Experiment
 from dse.nn import ADC, QAM, Uplink
 from dse.simulation import simulator
 from dse.simulation.simulator import Placement, Request
 from dse.simulation.torch_backend import TorchBackend
+from dse.statistics.experiment import Experiment
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -96,7 +96,7 @@ def batches(small, monkeypatch):
             patch.setattr(Placement, "blocks_in_a_task", 32)
             experiment.placement = Placement(backend="torch")
             request = Request([(experiment.assembly.chain(Design(3, 3, 31), 4), 6)], experiment.assembly.modules)
-            return request(experiment.evaluator(4).tallies.simulator, range(32)).tolist(), sizes
+            return request(experiment.evaluator(4).counter.simulator, range(32)).tolist(), sizes
 
     return run
 
@@ -150,7 +150,7 @@ def test_a_client_without_a_gpu_sends_tasks_for_one(small):
 
     compute, workers = Compute(device="cuda:99", scheduler="unused"), SimpleNamespace(count=2, map=record)
     with Experiment(small, compute=compute, workers=lambda: workers) as experiment, pytest.raises(TimeoutError):
-        experiment.evaluator(4).tallies.shares([(experiment.assembly.chain(Design(3, 3, 32), 4), 5)], 32)
+        experiment.evaluator(4).counter.shares([(experiment.assembly.chain(Design(3, 3, 32), 4), 5)], 32)
     assert [task.numbers for task in tasks] == [range(32)]
 
 

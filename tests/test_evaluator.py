@@ -14,13 +14,13 @@ from torch import nn
 
 from dse import AnalyticBER, Design, InputError, evaluate_designs, load_scenario
 from dse.compute.workers import Threads
-from dse.measurement.control import fitted_slopes
-from dse.measurement.crossing import bracket, interpolate, search_lattice
-from dse.measurement.experiment import Experiment
-from dse.measurement.jackknife import half_width, leave_one_out
+from dse.environment.importance import pick
 from dse.nn import ADC, BEACHES, QAM, Uplink
 from dse.receivers.design import design_space
-from dse.simulation.importance import pick
+from dse.statistics.control import fitted_slopes
+from dse.statistics.crossing import bracket, interpolate, search_snr_grid
+from dse.statistics.experiment import Experiment
+from dse.statistics.jackknife import half_width, leave_one_out
 
 INF = math.inf
 
@@ -66,7 +66,7 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
         return -depth - 2 - width * (node - centre) ** 2
 
     design = Design(1, 1, 1)
-    found = search_lattice({design: start}, 10, 1.0, lambda probes: np.array([margin(node) for _, node in probes]))
+    found = search_snr_grid({design: start}, 10, 1.0, lambda probes: np.array([margin(node) for _, node in probes]))
     node, exact = bracket(found[design], 1.0), bracket({node: margin(node) for node in range(-60, 11)}, 1.0)
     if node != exact:  # it stopped just beside the crossing
         guessed, crossing = (interpolate(n, margin(n), margin(n + 1)) for n in (node, exact))
@@ -82,7 +82,7 @@ def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_node(crossing, sl
     def margins(probes):
         return np.array([slope * (node - crossing) for _, node in probes])
 
-    found = search_lattice({0: 3.5}, 10, 1.0, margins, reach)[0]
+    found = search_snr_grid({0: 3.5}, 10, 1.0, margins, reach)[0]
     node = bracket(found, 1.0, reach)
     assert len(found) == (nodes if reach else 3)
     assert interpolate(node, found[node], found[node + 1]) == pytest.approx(crossing)
@@ -97,10 +97,10 @@ def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(t
         evaluator = experiment.evaluator(4, tmp_path / "counts")
         evaluator.anticipate([stored, first, later], 4, [later])
         evaluator.evaluate([stored])
-        assert evaluator.tallies.simulated == 0
-        rows, simulated = evaluator.evaluate([first]), evaluator.tallies.simulated
+        assert evaluator.counter.simulated == 0
+        rows, simulated = evaluator.evaluate([first]), evaluator.counter.simulated
         rows += evaluator.evaluate([later])
-        assert evaluator.tallies.simulated == simulated
+        assert evaluator.counter.simulated == simulated
     assert rows == evaluate_designs(scenario, [first, later])
 
 
@@ -195,7 +195,7 @@ def test_a_finished_load_frees_its_samples_at_once(small):
         with Experiment(small) as experiment:
             evaluator = experiment.evaluator(4)
             evaluator.evaluate([Design(3, 3, 31)], progress=lambda share: None)
-            blocks = weakref.ref(evaluator.tallies.simulator.blocks)
+            blocks = weakref.ref(evaluator.counter.simulator.blocks)
             del evaluator
         assert blocks() is None
     finally:

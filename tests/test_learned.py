@@ -13,16 +13,16 @@ from torch.utils.flop_counter import FlopCounterMode
 from dse import Controller, run_study
 from dse.channels import draw_channels
 from dse.errors import InputError
-from dse.learning.batches import Batch
-from dse.learning.drops import split_drops
-from dse.learning.losses import chain_ber, estimation_loss_db
-from dse.learning.training import train_estimator
 from dse.nn import BEACHES, LSEstimator, PowerControl
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.operations import fft_macs
 from dse.nn.wiener import StrongestPath, WienerEstimator
 from dse.receivers.weights import load_estimator, save_estimator, shipped_weights
 from dse.scenario import load_scenario
+from dse.training.batches import Batch
+from dse.training.drops import split_drops
+from dse.training.estimator import train_estimator
+from dse.training.losses import chain_ber, estimation_loss_db
 
 TINY = load_scenario("los_qpsk", antennas=16, users=[2, 4])
 
@@ -196,8 +196,8 @@ def test_the_chains_gradient_reaches_every_weight(pilots):
 
 @pytest.fixture
 def few_validations(monkeypatch):
-    monkeypatch.setattr("dse.learning.training._VALIDATIONS", 1)
-    monkeypatch.setattr("dse.learning.training._VALIDATION_BATCHES", 3)
+    monkeypatch.setattr("dse.training.estimator._VALIDATIONS", 1)
+    monkeypatch.setattr("dse.training.estimator._VALIDATION_BATCHES", 3)
 
 
 def test_training_improves_on_held_back_drops_and_ends_in_the_chain(few_validations):

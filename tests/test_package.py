@@ -17,8 +17,8 @@ from dse import channels, nn
 ROOT = Path(__file__).parents[1]
 BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code"}
 LAYERS = [
-    *("nn", "scenario", "channels", "receivers", "compute", "simulation", "learning", "measurement"),
-    *("search", "report", "campaign", "cli"),
+    *("nn", "scenario", "channels", "environment", "receivers", "compute", "simulation", "statistics"),
+    *("training", "search", "compat", "report", "campaign", "cli"),
 ]
 
 

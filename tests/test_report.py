@@ -17,11 +17,11 @@ from torch.utils.tensorboard import SummaryWriter
 
 from dse import InputError, front_figure, load_scenario, run_study
 from dse.campaign.runs import write_tables
-from dse.measurement.experiment import Experiment
 from dse.receivers.results import as_record
 from dse.report.events import Events
 from dse.report.files import write_csv
 from dse.scenario import builtin_scenarios
+from dse.statistics.experiment import Experiment
 
 HYPERVOLUME = "hypervolume/against evaluations"
 

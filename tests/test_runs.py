@@ -15,8 +15,8 @@ import pytest
 from filelock import FileLock
 
 from dse import Controller, Design, InputError, Run, load_run, run_grid, run_study
-from dse.measurement import tallies
-from dse.measurement.experiment import Experiment
+from dse.statistics import counter
+from dse.statistics.experiment import Experiment
 
 TABLES = ("front.csv", "grid.csv", "trials.csv")
 
@@ -80,7 +80,7 @@ def test_a_full_disk_keeps_the_old_files(dse, small_file, copy, unbroken, monkey
 
 
 def test_a_long_stage_is_saved_as_it_goes(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(tallies, "_SAVE_EVERY_S", 0)
+    monkeypatch.setattr(counter, "_SAVE_EVERY_S", 0)
     done = []
 
     def interrupt(share):
@@ -93,11 +93,11 @@ def test_a_long_stage_is_saved_as_it_goes(small, tmp_path, monkeypatch):
             [(experiment.assembly.chain(Design(3, 3, 32), 2), 2)],
             experiment.evaluator(2, tmp_path / "sums"),
         )
-        broken.tallies.on_progress = interrupt
+        broken.counter.on_progress = interrupt
         with pytest.raises(KeyboardInterrupt):
-            broken.tallies.shares(probes, 160)
-        resumed = experiment.evaluator(2, tmp_path / "sums").tallies
-        assert (resumed.shares(probes, 160) == experiment.evaluator(2).tallies.shares(probes, 160)).all()
+            broken.counter.shares(probes, 160)
+        resumed = experiment.evaluator(2, tmp_path / "sums").counter
+        assert (resumed.shares(probes, 160) == experiment.evaluator(2).counter.shares(probes, 160)).all()
     assert resumed.simulated <= 80
 
 
@@ -124,11 +124,11 @@ def test_a_new_power_model_reprices_without_simulating(small, copy, unbroken, fo
 
 def test_another_power_model_gets_its_own_default_folder_and_the_counts(small, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
-    scenario, simulated, extend = small.replace(users=2), [], tallies.Tallies._extend
+    scenario, simulated, extend = small.replace(users=2), [], counter.ErrorCounter._extend
     first = run_grid(scenario, progress=False)
     before = (first.path / "grid.csv").read_text()
     monkeypatch.setattr(
-        tallies.Tallies, "_extend", lambda *given: (simulated.extend(given[1].values()), extend(*given))
+        counter.ErrorCounter, "_extend", lambda *given: (simulated.extend(given[1].values()), extend(*given))
     )
     second = run_grid(scenario.replace(power={"rf_chain_w": 0.5}), progress=False)
     assert second.path != first.path

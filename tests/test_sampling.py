@@ -8,17 +8,17 @@ import torch
 
 from dse import Design, Receiver, evaluate_designs, load_scenario
 from dse.channels.sources import open_source
-from dse.measurement.anchors import Anchors
-from dse.measurement.experiment import Experiment
+from dse.environment.collisions import CollidingDrops
 from dse.nn import PowerControl, WienerEstimator
-from dse.simulation.collisions import CollidingDrops
 from dse.simulation.metrics import metric_of
+from dse.statistics.anchors import Anchors
+from dse.statistics.experiment import Experiment
 
 
 def anchors_of(antennas_on, receiver=None, **settings):
     with Experiment(load_scenario("los_qpsk", **{"users": 16} | settings), receiver) as experiment:
         evaluator = experiment.evaluator(experiment.scenario.users[0])
-        anchors = Anchors(evaluator.tallies.simulator, evaluator.rules)
+        anchors = Anchors(evaluator.counter.simulator, evaluator.rules)
         chain = experiment.assembly.chain(Design(8, 6, antennas_on), evaluator.users)
     return anchors, {anchor.antennas: weight for anchor, weight in anchors.around(chain).items()}
 

@@ -12,10 +12,8 @@ from dse.campaign.manifest import FORMAT_VERSION, short_hash
 from dse.campaign.progress import Bar, progress_bar
 from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, rules_out_baseline, sharpen
 from dse.compute.settings import Compute
+from dse.environment.block_layout import Stream
 from dse.errors import InputError
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.experiment import Experiment
-from dse.measurement.ideal import HopelessLoadError
 from dse.receivers.design import Design
 from dse.report.adaptivity import Saving, Step, write_steps
 from dse.report.notes import edge_notes
@@ -24,7 +22,9 @@ from dse.scenario.loading import builtin_scenarios
 from dse.scenario.settings import PowerSettings
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.cheapest import measure_towards_cheapest
-from dse.simulation.layout import Stream
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.experiment import Experiment
+from dse.statistics.ideal import HopelessLoadError
 
 _LOADS = (1, 16, 64)
 _CODED_RATE = 0.8  # stands for a code rate of nearly 3/4

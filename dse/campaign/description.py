@@ -6,15 +6,15 @@ from importlib.metadata import version
 from typing import Any
 
 from dse._version import __version__
-from dse.campaign import format_1
 from dse.campaign.manifest import Kind, Manifest, ReceiverRecord, short_hash
 from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
-from dse.measurement.experiment import Experiment
+from dse.compat import format_1
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import stored_receiver
 from dse.receivers.design import design_space
 from dse.receivers.power import PREPROCESSING
+from dse.statistics.experiment import Experiment
 
 
 def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:

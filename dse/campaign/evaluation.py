@@ -8,11 +8,11 @@ from torch import nn
 from dse.campaign.progress import load_weights, progress_bar
 from dse.compute.settings import Compute
 from dse.errors import InputError
-from dse.measurement.experiment import Experiment, warn_if_imprecise
 from dse.receivers.design import Design, as_design
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result
 from dse.scenario import Scenario, load_scenario
+from dse.statistics.experiment import Experiment, warn_if_imprecise
 
 
 def evaluate_designs(

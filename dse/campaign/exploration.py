@@ -19,9 +19,6 @@ from dse.campaign.progress import Bar, load_weights, progress_bar
 from dse.campaign.runs import Run, stored_run, write_tables
 from dse.compute.settings import Compute
 from dse.errors import InputError
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.experiment import Experiment, warn_if_imprecise
-from dse.measurement.meter import Meter
 from dse.receivers.power import with_price
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
@@ -34,6 +31,9 @@ from dse.search.pareto import at_load, cheapest_within
 from dse.search.problem import Problem
 from dse.search.storage import open_database, open_journal, optuna_session
 from dse.search.validation import Validation, validate
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.experiment import Experiment, warn_if_imprecise
+from dse.statistics.meter import Meter
 
 _log = logging.getLogger(__name__)
 _Row = TypeVar("_Row", Result, Validation, CurvePoint)
@@ -189,7 +189,7 @@ class _Load:
 
     def _stage(self, evaluator: Evaluator, name: str, text: str) -> AbstractContextManager[None]:
         self.bar.say(f"U = {self.users}, {text}")
-        return self.folder.timed(f"{self.users}/{name}", lambda: evaluator.tallies.simulated)
+        return self.folder.timed(f"{self.users}/{name}", lambda: evaluator.counter.simulated)
 
     def _progress(self, share: float) -> Callable[[float], None]:
         return lambda part: self.bar.advance(self.weight * share * part)
@@ -203,7 +203,7 @@ class _Load:
         self, evaluator: Evaluator, storage: BaseStorage, earlier: Sequence[Result], share: float
     ) -> list[Result]:
         scenario, manifest = evaluator.scenario, self.folder.manifest
-        meter = Meter([self.users], evaluator.tallies, self._progress(0.1 * share))
+        meter = Meter([self.users], evaluator.counter, self._progress(0.1 * share))
         with self._stage(evaluator, "shared", "ideal receiver"), meter.step([self.users], 1.0):
             evaluator.measure_ideal()
         # Trials hold objective values, so another precision or power model needs another Optuna study.

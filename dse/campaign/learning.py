@@ -9,8 +9,6 @@ from torch.utils.tensorboard import SummaryWriter
 from dse.campaign.progress import Bar, progress_bar
 from dse.compute.settings import Compute
 from dse.errors import InputError
-from dse.learning.training import train_estimator
-from dse.measurement.experiment import Experiment
 from dse.nn import LearnedEstimator
 from dse.receivers.builtin import PAPER
 from dse.receivers.receiver import Receiver
@@ -18,7 +16,9 @@ from dse.receivers.weights import WEIGHTS_FILE, save_estimator
 from dse.report.files import write_atomically
 from dse.scenario import Scenario
 from dse.scenario.tuning import ANY_MODULATION, LEARNED_FILE, Tuning, TuningFile
-from dse.search.training import train
+from dse.statistics.experiment import Experiment
+from dse.training.equalizer import train
+from dse.training.estimator import train_estimator
 
 _ESTIMATOR_SHARE = 0.7  # of the time
 _STEPS_FOR_A_TABLES_STEP = 20

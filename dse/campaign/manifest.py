@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from dse.campaign import format_1
+from dse.compat import format_1
 from dse.errors import InputError
 from dse.receivers.design import KnobValue
 from dse.report.files import to_json, write_atomically

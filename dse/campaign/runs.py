@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from dse.campaign import format_1
 from dse.campaign.manifest import MANIFEST, Manifest
+from dse.compat import format_1
 from dse.errors import InputError
 from dse.receivers.results import CurvePoint, Result
 from dse.report.files import read_curves, read_results, to_json, write_atomically, write_curves, write_results

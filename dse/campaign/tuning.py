@@ -15,7 +15,6 @@ from dse.campaign.runs import load_run
 from dse.campaign.views import run_view
 from dse.compute.settings import Compute
 from dse.errors import InputError
-from dse.measurement.experiment import Experiment, warn_if_imprecise
 from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.results import Result, as_record
@@ -27,7 +26,8 @@ from dse.scenario import Scenario, load_scenario
 from dse.scenario.tuning import TuningFile
 from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, descend
 from dse.search.pareto import cheapest_within
-from dse.search.training import train
+from dse.statistics.experiment import Experiment, warn_if_imprecise
+from dse.training.equalizer import train
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,10 @@ def _train(arguments: Namespace, command: str) -> None:
     if not 1 <= arguments.width <= 256 or arguments.steps < 1:
         raise InputError("--width must be from 1 to 256, and --steps at least 1.")
     from dse.campaign.learning import train_learned_receiver
-    from dse.learning.training import default_scenarios
     from dse.nn import LearnedEstimator
     from dse.receivers.weights import WEIGHTS_FILE, load_estimator
     from dse.scenario import load_scenario
+    from dse.training.estimator import default_scenarios
 
     changes = options.changes_from(arguments)
     if arguments.scenario or arguments.channels:

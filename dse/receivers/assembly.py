@@ -10,12 +10,12 @@ from dse.errors import InputError
 from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, LSEstimator, TunedEqualizer, Uplink
 from dse.nn.operations import least_squares_macs
 from dse.receivers.design import Design
+from dse.receivers.dry_run import fit_to_scenario, rehearse
 from dse.receivers.fingerprint import fingerprint
-from dse.receivers.own_modules import OwnModule, blamed_on, private_copy
 from dse.receivers.power import PREPROCESSING, Price, PriceList
 from dse.receivers.receiver import PARTS, Function, Receiver, parameters
-from dse.receivers.rehearsal import fit_to_scenario, rehearse
 from dse.receivers.stock import as_stock, is_unaltered
+from dse.receivers.user_modules import UserModule, blamed_on, private_copy
 from dse.scenario import Scenario
 
 _log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def is_own(key: str) -> bool:
 
 def _stock_bits(module: nn.Module, part: str) -> float | None:
     """Return the bits of a stock ADC or equalizer, which may sit in an `Uplink`."""
-    module = module.module if isinstance(module, OwnModule) else module
+    module = module.module if isinstance(module, UserModule) else module
     module = getattr(module, part) if isinstance(module, Uplink) else module
     bits = getattr(module, "bits", None) if type(module) in (ADC, FLMMSE, TunedEqualizer) else None
     return None if isinstance(bits, Tensor) else bits
@@ -103,7 +103,7 @@ class Assembly:
 
         def counted(key: str, *sizes: int) -> float:
             module = self.modules.get(key)
-            count = getattr(module.module if isinstance(module, OwnModule) else module, "macs", None)
+            count = getattr(module.module if isinstance(module, UserModule) else module, "macs", None)
             if not callable(count):
                 raise InputError(
                     f"coherence_samples needs the operations of receiver '{self.receiver.name}'. Give its estimator a "
@@ -176,16 +176,16 @@ class Assembly:
         if part == "uplink":
             fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
         key = _OWN + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
-        self.modules.setdefault(key, OwnModule(module, part, label))
+        self.modules.setdefault(key, UserModule(module, part, label))
         return key
 
     def _rehearse(self, key: str, design: Design, users: int) -> None:
         """Each module is tried on each of its antenna counts, and each load is tried on one module of each part."""
         module = self.modules[key]
-        assert isinstance(module, OwnModule)
+        assert isinstance(module, UserModule)
         if not (cases := {(key, design.antennas), (module.part, users)}) <= self._done:
             self._done |= cases
-            shown = OwnModule(module.module, module.part, f"{self._label(module.part, design)} at U = {users}")
+            shown = UserModule(module.module, module.part, f"{self._label(module.part, design)} at U = {users}")
             if not rehearse(shown, design, users, self.scenario):
                 self._warn_once(
                     ("random", module.part),

@@ -16,7 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_BLOB_SEQUENCE, DATA_
 from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from dse.report.old_events import remove_old_events
+from dse.compat.old_events import remove_old_events
 from dse.report.view import PLUGIN_NAME
 
 Curve = Sequence[tuple[float, float]]  # steps, which TensorBoard keeps as whole numbers, and values

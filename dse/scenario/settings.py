@@ -241,6 +241,11 @@ class Scenario(Settings):
         return 4 if self.modulation == "qpsk" else int(self.modulation.removesuffix("qam"))
 
     @property
+    def target_share(self) -> float:
+        """The share of its bits that a receiver may lose."""
+        return self.target_ber if self.target_rate is None else 1 - self.target_rate
+
+    @property
     def summary(self) -> str:
         """The channel, the modulation, and whatever else in the system differs from the paper's setting."""
         source = Path(self.channel.file or self.channel.model).name

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dse.measurement.experiment import Experiment
 from dse.nn import PowerControl, Uplink, snr_at_ber
 from dse.receivers.design import Design, design_space
 from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within
-from dse.search.smooth_chain import TrainingSamples
 from dse.search.surrogate import LossModel
+from dse.statistics.experiment import Experiment
+from dse.training.samples import TrainingSamples
 
 MAX_CONFIRMATIONS = 15
 _MAX_STEPS = 12

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dse.measurement.evaluator import Evaluator
 from dse.receivers.design import Design, design_axes, design_space
 from dse.receivers.results import Result
 from dse.scenario import Scenario
+from dse.statistics.evaluator import Evaluator
 
 _LEAST_LIKELY_LOSS_DB, _LARGEST_LIKELY_LOSS_DB = 0.03, 3.5  # a search spends few trials outside them
 

@@ -10,11 +10,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from dse.environment.batch import Batch, Pilots
 from dse.nn import ADC, FLMMSE, TunedEqualizer, least_squares
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
 from dse.receivers.assembly import PERFECT, Chain, is_own
-from dse.simulation.batch import Batch, Pilots
 from dse.simulation.metrics import Metric
 
 NOT_FINITE = -(2**32)  # in place of a count where the symbol estimates are NaN or infinite. It outweighs all others.

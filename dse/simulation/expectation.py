@@ -8,11 +8,11 @@ from threading import Lock
 import torch
 from torch import Tensor
 
+from dse.environment.batch import Pilots
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Chain
 from dse.simulation.backend import Backend, Case, Link
-from dse.simulation.batch import Pilots
 
 MAX_SNR_DB = 40.0  # an ideal receiver that needs more counts as having an error floor
 _MIN_SNR_DB = -56

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dse.environment.batch import Batch, Pilots
 from dse.nn.adc import digitize
 from dse.receivers.assembly import PERFECT, is_own
 from dse.simulation.backend import Case, Link
-from dse.simulation.batch import Batch, Pilots
 from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
 from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from dse.nn import BEACHES, LearnedEstimator
 from dse.nn._arguments import Scalar
 from dse.nn._transforms import is_plain
-from dse.receivers.own_modules import OwnModule
 from dse.receivers.stock import as_stock
+from dse.receivers.user_modules import UserModule
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.learned import aperture, estimate_learned
 from dse.simulation.kernels.network import Network
@@ -24,7 +24,7 @@ def estimator_kernel(module: nn.Module | None) -> EstimatorKernel | None:
     """Return what stands in for a module, or None if Torch must run it."""
     if isinstance(module, BEACHES):
         return _beaches
-    if not isinstance(module, OwnModule):
+    if not isinstance(module, UserModule):
         return _keep
     return _learned(module.module) if module.is_stock_network else None
 

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from dse.environment.batch import Batch
 from dse.nn import QAM, fitted_response
 from dse.nn._arguments import energy, smallest_divisor
 from dse.receivers.results import MetricName
 from dse.scenario import Scenario
-from dse.simulation.batch import Batch
 
 Values = NDArray[np.float64]
 Sums = NDArray[np.float32]
@@ -127,16 +127,11 @@ class MissingInformation:
         return 1 - share
 
 
-def target_share(scenario: Scenario) -> float:
-    """Return the share of its bits that a receiver may lose."""
-    return scenario.target_ber if scenario.target_rate is None else 1 - scenario.target_rate
-
-
 def metric_of(scenario: Scenario) -> Metric:
     with torch.device("cpu"):
         qam = QAM(scenario.qam_order).float()
     kind = BitErrors if scenario.target_rate is None else MissingInformation
-    return kind(qam, target_share(scenario))
+    return kind(qam, scenario.target_share)
 
 
 def smooth_share(metric: Metric, estimates: Tensor, sent: Tensor) -> Tensor:

@@ -18,24 +18,25 @@ from torch import Tensor, nn
 from dse.channels.files import ChannelFile
 from dse.channels.sources import ChannelSource
 from dse.compute.devices import check_device, memory_bytes, own_device, usable_cores
+from dse.environment.batch import Batch
+from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
+from dse.environment.blocks import Blocks
 from dse.errors import InputError
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Assembly, Chain
 from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
-from dse.receivers.own_modules import OwnModule
+from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
 from dse.simulation.backend import NOT_FINITE, Backend, Case, Link
-from dse.simulation.batch import Batch
-from dse.simulation.blocks import Blocks
 from dse.simulation.expectation import IdealRisk, expected_shares
 from dse.simulation.kernel_backend import KernelBackend
-from dse.simulation.layout import CPU_BLOCKS, DRAW_BLOCKS, Layout, Stream
+from dse.simulation.kernels.status import with_kernel
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
 from dse.simulation.whole_chain import whole_chain_sums
 
-Probe = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
+OperatingPoint = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
 BackendName = Literal["kernels", "torch"]
 BACKENDS: dict[BackendName, type[Backend]] = {"kernels": KernelBackend, "torch": TorchBackend}
 DEVICE_BLOCKS = 32  # at most
@@ -56,7 +57,9 @@ class Placement:
 class Request:
     """Some probes with their modules. It travels to the workers, where it keeps its plan between tasks."""
 
-    def __init__(self, probes: Sequence[Probe], modules: Mapping[str, nn.Module], *, analytic: bool = False) -> None:
+    def __init__(
+        self, probes: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
+    ) -> None:
         self.probes, self.analytic = probes, analytic
         self.modules = {key: modules[key] for key in {key for chain, _ in probes for key in chain[1:]} & modules.keys()}
         self.plan: _Plan | None = None
@@ -75,7 +78,7 @@ class Simulator:
         self.scenario, self.source, self.users, self.stream, self.placement = scenario, source, users, stream, placement
         # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
         np.empty(_LARGE_BYTES, np.uint8)
-        self.layout, self.metric = Layout(scenario, source, users), metric_of(scenario)
+        self.layout, self.metric = BlockLayout(scenario, source, users), metric_of(scenario)
         self._blocks: Blocks | None = None
         self._planning, self._device_lock = Lock(), Lock()
         self._on_device: dict[str, nn.Module] = {}
@@ -86,7 +89,8 @@ class Simulator:
         with self._planning:
             if self._blocks is None:
                 scenario, device, backend = self.scenario, self.placement.device, self.placement.backend
-                make = partial(Blocks, scenario, self.source, self.users, device=device, kernels=backend == "kernels")
+                source = with_kernel(self.source) if backend == "kernels" else self.source
+                make = partial(Blocks, scenario, source, self.users, device=device)
                 paper = Assembly(PAPER, scenario)
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
                 calibration = partial(make(Stream.CALIBRATE).batch, range(4))
@@ -117,7 +121,7 @@ class Simulator:
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
         if (failed := ~(values > NOT_FINITE).all(0)).any():
             chain, _ = request.probes[int(failed.argmax())]
-            labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), OwnModule)]
+            labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), UserModule)]
             raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
         return values[numbers.start - whole.start :][: len(numbers)]
 
@@ -177,7 +181,9 @@ class Simulator:
 class _Plan:
     """Sends receivers that are made of parts to the backend, and whole chains to their own `forward`."""
 
-    def __init__(self, cases: list[Case], link: Link, backend: type[Backend], layout: Layout, analytic: bool) -> None:
+    def __init__(
+        self, cases: list[Case], link: Link, backend: type[Backend], layout: BlockLayout, analytic: bool
+    ) -> None:
         self._link, self._analytic = link, analytic
         self._in_parts = [case for case in cases if not case.chain.uplink]
         self._whole = [case for case in cases if case.chain.uplink]

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dse.environment.batch import Batch, Pilots
 from dse.nn.linearization import linear_response
 from dse.receivers.assembly import is_own
 from dse.simulation.backend import Case, Link
-from dse.simulation.batch import Batch, Pilots
 from dse.simulation.torch_matrices import Matrices
 from dse.simulation.torch_products import Product, Steps
 from dse.simulation.torch_solves import MatrixKey, Solved, Solves

@@ -8,12 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dse.environment.batch import Batch
 from dse.nn._arguments import take
 from dse.nn.adc import digitize
 from dse.nn.quantizers import midrise_levels
 from dse.receivers.assembly import is_own
 from dse.simulation.backend import NOT_FINITE, Case, Link
-from dse.simulation.batch import Batch
 
 Steps = NDArray[np.float32]
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from dse.environment.batch import Pilots
 from dse.nn.equalizers import lmmse_matrix
 from dse.receivers.assembly import PERFECT, is_own
 from dse.simulation.backend import EstimateKey, Link
-from dse.simulation.batch import Pilots
 
 
 class MatrixKey(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from dse.environment.batch import Batch
 from dse.simulation.backend import NOT_FINITE, Case, Link
-from dse.simulation.batch import Batch
 
 
 def whole_chain_sums(cases: Sequence[Case], link: Link, batch: Batch) -> Tensor:

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.refinement import SURE_WIDTHS
 from dse.receivers.design import Design
 from dse.receivers.results import Result, straddles
 from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs
 from dse.search.pareto import cheapest_within, pareto_front
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.refinement import SURE_WIDTHS
 
 Table = dict[Design, Result]  # one scenario at one load
 # Neighbours in B′ always straddle a budget, and choosing between them is not worth more samples.

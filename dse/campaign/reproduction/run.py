@@ -17,14 +17,14 @@ from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
 from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen, sharpen_hopeful
 from dse.campaign.reproduction.outputs import write_paper_outputs
 from dse.compute.settings import Compute
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.experiment import Experiment
+from dse.environment.block_layout import Stream
 from dse.receivers.design import Design
 from dse.receivers.results import Result
 from dse.scenario import load_scenario
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
-from dse.simulation.layout import Stream
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.experiment import Experiment
 
 _log = logging.getLogger(__name__)
 # The paper's figures end well before this loss, and designs near an error floor take the most samples.

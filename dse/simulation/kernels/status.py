@@ -1,15 +1,26 @@
 """Whether the kernels can run, and whether they must be compiled first."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
 from numba.core import config
 
+from dse.channels.mmmagic import MmMagicChannels
+from dse.channels.sources import ChannelSource
 from dse.simulation.kernels.datapath import run_jobs
 from dse.simulation.kernels.simd import SOURCE_DIGEST
+from dse.simulation.kernels.waves import fast_sum_of_waves
 
 # They are written in vector intrinsics, which have no meaning to the interpreter.
 KERNELS_ENABLED = not config.DISABLE_JIT
+
+
+def with_kernel(source: ChannelSource) -> ChannelSource:
+    """Return a source that makes the same channels faster, on the CPU."""
+    if KERNELS_ENABLED and isinstance(source, MmMagicChannels):
+        return replace(source, waves=fast_sum_of_waves)
+    return source
 
 
 def compilation_notice() -> str | None:

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from dse.errors import InputError
 from dse.receivers.assembly import Chain
-from dse.simulation.simulator import Probe
+from dse.simulation.simulator import OperatingPoint
 
 # A probe's sum in each group, over its first so many blocks.
-Tally = tuple[Probe, int, NDArray[np.int64]]
+ErrorCount = tuple[OperatingPoint, int, NDArray[np.int64]]
 
 _SCHEMA = """CREATE TABLE IF NOT EXISTS sums (
     stream TEXT, users INTEGER, antennas INTEGER, modules TEXT, node INTEGER, blocks INTEGER, sums BLOB,
@@ -29,7 +29,7 @@ class SumStore:
     stream: str
     users: int
 
-    def load(self) -> list[Tally]:
+    def load(self) -> list[ErrorCount]:
         query = "SELECT antennas, modules, node, blocks, sums FROM sums WHERE stream = ? AND users = ?"
         with self._transaction() as database:
             return [
@@ -37,10 +37,10 @@ class SumStore:
                 for antennas, modules, node, blocks, sums in database.execute(query, (self.stream, self.users))
             ]
 
-    def save(self, tallies: Iterable[Tally]) -> None:
+    def save(self, counter: Iterable[ErrorCount]) -> None:
         rows = (
             (self.stream, self.users, chain.antennas, "|".join(chain[1:]), node, blocks, sums.astype("<i8").tobytes())
-            for (chain, node), blocks, sums in tallies
+            for (chain, node), blocks, sums in counter
         )
         with self._transaction() as database:
             database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)

@@ -1,22 +1,18 @@
 """Numbered blocks of samples, which all designs share."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby
 
 import torch
 from torch import Tensor
 
-from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
+from dse.environment.batch import Batch
+from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
+from dse.environment.draw_cache import DrawCache
+from dse.environment.draws import Draws, Risk, normal
 from dse.scenario import Scenario
-from dse.simulation.batch import Batch
-from dse.simulation.draw_cache import DrawCache
-from dse.simulation.draws import Draws, Risk, normal
-from dse.simulation.kernels.status import KERNELS_ENABLED
-from dse.simulation.kernels.waves import fast_sum_of_waves
-from dse.simulation.layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
 _MOST_NOISES = 64  # that are kept
@@ -34,12 +30,8 @@ class Blocks:
         stream: Stream,
         risk: Risk | None = None,
         device: torch.device = _CPU,
-        *,
-        kernels: bool = KERNELS_ENABLED,
     ) -> None:
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
-        if isinstance(source, MmMagicChannels) and kernels and device.type == "cpu":
-            source = replace(source, waves=fast_sum_of_waves)
         self.draws = Draws(scenario, source, seeds, risk, device)
         self.layout = self.draws.layout
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users, device)

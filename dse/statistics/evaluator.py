@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
-from dse.measurement.control import CONTROL_BITS, ControlVariates
-from dse.measurement.ideal import IdealReceiver
-from dse.measurement.meter import Meter, Progress
-from dse.measurement.preview import AnalyticLosses
-from dse.measurement.refinement import Loss, Refinement
-from dse.measurement.sampling import SamplingRules
-from dse.measurement.tallies import Tallies
-from dse.measurement.thresholds import Lattice
 from dse.receivers.assembly import Assembly, Chain
 from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.results import CurvePoint, Result
+from dse.statistics.control import CONTROL_BITS, ControlVariates
+from dse.statistics.counter import ErrorCounter
+from dse.statistics.ideal import IdealReceiver
+from dse.statistics.meter import Meter, Progress
+from dse.statistics.preview import AnalyticLosses
+from dse.statistics.refinement import Loss, Refinement
+from dse.statistics.sampling import SamplingRules
+from dse.statistics.thresholds import SnrGrid
 
 _SPARSE_FROM_LOSS_DB = 3.5
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
@@ -28,32 +28,32 @@ class Evaluator:
     Use it in a `with` block, at whose end its sums are saved.
     """
 
-    def __init__(self, assembly: Assembly, tallies: Tallies) -> None:
-        self.assembly, self.tallies = assembly, tallies
-        self.scenario, self.users = tallies.simulator.scenario, tallies.simulator.users
-        self.rules = SamplingRules(tallies.layout, self.scenario.precision_db)
-        self.lattice = Lattice(tallies.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
+    def __init__(self, assembly: Assembly, counter: ErrorCounter) -> None:
+        self.assembly, self.counter = assembly, counter
+        self.scenario, self.users = counter.simulator.scenario, counter.simulator.users
+        self.rules = SamplingRules(counter.layout, self.scenario.precision_db)
+        self.lattice = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
         ideal, widest = (
             assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
             for q, k in ((math.inf, math.inf), CONTROL_BITS)
         )
-        self._analytic = AnalyticLosses(ideal, tallies, self.lattice, assembly.modules)
-        self.ideal = IdealReceiver(ideal, tallies, self.lattice, self.rules, self._analytic)
-        self._controls = ControlVariates(widest, self.ideal, tallies, self.lattice, self.rules)
+        self._analytic = AnalyticLosses(ideal, counter, self.lattice, assembly.modules)
+        self.ideal = IdealReceiver(ideal, counter, self.lattice, self.rules, self._analytic)
+        self._controls = ControlVariates(widest, self.ideal, counter, self.lattice, self.rules)
         self._likely: Sequence[Design] = ()
 
     @cached_property
     def _refinement(self) -> Refinement:
         lattice = self.lattice
         if not self.rules.is_fine:  # a large loss has a wide tolerance, with room for interpolating over two steps
-            lattice = Lattice(self.tallies.simulator.metric, lattice.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB)
-        return Refinement(self.tallies, lattice, self.rules, self.ideal, self._controls)
+            lattice = SnrGrid(self.counter.simulator.metric, lattice.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB)
+        return Refinement(self.counter, lattice, self.rules, self.ideal, self._controls)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.tallies.save()
+        self.counter.save()
 
     def evaluate(
         self, designs: Sequence[Design], *, budget_db: float | None = None, progress: Progress | None = None
@@ -66,10 +66,10 @@ class Evaluator:
         """
         chains = [self.assembly.chain(design, self.users) for design in designs]
         examples = dict(zip(chains, designs, strict=True))
-        if self._likely and not self.tallies.has_seen(chains):
+        if self._likely and not self.counter.has_seen(chains):
             examples |= {self.assembly.chain(design, self.users): design for design in self._likely}
             self._likely = ()
-        meter = Meter(examples, self.tallies, progress)
+        meter = Meter(examples, self.counter, progress)
         with meter.step(examples, 0.08):
             self.measure_ideal()
         guesses = dict(zip(examples, self.guess(list(examples.values())), strict=True))
@@ -104,10 +104,10 @@ class Evaluator:
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
-        step, simulator = self.scenario.snr_step_db, self.tallies.simulator
+        step, simulator = self.scenario.snr_step_db, self.counter.simulator
         chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
         nodes = sorted({round((self.ideal.snr_db + offset) / step) for offset in range(-6, 7, 2)})
-        shares = self.tallies.shares([(chain, node) for node in nodes], 2 * self.tallies.layout.scout).mean(1)
+        shares = self.counter.shares([(chain, node) for node in nodes], 2 * self.counter.layout.scout).mean(1)
         return [
             CurvePoint(
                 self.users, str(design or "ideal"), node * step, simulator.metric.name, simulator.metric.shown(share)
@@ -141,9 +141,9 @@ class Evaluator:
             loss_ci_db=width,
             snr_ci_db=ideal_width + width,  # the two errors are correlated, so their half-widths add
             ideal_snr_db=ideal,
-            symbols=blocks * self.tallies.layout.symbols,
+            symbols=blocks * self.counter.layout.symbols,
             status=status,
-            metric=self.tallies.simulator.metric.name,
+            metric=self.counter.simulator.metric.name,
             knobs=design.knobs,
             power_parts_w=price.parts_w,
         )

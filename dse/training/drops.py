@@ -1,7 +1,7 @@
 """A scenario's channels, split by drop into a part to train on and a part to validate on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -14,8 +14,7 @@ from dse.channels.sources import open_source
 from dse.errors import InputError
 from dse.nn import PowerControl
 from dse.scenario import Scenario
-from dse.simulation.kernels.status import KERNELS_ENABLED
-from dse.simulation.kernels.waves import fast_sum_of_waves
+from dse.simulation.kernels.status import with_kernel
 
 _HELD_BACK = 0.125
 # The most that is drawn from a model: plenty for a few thousand weights, and 64 MiB.
@@ -57,6 +56,7 @@ def split_drops(scenario: Scenario, enough_users: int, generator: torch.Generato
     A model is asked for about `enough_users` UEs, up to a limit. A file is used whole.
     """
     scenario, source = open_source(scenario)
+    source = with_kernel(source)
     if isinstance(source, ChannelFile):
         sizes, read = torch.tensor(source.users_by_drop, dtype=torch.int64), partial(_read_users, source)
     else:
@@ -84,7 +84,5 @@ def _read_users(file: ChannelFile, numbers: Tensor) -> Tensor:
 def _draw_users(
     model: MmMagicChannels | RayleighChannels, drops: int, users: int, generator: torch.Generator
 ) -> Tensor:
-    if isinstance(model, MmMagicChannels) and KERNELS_ENABLED:
-        model = replace(model, waves=fast_sum_of_waves)
     parts = torch.arange(drops).split(max(1, _USERS_IN_A_DRAW // users))
     return torch.cat([model.draw(len(part), users, generator).mT.flatten(0, 1) for part in parts])

@@ -12,14 +12,13 @@ from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
 from dse.channels.waves import Paths
+from dse.environment.batch import peak_variances
+from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, LOW_LOAD, BlockLayout, Purpose, Seeds
+from dse.environment.collisions import CollidingDrops
+from dse.environment.importance import WEIGHT_UNIT, pick
 from dse.nn import PowerControl
 from dse.nn._arguments import take
 from dse.scenario import Scenario
-from dse.simulation.batch import peak_variances
-from dse.simulation.collisions import CollidingDrops
-from dse.simulation.importance import WEIGHT_UNIT, pick
-from dse.simulation.layout import CPU_BLOCKS, DRAW_BLOCKS, LOW_LOAD, Layout, Purpose, Seeds
-from dse.simulation.metrics import target_share
 
 _CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
 _MOST_COLLIDING = 128  # UEs. Beyond, comparing all pairs for all alternatives takes too much memory.
@@ -57,7 +56,7 @@ class Draws:
         self, scenario: Scenario, source: ChannelSource, seeds: Seeds, risk: Risk | None, device: torch.device
     ) -> None:
         self._scenario, self._source, self._seeds, self._risk, self._device = scenario, source, seeds, risk, device
-        self._users, self.layout = seeds.users, Layout(scenario, source, seeds.users)
+        self._users, self.layout = seeds.users, BlockLayout(scenario, source, seeds.users)
 
     def ingredients(self, number: int) -> Ingredients:
         scenario, source, users = self._scenario, self._source, self._users
@@ -70,7 +69,7 @@ class Draws:
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
         elif self._risk and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
-            colliding = CollidingDrops(source, scenario.power_control_ratio, target_share(scenario))
+            colliding = CollidingDrops(source, scenario.power_control_ratio, scenario.target_share)
             drops, weights = colliding.draw(count, users, generator)
         else:
             drops = source.draw_paths(count, users, generator)

@@ -13,7 +13,7 @@ from torch import Tensor
 from dse.channels.fields import squared_distances
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.waves import Paths
-from dse.simulation.importance import pick
+from dse.environment.importance import pick
 
 _PLACEMENTS, _FADINGS = 16, 12  # alternatives for the UEs' distances, and then for their large-scale fading
 _USUAL_DIRECT_SHARE = 0.92  # of a colliding UE's power, as long as its K-factor is not drawn

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import nn
 
-from dse.measurement.experiment import Experiment
+from dse.environment.block_layout import Stream
 from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
 from dse.nn.tuned import coordinate_descent
 from dse.receivers.builtin import tuned_receiver
 from dse.receivers.design import Design
 from dse.scenario.tuning import Tuning, TuningFile
-from dse.search.smooth_chain import TrainingSamples
 from dse.simulation.kernels.descent import fast_descent
-from dse.simulation.layout import Stream
+from dse.statistics.experiment import Experiment
+from dse.training.samples import TrainingSamples
 
 SWEEPS = 3
 _LEARNING_RATE = 0.04
@@ -150,7 +150,7 @@ def _widen_clipping(tuning: Tuning, lessons: Sequence[_Lesson]) -> Tuning:
             )
             for design in (Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths)
         ]
-        shares[row] += np.log(lesson.evaluator.tallies.expected(probes, _WIDENING_BLOCKS) + 1e-12)
+        shares[row] += np.log(lesson.evaluator.counter.expected(probes, _WIDENING_BLOCKS) + 1e-12)
     best = [1.0, *(_WIDER[index] for index in shares.argmin(0))]
     return tuning.model_copy(
         update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}

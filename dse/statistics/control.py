@@ -14,14 +14,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.measurement.anchors import Anchors
-from dse.measurement.ideal import IdealReceiver
-from dse.measurement.sampling import Sample, SamplingRules
-from dse.measurement.tallies import Shares, Tallies
-from dse.measurement.thresholds import Lattice
+from dse.environment.block_layout import Stream
 from dse.receivers.assembly import Chain
-from dse.simulation.layout import Stream
-from dse.simulation.simulator import Probe
+from dse.simulation.simulator import OperatingPoint
+from dse.statistics.anchors import Anchors
+from dse.statistics.counter import ErrorCounter, Shares
+from dse.statistics.ideal import IdealReceiver
+from dse.statistics.sampling import Sample, SamplingRules
+from dse.statistics.thresholds import SnrGrid
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU
 _FEWEST_TO_GO_BY = 4
@@ -47,14 +47,14 @@ def _corrected(own: Shares, control: Shares, more_control: Shares, ideal: Shares
 
 class ControlVariates:
     def __init__(
-        self, widest: Chain, ideal: IdealReceiver, tallies: Tallies, lattice: Lattice, rules: SamplingRules
+        self, widest: Chain, ideal: IdealReceiver, counter: ErrorCounter, lattice: SnrGrid, rules: SamplingRules
     ) -> None:
         """`widest` is the paper's chain with `CONTROL_BITS`."""
-        self._widest, self._ideal, self._tallies, self._lattice, self._rules = widest, ideal, tallies, lattice, rules
-        self._controls: dict[Chain, Probe] = {}
-        self._anticipated: set[Probe] = set()
-        self._anchors = Anchors(tallies.simulator, rules)
-        self._stand_ins: dict[Probe, dict[Probe, float]] = {}
+        self._widest, self._ideal, self._counter, self._lattice, self._rules = widest, ideal, counter, lattice, rules
+        self._controls: dict[Chain, OperatingPoint] = {}
+        self._anticipated: set[OperatingPoint] = set()
+        self._anchors = Anchors(counter.simulator, rules)
+        self._stand_ins: dict[OperatingPoint, dict[OperatingPoint, float]] = {}
 
     def control_of(self, chain: Chain) -> Chain:
         return self._widest._replace(antennas=chain.antennas, estimator=chain.estimator or self._widest.estimator)
@@ -67,13 +67,13 @@ class ControlVariates:
                 served[self.control_of(chain)].append(chain)
         if not served or not self._rules.has_controls:
             return
-        blocks, ideal, scenario = self._rules.first.own, self._ideal, self._tallies.simulator.scenario
+        blocks, ideal, scenario = self._rules.first.own, self._ideal, self._counter.simulator.scenario
         anchors = {control: self._anchors.around(control) for control in served}
         starts = {
             anchor: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / anchor.antennas)
             for anchor in sorted(set().union(*anchors.values()))
         }
-        source, top_db = partial(self._tallies.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
+        source, top_db = partial(self._counter.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
         found, luck_db = self._lattice.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
         for control, some in served.items():
             snr_db = sum(weight * found[anchor].snr_db for anchor, weight in anchors[control].items())
@@ -84,7 +84,7 @@ class ControlVariates:
     def first_sample(self, chain: Chain) -> Sample:
         """Where all designs share the same few controls, these start with the blocks that they would take anyway."""
         first, shared = self._rules.first, self._rules.usual_shared
-        if not self._anchors.ladder or self._tallies.simulator.stream != Stream.MAIN:  # the others confirm few designs
+        if not self._anchors.ladder or self._counter.simulator.stream != Stream.MAIN:  # the others confirm few designs
             return first
         few = all(anchor.antennas in self._anchors.ladder for anchor, _ in self._stand_ins[self._controls[chain]])
         return Sample(first.own, shared if few else first.control, shared)
@@ -94,7 +94,7 @@ class ControlVariates:
         self.place(chains)
         self._anticipated = {self._controls[chain] for chain in chains if chain in self._controls}
 
-    def needs(self, samples: Mapping[Chain, Sample]) -> set[tuple[Probe, int]]:
+    def needs(self, samples: Mapping[Chain, Sample]) -> set[tuple[OperatingPoint, int]]:
         """Return the sums that these chains' corrections are made of.
 
         A pass over the blocks has a cost of its own. So what most of their controls need, anticipated ones get too.
@@ -108,13 +108,13 @@ class ControlVariates:
             needs.update((probe, most[2 * len(most) // 3]) for probe in later)
         return needs
 
-    def shares(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> Shares:
+    def shares(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> Shares:
         """Return each probe's lost share, less the luck of its blocks."""
         if not self._rules.has_controls:
-            return self._tallies.shares(probes, [samples[chain].own for chain, _ in probes])
+            return self._counter.shares(probes, [samples[chain].own for chain, _ in probes])
         return _corrected(*self._levels(probes, samples))
 
-    def split_shares(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
+    def split_shares(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
         """Return [3, probe, group]: `shares` with only the spread that comes from one count of its `Sample`."""
         levels = self._levels(probes, samples)
         own, control, more_control, ideal, more_ideal = levels - levels.mean(2, keepdims=True)
@@ -124,20 +124,20 @@ class ControlVariates:
         spreads = [own - first * control, first * (more_control - second * ideal), first * second * more_ideal]
         return _corrected(*levels).mean(1, keepdims=True) + np.array(spreads)
 
-    def _shared_sums(self, control: Probe, sample: Sample) -> list[tuple[Probe, int]]:
+    def _shared_sums(self, control: OperatingPoint, sample: Sample) -> list[tuple[OperatingPoint, int]]:
         below = self._lattice.node_below(self._ideal.snr_db)
         ideal = (self._ideal.chain, below + (control[1] > below))
         many = [(probe, sample.control) for probe in self._stand_ins[control]]
         return [(control, sample.own), (ideal, sample.control), (ideal, sample.ideal), *many]
 
-    def _levels(self, probes: Sequence[Probe], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
+    def _levels(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
         """Return [5, probe, group]: the arguments of `_corrected`."""
-        kinds: dict[tuple[Probe, Sample], int] = {}
+        kinds: dict[tuple[OperatingPoint, Sample], int] = {}
         kind_of = [kinds.setdefault((self._controls[chain], samples[chain]), len(kinds)) for chain, _ in probes]
-        rows: dict[tuple[Probe, int], int] = {}
+        rows: dict[tuple[OperatingPoint, int], int] = {}
         table = [[rows.setdefault(need, len(rows)) for need in self._shared_sums(*kind)] for kind in kinds]
         blocks = [*(count for _, count in rows), *(samples[chain].own for chain, _ in probes)]
-        shares = self._tallies.shares([*(probe for probe, _ in rows), *probes], blocks)
+        shares = self._counter.shares([*(probe for probe, _ in rows), *probes], blocks)
         control, ideal, more_ideal, more_control = shares[np.array([row[:4] for row in table]).T]
         if blended := [index for index, row in enumerate(table) if len(row) > 4]:
             weights = [list(self._stand_ins[control].values()) for control, _ in kinds]

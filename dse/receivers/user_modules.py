@@ -44,7 +44,7 @@ def private_copy(module: nn.Module, shared_weights: dict[str, Tensor]) -> nn.Mod
     return result
 
 
-class OwnModule(nn.Module):
+class UserModule(nn.Module):
     """Calls a user's module on inputs that it may overwrite, in its own precision, and checks what it returns."""
 
     def __init__(self, module: nn.Module, part: str, label: str) -> None:

@@ -63,7 +63,7 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
     return [] if higher in (None, best + 1) else [(best + higher) // 2]
 
 
-def search_lattice(
+def search_snr_grid(
     starts: Mapping[Curve, float],
     top: int,
     step_db: float,

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dse.learning.drops import Drops
 from dse.nn import QAM, AntennaSelection
 from dse.nn.estimators import PilotMode
+from dse.training.drops import Drops
 
 # For each QAM order: how often it is drawn, and the SINR in dB at which its BER is 1%.
 _MODULATIONS = {4: (0.5, 7.3), 16: (0.38, 13.9), 64: (0.08, 19.7), 256: (0.04, 25.4)}

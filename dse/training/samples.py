@@ -2,10 +2,11 @@
 
 from torch import Tensor, nn
 
-from dse.measurement.experiment import Experiment
-from dse.simulation.blocks import Blocks
-from dse.simulation.layout import Stream
+from dse.environment.block_layout import Stream
+from dse.environment.blocks import Blocks
+from dse.simulation.kernels.status import with_kernel
 from dse.simulation.metrics import metric_of, smooth_share
+from dse.statistics.experiment import Experiment
 
 
 class TrainingSamples:
@@ -15,7 +16,8 @@ class TrainingSamples:
         self.scenario, self.users, self.device = experiment.scenario, users, experiment.placement.device
         self.metric = metric_of(self.scenario)
         self.metric.qam.to(self.device)
-        self._blocks = Blocks(self.scenario, experiment.source, users, Stream.TRAIN, device=self.device)
+        source = with_kernel(experiment.source) if self.device.type == "cpu" else experiment.source
+        self._blocks = Blocks(self.scenario, source, users, Stream.TRAIN, device=self.device)
         self.take(numbers)
 
     def take(self, numbers: range) -> None:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dse.environment.block_layout import BlockLayout
 from dse.receivers.assembly import Chain, is_own
-from dse.simulation.layout import Layout
 
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
@@ -32,7 +32,7 @@ def relative_costs(chain: Chain) -> tuple[float, float, float]:
 
 
 class SamplingRules:
-    def __init__(self, layout: Layout, precision_db: float) -> None:
+    def __init__(self, layout: BlockLayout, precision_db: float) -> None:
         self._layout, self._precision_db = layout, precision_db
         self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
         self.is_fine = precision_db < _DEFAULT_PRECISION_DB

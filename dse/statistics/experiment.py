@@ -11,11 +11,8 @@ from typing import Any, Self
 from dse.channels.sources import open_source
 from dse.compute.settings import Compute
 from dse.compute.workers import Workers
+from dse.environment.block_layout import Stream
 from dse.errors import InputError
-from dse.measurement.evaluator import Evaluator
-from dse.measurement.ideal import HopelessLoadError
-from dse.measurement.store import SumStore
-from dse.measurement.tallies import Tallies
 from dse.receivers.assembly import Assembly, is_own
 from dse.receivers.builtin import receiver_of
 from dse.receivers.design import Design, design_space
@@ -23,8 +20,11 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result
 from dse.scenario import Scenario
 from dse.simulation.kernels.status import KERNELS_ENABLED, compilation_notice
-from dse.simulation.layout import Stream
 from dse.simulation.simulator import Placement, Simulator
+from dse.statistics.counter import ErrorCounter
+from dse.statistics.evaluator import Evaluator
+from dse.statistics.ideal import HopelessLoadError
+from dse.statistics.store import SumStore
 
 _log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ class Experiment:
         """Return a load's evaluator, which keeps its sums in the file `counts`."""
         simulator = Simulator(self.scenario, self.source, users, stream, self.placement)
         store = SumStore(counts, stream.name.lower(), users) if counts else None
-        return Evaluator(self.assembly, Tallies(simulator, self.workers(), self.assembly.modules, store))
+        return Evaluator(self.assembly, ErrorCounter(simulator, self.workers(), self.assembly.modules, store))
 
     def serves(self, users: int) -> bool:
         """Tell whether the ideal receiver reaches the target at a load."""

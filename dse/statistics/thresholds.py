@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.measurement.crossing import REACH, bracket, interpolate, search_lattice
-from dse.measurement.jackknife import Jackknife, half_width, leave_one_out
-from dse.measurement.tallies import Shares
 from dse.receivers.assembly import Chain
 from dse.simulation.metrics import Metric
-from dse.simulation.simulator import Probe
+from dse.simulation.simulator import OperatingPoint
+from dse.statistics.counter import Shares
+from dse.statistics.crossing import REACH, bracket, interpolate, search_snr_grid
+from dse.statistics.jackknife import Jackknife, half_width, leave_one_out
 
-ShareSource = Callable[[Sequence[Probe]], Shares]
+ShareSource = Callable[[Sequence[OperatingPoint]], Shares]
 
 
 class Crossing(NamedTuple):
@@ -34,7 +34,7 @@ class Floor(NamedTuple):
     share_ci: float
 
 
-class Lattice:
+class SnrGrid:
     """The SNRs that are simulated, and what lies between them. Node n is at n·`step_db`.
 
     From `sparse_from_db` up, only every other node is used. A `fine` one extends no curve beyond its two nodes.
@@ -70,7 +70,7 @@ class Lattice:
             return self.margins(shares.mean(1))
 
         starts = {chain: self._place(start) for chain, start in starts_db.items()}
-        margins = search_lattice(starts, math.ceil(self._place(top_db)), self.step_db, measure, self._reach)
+        margins = search_snr_grid(starts, math.ceil(self._place(top_db)), self.step_db, measure, self._reach)
         found: dict[Chain, Crossing | Floor] = {}
         places = {chain: bracket(known, self.step_db, self._reach) for chain, known in margins.items()}
         if below := {chain: place for chain, place in places.items() if place is not None}:

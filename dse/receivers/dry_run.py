@@ -11,8 +11,8 @@ from dse.nn import QAM, AntennaSelection, PowerControl, Uplink
 from dse.nn.adc import digitize
 from dse.nn.array import centre_window
 from dse.receivers.design import Design
-from dse.receivers.own_modules import OwnModule
 from dse.receivers.stock import is_unaltered
+from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
 
 _REALIZATIONS, _VECTORS = 3, 5
@@ -58,7 +58,7 @@ def _fit_power_control(uplink: Uplink, ratio: float, label: str) -> None:
 
 
 @torch.no_grad()
-def rehearse(module: OwnModule, design: Design, users: int, scenario: Scenario) -> bool:
+def rehearse(module: UserModule, design: Design, users: int, scenario: Scenario) -> bool:
     """Raise `InputError` for a module that fails. Return whether it gives the same output for the same input."""
     generator = torch.Generator().manual_seed(0)
 

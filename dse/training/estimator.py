@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.learning.batches import Batch, draw_batch
-from dse.learning.drops import Drops, split_drops
-from dse.learning.losses import chain_ber, estimation_loss_db
 from dse.nn import BEACHES
 from dse.nn.denoiser import LearnedEstimator
 from dse.scenario import Scenario, load_scenario
+from dse.training.batches import Batch, draw_batch
+from dse.training.drops import Drops, split_drops
+from dse.training.losses import chain_ber, estimation_loss_db
 
 Report = Callable[[int, dict[str, float]], object]
 

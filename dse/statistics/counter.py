@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from torch import nn
 
 from dse.compute.workers import Task, Workers
-from dse.measurement.store import SumStore, Tally
+from dse.environment.block_layout import DRAW_BLOCKS
+from dse.environment.importance import WEIGHT_UNIT
 from dse.receivers.assembly import Chain
-from dse.simulation.importance import WEIGHT_UNIT
-from dse.simulation.layout import DRAW_BLOCKS
-from dse.simulation.simulator import Probe, Request, Simulator
+from dse.simulation.simulator import OperatingPoint, Request, Simulator
+from dse.statistics.store import ErrorCount, SumStore
 
 Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost
 _SAVE_EVERY_S = 5.0
@@ -23,7 +23,7 @@ _PROBES_IN_A_TASK = 4096
 _TASK_SIZE, _BLOCK_COST = 400, 10
 
 
-class Tallies:
+class ErrorCounter:
     """Keeps one sum for each probe, stage and group, so memory does not follow the samples."""
 
     def __init__(
@@ -34,13 +34,13 @@ class Tallies:
         self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
         self._workers, self._modules, self._store = workers, modules, store
         self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
-        self._sums: dict[Probe, dict[int, NDArray[np.int64]]] = defaultdict(dict)
-        self._unsaved: list[Tally] = []
+        self._sums: dict[OperatingPoint, dict[int, NDArray[np.int64]]] = defaultdict(dict)
+        self._unsaved: list[ErrorCount] = []
         self._saved_at = time.monotonic()
         for probe, blocks, sums in store.load() if store else ():
             self._sums[probe][blocks] = sums
 
-    def shares(self, probes: Sequence[Probe], blocks: int | Sequence[int]) -> Shares:
+    def shares(self, probes: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
         """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
         counts = [blocks] * len(probes) if isinstance(blocks, int) else blocks
         self.simulate(zip(probes, counts, strict=True))
@@ -51,7 +51,7 @@ class Tallies:
     def has_seen(self, chains: Iterable[Chain]) -> bool:
         return {chain for (chain, _), sums in self._sums.items() if sums}.issuperset(chains)
 
-    def expected(self, probes: Sequence[Probe], blocks: int) -> NDArray[np.float64]:
+    def expected(self, probes: Sequence[OperatingPoint], blocks: int) -> NDArray[np.float64]:
         """Return the analytic estimate [probe] of the lost share."""
         shares = []
         for first in range(0, len(probes), _PROBES_IN_A_TASK // 8):
@@ -59,9 +59,11 @@ class Tallies:
             shares.append(np.concatenate(list(self._workers.map(self.simulator, self._tasks(request, 0, blocks)))))
         return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
 
-    def simulate(self, wanted: Iterable[tuple[Probe, int]]) -> None:
+    def simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
         """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
-        missing: dict[Probe, tuple[int, ...]] = defaultdict(tuple)  # thousands of sets would keep the collector busy
+        missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(
+            tuple
+        )  # thousands of sets would keep the collector busy
         for probe, blocks in wanted:
             if blocks not in self._sums[probe]:
                 missing[probe] += (blocks,)
@@ -75,7 +77,7 @@ class Tallies:
             self._store.save(self._unsaved)
         self._unsaved, self._saved_at = [], time.monotonic()
 
-    def _extend(self, missing: Mapping[Probe, Sequence[int]], share: float) -> None:
+    def _extend(self, missing: Mapping[OperatingPoint, Sequence[int]], share: float) -> None:
         probes, groups = list(missing), self.layout.groups
         starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in probes])
         ends = np.array([max(missing[probe]) for probe in probes])
@@ -96,7 +98,7 @@ class Tallies:
             self.on_progress(share * sums.size / (ends - starts).sum())
 
     def _stretches(
-        self, probes: list[Probe], starts: NDArray[np.int64], ends: NDArray[np.int64], stops: set[int]
+        self, probes: list[OperatingPoint], starts: NDArray[np.int64], ends: NDArray[np.int64], stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
         """Yield tasks in the order of their blocks, each with the probes that lack those blocks."""
         rows, request = np.empty(0, np.intp), None
@@ -116,7 +118,7 @@ class Tallies:
         edges = [first, *range(first // size * size + size, end, size), end]
         return [Task(request, range(*ends), ends[0] // max(size, DRAW_BLOCKS)) for ends in pairwise(edges)]
 
-    def _keep(self, probes: Sequence[Probe], blocks: int, totals: NDArray[np.int64]) -> None:
+    def _keep(self, probes: Sequence[OperatingPoint], blocks: int, totals: NDArray[np.int64]) -> None:
         for probe, sums in zip(probes, totals, strict=True):
             self._sums[probe][blocks] = sums
         if self._store:

@@ -10,11 +10,11 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from dse.measurement.jackknife import leave_one_out
-from dse.measurement.sampling import SamplingRules
-from dse.measurement.tallies import Shares
 from dse.receivers.assembly import Chain, is_own
 from dse.simulation.simulator import Simulator
+from dse.statistics.counter import Shares
+from dse.statistics.jackknife import leave_one_out
+from dse.statistics.sampling import SamplingRules
 
 _RATIO = 0.8  # between neighbouring anchors, in antennas beyond the number of UEs
 # It matters where the sector's edges fall between the beams, unless these are many and the elevation blurs the edges.

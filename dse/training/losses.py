@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dse.learning.batches import Batch
 from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, least_squares, optimal_step, strongest_variance
 from dse.nn._arguments import Scalar, energy
 from dse.nn.adc import antenna_variance
 from dse.nn.quantizers import gaussian_response
 from dse.nn.uplink import noise_variance_at
+from dse.training.batches import Batch
 
 _TINY = 1e-12
 

@@ -4,15 +4,15 @@ import math
 from functools import cached_property, partial
 from itertools import takewhile
 
+from dse.environment.block_layout import Stream
 from dse.errors import InputError
-from dse.measurement.jackknife import half_width
-from dse.measurement.preview import AnalyticLosses
-from dse.measurement.sampling import SamplingRules
-from dse.measurement.tallies import Tallies
-from dse.measurement.thresholds import Crossing, Floor, Lattice
 from dse.receivers.assembly import Chain
 from dse.simulation.expectation import MAX_SNR_DB
-from dse.simulation.layout import Stream
+from dse.statistics.counter import ErrorCounter
+from dse.statistics.jackknife import half_width
+from dse.statistics.preview import AnalyticLosses
+from dse.statistics.sampling import SamplingRules
+from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
 _ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
 
@@ -23,10 +23,10 @@ class HopelessLoadError(InputError):
 
 class IdealReceiver:
     def __init__(
-        self, chain: Chain, tallies: Tallies, lattice: Lattice, rules: SamplingRules, guess: AnalyticLosses
+        self, chain: Chain, counter: ErrorCounter, lattice: SnrGrid, rules: SamplingRules, guess: AnalyticLosses
     ) -> None:
-        self.chain, self._tallies, self._lattice, self._rules, self._guess = chain, tallies, lattice, rules, guess
-        self._scenario = tallies.simulator.scenario
+        self.chain, self._counter, self._lattice, self._rules, self._guess = chain, counter, lattice, rules, guess
+        self._scenario = counter.simulator.scenario
         self._found: dict[int, Crossing | Floor] = {}
 
     @cached_property
@@ -38,11 +38,11 @@ class IdealReceiver:
     def reported_snr_db(self) -> tuple[float, float]:
         """Its SNR and half-width for result rows. Being unpaired, it is far noisier than a loss."""
         # Other streams only confirm losses, and their SNRs stand in no figure.
-        return self._refined(_REPORTED_LIMIT if self._tallies.simulator.stream == Stream.MAIN else _ROUGH_LIMIT)
+        return self._refined(_REPORTED_LIMIT if self._counter.simulator.stream == Stream.MAIN else _ROUGH_LIMIT)
 
     def check(self) -> None:
         """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""
-        clear_db = self._lattice.awgn_snr_db + 10 * math.log10(self._tallies.layout.users / self.chain.antennas) + 12
+        clear_db = self._lattice.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self.chain.antennas) + 12
         if not self._guess.ideal_snr_db < clear_db:
             self._refined(_ROUGH_LIMIT)
 
@@ -60,15 +60,15 @@ class IdealReceiver:
 
     def threshold(self, blocks: int) -> Crossing | Floor:
         if blocks not in self._found:
-            before = list(takewhile(lambda stage: stage < blocks, self._tallies.layout.stages()))
+            before = list(takewhile(lambda stage: stage < blocks, self._counter.layout.stages()))
             start = self.threshold(before[-1]).snr_db if before else self._guess.ideal_snr_db
-            source = partial(self._tallies.shares, blocks=blocks)
+            source = partial(self._counter.shares, blocks=blocks)
             self._found[blocks] = self._lattice.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
         return self._found[blocks]
 
     def on(self, blocks: int) -> Crossing:
         """Return its threshold on the first `blocks`, or raise `HopelessLoadError`."""
-        found, scenario, metric = self.threshold(blocks), self._scenario, self._tallies.simulator.metric
+        found, scenario, metric = self.threshold(blocks), self._scenario, self._counter.simulator.metric
         if isinstance(found, Crossing):
             return found
         if metric.name == "ber":
@@ -76,7 +76,7 @@ class IdealReceiver:
         else:
             target, best, remedy = f"rate of {scenario.target_rate:g}", "best rate", "lower target_rate"
         raise HopelessLoadError(
-            f"with {self._tallies.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
+            f"with {self._counter.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
             f"not reach the target {target}: its {best} up to {MAX_SNR_DB:g} dB SNR is "
             f"{metric.shown(found.share):.2g}. Lower the load or the modulation, or {remedy}."
         )

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dse.measurement.control import ControlVariates
-from dse.measurement.ideal import IdealReceiver
-from dse.measurement.jackknife import half_width
-from dse.measurement.meter import Meter
-from dse.measurement.sampling import Sample, SamplingRules, relative_costs
-from dse.measurement.tallies import Tallies
-from dse.measurement.thresholds import Crossing, Floor, Lattice
 from dse.receivers.assembly import Chain
 from dse.receivers.results import Status, straddles
+from dse.statistics.control import ControlVariates
+from dse.statistics.counter import ErrorCounter
+from dse.statistics.ideal import IdealReceiver
+from dse.statistics.jackknife import half_width
+from dse.statistics.meter import Meter
+from dse.statistics.sampling import Sample, SamplingRules, relative_costs
+from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
 _BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
@@ -48,20 +48,20 @@ class _Open:
 
 @dataclass(frozen=True)
 class Refinement:
-    tallies: Tallies
-    lattice: Lattice
+    counter: ErrorCounter
+    lattice: SnrGrid
     rules: SamplingRules
     ideal: IdealReceiver
     controls: ControlVariates
 
     def scout(self, guesses_db: Mapping[Chain, float]) -> dict[Chain, float | Loss]:
         """Improve doubtful guesses on a few blocks. Chains that stay far from the target get their result."""
-        blocks, target = self.tallies.layout.scout, self.tallies.simulator.metric.target
+        blocks, target = self.counter.layout.scout, self.counter.simulator.metric.target
         ideal = self.ideal.threshold(blocks) if guesses_db else None
         if not isinstance(ideal, Crossing):
             return dict(guesses_db)
         starts = {chain: ideal.snr_db + loss for chain, loss in guesses_db.items()}
-        found = self.lattice.find(partial(self.tallies.shares, blocks=blocks), starts, self._top_db(ideal))
+        found = self.lattice.find(partial(self.counter.shares, blocks=blocks), starts, self._top_db(ideal))
         return {
             chain: Loss(math.inf, math.inf, blocks, "unreachable")
             if isinstance(threshold, Floor) and threshold.share - threshold.share_ci > min(1.3 * target, target + 0.02)
@@ -88,13 +88,13 @@ class Refinement:
 
     def _top_db(self, ideal: Crossing) -> float:
         """A few blocks may be easier or harder than the rest, so the more lenient limit counts."""
-        return max(self.ideal.snr_db, ideal.snr_db) + self.tallies.simulator.scenario.unreachable_db
+        return max(self.ideal.snr_db, ideal.snr_db) + self.counter.simulator.scenario.unreachable_db
 
     def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
         """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
         samples = {chain: state.sample for chain, state in pending.items() if state.nodes}
         own = (((chain, node), blocks) for chain in samples for node in pending[chain].nodes)
-        self.tallies.simulate(itertools.chain(own, self.controls.needs(samples) if self.rules.has_controls else ()))
+        self.counter.simulate(itertools.chain(own, self.controls.needs(samples) if self.rules.has_controls else ()))
 
     def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
         """Return the results of the chains that may stop, and give the others a larger sample."""
@@ -127,7 +127,7 @@ class Refinement:
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
         blocks, rules = state.sample.own, self.rules
-        if floor.share - floor.share_ci > self.tallies.simulator.metric.target or rules.past(blocks, _FLOOR_LIMIT):
+        if floor.share - floor.share_ci > self.counter.simulator.metric.target or rules.past(blocks, _FLOOR_LIMIT):
             return Loss(math.inf, math.inf, blocks, "unreachable")
         more = rules.after(blocks)
         shared = rules.stage_from(4 * blocks) if rules.has_controls else more
@@ -139,7 +139,7 @@ class Refinement:
         loss, sample, rules = state.loss_db, state.sample, self.rules
         state.history.append((state.effort, width))
         exhausted = rules.exhausted(sample.ideal, state.history)
-        if width > rules.tolerance_db(loss) and loss - width <= self.tallies.simulator.scenario.unreachable_db:
+        if width > rules.tolerance_db(loss) and loss - width <= self.counter.simulator.scenario.unreachable_db:
             return Loss(loss, width, sample.own, "imprecise") if exhausted else None
         undecided = budget_db is not None and straddles(loss, SURE_WIDTHS * width, budget_db)
         limit = _BUDGET_LIMIT * rules.first.control

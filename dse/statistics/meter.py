@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 
-from dse.measurement.tallies import Tallies
+from dse.statistics.counter import ErrorCounter
 
 Progress = Callable[[float], object]
 _FIRST_PASS = 0.7  # of a step. Each further pass over the blocks counts for this share of the rest.
@@ -12,10 +12,10 @@ _FIRST_PASS = 0.7  # of a step. Each further pass over the blocks counts for thi
 class Meter:
     """Reports shares that sum to one. Items are equal parts, and a step takes a share of what its items have left."""
 
-    def __init__(self, items: Iterable[Hashable], tallies: Tallies, progress: Progress | None) -> None:
+    def __init__(self, items: Iterable[Hashable], counter: ErrorCounter, progress: Progress | None) -> None:
         items = list(items)
         self._left = dict.fromkeys(items, 1 / max(1, len(items)))
-        self._tallies, self._progress = tallies, progress or (lambda _: None)
+        self._counter, self._progress = counter, progress or (lambda _: None)
 
     @contextmanager
     def step(self, items: Iterable[Hashable], share: float) -> Iterator[None]:
@@ -29,11 +29,11 @@ class Meter:
             self._progress(amount * (done - reported))
             reported = done
 
-        self._tallies.on_progress = report
+        self._counter.on_progress = report
         try:
             yield
         finally:
-            self._tallies.on_progress = lambda _: None
+            self._counter.on_progress = lambda _: None
         self._progress(amount * (1 - reported))
 
     def finish(self, items: Iterable[Hashable]) -> None:

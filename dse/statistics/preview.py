@@ -6,11 +6,11 @@ from functools import cached_property
 
 from torch import nn
 
-from dse.measurement.crossing import bracket, interpolate, search_lattice
-from dse.measurement.tallies import Tallies
-from dse.measurement.thresholds import Lattice
 from dse.receivers.assembly import Chain
 from dse.simulation.expectation import MAX_SNR_DB
+from dse.statistics.counter import ErrorCounter
+from dse.statistics.crossing import bracket, interpolate, search_snr_grid
+from dse.statistics.thresholds import SnrGrid
 
 _BLOCKS = 4
 _ANCHOR_RATIO = 0.9
@@ -20,16 +20,16 @@ _HEADROOM_DB = 3.0  # lets B′ be interpolated next to the unreachable designs
 class AnalyticLosses:
     """For stock modules it solves at B′ = B, 0.9·B, 0.81·B, … and interpolates in log B′."""
 
-    def __init__(self, ideal: Chain, tallies: Tallies, lattice: Lattice, modules: Mapping[str, nn.Module]) -> None:
-        self._ideal, self._tallies, self._lattice, self._modules = ideal, tallies, lattice, modules
-        self._scenario = tallies.simulator.scenario
+    def __init__(self, ideal: Chain, counter: ErrorCounter, lattice: SnrGrid, modules: Mapping[str, nn.Module]) -> None:
+        self._ideal, self._counter, self._lattice, self._modules = ideal, counter, lattice, modules
+        self._scenario = counter.simulator.scenario
         steps = math.ceil(-math.log(ideal.antennas) / math.log(_ANCHOR_RATIO)) + 1
         self._anchors = sorted({max(1, round(ideal.antennas * _ANCHOR_RATIO**i)) for i in range(steps)})
         self._snr_db: dict[Chain, float] = {}
 
     @cached_property
     def ideal_snr_db(self) -> float:
-        start = self._lattice.awgn_snr_db + 10 * math.log10(self._tallies.layout.users / self._ideal.antennas) + 3
+        start = self._lattice.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self._ideal.antennas) + 3
         return self._solve({self._ideal: start}, MAX_SNR_DB)[self._ideal]
 
     def __call__(self, chains: Sequence[Chain]) -> list[float]:
@@ -58,11 +58,11 @@ class AnalyticLosses:
 
     def _solve(self, starts_db: dict[Chain, float], top_db: float) -> dict[Chain, float]:
         step = self._lattice.step_db
-        found = search_lattice(
+        found = search_snr_grid(
             {chain: start / step for chain, start in starts_db.items()},
             math.ceil(top_db / step),
             step,
-            lambda probes: self._lattice.margins(self._tallies.expected(probes, _BLOCKS)),
+            lambda probes: self._lattice.margins(self._counter.expected(probes, _BLOCKS)),
         )
         return {
             chain: math.inf

@@ -54,7 +54,7 @@ class Seeds(NamedTuple):
         return torch.Generator().manual_seed(int(self.sequence(purpose, number).generate_state(1)[0]))
 
 
-class Layout:
+class BlockLayout:
     """The sizes of one load's blocks. Block n belongs to group n mod `groups`, the independent samples.
 
     Each group owns its share of a file's realizations, so using a channel twice never passes for new evidence.

@@ -1,0 +1,1 @@
+"""From block numbers to what reaches the antennas. It knows nothing of receivers."""
