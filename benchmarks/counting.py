@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 from dse import Design
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.nn.uplink import noise_variance_at
-from dse.simulation.backend import Case, Link
 from dse.simulation.expectation import IdealRisk
+from dse.simulation.link import Case, Link
 from dse.simulation.metrics import metric_of
 from dse.simulation.simulator import Placement, Simulator
 from dse.simulation.torch_backend import TorchBackend
@@ -72,7 +72,7 @@ def count_on_meta(
         for design, node in probes
     ]
     metric.qam.to(_META)
-    link = Link(scenario.antennas, users, scenario.pilots == "quantized", metric, assembly.modules, _META)
+    link = Link(scenario, users, metric, assembly.modules, _META)
     batch = experiment.evaluator(users).counter.simulator.blocks.batch(range(blocks))
     moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
     with torch.no_grad(), Counts() as counts:

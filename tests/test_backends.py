@@ -11,9 +11,10 @@ from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import ADC, BEACHES, FLMMSE, Uplink
 from dse.receivers.builtin import tuned_receiver
 from dse.scenario.tuning import Tuning, TuningFile
-from dse.simulation.backend import Case, Link
+from dse.simulation.accelerators import ACCELERATORS
 from dse.simulation.kernel_estimators import with_kernels
-from dse.simulation.simulator import BACKENDS, Request
+from dse.simulation.link import Case, Link
+from dse.simulation.simulator import Request
 from dse.statistics.experiment import Experiment
 
 INF = math.inf
@@ -106,11 +107,11 @@ def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():
     with Experiment(load_scenario("nlos_16qam", antennas=24, users=2)) as experiment:
         simulator, assembly = experiment.evaluator(2).counter.simulator, experiment.assembly
     cases = [Case(assembly.chain(Design(2, k, antennas), 2), 0.1) for k in (2, 4) for antennas in range(3, 25)]
-    link = Link(24, 2, False, simulator.metric, assembly.modules, torch.device("cpu"))
+    link = Link(simulator.scenario, 2, simulator.metric, assembly.modules, torch.device("cpu"))
     batch = simulator.blocks.batch(range(2))
     assert (batch.peaks[:, 3:].diff() > 0).sum(1).max() >= 3
     with torch.no_grad():
-        kernels, in_torch = (kind(cases, link).sums(batch) / WEIGHT_UNIT for kind in BACKENDS.values())
+        kernels, in_torch = (kind(cases, link).sums(batch) / WEIGHT_UNIT for kind in ACCELERATORS.values())
     torch.testing.assert_close(in_torch, kernels, atol=3, rtol=0.004)
 
 
@@ -128,9 +129,9 @@ def test_the_backends_give_the_same_linear_response(users):
     with Experiment(load_scenario("los_16qam", antennas=45, users=users)) as experiment:
         simulator, assembly = experiment.evaluator(users).counter.simulator, experiment.assembly
     cases = [Case(assembly.chain(Design(INF, INF, antennas), users), n0) for antennas, n0 in ((45, 0.3), (38, 0.7))]
-    link = Link(45, users, False, simulator.metric, assembly.modules, torch.device("cpu"))
+    link = Link(simulator.scenario, users, simulator.metric, assembly.modules, torch.device("cpu"))
     kernels, in_torch = (
-        kind(cases, link).linear_responses(simulator.blocks.batch(range(2))) for kind in BACKENDS.values()
+        kind(cases, link).linear_responses(simulator.blocks.batch(range(2))) for kind in ACCELERATORS.values()
     )
     torch.testing.assert_close(kernels, in_torch, rtol=2e-3, atol=1e-4)
 

@@ -1,4 +1,4 @@
-"""The samples of some blocks, as the backends take them."""
+"""The samples of some blocks: a `Frame` in the compact form that accelerators read, with its sampling weights."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dse.nn import received_variance
+from dse.nn import QAM, received_variance
+from dse.nn._arguments import take
+from dse.nn.frame import Frame
 
 
 def peak_variances(channel: Tensor) -> Tensor:
@@ -46,18 +48,24 @@ class Batch(Pilots):
     levels: Tensor  # [R, U, T, 2], the symbols' level indices on I and Q
     noise: Tensor  # [block, B, T]
     seed: int  # for a user's chain that draws randomness of its own
+    qam: QAM
 
     @cached_property
     def watched_levels(self) -> Tensor:
-        return self.watched_rows(self.levels.flatten(-2)).unflatten(-1, (-1, 2))
+        return self.watched_outputs(self.levels)
 
-    def noise_by_realization(self) -> Tensor:
-        return self.noise.repeat_interleave(len(self.channel) // len(self.noise), 0)
+    def watched_outputs(self, values: Tensor) -> Tensor:
+        """Return [R, S, ...] of values [R, U, ...]."""
+        return take(values.flatten(0, 1), self.watched_places.view_as(self.watched))
 
-    def received(self, signal: Tensor, noise_variance: float, window: slice = slice(None)) -> Tensor:
-        """Return H·s + n on the window's antennas, for the signal H·s [R, B, T]."""
-        by_block = signal.unflatten(0, (len(self.noise), -1))[..., window, :]
-        return torch.add(by_block, self.noise[:, None, window], alpha=noise_variance**0.5).flatten(0, 1)
+    @cached_property
+    def symbols(self) -> Tensor:
+        return self.qam.from_levels(self.levels)
+
+    @cached_property
+    def frame(self) -> Frame:
+        channel, noise = self.channel[:, None], self.noise.repeat_interleave(len(self.channel) // len(self.noise), 0)
+        return Frame(channel, channel, self.symbols[:, None], noise[:, None], self.pilot_noise[:, None], self.seed)
 
     def weighted_sums(self, counts: Tensor) -> Tensor:
         """Return [..., block] for counts [..., R, S]."""

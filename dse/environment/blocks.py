@@ -12,6 +12,7 @@ from dse.environment.batch import Batch
 from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import Draws, Risk, normal
+from dse.nn import QAM
 from dse.scenario import Scenario
 
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
@@ -35,6 +36,7 @@ class Blocks:
         self.draws = Draws(scenario, source, seeds, risk, device)
         self.layout = self.draws.layout
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users, device)
+        self._qam = QAM(scenario.qam_order).to(device, torch.float32)
         shape = (scenario.antennas, self.layout.vectors)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
         self._group_noise = lru_cache(max(2, min(_MOST_NOISES, 2**22 // math.prod(shape))))(
@@ -54,7 +56,7 @@ class Blocks:
             torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * groups + group), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
         seed = hash((*self._seeds, numbers.start)) % 2**63
-        return Batch(channel.mT, pilot_noise.mT, watched, peaks, weights, levels, noise, seed)
+        return Batch(channel.mT, pilot_noise.mT, watched, peaks, weights, levels, noise, seed, self._qam)
 
     def prepare(self, draw: int) -> tuple[Tensor, ...]:
         """Return a `Draw`, which is made if it is not kept."""

@@ -9,7 +9,7 @@ from dse.nn._arguments import Scalar, energy, per_matrix, real_dtype, smallest_d
 from dse.nn.estimators import BEACHES, beaches_divergence
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.qam import QAM
-from dse.nn.uplink import Reception, Uplink
+from dse.nn.uplink import Reception, Uplink, receive
 
 _PROBE_STEP = 0.1  # in deviations of the pilot noise
 
@@ -95,18 +95,19 @@ class SoftUplink(nn.Module):
         noise: Tensor | None = None,
         pilot_noise: Tensor | None = None,
     ) -> Tensor:
-        reception = self.uplink._receive(channel, symbols, snr_db, generator, noise, pilot_noise)
-        gain, variance = self._response(reception)
-        return self.qam.llrs(reception.symbols, variance[..., None], gain=gain[..., None], max_log=self.max_log)
+        frame, noise_variance = self.uplink._frame(channel, symbols, snr_db, generator, noise, pilot_noise)
+        reception = receive(self.uplink, frame, noise_variance)
+        gain, variance = self._response(reception, noise_variance)
+        return self.qam.llrs(reception.output, variance[..., None], gain=gain[..., None], max_log=self.max_log)
 
-    def _response(self, reception: Reception) -> tuple[Tensor, Tensor]:
-        uplink, channel, noise_variance = self.uplink, reception.channel, reception.noise_variance
+    def _response(self, reception: Reception, noise_variance: Scalar) -> tuple[Tensor, Tensor]:
+        uplink, channel = self.uplink, reception.active.channel
         converters = linearize(uplink.adc, channel, noise_variance)
         gain, noise = converters[0], converters[1]
         if uplink.estimator is None:
             return linear_response(channel, reception.matrix, gain, noise)
 
-        raw, users = uplink._least_squares(channel, noise_variance, reception.pilot_noise), channel.shape[-1]
+        raw, users = uplink._least_squares(channel, noise_variance, reception.active.pilot_noise), channel.shape[-1]
         if uplink.pilots == "quantized":  # they have passed the converters, so the estimate holds their gain
             gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / users
         else:

@@ -1,7 +1,8 @@
 """The whole chain, from transmitted symbols to their estimates."""
 
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +12,11 @@ from dse.nn.adc import ADC, digitize
 from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.equalizers import FLMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, PilotMode, least_squares
+from dse.nn.frame import Frame
 
 EstimatorName = Literal["beaches", "ls", "perfect"]
+Stage = Literal["select", "estimate", "convert", "matrix"]
+Runner = Callable[[Stage, Callable[[], Any]], Any]  # returns a stage's result, and may know it already
 
 
 def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
@@ -20,15 +24,48 @@ def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
     return users * 10.0 ** (-snr_db / 10)
 
 
-class Reception(NamedTuple):
-    """One pass through the chain, on the active antennas."""
+class Active(NamedTuple):
+    """A flat frame on the active antennas."""
 
     channel: Tensor
-    noise_variance: Scalar
+    pilot_channel: Tensor
+    signal: Tensor  # H·s
+    noise: Tensor
     pilot_noise: Tensor
+
+
+class Reception(NamedTuple):
+    """One pass through the chain."""
+
+    active: Active
     estimate: Tensor
     matrix: Tensor
-    symbols: Tensor
+    output: Tensor
+
+
+def receive(
+    uplink: "Uplink", frame: Frame, noise_variance: Scalar, run: Runner = lambda _, stage: stage()
+) -> Reception:
+    """The chain's stages in their order. `Uplink` runs them for one design, and the simulator for many."""
+    active = run("select", lambda: _select(uplink.selection, frame, noise_variance))
+    estimate = run("estimate", lambda: uplink.estimate(active.pilot_channel, noise_variance, active.pilot_noise))
+    samples = run("convert", lambda: uplink.convert(active.channel, active.signal, noise_variance, active.noise))
+    matrix = run("matrix", lambda: uplink.equalizer(estimate, noise_variance))
+    return Reception(active, estimate, matrix, matrix @ samples)
+
+
+def _select(selection: AntennaSelection, frame: Frame, noise_variance: Scalar) -> Active:
+    window = selection.window(frame.channel.shape[-2])
+    channel = selection(frame.channel.squeeze(-3))
+    pilot_channel = channel if frame.pilot_channel is frame.channel else selection(frame.pilot_channel.squeeze(-3))
+    sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
+    return Active(
+        share_batch(channel, sweep),  # so that every part gets one variance for each matrix
+        share_batch(pilot_channel, sweep),
+        channel @ frame.transmitted.squeeze(-3),
+        frame.noise.squeeze(-3)[..., window, :],
+        frame.pilot_noise.squeeze(-3)[..., window, :],
+    )
 
 
 class Uplink(nn.Module):
@@ -125,9 +162,9 @@ class Uplink(nn.Module):
         noise: Tensor | None = None,
         pilot_noise: Tensor | None = None,
     ) -> Tensor:
-        return self._receive(channel, symbols, snr_db, generator, noise, pilot_noise).symbols
+        return receive(self, *self._frame(channel, symbols, snr_db, generator, noise, pilot_noise)).output
 
-    def _receive(
+    def _frame(
         self,
         channel: Tensor,
         symbols: Tensor,
@@ -135,7 +172,8 @@ class Uplink(nn.Module):
         generator: torch.Generator | None,
         noise: Tensor | None,
         pilot_noise: Tensor | None,
-    ) -> Reception:
+    ) -> tuple[Frame, Scalar]:
+        """Return the frame and the N0 that the arguments of `forward` stand for."""
         check_matrix("channel", channel, "antennas, users")
         check_matrix("symbols", symbols, "users, time")
         (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
@@ -146,7 +184,6 @@ class Uplink(nn.Module):
         if added_axes(snr_batch, batch) is None:
             raise ValueError(f"snr_db of shape {list(snr_batch)} does not fit the batch {list(batch)}")
         batch = torch.broadcast_shapes(batch, snr_batch)
-        window = self.selection.window(antennas)
 
         def unit_noise(name: str, given: Tensor | None, columns: int) -> Tensor:
             if given is None:
@@ -154,19 +191,13 @@ class Uplink(nn.Module):
                 given = torch.randn(shape, dtype=channel.dtype, device=channel.device, generator=generator)
             elif given.shape[-2:] != (antennas, columns):
                 raise ValueError(f"{name} must have shape [..., {antennas}, {columns}], got {list(given.shape)}")
-            return given[..., window, :]
+            return given.unsqueeze(-3)
 
         variance = noise_variance_at(snr_db, users)
-        if isinstance(variance, Tensor):
-            variance = as_real(variance, channel)
-        active = self.selection(self.power_control(channel))
-        signal = active @ symbols.to(channel.dtype)
-        active = share_batch(active, snr_batch)  # so that every part gets one variance for each matrix
+        controlled, transmitted = self.power_control(channel).unsqueeze(-3), symbols.to(channel.dtype).unsqueeze(-3)
         pilot_noise = unit_noise("pilot_noise", pilot_noise, users)
-        estimate = self.estimate(active, variance, pilot_noise)
-        samples = self.convert(active, signal, variance, unit_noise("noise", noise, vectors))
-        matrix = self.equalizer(estimate, variance)
-        return Reception(active, variance, pilot_noise, estimate, matrix, matrix @ samples)
+        frame = Frame(controlled, controlled, transmitted, unit_noise("noise", noise, vectors), pilot_noise)
+        return frame, as_real(variance, channel) if isinstance(variance, Tensor) else variance
 
     def extra_repr(self) -> str:
         return f"pilots={self.pilots!r}"

@@ -2,25 +2,25 @@
 
 import logging
 import math
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from torch import Tensor, nn
 
 from dse.errors import InputError
 from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, LSEstimator, TunedEqualizer, Uplink
 from dse.nn.operations import least_squares_macs
+from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
 from dse.receivers.dry_run import fit_to_scenario, rehearse
 from dse.receivers.fingerprint import fingerprint
 from dse.receivers.power import PREPROCESSING, Price, PriceList
 from dse.receivers.receiver import PARTS, Function, Receiver, parameters
-from dse.receivers.stock import as_stock, is_unaltered
 from dse.receivers.user_modules import UserModule, blamed_on, private_copy
 from dse.scenario import Scenario
 
 _log = logging.getLogger(__name__)
-PERFECT = "perfect"  # in place of an estimator's key: the true channel
-_OWN = "#"
+PERFECT: Final = "perfect"  # in place of an estimator's key: the true channel
+_OPAQUE = "#"  # starts the key of a module that is known only by its fingerprint
 
 
 class Chain(NamedTuple):
@@ -36,15 +36,12 @@ class Chain(NamedTuple):
     uplink: str = ""
 
     @property
-    def is_stock(self) -> bool:
-        return _OWN not in self.estimator + self.equalizer + self.adc + self.uplink
+    def has_model(self) -> bool:
+        """Whether the analytic estimate is known to follow it, and its errors to be smooth in B′ and in the SNR."""
+        return _OPAQUE not in self.estimator + self.equalizer + self.adc + self.uplink
 
 
-def is_own(key: str) -> bool:
-    return key.startswith(_OWN)
-
-
-def _stock_bits(module: nn.Module, part: str) -> float | None:
+def _builtin_bits(module: nn.Module, part: str) -> float | None:
     """Return the bits of a stock ADC or equalizer, which may sit in an `Uplink`."""
     module = module.module if isinstance(module, UserModule) else module
     module = getattr(module, part) if isinstance(module, Uplink) else module
@@ -155,7 +152,7 @@ class Assembly:
             made = self._call(function, arguments, self._label(f"{part} function", design))
             self._keys[identity] = self._register(part, made, design, arguments, "scenario" in self.names(function))
         key = self._keys[identity]
-        if is_own(key):
+        if key.startswith(_OPAQUE):
             self._rehearse(key, design, users)
         self._check_bits(part, key, arguments, design)
         return key
@@ -168,14 +165,14 @@ class Assembly:
             module = named[module]()
         if not isinstance(module, nn.Module):
             raise InputError(f"{label} is {module!r:.60}, where a torch.nn.Module is needed.")
-        if stock := as_stock(part, module):
+        if stock := as_builtin(part, module):
             self.modules.setdefault(*stock)
             return stock[0]
         with blamed_on(f"copying {label}"):
             module = private_copy(module, self._weights)
         if part == "uplink":
             fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
-        key = _OWN + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
+        key = _OPAQUE + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
         self.modules.setdefault(key, UserModule(module, part, label))
         return key
 
@@ -198,7 +195,7 @@ class Assembly:
             if part not in (name, "uplink") or name in self.receiver.power or (name, key, priced) in self._done:
                 continue
             self._done.add((name, key, priced))
-            actual, label = _stock_bits(self.modules[key], name), self._label(part, design)
+            actual, label = _builtin_bits(self.modules[key], name), self._label(part, design)
             if actual is not None and actual != priced:
                 self._warn_once(bits, f"{label} has {bits} = {actual}, but is priced for {bits} = {priced}.")
             elif actual is None and bits not in arguments and priced < math.inf:

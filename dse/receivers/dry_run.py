@@ -10,8 +10,8 @@ from dse.errors import InputError
 from dse.nn import QAM, AntennaSelection, PowerControl, Uplink
 from dse.nn.adc import digitize
 from dse.nn.array import centre_window
+from dse.receivers.builtin_modules import is_unaltered
 from dse.receivers.design import Design
-from dse.receivers.stock import is_unaltered
 from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
 

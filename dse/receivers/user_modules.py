@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
+from dse.receivers.builtin_modules import is_builtin_network
 from dse.receivers.fingerprint import fingerprint
-from dse.receivers.stock import is_stock_network
 
 
 @contextmanager
@@ -56,8 +56,8 @@ class UserModule(nn.Module):
         self._weightless = not any(kind.is_floating_point or kind.is_complex for kind in kinds)
 
     @cached_property
-    def is_stock_network(self) -> bool:
-        return is_stock_network(self.module)
+    def is_builtin_network(self) -> bool:
+        return is_builtin_network(self.module)
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         double = self._double or (self._weightless and values.dtype == torch.complex128)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dse.nn import PowerControl, Uplink, snr_at_ber
+from dse.nn import Uplink, snr_at_ber
 from dse.receivers.design import Design, design_space
 from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within
@@ -56,8 +56,8 @@ class SmoothLoss:
         return self._prices(design, self.users).total_w
 
     def _snr_db(self, design: Sequence[float | Tensor], near_db: float) -> Tensor:
-        scenario, control = self.scenario, PowerControl(self.scenario.power_control_ratio)
-        uplink = Uplink(*design, estimator=scenario.estimator, pilots=scenario.pilots, power_control=control)
+        scenario = self.scenario
+        uplink = Uplink(*design, estimator=scenario.estimator, pilots=scenario.pilots)
         return snr_at_ber(
             partial(self._samples.lost_share, uplink),
             self._samples.metric.target,

@@ -12,21 +12,22 @@ from dse.environment.batch import Pilots
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Chain
-from dse.simulation.backend import Backend, Case, Link
+from dse.simulation.accelerators import Accelerator
+from dse.simulation.link import Case, Link
 
 MAX_SNR_DB = 40.0  # an ideal receiver that needs more counts as having an error floor
 _MIN_SNR_DB = -56
 _FINEST_BITS = 10  # finer converters count as ideal: their exact response has 2^q terms
 
 
-def expected_shares(cases: Sequence[Case], backend: Backend, link: Link, pilots: Pilots) -> Tensor:
+def expected_shares(cases: Sequence[Case], backend: Accelerator, link: Link, pilots: Pilots) -> Tensor:
     """Return the share of bits [case, R, S] that each watched UE loses, with Bussgang's model for the ADCs."""
     matrices, sharing = backend.matrices(pilots), defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         sharing[chain.antennas, chain.adc, variance].append(index)
     responses: dict[int, tuple[Tensor, ...]] = {}
     for (antennas, key, variance), indices in sharing.items():
-        window, adc = link.window(antennas), link.stock_adc(key)
+        window, adc = link.window(antennas), link.builtin_adc(key)
         assert adc
         channel = pilots.channel[:, window]
         gain, noise = linearize(adc if adc.bits <= _FINEST_BITS else None, channel, variance)
@@ -43,10 +44,10 @@ class IdealRisk:
         calibration: Returns channels that no result is measured on, from which the threshold is found.
     """
 
-    def __init__(self, ideal: Chain, link: Link, backend: type[Backend], calibration: Callable[[], Pilots]) -> None:
+    def __init__(self, ideal: Chain, link: Link, backend: type[Accelerator], calibration: Callable[[], Pilots]) -> None:
         self._ideal, self._link, self._backend, self._calibration = ideal, link, backend, calibration
         self._lock, self._snr_db = Lock(), math.nan
-        self._plans: dict[float, Backend] = {}
+        self._plans: dict[float, Accelerator] = {}
 
     def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
         everyone = torch.arange(self._link.users, device=self._link.device)

@@ -1,4 +1,4 @@
-"""The CPU backend. Kernels do every stock step, and a user's modules are called between them.
+"""The CPU's accelerator. Kernels do every built-in stage, and call a user's estimator or equalizer between them.
 
 Designs share all they have in common: an estimate and its L-MMSE matrix depend on B′ and the SNR, the integer
 matrix also on k, and the ADC codes on the SNR and q, but on B′ only when the strongest antenna changes. No kernel
@@ -15,9 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from dse.environment.batch import Batch, Pilots
-from dse.nn.adc import digitize
-from dse.receivers.assembly import PERFECT, is_own
-from dse.simulation.backend import Case, Link
+from dse.receivers.assembly import PERFECT
 from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
 from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
@@ -27,6 +25,7 @@ from dse.simulation.kernels.products import respond
 from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
 from dse.simulation.kernels.simd import NARROW, Array
 from dse.simulation.kernels.solver import solve_lmmse
+from dse.simulation.link import Case, Link
 
 _Value = TypeVar("_Value")
 
@@ -48,26 +47,17 @@ class KernelBackend:
         arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
         samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
-        signal = None
         for work in self._rounds:
-            bank = front.fill_bank(work)
-            if len(work.jobs):
-                sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
-                run_jobs(samples, work.jobs, bank, sums.reshape(-1, metric.statistics))
-                counts[work.job_cases] = metric.count_from_sums(sums, batch)
-            for (adc, antennas, variance), slots in work.own_conversions.items():
-                window = self._link.window(antennas)
-                signal = batch.channel @ metric.qam.from_levels(batch.levels) if signal is None else signal
-                received = batch.received(signal, variance, window)
-                converted = digitize(self._link.modules[adc], received, batch.channel[:, window], variance)
-                for case, slot in slots.items():
-                    estimates = front.matrix(bank, slot, window) @ converted
-                    counts[case] = metric.count(estimates, batch.watched_levels).numpy()
+            sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
+            run_jobs(samples, work.jobs, front.fill_bank(work), sums.reshape(-1, metric.statistics))
+            counts[work.job_cases] = metric.count_from_sums(sums, batch)
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
-        front, whole = _FrontEnd(pilots, self._link), slice(0, self._link.antennas)
-        return torch.stack(self._for_each_matrix(front, lambda case, bank, slot: front.matrix(bank, slot, whole)))
+        def rows(case: Case, bank: Bank, slot: int) -> Tensor:
+            return torch.from_numpy(from_rows(bank.rows[slot], *pilots.watched.shape, 0, self._link.antennas))
+
+        return torch.stack(self._for_each_matrix(_FrontEnd(pilots, self._link), rows))
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
         front = _FrontEnd(pilots, self._link)
@@ -118,11 +108,6 @@ class _FrontEnd:
         rows = empty_rows(count * self.watched.size, self._link.antennas)
         return rows[: count * self.watched.size].reshape(count, self.watched.size, *rows.shape[1:])
 
-    def matrix(self, bank: Bank, slot: int, window: slice) -> Tensor:
-        return torch.from_numpy(
-            from_rows(bank.rows[slot], len(self.watched), self.watched.shape[1], window.start, window.stop)
-        )
-
     def fill_bank(self, work: Round) -> Bank:
         slots = (max(1, work.integer_slots), self.watched.size)
         bank = Bank(
@@ -135,7 +120,7 @@ class _FrontEnd:
             window = self._link.window(plan.key.antennas)
             self._estimate(plan, window)
             if plan.recipes:
-                self._stock_matrices(plan, window.start, window.stop, bank)
+                self._builtin_matrices(plan, window.start, window.stop, bank)
             if plan.in_torch:
                 self._torch_matrices(plan, window, bank)
         return bank
@@ -147,20 +132,20 @@ class _FrontEnd:
         if isinstance(plan.estimator, nn.Module):
             self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
             return
-        if is_own(key.pilot_adc):
-            self._put_estimate(link.least_squares(self._pilots, key, variance), first)
-        elif adc := key.pilot_adc and link.stock_adc(key.pilot_adc):
+        if not key.pilot_adc:
+            add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
+        elif adc := link.builtin_adc(key.pilot_adc):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
             steps = adc.step(self._pilots.peaks[:, key.antennas] + variance).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
-            add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
+            self._put_estimate(link.least_squares(self._pilots, key, variance), first)
         plan.estimator(matched, window, error_variance)
 
     def _put_estimate(self, estimate: Tensor, first: int) -> None:
         put_rows(estimate.mT.contiguous().numpy(), first, True, self._matched)
 
-    def _stock_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
+    def _builtin_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
         users, count = self._link.users, len(plan.regularizations)
         if count > len(self._solved):
             self._solved = self._empty_matrices(count)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from dse.nn import BEACHES, LearnedEstimator
 from dse.nn._arguments import Scalar
 from dse.nn._transforms import is_plain
-from dse.receivers.stock import as_stock
+from dse.receivers.builtin_modules import as_builtin
 from dse.receivers.user_modules import UserModule
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.learned import aperture, estimate_learned
@@ -26,7 +26,7 @@ def estimator_kernel(module: nn.Module | None) -> EstimatorKernel | None:
         return _beaches
     if not isinstance(module, UserModule):
         return _keep
-    return _learned(module.module) if module.is_stock_network else None
+    return _learned(module.module) if module.is_builtin_network else None
 
 
 def _keep(rows: Array, window: slice, variance: float) -> None:
@@ -50,7 +50,7 @@ def _learned(estimator: nn.Module) -> EstimatorKernel:
 
 def with_kernels(module: nn.Module) -> nn.Module:
     """Return the module with the kernel in each stock `BEACHES` that it holds. All else is shared, hooks included."""
-    kind = _KernelBEACHES if type(module) is BEACHES and as_stock("estimator", module) else type(module)
+    kind = _KernelBEACHES if type(module) is BEACHES and as_builtin("estimator", module) else type(module)
     children = {name: child if child is None else with_kernels(child) for name, child in module._modules.items()}
     if kind is type(module) and all(child is module._modules[name] for name, child in children.items()):
         return module

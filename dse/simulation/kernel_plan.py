@@ -11,12 +11,12 @@ import torch
 from torch import nn
 
 from dse.nn import FLMMSE, TunedEqualizer
-from dse.simulation.backend import Case, EstimateKey, Link
 from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel, with_kernels
 from dse.simulation.kernels.datapath import JOB, MAX_ADC_BITS, MAX_EQUALIZER_BITS
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.equalizer import RECIPE
 from dse.simulation.kernels.simd import Array, exact_run
+from dse.simulation.link import Case, EstimateKey, Link
 
 _ENTRIES_IN_A_ROUND = 2**15  # matrices times antennas
 
@@ -43,8 +43,6 @@ class Round:
     slots: dict[int, int] = field(default_factory=dict)  # by case
     jobs: Array = field(default_factory=lambda: np.empty(0, JOB))
     job_cases: Array = field(default_factory=lambda: np.empty(0, np.intp))
-    # For each (user's ADC, B′, N0), the slots by case.
-    own_conversions: dict[tuple[str, int, float], dict[int, int]] = field(default_factory=lambda: defaultdict(dict))
 
 
 def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Round]:
@@ -70,14 +68,14 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
                 work.float_slots += not integer
             work.slots[index] = slots[equalizer, integer]
         work.estimates.append(_estimate_plan(key, variance, estimators[key.estimator], slots, link))
-    for work in rounds:
+    for work in rounds if integers else ():
         _add_products(work, cases, runs, link)
     return rounds
 
 
 def _run(case: Case, link: Link) -> int:
     """Return a case's `exact_run`, or zero if it takes floats."""
-    adc, equalizer = link.stock_adc(case.chain.adc), link.stock_equalizer(case.chain.equalizer)
+    adc, equalizer = link.builtin_adc(case.chain.adc), link.builtin_equalizer(case.chain.equalizer)
     if not adc or not equalizer or link.needs_double(case.noise_variance):
         return 0
     if adc.bits > MAX_ADC_BITS or equalizer.bits > MAX_EQUALIZER_BITS:
@@ -95,7 +93,7 @@ def _estimate_plan(
     solves: dict[float, int] = {}
     recipes, in_torch = defaultdict(list), {}
     for (name, integer), slot in slots.items():
-        equalizer = link.stock_equalizer(name)
+        equalizer = link.builtin_equalizer(name)
         if equalizer is None or link.needs_double(variance):
             in_torch[slot] = module = copy.copy(link.modules[name])
             if isinstance(module, TunedEqualizer):
@@ -117,15 +115,13 @@ def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link:
         chain, variance = cases[index]
         return variance, runs[index] > 0, chain.adc, chain.antennas
 
-    jobs, served, unit_steps, one = [], [], {}, torch.ones((), dtype=torch.float32, device="cpu")
-    for index in sorted(work.slots, key=sharing):
+    jobs, unit_steps, one = [], {}, torch.ones((), dtype=torch.float32, device="cpu")
+    for index in (order := sorted(work.slots, key=sharing)):
         chain, variance = cases[index]
-        if (adc := link.stock_adc(chain.adc)) is None:
-            work.own_conversions[chain.adc, chain.antennas, variance][index] = work.slots[index]
-            continue
+        adc = link.builtin_adc(chain.adc)
+        assert adc
         if chain.adc not in unit_steps:
             unit_steps[chain.adc] = float(adc.step(one))
         bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
         jobs.append((variance, bits, unit_steps[chain.adc], window.start, window.stop, runs[index], work.slots[index]))
-        served.append(index)
-    work.jobs, work.job_cases = np.array(jobs, JOB), np.array(served, np.intp)
+    work.jobs, work.job_cases = np.array(jobs, JOB), np.array(order, np.intp)

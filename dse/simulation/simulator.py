@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from threading import Lock
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,17 +28,15 @@ from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
-from dse.simulation.backend import NOT_FINITE, Backend, Case, Link
+from dse.simulation.accelerators import ACCELERATORS, Accelerator, BackendName
+from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealRisk, expected_shares
-from dse.simulation.kernel_backend import KernelBackend
 from dse.simulation.kernels.status import with_kernel
+from dse.simulation.link import NOT_FINITE, Case, Link
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
-from dse.simulation.whole_chain import whole_chain_sums
 
 OperatingPoint = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
-BackendName = Literal["kernels", "torch"]
-BACKENDS: dict[BackendName, type[Backend]] = {"kernels": KernelBackend, "torch": TorchBackend}
 DEVICE_BLOCKS = 32  # at most
 _LARGE_BYTES = 30 * 2**20
 _CPU = torch.device("cpu")
@@ -95,7 +93,7 @@ class Simulator:
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
                 calibration = partial(make(Stream.CALIBRATE).batch, range(4))
                 self._blocks = make(
-                    self.stream, IdealRisk(ideal, self._link(paper.modules), BACKENDS[backend], calibration)
+                    self.stream, IdealRisk(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
                 )
             return self._blocks
 
@@ -158,9 +156,7 @@ class Simulator:
             for key in modules.keys() - self._on_device.keys():
                 self._on_device[key] = copy.deepcopy(modules[key]).to(device)
             modules = self._on_device
-        return Link(
-            scenario.antennas, self.users, scenario.pilots == "quantized", self._metric_on_device, modules, device
-        )
+        return Link(scenario, self.users, self._metric_on_device, modules, device)
 
     def _plan(self, request: Request) -> "_Plan":
         with self._planning:
@@ -168,7 +164,7 @@ class Simulator:
                 step, link = self.scenario.snr_step_db, self._link(request.modules)
                 variances = {node: float(noise_variance_at(node * step, self.users)) for _, node in request.probes}
                 cases = [Case(chain, variances[node]) for chain, node in request.probes]
-                request.plan = _Plan(cases, link, BACKENDS[self.placement.backend], self.layout, request.analytic)
+                request.plan = _Plan(cases, link, ACCELERATORS[self.placement.backend], self.layout, request.analytic)
             return request.plan
 
     @cached_property
@@ -179,33 +175,28 @@ class Simulator:
 
 
 class _Plan:
-    """Sends receivers that are made of parts to the backend, and whole chains to their own `forward`."""
+    """A request on one simulator: its counts or their analytic estimate, and how many blocks fit in the memory."""
 
     def __init__(
-        self, cases: list[Case], link: Link, backend: type[Backend], layout: BlockLayout, analytic: bool
+        self, cases: list[Case], link: Link, accelerator: type[Accelerator], layout: BlockLayout, analytic: bool
     ) -> None:
-        self._link, self._analytic = link, analytic
-        self._in_parts = [case for case in cases if not case.chain.uplink]
-        self._whole = [case for case in cases if case.chain.uplink]
-        self._backend = backend(self._in_parts, link)
-        self._order = np.argsort(np.argsort([bool(case.chain.uplink) for case in cases], kind="stable"))
-        self.blocks_that_fit = DEVICE_BLOCKS
+        self._cases, self._link, self._analytic = cases, link, analytic
+        self._executor, self.blocks_that_fit = Executor(cases, link, accelerator), DEVICE_BLOCKS
         # A whole chain's own randomness follows the batch, so it must not depend on its company on a CPU.
-        room = memory_bytes(link.device) or (0 if self._whole or link.device.type != "cpu" else 2 * _LARGE_BYTES)
-        if isinstance(self._backend, TorchBackend) and self._in_parts and room:
-            needed = self._backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
+        whole = any(chain.uplink for chain, _ in cases)
+        room = memory_bytes(link.device) or (0 if whole or link.device.type != "cpu" else 2 * _LARGE_BYTES)
+        if isinstance(accelerated := self._executor.accelerated, TorchBackend) and room:
+            needed = accelerated.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
             self.blocks_that_fit = max(1, room // (2 * needed))
 
     def values(self, batch: Batch) -> Tensor:
         """Return [case, block], on the device."""
-        if self._analytic:
-            shares = expected_shares(self._in_parts, self._backend, self._link, batch)
-            bits = batch.levels.shape[-2] * self._link.metric.qam.bits_per_symbol
-            return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
-        if not self._whole:
-            return self._backend.sums(batch)
-        parts = [self._backend.sums(batch)] if self._in_parts else []
-        return torch.cat([*parts, whole_chain_sums(self._whole, self._link, batch)]).cpu()[self._order]
+        if not self._analytic:
+            return self._executor.sums(batch)
+        assert self._executor.accelerated
+        shares = expected_shares(self._cases, self._executor.accelerated, self._link, batch)
+        bits = batch.levels.shape[-2] * self._link.metric.qam.bits_per_symbol
+        return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
 
 
 def _on_worker(

@@ -1,4 +1,4 @@
-"""The backend for any Torch device. All designs at one SNR and ADC are one product, and nothing waits for a value."""
+"""The accelerator for any Torch device. All designs at one SNR and ADC are one product, and it waits for no value."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,8 +11,7 @@ from torch import Tensor
 
 from dse.environment.batch import Batch, Pilots
 from dse.nn.linearization import linear_response
-from dse.receivers.assembly import is_own
-from dse.simulation.backend import Case, Link
+from dse.simulation.link import Case, Link
 from dse.simulation.torch_matrices import Matrices
 from dse.simulation.torch_products import Product, Steps
 from dse.simulation.torch_solves import MatrixKey, Solved, Solves
@@ -31,9 +30,9 @@ class TorchBackend:
         estimate_key, key = cache(link.estimate_key), cache(MatrixKey)  # many cases share each
         keys = [key(variance, estimate_key(chain), chain.equalizer) for chain, variance in cases]
         self._link, self._solves, self._snrs = link, Solves(keys, link), list[_AtOneSNR]()
-        sharing: dict[float, dict[tuple[str, int], list[int]]] = defaultdict(lambda: defaultdict(list))
+        sharing: dict[float, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
         for index, (chain, variance) in sorted(enumerate(cases), key=lambda pair: pair[1].chain.antennas):
-            sharing[variance][chain.adc, chain.antennas if is_own(chain.adc) else 0].append(index)
+            sharing[variance][chain.adc].append(index)
         order, matrix_of, made = list[int](), np.empty(len(cases), np.int64), 0
         for variance, by_adc in sharing.items():
             matrices = Matrices([keys[index] for some in by_adc.values() for index in some], self._solves, link)
@@ -51,7 +50,7 @@ class TorchBackend:
         self._antennas = np.array([case.chain.antennas for case in columns])
         self._variances = np.array([case.noise_variance for case in columns], np.float32)
         adcs = np.array([case.chain.adc for case in columns])
-        self._stock_adcs = [(adc, np.flatnonzero(adcs == key)) for key in set(adcs) if (adc := link.stock_adc(key))]
+        self._builtin_adcs = [(adc, np.flatnonzero(adcs == key)) for key in set(adcs) if (adc := link.builtin_adc(key))]
 
     def matrices(self, pilots: Pilots) -> Tensor:
         solved = self._solves(pilots)
@@ -63,20 +62,22 @@ class TorchBackend:
         return linear_response(pilots.channel, self.matrices(pilots), noise.new_ones(()), noise, owners)
 
     def sums(self, batch: Batch) -> Tensor:
-        signal = batch.channel @ self._link.metric.qam.from_levels(batch.levels)
+        signal = batch.channel @ batch.symbols
         solved, steps = self._solves(batch), self._steps(batch)
         counts = torch.cat([part for snr in self._snrs for part in self._counts(snr, batch, signal, solved, steps)], 1)
         return batch.weighted_sums(counts.transpose(0, 1))[self._column_of]
 
     @staticmethod
     def _counts(snr: _AtOneSNR, batch: Batch, signal: Tensor, solved: Solved, steps: Steps) -> list[Tensor]:
-        matrices, received = snr.matrices(solved), batch.received(signal, snr.noise_variance)
+        by_block = signal.unflatten(0, (len(batch.noise), -1))
+        received = torch.add(by_block, batch.noise[:, None], alpha=snr.noise_variance**0.5).flatten(0, 1)
+        matrices = snr.matrices(solved)
         return [product.counts(batch, received, *matrices, steps[:, columns]) for product, columns in snr.products]
 
     def _steps(self, batch: Batch) -> Steps:
         """Return the stock ADCs' steps [R, column]. The host has them, so that it can plan the conversions."""
         steps = batch.peaks.numpy()[:, self._antennas] + self._variances
-        for adc, columns in self._stock_adcs:
+        for adc, columns in self._builtin_adcs:
             steps[:, columns] = adc.step(torch.from_numpy(steps[:, columns])).numpy()
         return steps
 

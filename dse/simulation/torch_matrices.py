@@ -13,7 +13,7 @@ from dse.nn import FLMMSE, TunedEqualizer
 from dse.nn.equalizers import peak_step, unbiasing_factor
 from dse.nn.quantizers import midrise_levels
 from dse.nn.tuned import coordinate_descent, rms_step
-from dse.simulation.backend import Link
+from dse.simulation.link import Link
 from dse.simulation.torch_solves import MatrixKey, Solved, Solves
 
 Rule = Literal["own", "none", "peak", "rms"]  # what sets a matrix's step
@@ -32,7 +32,7 @@ class Matrices:
     def __init__(self, keys: Sequence[MatrixKey], solves: Solves, link: Link) -> None:
         by_rule = defaultdict(list)
         for key in dict.fromkeys(keys):
-            by_rule[_rule(link.stock_equalizer(key.equalizer))].append(key)
+            by_rule[_rule(link.builtin_equalizer(key.equalizer))].append(key)
         self.places = {key: place for place, key in enumerate(key for some in by_rule.values() for key in some)}
         self._groups = [_SharedRule(some, solves, link, *rule) for rule, some in by_rule.items()]
 
@@ -51,7 +51,7 @@ class _SharedRule:
         self._descent = _Descent(keys, solves, link, sweeps) if sweeps else None
         table = []
         for key in keys:
-            module, window = link.stock_equalizer(key.equalizer), link.window(key.estimate.antennas)
+            module, window = link.builtin_equalizer(key.equalizer), link.window(key.estimate.antennas)
             gain, relative = (module.gain, module.relative_step()) if isinstance(module, TunedEqualizer) else (1, 0)
             bits = module.bits if module else math.inf
             table.append([float(value) for value in (bits, window.start, window.stop, gain, relative)])

@@ -10,10 +10,8 @@ from torch import Tensor
 
 from dse.environment.batch import Batch
 from dse.nn._arguments import take
-from dse.nn.adc import digitize
 from dse.nn.quantizers import midrise_levels
-from dse.receivers.assembly import is_own
-from dse.simulation.backend import NOT_FINITE, Case, Link
+from dse.simulation.link import NOT_FINITE, Case, Link
 
 Steps = NDArray[np.float32]
 
@@ -21,24 +19,21 @@ Steps = NDArray[np.float32]
 class Product:
     """A plan for cases in the order of their B′, and the places of their matrices.
 
-    A stock ADC converts all antennas for all windows. Its step follows a window's strongest antenna, which few
+    The ADC converts all antennas for all windows. Its step follows a window's strongest antenna, which few
     windows lose. So all cases first take the step of the middle one, and those that have another are repeated.
     """
 
     def __init__(self, cases: Sequence[Case], places: Sequence[int], link: Link) -> None:
-        (chain, self._variance), self._link = cases[0], link
-        self._adc, self._stock = link.modules[chain.adc], link.stock_adc(chain.adc)
-        self._window = link.window(chain.antennas if is_own(chain.adc) else link.antennas)
+        self._link, self._bits = link, getattr(link.modules[cases[0].chain.adc], "bits", math.inf)
         self._places = link.numbers(places, torch.int64)
-        self._may_fail = any(map(is_own, {key for chain, _ in cases for key in chain[1:]}))
+        self._may_fail = not all(chain.has_model for chain, _ in cases)
 
     def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
-        """Return [R, case, S], for the matrices [R, key, S, ...] and a stock ADC's steps [R, case]."""
-        link, levels, window = self._link, batch.watched_levels, self._window
+        """Return [R, case, S], for the matrices [R, key, S, ...] and the ADC's steps [R, case]."""
+        link, levels = self._link, batch.watched_levels
         rows, scales = (values.index_select(1, self._places) for values in (entries, factors))
-        if self._stock is None or self._stock.bits == math.inf:
-            samples = digitize(self._adc, received[:, window], batch.channel[:, window], self._variance)
-            return self._count(rows[..., window], scales, samples, levels)
+        if self._bits == math.inf:
+            return self._count(rows, scales, received, levels)
         usual = steps[:, len(self._places) // 2]
         counts = self._convert_and_count(rows, scales, received, link.numbers(usual), levels)
         if (unusual := steps != usual[:, None]).any():
@@ -53,9 +48,8 @@ class Product:
     def _convert_and_count(
         self, rows: Tensor, scales: Tensor, received: Tensor, step: Tensor, levels: Tensor
     ) -> Tensor:
-        assert self._stock
         step = step.view(-1, 1, 1, 1)
-        codes = midrise_levels(torch.view_as_real(received) / step, 2 ** (self._stock.bits - 1), in_place=True)
+        codes = midrise_levels(torch.view_as_real(received) / step, 2 ** (self._bits - 1), in_place=True)
         return self._count(rows, scales * step, torch.view_as_complex(codes), levels)
 
     def _count(self, rows: Tensor, scales: Tensor, samples: Tensor, levels: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from dse.environment.batch import Pilots
 from dse.nn.equalizers import lmmse_matrix
-from dse.receivers.assembly import PERFECT, is_own
-from dse.simulation.backend import EstimateKey, Link
+from dse.receivers.assembly import PERFECT
+from dse.receivers.user_modules import UserModule
+from dse.simulation.link import EstimateKey, Link
 
 
 class MatrixKey(NamedTuple):
@@ -41,7 +42,7 @@ class Solves:
             self._groups.append(group)
             self.slots |= group.slots
             self.count = max(group.slots.values()) + 1
-        equalizers = map(link.stock_equalizer, {key.equalizer for key in self.slots})
+        equalizers = map(link.builtin_equalizer, {key.equalizer for key in self.slots})
         self.descends = any(getattr(equalizer, "sweeps", 0) for equalizer in equalizers)
 
     def __call__(self, pilots: Pilots) -> Solved:
@@ -61,16 +62,16 @@ class _SharedWindow:
         self._variances = variances = list(dict.fromkeys(key.noise_variance for key in keys))
         self._errors = [variance / link.users for variance in variances]
         self._all_noise, self._all_errors = link.numbers([variances, self._errors])[..., None]
-        self._own = [key for key in keys if is_own(key.equalizer)]
+        self._own = [key for key in keys if not link.builtin_equalizer(key.equalizer)]
         wanted = {
             key: (variances.index(key.noise_variance), link.regularization(key.equalizer, key.noise_variance))
             for key in keys
-            if not is_own(key.equalizer)
+            if link.builtin_equalizer(key.equalizer)
         }
         solves = {solve: slot for slot, solve in enumerate(dict.fromkeys(wanted.values()), first_slot)}
-        self._stock = slice(first_slot, first_slot + len(solves))
+        self._builtin = slice(first_slot, first_slot + len(solves))
         self.slots = {key: solves[solve] for key, solve in wanted.items()}
-        self.slots |= {key: slot for slot, key in enumerate(self._own, self._stock.stop)}
+        self.slots |= {key: slot for slot, key in enumerate(self._own, self._builtin.stop)}
         snrs = [snr for snr, _ in solves]
         self._snrs = None if snrs == list(range(len(variances))) else link.numbers(snrs, torch.int64)
         self._rhos = link.numbers([rho for _, rho in solves], torch.float64 if double else torch.float32)[:, None]
@@ -85,10 +86,10 @@ class _SharedWindow:
             return
         each = estimates if self._snrs is None else estimates[self._snrs]
         rows = lmmse_matrix(each.to(self._rhos.dtype.to_complex()), self._rhos, pilots.watched_rows)
-        solved.rows[:, self._stock, :, window] = rows.transpose(0, 1)
-        solved.own_channels[:, self._stock, :, window] = pilots.watched_rows(each.mT).transpose(0, 1)
+        solved.rows[:, self._builtin, :, window] = rows.transpose(0, 1)
+        solved.own_channels[:, self._builtin, :, window] = pilots.watched_rows(each.mT).transpose(0, 1)
         if solved.estimates is not None:
-            solved.estimates[:, self._stock, window] = each.transpose(0, 1)
+            solved.estimates[:, self._builtin, window] = each.transpose(0, 1)
 
     def _estimates(self, pilots: Pilots) -> Tensor:
         """Return [SNR, R, B′, U]."""
@@ -96,7 +97,7 @@ class _SharedWindow:
         if key.estimator == PERFECT:
             return pilots.channel[:, self._window].expand(len(self._variances), -1, -1, -1)
         module = link.modules[key.estimator]
-        if is_own(key.estimator) or is_own(key.pilot_adc):  # a user's module is promised a number
+        if any(isinstance(link.modules.get(part), UserModule) for part in key[1:]):  # it is promised a number
             noisy = [link.least_squares(pilots, key, variance) for variance in self._variances]
             return torch.stack([module(*arguments).mT for arguments in zip(noisy, self._errors, strict=True)]).mT
         return module(link.least_squares(pilots, key, self._all_noise), self._all_errors)

@@ -10,7 +10,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from dse.receivers.assembly import Chain, is_own
+from dse.receivers.assembly import Chain
 from dse.simulation.simulator import Simulator
 from dse.statistics.counter import Shares
 from dse.statistics.jackknife import leave_one_out
@@ -47,8 +47,7 @@ class Anchors:
         """Return its anchors with their weights in a parabola over log(B′ − U), or else the control itself."""
         first = sum(anchor > control.antennas for anchor in self.ladder) - 1
         three = self.ladder[first : first + 3]
-        # A user's estimator may treat each B′ in its own way.
-        if control.antennas in self.ladder or len(three) < 3 or is_own(control.estimator):
+        if control.antennas in self.ladder or len(three) < 3 or not control.has_model:
             return {control: 1.0}
         x = {anchor: math.log((anchor - self._users) / (control.antennas - self._users)) for anchor in three}
         return {control._replace(antennas=a): math.prod(x[b] / (x[b] - x[a]) for b in three if b != a) for a in three}

@@ -32,7 +32,7 @@ class ErrorCounter:
         self.simulator, self.layout = simulator, simulator.layout
         self.simulated = 0  # (block, probe) pairs computed here, and not read from the store
         self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
-        self._workers, self._modules, self._store = workers, modules, store
+        self._workers, self.modules, self._store = workers, modules, store
         self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
         self._sums: dict[OperatingPoint, dict[int, NDArray[np.int64]]] = defaultdict(dict)
         self._unsaved: list[ErrorCount] = []
@@ -55,7 +55,7 @@ class ErrorCounter:
         """Return the analytic estimate [probe] of the lost share."""
         shares = []
         for first in range(0, len(probes), _PROBES_IN_A_TASK // 8):
-            request = Request(probes[first : first + _PROBES_IN_A_TASK // 8], self._modules, analytic=True)
+            request = Request(probes[first : first + _PROBES_IN_A_TASK // 8], self.modules, analytic=True)
             shares.append(np.concatenate(list(self._workers.map(self.simulator, self._tasks(request, 0, blocks)))))
         return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
 
@@ -107,7 +107,7 @@ class ErrorCounter:
             if not len(behind):
                 continue
             if request is None or not np.array_equal(rows, behind):
-                rows, request = behind, Request([probes[row] for row in behind], self._modules)
+                rows, request = behind, Request([probes[row] for row in behind], self.modules)
             yield from ((task, rows) for task in self._tasks(request, first, end))
 
     def _tasks(self, request: Request, first: int, end: int) -> list[Task]:

@@ -99,7 +99,7 @@ class Evaluator:
         chains = [self.assembly.chain(design, self.users) for design in designs]
         if self.scenario.evaluator != "analytic":
             pairs = zip(chains, designs, strict=True)
-            chains = [chain if chain.is_stock else self.assembly.chain_of(PAPER, d, self.users) for chain, d in pairs]
+            chains = [chain if chain.has_model else self.assembly.chain_of(PAPER, d, self.users) for chain, d in pairs]
         return self._analytic(chains)
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
@@ -125,7 +125,7 @@ class Evaluator:
         return hopeless | self._refinement.measure(others, budget_db, meter)
 
     def _trusts(self, chain: Chain, guess_db: float) -> bool:
-        return bool(chain.is_stock and self.assembly.modules[chain.adc].bits != 1 and guess_db < _TRUSTED_GUESS_DB)
+        return bool(chain.has_model and self.assembly.modules[chain.adc].bits != 1 and guess_db < _TRUSTED_GUESS_DB)
 
     def _row(self, design: Design, measured: Loss) -> Result:
         loss, width, blocks, status = measured

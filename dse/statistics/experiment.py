@@ -13,12 +13,13 @@ from dse.compute.settings import Compute
 from dse.compute.workers import Workers
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
-from dse.receivers.assembly import Assembly, is_own
+from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
 from dse.receivers.design import Design, design_space
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result
 from dse.scenario import Scenario
+from dse.simulation.accelerators import offer_for
 from dse.simulation.kernels.status import KERNELS_ENABLED, compilation_notice
 from dse.simulation.simulator import Placement, Simulator
 from dse.statistics.counter import ErrorCounter
@@ -89,7 +90,7 @@ class Experiment:
             for design in designs:
                 chain = self.assembly.chain(design, users)
                 self.assembly.price(design, users)
-                if self.scenario.evaluator == "analytic" and is_own(chain.adc):
+                if self.scenario.evaluator == "analytic" and offer_for(chain, self.assembly.modules) != "counts":
                     raise InputError(
                         f"the analytic estimate knows only dse.nn.ADC with one gain control, and not the ADC of "
                         f"receiver '{self.receiver.name}'. Use the bit-true evaluator."

@@ -50,7 +50,7 @@ class AnalyticLosses:
     def _blend(self, chain: Chain) -> list[tuple[Chain, float]]:
         upper = next(i for i, anchor in enumerate(self._anchors) if anchor >= chain.antennas)
         high = self._anchors[upper]
-        if high == chain.antennas or not chain.is_stock:  # a user's module may be made for its B′ alone
+        if high == chain.antennas or not chain.has_model:  # a user's module may be made for its B′ alone
             return [(chain, 1.0)]
         low = self._anchors[upper - 1]
         weight = math.log(chain.antennas / low) / math.log(high / low)

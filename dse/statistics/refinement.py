@@ -14,6 +14,7 @@ import numpy as np
 
 from dse.receivers.assembly import Chain
 from dse.receivers.results import Status, straddles
+from dse.simulation.accelerators import offer_for
 from dse.statistics.control import ControlVariates
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.ideal import IdealReceiver
@@ -156,9 +157,8 @@ class Refinement:
             width, goal = state.history[-1][1], self.rules.tolerance_db(state.loss_db)
             if width <= goal and budget_db is not None:
                 goal = max(abs(state.loss_db - budget_db) / SURE_WIDTHS, width / 1.5)
-            state.sample, gain = self.rules.enlarged(
-                state.sample, variances, relative_costs(chain), (width / goal) ** 2
-            )
+            costs = relative_costs(offer_for(chain, self.counter.modules))
+            state.sample, gain = self.rules.enlarged(state.sample, variances, costs, (width / goal) ** 2)
             state.effort *= gain
             state.nodes = crossing.nodes
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dse.environment.block_layout import BlockLayout
-from dse.receivers.assembly import Chain, is_own
+from dse.simulation.accelerators import Offer
 
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
@@ -26,9 +26,9 @@ class Sample(NamedTuple):
     ideal: int
 
 
-def relative_costs(chain: Chain) -> tuple[float, float, float]:
+def relative_costs(offer: Offer) -> tuple[float, float, float]:
     """Return what a block costs for each part of a `Sample`, given that many designs share the last two."""
-    return (1, 0.03, 0.02) if is_own(chain.adc) or chain.uplink else (1, 0.3, 0.25)
+    return (1, 0.3, 0.25) if offer == "counts" else (1, 0.03, 0.02)
 
 
 class SamplingRules:

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from dse.environment.block_layout import Stream
-from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, optimal_step
+from dse.nn import ADC, TunedEqualizer, Uplink, optimal_step
 from dse.nn.quantizers import gaussian_response
 from dse.nn.tuned import coordinate_descent
 from dse.receivers.builtin import tuned_receiver
@@ -117,7 +117,6 @@ def train(
             equalizer=equalizer,
             estimator=lesson.estimator or "perfect",
             pilots=scenario.pilots,
-            power_control=PowerControl(scenario.power_control_ratio),
         )
         lesson.samples.take(range(number, number + 1))
         optimizer.zero_grad()

@@ -1,9 +1,10 @@
 """The straight-through chain on training blocks, which no result is measured on."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse.environment.block_layout import Stream
 from dse.environment.blocks import Blocks
+from dse.nn.uplink import Uplink, noise_variance_at, receive
 from dse.simulation.kernels.status import with_kernel
 from dse.simulation.metrics import metric_of, smooth_share
 from dse.statistics.experiment import Experiment
@@ -21,12 +22,9 @@ class TrainingSamples:
         self.take(numbers)
 
     def take(self, numbers: range) -> None:
-        self._batch = batch = self._blocks.batch(numbers)
-        self._symbols = self.metric.qam.from_levels(batch.levels)
-        self._noise = batch.noise_by_realization()
+        self._batch = self._blocks.batch(numbers)
 
-    def lost_share(self, uplink: nn.Module, snr_db: float | Tensor) -> Tensor:
+    def lost_share(self, uplink: Uplink, snr_db: float | Tensor) -> Tensor:
         """Return the smooth BER, or the missing information, of a chain on the blocks last taken."""
-        channel, pilot_noise = self._batch.channel, self._batch.pilot_noise
-        estimates = uplink(channel, self._symbols, snr_db, noise=self._noise, pilot_noise=pilot_noise)
-        return smooth_share(self.metric, estimates, self._symbols)
+        estimates = receive(uplink, self._batch.frame, noise_variance_at(snr_db, self.users)).output
+        return smooth_share(self.metric, estimates, self._batch.symbols)

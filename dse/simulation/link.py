@@ -1,20 +1,21 @@
-"""What every backend is asked, and the steps in Torch that the backends share."""
+"""`Link`: what the executor and the accelerators know of one load."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from dse.environment.batch import Batch, Pilots
-from dse.nn import ADC, FLMMSE, TunedEqualizer, least_squares
+from dse.environment.batch import Pilots
+from dse.nn import ADC, FLMMSE, TunedEqualizer, Uplink, least_squares
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
-from dse.receivers.assembly import PERFECT, Chain, is_own
+from dse.receivers.assembly import PERFECT, Chain
+from dse.scenario import Scenario
 from dse.simulation.metrics import Metric
 
 NOT_FINITE = -(2**32)  # in place of a count where the symbol estimates are NaN or infinite. It outweighs all others.
@@ -38,12 +39,15 @@ class EstimateKey(NamedTuple):
 class Link:
     """What all cases of a load have in common."""
 
-    antennas: int
+    scenario: Scenario
     users: int
-    quantized_pilots: bool
     metric: Metric
     modules: Mapping[str, nn.Module]  # by the chains' keys
     device: torch.device
+
+    @property
+    def antennas(self) -> int:
+        return self.scenario.antennas
 
     def window(self, antennas: int) -> slice:
         return centre_window(antennas, self.antennas)
@@ -52,11 +56,21 @@ class Link:
         """Return the host's numbers on the device, without waiting for it."""
         return torch.from_numpy(np.array(values, _HOST_DTYPES[dtype])).to(self.device, non_blocking=True)
 
-    def stock_adc(self, key: str) -> ADC | None:
+    def uplink(self, chain: Chain) -> Uplink:
+        """Return a chain of parts as the module that it stands for."""
+        return Uplink(
+            antennas=chain.antennas,
+            estimator=self.modules.get(chain.estimator, PERFECT),
+            equalizer=self.modules[chain.equalizer],
+            adc=self.modules[chain.adc],
+            pilots=self.scenario.pilots,
+        )
+
+    def builtin_adc(self, key: str) -> ADC | None:
         module = self.modules[key]
         return module if isinstance(module, ADC) else None
 
-    def stock_equalizer(self, key: str) -> FLMMSE | TunedEqualizer | None:
+    def builtin_equalizer(self, key: str) -> FLMMSE | TunedEqualizer | None:
         module = self.modules[key]
         return module if isinstance(module, FLMMSE | TunedEqualizer) else None
 
@@ -72,8 +86,8 @@ class Link:
         return self.users > 1 and self.antennas / noise_variance > 1e4
 
     def estimate_key(self, chain: Chain) -> EstimateKey:
-        converts = is_own(chain.adc) or self.modules[chain.adc].bits != math.inf
-        quantized = self.quantized_pilots and converts and chain.estimator != PERFECT
+        converts = getattr(self.modules[chain.adc], "bits", None) != math.inf
+        quantized = self.scenario.pilots == "quantized" and converts and chain.estimator != PERFECT
         return EstimateKey(chain.antennas, chain.estimator, chain.adc if quantized else "")
 
     def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
@@ -89,18 +103,3 @@ class Link:
         """Return the rows [R, S, B′] of any equalizer module."""
         precise = estimate.to(torch.complex128) if self.needs_double(noise_variance) else estimate
         return pilots.watched_rows(equalizer(precise, noise_variance)).to(estimate.dtype)
-
-
-class Backend(Protocol):
-    """A plan for some cases. It holds no results, so threads can share it. Batches are on the link's device."""
-
-    def __init__(self, cases: Sequence[Case], link: Link) -> None: ...
-
-    def sums(self, batch: Batch) -> Tensor:
-        """Return the metric's weighted counts [case, block], on the link's device."""
-
-    def matrices(self, pilots: Pilots) -> Tensor:
-        """Return the equalizers' rows [case, R, S, B] on that device, with zeros on inactive antennas."""
-
-    def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        """Return each row's gain and the variance of all else [case, R, S], were the data not quantized."""

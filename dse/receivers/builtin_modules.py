@@ -12,12 +12,12 @@ from dse.nn import ADC, BEACHES, FLMMSE, LMMSE, LearnedEstimator, LSEstimator, T
 from dse.nn.tuned import coordinate_descent
 
 # For each part, its stock classes and the attributes that define an instance.
-_STOCK: dict[str, dict[type, tuple[str, ...]]] = {
+_BUILTIN: dict[str, dict[type, tuple[str, ...]]] = {
     "estimator": {BEACHES: (), LSEstimator: ()},
     "equalizer": {LMMSE: (), FLMMSE: ("bits",), TunedEqualizer: ("bits", "clipping", "distortion", "gain", "sweeps")},
     "adc": {ADC: ("bits", "loading")},
 }
-_FORWARD = {kind: kind.forward for kind in chain(*_STOCK.values(), [LearnedEstimator])}  # type: ignore[attr-defined]
+_FORWARD = {kind: kind.forward for kind in chain(*_BUILTIN.values(), [LearnedEstimator])}  # type: ignore[attr-defined]
 
 
 def is_unaltered(module: nn.Module, kind: type) -> bool:
@@ -32,17 +32,17 @@ def is_unaltered(module: nn.Module, kind: type) -> bool:
     return type(module) is kind and not any(hooks) and not replaced
 
 
-def as_stock(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
+def as_builtin(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
     """Return a name that defines the module, and its equal made of plain numbers. None if it is not stock."""
     kind = type(module)
-    if kind not in _STOCK.get(part, ()) or not is_unaltered(module, kind) or kind.forward is not _FORWARD[kind]:
+    if kind not in _BUILTIN.get(part, ()) or not is_unaltered(module, kind) or kind.forward is not _FORWARD[kind]:
         return None
     if (
         getattr(module, "per_antenna", False)
         or getattr(module, "descent", coordinate_descent) is not coordinate_descent
     ):
         return None
-    numbers = {name: _number(getattr(module, name)) for name in _STOCK[part][kind]}
+    numbers = {name: _number(getattr(module, name)) for name in _BUILTIN[part][kind]}
     if None in numbers.values() or isinstance(getattr(module, "bits", None), Tensor):
         return None
     if any(not 0 < numbers[name] < float("inf") for name in numbers.keys() & {"loading", "clipping"}):
@@ -54,7 +54,7 @@ def as_stock(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
     return f"{kind.__name__}({','.join(f'{value:.12g}' for value in numbers.values())})", kind(**numbers)
 
 
-def is_stock_network(module: nn.Module) -> bool:
+def is_builtin_network(module: nn.Module) -> bool:
     """Tell whether a module is a `LearnedEstimator` in float32, of which only the weights are its own."""
     if type(module) is not LearnedEstimator or LearnedEstimator.forward is not _FORWARD[LearnedEstimator]:
         return False
