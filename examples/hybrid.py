@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import dse
-from dse.nn import ADC, BEACHES, FLMMSE, ADCPower, AntennaSelection, EqualizerPower, least_squares, received_variance
+from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, least_squares, received_variance
 
 LNA_W, REST_OF_CHAIN_W, SPLITTER_W, COMBINER_W = 0.039, 0.041, 0.0195, 0.0195
 SHIFTER_W = {1: 0.010, 2: 0.021, 4: 0.042}
@@ -53,8 +53,8 @@ receiver = dse.Receiver(
     knobs={"chains": [2, 3, 4], "phase_bits": list(SHIFTER_W)},
     uplink=Hybrid,
     power={
-        "adc": lambda q, chains: ADCPower()(q, chains),
-        "equalizer": lambda q, k, chains, users: EqualizerPower()(q, k, chains, users),
+        "adc": lambda q, chains, power_model: power_model.adc(q, chains),
+        "equalizer": lambda q, k, chains, users, power_model: power_model.equalizer(q, k, chains, users),
         "shifters": lambda antennas, chains, phase_bits: antennas * (SPLITTER_W + chains * SHIFTER_W[phase_bits]),
         "chains": lambda chains: chains * (REST_OF_CHAIN_W + COMBINER_W),
     },

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 import dse
-from dse.nn import ADC, ADCPower, EqualizerPower
+from dse.nn import ADC, PowerModel
 
 FINE_BITS = 6
 
@@ -21,13 +21,13 @@ class MixedADC(nn.Module):
         return torch.cat([self.fine_adc(fine, variance), self.coarse_adc(coarse, variance)], -2)
 
 
-def adc_power(q: int, antennas: int, fine: int) -> float:
-    return ADCPower()(FINE_BITS, fine) + ADCPower()(q, antennas - fine)
+def adc_power(q: int, antennas: int, fine: int, power_model: PowerModel) -> float:
+    return power_model.adc(FINE_BITS, fine) + power_model.adc(q, antennas - fine)
 
 
-def equalizer_power(q: int, k: int, antennas: int, fine: int, users: int) -> float:
+def equalizer_power(q: int, k: int, antennas: int, fine: int, users: int, power_model: PowerModel) -> float:
     """The paper's equalizer takes its input one bit at a time, so each antenna costs in proportion to its bits."""
-    return EqualizerPower()(FINE_BITS, k, fine, users) + EqualizerPower()(q, k, antennas - fine, users)
+    return power_model.equalizer(FINE_BITS, k, fine, users) + power_model.equalizer(q, k, antennas - fine, users)
 
 
 receiver = dse.Receiver(

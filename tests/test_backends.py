@@ -1,5 +1,6 @@
 """One contract for both backends: they count what `Uplink` does, whatever the company."""
 
+import copy
 import math
 
 import pytest
@@ -10,9 +11,10 @@ from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_es
 from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import ADC, BEACHES, FLMMSE, Uplink
 from dse.receivers.builtin import tuned_receiver
+from dse.receivers.user_modules import UserModule
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.accelerators import ACCELERATORS
-from dse.simulation.kernel_estimators import with_kernels
+from dse.simulation.kernel_estimators import use_beaches_kernel
 from dse.simulation.link import Case, Link
 from dse.simulation.simulator import Request
 from dse.statistics.experiment import Experiment
@@ -158,10 +160,11 @@ def test_beaches_keeps_its_kernel_inside_a_users_module_unless_it_was_altered(ge
     plain, altered = Around(Around(BEACHES())), Around(hooked)
     plain.register_forward_hook(lambda *_: calls.append("outer"))
     plain.inner.inner.note = "mine"
-    fast, values = with_kernels(plain), 1 + torch.randn(3, 45, 5, dtype=torch.cfloat, generator=generator)
-    assert type(plain.inner.inner) is BEACHES is not type(fast.inner.inner)
+    fast, values = copy.deepcopy(plain), 1 + torch.randn(3, 45, 5, dtype=torch.cfloat, generator=generator)
+    for module in (fast, altered):
+        use_beaches_kernel(UserModule(module, "estimator", "mine", 2))
+    assert type(altered.inner) is BEACHES is not type(fast.inner.inner)
     assert fast.inner.inner.note == "mine"
-    assert with_kernels(altered) is altered
     for given, variance in ((values, 1.0), (values.conj(), 0.5), (values[0], 1.0), (values, torch.tensor([0.5, 1, 2]))):
         torch.testing.assert_close(fast(given, variance), BEACHES()(given, variance), rtol=1e-3, atol=1e-4)
     assert calls == ["outer"] * 4

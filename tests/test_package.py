@@ -17,7 +17,7 @@ from dse import channels, nn
 ROOT = Path(__file__).parents[1]
 BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code"}
 LAYERS = [
-    *("nn", "scenario", "channels", "environment", "receivers", "compute", "simulation", "statistics"),
+    *("nn", "scenario", "channels", "user_code", "environment", "receivers", "compute", "simulation", "statistics"),
     *("training", "search", "compat", "report", "campaign", "cli"),
 ]
 

@@ -13,7 +13,7 @@ from torch import nn
 from dse import Controller, Design, InputError, Receiver, evaluate_designs, load_run, load_scenario, run_grid
 from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, PowerControl, Uplink
 from dse.receivers.design import as_design
-from dse.receivers.fingerprint import fingerprint
+from dse.user_code.fingerprint import fingerprint
 
 SCENARIO = load_scenario("nlos_qpsk", antennas=32, users=4, precision_db=0.3)
 TINY = SCENARIO.replace(space={"q": [3, 4], "k": [4], "antennas": [32]})

@@ -92,6 +92,9 @@ class _Weighing:
 
     def step(self, name: str, budget_db: float) -> Step:
         loads = self.experiments[name].scenario.users
+        for experiment in self.experiments.values():
+            if not experiment.counts_hold(self._counts(experiment)):
+                self._counts(experiment).unlink()
         tables, unserved = self._fixed_tables(loads)
 
         def refine(case: _Case, design: Design) -> None:
@@ -107,13 +110,14 @@ class _Weighing:
         metric = "ber" if self.experiments[name].scenario.target_rate is None else "rate"
         return Step(self.title, metric, baseline, undecided, savings, unserved)
 
+    def _counts(self, experiment: Experiment) -> Path:
+        samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
+        return self.folder / f"counts-{short_hash([FORMAT_VERSION, samples], 16)}.sqlite"
+
     def _evaluator(self, case: _Case, stream: Stream = Stream.MAIN) -> Evaluator:
         experiment = self.experiments[case[0]]
-        samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
         self.bar.say(f"{self.title}: {case[0]}, U = {case[1]}")
-        return experiment.evaluator(
-            case[1], self.folder / f"counts-{short_hash([FORMAT_VERSION, samples], 16)}.sqlite", stream
-        )
+        return experiment.evaluator(case[1], self._counts(experiment), stream)
 
     def _fixed_tables(self, loads: Sequence[int]) -> tuple[dict[_Case, Table], dict[_Case, str]]:
         """Return the rows of the designs that may be the baseline, and why cases are left out."""

@@ -92,7 +92,7 @@ def explore(
     wanted = describe(command, experiment)
     path = run_path(wanted, out)
     _check_loads(experiment, wanted, path)
-    with open_run(wanted, path, borrow_counts=out is None) as folder:
+    with open_run(wanted, path, experiment, borrow_counts=out is None) as folder:
         manifest, kept = folder.manifest, folder.manifest.scenario
         experiment = experiment.changed(users=kept.users, precision_db=kept.precision_db, trials=kept.trials)
         run = _results_so_far(folder, experiment)

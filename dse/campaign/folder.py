@@ -15,6 +15,7 @@ from dse.campaign.description import modules_digest
 from dse.campaign.locking import locked
 from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Manifest, short_hash
 from dse.errors import InputError
+from dse.statistics.experiment import Experiment
 
 _log = logging.getLogger(__name__)
 _RUNS = Path("runs")
@@ -52,12 +53,14 @@ class RunFolder:
     def renew_samples(self) -> None:
         """Make ready to simulate. The counts of an earlier format cannot be extended."""
         if self.has_old_samples:
-            self.start_afresh(f"its samples are those of format version {self.manifest.samples_version}")
+            self.start_afresh(
+                f"its samples are those of format version {self.manifest.samples_version}", with_counts=True
+            )
 
-    def start_afresh(self, reason: str) -> None:
+    def start_afresh(self, reason: str, *, with_counts: bool) -> None:
         """Move the results to a folder inside this one, which is a run of its own."""
         kept = next(path for number in count(1) if not (path := self.path / f"earlier-{number}").exists())
-        draft, names = self.path / ".earlier.part", [*_RESULTS, *[_COUNTS] * self.has_old_samples]
+        draft, names = self.path / ".earlier.part", [*_RESULTS, *[_COUNTS] * with_counts]
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         for path in self.path.iterdir():
@@ -109,18 +112,20 @@ def _runs_like(wanted: Manifest) -> Iterator[tuple[Path, Manifest]]:
 
 
 @contextmanager
-def open_run(wanted: Manifest, path: Path, *, borrow_counts: bool = False) -> Iterator[RunFolder]:
+def open_run(
+    wanted: Manifest, path: Path, experiment: Experiment, *, borrow_counts: bool = False
+) -> Iterator[RunFolder]:
     """Lock the folder, and start a run in it or go on with the one that is there.
 
     Args:
         borrow_counts: Start with the counts of a run under `runs` that differs at most in its power and its modules.
     """
     with locked(path):
-        folder = _resume(path, wanted) if (path / MANIFEST).exists() else _start(path, wanted, borrow_counts)
-        yield folder
+        exists = (path / MANIFEST).exists()
+        yield _resume(path, wanted, experiment) if exists else _start(path, wanted, experiment, borrow_counts)
 
 
-def _start(path: Path, wanted: Manifest, borrow_counts: bool) -> RunFolder:
+def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: bool) -> RunFolder:
     if foreign := [name for name in ("tensorboard", _COUNTS, *_RESULTS) if (path / name).exists()]:
         raise InputError(f"{path} is not a run, and its {foreign[0]} would be overwritten. Choose another --out.")
     alike = [
@@ -130,16 +135,16 @@ def _start(path: Path, wanted: Manifest, borrow_counts: bool) -> RunFolder:
     ]
     wanted.write(path)
     for *_, other in sorted(alike, reverse=True):
-        # Sums are stored under their modules' content, so none that is borrowed can be stale.
         with suppress(InputError), locked(other):
-            if not (other / f"{_COUNTS}-journal").exists():  # or a save was cut short, and only that run can undo it
+            cut_short = (other / f"{_COUNTS}-journal").exists()  # and only that run can undo its save
+            if not cut_short and experiment.counts_hold(other / _COUNTS):
                 Path(shutil.copy(other / _COUNTS, path / f".{_COUNTS}.part")).replace(path / _COUNTS)
                 _log.warning("%s starts with the counts of %s, which stays as it is.", path, other)
                 break
     return RunFolder(path, wanted)
 
 
-def _resume(path: Path, wanted: Manifest) -> RunFolder:
+def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> RunFolder:
     stored = Manifest.read(path)
     if (stored.command, wanted.command) == ("grid", "study"):  # a study adds a search to the grid
         stored.command, stored.settings["sampler"], stored.settings["trials"] = ("study", wanted.settings["sampler"], 1)
@@ -149,8 +154,12 @@ def _resume(path: Path, wanted: Manifest) -> RunFolder:
         raise InputError(
             f"{path} holds a run with other settings: {'; '.join(differences[:3])}{more}. Choose another --out."
         )
-    if modules_digest(stored) != wanted.receiver.modules_digest:
-        RunFolder(path, stored).start_afresh(f"the modules of receiver '{wanted.receiver.name}' have changed")
+    folder, changed = RunFolder(path, stored), modules_digest(stored) != wanted.receiver.modules_digest
+    stale = not folder.has_old_samples and not experiment.counts_hold(folder.counts)
+    if changed or stale:
+        reason = f"the modules of receiver '{wanted.receiver.name}' have changed"
+        reason = reason if changed else "today's code gives other counts than those that are stored"
+        folder.start_afresh(reason, with_counts=stale or folder.has_old_samples)
         wanted.write(path)
         return RunFolder(path, wanted)
     old, new = stored.scenario, wanted.scenario

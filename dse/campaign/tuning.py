@@ -62,7 +62,7 @@ def tune_design(
     with Experiment(scenario, compute=compute) as experiment:
         wanted = describe("tune", experiment, max_loss_db=max_loss_db)
         with (
-            open_run(wanted, run_path(wanted, out), borrow_counts=out is None) as folder,
+            open_run(wanted, run_path(wanted, out), experiment, borrow_counts=out is None) as folder,
             progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
         ):
             folder.renew_samples()

@@ -20,7 +20,7 @@ def names_code(text: str) -> bool:
 
 def import_receiver(text: str) -> "Receiver":
     from dse.receivers.receiver import Receiver
-    from dse.receivers.user_modules import blamed_on
+    from dse.user_code.calling import blamed_on
 
     place, _, name = (text.strip() + ":" * text.strip().endswith(".py")).rpartition(":")
     if place.endswith(".py") and not Path(place).expanduser().is_file():

@@ -67,12 +67,12 @@ class BlockLayout:
         self.watched = min(users, max(2, -(-users // 2)))
         self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
         self.symbols = self.realizations * self.watched * self.vectors
-        self.bits = self.symbols * (scenario.qam_order.bit_length() - 1)
+        self.bits = self.symbols * scenario.bits_per_symbol
         self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
         self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
         self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
-        blocks = _GROUPS * (1.0 if scenario.target_rate else max(1.0, 0.01 / scenario.target_ber))
-        self.least_blocks = blocks  # that see enough errors
+        blocks = _GROUPS * (1.0 if scenario.target_rate else max(1.0, 0.01 / scenario.target_ber))  # enough errors
+        self.least_blocks = blocks = max(blocks, (scenario.min_realizations or 0) / self.realizations)
         if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
             blocks = max(blocks, self.available / self.realizations)
         self.first_stage = math.ceil(blocks / self.groups) * self.groups

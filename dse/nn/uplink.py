@@ -19,6 +19,21 @@ Stage = Literal["select", "estimate", "convert", "matrix"]
 Runner = Callable[[Stage, Callable[[], Any]], Any]  # returns a stage's result, and may know it already
 
 
+class _NotGiven(str):
+    """A default that can be told from the same word, given."""
+
+
+_BEACHES: Any = _NotGiven("beaches")
+
+
+def named_estimator(name: str) -> nn.Module | None:
+    """Return the module of that name, or None for perfect knowledge."""
+    named = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}
+    if name not in named:
+        raise ValueError(f"estimator must be a module or one of {', '.join(named)}, got {name!r}")
+    return named[name]
+
+
 def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
     """Return N0 = U/SNR, for unit symbol energy and a channel with mean |H_bu|² = 1."""
     return users * 10.0 ** (-snr_db / 10)
@@ -76,7 +91,8 @@ class Uplink(nn.Module):
 
     Args:
         q, k, antennas: The design. Give an `nn.Parameter` for any that should be learned.
-        estimator: "beaches", "ls", "perfect", or a module (LS estimate, E0) -> estimate.
+        estimator: "beaches", "ls", "perfect", or a module (LS estimate, E0) -> estimate. If it is not given, it is
+            BEACHES, and in a study the scenario's.
         equalizer: A module (estimate, N0) -> Vᴴ, in place of `FLMMSE(k)`.
         adc: A module (samples, variance) -> samples, in place of `ADC(q)`. The variance is the strongest
             antenna's [...], or each antenna's [..., B′] if the module has `per_antenna = True`.
@@ -102,7 +118,7 @@ class Uplink(nn.Module):
         k: Scalar = math.inf,
         antennas: Scalar | None = None,
         *,
-        estimator: EstimatorName | nn.Module = "beaches",
+        estimator: EstimatorName | nn.Module = _BEACHES,
         equalizer: nn.Module | None = None,
         adc: nn.Module | None = None,
         pilots: PilotMode | None = None,
@@ -113,15 +129,13 @@ class Uplink(nn.Module):
             raise ValueError(f"pilots must be 'ideal' or 'quantized', got {pilots!r}")
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
             raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
-        named = {"beaches": BEACHES(), "ls": LSEstimator(), "perfect": None}
-        if isinstance(estimator, str) and estimator not in named:
-            raise ValueError(f"estimator must be a module or one of {', '.join(named)}, got {estimator!r}")
         self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
         self.pilots: PilotMode = "ideal" if pilots is None else pilots
         self.power_control = PowerControl() if power_control is None else power_control
         self.selection = AntennaSelection(antennas)
         self.adc = ADC(q) if adc is None else adc
-        self.estimator = named[estimator] if isinstance(estimator, str) else estimator
+        self.estimator = named_estimator(estimator) if isinstance(estimator, str) else estimator
+        self._default_estimator = [self.estimator] if estimator is _BEACHES else []  # a scenario may replace it
         self.equalizer = FLMMSE(k) if equalizer is None else equalizer
 
     @property

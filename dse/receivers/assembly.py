@@ -2,21 +2,28 @@
 
 import logging
 import math
-from typing import Any, Final, NamedTuple
+from functools import cache, partial
+from typing import Any, Final, NamedTuple, get_args
 
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, LSEstimator, TunedEqualizer, Uplink
+from dse.nn import ADC, FLMMSE, AntennaSelection, TunedEqualizer, Uplink
+from dse.nn.adc import digitize
+from dse.nn.array import centre_window
+from dse.nn.frame import Frame
 from dse.nn.operations import least_squares_macs
+from dse.nn.uplink import EstimatorName, named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
-from dse.receivers.dry_run import fit_to_scenario, rehearse
-from dse.receivers.fingerprint import fingerprint
 from dse.receivers.power import PREPROCESSING, Price, PriceList
-from dse.receivers.receiver import PARTS, Function, Receiver, parameters
-from dse.receivers.user_modules import UserModule, blamed_on, private_copy
+from dse.receivers.receiver import PARTS, POWER_MODEL, Function, Receiver, parameters
+from dse.receivers.user_modules import UserModule
+from dse.receivers.whole_chain import call_whole_chain, check_antennas, fit_to_scenario
 from dse.scenario import Scenario
+from dse.user_code.calling import blamed_on, private_copy
+from dse.user_code.dry_run import DryRun
+from dse.user_code.fingerprint import fingerprint
 
 _log = logging.getLogger(__name__)
 PERFECT: Final = "perfect"  # in place of an estimator's key: the true channel
@@ -49,6 +56,16 @@ def _builtin_bits(module: nn.Module, part: str) -> float | None:
     return None if isinstance(bits, Tensor) else bits
 
 
+def _call_part(module: UserModule, window: slice, frame: Frame, noise_variance: float) -> Tensor:
+    if module.part == "uplink":
+        return call_whole_chain(module, frame, noise_variance)
+    channel = frame.channel[:, 0, window]
+    if module.part == "adc":
+        samples = channel @ frame.transmitted[:, 0] + noise_variance**0.5 * frame.noise[:, 0, window]
+        return digitize(module, samples, channel, noise_variance)
+    return module(channel, noise_variance / (channel.shape[-1] if module.part == "estimator" else 1))
+
+
 class Assembly:
     """Builds each module once for the values that its function names, and tries it before it is used."""
 
@@ -61,7 +78,8 @@ class Assembly:
         self._chains: dict[tuple[Design, int], Chain] = {}
         self._watts: dict[tuple[Any, ...], float] = {}
         self._weights: dict[str, Tensor] = {}
-        self._done: set[Any] = set()  # rehearsals and warnings
+        self._done: set[Any] = set()  # dry runs and warnings
+        self._dry_run = cache(partial(DryRun, scenario))
 
     def chain(self, design: Design, users: int) -> Chain:
         if (design, users) not in self._chains:
@@ -72,9 +90,8 @@ class Assembly:
         if self.receiver.uplink is None:
             return self.chain_of(self.receiver, design, users)
         key = self._key("uplink", self.receiver.uplink, design, users)
-        return (
-            self._in_parts(key, design) if self.scenario.evaluator == "analytic" else Chain(design.antennas, uplink=key)
-        )
+        analytic = self.scenario.evaluator == "analytic"
+        return self._in_parts(key, design, users) if analytic else Chain(design.antennas, uplink=key)
 
     def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
         """Return the chain of any receiver that is made of parts, such as the paper's."""
@@ -119,11 +136,12 @@ class Assembly:
 
     def _arguments(self, function: Function, design: Design, users: int) -> dict[str, Any]:
         known = {**design._asdict(), "users": users}
-        return {name: known[name] for name in self.names(function) if name != "scenario"}
+        return {name: known[name] for name in self.names(function) if name in known}
 
     def _call(self, function: Function, arguments: dict[str, Any], label: str) -> Any:
+        shared = {"scenario": self.scenario, POWER_MODEL: self._prices.model}
         with blamed_on(label):
-            return function(**arguments, **({"scenario": self.scenario} if "scenario" in self.names(function) else {}))
+            return function(**{name: arguments.get(name, shared.get(name)) for name in self.names(function)})
 
     def _label(self, part: str, design: Design) -> str:
         return f"the {part} of receiver '{self.receiver.name}' for design {design}"
@@ -150,44 +168,52 @@ class Assembly:
             identity = (part, function, *arguments.values())
         if identity not in self._keys:
             made = self._call(function, arguments, self._label(f"{part} function", design))
-            self._keys[identity] = self._register(part, made, design, arguments, "scenario" in self.names(function))
+            knows_scenario = "scenario" in self.names(function)
+            self._keys[identity] = self._register(part, made, design, users, arguments, knows_scenario)
         key = self._keys[identity]
-        if key.startswith(_OPAQUE):
-            self._rehearse(key, design, users)
+        if isinstance(module := self.modules.get(key), UserModule):
+            self._try(module, design, users)
         self._check_bits(part, key, arguments, design)
         return key
 
-    def _register(self, part: str, module: Any, design: Design, arguments: dict[str, Any], knows_scenario: bool) -> str:
-        label, named = self._label(part, design), {"beaches": BEACHES, "ls": LSEstimator}
-        if part == "estimator" and isinstance(module, str) and module in (*named, PERFECT):
-            if module == PERFECT:
-                return PERFECT
-            module = named[module]()
+    def _register(
+        self, part: str, module: Any, design: Design, users: int, arguments: dict[str, Any], knows_scenario: bool
+    ) -> str:
+        label = self._label(part, design)
+        is_name = part == "estimator" and isinstance(module, str) and module in get_args(EstimatorName)
+        if is_name and (module := named_estimator(module)) is None:
+            return PERFECT
         if not isinstance(module, nn.Module):
             raise InputError(f"{label} is {module!r:.60}, where a torch.nn.Module is needed.")
-        if stock := as_builtin(part, module):
-            self.modules.setdefault(*stock)
-            return stock[0]
+        if builtin := as_builtin(part, module):
+            self.modules.setdefault(*builtin)
+            return builtin[0]
         with blamed_on(f"copying {label}"):
             module = private_copy(module, self._weights)
         if part == "uplink":
             fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
+        checked = UserModule(module, part, label, self.scenario.bits_per_symbol)
+        self._try(checked, design, users)  # first, so that the fingerprint sees what it imports as it runs
         key = _OPAQUE + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
-        self.modules.setdefault(key, UserModule(module, part, label))
+        self.modules.setdefault(key, checked)
         return key
 
-    def _rehearse(self, key: str, design: Design, users: int) -> None:
+    def _try(self, module: UserModule, design: Design, users: int) -> None:
         """Each module is tried on each of its antenna counts, and each load is tried on one module of each part."""
-        module = self.modules[key]
-        assert isinstance(module, UserModule)
-        if not (cases := {(key, design.antennas), (module.part, users)}) <= self._done:
-            self._done |= cases
-            shown = UserModule(module.module, module.part, f"{self._label(module.part, design)} at U = {users}")
-            if not rehearse(shown, design, users, self.scenario):
-                self._warn_once(
-                    ("random", module.part),
-                    f"{shown.label} gives another output for the same input, so its results will not repeat exactly.",
-                )
+        if (cases := {(module, design.antennas), (module.part, users)}) <= self._done:
+            return
+        self._done |= cases
+        label, window = module.label, centre_window(design.antennas, self.scenario.antennas)
+        module.label = f"{self._label(module.part, design)} at U = {users}"
+        self._dry_run(users).check(module, partial(_call_part, module, window))
+        if module.part == "uplink":
+            check_antennas(module, self._dry_run(users), design.antennas)
+        if not module.repeatable:
+            self._warn_once(
+                ("random", module.part),
+                f"{module.label} gives another output for the same input, so its results will not repeat exactly.",
+            )
+        module.label = label
 
     def _check_bits(self, part: str, key: str, arguments: dict[str, Any], design: Design) -> None:
         """Warn where a design is priced for bits that its modules do not have."""
@@ -206,7 +232,7 @@ class Assembly:
             self._done.add(topic)
             _log.warning("Warning: %s", message)
 
-    def _in_parts(self, key: str, design: Design) -> Chain:
+    def _in_parts(self, key: str, design: Design, users: int) -> Chain:
         """The analytic estimate needs a matrix and an ADC, which only an unaltered `Uplink` is known to have."""
         uplink = self.modules[key].module
         if not (
@@ -217,7 +243,7 @@ class Assembly:
             raise InputError(f"{self._label('uplink', design)} has no analytic estimate. Use the bit-true evaluator.")
         modules = {part: getattr(uplink, part) for part in PARTS}
         keys = (
-            self._register(part, PERFECT if module is None else module, design, {}, False)
+            self._register(part, PERFECT if module is None else module, design, users, {}, False)
             for part, module in modules.items()
         )
         return Chain(design.antennas, *keys)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dse.errors import InputError
 from dse.nn import ADCPower, EqualizerPower, PowerModel
@@ -26,13 +26,29 @@ class Price(NamedTuple):
 Pricing = Callable[[Design, int], Price]  # of a design at a load
 
 
+class _TabulatedADCPower(ADCPower):
+    """One converter's watts by q."""
+
+    def __init__(self, watts: Mapping[int, float], sampling_rate_hz: float) -> None:
+        super().__init__(figure_of_merit_j=math.nan, sampling_rate_hz=sampling_rate_hz)
+        self._watts: dict[float, float] = dict([*watts.items(), (math.inf, math.inf)])
+
+    def forward(self, q: Any, antennas: Any) -> Any:
+        if q not in self._watts:
+            known = ", ".join(map(str, sorted(self._watts)[:-1]))
+            raise InputError(f"power.adc_watts has no q = {q}, only {known}. Add it, or set --q.")
+        return 2 * antennas * self._watts[q]
+
+
 class PriceList:
     """A scenario's power model."""
 
     def __init__(self, settings: PowerSettings) -> None:
         self._settings, rate = settings, settings.sampling_rate_hz
         self.model = PowerModel(
-            ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j or 0.0, sampling_rate_hz=rate),
+            _TabulatedADCPower(settings.adc_watts, rate)
+            if settings.adc_watts
+            else ADCPower(figure_of_merit_j=settings.adc_figure_of_merit_j or 0.0, sampling_rate_hz=rate),
             EqualizerPower(
                 slope_w=settings.equalizer_slope_w, offset_w=settings.equalizer_offset_w, sampling_rate_hz=rate
             ),
@@ -43,7 +59,7 @@ class PriceList:
     def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> Price:
         """`own_w` are a receiver's own parts. "adc" and "equalizer" replace the model's."""
         (q, k, antennas), parts, model = design, dict(own_w), self.model
-        adc = parts.pop("adc") if "adc" in parts else self._adc_w(q, antennas)
+        adc = parts.pop("adc") if "adc" in parts else float(model.adc.forward(q, antennas))
         if "equalizer" in parts:
             equalizer = parts.pop("equalizer")
         else:
@@ -55,16 +71,6 @@ class PriceList:
         """Return the watts of so many multiply-accumulates in each coherence time."""
         assert self._settings.coherence_samples
         return macs * self._settings.mac_energy_j * self._settings.sampling_rate_hz / self._settings.coherence_samples
-
-    def _adc_w(self, q: float, antennas: int) -> float:
-        table = self._settings.adc_watts
-        if table is None:
-            return float(self.model.adc.forward(q, antennas))
-        if q < math.inf and q not in table:
-            raise InputError(
-                f"power.adc_watts has no q = {q}, only {', '.join(map(str, sorted(table)))}. Add it, or set --q."
-            )
-        return math.inf if q == math.inf else 2 * antennas * table[int(q)]
 
 
 def own_parts_w(row: Result, names: tuple[str, ...]) -> dict[str, float]:

@@ -14,6 +14,7 @@ from dse.receivers.results import RESERVED_COLUMNS, power_column
 Function = Callable[..., Any]
 PARTS = ("estimator", "equalizer", "adc")
 _GIVEN_NAMES = (*Design._fields, "users", "scenario")
+POWER_MODEL = "power_model"  # given too, unless a knob or a default already has that name
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Receiver:
         adc: Returns a module (samples [..., B′, T], variance [...]) -> samples.
         uplink: In place of those three, returns the whole chain: a module that is called as `dse.nn.Uplink` is.
         power: Functions that return watts. They add to the scenario's model; "adc" and "equalizer" replace its parts.
+            One with the parameter `power_model` gets that model, as a `dse.nn.PowerModel`.
 
     Example:
         >>> from dse.nn import ADC
@@ -97,9 +99,10 @@ def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -
             continue
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise InputError(f"{label} must name each thing that it depends on, which '{parameter}' does not.")
-        if name in known:
+        if name in known or (name == POWER_MODEL and parameter.default is parameter.empty):
             names.append(name)
         elif parameter.default is parameter.empty:
+            known = (*known, POWER_MODEL)
             raise InputError(
                 f"{label} asks for '{name}', which is none of {', '.join(known)}.{suggestion(name, known)}"
             )

@@ -1,55 +1,24 @@
-"""A user's module as the simulator calls it: its own copy, with its mistakes reported by name."""
+"""A user's module in a receiver, as the simulator calls it."""
 
-import copy
-import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.receivers.builtin_modules import is_builtin_network
-from dse.receivers.fingerprint import fingerprint
+from dse.nn import Uplink
+from dse.receivers.builtin_modules import is_builtin_network, is_unaltered
+from dse.user_code.calling import UserCode
 
 
-@contextmanager
-def blamed_on(label: str) -> Iterator[None]:
-    """Turn an exception of the user's code into one message with its place."""
-    try:
-        yield
-    except (InputError, torch.OutOfMemoryError, MemoryError):
-        raise
-    except Exception as error:
-        libraries = (Path(torch.__file__).parent, Path(__file__).parents[1], Path(copy.__file__).parent)
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not any(map(Path(frame.filename).is_relative_to, libraries))
-        ]
-        place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-        reason = (str(error).strip().splitlines() or [""])[0]
-        raise InputError(f"{label} raised {type(error).__name__}: {reason}{place}") from error
-
-
-def private_copy(module: nn.Module, shared_weights: dict[str, Tensor]) -> nn.Module:
-    """Return a copy on the CPU, in evaluation mode. Copies with equal weights keep them once."""
-    result = copy.deepcopy(module).cpu().eval()
-    for weight in result.parameters():
-        weight.data = shared_weights.setdefault(fingerprint(weight), weight.data)
-    return result
-
-
-class UserModule(nn.Module):
+class UserModule(UserCode):
     """Calls a user's module on inputs that it may overwrite, in its own precision, and checks what it returns."""
 
-    def __init__(self, module: nn.Module, part: str, label: str) -> None:
-        super().__init__()
-        self.module, self.part, self.label = module, part, label
+    def __init__(self, module: nn.Module, part: str, label: str, bits_per_symbol: int) -> None:
+        super().__init__(module, label)
+        self.part, self._bits_per_symbol = part, bits_per_symbol
         self.per_antenna = getattr(module, "per_antenna", False)
         kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
         self._double = bool(kinds & {torch.float64, torch.complex128}) and not kinds & {torch.float32, torch.complex64}
@@ -58,6 +27,16 @@ class UserModule(nn.Module):
     @cached_property
     def is_builtin_network(self) -> bool:
         return is_builtin_network(self.module)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known to have no step over the SNR."""
+        return self.is_builtin_network
+
+    @cached_property
+    def ends_in_a_matrix(self) -> bool:
+        """Whether it is a whole chain whose last step is known to be the product with an equalizer's matrix."""
+        return type(self.module).forward is Uplink.forward and is_unaltered(self.module, type(self.module))
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         double = self._double or (self._weightless and values.dtype == torch.complex128)
@@ -69,14 +48,23 @@ class UserModule(nn.Module):
             dtype = precision if value.is_complex() else precision.to_real()
             return value.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
-        with blamed_on(self.label):
-            result = self.module(own(values), *map(own, others), **{name: own(v) for name, v in named.items()})
-        shapes: dict[str, Callable[[], Any]] = {"equalizer": lambda: values.mT.shape, "uplink": lambda: others[0].shape}
-        wanted = shapes[self.part]() if self.part in shapes else values.shape
-        if not isinstance(result, Tensor) or result.shape != wanted or not result.is_complex():
+        result = self.call(own(values), *map(own, others), **{name: own(value) for name, value in named.items()})
+        wanted = self._shapes(values, others)
+        kind = isinstance(result, Tensor) and (
+            "complex" if result.is_complex() else result.is_floating_point() and "real"
+        )
+        if kind not in wanted or list(result.shape) != wanted[kind]:
             found = f"{result.dtype} {list(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-            raise InputError(f"{self.label} returns {found}, where a complex tensor of shape {list(wanted)} is needed.")
+            needed = " or ".join(f"a {kind} tensor of shape {shape}" for kind, shape in wanted.items())
+            raise InputError(f"{self.label} returns {found}, where {needed} is needed.")
+        result = result.resolve_conj().to(values.dtype if result.is_complex() else values.dtype.to_real())
         # On other devices this would wait. There the NaN is found in the counts.
-        if result.device.type == "cpu" and not torch.view_as_real(result.resolve_conj()).sum().isfinite():
+        if result.device.type == "cpu" and not result.sum().isfinite():
             raise InputError(f"{self.label} returns NaN or infinite values.")
-        return result.resolve_conj().to(values.dtype)
+        return result
+
+    def _shapes(self, values: Tensor, others: tuple[Any, ...]) -> dict[Any, list[int]]:
+        """Return the shape of a complex result, and of a real one, which is LLRs."""
+        if self.part == "uplink":
+            return {"complex": [*others[0].shape], "real": [*others[0].shape, self._bits_per_symbol]}
+        return {"complex": [*(values.mT if self.part == "equalizer" else values).shape]}

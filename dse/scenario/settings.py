@@ -28,7 +28,7 @@ _MODEL_TITLES = {
 # A title names every other setting that differs. These say how the system is measured, or are named anyway.
 _NOT_IN_TITLES = {
     *("name", "description", "users", "modulation"),
-    *("precision_db", "snr_step_db", "unreachable_db", "seed", "sampler", "trials"),
+    *("precision_db", "min_realizations", "snr_step_db", "unreachable_db", "seed", "sampler", "trials"),
 }
 _TITLE_PHRASES = {
     "antennas": "{} antennas",
@@ -190,6 +190,9 @@ class Scenario(Settings):
     unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
     evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field(default="bit-true", description="or analytic")
     precision_db: float = Field(default=0.03, ge=0.001, le=10, description="half-width of the 95% interval")
+    min_realizations: int | None = Field(
+        default=None, ge=1, le=10**7, description="for each design, to catch rare failures; by default about 2048/U"
+    )
     snr_step_db: float = Field(default=1.0, ge=0.05, le=2, description="spacing of the SNRs where BER is measured")
     seed: int = Field(default=0, ge=0, lt=2**63)
     sampler: Annotated[SamplerName, spelled(SamplerName, nsgaii="nsga2")] = Field(
@@ -239,6 +242,10 @@ class Scenario(Settings):
     @property
     def qam_order(self) -> int:
         return 4 if self.modulation == "qpsk" else int(self.modulation.removesuffix("qam"))
+
+    @property
+    def bits_per_symbol(self) -> int:
+        return self.qam_order.bit_length() - 1
 
     @property
     def target_share(self) -> float:

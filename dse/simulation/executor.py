@@ -1,6 +1,5 @@
 """Runs the chain's stages for many cases, each distinct one once, and hands to an accelerator what that offers."""
 
-import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
@@ -13,6 +12,7 @@ from torch import Tensor
 from dse.environment.batch import Batch
 from dse.nn.uplink import Stage, receive
 from dse.receivers.assembly import Chain
+from dse.receivers.whole_chain import call_whole_chain
 from dse.simulation.accelerators import Accelerator, offer_for
 from dse.simulation.link import NOT_FINITE, Case, Link
 
@@ -91,20 +91,12 @@ def _once(results: _Results, inputs: Mapping[Stage, Hashable], stage: Stage, com
 
 def _whole_chains(chains: Sequence[Chain], variance: float, link: Link, batch: Batch) -> Iterator[Tensor]:
     """A receiver that is one module is called as `Uplink` is, and nothing is assumed about its stages."""
-    generator = torch.Generator("cpu" if link.device.type == "meta" else link.device)
-    frame = {name: value[:, 0] for name, value in batch.frame.tensors().items()}
     for chain in chains:
-        output = link.modules[chain.uplink](
-            frame["channel"],
-            frame["transmitted"],
-            round(10 * math.log10(link.users / variance), 9),
-            generator=generator.manual_seed(batch.seed),
-            noise=frame["noise"],
-            pilot_noise=frame["pilot_noise"],
-        )
-        yield _counts(link, batch.watched_outputs(output), batch)
+        module = link.modules[chain.uplink]
+        output = batch.watched_outputs(call_whole_chain(module, batch.frame, variance))
+        yield _counts(link, output, batch, linear=bool(module.ends_in_a_matrix))
 
 
-def _counts(link: Link, output: Tensor, batch: Batch) -> Tensor:
-    counts = link.metric.count(output, batch.watched_levels)
-    return counts.long().where(output.flatten(2).sum(-1).isfinite(), NOT_FINITE)
+def _counts(link: Link, output: Tensor, batch: Batch, *, linear: bool = True) -> Tensor:
+    count = link.metric.count if linear and output.is_complex() else link.metric.count_any
+    return count(output, batch.watched_levels).long().where(output.flatten(2).sum(-1).isfinite(), NOT_FINITE)

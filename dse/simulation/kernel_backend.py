@@ -54,8 +54,10 @@ class KernelBackend:
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
+        realizations, watched = pilots.watched.shape
+
         def rows(case: Case, bank: Bank, slot: int) -> Tensor:
-            return torch.from_numpy(from_rows(bank.rows[slot], *pilots.watched.shape, 0, self._link.antennas))
+            return torch.from_numpy(from_rows(bank.rows[slot], realizations, watched, 0, self._link.antennas))
 
         return torch.stack(self._for_each_matrix(_FrontEnd(pilots, self._link), rows))
 

@@ -48,15 +48,11 @@ def _learned(estimator: nn.Module) -> EstimatorKernel:
     return refine
 
 
-def with_kernels(module: nn.Module) -> nn.Module:
-    """Return the module with the kernel in each stock `BEACHES` that it holds. All else is shared, hooks included."""
-    kind = _KernelBEACHES if type(module) is BEACHES and as_builtin("estimator", module) else type(module)
-    children = {name: child if child is None else with_kernels(child) for name, child in module._modules.items()}
-    if kind is type(module) and all(child is module._modules[name] for name, child in children.items()):
-        return module
-    twin = object.__new__(kind)  # `copy` would ask the module, which may refuse
-    vars(twin).update(vars(module), _modules=children)
-    return twin
+def use_beaches_kernel(module: nn.Module) -> None:
+    """Put the kernel in each unaltered `BEACHES` that a user's estimator holds. The module must be a private copy."""
+    for inner in module.modules() if isinstance(module, UserModule) and module.part == "estimator" else ():
+        if type(inner) is BEACHES and as_builtin("estimator", inner):
+            inner.__class__ = _KernelBEACHES
 
 
 class _KernelBEACHES(BEACHES):

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from dse.nn import FLMMSE, TunedEqualizer
-from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel, with_kernels
+from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel
 from dse.simulation.kernels.datapath import JOB, MAX_ADC_BITS, MAX_EQUALIZER_BITS
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.equalizer import RECIPE
@@ -52,7 +52,7 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
         by_estimate[variance, link.estimate_key(chain)].append(index)
     runs = [_run(case, link) if integers else 0 for case in cases]
     estimators = {
-        name: estimator_kernel(link.modules.get(name)) or with_kernels(link.modules[name])
+        name: estimator_kernel(link.modules.get(name)) or link.modules[name]
         for name in {key.estimator for _, key in by_estimate}
     }
     rounds = [Round()]

@@ -9,13 +9,14 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from dse.environment.batch import Batch
-from dse.nn import QAM, fitted_response
-from dse.nn._arguments import energy, smallest_divisor
+from dse.nn import QAM, bit_information, fitted_response
+from dse.nn._arguments import energy, smallest_divisor, take
 from dse.receivers.results import MetricName
 from dse.scenario import Scenario
 
 Values = NDArray[np.float64]
 Sums = NDArray[np.float32]
+_LEAST_INFORMATION = -1000.0  # of LLRs that are far too sure, so that no sum overflows
 
 
 class Metric(Protocol):
@@ -28,7 +29,10 @@ class Metric(Protocol):
     target: float
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
-        """Return whole counts [...] for symbol estimates [..., T] and the sent levels [..., T, 2]."""
+        """Return whole counts [...] for a linear datapath's estimates [..., T] and the sent levels [..., T, 2]."""
+
+    def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
+        """The same for the estimates of any receiver, or for its LLRs [..., T, bits]."""
 
     def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
         """The same from the kernels' sums [..., statistics]."""
@@ -57,6 +61,11 @@ class BitErrors:
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         return self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32)
+
+    def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
+        if output.is_complex():
+            return self.count(output, levels)
+        return ((output > 0) != _sent_bits(self.qam, levels)).flatten(-2).sum(-1)
 
     def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
         return sums[..., 0].astype(np.int64)
@@ -93,6 +102,12 @@ class MissingInformation:
         correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
         return self._count(energy(correlation), energy(estimates).sum(-1), levels)
 
+    def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
+        """A `tanh` raises the SINR and adds no information, so this is what a decoder gets from the LLRs."""
+        llrs = _fitted_llrs(self.qam, output, self.qam.from_levels(levels)) if output.is_complex() else output[None]
+        information = bit_information(llrs.flatten(-2), _sent_bits(self.qam, levels).flatten(-2)).mean(0)
+        return self._whole(information.clamp(min=_LEAST_INFORMATION), levels)
+
     def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
         real, imag, received = torch.from_numpy(sums).unbind(-1)
         return self._count(real.square() + imag.square(), received, batch.watched_levels).numpy()
@@ -106,8 +121,10 @@ class MissingInformation:
         # Its spread biases the concave information, by what a step of one deviation to both sides shows.
         spread = ((sinr.square() + 2 * sinr / sent + sent**-2) / (vectors - 3) + (2 * sinr + 1 / sent) / sent).relu()
         lower, middle, upper = self._information(torch.stack([sinr - spread.sqrt(), sinr, sinr + spread.sqrt()]))
-        missing = 1 - torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0)
-        return (missing * (vectors * self.qam.bits_per_symbol * self.resolution)).round().long()
+        return self._whole(torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0), levels)
+
+    def _whole(self, information: Tensor, levels: Tensor) -> Tensor:
+        return ((1 - information) * (levels.shape[-2] * self.qam.bits_per_symbol * self.resolution)).round().long()
 
     def _information(self, sinr: Tensor) -> Tensor:
         """Continued below zero with its slope there, so that it has no kink to bias the mean."""
@@ -125,6 +142,26 @@ class MissingInformation:
 
     def shown(self, share: float) -> float:
         return 1 - share
+
+
+def _sent_bits(qam: QAM, levels: Tensor) -> Tensor:
+    return take(qam.labels, levels.long()).mT.flatten(-2)
+
+
+def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
+    """Return two sets of Gaussian LLRs [2, ..., T, bits], whose mean information has no bias of order 1/T.
+
+    A gain and a variance that are fitted to all T symbols flatter each. Fitted to the others, they err as much the
+    other way.
+    """
+    vectors, powers = sent.shape[-1], energy(sent)
+    gain, variance = fitted_response(estimates, sent)
+    residual, others = estimates - gain * sent, powers.sum(-1, keepdim=True) - powers
+    without = (variance * (vectors - 1) - energy(residual) * (1 + powers / others)) / (vectors - 2)
+    # One wrong hard decision among right ones would otherwise meet a variance of zero.
+    variances = torch.stack([variance.expand_as(without), torch.maximum(without, variance / 2)])
+    gains = torch.stack([gain.expand_as(residual), gain - residual * sent.conj() / others])
+    return qam.llrs(estimates.expand_as(gains), variances + 1e-7 * energy(gain), gain=gains)
 
 
 def metric_of(scenario: Scenario) -> Metric:

@@ -21,7 +21,7 @@ from dse.compute.devices import check_device, memory_bytes, own_device, usable_c
 from dse.environment.batch import Batch
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
 from dse.environment.blocks import Blocks
-from dse.errors import InputError
+from dse.errors import InputError, is_out_of_memory
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Assembly, Chain
 from dse.receivers.builtin import PAPER
@@ -31,10 +31,12 @@ from dse.scenario import Scenario
 from dse.simulation.accelerators import ACCELERATORS, Accelerator, BackendName
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealRisk, expected_shares
+from dse.simulation.kernel_estimators import use_beaches_kernel
 from dse.simulation.kernels.status import with_kernel
 from dse.simulation.link import NOT_FINITE, Case, Link
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
+from dse.user_code.calling import private_copy
 
 OperatingPoint = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
 DEVICE_BLOCKS = 32  # at most
@@ -79,7 +81,8 @@ class Simulator:
         self.layout, self.metric = BlockLayout(scenario, source, users), metric_of(scenario)
         self._blocks: Blocks | None = None
         self._planning, self._device_lock = Lock(), Lock()
-        self._on_device: dict[str, nn.Module] = {}
+        self._modules: dict[str, nn.Module] = {}  # on the device
+        self._weights: dict[str, Tensor] = {}
         self._most_blocks = placement.blocks_in_a_task  # halved when memory runs out
 
     @property
@@ -130,7 +133,9 @@ class Simulator:
                 batch = self.blocks.batch(numbers[:size])  # while another thread has the device
                 with turn:
                     values = plan.values(batch).cpu().numpy().T
-            except torch.OutOfMemoryError:
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
                 if size == 1:
                     raise InputError(
                         f"one block of {self.scenario.antennas} antennas does not fit in the memory of "
@@ -151,12 +156,11 @@ class Simulator:
             self._ahead.submit(self.blocks.prepare, draw)
 
     def _link(self, modules: Mapping[str, nn.Module]) -> Link:
-        scenario, device = self.scenario, self.placement.device
-        if device.type != "cpu":
-            for key in modules.keys() - self._on_device.keys():
-                self._on_device[key] = copy.deepcopy(modules[key]).to(device)
-            modules = self._on_device
-        return Link(scenario, self.users, self._metric_on_device, modules, device)
+        for key in modules.keys() - self._modules.keys():
+            self._modules[key] = private_copy(modules[key], self._weights, self.placement.device)
+            if self.placement.backend == "kernels":
+                use_beaches_kernel(self._modules[key])
+        return Link(self.scenario, self.users, self._metric_on_device, self._modules, self.placement.device)
 
     def _plan(self, request: Request) -> "_Plan":
         with self._planning:

@@ -17,6 +17,7 @@ from dse.simulation.simulator import OperatingPoint, Request, Simulator
 from dse.statistics.store import ErrorCount, SumStore
 
 Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost
+_Counts = NDArray[np.int64]
 _SAVE_EVERY_S = 5.0
 _PROBES_IN_A_TASK = 4096
 # A task should last about 50 ms, or 400 probe-blocks. Making a block costs as much as 10 probes.
@@ -34,7 +35,7 @@ class ErrorCounter:
         self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
         self._workers, self.modules, self._store = workers, modules, store
         self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
-        self._sums: dict[OperatingPoint, dict[int, NDArray[np.int64]]] = defaultdict(dict)
+        self._sums: dict[OperatingPoint, dict[int, _Counts]] = defaultdict(dict)
         self._unsaved: list[ErrorCount] = []
         self._saved_at = time.monotonic()
         for probe, blocks, sums in store.load() if store else ():
@@ -61,9 +62,7 @@ class ErrorCounter:
 
     def simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
         """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
-        missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(
-            tuple
-        )  # thousands of sets would keep the collector busy
+        missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(tuple)  # sets would keep the collector busy
         for probe, blocks in wanted:
             if blocks not in self._sums[probe]:
                 missing[probe] += (blocks,)
@@ -71,6 +70,19 @@ class ErrorCounter:
         for first in range(0, len(probes), _PROBES_IN_A_TASK):
             part = {probe: missing[probe] for probe in probes[first : first + _PROBES_IN_A_TASK]}
             self._extend(part, len(part) / len(probes))
+
+    def first_sums(self) -> dict[OperatingPoint, tuple[int, _Counts]]:
+        """Return for each operating point the most blocks up to the first stage that it has sums of, and those."""
+        most = {p: max((n for n in sums if n <= self.layout.first_stage), default=0) for p, sums in self._sums.items()}
+        return {point: (blocks, self._sums[point][blocks]) for point, blocks in most.items() if blocks}
+
+    def recount(self, blocks: Mapping[OperatingPoint, int]) -> dict[OperatingPoint, _Counts]:
+        """Return the sums in each group over so many blocks, simulated now. Nothing is kept."""
+        points, ends = list(blocks), np.array(list(blocks.values()), np.int64)
+        totals = np.zeros((len(points), self.layout.groups), np.int64)
+        for _ in self._add_blocks(totals, points, np.zeros_like(ends), ends, set(blocks.values())):
+            pass
+        return dict(zip(points, totals, strict=True))
 
     def save(self) -> None:
         if self._store and self._unsaved:
@@ -85,20 +97,27 @@ class ErrorCounter:
         totals = np.array([self._sums[p].get(start, zeros) for p, start in zip(probes, starts.tolist(), strict=True)])
         # Sums are kept at every stage on the way, since another design may ask for them.
         stops = {*takewhile(lambda stage: stage <= ends.max(), self.layout.stages())}.union(*missing.values())
-        work = list(self._stretches(probes, starts, ends, stops))
-        for (task, rows), sums in zip(work, self._workers.map(self.simulator, [t for t, _ in work]), strict=True):
-            for number, column in zip(task.numbers, sums, strict=True):
-                totals[rows, number % groups] += column
-            self.simulated += sums.size
+        for task, rows in self._add_blocks(totals, probes, starts, ends, stops):
+            self.simulated += (size := len(task.numbers) * len(rows))
             due = self._store and time.monotonic() - self._saved_at > _SAVE_EVERY_S
             if task.numbers.stop in stops or due:
                 self._keep([probes[row] for row in rows], task.numbers.stop, totals[rows])
             if due:
                 self.save()
-            self.on_progress(share * sums.size / (ends - starts).sum())
+            self.on_progress(share * size / (ends - starts).sum())
+
+    def _add_blocks(
+        self, totals: _Counts, probes: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
+    ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
+        """Add each task's counts to `totals` [probe, group], and yield it with its probes."""
+        work = list(self._stretches(probes, starts, ends, stops))
+        for (task, rows), sums in zip(work, self._workers.map(self.simulator, [t for t, _ in work]), strict=True):
+            for number, column in zip(task.numbers, sums, strict=True):
+                totals[rows, number % self.layout.groups] += column
+            yield task, rows
 
     def _stretches(
-        self, probes: list[OperatingPoint], starts: NDArray[np.int64], ends: NDArray[np.int64], stops: set[int]
+        self, probes: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
         """Yield tasks in the order of their blocks, each with the probes that lack those blocks."""
         rows, request = np.empty(0, np.intp), None
@@ -118,7 +137,7 @@ class ErrorCounter:
         edges = [first, *range(first // size * size + size, end, size), end]
         return [Task(request, range(*ends), ends[0] // max(size, DRAW_BLOCKS)) for ends in pairwise(edges)]
 
-    def _keep(self, probes: Sequence[OperatingPoint], blocks: int, totals: NDArray[np.int64]) -> None:
+    def _keep(self, probes: Sequence[OperatingPoint], blocks: int, totals: _Counts) -> None:
         for probe, sums in zip(probes, totals, strict=True):
             self._sums[probe][blocks] = sums
         if self._store:

@@ -25,6 +25,7 @@ from dse.simulation.simulator import Placement, Simulator
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.ideal import HopelessLoadError
+from dse.statistics.recount import counts_hold
 from dse.statistics.store import SumStore
 
 _log = logging.getLogger(__name__)
@@ -102,6 +103,12 @@ class Experiment:
         store = SumStore(counts, stream.name.lower(), users) if counts else None
         return Evaluator(self.assembly, ErrorCounter(simulator, self.workers(), self.assembly.modules, store))
 
+    def counts_hold(self, counts: Path) -> bool:
+        """Tell whether today's code gives the counts in that file. Build all designs first."""
+        return not counts.exists() or all(
+            counts_hold(self.evaluator(users, counts).counter) for users in self.scenario.users
+        )
+
     def serves(self, users: int) -> bool:
         """Tell whether the ideal receiver reaches the target at a load."""
         try:
@@ -128,8 +135,8 @@ class Experiment:
 
 def warn_if_imprecise(rows: Iterable[Result], scenario: Scenario) -> None:
     if widths := [row.loss_ci_db for row in rows if row.status == "imprecise"]:
-        flat = "their curves are nearly flat at the target"
+        flat = "their curves are nearly flat at the target, or have a step below it"
         _log.warning(
             "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",
-            len(widths), max(widths), "the channel file has too few drops" if scenario.channel.file else flat,
+            len(widths), max(widths), "the channel file has too few drops, or " * bool(scenario.channel.file) + flat,
         )  # fmt: skip

@@ -21,6 +21,7 @@ from dse.statistics.ideal import IdealReceiver
 from dse.statistics.jackknife import half_width
 from dse.statistics.meter import Meter
 from dse.statistics.sampling import Sample, SamplingRules, relative_costs
+from dse.statistics.steps import steps_below
 from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
@@ -124,7 +125,16 @@ class Refinement:
             for chain, width in zip(crossings, widths.tolist(), strict=False)
         }
         self._enlarge({chain: c for chain, c in crossings.items() if verdicts[chain] is None}, due, budget_db)
-        return {chain: verdict for chain, verdict in verdicts.items() if verdict}
+        results = {chain: verdict for chain, verdict in verdicts.items() if verdict}
+        unknown = {chain: c for chain, c in crossings.items() if chain in results and not self._is_smooth(chain)}
+        for chain, reach_db in steps_below(unknown, self.counter, self.lattice, self.ideal.snr_db).items():
+            results[chain] = results[chain]._replace(
+                loss_ci_db=results[chain].loss_ci_db + reach_db, status="imprecise"
+            )
+        return results
+
+    def _is_smooth(self, chain: Chain) -> bool:
+        return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain[1:])
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
         blocks, rules = state.sample.own, self.rules

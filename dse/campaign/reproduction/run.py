@@ -49,7 +49,7 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
     """Run the four built-in scenarios with `changes`, reusing what is finished, and write the paper's results."""
     with _experiments(changes, compute) as experiments:
         wanted = describe("paper", experiments["los_16qam"])
-        with open_run(wanted, run_path(wanted, out)) as folder:
+        with open_run(wanted, run_path(wanted, out), experiments["los_16qam"]) as folder:
             folder.renew_samples()
             folder.manifest.complete = False
             folder.manifest.write(folder.path)
@@ -82,8 +82,8 @@ def _decide(
     """Return the baseline, the designs up to it that stay undecided, and the adaptive designs."""
     with ExitStack() as locks, progress_bar("deciding on budgets", True) as bar:
         counts = {
-            name: locks.enter_context(open_run(describe(home.command, home.experiment), home.path)).counts
-            for name, home in homes.items()
+            name: locks.enter_context(open_run(describe(command, experiment), path, experiment)).counts
+            for name, (experiment, command, path) in homes.items()
         }
 
         def evaluator(name: str, users: int, stream: Stream = Stream.MAIN) -> Evaluator:

@@ -1,0 +1,70 @@
+"""Calls a user's module on a copy of its own for each thread, and reports its mistakes by name."""
+
+import copy
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from dse.errors import InputError, is_out_of_memory
+from dse.user_code.fingerprint import fingerprint
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+@contextmanager
+def blamed_on(label: str) -> Iterator[None]:
+    """Turn an exception of the user's code into one message with its place."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) or is_out_of_memory(error):
+            raise
+        libraries = (Path(torch.__file__).parent, Path(__file__).parents[1], Path(copy.__file__).parent)
+        frames = [
+            frame
+            for frame in traceback.extract_tb(error.__traceback__)
+            if not any(map(Path(frame.filename).is_relative_to, libraries))
+        ]
+        place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+        reason = (str(error).strip().splitlines() or [""])[0]
+        raise InputError(f"{label} raised {type(error).__name__}: {reason}{place}") from error
+
+
+def private_copy(module: _Module, shared_weights: dict[str, Tensor], device: torch.device | str = "cpu") -> _Module:
+    """Return a copy on `device`, in evaluation mode. Copies with equal weights keep them once, and move them once."""
+    known: dict[int, Any] = {}
+    for weight in chain(module.parameters(), module.buffers()):
+        if (key := f"{isinstance(weight, nn.Parameter)} {fingerprint(weight)}") not in shared_weights:
+            moved = weight.detach().to(device, copy=True)
+            shared_weights[key] = nn.Parameter(moved, False) if isinstance(weight, nn.Parameter) else moved
+        if all(shared_weights[key] is not other for other in known.values()):  # equal buffers may come to differ
+            known[id(weight)] = shared_weights[key]
+    return copy.deepcopy(module, known).to(device).eval()
+
+
+class UserCode(nn.Module):
+    """Holds a module that is never called itself. A module may keep what it likes on the copies that are."""
+
+    def __init__(self, module: nn.Module, label: str) -> None:
+        super().__init__()
+        self.module, self.label = module, label
+        self.repeatable = True  # until a dry run shows randomness
+        self._copies: dict[int, nn.Module] = {}
+
+    def call(self, *arguments: Any, **named: Any) -> Any:
+        with blamed_on(self.label):
+            if (thread := threading.get_ident()) not in self._copies:
+                weights: dict[int, Any] = {id(weight): weight for weight in self.module.parameters()}
+                self._copies[thread] = copy.deepcopy(self.module, weights)
+            return self._copies[thread](*arguments, **named)
+
+    def forget(self) -> None:
+        """Let the next call start on a fresh copy."""
+        self._copies.clear()

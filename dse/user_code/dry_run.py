@@ -1,0 +1,82 @@
+"""Tries a user's module on a few realizations, so that its mistakes show before any long work."""
+
+import random
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dse.errors import InputError
+from dse.nn import QAM, PowerControl
+from dse.nn.frame import Frame
+from dse.scenario import Scenario
+from dse.user_code.calling import UserCode
+
+_VECTORS = 5
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+Trial = Callable[[Frame, float], Tensor]  # calls the module at some N0. Its result starts with the realizations.
+_Input = Literal["usual", "other neighbours", "all other"]
+
+
+class DryRun:
+    """Three realizations at one load. The checks watch the middle one."""
+
+    def __init__(self, scenario: Scenario, users: int) -> None:
+        generator, qam = torch.Generator().manual_seed(0), QAM(scenario.qam_order)
+
+        def normal(columns: int) -> Tensor:
+            shape = (2, 3, 1, scenario.antennas, columns)
+            return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
+
+        channel = PowerControl(scenario.power_control_ratio)(normal(users))
+        channel[1] *= torch.tensor([3, 2, 0.3], dtype=torch.float32, device="cpu")[:, None, None, None]
+        levels = torch.randint(qam.levels, (2, 3, 1, users, _VECTORS, 2), device="cpu", generator=generator)
+        both = channel, qam.from_levels(levels).to(torch.complex64), normal(_VECTORS), normal(users)
+        self.frame, self.noise_variance = _frame(*(part[0] for part in both)), 0.1 * users
+        mixed = (torch.stack([part[1, 0], part[0, 1], part[1, 2]]) for part in both)
+        self._inputs: dict[_Input, tuple[Frame, float]] = {
+            "usual": (self.frame, self.noise_variance),
+            "other neighbours": (_frame(*mixed), self.noise_variance),
+            "all other": (_frame(*(part[1] for part in both)), 3 * self.noise_variance),
+        }
+
+    @torch.no_grad()
+    def check(self, code: UserCode, trial: Trial) -> None:
+        """Refuse a module whose results would depend on how the work is split, and mark one that is random."""
+
+        def after(*inputs: _Input) -> Tensor:
+            results = [trial(*self._inputs[name]) for name in inputs]
+            code.forget()
+            return results[-1][1]
+
+        def from_one_seed(*inputs: _Input) -> Tensor:
+            with torch.random.fork_rng(devices=[]):
+                return after(*inputs)
+
+        with torch.random.fork_rng(devices=[]):
+            if agree(after("other neighbours"), after("all other", "usual")):
+                return
+            usual = from_one_seed("usual")
+            if agree(usual, from_one_seed("usual")) and not agree(usual, from_one_seed("other neighbours")):
+                raise InputError(
+                    f"{code.label} mixes the realizations that it is given at once, so its result would depend on "
+                    "their number. Take sums, means and maxima over the last axes only."
+                )
+            attributes = (value for module in code.module.modules() for value in vars(module).values())
+            if agree(after("usual"), after("usual")) and not any(isinstance(a, _GENERATORS) for a in attributes):
+                raise InputError(
+                    f"{code.label} carries state from one call to the next, so its result would depend on the order "
+                    "of the work. Compute each output from that call's inputs alone."
+                )
+        code.repeatable = False
+
+
+def _frame(channel: Tensor, *others: Tensor) -> Frame:
+    return Frame(channel, channel, *others)  # type: ignore[arg-type]
+
+
+def agree(first: Tensor, second: Tensor) -> bool:
+    """Tell whether two results differ by no more than rounding, or an iteration's tolerance, would explain."""
+    return bool((first - second).norm() <= 1e-3 * first.norm())
