@@ -66,3 +66,22 @@ def test_gain_control_follows_the_strongest_antenna():
 def test_impossible_bits_are_refused(bits):
     with pytest.raises(ValueError, match="whole number"):
         MidriseQuantizer(bits)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_the_clipping_edge_has_the_gradients_of_the_inside(learned, monkeypatch):
+    """FLMMSE puts the peak of every row exactly there. The `clamp` here has no slope on its bounds."""
+    clamp = torch.Tensor.clamp
+
+    def open_clamp(value, low, high):
+        clamped = clamp(value, low, high)
+        return torch.where((value == low) | (value == high), clamped.detach(), clamped)
+
+    monkeypatch.setattr(torch.Tensor, "clamp", open_clamp)
+    x = torch.tensor([-2 - 2**-22, -2, 2, 2 + 2**-22], requires_grad=True)
+    step, bits = torch.ones(4, requires_grad=True), torch.full((4,), 2.0, requires_grad=True)
+    midrise(x, step, bits if learned else 2).sum().backward()
+    assert x.grad.tolist() == pytest.approx([0, 1, 1, 0])
+    assert step.grad.tolist() == pytest.approx([-1.5, 0.5, -0.5, 1.5])
+    if learned:
+        assert bits.grad.tolist() == pytest.approx([-2 * math.log(2), 0, 0, 2 * math.log(2)])

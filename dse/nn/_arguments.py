@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from dse.nn._transforms import derivatives_wanted
 
 Scalar = float | Tensor
 MAX_BITS = 16
@@ -88,10 +91,17 @@ def take(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view((*index.shape, *table.shape[1:]))
 
 
+def clip(value: Tensor, low: Any, high: Any) -> Tensor:
+    """Clamp, with the slope one on the bounds too. That of `Tensor.clamp` depends on Torch's release."""
+    if not derivatives_wanted():
+        return value.clamp(low, high)
+    return torch.where(value < low, low, torch.where(value > high, high, value))
+
+
 def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
     last = len(tables[0]) - 1
-    position = position.clamp(0, last)
+    position = clip(position, 0, last)
     below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
     above, weight = below + 1, position - below
     moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]

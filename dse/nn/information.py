@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import interpolate
+from dse.nn._arguments import clip, interpolate
 from dse.nn._transforms import constant
 
 _TABLE_POINTS = 2048
@@ -87,4 +87,4 @@ def _information_table(levels: int) -> tuple[Tensor]:
 def awgn_information(sinr: Tensor, levels: int) -> Tensor:
     """Return the mean of `bit_information` in AWGN, from a table: the integral is too slow for each UE."""
     sinr = sinr.to(torch.promote_types(sinr.dtype, torch.float32))
-    return interpolate(_information_table(levels), sinr.clamp(min=0).log1p() / _table_step(levels))[0]
+    return interpolate(_information_table(levels), clip(sinr, 0, math.inf).log1p() / _table_step(levels))[0]

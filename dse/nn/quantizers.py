@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, is_infinite, show
+from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite, show
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
 
 
@@ -25,7 +25,7 @@ def round_through(value: Scalar, low: float = 1, high: float = MAX_BITS) -> Scal
 def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """Quantize to Δ·(clamp(⌊x/Δ⌋, −2^(bits−1), 2^(bits−1) − 1) + ½), I and Q apart.
 
-    The gradient in `x` is one inside the range ±Δ·2^(bits−1) and zero outside. `step` and a tensor
+    The gradient in `x` is one inside the range ±Δ·2^(bits−1) and on its edge, and zero outside. `step` and a tensor
     `bits` get the gradients of learned-step quantization (Esser et al., 2020).
 
     Args:
@@ -49,7 +49,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
         half = half.to(x.dtype)
     scaled = x / step
     levels = midrise_levels(scaled, half)
-    return step * (straight_through(levels, scaled.clamp(-half, half)) if derivatives_wanted() else levels)
+    return step * (straight_through(levels, clip(scaled, -half, half)) if derivatives_wanted() else levels)
 
 
 def midrise_levels(scaled: Tensor, half: Any, *, in_place: bool = False) -> Tensor:
