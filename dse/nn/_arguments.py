@@ -117,9 +117,3 @@ def energy(value: Tensor) -> Tensor:
 def smallest_divisor(like: Tensor) -> float:
     """Return a floor for divisors, below which the gradient 1/x² would overflow."""
     return 16 * math.sqrt(torch.finfo(like.dtype).tiny)
-
-
-def show(value: Scalar | None) -> str:
-    if not isinstance(value, Tensor):
-        return str(value)
-    return "tensor" if value.is_meta or value.numel() > 1 else f"{value.item():.3g} (tensor)"

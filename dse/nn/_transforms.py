@@ -3,6 +3,7 @@
 Torch's private names are used here and nowhere else.
 """
 
+import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 _Result = TypeVar("_Result")
+_SHOWN = (int, float, Tensor, type(None))
 
 
 def derivatives_wanted() -> bool:
@@ -83,3 +85,13 @@ class RealModule(nn.Module):
             return result.real.clone() if result.is_complex() and not tensor.is_complex() else result
 
         return super()._apply(keep_real, recurse)
+
+    def extra_repr(self) -> str:
+        settings = {name: getattr(self, name, "") for name in inspect.signature(type(self)).parameters}
+        return ", ".join(f"{name}={_show(value)}" for name, value in settings.items() if isinstance(value, _SHOWN))
+
+
+def _show(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return str(value)
+    return "tensor" if value.is_meta or value.numel() > 1 else f"{value.item():.3g} (tensor)"

@@ -13,7 +13,6 @@ from dse.nn._arguments import (
     energy,
     is_infinite,
     per_matrix,
-    show,
     smallest_divisor,
     take,
 )
@@ -119,4 +118,4 @@ class ADC(RealModule):
         return midrise(samples, self.step(variance), self.bits)
 
     def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}, loading={show(self.loading)}" + ", per_antenna=True" * self.per_antenna
+        return super().extra_repr().removesuffix(", per_antenna=False")

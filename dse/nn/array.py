@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, check_matrix, energy, real_dtype, show, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, real_dtype, smallest_divisor
 from dse.nn._transforms import RealModule, read_on_host
 from dse.nn.quantizers import round_through, straight_through
 
@@ -45,9 +45,6 @@ class PowerControl(RealModule):
         amplitude = amplitude / torch.where(largest > 0, largest, 1)
         mean = amplitude.square().mean(-1, keepdim=True).clamp(min=smallest_divisor(amplitude))
         return shape * (amplitude / (rms * mean.sqrt()))
-
-    def extra_repr(self) -> str:
-        return f"ratio={self.ratio}"
 
 
 def centre_window(active: int, total: int) -> slice:
@@ -99,6 +96,3 @@ class AntennaSelection(RealModule):
         index = torch.arange(count, device=values.device, dtype=real_dtype(values))
         edge = torch.softmax(-torch.minimum(index, index.flip(0)) * (16 / count), 0)[:, None]
         return selected * straight_through(torch.ones_like(edge), edge * self.active / 2)
-
-    def extra_repr(self) -> str:
-        return f"active={show(self.active)}"

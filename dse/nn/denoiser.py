@@ -147,9 +147,6 @@ class LearnedEstimator(RealModule):
         elementwise = activations + path_gate + gains + power_and_fading + flatness
         return shared_macs(antennas, beams) + self.network_macs(antennas) + elementwise
 
-    def extra_repr(self) -> str:
-        return f"width={self.width}, layers={self.layers}, patch={self.patch}"
-
 
 def _level(power: Tensor) -> Tensor:
     """Return the logarithm of a power relative to the noise, flattened where the noise hides it."""

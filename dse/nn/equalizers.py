@@ -16,7 +16,6 @@ from dse.nn._arguments import (
     is_infinite,
     per_matrix,
     real_dtype,
-    show,
     smallest_divisor,
 )
 from dse.nn._transforms import RealModule
@@ -102,6 +101,3 @@ class FLMMSE(RealModule):
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
         return lmmse_macs(antennas, users) + REAL_TIMES_COMPLEX * antennas * users
-
-    def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}"

@@ -24,9 +24,6 @@ class ADCPower(RealModule):
         converters = 2 * round_through(antennas, high=math.inf)
         return self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** round_through(q) * converters
 
-    def extra_repr(self) -> str:
-        return f"figure_of_merit_j={self.figure_of_merit_j:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
-
 
 class EqualizerPower(RealModule):
     """P_EQ = (slope·k + offset)·q/7·B′/256·U/16·f_s/(2 GS/s), a fit to the 28 nm PPAC equalizer.
@@ -46,9 +43,6 @@ class EqualizerPower(RealModule):
         size = round_through(antennas, high=math.inf) / 256 * users / 16
         speed = round_through(q) / 7 * self.sampling_rate_hz / 2e9
         return (self.slope_w * round_through(k) + self.offset_w) * size * speed
-
-    def extra_repr(self) -> str:
-        return f"slope_w={self.slope_w:g}, offset_w={self.offset_w:g}, sampling_rate_hz={self.sampling_rate_hz:g}"
 
 
 class PowerModel(RealModule):
@@ -78,6 +72,3 @@ class PowerModel(RealModule):
 
     def radio(self, antennas: Scalar) -> Scalar:
         return self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w
-
-    def extra_repr(self) -> str:
-        return f"rf_chain_w={self.rf_chain_w:g}, overhead_w={self.overhead_w:g}"

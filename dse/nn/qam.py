@@ -157,6 +157,3 @@ class QAM(RealModule):
     def _distances(self, device: torch.device) -> Tensor:
         labels = self.labels.to(device)
         return (labels[:, None] != labels).sum(-1)
-
-    def extra_repr(self) -> str:
-        return f"order={self.order}"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite, show
+from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
 
 
@@ -103,6 +103,3 @@ class MidriseQuantizer(RealModule):
 
     def forward(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return midrise(x, step, self.bits)
-
-    def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}"

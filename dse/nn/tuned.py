@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, smallest_divisor
 from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
@@ -131,7 +131,3 @@ class TunedEqualizer(RealModule):
         return lmmse_macs(antennas, users) + antennas * users * (
             rounding + bool(self.sweeps) * start + self.sweeps * sweep
         )
-
-    def extra_repr(self) -> str:
-        names = ("bits", "clipping", "distortion", "gain", "sweeps")
-        return ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
