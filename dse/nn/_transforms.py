@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -78,6 +78,13 @@ def constant(function: Callable[[int], _Result]) -> Callable[[int], _Result]:
 
 class RealModule(nn.Module):
     """A module whose real parameters take the precision of `.to(complex dtype)`, and stay real."""
+
+    _FIXED: tuple[str, ...] = ()  # attributes that decide what the module is made of
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._FIXED and hasattr(self, name):
+            raise AttributeError(f"{name} is fixed once a {type(self).__name__} is built: build a new one")
+        super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_real(tensor: Tensor) -> Tensor:

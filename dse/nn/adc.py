@@ -85,10 +85,6 @@ class ADC(RealModule):
         self.bits = check_bits(bits)
         self.loading = loading
         self.per_antenna = per_antenna
-        if isinstance(bits, Tensor):
-            self._steps = [optimal_step(q) for q in range(1, MAX_BITS + 1)]
-        else:
-            self._steps = [1.0 if is_infinite(bits) else optimal_step(int(bits))]
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
@@ -96,10 +92,10 @@ class ADC(RealModule):
 
     def unit_step(self, like: Tensor) -> Scalar:
         """Return δ_q. For learned bits it is a tensor like `like`, with the slope between its neighbours."""
-        bits = round_through(self.bits)
+        bits = round_through(check_bits(self.bits))
         if not isinstance(bits, Tensor):
-            return self._steps[0]
-        table = torch.tensor(self._steps, dtype=like.dtype, device=like.device)
+            return 1.0 if is_infinite(bits) else optimal_step(int(bits))
+        table = torch.tensor([optimal_step(q) for q in range(1, MAX_BITS + 1)], dtype=like.dtype, device=like.device)
         index = bits.detach().long().to(like.device) - 1
         step, log_slope = take(table, index), take(torch.gradient(table.log())[0], index)
         return straight_through(step, step * log_slope * as_real(bits, like))

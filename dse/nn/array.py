@@ -1,5 +1,7 @@
 """What happens to the channel before the converters: power control and antenna selection."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,9 +26,12 @@ class PowerControl(RealModule):
 
     def __init__(self, ratio: float = 4.0) -> None:
         super().__init__()
-        if not ratio >= 1:
-            raise ValueError(f"ratio must be at least 1, got {ratio}")
         self.ratio = ratio
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "ratio" and not value >= 1:
+            raise ValueError(f"ratio must be at least 1, got {value}")
+        super().__setattr__(name, value)
 
     def forward(self, channel: Tensor) -> Tensor:
         check_matrix("channel", channel, "antennas, users")
@@ -75,9 +80,12 @@ class AntennaSelection(RealModule):
 
     def __init__(self, active: Scalar | None = None) -> None:
         super().__init__()
-        if not (active is None or isinstance(active, Tensor) or (active >= 1 and active % 1 == 0)):
-            raise ValueError(f"the number of active antennas must be a whole number from 1, got {active}")
         self.active = active
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "active" and not (value is None or isinstance(value, Tensor) or (value >= 1 and value % 1 == 0)):
+            raise ValueError(f"the number of active antennas must be a whole number from 1, got {value}")
+        super().__setattr__(name, value)
 
     def window(self, total: int) -> slice:
         """Return the active antennas' indices in an array of `total`."""

@@ -48,6 +48,8 @@ class LearnedEstimator(RealModule):
         True
     """
 
+    _FIXED = ("width", "layers", "patch")
+
     def __init__(self, width: int = 16, layers: int = 4, patch: int = 16, *, seed: int = 0) -> None:
         super().__init__()
         if width < 1 or layers < 1:

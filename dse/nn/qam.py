@@ -29,6 +29,7 @@ class QAM(RealModule):
         tensor([1, 0, 0, 1])
     """
 
+    _FIXED = ("order", "bits_per_symbol", "levels", "spacing")
     labels: Tensor
     _precision: Tensor
 

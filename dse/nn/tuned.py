@@ -1,6 +1,7 @@
 """A finite-alphabet equalizer with the same datapath as FL-MMSE and better numbers in it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -88,23 +89,24 @@ class TunedEqualizer(RealModule):
         descent: Descent = coordinate_descent,
     ) -> None:
         super().__init__()
-        if isinstance(bits, Tensor):
-            raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
-        check_bits(bits)
         self.bits = bits
         self.clipping = clipping
         self.distortion = distortion
         self.gain = gain
         self.sweeps = sweeps
         self.descent = descent
-        self._unit_step = 1.0 if is_infinite(bits) else optimal_step(int(bits))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "bits" and isinstance(check_bits(value), Tensor):
+            raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
+        super().__setattr__(name, value)
 
     def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
         return noise_variance + self.distortion * (noise_variance + users)
 
     def relative_step(self) -> Scalar:
         """Return a row's step in units of its RMS value."""
-        return self.clipping * self._unit_step
+        return self.clipping * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         if isinstance(noise_variance, Tensor):
