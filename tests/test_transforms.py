@@ -345,3 +345,19 @@ def test_single_precision_needs_no_double_and_no_values_on_the_host(name):
         with Operations() as operations:
             program(*inputs).sum().backward()
     assert not operations.dtypes & {torch.float64, torch.complex128}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("assign", [False, True])
+@pytest.mark.parametrize("name", ALL)
+def test_a_module_built_on_the_meta_device_needs_only_its_state_dict(name, assign):
+    source = Program(name)
+    with torch.device("meta"):
+        program = Program(name)
+    if not assign:
+        for buffer in program.to_empty(device="cpu").buffers():
+            buffer.zero_()
+    program.load_state_dict(source.state_dict(), assign=assign)
+    inputs = source.inputs(torch.complex64)
+    assert_close(program(*inputs), source(*inputs))
+    assert list(source.state_dict()) == [key for key, _ in source.named_parameters()]  # as released files have it

@@ -63,7 +63,8 @@ class LearnedEstimator(RealModule):
             # Torch's own initialization would draw from the global generator.
             layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
             uniform = torch.rand(outputs, inputs, generator=generator, dtype=torch.float32, device="cpu")
-            layer.load_state_dict({"weight": (2 * uniform - 1) * scale * inputs**-0.5, "bias": torch.zeros(outputs)})
+            layer.weight.data.copy_((2 * uniform - 1) * scale * inputs**-0.5)
+            layer.bias.data.zero_()
             return layer
 
         self.gate = nn.Sequential(

@@ -12,11 +12,11 @@ from dse.nn._transforms import constant
 _TABLE_POINTS = 2048
 
 
-def gray_labels(levels: int) -> Tensor:
+def gray_labels(levels: int, device: torch.device | None = None) -> Tensor:
     """Return the bits [level from the lowest, bit] of one axis, as in 3GPP TS 38.211."""
-    from_top = torch.arange(levels).flip(0)
+    from_top = torch.arange(levels, device=device).flip(0)
     words = from_top ^ (from_top >> 1) ^ (levels // 2 - 1)
-    return (words[:, None] >> torch.arange(levels.bit_length() - 1).flip(0)) & 1
+    return (words[:, None] >> torch.arange(levels.bit_length() - 1, device=device).flip(0)) & 1
 
 
 def level_spacing(levels: int) -> float:

@@ -30,7 +30,6 @@ class QAM(RealModule):
     """
 
     _FIXED = ("order", "bits_per_symbol", "levels", "spacing")
-    labels: Tensor
     _precision: Tensor
 
     def __init__(self, order: int = 4) -> None:
@@ -41,14 +40,18 @@ class QAM(RealModule):
         self.bits_per_symbol = order.bit_length() - 1
         self.levels = math.isqrt(order)
         self.spacing = level_spacing(self.levels)
-        self.register_buffer("labels", gray_labels(self.levels), persistent=False)  # [level from the lowest, bit]
-        self.register_buffer("_precision", torch.empty(0), persistent=False)  # follows .to(dtype)
+        self.register_buffer("_precision", torch.empty(0), persistent=False)  # follows .to()
+
+    @property
+    def labels(self) -> Tensor:
+        """The bits [level from the lowest, bit] of one axis. A buffer would lose them in `to_empty`."""
+        return gray_labels(self.levels, self._precision.device)
 
     def forward(self, bits: Tensor) -> Tensor:
         if bits.shape[-1:] != (self.bits_per_symbol,):
             raise ValueError(f"bits must have shape [..., {self.bits_per_symbol}], got {list(bits.shape)}")
         per_axis = bits.unflatten(-1, (-1, 2)).mT
-        matches = (per_axis[..., None, :] == self.labels.to(bits.device)).all(-1)
+        matches = (per_axis[..., None, :] == gray_labels(self.levels, bits.device)).all(-1)
         return self.from_levels(matches.int().argmax(-1))
 
     def from_levels(self, levels: Tensor) -> Tensor:
@@ -58,12 +61,12 @@ class QAM(RealModule):
 
     def random(self, shape: tuple[int, ...], *, generator: torch.Generator | None = None) -> Tensor:
         """Draw uniform symbols on the module's device."""
-        levels = torch.randint(self.levels, (*shape, 2), generator=generator, device=self.labels.device)
+        levels = torch.randint(self.levels, (*shape, 2), generator=generator, device=self._precision.device)
         return self.from_levels(levels)
 
     def decide(self, symbols: Tensor) -> Tensor:
         """Return the bits [..., log2(order)] of the nearest constellation points."""
-        return self.labels.to(symbols.device)[self._levels(symbols).long()].mT.flatten(-2)
+        return gray_labels(self.levels, symbols.device)[self._levels(symbols).long()].mT.flatten(-2)
 
     def bit_errors(self, estimates: Tensor, sent: Tensor) -> Tensor:
         """Return the number of wrong bits in the hard decision on each estimate."""
@@ -87,7 +90,8 @@ class QAM(RealModule):
         outward = torch.where(index[1:] > index[:, None], 1, -1)[:, None]
         margin = outward * (amplitude[1:] - self.spacing / 2 - mean)
         deviation = variance.clamp(min=smallest_divisor(variance)).sqrt()[..., None, None, None]
-        extra_errors = outward * self._distances(gain.device).diff()[:, None]
+        labels = gray_labels(self.levels, gain.device)
+        extra_errors = outward * (labels[:, None] != labels).sum(-1).diff()[:, None]
         crossed = torch.erfc(margin / deviation) / 2
         return (crossed * extra_errors).sum(-1).mean((-2, -1)) * 2 / self.bits_per_symbol
 
@@ -131,7 +135,9 @@ class QAM(RealModule):
         variance = as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
         matched = gain.conj() * estimates
         parts = torch.stack([matched.real, matched.imag], -1) / variance[..., None]
-        llrs = axis_llrs(parts, (energy(gain) / variance)[..., None], self.labels.to(estimates.device), max_log)
+        llrs = axis_llrs(
+            parts, (energy(gain) / variance)[..., None], gray_labels(self.levels, estimates.device), max_log
+        )
         return llrs.mT.flatten(-2)
 
     def information(self, sinr: Scalar) -> Tensor:
@@ -154,7 +160,3 @@ class QAM(RealModule):
         if half == 1:
             return (parts >= 0).to(torch.uint8)
         return ((parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8) + half).to(torch.uint8)
-
-    def _distances(self, device: torch.device) -> Tensor:
-        labels = self.labels.to(device)
-        return (labels[:, None] != labels).sum(-1)
