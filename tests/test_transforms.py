@@ -361,3 +361,14 @@ def test_a_module_built_on_the_meta_device_needs_only_its_state_dict(name, assig
     inputs = source.inputs(torch.complex64)
     assert_close(program(*inputs), source(*inputs))
     assert list(source.state_dict()) == [key for key, _ in source.named_parameters()]  # as released files have it
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_autocast_changes_no_value_and_no_gradient(name):
+    program, results = Program(name), []
+    for enabled in (False, True):
+        inputs = [value.requires_grad_() for value in program.inputs(torch.complex64)]
+        with torch.autocast("cpu", dtype=torch.bfloat16, enabled=enabled):
+            values = program(*inputs)
+        results.append((values, torch.autograd.grad(score(values), [*program.parameters(), *inputs])))
+    assert_close(*results, rtol=1e-6, atol=1e-9)

@@ -6,6 +6,7 @@ Torch's private names are used here and nowhere else.
 import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
 from typing import Any, Self, TypeVar
 
@@ -34,6 +35,12 @@ def is_plain(values: Tensor) -> bool:
     """Tell whether values are on the CPU and nothing follows what is done to them, so that NumPy may do it."""
     traced = torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func() or derivatives_wanted()
     return not traced and type(values) is Tensor and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    """Keep real matrix products in the precision of their factors. Autocast leaves complex ones alone."""
+    kind = like.device.type
+    return nullcontext() if like.is_meta or not torch.is_autocast_enabled(kind) else torch.autocast(kind, enabled=False)
 
 
 def sorted_values(values: Tensor) -> Tensor:

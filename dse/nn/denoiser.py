@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
-from dse.nn._transforms import RealModule
+from dse.nn._transforms import RealModule, without_autocast
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE
 from dse.nn.wiener import ENVELOPE_TERMS, StrongestPath, beam_count, focus, shared_macs
 
@@ -87,8 +87,9 @@ class LearnedEstimator(RealModule):
 
         spectrum = torch.fft.fft(rows, beams)
         beam_power = energy(spectrum)
-        rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
-        kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
+        with without_autocast(rows):
+            rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
+            kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
         flat, flat_gain = _flatness(beam_power)
         kept = kept * (1 - flat) + rows * (flat * flat_gain)
         # Beyond the trained SNRs the correction fades with the noise, so that there is no error floor.

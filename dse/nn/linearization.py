@@ -15,7 +15,7 @@ from dse.nn._arguments import (
     share_batch,
     smallest_divisor,
 )
-from dse.nn._transforms import constant, read_on_host
+from dse.nn._transforms import constant, read_on_host, without_autocast
 from dse.nn.adc import ADC, antenna_variance
 from dse.nn.quantizers import gaussian_response, optimal_step, round_through, straight_through
 
@@ -85,7 +85,8 @@ def linear_response(
     else:
         own = coupling.gather(-1, owners[..., None])[..., 0]
     interference = (energy(coupling).sum(-1) - energy(own)).relu()
-    return own, interference + (energy(matrix) @ noise)[..., 0]
+    with without_autocast(matrix):
+        return own, interference + (energy(matrix) @ noise)[..., 0]
 
 
 def equalized_response(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host
+from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host, without_autocast
 from dse.nn.quantizers import straight_through
 
 
@@ -73,5 +73,6 @@ def snr_at_ber(
         with torch.enable_grad():
             probe = solution.clone().requires_grad_()
             rate = ber(probe)
+        with without_autocast(rate):
             (slope,) = torch.autograd.grad(rate, probe, retain_graph=True)
     return straight_through(solution, -rate.cpu() / slope.detach())
