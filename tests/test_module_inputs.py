@@ -11,9 +11,12 @@ from dse.nn import (
     ADC,
     FLMMSE,
     QAM,
+    ADCPower,
     AntennaSelection,
+    EqualizerPower,
     LearnedEstimator,
     PowerControl,
+    PowerModel,
     TunedEqualizer,
     equalized_response,
 )
@@ -68,3 +71,62 @@ def test_impossible_bits_set_later_are_refused_when_used():
     adc.bits = 2.5
     with pytest.raises(ValueError, match="whole number"):
         equalized_response(estimate, estimate.mH, 1.0, adc=adc)
+
+
+WIDTHS = [1, 2, 5, 8]
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (4, 7), (4, 4, 4)])
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_a_width_and_a_loading_for_each_antenna(shape, per_antenna):
+    samples, loadings = normal(*shape), [0.5, 1.0, 1.5, 2.0]
+    adc = ADC(torch.tensor(WIDTHS), loading=torch.tensor(loadings), per_antenna=per_antenna)
+    rows = [ADC(WIDTHS[b], loading=loadings[b], per_antenna=per_antenna)(samples)[..., b, :] for b in range(4)]
+    assert_close(adc(samples), torch.stack(rows, -2))
+
+
+@pytest.mark.parametrize(
+    "make", [FLMMSE, lambda value: TunedEqualizer(3, clipping=value / 4, gain=value, sweeps=0)], ids=["k", "tuned"]
+)
+def test_a_setting_for_each_ue(make):
+    estimate = normal(3, 4, 4)
+    rows = [make(width)(estimate, 0.5)[:, user] for user, width in enumerate(WIDTHS)]
+    assert_close(make(torch.tensor(WIDTHS))(estimate, 0.5), torch.stack(rows, 1))
+
+
+@pytest.mark.parametrize("kind", [ADC, FLMMSE])
+def test_a_batch_of_widths_is_a_batch_of_designs(kind):
+    values = normal(4, 4)
+    designs = kind(torch.tensor(WIDTHS)[:, None, None])(values, 1.0)
+    assert_close(designs, torch.stack([kind(width)(values, 1.0) for width in WIDTHS]))
+
+
+@pytest.mark.parametrize("shape", [(6,), (1, 4), (4, 6), (3, 1)])
+def test_widths_along_another_axis_are_refused(shape):
+    with pytest.raises(ValueError, match=r"bits of shape .*\[4\] for each antenna"):
+        ADC(torch.ones(shape))(normal(4, 6))
+    with pytest.raises(ValueError, match=r"bits of shape .*\[4\] for each UE"):
+        FLMMSE(torch.ones(shape))(normal(6, 4), 1.0)
+
+
+def test_the_power_of_a_width_for_each_antenna_is_their_sum():
+    q, model = torch.tensor(WIDTHS, dtype=torch.float64, requires_grad=True), PowerModel(rf_chain_w=0.01)
+    assert ADCPower()(q, 4).item() == pytest.approx(70.8e-15 * 2e9 * 2 * (2 + 4 + 32 + 256))
+    assert model(q, 3, 4, 2).item() == pytest.approx(sum(model(width, 3, 1, 2) for width in WIDTHS))
+    model(q, 3, 4, 2).backward()
+    assert (q.grad.diff() > 0).all()
+
+
+def test_other_tensors_are_priced_as_a_batch_of_designs():
+    bits, model = torch.tensor(WIDTHS), PowerModel()
+    assert model(bits, 3, 32, 4).tolist() == pytest.approx([model(q, 3, 32, 4) for q in WIDTHS])
+    assert model(bits[:, None], 3, 4, 4)[:, 0].tolist() == pytest.approx([model(q, 3, 4, 4) for q in WIDTHS])
+    assert model(bits, bits, 4, 4).tolist() == pytest.approx([model(q, q, 4, 4) for q in WIDTHS])
+    assert model(bits, 3, bits, 4).tolist() == pytest.approx([model(q, 3, q, 4) for q in WIDTHS])
+
+
+def test_the_power_of_a_width_for_each_ue():
+    k, model = torch.tensor(WIDTHS), EqualizerPower()
+    with pytest.raises(ValueError, match="one for each UE, or a sweep"):
+        model(3, k, 32, 4)
+    assert model(3, k[:, None], 32, 4).mean().item() == pytest.approx(sum(model(3, bits, 32, 1) for bits in WIDTHS))

@@ -79,6 +79,20 @@ def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: st
     return as_real(value, like)[..., None, None]
 
 
+def per_row(value: Scalar) -> Scalar:
+    """Turn a vector into a column, so that each row of a matrix gets one of its values."""
+    return value[:, None] if isinstance(value, Tensor) and value.dim() == 1 and len(value) > 1 else value
+
+
+def check_rows(row: str, count: int, **settings: Scalar) -> None:
+    for name, value in settings.items():
+        if isinstance(value, Tensor) and value.shape[-2:] not in ((), (1,), (count,), (1, 1), (count, 1)):
+            raise ValueError(
+                f"{name} of shape {list(value.shape)} must be one value, [{count}] for each {row}, "
+                f"or [..., 1, 1] or [..., {count}, 1] for a batch of designs"
+            )
+
+
 def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
     """Return a view of the matrices, repeated along the axes that `batch` adds to theirs."""
     if not batch or batch == matrices.shape[:-2]:

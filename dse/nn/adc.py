@@ -10,9 +10,11 @@ from dse.nn._arguments import (
     check_batch,
     check_bits,
     check_matrix,
+    check_rows,
     energy,
     is_infinite,
     per_matrix,
+    per_row,
     smallest_divisor,
     take,
 )
@@ -68,7 +70,8 @@ class ADC(RealModule):
 
     Args:
         bits: q. Infinity bypasses the converters; an `nn.Parameter` is learned, and rounded when used.
-        loading: A factor on the step. The paper's rule is 1.
+            A vector [B] is one width for each antenna, and [..., 1, 1] a batch of designs.
+        loading: A factor on the step, shaped likewise. The paper's rule is 1.
         per_antenna: Give each antenna a gain control of its own. The paper has one step for all.
 
     Shapes:
@@ -88,11 +91,15 @@ class ADC(RealModule):
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
-        return self.loading * self.unit_step(variance) * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+        return (
+            per_row(self.loading)
+            * self.unit_step(variance)
+            * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+        )
 
     def unit_step(self, like: Tensor) -> Scalar:
         """Return δ_q. For learned bits it is a tensor like `like`, with the slope between its neighbours."""
-        bits = round_through(check_bits(self.bits))
+        bits = round_through(per_row(check_bits(self.bits)))
         if not isinstance(bits, Tensor):
             return 1.0 if is_infinite(bits) else optimal_step(int(bits))
         table = torch.tensor([optimal_step(q) for q in range(1, MAX_BITS + 1)], dtype=like.dtype, device=like.device)
@@ -102,6 +109,7 @@ class ADC(RealModule):
 
     def forward(self, samples: Tensor, variance: Scalar | None = None) -> Tensor:
         check_matrix("samples", samples, "antennas, time")
+        check_rows("antenna", samples.shape[-2], bits=self.bits, loading=self.loading)
         if is_infinite(self.bits):
             return samples
         if variance is None:
@@ -111,7 +119,7 @@ class ADC(RealModule):
             variance = _per_antenna(variance, samples)
         else:
             variance = per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")
-        return midrise(samples, self.step(variance), self.bits)
+        return midrise(samples, self.step(variance), per_row(self.bits))
 
     def extra_repr(self) -> str:
         return super().extra_repr().removesuffix(", per_antenna=False")

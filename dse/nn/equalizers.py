@@ -13,8 +13,10 @@ from dse.nn._arguments import (
     Scalar,
     check_bits,
     check_matrix,
+    check_rows,
     is_infinite,
     per_matrix,
+    per_row,
     real_dtype,
     smallest_divisor,
 )
@@ -79,6 +81,7 @@ class FLMMSE(RealModule):
 
     Args:
         bits: k. Infinity gives `LMMSE`; an `nn.Parameter` is learned, and rounded when used.
+            A vector [U] is one width for each UE, and [..., 1, 1] a batch of designs.
 
     Shapes:
         estimate [..., B′, U] complex, N0 [...] or a number -> [..., U, B′].
@@ -94,8 +97,9 @@ class FLMMSE(RealModule):
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         matrix = lmmse_matrix(estimate, noise_variance)
-        if not is_infinite(self.bits):
-            matrix = midrise(matrix, peak_step(matrix, round_through(self.bits)), self.bits)
+        check_rows("UE", matrix.shape[-2], bits=self.bits)
+        if not is_infinite(bits := per_row(self.bits)):
+            matrix = midrise(matrix, peak_step(matrix, round_through(bits)), bits)
         return unbiased(matrix, estimate)
 
     def macs(self, antennas: int, users: int) -> int:

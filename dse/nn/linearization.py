@@ -8,6 +8,7 @@ from dse.nn._arguments import (
     Scalar,
     check_equalizer,
     check_matrix,
+    check_rows,
     energy,
     interpolate,
     is_infinite,
@@ -61,6 +62,7 @@ def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) ->
     noise = per_matrix(noise_variance, channel).expand_as(variance)
     if adc is None or is_infinite(adc.bits):
         return torch.stack([torch.ones_like(noise), noise])
+    check_rows("antenna", channel.shape[-2], bits=adc.bits, loading=adc.loading)
     setting = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
     step = adc.step(setting) / (variance / 2).clamp_min_(smallest_divisor(variance)).sqrt()
     bits, unit_step = round_through(adc.bits), adc.unit_step(step)

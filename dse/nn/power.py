@@ -1,14 +1,25 @@
 """Power models, in watts. They take numbers or tensors; tensors are rounded and get gradients."""
 
 import math
+from typing import Any
+
+import torch
 
 from dse.nn._arguments import Scalar
 from dse.nn._transforms import RealModule
 from dse.nn.quantizers import round_through
 
 
+def _is_one_for_each(bits: Scalar, count: Scalar, *others: Scalar) -> bool:
+    if isinstance(count, torch.Tensor) or count == 1 or any(getattr(other, "ndim", 0) for other in others):
+        return False
+    return getattr(bits, "shape", ()) == (count,)
+
+
 class ADCPower(RealModule):
     """P_ADC = FoM·2^q·2B′·f_s, with Walden's figure of merit in joules for each conversion step.
+
+    A vector of B′ widths is one for each antenna, and gives their total. `q[:, None]` sweeps over them.
 
     Example:
         >>> round(ADCPower()(7, 256), 2)
@@ -22,7 +33,8 @@ class ADCPower(RealModule):
 
     def forward(self, q: Scalar, antennas: Scalar) -> Scalar:
         converters = 2 * round_through(antennas, high=math.inf)
-        return self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** round_through(q) * converters
+        watts: Any = self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** round_through(q) * converters
+        return watts.mean(-1) if _is_one_for_each(q, antennas) else watts
 
 
 class EqualizerPower(RealModule):
@@ -40,9 +52,15 @@ class EqualizerPower(RealModule):
         self.sampling_rate_hz = sampling_rate_hz
 
     def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
+        if _is_one_for_each(k, users, q, antennas):
+            raise ValueError(
+                f"{users} values of k may be one for each UE, or a sweep: k[:, None] gives the sweep's powers, "
+                "and their mean is the power with one for each UE"
+            )
         size = round_through(antennas, high=math.inf) / 256 * users / 16
         speed = round_through(q) / 7 * self.sampling_rate_hz / 2e9
-        return (self.slope_w * round_through(k) + self.offset_w) * size * speed
+        watts: Any = (self.slope_w * round_through(k) + self.offset_w) * size * speed
+        return watts.mean(-1) if _is_one_for_each(q, antennas, k) else watts
 
 
 class PowerModel(RealModule):
@@ -68,7 +86,9 @@ class PowerModel(RealModule):
         self.overhead_w = overhead_w
 
     def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
-        return self.adc(q, antennas) + self.equalizer(q, k, antennas, users) + self.radio(antennas)
+        # Beside a batch of k, q is a batch too, whatever its length.
+        adc = self.adc(q, torch.as_tensor(antennas) if getattr(k, "ndim", 0) else antennas)
+        return adc + self.equalizer(q, k, antennas, users) + self.radio(antennas)
 
     def radio(self, antennas: Scalar) -> Scalar:
         return self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w

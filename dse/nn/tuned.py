@@ -6,7 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, smallest_divisor
+from dse.nn._arguments import (
+    Scalar,
+    as_real,
+    check_bits,
+    check_rows,
+    energy,
+    is_infinite,
+    per_matrix,
+    per_row,
+    smallest_divisor,
+)
 from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
@@ -106,15 +116,16 @@ class TunedEqualizer(RealModule):
 
     def relative_step(self) -> Scalar:
         """Return a row's step in units of its RMS value."""
-        return self.clipping * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
+        return per_row(self.clipping) * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         if isinstance(noise_variance, Tensor):
             noise_variance = as_real(noise_variance, estimate)
         regularization = self.regularization(noise_variance, estimate.shape[-1])
         target = lmmse_matrix(estimate, regularization)
+        check_rows("UE", target.shape[-2], clipping=self.clipping, gain=self.gain)
         if is_infinite(self.bits):
-            return self.gain * unbiased(target, estimate)
+            return per_row(self.gain) * unbiased(target, estimate)
         step = rms_step(target, self.relative_step(), target.shape[-1])
         matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
         if derivatives_wanted():
@@ -123,7 +134,7 @@ class TunedEqualizer(RealModule):
             followed = parts * (parts.abs() < step * (2 ** (self.bits - 1) - 0.5))
             slack = ((torch.view_as_real(matrix) - followed) / step).detach()
             matrix = straight_through(matrix, torch.view_as_complex(followed + step * slack))
-        return self.gain * unbiased(matrix, estimate)
+        return per_row(self.gain) * unbiased(matrix, estimate)
 
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
