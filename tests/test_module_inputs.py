@@ -19,6 +19,7 @@ from dse.nn import (
     PowerModel,
     TunedEqualizer,
     equalized_response,
+    midrise,
 )
 
 
@@ -130,3 +131,31 @@ def test_the_power_of_a_width_for_each_ue():
     with pytest.raises(ValueError, match="one for each UE, or a sweep"):
         model(3, k, 32, 4)
     assert model(3, k[:, None], 32, 4).mean().item() == pytest.approx(sum(model(3, bits, 32, 1) for bits in WIDTHS))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_gives_the_values_of_float32(dtype):
+    x, step = torch.linspace(-1, 1, 4001).to(dtype), torch.tensor([0.03], dtype=dtype)
+    for bits in (7, 12, torch.tensor(16.0, dtype=dtype)):
+        assert_close(midrise(x, 3e-4, bits), midrise(x.float(), 3e-4, float(bits)))
+        assert_close(midrise(x, step, bits), midrise(x.float(), step.float(), float(bits)))
+
+    def modules():
+        knobs = [nn.Parameter(torch.tensor(value)) for value in (7.0, 0.75, 0.125)]
+        tuned = TunedEqualizer(5, clipping=knobs[1], distortion=knobs[2])
+        return nn.ModuleList([ADC(knobs[0], loading=knobs[1]), FLMMSE(knobs[0]), tuned])
+
+    for half, single in zip(modules().to(dtype), modules(), strict=True):
+        assert_close(half(normal(16, 4), 0.3), single(normal(16, 4), 0.3))
+    bits = torch.tensor([1, 0, 0, 1])
+    assert_close(QAM(16).to(dtype)(bits), QAM(16)(bits))
+    assert ADCPower()(torch.tensor(16.0, dtype=dtype), 250).item() == pytest.approx(ADCPower()(16, 250))
+
+
+@pytest.mark.filterwarnings("ignore:ComplexHalf")
+def test_complex_half_precision_is_widened_or_refused():
+    values = normal(4, 1000).chalf()
+    assert_close(midrise(values, 0.003, 10), midrise(values.cfloat(), 0.003, 10))
+    assert_close(QAM(256).llrs(values, 0.01), QAM(256).llrs(values.cfloat(), 0.01))
+    with pytest.raises(ValueError, match=r"complex64 or wider, got torch\.complex32"):
+        ADC(8)(values, 0.01)

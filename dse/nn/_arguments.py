@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,14 +11,15 @@ from dse.nn._transforms import derivatives_wanted
 
 Scalar = float | Tensor
 MAX_BITS = 16
+_Value = TypeVar("_Value", Tensor, Scalar)
+_SINGLE = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 _REAL_DTYPES = {dtype: dtype.to_real() for dtype in (torch.complex32, torch.complex64, torch.complex128)}
 
 
 def check_matrix(name: str, value: Tensor, axes: str) -> None:
-    if value.dim() < 2 or not value.is_complex():
-        raise ValueError(
-            f"{name} must be a complex tensor of shape [..., {axes}], got {value.dtype} of shape {list(value.shape)}"
-        )
+    if value.dim() < 2 or value.dtype not in (torch.complex64, torch.complex128):
+        found = f"{value.dtype} of shape {list(value.shape)}"
+        raise ValueError(f"{name} must be a complex tensor of shape [..., {axes}], complex64 or wider, got {found}")
 
 
 def check_equalizer(name: str, channel: Tensor, matrix: Tensor) -> None:
@@ -65,6 +66,11 @@ def real_dtype(like: Tensor) -> torch.dtype:
     return _REAL_DTYPES.get(like.dtype, like.dtype)
 
 
+def widened(value: _Value) -> _Value:
+    """Return a half-precision tensor in single precision, which can tell the levels of 16 bits apart."""
+    return value.to(_SINGLE[value.dtype]) if isinstance(value, Tensor) and value.dtype in _SINGLE else value
+
+
 def as_real(value: Tensor, like: Tensor) -> Tensor:
     """Return a real value with the device and the precision of `like`."""
     return value.to(device=like.device, dtype=real_dtype(like))
@@ -81,6 +87,7 @@ def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: st
 
 def per_row(value: Scalar) -> Scalar:
     """Turn a vector into a column, so that each row of a matrix gets one of its values."""
+    value = widened(value)
     return value[:, None] if isinstance(value, Tensor) and value.dim() == 1 and len(value) > 1 else value
 
 

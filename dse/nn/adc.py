@@ -17,6 +17,7 @@ from dse.nn._arguments import (
     per_row,
     smallest_divisor,
     take,
+    widened,
 )
 from dse.nn._transforms import RealModule
 from dse.nn.quantizers import midrise, optimal_step, round_through, straight_through
@@ -91,6 +92,7 @@ class ADC(RealModule):
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
+        variance = widened(variance)
         return (
             per_row(self.loading)
             * self.unit_step(variance)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import clip, interpolate
+from dse.nn._arguments import clip, interpolate, widened
 from dse.nn._transforms import constant
 
 _TABLE_POINTS = 2048
@@ -56,7 +56,7 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
     """
     if bits.shape != llrs.shape[llrs.dim() - bits.dim() :] or not bits.dim():
         raise ValueError(f"bits must have the shape of the LLRs, {list(llrs.shape)}, got {list(bits.shape)}")
-    return 1 - softplus(torch.where(bits != 0, -llrs, llrs)).mean(-1) / math.log(2)
+    return 1 - softplus(widened(torch.where(bits != 0, -llrs, llrs))).mean(-1) / math.log(2)
 
 
 def _table_step(levels: int) -> float:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor
+from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, widened
 from dse.nn._transforms import RealModule
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
@@ -56,7 +56,7 @@ class QAM(RealModule):
 
     def from_levels(self, levels: Tensor) -> Tensor:
         """Return the symbols for level indices [..., 2], counted from the lowest on I and on Q."""
-        amplitudes = self._amplitude(levels.to(self._precision.dtype))
+        amplitudes = self._amplitude(levels.to(widened(self._precision).dtype))
         return torch.complex(amplitudes[..., 0], amplitudes[..., 1])
 
     def random(self, shape: tuple[int, ...], *, generator: torch.Generator | None = None) -> Tensor:
@@ -82,6 +82,7 @@ class QAM(RealModule):
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
+        gain, variance = widened(gain), widened(variance)
         index = torch.arange(self.levels, device=gain.device)
         amplitude = self._amplitude(index.to(variance.dtype))
         gain = gain[..., None, None, None]
@@ -120,6 +121,7 @@ class QAM(RealModule):
             >>> QAM(4).llrs(torch.tensor(0.5 - 1j), 2.0)
             tensor([-0.7071,  1.4142])
         """
+        estimates = widened(estimates)
         if not estimates.is_complex():
             raise ValueError(f"estimates must be a complex tensor, got {estimates.dtype}")
         for name, value in (("variance", variance), ("gain", gain)):
@@ -149,14 +151,16 @@ class QAM(RealModule):
             >>> QAM(4).information(torch.tensor([0.0, 1.0, torch.inf]))
             tensor([0.0000, 0.4859, 1.0000])
         """
-        return awgn_information(sinr if isinstance(sinr, Tensor) else self._precision.new_full((), sinr), self.levels)
+        return awgn_information(
+            sinr if isinstance(sinr, Tensor) else widened(self._precision).new_full((), sinr), self.levels
+        )
 
     def _amplitude(self, level: Tensor) -> Tensor:
         return level_amplitude(level, self.levels)
 
     def _levels(self, symbols: Tensor) -> Tensor:
         """Return the nearest level indices [..., 2] as bytes, which keeps the simulator's passes small."""
-        parts, half = torch.view_as_real(symbols.detach().resolve_conj()), self.levels // 2
+        parts, half = torch.view_as_real(widened(symbols).detach().resolve_conj()), self.levels // 2
         if half == 1:
             return (parts >= 0).to(torch.uint8)
         return ((parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8) + half).to(torch.uint8)

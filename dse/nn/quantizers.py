@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite
+from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite, widened
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
 
 
@@ -19,7 +19,7 @@ def round_through(value: Scalar, low: float = 1, high: float = MAX_BITS) -> Scal
     """Round a tensor to a whole number in [low, high], with gradient one. Numbers pass unchanged."""
     if not isinstance(value, Tensor):
         return value
-    return straight_through(value.round().clamp(low, high), value)
+    return straight_through(widened(value).round().clamp(low, high), value)
 
 
 def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
@@ -29,7 +29,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     `bits` get the gradients of learned-step quantization (Esser et al., 2020).
 
     Args:
-        x: Real or complex, any shape.
+        x: Real or complex, any shape. Half precision gives single precision, in which the levels are exact.
         step: Δ > 0, broadcast against `x`.
         bits: A whole number, inf for no quantization, or a tensor, which is rounded.
 
@@ -39,6 +39,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """
     if is_infinite(check_bits(bits)):
         return x
+    x, step = widened(x), widened(step)
     if x.is_complex() and not derivatives_wanted() and not isinstance(bits, Tensor):  # in fewer and dense passes
         step = step[..., None] if isinstance(step, Tensor) else step
         return torch.view_as_complex(midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
@@ -46,7 +47,7 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
         return torch.complex(midrise(x.real, step, bits), midrise(x.imag, step, bits))
     half = 2.0 ** (round_through(bits) - 1)
     if isinstance(half, Tensor):
-        half = half.to(x.dtype)
+        half = half.to(x)
     scaled = x / step
     levels = midrise_levels(scaled, half)
     return step * (straight_through(levels, clip(scaled, -half, half)) if derivatives_wanted() else levels)

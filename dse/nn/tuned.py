@@ -16,6 +16,7 @@ from dse.nn._arguments import (
     per_matrix,
     per_row,
     smallest_divisor,
+    widened,
 )
 from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
@@ -112,7 +113,7 @@ class TunedEqualizer(RealModule):
         super().__setattr__(name, value)
 
     def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
-        return noise_variance + self.distortion * (noise_variance + users)
+        return noise_variance + widened(self.distortion) * (noise_variance + users)
 
     def relative_step(self) -> Scalar:
         """Return a row's step in units of its RMS value."""
