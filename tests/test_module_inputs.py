@@ -18,7 +18,9 @@ from dse.nn import (
     PowerControl,
     PowerModel,
     TunedEqualizer,
+    WienerEstimator,
     equalized_response,
+    fitted_response,
     midrise,
 )
 
@@ -159,3 +161,42 @@ def test_complex_half_precision_is_widened_or_refused():
     assert_close(QAM(256).llrs(values, 0.01), QAM(256).llrs(values.cfloat(), 0.01))
     with pytest.raises(ValueError, match=r"complex64 or wider, got torch\.complex32"):
         ADC(8)(values, 0.01)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e-10, 1e25])
+def test_soft_outputs_are_the_same_at_any_scale(scale):
+    qam, qpsk, gain = QAM(16), QAM(4), torch.tensor([[0.9 + 0.1j], [1.2]])
+    sent = qpsk.random((2, 50), generator=torch.Generator().manual_seed(1))
+    estimates = gain * sent + 0.6 * normal(2, 50)
+
+    def outputs(scale):
+        given = estimates.clone().requires_grad_()
+        variance = torch.tensor([[0.3], [2.0]], dtype=torch.float64) * scale**2
+        values = [
+            qam.llrs(given * scale, 0.3 * scale**2, gain=scale),
+            qam.llrs(given * scale, variance, gain=gain * scale, max_log=True),
+            qpsk.smooth_ber(given * scale, sent),
+            fitted_response(given * scale, sent * scale)[0].real,
+        ]
+        return values, [torch.autograd.grad(value.sum(), given) for value in values]
+
+    assert_close(outputs(scale), outputs(1.0), rtol=1e-5, atol=1e-5)
+
+
+def test_variances_at_a_physical_gain():
+    def outputs(scale):
+        values, variance = (1 + normal(16, 2)) * scale, torch.tensor(0.5 * scale**2)
+        gain, noise = equalized_response(values, values.mH / scale**2, variance, adc=ADC(2))
+        fitted = fitted_response(values.mT, normal(2, 16, seed=1))[1] / scale**2
+        rate = QAM(4).error_rate(torch.tensor(scale + 0j), variance)
+        return ADC(3)(values, variance) / scale, WienerEstimator()(values, variance) / scale, gain, noise, fitted, rate
+
+    assert_close(outputs(2.0**-36), outputs(1.0), rtol=1e-4, atol=0)
+
+
+def test_the_smooth_ber_has_the_fixed_thresholds_of_decide():
+    qam = QAM(16)
+    sent = qam.random((1, 20_000), generator=torch.Generator().manual_seed(1))
+    estimates = 1e-10 * (sent + 0.3 * normal(1, 20_000))
+    counted = qam.bit_errors(estimates, sent).float().mean() / 4
+    assert qam.smooth_ber(estimates, sent).item() == pytest.approx(counted.item(), rel=0.02)

@@ -138,3 +138,13 @@ def energy(value: Tensor) -> Tensor:
 def smallest_divisor(like: Tensor) -> float:
     """Return a floor for divisors, below which the gradient 1/x² would overflow."""
     return 16 * math.sqrt(torch.finfo(like.dtype).tiny)
+
+
+def nonzero(variance: Tensor) -> Tensor:
+    """Replace only zeros by `smallest_divisor`, which physical variances can lie below."""
+    return torch.where(variance <= 0, smallest_divisor(variance), variance)
+
+
+def unit_scale(size: Tensor) -> Tensor:
+    """Return the power of two that brings a size near one, or 1 for zero. Scaling by it rounds nothing."""
+    return (-size.detach().log2().nan_to_num(0, 0, 0).round()).exp2().clamp(max=1 / torch.finfo(size.dtype).tiny)

@@ -13,9 +13,9 @@ from dse.nn._arguments import (
     check_rows,
     energy,
     is_infinite,
+    nonzero,
     per_matrix,
     per_row,
-    smallest_divisor,
     take,
     widened,
 )
@@ -93,11 +93,7 @@ class ADC(RealModule):
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
         variance = widened(variance)
-        return (
-            per_row(self.loading)
-            * self.unit_step(variance)
-            * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
-        )
+        return per_row(self.loading) * self.unit_step(variance) * nonzero(variance / 2).sqrt()
 
     def unit_step(self, like: Tensor) -> Scalar:
         """Return δ_q. For learned bits it is a tensor like `like`, with the slope between its neighbours."""

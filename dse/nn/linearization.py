@@ -12,9 +12,11 @@ from dse.nn._arguments import (
     energy,
     interpolate,
     is_infinite,
+    nonzero,
     per_matrix,
     share_batch,
     smallest_divisor,
+    unit_scale,
 )
 from dse.nn._transforms import constant, read_on_host, without_autocast
 from dse.nn.adc import ADC, antenna_variance
@@ -64,7 +66,7 @@ def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) ->
         return torch.stack([torch.ones_like(noise), noise])
     check_rows("antenna", channel.shape[-2], bits=adc.bits, loading=adc.loading)
     setting = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
-    step = adc.step(setting) / (variance / 2).clamp_min_(smallest_divisor(variance)).sqrt()
+    step = adc.step(setting) / nonzero(variance / 2).sqrt()
     bits, unit_step = round_through(adc.bits), adc.unit_step(step)
     if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
         gain, distortion = _learned_response(step, bits, unit_step)
@@ -127,7 +129,7 @@ def equalized_response(
 def fitted_response(estimates: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
     """Return the gain a and the variance of e in ŝ = a·s + e, fitted to known symbols. Any receiver will do.
 
-    a = Σ ŝ·s* / Σ |s|² and E|e|² = Σ |ŝ − a·s|² / (T − 1).
+    a = Σ ŝ·s* / Σ |s|² and E|e|² = Σ |ŝ − a·s|² / (T − 1). In float32 a variance below 1e-38 underflows.
 
     Shapes:
         estimates and sent [..., U, T], T > 1 -> a complex and a real [..., U, 1].
@@ -137,5 +139,7 @@ def fitted_response(estimates: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
         (tensor([[0.+2.j]]), tensor([[2.]]))
     """
     check_matrix("estimates", estimates, "users, time")
-    gain = (estimates * sent.conj()).sum(-1, keepdim=True) / energy(sent).sum(-1, keepdim=True)
+    scale = unit_scale(sent.detach().abs().amax(-1, keepdim=True))
+    unit = sent * scale
+    gain = (estimates * unit.conj()).sum(-1, keepdim=True) / energy(unit).sum(-1, keepdim=True) * scale
     return gain, energy(estimates - gain * sent).sum(-1, keepdim=True) / max(1, sent.shape[-1] - 1)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, widened
+from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, unit_scale, widened
 from dse.nn._transforms import RealModule
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
@@ -83,13 +83,18 @@ class QAM(RealModule):
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
         gain, variance = widened(gain), widened(variance)
+        scale = unit_scale(torch.maximum(gain.abs(), variance.sqrt()))
+        return self._error_rate(gain * scale, variance * scale * scale, scale)
+
+    def _error_rate(self, gain: Tensor, variance: Tensor, scale: Tensor) -> Tensor:
+        """Return `error_rate` for a signal that was multiplied by `scale`."""
         index = torch.arange(self.levels, device=gain.device)
         amplitude = self._amplitude(index.to(variance.dtype))
         gain = gain[..., None, None, None]
         # Axes: own level, level on the other axis, threshold. Q behaves as I does, by symmetry.
         mean = gain.real * amplitude[:, None, None] - gain.imag * amplitude[:, None]
         outward = torch.where(index[1:] > index[:, None], 1, -1)[:, None]
-        margin = outward * (amplitude[1:] - self.spacing / 2 - mean)
+        margin = outward * ((amplitude[1:] - self.spacing / 2) * scale[..., None, None, None] - mean)
         deviation = variance.clamp(min=smallest_divisor(variance)).sqrt()[..., None, None, None]
         labels = gray_labels(self.levels, gain.device)
         extra_errors = outward * (labels[:, None] != labels).sum(-1).diff()[:, None]
@@ -102,8 +107,9 @@ class QAM(RealModule):
         Each UE's complex gain and residual variance are fitted over T, and the residual is taken as
         Gaussian. The fitted gain's own noise raises the result by a share of order 1/T.
         """
-        gain, variance = fitted_response(estimates, sent)
-        return self.error_rate(gain[..., 0], variance[..., 0])
+        scale = unit_scale(estimates.detach().abs().amax(-1, keepdim=True))
+        gain, variance = fitted_response(estimates * scale, sent)
+        return self._error_rate(gain[..., 0], variance[..., 0], scale[..., 0])
 
     def llrs(
         self, estimates: Tensor, variance: Scalar, *, gain: complex | Tensor = 1.0, max_log: bool = False
@@ -132,10 +138,15 @@ class QAM(RealModule):
         if not isinstance(variance, Tensor):
             if not variance >= 0:
                 raise ValueError(f"variance must not be negative, got {variance}")
-            variance = estimates.real.new_full((), variance)
         gain = gain.to(estimates) if isinstance(gain, Tensor) else estimates.new_full((), gain)
-        variance = as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
-        matched = gain.conj() * estimates
+        # At physical gains the squares underflow, so the larger of signal and noise is brought near one.
+        deviation = variance.sqrt() if isinstance(variance, Tensor) else estimates.real.new_full((), variance**0.5)
+        scale = unit_scale(torch.maximum(gain.abs(), as_real(deviation, estimates)))
+        variance = (
+            variance.to(scale.device) * scale * scale if isinstance(variance, Tensor) else (deviation * scale) ** 2
+        )
+        gain, variance = gain * scale, as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
+        matched = gain.conj() * (estimates * scale)
         parts = torch.stack([matched.real, matched.imag], -1) / variance[..., None]
         llrs = axis_llrs(
             parts, (energy(gain) / variance)[..., None], gray_labels(self.levels, estimates.device), max_log

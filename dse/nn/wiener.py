@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, nonzero, per_matrix, smallest_divisor
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, fft_macs
 
 ENVELOPE_TERMS = 4
@@ -117,8 +117,8 @@ class WienerEstimator(nn.Module):
         rows, antennas = estimate.mT.contiguous(), estimate.shape[-2]
         beams, chirp = beam_count(antennas), focus(rows)
         # Noise below the rounding error would only overflow the powers.
-        least = 1e-12 * energy(rows).mean(-1, keepdim=True) + smallest_divisor(rows)
-        deviation = torch.maximum(per_matrix(error_variance, rows), least).sqrt()
+        least = 1e-12 * energy(rows).mean(-1, keepdim=True)
+        deviation = nonzero(torch.maximum(per_matrix(error_variance, rows), least)).sqrt()
         rows = rows * chirp * deviation.reciprocal()
 
         strongest = StrongestPath.fit(rows, energy(torch.fft.fft(rows, beams)))
