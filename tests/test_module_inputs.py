@@ -9,7 +9,9 @@ from torch.testing import assert_close
 
 from dse.nn import (
     ADC,
+    BEACHES,
     FLMMSE,
+    LMMSE,
     QAM,
     ADCPower,
     AntennaSelection,
@@ -19,9 +21,13 @@ from dse.nn import (
     PowerModel,
     TunedEqualizer,
     WienerEstimator,
+    bit_information,
     equalized_response,
     fitted_response,
+    least_squares,
     midrise,
+    received_variance,
+    snr_at_ber,
 )
 
 
@@ -200,3 +206,43 @@ def test_the_smooth_ber_has_the_fixed_thresholds_of_decide():
     estimates = 1e-10 * (sent + 0.3 * normal(1, 20_000))
     counted = qam.bit_errors(estimates, sent).float().mean() / 4
     assert qam.smooth_ber(estimates, sent).item() == pytest.approx(counted.item(), rel=0.02)
+
+
+@pytest.mark.parametrize("variance", [-0.1, torch.tensor(-0.1), nn.Parameter(torch.tensor([1.0, -0.1, 1.0]))])
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(ADC(3), BEACHES(), WienerEstimator(), LearnedEstimator(2), LMMSE(), FLMMSE(3), received_variance),
+        TunedEqualizer(3, distortion=1.0),
+        lambda h, variance: ADC(3, per_antenna=True)(h, torch.ones(3, 8) * torch.as_tensor(variance)[..., None]),
+        lambda h, variance: least_squares(h, variance, h),
+        lambda h, variance: equalized_response(h, h.mH, 1.0, error_variance=variance),
+        lambda h, variance: QAM(16).llrs(h[:, 0, 0], variance),
+        lambda h, variance: QAM(16).error_rate(h[:, 0, 0], torch.as_tensor(variance)),
+    ],
+)
+def test_a_negative_variance_is_refused(call, variance):
+    with pytest.raises(ValueError, match=r"variance must not be negative, got -0\.1"):
+        call(normal(3, 8, 2), variance)
+
+
+@pytest.mark.parametrize(
+    ("call", "reason"),
+    [
+        (lambda: QAM(16)(torch.tensor([-1, 1, 1, -1])), "0 or 1, got -1"),
+        (lambda: QAM(4)(torch.tensor([0.5, 1])), "0 or 1, got 0.5"),
+        (lambda: bit_information(torch.ones(2), torch.tensor([1, -1])), "0 or 1, got -1"),
+        (lambda: QAM(4).smooth_ber(normal(1, 2), torch.tensor([[1 + 1j, 1 - 1j]])), "symbols of unit energy"),
+        (lambda: QAM(4).llrs(normal(2), math.nan), "variance must"),
+        (lambda: fitted_response(normal(2, 1), normal(2, 1)), "T > 1"),
+        (lambda: midrise(torch.ones(2), 0.0, 3), "step must be positive"),
+        (lambda: ADC(3, loading=0.0)(normal(2, 2)), "step must be positive"),
+        (lambda: TunedEqualizer(3, sweeps=-1), "sweeps must not be negative"),
+        (lambda: PowerModel()(3, 0, 256, 16), "k must be at least 1"),
+        (lambda: ADCPower()(3, -8), "antennas must be at least 0"),
+        (lambda: snr_at_ber(torch.exp, 1.0), "target must be between"),
+    ],
+)
+def test_wrong_values_are_refused(call, reason):
+    with pytest.raises(ValueError, match=reason):
+        call()

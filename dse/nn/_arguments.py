@@ -1,13 +1,13 @@
 """Argument handling shared by the modules."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from dse.nn._transforms import derivatives_wanted
+from dse.nn._transforms import derivatives_wanted, is_readable
 
 Scalar = float | Tensor
 MAX_BITS = 16
@@ -34,6 +34,25 @@ def check_bits(bits: Scalar) -> Scalar:
     if bits not in range(1, MAX_BITS + 1):
         raise ValueError(f"bits must be a whole number from 1 to {MAX_BITS} or inf, got {bits}")
     return int(bits)
+
+
+def check_values(name: str, value: Scalar, rule: str, is_wrong: Callable[[Any], Any]) -> None:
+    """Refuse a wrong number, or a tensor that holds one and `is_readable`."""
+    if isinstance(value, Tensor) and not is_readable(value):
+        return
+    wrong = is_wrong(value)
+    if wrong if isinstance(wrong, bool) else wrong.any():
+        raise ValueError(f"{name} must {rule}, got {value[wrong][0].item() if isinstance(value, Tensor) else value}")
+
+
+def check_variance(name: str, value: Scalar) -> None:
+    check_values(
+        name, value, "not be negative", lambda value: not value >= 0 if isinstance(value, float) else value < 0
+    )
+
+
+def check_binary(bits: Tensor) -> None:
+    check_values("bits", bits, "be 0 or 1", lambda bits: (bits != 0) & (bits != 1))
 
 
 def is_infinite(bits: Scalar) -> bool:
@@ -76,8 +95,12 @@ def as_real(value: Tensor, like: Tensor) -> Tensor:
     return value.to(device=like.device, dtype=real_dtype(like))
 
 
-def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: str = "") -> Tensor:
+def per_matrix(
+    value: Scalar, like: Tensor, name: str = "the variance", hint: str = "", *, signed: bool = False
+) -> Tensor:
     """Turn a number, or one value for each matrix of a batch, into a real tensor [..., 1, 1]."""
+    if not signed:
+        check_variance(name, value)
     if not isinstance(value, Tensor):
         return torch.full((1, 1), value, dtype=real_dtype(like), device=like.device)
     if value.dim() and value.shape != like.shape[:-2]:

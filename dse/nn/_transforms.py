@@ -31,10 +31,16 @@ def inside_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_readable(values: Tensor) -> bool:
+    """Tell whether reading values waits for no device and disturbs no transform."""
+    if torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func():
+        return False
+    return type(values) in (Tensor, nn.Parameter) and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+
+
 def is_plain(values: Tensor) -> bool:
     """Tell whether values are on the CPU and nothing follows what is done to them, so that NumPy may do it."""
-    traced = torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func() or derivatives_wanted()
-    return not traced and type(values) is Tensor and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+    return not derivatives_wanted() and is_readable(values)
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:

@@ -11,6 +11,7 @@ from dse.nn._arguments import (
     check_bits,
     check_matrix,
     check_rows,
+    check_variance,
     energy,
     is_infinite,
     nonzero,
@@ -60,6 +61,7 @@ def _per_antenna(variance: Tensor, samples: Tensor) -> Tensor:
             f"with per_antenna=True the variance must have shape {list(samples.shape[:-1])}, got {list(variance.shape)}"
         )
     check_batch("the variance's batch", variance.shape[:-1], samples)
+    check_variance("the variance", variance)
     return as_real(variance, samples)[..., None]
 
 

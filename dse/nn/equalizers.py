@@ -14,6 +14,7 @@ from dse.nn._arguments import (
     check_bits,
     check_matrix,
     check_rows,
+    check_variance,
     is_infinite,
     per_matrix,
     per_row,
@@ -30,7 +31,7 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tenso
     check_matrix("estimate", estimate, "antennas, users")
     matched = estimate.mH.resolve_conj()
     identity = torch.eye(estimate.shape[-1], dtype=real_dtype(estimate), device=estimate.device)
-    gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
+    gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance", signed=True) * identity
     # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` reads no error code on the host.
     inverse = torch.linalg.inv_ex(gram).inverse
     return (inverse if rows is None else rows(inverse)) @ matched
@@ -66,6 +67,7 @@ class LMMSE(nn.Module):
     """
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        check_variance("noise_variance", noise_variance)
         return unbiased(lmmse_matrix(estimate, noise_variance), estimate)
 
     def macs(self, antennas: int, users: int) -> int:
@@ -96,6 +98,7 @@ class FLMMSE(RealModule):
         self.bits = check_bits(bits)
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        check_variance("noise_variance", noise_variance)
         matrix = lmmse_matrix(estimate, noise_variance)
         check_rows("UE", matrix.shape[-2], bits=self.bits)
         if not is_infinite(bits := per_row(self.bits)):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import clip, interpolate, widened
+from dse.nn._arguments import check_binary, clip, interpolate, widened
 from dse.nn._transforms import constant
 
 _TABLE_POINTS = 2048
@@ -49,6 +49,7 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
 
     Shapes:
         llrs, ln P(1)/P(0), and the sent bits, both [..., N] -> [...].
+        Bits other than 0 and 1 are refused, except on a GPU or under a transform.
 
     Example:
         >>> bit_information(torch.tensor([[0.0, 0.0], [-30.0, 30.0]]), torch.tensor([0, 1]))
@@ -56,6 +57,7 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
     """
     if bits.shape != llrs.shape[llrs.dim() - bits.dim() :] or not bits.dim():
         raise ValueError(f"bits must have the shape of the LLRs, {list(llrs.shape)}, got {list(bits.shape)}")
+    check_binary(bits)
     return 1 - softplus(widened(torch.where(bits != 0, -llrs, llrs))).mean(-1) / math.log(2)
 
 

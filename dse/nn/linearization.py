@@ -139,7 +139,9 @@ def fitted_response(estimates: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
         (tensor([[0.+2.j]]), tensor([[2.]]))
     """
     check_matrix("estimates", estimates, "users, time")
+    if estimates.shape[-1] < 2 or sent.shape[-1] != estimates.shape[-1]:
+        raise ValueError(f"a fit needs T > 1 estimates and symbols, got {list(estimates.shape)} and {list(sent.shape)}")
     scale = unit_scale(sent.detach().abs().amax(-1, keepdim=True))
     unit = sent * scale
     gain = (estimates * unit.conj()).sum(-1, keepdim=True) / energy(unit).sum(-1, keepdim=True) * scale
-    return gain, energy(estimates - gain * sent).sum(-1, keepdim=True) / max(1, sent.shape[-1] - 1)
+    return gain, energy(estimates - gain * sent).sum(-1, keepdim=True) / (sent.shape[-1] - 1)

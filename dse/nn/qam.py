@@ -5,7 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor, unit_scale, widened
+from dse.nn._arguments import (
+    Scalar,
+    added_axes,
+    as_real,
+    check_binary,
+    check_values,
+    check_variance,
+    energy,
+    smallest_divisor,
+    unit_scale,
+    widened,
+)
 from dse.nn._transforms import RealModule
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
@@ -15,7 +26,8 @@ class QAM(RealModule):
     """Square QAM of unit energy with the Gray labels of 3GPP TS 38.211, which Sionna uses too.
 
     Even bits choose the in-phase level and odd bits the quadrature level. Symbols are complex64, or
-    complex128 after `.double()`.
+    complex128 after `.double()`. Wrong bits and negative variances are refused, except in tensors on a GPU or
+    under a transform, which are not read. Level indices are never checked.
 
     Args:
         order: 4, 16, 64 or 256.
@@ -50,6 +62,7 @@ class QAM(RealModule):
     def forward(self, bits: Tensor) -> Tensor:
         if bits.shape[-1:] != (self.bits_per_symbol,):
             raise ValueError(f"bits must have shape [..., {self.bits_per_symbol}], got {list(bits.shape)}")
+        check_binary(bits)
         per_axis = bits.unflatten(-1, (-1, 2)).mT
         matches = (per_axis[..., None, :] == gray_labels(self.levels, bits.device)).all(-1)
         return self.from_levels(matches.int().argmax(-1))
@@ -82,6 +95,7 @@ class QAM(RealModule):
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
+        check_variance("variance", variance)
         gain, variance = widened(gain), widened(variance)
         scale = unit_scale(torch.maximum(gain.abs(), variance.sqrt()))
         return self._error_rate(gain * scale, variance * scale * scale, scale)
@@ -105,8 +119,13 @@ class QAM(RealModule):
         """Return a differentiable BER [..., U] from estimates and symbols [..., U, T], T > 1.
 
         Each UE's complex gain and residual variance are fitted over T, and the residual is taken as
-        Gaussian. The fitted gain's own noise raises the result by a share of order 1/T.
+        Gaussian. The fitted gain's own noise raises the result by a share of order 1/T. As in `decide`,
+        the thresholds are fixed, so beyond QPSK the estimates need a gain near one.
+
+        It holds only for linear outputs. A `tanh` after the equalizer shrinks the residual, and so this
+        BER, without changing one QPSK decision.
         """
+        check_values("sent", sent, f"be {self.order}-QAM symbols of unit energy", self._is_no_symbol)
         scale = unit_scale(estimates.detach().abs().amax(-1, keepdim=True))
         gain, variance = fitted_response(estimates * scale, sent)
         return self._error_rate(gain[..., 0], variance[..., 0], scale[..., 0])
@@ -135,9 +154,7 @@ class QAM(RealModule):
                 raise ValueError(
                     f"{name} of shape {list(value.shape)} does not broadcast to the estimates, {list(estimates.shape)}"
                 )
-        if not isinstance(variance, Tensor):
-            if not variance >= 0:
-                raise ValueError(f"variance must not be negative, got {variance}")
+        check_variance("variance", variance)
         gain = gain.to(estimates) if isinstance(gain, Tensor) else estimates.new_full((), gain)
         # At physical gains the squares underflow, so the larger of signal and noise is brought near one.
         deviation = variance.sqrt() if isinstance(variance, Tensor) else estimates.real.new_full((), variance**0.5)
@@ -165,6 +182,9 @@ class QAM(RealModule):
         return awgn_information(
             sinr if isinstance(sinr, Tensor) else widened(self._precision).new_full((), sinr), self.levels
         )
+
+    def _is_no_symbol(self, values: Tensor) -> Tensor:
+        return energy(values.detach() - self.from_levels(self._levels(values))) > 1e-4
 
     def _amplitude(self, level: Tensor) -> Tensor:
         return level_amplitude(level, self.levels)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, clip, is_infinite, widened
+from dse.nn._arguments import MAX_BITS, Scalar, check_bits, check_values, clip, is_infinite, widened
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
 
 
@@ -30,8 +30,8 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
 
     Args:
         x: Real or complex, any shape. Half precision gives single precision, in which the levels are exact.
-        step: Δ > 0, broadcast against `x`.
-        bits: A whole number, inf for no quantization, or a tensor, which is rounded.
+        step: Δ > 0, broadcast against `x`. On a GPU or under a transform its sign is not checked.
+        bits: A whole number, inf for no quantization, or a tensor like `step`, which is rounded into 1 to 16.
 
     Example:
         >>> midrise(torch.tensor([-9.0, -0.1, 0.0, 1.0, 2.0]), 1.0, 2)
@@ -39,12 +39,16 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """
     if is_infinite(check_bits(bits)):
         return x
-    x, step = widened(x), widened(step)
+    check_values("the quantizer's step", step, "be positive", lambda step: step <= 0)
+    return unchecked_midrise(widened(x), widened(step), bits)
+
+
+def unchecked_midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     if x.is_complex() and not derivatives_wanted() and not isinstance(bits, Tensor):  # in fewer and dense passes
         step = step[..., None] if isinstance(step, Tensor) else step
-        return torch.view_as_complex(midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
+        return torch.view_as_complex(unchecked_midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
     if x.is_complex():
-        return torch.complex(midrise(x.real, step, bits), midrise(x.imag, step, bits))
+        return torch.complex(unchecked_midrise(x.real, step, bits), unchecked_midrise(x.imag, step, bits))
     half = 2.0 ** (round_through(bits) - 1)
     if isinstance(half, Tensor):
         half = half.to(x)

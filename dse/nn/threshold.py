@@ -41,6 +41,8 @@ def snr_at_ber(
         >>> round(snr_at_ber(qpsk).item(), 2)
         7.33
     """
+    if not 0 < target < 1:
+        raise ValueError(f"target must be between 0 and 1, got {target}")
 
     @torch.no_grad()
     def excess(snr_db: float) -> float:

@@ -11,6 +11,7 @@ from dse.nn._arguments import (
     as_real,
     check_bits,
     check_rows,
+    check_variance,
     energy,
     is_infinite,
     per_matrix,
@@ -21,7 +22,7 @@ from dse.nn._arguments import (
 from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
-from dse.nn.quantizers import midrise, optimal_step, straight_through
+from dse.nn.quantizers import midrise, optimal_step, straight_through, unchecked_midrise
 
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
 
@@ -60,7 +61,7 @@ def coordinate_descent(
         column, row = slice(antenna, antenna + 1), estimate[..., antenna : antenna + 1, :]
         old = matrix[..., column]
         slope = leakage @ row.mH + regularization * (old - target[..., column])
-        new = midrise(old - slope / curvature[..., column], step, bits)
+        new = unchecked_midrise(old - slope / curvature[..., column], step, bits)
         leakage += (new - old) * row
         matrix[..., column] = new
     return matrix
@@ -110,6 +111,8 @@ class TunedEqualizer(RealModule):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "bits" and isinstance(check_bits(value), Tensor):
             raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
+        if name == "sweeps" and value < 0:
+            raise ValueError(f"sweeps must not be negative, got {value}")
         super().__setattr__(name, value)
 
     def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
@@ -120,6 +123,7 @@ class TunedEqualizer(RealModule):
         return per_row(self.clipping) * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        check_variance("noise_variance", noise_variance)
         if isinstance(noise_variance, Tensor):
             noise_variance = as_real(noise_variance, estimate)
         regularization = self.regularization(noise_variance, estimate.shape[-1])
@@ -128,7 +132,8 @@ class TunedEqualizer(RealModule):
         if is_infinite(self.bits):
             return per_row(self.gain) * unbiased(target, estimate)
         step = rms_step(target, self.relative_step(), target.shape[-1])
-        matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
+        regularization = per_matrix(regularization, estimate, signed=True)  # a learned distortion may dip below zero
+        matrix = self.descent(target, estimate, regularization, step, int(self.bits), self.sweeps)
         if derivatives_wanted():
             # As in learned-step quantization: the error scales with the step, and clipped entries follow it.
             parts, step = torch.view_as_real(target * _best_scale(matrix, target).detach()), step[..., None]
