@@ -238,8 +238,9 @@ def test_a_negative_variance_is_refused(call, variance):
         (lambda: midrise(torch.ones(2), 0.0, 3), "step must be positive"),
         (lambda: ADC(3, loading=0.0)(normal(2, 2)), "step must be positive"),
         (lambda: TunedEqualizer(3, sweeps=-1), "sweeps must not be negative"),
-        (lambda: PowerModel()(3, 0, 256, 16), "k must be at least 1"),
-        (lambda: ADCPower()(3, -8), "antennas must be at least 0"),
+        (lambda: TunedEqualizer(3, distortion=-0.5)(normal(4, 2), 0.1), "distortion.* must not be negative"),
+        (lambda: PowerModel()(3, -1, 256, 16), "bits or antennas must not be negative"),
+        (lambda: ADCPower()(3, -8), "bits or antennas must not be negative"),
         (lambda: snr_at_ber(torch.exp, 1.0), "target must be between"),
     ],
 )

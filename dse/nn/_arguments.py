@@ -1,18 +1,15 @@
 """Argument handling shared by the modules."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from dse.nn._transforms import derivatives_wanted, is_readable
+from dse.nn._values import check_not_negative
 
 Scalar = float | Tensor
 MAX_BITS = 16
-_Value = TypeVar("_Value", Tensor, Scalar)
-_SINGLE = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 _REAL_DTYPES = {dtype: dtype.to_real() for dtype in (torch.complex32, torch.complex64, torch.complex128)}
 
 
@@ -34,25 +31,6 @@ def check_bits(bits: Scalar) -> Scalar:
     if bits not in range(1, MAX_BITS + 1):
         raise ValueError(f"bits must be a whole number from 1 to {MAX_BITS} or inf, got {bits}")
     return int(bits)
-
-
-def check_values(name: str, value: Scalar, rule: str, is_wrong: Callable[[Any], Any]) -> None:
-    """Refuse a wrong number, or a tensor that holds one and `is_readable`."""
-    if isinstance(value, Tensor) and not is_readable(value):
-        return
-    wrong = is_wrong(value)
-    if wrong if isinstance(wrong, bool) else wrong.any():
-        raise ValueError(f"{name} must {rule}, got {value[wrong][0].item() if isinstance(value, Tensor) else value}")
-
-
-def check_variance(name: str, value: Scalar) -> None:
-    check_values(
-        name, value, "not be negative", lambda value: not value >= 0 if isinstance(value, float) else value < 0
-    )
-
-
-def check_binary(bits: Tensor) -> None:
-    check_values("bits", bits, "be 0 or 1", lambda bits: (bits != 0) & (bits != 1))
 
 
 def is_infinite(bits: Scalar) -> bool:
@@ -85,42 +63,19 @@ def real_dtype(like: Tensor) -> torch.dtype:
     return _REAL_DTYPES.get(like.dtype, like.dtype)
 
 
-def widened(value: _Value) -> _Value:
-    """Return a half-precision tensor in single precision, which can tell the levels of 16 bits apart."""
-    return value.to(_SINGLE[value.dtype]) if isinstance(value, Tensor) and value.dtype in _SINGLE else value
-
-
 def as_real(value: Tensor, like: Tensor) -> Tensor:
     """Return a real value with the device and the precision of `like`."""
     return value.to(device=like.device, dtype=real_dtype(like))
 
 
-def per_matrix(
-    value: Scalar, like: Tensor, name: str = "the variance", hint: str = "", *, signed: bool = False
-) -> Tensor:
+def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: str = "") -> Tensor:
     """Turn a number, or one value for each matrix of a batch, into a real tensor [..., 1, 1]."""
-    if not signed:
-        check_variance(name, value)
+    check_not_negative(name, value)
     if not isinstance(value, Tensor):
         return torch.full((1, 1), value, dtype=real_dtype(like), device=like.device)
     if value.dim() and value.shape != like.shape[:-2]:
         check_batch(name, value.shape, like, hint)
     return as_real(value, like)[..., None, None]
-
-
-def per_row(value: Scalar) -> Scalar:
-    """Turn a vector into a column, so that each row of a matrix gets one of its values."""
-    value = widened(value)
-    return value[:, None] if isinstance(value, Tensor) and value.dim() == 1 and len(value) > 1 else value
-
-
-def check_rows(row: str, count: int, **settings: Scalar) -> None:
-    for name, value in settings.items():
-        if isinstance(value, Tensor) and value.shape[-2:] not in ((), (1,), (count,), (1, 1), (count, 1)):
-            raise ValueError(
-                f"{name} of shape {list(value.shape)} must be one value, [{count}] for each {row}, "
-                f"or [..., 1, 1] or [..., {count}, 1] for a batch of designs"
-            )
 
 
 def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
@@ -135,17 +90,10 @@ def take(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view((*index.shape, *table.shape[1:]))
 
 
-def clip(value: Tensor, low: Any, high: Any) -> Tensor:
-    """Clamp, with the slope one on the bounds too. That of `Tensor.clamp` depends on Torch's release."""
-    if not derivatives_wanted():
-        return value.clamp(low, high)
-    return torch.where(value < low, low, torch.where(value > high, high, value))
-
-
 def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
     last = len(tables[0]) - 1
-    position = clip(position, 0, last)
+    position = torch.where(position < 0, 0, position).clamp(max=last)  # `clamp` may have no slope at zero
     below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
     above, weight = below + 1, position - below
     moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
@@ -161,13 +109,3 @@ def energy(value: Tensor) -> Tensor:
 def smallest_divisor(like: Tensor) -> float:
     """Return a floor for divisors, below which the gradient 1/x² would overflow."""
     return 16 * math.sqrt(torch.finfo(like.dtype).tiny)
-
-
-def nonzero(variance: Tensor) -> Tensor:
-    """Replace only zeros by `smallest_divisor`, which physical variances can lie below."""
-    return torch.where(variance <= 0, smallest_divisor(variance), variance)
-
-
-def unit_scale(size: Tensor) -> Tensor:
-    """Return the power of two that brings a size near one, or 1 for zero. Scaling by it rounds nothing."""
-    return (-size.detach().log2().nan_to_num(0, 0, 0).round()).exp2().clamp(max=1 / torch.finfo(size.dtype).tiny)

@@ -108,7 +108,8 @@ class RealModule(nn.Module):
 
     def extra_repr(self) -> str:
         settings = {name: getattr(self, name, "") for name in inspect.signature(type(self)).parameters}
-        return ", ".join(f"{name}={_show(value)}" for name, value in settings.items() if isinstance(value, _SHOWN))
+        shown = {name: value for name, value in settings.items() if isinstance(value, _SHOWN) and value is not False}
+        return ", ".join(f"{name}={_show(value)}" for name, value in shown.items())
 
 
 def _show(value: object) -> str:

@@ -10,17 +10,13 @@ from dse.nn._arguments import (
     check_batch,
     check_bits,
     check_matrix,
-    check_rows,
-    check_variance,
     energy,
     is_infinite,
-    nonzero,
     per_matrix,
-    per_row,
     take,
-    widened,
 )
 from dse.nn._transforms import RealModule
+from dse.nn._values import check_not_negative, check_rows, nonzero, per_row, widened
 from dse.nn.quantizers import midrise, optimal_step, round_through, straight_through
 
 
@@ -42,8 +38,7 @@ def received_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
 
 def strongest_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
     """Return σ²_ADC, the variance on the strongest antenna of `channel` [..., B, U], as [...]."""
-    check_matrix("channel", channel, "antennas, users")
-    return antenna_variance(channel, noise_variance).amax((-2, -1))
+    return received_variance(channel, noise_variance).amax(-1)
 
 
 def digitize(adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar) -> Tensor:
@@ -61,7 +56,7 @@ def _per_antenna(variance: Tensor, samples: Tensor) -> Tensor:
             f"with per_antenna=True the variance must have shape {list(samples.shape[:-1])}, got {list(variance.shape)}"
         )
     check_batch("the variance's batch", variance.shape[:-1], samples)
-    check_variance("the variance", variance)
+    check_not_negative("the variance", variance)
     return as_real(variance, samples)[..., None]
 
 
@@ -120,6 +115,3 @@ class ADC(RealModule):
         else:
             variance = per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")
         return midrise(samples, self.step(variance), per_row(self.bits))
-
-    def extra_repr(self) -> str:
-        return super().extra_repr().removesuffix(", per_antenna=False")

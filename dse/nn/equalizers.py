@@ -9,19 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import (
-    Scalar,
-    check_bits,
-    check_matrix,
-    check_rows,
-    check_variance,
-    is_infinite,
-    per_matrix,
-    per_row,
-    real_dtype,
-    smallest_divisor,
-)
+from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per_matrix, real_dtype, smallest_divisor
 from dse.nn._transforms import RealModule
+from dse.nn._values import check_rows, per_row
 from dse.nn.operations import REAL_TIMES_COMPLEX, lmmse_macs
 from dse.nn.quantizers import midrise, round_through
 
@@ -31,7 +21,7 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tenso
     check_matrix("estimate", estimate, "antennas, users")
     matched = estimate.mH.resolve_conj()
     identity = torch.eye(estimate.shape[-1], dtype=real_dtype(estimate), device=estimate.device)
-    gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance", signed=True) * identity
+    gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
     # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` reads no error code on the host.
     inverse = torch.linalg.inv_ex(gram).inverse
     return (inverse if rows is None else rows(inverse)) @ matched
@@ -67,7 +57,6 @@ class LMMSE(nn.Module):
     """
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
-        check_variance("noise_variance", noise_variance)
         return unbiased(lmmse_matrix(estimate, noise_variance), estimate)
 
     def macs(self, antennas: int, users: int) -> int:
@@ -98,7 +87,6 @@ class FLMMSE(RealModule):
         self.bits = check_bits(bits)
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
-        check_variance("noise_variance", noise_variance)
         matrix = lmmse_matrix(estimate, noise_variance)
         check_rows("UE", matrix.shape[-2], bits=self.bits)
         if not is_infinite(bits := per_row(self.bits)):

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import check_binary, clip, interpolate, widened
+from dse.nn._arguments import interpolate
 from dse.nn._transforms import constant
+from dse.nn._values import check_binary, widened
 
 _TABLE_POINTS = 2048
 
@@ -89,4 +90,4 @@ def _information_table(levels: int) -> tuple[Tensor]:
 def awgn_information(sinr: Tensor, levels: int) -> Tensor:
     """Return the mean of `bit_information` in AWGN, from a table: the integral is too slow for each UE."""
     sinr = sinr.to(torch.promote_types(sinr.dtype, torch.float32))
-    return interpolate(_information_table(levels), clip(sinr, 0, math.inf).log1p() / _table_step(levels))[0]
+    return interpolate(_information_table(levels), torch.where(sinr < 0, 0, sinr).log1p() / _table_step(levels))[0]

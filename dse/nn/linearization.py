@@ -8,17 +8,15 @@ from dse.nn._arguments import (
     Scalar,
     check_equalizer,
     check_matrix,
-    check_rows,
     energy,
     interpolate,
     is_infinite,
-    nonzero,
     per_matrix,
     share_batch,
     smallest_divisor,
-    unit_scale,
 )
 from dse.nn._transforms import constant, read_on_host, without_autocast
+from dse.nn._values import check_rows, nonzero, unit_scale
 from dse.nn.adc import ADC, antenna_variance
 from dse.nn.quantizers import gaussian_response, optimal_step, round_through, straight_through
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from dse.nn._arguments import MAX_BITS, Scalar
+from dse.nn._arguments import Scalar
 from dse.nn._transforms import RealModule
 from dse.nn.quantizers import round_through
 
@@ -14,13 +14,6 @@ def _is_one_for_each(bits: Scalar, count: Scalar, *others: Scalar) -> bool:
     if isinstance(count, torch.Tensor) or count == 1 or any(getattr(other, "ndim", 0) for other in others):
         return False
     return getattr(bits, "shape", ()) == (count,)
-
-
-def _whole(name: str, value: Scalar, least: int = 1, most: float = MAX_BITS) -> Scalar:
-    """Round a tensor into the range, as the modules do with what they learn. Refuse a number below it."""
-    if isinstance(value, int | float) and value < least - 0.5:
-        raise ValueError(f"{name} must be at least {least}, got {value}")
-    return round_through(value, high=most)
 
 
 class ADCPower(RealModule):
@@ -39,8 +32,8 @@ class ADCPower(RealModule):
         self.sampling_rate_hz = sampling_rate_hz
 
     def forward(self, q: Scalar, antennas: Scalar) -> Scalar:
-        converters = 2 * _whole("antennas", antennas, 0, math.inf)
-        watts: Any = self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** _whole("q", q) * converters
+        converters = 2 * round_through(antennas, high=math.inf)
+        watts: Any = self.figure_of_merit_j * self.sampling_rate_hz * 2.0 ** round_through(q) * converters
         return watts.mean(-1) if _is_one_for_each(q, antennas) else watts
 
 
@@ -64,9 +57,9 @@ class EqualizerPower(RealModule):
                 f"{users} values of k may be one for each UE, or a sweep: k[:, None] gives the sweep's powers, "
                 "and their mean is the power with one for each UE"
             )
-        size = _whole("antennas", antennas, 0, math.inf) / 256 * users / 16
-        speed = _whole("q", q) / 7 * self.sampling_rate_hz / 2e9
-        watts: Any = (self.slope_w * _whole("k", k) + self.offset_w) * size * speed
+        size = round_through(antennas, high=math.inf) / 256 * users / 16
+        speed = round_through(q) / 7 * self.sampling_rate_hz / 2e9
+        watts: Any = (self.slope_w * round_through(k) + self.offset_w) * size * speed
         return watts.mean(-1) if _is_one_for_each(q, antennas, k) else watts
 
 
@@ -98,4 +91,4 @@ class PowerModel(RealModule):
         return adc + self.equalizer(q, k, antennas, users) + self.radio(antennas)
 
     def radio(self, antennas: Scalar) -> Scalar:
-        return self.rf_chain_w * _whole("antennas", antennas, 0, math.inf) + self.overhead_w
+        return self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w

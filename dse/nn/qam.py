@@ -5,19 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import (
-    Scalar,
-    added_axes,
-    as_real,
-    check_binary,
-    check_values,
-    check_variance,
-    energy,
-    smallest_divisor,
-    unit_scale,
-    widened,
-)
+from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor
 from dse.nn._transforms import RealModule
+from dse.nn._values import check_binary, check_not_negative, check_values, unit_scale, widened
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
 
@@ -69,7 +59,7 @@ class QAM(RealModule):
 
     def from_levels(self, levels: Tensor) -> Tensor:
         """Return the symbols for level indices [..., 2], counted from the lowest on I and on Q."""
-        amplitudes = self._amplitude(levels.to(widened(self._precision).dtype))
+        amplitudes = level_amplitude(levels.to(widened(self._precision).dtype), self.levels)
         return torch.complex(amplitudes[..., 0], amplitudes[..., 1])
 
     def random(self, shape: tuple[int, ...], *, generator: torch.Generator | None = None) -> Tensor:
@@ -95,7 +85,7 @@ class QAM(RealModule):
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
-        check_variance("variance", variance)
+        check_not_negative("variance", variance)
         gain, variance = widened(gain), widened(variance)
         scale = unit_scale(torch.maximum(gain.abs(), variance.sqrt()))
         return self._error_rate(gain * scale, variance * scale * scale, scale)
@@ -103,7 +93,7 @@ class QAM(RealModule):
     def _error_rate(self, gain: Tensor, variance: Tensor, scale: Tensor) -> Tensor:
         """Return `error_rate` for a signal that was multiplied by `scale`."""
         index = torch.arange(self.levels, device=gain.device)
-        amplitude = self._amplitude(index.to(variance.dtype))
+        amplitude = level_amplitude(index.to(variance.dtype), self.levels)
         gain = gain[..., None, None, None]
         # Axes: own level, level on the other axis, threshold. Q behaves as I does, by symmetry.
         mean = gain.real * amplitude[:, None, None] - gain.imag * amplitude[:, None]
@@ -154,7 +144,7 @@ class QAM(RealModule):
                 raise ValueError(
                     f"{name} of shape {list(value.shape)} does not broadcast to the estimates, {list(estimates.shape)}"
                 )
-        check_variance("variance", variance)
+        check_not_negative("variance", variance)
         gain = gain.to(estimates) if isinstance(gain, Tensor) else estimates.new_full((), gain)
         # At physical gains the squares underflow, so the larger of signal and noise is brought near one.
         deviation = variance.sqrt() if isinstance(variance, Tensor) else estimates.real.new_full((), variance**0.5)
@@ -185,9 +175,6 @@ class QAM(RealModule):
 
     def _is_no_symbol(self, values: Tensor) -> Tensor:
         return energy(values.detach() - self.from_levels(self._levels(values))) > 1e-4
-
-    def _amplitude(self, level: Tensor) -> Tensor:
-        return level_amplitude(level, self.levels)
 
     def _levels(self, symbols: Tensor) -> Tensor:
         """Return the nearest level indices [..., 2] as bytes, which keeps the simulator's passes small."""

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, check_values, clip, is_infinite, widened
+from dse.nn._arguments import MAX_BITS, Scalar, as_real, check_bits, is_infinite
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
+from dse.nn._values import check_not_negative, check_values, widened
 
 
 def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
@@ -18,6 +19,7 @@ def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
 def round_through(value: Scalar, low: float = 1, high: float = MAX_BITS) -> Scalar:
     """Round a tensor to a whole number in [low, high], with gradient one. Numbers pass unchanged."""
     if not isinstance(value, Tensor):
+        check_not_negative("a number of bits or antennas", value)
         return value
     return straight_through(widened(value).round().clamp(low, high), value)
 
@@ -40,21 +42,22 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     if is_infinite(check_bits(bits)):
         return x
     check_values("the quantizer's step", step, "be positive", lambda step: step <= 0)
-    return unchecked_midrise(widened(x), widened(step), bits)
+    x, step, half = widened(x), widened(step), 2.0 ** (round_through(bits) - 1)
+    half = as_real(half, x) if isinstance(half, Tensor) else half
+    if not x.is_complex():
+        return _quantize(x, step, half)
+    if derivatives_wanted() or isinstance(half, Tensor):
+        return torch.complex(_quantize(x.real, step, half), _quantize(x.imag, step, half))
+    step = step[..., None] if isinstance(step, Tensor) else step  # in fewer and dense passes
+    return torch.view_as_complex(_quantize(torch.view_as_real(x.resolve_conj()), step, half).contiguous())
 
 
-def unchecked_midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
-    if x.is_complex() and not derivatives_wanted() and not isinstance(bits, Tensor):  # in fewer and dense passes
-        step = step[..., None] if isinstance(step, Tensor) else step
-        return torch.view_as_complex(unchecked_midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
-    if x.is_complex():
-        return torch.complex(unchecked_midrise(x.real, step, bits), unchecked_midrise(x.imag, step, bits))
-    half = 2.0 ** (round_through(bits) - 1)
-    if isinstance(half, Tensor):
-        half = half.to(x)
+def _quantize(x: Tensor, step: Scalar, half: Scalar) -> Tensor:
     scaled = x / step
     levels = midrise_levels(scaled, half)
-    return step * (straight_through(levels, clip(scaled, -half, half)) if derivatives_wanted() else levels)
+    if derivatives_wanted():  # not by `clamp`, whose slope on the edge depends on Torch's release
+        levels = straight_through(levels, torch.where(scaled.abs() <= half, scaled, half * scaled.detach().sign()))
+    return step * levels
 
 
 def midrise_levels(scaled: Tensor, half: Any, *, in_place: bool = False) -> Tensor:

@@ -6,23 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import (
-    Scalar,
-    as_real,
-    check_bits,
-    check_rows,
-    check_variance,
-    energy,
-    is_infinite,
-    per_matrix,
-    per_row,
-    smallest_divisor,
-    widened,
-)
+from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, smallest_divisor
 from dse.nn._transforms import RealModule, derivatives_wanted
+from dse.nn._values import check_not_negative, check_rows, per_row, widened
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
-from dse.nn.quantizers import midrise, optimal_step, straight_through, unchecked_midrise
+from dse.nn.quantizers import midrise, optimal_step, straight_through
 
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
 
@@ -61,7 +50,7 @@ def coordinate_descent(
         column, row = slice(antenna, antenna + 1), estimate[..., antenna : antenna + 1, :]
         old = matrix[..., column]
         slope = leakage @ row.mH + regularization * (old - target[..., column])
-        new = unchecked_midrise(old - slope / curvature[..., column], step, bits)
+        new = midrise(old - slope / curvature[..., column], step, bits)
         leakage += (new - old) * row
         matrix[..., column] = new
     return matrix
@@ -123,17 +112,17 @@ class TunedEqualizer(RealModule):
         return per_row(self.clipping) * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
-        check_variance("noise_variance", noise_variance)
+        check_not_negative("noise_variance", noise_variance)
         if isinstance(noise_variance, Tensor):
             noise_variance = as_real(noise_variance, estimate)
         regularization = self.regularization(noise_variance, estimate.shape[-1])
+        check_not_negative("N0 + distortion·(N0 + U)", regularization)
         target = lmmse_matrix(estimate, regularization)
         check_rows("UE", target.shape[-2], clipping=self.clipping, gain=self.gain)
         if is_infinite(self.bits):
             return per_row(self.gain) * unbiased(target, estimate)
         step = rms_step(target, self.relative_step(), target.shape[-1])
-        regularization = per_matrix(regularization, estimate, signed=True)  # a learned distortion may dip below zero
-        matrix = self.descent(target, estimate, regularization, step, int(self.bits), self.sweeps)
+        matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
         if derivatives_wanted():
             # As in learned-step quantization: the error scales with the step, and clipped entries follow it.
             parts, step = torch.view_as_real(target * _best_scale(matrix, target).detach()), step[..., None]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from dse.nn._arguments import Scalar, check_matrix, energy, nonzero, per_matrix, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
+from dse.nn._values import nonzero
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, fft_macs
 
 ENVELOPE_TERMS = 4
