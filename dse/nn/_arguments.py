@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from dse.nn._values import check_not_negative
+
 Scalar = float | Tensor
 MAX_BITS = 16
 _REAL_DTYPES = {dtype: dtype.to_real() for dtype in (torch.complex32, torch.complex64, torch.complex128)}
 
 
 def check_matrix(name: str, value: Tensor, axes: str) -> None:
-    if value.dim() < 2 or not value.is_complex():
-        raise ValueError(
-            f"{name} must be a complex tensor of shape [..., {axes}], got {value.dtype} of shape {list(value.shape)}"
-        )
+    if value.dim() < 2 or value.dtype not in (torch.complex64, torch.complex128):
+        found = f"{value.dtype} of shape {list(value.shape)}"
+        raise ValueError(f"{name} must be a complex tensor of shape [..., {axes}], complex64 or wider, got {found}")
 
 
 def check_equalizer(name: str, channel: Tensor, matrix: Tensor) -> None:
@@ -69,6 +70,7 @@ def as_real(value: Tensor, like: Tensor) -> Tensor:
 
 def per_matrix(value: Scalar, like: Tensor, name: str = "the variance", hint: str = "") -> Tensor:
     """Turn a number, or one value for each matrix of a batch, into a real tensor [..., 1, 1]."""
+    check_not_negative(name, value)
     if not isinstance(value, Tensor):
         return torch.full((1, 1), value, dtype=real_dtype(like), device=like.device)
     if value.dim() and value.shape != like.shape[:-2]:
@@ -91,7 +93,7 @@ def take(table: Tensor, index: Tensor) -> Tensor:
 def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
     last = len(tables[0]) - 1
-    position = position.clamp(0, last)
+    position = torch.where(position < 0, 0, position).clamp(max=last)  # `clamp` may have no slope at zero
     below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
     above, weight = below + 1, position - below
     moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
@@ -107,9 +109,3 @@ def energy(value: Tensor) -> Tensor:
 def smallest_divisor(like: Tensor) -> float:
     """Return a floor for divisors, below which the gradient 1/x² would overflow."""
     return 16 * math.sqrt(torch.finfo(like.dtype).tiny)
-
-
-def show(value: Scalar | None) -> str:
-    if not isinstance(value, Tensor):
-        return str(value)
-    return "tensor" if value.is_meta or value.numel() > 1 else f"{value.item():.3g} (tensor)"

@@ -3,10 +3,12 @@
 Torch's private names are used here and nowhere else.
 """
 
+import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 _Result = TypeVar("_Result")
+_SHOWN = (int, float, Tensor, type(None))
 
 
 def derivatives_wanted() -> bool:
@@ -28,10 +31,22 @@ def inside_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_readable(values: Tensor) -> bool:
+    """Tell whether reading values waits for no device and disturbs no transform."""
+    if torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func():
+        return False
+    return type(values) in (Tensor, nn.Parameter) and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+
+
 def is_plain(values: Tensor) -> bool:
     """Tell whether values are on the CPU and nothing follows what is done to them, so that NumPy may do it."""
-    traced = torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func() or derivatives_wanted()
-    return not traced and type(values) is Tensor and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+    return not derivatives_wanted() and is_readable(values)
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    """Keep real matrix products in the precision of their factors. Autocast leaves complex ones alone."""
+    kind = like.device.type
+    return nullcontext() if like.is_meta or not torch.is_autocast_enabled(kind) else torch.autocast(kind, enabled=False)
 
 
 def sorted_values(values: Tensor) -> Tensor:
@@ -77,9 +92,27 @@ def constant(function: Callable[[int], _Result]) -> Callable[[int], _Result]:
 class RealModule(nn.Module):
     """A module whose real parameters take the precision of `.to(complex dtype)`, and stay real."""
 
+    _FIXED: tuple[str, ...] = ()  # attributes that decide what the module is made of
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._FIXED and hasattr(self, name):
+            raise AttributeError(f"{name} is fixed once a {type(self).__name__} is built: build a new one")
+        super().__setattr__(name, value)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_real(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             return result.real.clone() if result.is_complex() and not tensor.is_complex() else result
 
         return super()._apply(keep_real, recurse)
+
+    def extra_repr(self) -> str:
+        settings = {name: getattr(self, name, "") for name in inspect.signature(type(self)).parameters}
+        shown = {name: value for name, value in settings.items() if isinstance(value, _SHOWN) and value is not False}
+        return ", ".join(f"{name}={_show(value)}" for name, value in shown.items())
+
+
+def _show(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return str(value)
+    return "tensor" if value.is_meta or value.numel() > 1 else f"{value.item():.3g} (tensor)"

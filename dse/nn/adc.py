@@ -13,11 +13,10 @@ from dse.nn._arguments import (
     energy,
     is_infinite,
     per_matrix,
-    show,
-    smallest_divisor,
     take,
 )
 from dse.nn._transforms import RealModule
+from dse.nn._values import check_not_negative, check_rows, nonzero, per_row, widened
 from dse.nn.quantizers import midrise, optimal_step, round_through, straight_through
 
 
@@ -39,8 +38,7 @@ def received_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
 
 def strongest_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
     """Return σ²_ADC, the variance on the strongest antenna of `channel` [..., B, U], as [...]."""
-    check_matrix("channel", channel, "antennas, users")
-    return antenna_variance(channel, noise_variance).amax((-2, -1))
+    return received_variance(channel, noise_variance).amax(-1)
 
 
 def digitize(adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar) -> Tensor:
@@ -58,6 +56,7 @@ def _per_antenna(variance: Tensor, samples: Tensor) -> Tensor:
             f"with per_antenna=True the variance must have shape {list(samples.shape[:-1])}, got {list(variance.shape)}"
         )
     check_batch("the variance's batch", variance.shape[:-1], samples)
+    check_not_negative("the variance", variance)
     return as_real(variance, samples)[..., None]
 
 
@@ -69,7 +68,8 @@ class ADC(RealModule):
 
     Args:
         bits: q. Infinity bypasses the converters; an `nn.Parameter` is learned, and rounded when used.
-        loading: A factor on the step. The paper's rule is 1.
+            A vector [B] is one width for each antenna, and [..., 1, 1] a batch of designs.
+        loading: A factor on the step, shaped likewise. The paper's rule is 1.
         per_antenna: Give each antenna a gain control of its own. The paper has one step for all.
 
     Shapes:
@@ -86,27 +86,25 @@ class ADC(RealModule):
         self.bits = check_bits(bits)
         self.loading = loading
         self.per_antenna = per_antenna
-        if isinstance(bits, Tensor):
-            self._steps = [optimal_step(q) for q in range(1, MAX_BITS + 1)]
-        else:
-            self._steps = [1.0 if is_infinite(bits) else optimal_step(int(bits))]
 
     def step(self, variance: Tensor) -> Tensor:
         """Return Δ for the complex variance σ²."""
-        return self.loading * self.unit_step(variance) * (variance / 2).clamp(min=smallest_divisor(variance)).sqrt()
+        variance = widened(variance)
+        return per_row(self.loading) * self.unit_step(variance) * nonzero(variance / 2).sqrt()
 
     def unit_step(self, like: Tensor) -> Scalar:
         """Return δ_q. For learned bits it is a tensor like `like`, with the slope between its neighbours."""
-        bits = round_through(self.bits)
+        bits = round_through(per_row(check_bits(self.bits)))
         if not isinstance(bits, Tensor):
-            return self._steps[0]
-        table = torch.tensor(self._steps, dtype=like.dtype, device=like.device)
+            return 1.0 if is_infinite(bits) else optimal_step(int(bits))
+        table = torch.tensor([optimal_step(q) for q in range(1, MAX_BITS + 1)], dtype=like.dtype, device=like.device)
         index = bits.detach().long().to(like.device) - 1
         step, log_slope = take(table, index), take(torch.gradient(table.log())[0], index)
         return straight_through(step, step * log_slope * as_real(bits, like))
 
     def forward(self, samples: Tensor, variance: Scalar | None = None) -> Tensor:
         check_matrix("samples", samples, "antennas, time")
+        check_rows("antenna", samples.shape[-2], bits=self.bits, loading=self.loading)
         if is_infinite(self.bits):
             return samples
         if variance is None:
@@ -116,7 +114,4 @@ class ADC(RealModule):
             variance = _per_antenna(variance, samples)
         else:
             variance = per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")
-        return midrise(samples, self.step(variance), self.bits)
-
-    def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}, loading={show(self.loading)}" + ", per_antenna=True" * self.per_antenna
+        return midrise(samples, self.step(variance), per_row(self.bits))

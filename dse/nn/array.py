@@ -1,9 +1,11 @@
 """What happens to the channel before the converters: power control and antenna selection."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, check_matrix, energy, real_dtype, show, smallest_divisor
+from dse.nn._arguments import Scalar, check_matrix, energy, real_dtype, smallest_divisor
 from dse.nn._transforms import RealModule, read_on_host
 from dse.nn.quantizers import round_through, straight_through
 
@@ -24,9 +26,12 @@ class PowerControl(RealModule):
 
     def __init__(self, ratio: float = 4.0) -> None:
         super().__init__()
-        if not ratio >= 1:
-            raise ValueError(f"ratio must be at least 1, got {ratio}")
         self.ratio = ratio
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "ratio" and not value >= 1:
+            raise ValueError(f"ratio must be at least 1, got {value}")
+        super().__setattr__(name, value)
 
     def forward(self, channel: Tensor) -> Tensor:
         check_matrix("channel", channel, "antennas, users")
@@ -45,9 +50,6 @@ class PowerControl(RealModule):
         amplitude = amplitude / torch.where(largest > 0, largest, 1)
         mean = amplitude.square().mean(-1, keepdim=True).clamp(min=smallest_divisor(amplitude))
         return shape * (amplitude / (rms * mean.sqrt()))
-
-    def extra_repr(self) -> str:
-        return f"ratio={self.ratio}"
 
 
 def centre_window(active: int, total: int) -> slice:
@@ -78,9 +80,12 @@ class AntennaSelection(RealModule):
 
     def __init__(self, active: Scalar | None = None) -> None:
         super().__init__()
-        if not (active is None or isinstance(active, Tensor) or (active >= 1 and active % 1 == 0)):
-            raise ValueError(f"the number of active antennas must be a whole number from 1, got {active}")
         self.active = active
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "active" and not (value is None or isinstance(value, Tensor) or (value >= 1 and value % 1 == 0)):
+            raise ValueError(f"the number of active antennas must be a whole number from 1, got {value}")
+        super().__setattr__(name, value)
 
     def window(self, total: int) -> slice:
         """Return the active antennas' indices in an array of `total`."""
@@ -99,6 +104,3 @@ class AntennaSelection(RealModule):
         index = torch.arange(count, device=values.device, dtype=real_dtype(values))
         edge = torch.softmax(-torch.minimum(index, index.flip(0)) * (16 / count), 0)[:, None]
         return selected * straight_through(torch.ones_like(edge), edge * self.active / 2)
-
-    def extra_repr(self) -> str:
-        return f"active={show(self.active)}"

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, smallest_divisor
-from dse.nn._transforms import RealModule
+from dse.nn._transforms import RealModule, without_autocast
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE
 from dse.nn.wiener import ENVELOPE_TERMS, StrongestPath, beam_count, focus, shared_macs
 
@@ -48,6 +48,8 @@ class LearnedEstimator(RealModule):
         True
     """
 
+    _FIXED = ("width", "layers", "patch")
+
     def __init__(self, width: int = 16, layers: int = 4, patch: int = 16, *, seed: int = 0) -> None:
         super().__init__()
         if width < 1 or layers < 1:
@@ -61,7 +63,8 @@ class LearnedEstimator(RealModule):
             # Torch's own initialization would draw from the global generator.
             layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
             uniform = torch.rand(outputs, inputs, generator=generator, dtype=torch.float32, device="cpu")
-            layer.load_state_dict({"weight": (2 * uniform - 1) * scale * inputs**-0.5, "bias": torch.zeros(outputs)})
+            layer.weight.data.copy_((2 * uniform - 1) * scale * inputs**-0.5)
+            layer.bias.data.zero_()
             return layer
 
         self.gate = nn.Sequential(
@@ -84,8 +87,9 @@ class LearnedEstimator(RealModule):
 
         spectrum = torch.fft.fft(rows, beams)
         beam_power = energy(spectrum)
-        rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
-        kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
+        with without_autocast(rows):
+            rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
+            kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
         flat, flat_gain = _flatness(beam_power)
         kept = kept * (1 - flat) + rows * (flat * flat_gain)
         # Beyond the trained SNRs the correction fades with the noise, so that there is no error floor.
@@ -146,9 +150,6 @@ class LearnedEstimator(RealModule):
         flatness = beams + 2 * REAL_TIMES_COMPLEX * antennas + 8
         elementwise = activations + path_gate + gains + power_and_fading + flatness
         return shared_macs(antennas, beams) + self.network_macs(antennas) + elementwise
-
-    def extra_repr(self) -> str:
-        return f"width={self.width}, layers={self.layers}, patch={self.patch}"
 
 
 def _level(power: Tensor) -> Tensor:

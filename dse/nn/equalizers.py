@@ -9,17 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import (
-    Scalar,
-    check_bits,
-    check_matrix,
-    is_infinite,
-    per_matrix,
-    real_dtype,
-    show,
-    smallest_divisor,
-)
+from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per_matrix, real_dtype, smallest_divisor
 from dse.nn._transforms import RealModule
+from dse.nn._values import check_rows, per_row
 from dse.nn.operations import REAL_TIMES_COMPLEX, lmmse_macs
 from dse.nn.quantizers import midrise, round_through
 
@@ -80,6 +72,7 @@ class FLMMSE(RealModule):
 
     Args:
         bits: k. Infinity gives `LMMSE`; an `nn.Parameter` is learned, and rounded when used.
+            A vector [U] is one width for each UE, and [..., 1, 1] a batch of designs.
 
     Shapes:
         estimate [..., B′, U] complex, N0 [...] or a number -> [..., U, B′].
@@ -95,13 +88,11 @@ class FLMMSE(RealModule):
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
         matrix = lmmse_matrix(estimate, noise_variance)
-        if not is_infinite(self.bits):
-            matrix = midrise(matrix, peak_step(matrix, round_through(self.bits)), self.bits)
+        check_rows("UE", matrix.shape[-2], bits=self.bits)
+        if not is_infinite(bits := per_row(self.bits)):
+            matrix = midrise(matrix, peak_step(matrix, round_through(bits)), bits)
         return unbiased(matrix, estimate)
 
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
         return lmmse_macs(antennas, users) + REAL_TIMES_COMPLEX * antennas * users
-
-    def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}"

@@ -8,15 +8,16 @@ from torch.nn.functional import softplus
 
 from dse.nn._arguments import interpolate
 from dse.nn._transforms import constant
+from dse.nn._values import check_binary, widened
 
 _TABLE_POINTS = 2048
 
 
-def gray_labels(levels: int) -> Tensor:
+def gray_labels(levels: int, device: torch.device | None = None) -> Tensor:
     """Return the bits [level from the lowest, bit] of one axis, as in 3GPP TS 38.211."""
-    from_top = torch.arange(levels).flip(0)
+    from_top = torch.arange(levels, device=device).flip(0)
     words = from_top ^ (from_top >> 1) ^ (levels // 2 - 1)
-    return (words[:, None] >> torch.arange(levels.bit_length() - 1).flip(0)) & 1
+    return (words[:, None] >> torch.arange(levels.bit_length() - 1, device=device).flip(0)) & 1
 
 
 def level_spacing(levels: int) -> float:
@@ -49,6 +50,7 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
 
     Shapes:
         llrs, ln P(1)/P(0), and the sent bits, both [..., N] -> [...].
+        Bits other than 0 and 1 are refused, except on a GPU or under a transform.
 
     Example:
         >>> bit_information(torch.tensor([[0.0, 0.0], [-30.0, 30.0]]), torch.tensor([0, 1]))
@@ -56,7 +58,8 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
     """
     if bits.shape != llrs.shape[llrs.dim() - bits.dim() :] or not bits.dim():
         raise ValueError(f"bits must have the shape of the LLRs, {list(llrs.shape)}, got {list(bits.shape)}")
-    return 1 - softplus(torch.where(bits != 0, -llrs, llrs)).mean(-1) / math.log(2)
+    check_binary(bits)
+    return 1 - softplus(widened(torch.where(bits != 0, -llrs, llrs))).mean(-1) / math.log(2)
 
 
 def _table_step(levels: int) -> float:
@@ -87,4 +90,4 @@ def _information_table(levels: int) -> tuple[Tensor]:
 def awgn_information(sinr: Tensor, levels: int) -> Tensor:
     """Return the mean of `bit_information` in AWGN, from a table: the integral is too slow for each UE."""
     sinr = sinr.to(torch.promote_types(sinr.dtype, torch.float32))
-    return interpolate(_information_table(levels), sinr.clamp(min=0).log1p() / _table_step(levels))[0]
+    return interpolate(_information_table(levels), torch.where(sinr < 0, 0, sinr).log1p() / _table_step(levels))[0]

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import MAX_BITS, Scalar, check_bits, is_infinite, show
+from dse.nn._arguments import MAX_BITS, Scalar, as_real, check_bits, is_infinite
 from dse.nn._transforms import RealModule, constant, derivatives_wanted
+from dse.nn._values import check_not_negative, check_values, widened
 
 
 def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
@@ -18,20 +19,21 @@ def straight_through(forward: Tensor, backward: Tensor) -> Tensor:
 def round_through(value: Scalar, low: float = 1, high: float = MAX_BITS) -> Scalar:
     """Round a tensor to a whole number in [low, high], with gradient one. Numbers pass unchanged."""
     if not isinstance(value, Tensor):
+        check_not_negative("a number of bits or antennas", value)
         return value
-    return straight_through(value.round().clamp(low, high), value)
+    return straight_through(widened(value).round().clamp(low, high), value)
 
 
 def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """Quantize to Δ·(clamp(⌊x/Δ⌋, −2^(bits−1), 2^(bits−1) − 1) + ½), I and Q apart.
 
-    The gradient in `x` is one inside the range ±Δ·2^(bits−1) and zero outside. `step` and a tensor
+    The gradient in `x` is one inside the range ±Δ·2^(bits−1) and on its edge, and zero outside. `step` and a tensor
     `bits` get the gradients of learned-step quantization (Esser et al., 2020).
 
     Args:
-        x: Real or complex, any shape.
-        step: Δ > 0, broadcast against `x`.
-        bits: A whole number, inf for no quantization, or a tensor, which is rounded.
+        x: Real or complex, any shape. Half precision gives single precision, in which the levels are exact.
+        step: Δ > 0, broadcast against `x`. On a GPU or under a transform its sign is not checked.
+        bits: A whole number, inf for no quantization, or a tensor like `step`, which is rounded into 1 to 16.
 
     Example:
         >>> midrise(torch.tensor([-9.0, -0.1, 0.0, 1.0, 2.0]), 1.0, 2)
@@ -39,17 +41,23 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     """
     if is_infinite(check_bits(bits)):
         return x
-    if x.is_complex() and not derivatives_wanted() and not isinstance(bits, Tensor):  # in fewer and dense passes
-        step = step[..., None] if isinstance(step, Tensor) else step
-        return torch.view_as_complex(midrise(torch.view_as_real(x.resolve_conj()), step, bits).contiguous())
-    if x.is_complex():
-        return torch.complex(midrise(x.real, step, bits), midrise(x.imag, step, bits))
-    half = 2.0 ** (round_through(bits) - 1)
-    if isinstance(half, Tensor):
-        half = half.to(x.dtype)
+    check_values("the quantizer's step", step, "be positive", lambda step: step <= 0)
+    x, step, half = widened(x), widened(step), 2.0 ** (round_through(bits) - 1)
+    half = as_real(half, x) if isinstance(half, Tensor) else half
+    if not x.is_complex():
+        return _quantize(x, step, half)
+    if derivatives_wanted() or isinstance(half, Tensor):
+        return torch.complex(_quantize(x.real, step, half), _quantize(x.imag, step, half))
+    step = step[..., None] if isinstance(step, Tensor) else step  # in fewer and dense passes
+    return torch.view_as_complex(_quantize(torch.view_as_real(x.resolve_conj()), step, half).contiguous())
+
+
+def _quantize(x: Tensor, step: Scalar, half: Scalar) -> Tensor:
     scaled = x / step
     levels = midrise_levels(scaled, half)
-    return step * (straight_through(levels, scaled.clamp(-half, half)) if derivatives_wanted() else levels)
+    if derivatives_wanted():  # not by `clamp`, whose slope on the edge depends on Torch's release
+        levels = straight_through(levels, torch.where(scaled.abs() <= half, scaled, half * scaled.detach().sign()))
+    return step * levels
 
 
 def midrise_levels(scaled: Tensor, half: Any, *, in_place: bool = False) -> Tensor:
@@ -103,6 +111,3 @@ class MidriseQuantizer(RealModule):
 
     def forward(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         return midrise(x, step, self.bits)
-
-    def extra_repr(self) -> str:
-        return f"bits={show(self.bits)}"

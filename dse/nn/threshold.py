@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host
+from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host, without_autocast
 from dse.nn.quantizers import straight_through
 
 
@@ -41,6 +41,8 @@ def snr_at_ber(
         >>> round(snr_at_ber(qpsk).item(), 2)
         7.33
     """
+    if not 0 < target < 1:
+        raise ValueError(f"target must be between 0 and 1, got {target}")
 
     @torch.no_grad()
     def excess(snr_db: float) -> float:
@@ -73,5 +75,6 @@ def snr_at_ber(
         with torch.enable_grad():
             probe = solution.clone().requires_grad_()
             rate = ber(probe)
+        with without_autocast(rate):
             (slope,) = torch.autograd.grad(rate, probe, retain_graph=True)
     return straight_through(solution, -rate.cpu() / slope.detach())

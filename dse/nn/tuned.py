@@ -1,12 +1,14 @@
 """A finite-alphabet equalizer with the same datapath as FL-MMSE and better numbers in it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, show, smallest_divisor
+from dse.nn._arguments import Scalar, as_real, check_bits, energy, is_infinite, per_matrix, smallest_divisor
 from dse.nn._transforms import RealModule, derivatives_wanted
+from dse.nn._values import check_not_negative, check_rows, per_row, widened
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
 from dse.nn.quantizers import midrise, optimal_step, straight_through
@@ -88,31 +90,37 @@ class TunedEqualizer(RealModule):
         descent: Descent = coordinate_descent,
     ) -> None:
         super().__init__()
-        if isinstance(bits, Tensor):
-            raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
-        check_bits(bits)
         self.bits = bits
         self.clipping = clipping
         self.distortion = distortion
         self.gain = gain
         self.sweeps = sweeps
         self.descent = descent
-        self._unit_step = 1.0 if is_infinite(bits) else optimal_step(int(bits))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "bits" and isinstance(check_bits(value), Tensor):
+            raise ValueError("the tuned equalizer needs a fixed number of bits; FLMMSE can learn it")
+        if name == "sweeps" and value < 0:
+            raise ValueError(f"sweeps must not be negative, got {value}")
+        super().__setattr__(name, value)
 
     def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
-        return noise_variance + self.distortion * (noise_variance + users)
+        return noise_variance + widened(self.distortion) * (noise_variance + users)
 
     def relative_step(self) -> Scalar:
         """Return a row's step in units of its RMS value."""
-        return self.clipping * self._unit_step
+        return per_row(self.clipping) * (1.0 if is_infinite(self.bits) else optimal_step(int(self.bits)))
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+        check_not_negative("noise_variance", noise_variance)
         if isinstance(noise_variance, Tensor):
             noise_variance = as_real(noise_variance, estimate)
         regularization = self.regularization(noise_variance, estimate.shape[-1])
+        check_not_negative("N0 + distortion·(N0 + U)", regularization)
         target = lmmse_matrix(estimate, regularization)
+        check_rows("UE", target.shape[-2], clipping=self.clipping, gain=self.gain)
         if is_infinite(self.bits):
-            return self.gain * unbiased(target, estimate)
+            return per_row(self.gain) * unbiased(target, estimate)
         step = rms_step(target, self.relative_step(), target.shape[-1])
         matrix = self.descent(target, estimate, per_matrix(regularization, estimate), step, int(self.bits), self.sweeps)
         if derivatives_wanted():
@@ -121,7 +129,7 @@ class TunedEqualizer(RealModule):
             followed = parts * (parts.abs() < step * (2 ** (self.bits - 1) - 0.5))
             slack = ((torch.view_as_real(matrix) - followed) / step).detach()
             matrix = straight_through(matrix, torch.view_as_complex(followed + step * slack))
-        return self.gain * unbiased(matrix, estimate)
+        return per_row(self.gain) * unbiased(matrix, estimate)
 
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
@@ -131,7 +139,3 @@ class TunedEqualizer(RealModule):
         return lmmse_macs(antennas, users) + antennas * users * (
             rounding + bool(self.sweeps) * start + self.sweeps * sweep
         )
-
-    def extra_repr(self) -> str:
-        names = ("bits", "clipping", "distortion", "gain", "sweeps")
-        return ", ".join(f"{name}={show(getattr(self, name))}" for name in names)
