@@ -16,6 +16,7 @@ from dse.simulation.kernel_estimators import estimator_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.rows import empty_rows, put_rows
+from dse.simulation.kernels.simd import kernel
 
 
 def to_rows(values):
@@ -131,3 +132,35 @@ def test_the_int8_product_is_exact_with_and_without_vnni(cpu):
         [sys.executable, "-c", DOT_PRODUCT], env=os.environ | target[cpu], capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+
+
+def garbled_code(content):
+    """Leaves every pickle whole, and changes one byte of the machine code's file."""
+    return content.replace(b"triple", b"tripla", 1)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"),
+    [
+        ("*.nb[ic]", lambda content: content[:40]),
+        ("*.nbi", lambda content: b""),
+        ("*.nbi", lambda content: content[:30] + content[:29:-1]),
+        ("*.nbc", lambda content: content[: len(content) // 2]),
+        ("*.nbc", lambda content: bytes(len(content))),
+        ("*.nbc", garbled_code),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(pattern, damage, tmp_path, monkeypatch):
+    def comes_from_the_cache():
+        def triple(value):
+            return 3 * value
+
+        compiled = kernel(triple)
+        assert compiled(14) == 42
+        return bool(compiled.stats.cache_hits)
+
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    assert [comes_from_the_cache(), comes_from_the_cache()] == [False, True]
+    for path in tmp_path.rglob(pattern):
+        path.write_bytes(damage(path.read_bytes()))
+    assert [comes_from_the_cache(), comes_from_the_cache()] == [False, True]

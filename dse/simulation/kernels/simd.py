@@ -6,14 +6,17 @@ which are the two things the datapath lives on.
 
 import hashlib
 import operator
-from collections.abc import Callable
+import pickle
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import njit, types
-from numba.core import cgutils, codegen, config
+from numba.core import caching, cgutils, codegen, config, serialize
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
@@ -34,15 +37,38 @@ DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni"
 _PAIR_LANES = 16 if "+avx512bw" in _FEATURES and TILE == 64 else 8 if "+avx2" in _FEATURES else 0
 
 
+class _CheckedCode(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """Stores machine code with zlib's checksum, since damage inside it would crash the process."""
+
+    def reduce(self, result: Any) -> bytes:
+        return zlib.compress(serialize.dumps(super().reduce(result)), level=0)
+
+    def rebuild(self, context: Any, stored: bytes) -> Any:
+        return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """Starts afresh where a kernel's files cannot be read or written."""
+
+    _impl_class = _CheckedCode
+
+    @contextmanager
+    def _guard_against_spurious_io_errors(self) -> Iterator[None]:  # Numba loads and saves within this
+        try:
+            yield
+        except Exception:  # damaged pickles raise any type
+            with suppress(OSError):
+                self.flush()
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk where possible, and run without the interpreter lock."""
     # Numba checks only the function's own file for changes, but names its cache after this.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor a home can be written
-        return njit(**options)(function)
+    compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor a home can be written
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def helper(function: _Function) -> _Function:
