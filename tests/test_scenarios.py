@@ -116,3 +116,40 @@ def test_files_are_relative_to_the_scenario_file(tmp_path):
     )
     assert scenario.channel.file == str(tmp_path / "H.mat")
     assert scenario.replace(power={"model": "paper"}).power == Scenario().power
+
+
+OWN_POWER = "[power]\nsampling_rate_hz = 4e8\nrf_chain_w = 1\noverhead_w = 2\nadc_watts = { 3 = 0.001 }\n"
+
+
+@pytest.mark.parametrize(
+    ("model", "stated"),
+    [
+        ("rf_54mw", {"rf_chain_w": 0.054}),
+        ("todays_adcs", {"adc_figure_of_merit_j": 25e-15, "adc_watts": None}),
+        ("./chip.toml", {"rf_chain_w": 0.08, "equalizer_slope_w": 1.5}),
+        ("paper", Scenario().power.model_dump()),
+    ],
+)
+def test_a_power_model_replaces_only_what_it_states(model, stated, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "chip.toml").write_text('model = "rf_80mw"\nequalizer_slope_w = 1.5')
+    (tmp_path / "mine.toml").write_text(OWN_POWER)
+    (tmp_path / "child.toml").write_text(f'extends = "mine.toml"\npower = "{model}"')
+    mine = load_scenario("mine.toml")
+    for changed in (
+        load_scenario("mine.toml", power={"model": model}),
+        load_scenario(mine, power=model),
+        load_scenario("child.toml"),
+    ):
+        assert changed.power.model_dump() == mine.power.model_dump() | stated
+
+
+def test_values_beside_a_power_model_overrule_it_and_the_paper_supplies_the_rest(load):
+    power = load('[power]\nmodel = "illustrative_rf"\noverhead_w = 3').power
+    assert power.model_dump() == Scenario().power.model_dump() | {"rf_chain_w": 0.02, "overhead_w": 3}
+
+
+def test_a_power_model_that_builds_on_itself_is_refused(tmp_path):
+    (tmp_path / "chip.toml").write_text('model = "chip.toml"')
+    with pytest.raises(InputError, match="builds on itself"):
+        load_scenario("los_qpsk", power=str(tmp_path / "chip.toml"))

@@ -6,7 +6,7 @@ from typing import Any
 
 from dse.errors import InputError
 from dse.scenario.fields import Settings, as_range, merged
-from dse.scenario.settings import Scenario
+from dse.scenario.settings import PowerSettings, Scenario
 from dse.scenario.toml_files import locate, read_toml, shipped
 
 # Settings that may name a file, which is then relative to the scenario file.
@@ -25,6 +25,8 @@ def load_scenario(scenario: str | Path | Scenario, **changes: Any) -> Scenario:
         >>> load_scenario("NLOS_QPSK", users=[4, 16], space={"q": "2..5"}).space.q
         (2, 3, 4, 5)
     """
+    if "power" in changes:
+        changes["power"] = PowerSettings.stated(changes["power"])
     if isinstance(scenario, Scenario):
         return scenario.replace(**changes)
     path = locate(scenario, "studies", "scenario")
@@ -46,6 +48,8 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> dict[str, Any]
         value = owner.get(key) if isinstance(owner, dict) else None
         if owner and isinstance(value, str) and (key == "file" or "." in value or "/" in value):
             owner[key] = str(path.parent / Path(value.strip()).expanduser())
+    if "power" in settings:
+        settings["power"] = PowerSettings.stated(settings["power"])
     if "extends" not in settings:
         return settings
     parent = locate(settings.pop("extends"), "studies", f"scenario (extended by {path})", path.parent)

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS
-from dse.scenario.fields import ADC_POWER_FORMS, Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
-from dse.scenario.toml_files import locate, read_toml, shipped_name, spelling
+from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
+from dse.scenario.toml_files import locate, read_toml, shipped, shipped_name, spelling
 
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
 Estimator = Literal["beaches", "ls", "perfect"]
@@ -114,7 +115,7 @@ class Space(Settings):
 
 
 class PowerSettings(Settings):
-    """The power model. The key `model` names the file that supplies whatever is not stated."""
+    """The power model. The key `model` names a file of further values, and the paper supplies the rest."""
 
     sampling_rate_hz: Positive
     adc_figure_of_merit_j: Positive | None = Field(default=None, description="for each conversion step")
@@ -130,24 +131,28 @@ class PowerSettings(Settings):
     )
     mac_energy_j: Positive = Field(default=0.66e-12, description="of one real multiply-accumulate in that")
 
-    @model_validator(mode="before")
     @classmethod
-    def _fill_from_model(cls, data: Any) -> Any:
+    def stated(cls, data: Any) -> Any:
+        """Return a table, or a model's name, as the values that it states. They can be laid over other values."""
         data = {"model": data} if isinstance(data, str) else data
         if not isinstance(data, Mapping):
             return data
         values = dict(data)
         seen: list[Path] = []
-        required = {name for name, field in cls.model_fields.items() if field.is_required()}
-        while "model" in values or not (values.keys() >= required and values.keys() & ADC_POWER_FORMS):
-            path = locate(
-                values.pop("model", "paper"), "models/power", "power model", seen[-1].parent if seen else None
-            )
+        while "model" in values:
+            path = locate(values.pop("model"), "models/power", "power model", seen[-1].parent if seen else None)
             if path.resolve() in seen:
-                raise ValueError(f"{path} builds on itself")
+                raise InputError(f"the power model {path} builds on itself.")
+            if not seen or path != shipped("models/power")["paper"]:  # to build on the defaults is not to state them
+                values = merged(read_toml(path), values)
             seen.append(path.resolve())
-            values = merged(read_toml(path), values)
         return values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_model(cls, data: Any) -> Any:
+        values = cls.stated(data)
+        return merged(cls.stated("paper"), values) if isinstance(values, Mapping) else values
 
     @model_validator(mode="after")
     def _check(self) -> Self:
