@@ -1,6 +1,7 @@
 """The resolution-adaptive base station's controller: from a load and a loss budget to a design."""
 
 import dataclasses
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,11 +16,13 @@ from dse.receivers.power import PREPROCESSING, Price, PriceList, own_parts_w, wi
 from dse.receivers.results import Result
 from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.notes import choice_notes, missing_loads_note
+from dse.scenario import load_scenario
 from dse.scenario.settings import PowerSettings
 from dse.search.baseline import cheapest_fixed_design
 from dse.search.pareto import at_load, cheapest_within
 
 BUDGETS_DB = (0.1, 0.5, 1.0, 1.5)
+_log = logging.getLogger(__name__)
 
 
 class NoDesignError(InputError):
@@ -59,11 +62,15 @@ def choice_record(choice: Choice) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Saving:
-    """Mean power over a traffic mix, with the controller and with one fixed design."""
+    """Mean power over a traffic mix, with the controller and with one fixed design.
+
+    `note` is empty, or says where the fixed design is not known to meet the budget.
+    """
 
     adaptive_power_w: float
     baseline_power_w: float
     baseline: Design
+    note: str = ""
 
     @property
     def saved_w(self) -> float:
@@ -85,6 +92,8 @@ class Controller:
         run: The folder of a study, a grid or `dse paper`. A study's grid is used if it has one.
         scenario: Which of the four, for a folder of `dse paper`.
         power: Changes to the run's power model, such as `{"rf_chain_w": 0.02}` or `{"model": "mine.toml"}`.
+
+    `loads` are those that were simulated, and `missing_loads` those that an unfinished run has not come to.
     """
 
     def __init__(self, run: str | Path, *, scenario: str | None = None, power: Mapping[str, Any] | None = None) -> None:
@@ -92,8 +101,10 @@ class Controller:
         manifest = Manifest.read(stored.path)
         if not stored.rows:
             raise InputError(f"{stored.path} has finished no load yet. Run its command again to go on.")
-        self._settings = stored.scenario.replace(power=dict(power or {}))
-        self._receiver, self._missing = manifest.receiver, stored.missing_loads
+        self._settings = load_scenario(stored.scenario, power=dict(power or {}))
+        self._receiver, self.pilots = manifest.receiver, self._settings.pilots
+        self.missing_loads = stored.missing_loads
+        self.loads = tuple(users for users in self._settings.users if users not in self.missing_loads)
         self._baseline = Design(*manifest.baseline) if manifest.baseline else None
         old, new = stored.scenario.power, self._settings.power
         stale = [part for part, names in self._receiver.power.items() if "scenario" in names and old != new]
@@ -107,20 +118,6 @@ class Controller:
         self._prices = PriceList(self._settings.power)
         self._rows = [with_price(row, self._price(row, row.users)) for row in stored.rows]
 
-    @property
-    def loads(self) -> tuple[int, ...]:
-        """The loads that were simulated."""
-        return tuple(users for users in self._settings.users if users not in self._missing)
-
-    @property
-    def missing_loads(self) -> tuple[int, ...]:
-        """The loads that an unfinished run has not come to."""
-        return self._missing
-
-    @property
-    def pilots(self) -> str:
-        return self._settings.pilots
-
     def pick(self, users: int, max_loss_db: float) -> Choice:
         """Return the cheapest design within the budget, or raise `NoDesignError`.
 
@@ -128,11 +125,14 @@ class Controller:
         """
         if not math.isfinite(max_loss_db):
             raise InputError(f"the loss budget must be a finite number of dB, not {max_loss_db}.")
-        if not 1 <= users <= (highest := self._settings.users[-1]) or users % 1:
+        highest = self._settings.users[-1]
+        if users == 0:
+            raise InputError("a load of 0 is idle time, whose power is not modelled. Give loads from 1 up.")
+        if not 1 <= users <= highest or users % 1:
             raise InputError(f"the load must be a whole number from 1 to {highest}, the run's highest, not {users}.")
         simulated = next(load for load in self._settings.users if load >= users)
-        if simulated in self._missing:
-            raise InputError(f"U = {simulated} has no results yet. {missing_loads_note(self._missing)}")
+        if simulated in self.missing_loads:
+            raise InputError(f"U = {simulated} has no results yet. {missing_loads_note(self.missing_loads)}")
         rows = at_load(self._rows, simulated)
         row = cheapest_within(rows, max_loss_db)
         if row is None:
@@ -179,22 +179,31 @@ class Controller:
         """Return the mean power for a share of time at each load. Shares are scaled to sum to one.
 
         The default baseline is the one that `dse paper` derived. For other runs it is the cheapest fixed
-        design on all antennas that meets the budget at every simulated load.
+        design on all antennas that meets the budget at every simulated load. A baseline that is not known to
+        meet the budget gets a warning, which is also the result's `note`.
         """
         total = sum(traffic.values())
         if not 0 < total < math.inf or min(traffic.values()) < 0:
             raise InputError("a traffic mix needs shares that are finite, not negative, and not all zero.")
         shares = {users: share / total for users, share in traffic.items() if share}
-        adaptive = sum(share * self.pick(users, max_loss_db).power_w for users, share in shares.items())
+        choices = [self.pick(users, max_loss_db) for users in shares]
         if baseline:
             fixed: Design | None = as_design(baseline, self._settings.antennas, self._receiver.knobs)
-        elif self._missing:
-            raise InputError(f"the baseline depends on all loads, so name one. {missing_loads_note(self._missing)}")
+        elif self.missing_loads:
+            raise InputError(
+                f"the baseline depends on all loads, so name one. {missing_loads_note(self.missing_loads)}"
+            )
         else:
             fixed = self._baseline or cheapest_fixed_design(self._rows, max_loss_db)
         if fixed is None:
             raise NoDesignError(f"no fixed design of this run meets {max_loss_db:g} dB at every load. Name a baseline.")
-        return Saving(adaptive, sum(share * self._fixed_watts(fixed, users) for users, share in shares.items()), fixed)
+        adaptive_w = sum(shares[choice.users] * choice.power_w for choice in choices)
+        fixed_w = sum(shares[choice.users] * self._fixed_watts(fixed, choice) for choice in choices)
+        loads = sorted({choice.simulated_users for choice in choices})
+        note = " ".join(filter(None, (self._shortfall(fixed, users, max_loss_db) for users in loads)))
+        if note:
+            _log.warning("Warning: the saving may not compare like with like. %s", note)
+        return Saving(adaptive_w, fixed_w, fixed, note)
 
     def _columns(self) -> list[str]:
         return [*(column.name for column in dataclasses.fields(Choice)[:-1]), *self._receiver.knobs]
@@ -202,14 +211,25 @@ class Controller:
     def _price(self, row: Result, users: int) -> Price:
         return self._prices(row.design, users, own_parts_w(row, tuple(self._receiver.power)))
 
-    def _fixed_watts(self, design: Design, users: int) -> float:
+    def _row(self, design: Design, users: int) -> Result | None:
+        return next((row for row in at_load(self._rows, users) if row.design == design), None)
+
+    def _fixed_watts(self, design: Design, beside: Choice) -> float:
         if not self._receiver.power:
-            return self._prices(design, users).total_w
-        simulated = next(load for load in self.loads if load >= users)
-        for row in at_load(self._rows, simulated):
-            if row.design == design:
-                return self._price(row, users).total_w
+            return self._prices(design, beside.users).total_w
+        if row := self._row(design, beside.simulated_users):
+            return self._price(row, beside.users).total_w
         raise InputError(
-            f"the run has no design {design} at U = {simulated}, and only the code of receiver "
+            f"the run has no design {design} at U = {beside.simulated_users}, and only the code of receiver "
             f"'{self._receiver.name}' could price it. Name a baseline that the run has."
         )
+
+    def _shortfall(self, design: Design, users: int, budget_db: float) -> str | None:
+        """Say why a baseline is not known to meet the budget at a simulated load, or return None."""
+        if row := self._row(design, users):
+            miss = f"loses {row.loss_db:.3f} dB" if math.isfinite(row.loss_db) else "never reaches the target"
+            return f"At U = {users}, the baseline {design} {miss}." if row.loss_db > budget_db else None
+        within = (row for row in at_load(self._rows, users) if row.loss_db <= budget_db and row.knobs == design.knobs)
+        if any(row.q <= design.q and row.k <= design.k and row.antennas <= design.antennas for row in within):
+            return None  # more bits or antennas do no harm
+        return f"At U = {users}, the baseline {design} was not simulated, and no coarser design meets the budget."

@@ -34,6 +34,8 @@ def _pick(arguments: Namespace) -> None:
     asked = arguments.users is not None or arguments.traffic
     if not (asked or arguments.export) or (asked and arguments.max_loss is None):
         raise InputError("give --max-loss with --users or --traffic, or give --export.")
+    if arguments.baseline and not arguments.traffic:
+        raise InputError("--baseline is what --traffic compares with, so give that too.")
     traffic = _parse_traffic(arguments.traffic) if arguments.traffic else None
     from dse.campaign.controller import BUDGETS_DB, Controller, choice_record
     from dse.report.files import to_json
@@ -57,16 +59,13 @@ def _pick(arguments: Namespace) -> None:
         )
     if traffic:
         saving = controller.mean_saving(traffic, arguments.max_loss, arguments.baseline)
-        answer |= (
-            vars(saving)
-            | {"baseline_knobs": saving.baseline.knobs}
-            | {"saved_w": saving.saved_w, "factor": saving.factor}
-        )
+        answer |= vars(saving) | {"note": f"{answer.get('note', '')} {saving.note}".strip()}
+        answer |= {"baseline_knobs": saving.baseline.knobs, "saved_w": saving.saved_w, "factor": saving.factor}
         lines.append(
             f"Mean power {saving.adaptive_power_w:.3f} W, against {saving.baseline_power_w:.3f} W for the fixed design "
             f"{saving.baseline}: {saving.saved_w:.3f} W saved, or {saving.factor:.2f}×."
         )
-        if missing := sorted(traffic.keys() - controller.loads):
+        if missing := sorted(users for users, share in traffic.items() if share and users not in controller.loads):
             lines.append(
                 f"Not simulated, so served by the next higher load's design: U = {', '.join(map(str, missing))}."
             )
