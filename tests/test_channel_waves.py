@@ -94,3 +94,34 @@ def test_built_in_panels_agree_with_quadrigas(kind, reference_folder):
         loss = float(row["loss_db"])
         assert result.snr_db - result.loss_db == pytest.approx(float(row["ideal_snr_db"]), abs=0.5)
         assert abs(result.loss_db - loss) <= result.loss_ci_db + float(row["loss_ci_db"]) + 0.05 + 0.05 * loss
+
+
+@pytest.mark.parametrize("name", ["los_qpsk", "nlos_qpsk"])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_autocast_does_not_change_a_draw(name, dtype):
+    with torch.autocast("cpu", dtype=dtype):
+        drawn = draw_channels(name, 3, 2, generator=seeded())
+    torch.testing.assert_close(drawn, draw_channels(name, 3, 2, generator=seeded()), rtol=0, atol=0)
+
+
+def test_a_large_array_is_summed_in_parts_of_bounded_size():
+    sizes = []
+
+    class Sizes(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            result = function(*arguments, **options or {})
+            sizes.append(result.nbytes if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    _, source = open_source(load_scenario("nlos_qpsk", antennas=8192))
+    paths = Paths(*(values.to("meta") for values in source.draw_paths(256, 4, seeded())))
+    with Sizes():
+        assert source.channels(paths, 4).shape == (256, 8192, 4)
+    assert max(sizes) <= 2**27
+
+
+def test_the_size_of_the_parts_does_not_change_a_draw(monkeypatch):
+    expected = draw_channels("nlos_qpsk", 3, 3, generator=seeded())
+    monkeypatch.setattr("dse.channels.waves._MAX_WAVES", 1)
+    drawn = draw_channels("nlos_qpsk", 3, 3, generator=seeded())
+    assert ((drawn - expected).norm(dim=1) / expected.norm(dim=1)).max() < 1e-6

@@ -1,12 +1,15 @@
 """Channel files from the command line to the losses."""
 
+import os
+
 import numpy as np
 import pytest
 import torch
 from channel_forms import FORMS
 
-from dse import evaluate_designs, load_scenario
+from dse import InputError, evaluate_designs, load_scenario
 from dse.channels import draw_channels
+from dse.channels.files import opening
 
 AXES = ("--axes", "drops,antennas,users")
 
@@ -68,3 +71,31 @@ def test_the_channels_command(channels, dse, tmp_path):
     np.save("$H_1$.npy", channels)
     assert "Gain per UE" in dse("channels", "$H_1$.npy", *AXES, "--out", "check").out
     assert (tmp_path / "check" / "beamspace.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_loop_of_draws_opens_a_file_once_until_it_changes(channels, tmp_path, monkeypatch, caplog):
+    def draw(users=4, **changes):
+        scenario = load_scenario("nlos_qpsk", channel={"file": "H.npy", "axes": AXES[1]}, **changes)
+        return draw_channels(scenario, 3, users, generator=torch.Generator().manual_seed(0))
+
+    opened, list_contents = [], opening.list_contents
+    monkeypatch.setattr(opening, "list_contents", lambda path: opened.append(path) or list_contents(path))
+    monkeypatch.chdir(tmp_path)
+    np.save("H.npy", channels)
+    first = draw()
+    assert torch.equal(draw(seed=1), first)
+    assert draw(users=2).shape == (3, 32, 2)
+    with pytest.raises(InputError, match="more than any drop"):
+        draw(users=5)
+    assert len(opened) == caplog.text.count("Antennas: 32") == 1
+    with pytest.raises(InputError, match="it has 32"):
+        draw(antennas=16)
+
+    before = (tmp_path / "H.npy").stat()
+    np.save("H.npy", -channels)
+    os.utime("H.npy", ns=(before.st_atime_ns, before.st_mtime_ns))  # as `cp -p` may leave it
+    assert torch.equal(draw(), -first)
+    assert caplog.text.count("Antennas: 32") == 2
+    (tmp_path / "H.npy").unlink()
+    with pytest.raises(InputError, match="does not exist"):
+        draw()

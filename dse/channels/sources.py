@@ -1,12 +1,15 @@
 """From a scenario's settings to the object that supplies its channels."""
 
 import logging
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dse.channels.files import ChannelFile, open_channel_file
+from dse.channels.files.vectors import file_identity
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.placement import check_room
 from dse.channels.rayleigh import RayleighChannels
@@ -20,32 +23,47 @@ _log = logging.getLogger(__name__)
 
 def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
     """Return the source, and the scenario with its defaults fitted to a channel file."""
-    settings = scenario.channel
-    if settings.file:
-        file = open_file(scenario)
-        _log.warning("%s", file.describe())  # at this level it shows without any logging set-up
+    if scenario.channel.file:
+        file = _described(open_file(scenario))
         return _fitted_to(file, scenario), file
+    return scenario, _open_model(scenario)
+
+
+def _open_model(scenario: Scenario) -> MmMagicChannels | RayleighChannels:
+    settings = scenario.channel
     _check_rows(settings.array_rows, scenario.antennas)
     if settings.model == "rayleigh":
-        return scenario, RayleighChannels(scenario.antennas)
+        return RayleighChannels(scenario.antennas)
     check_room(scenario.users[-1], settings.sector_deg, settings.min_separation_deg)
-    return scenario, MmMagicChannels(load_cluster_model(settings.model), settings, scenario.antennas)
+    return MmMagicChannels(load_cluster_model(settings.model), settings, scenario.antennas)
 
 
 def open_file(scenario: Scenario) -> ChannelFile:
     """Open the scenario's channel file. The caller shows its description, which has the warnings."""
-    settings = scenario.channel
-    if not settings.file:
+    if not scenario.channel.file:
         raise InputError("the name of the channel file is empty.")
-    return open_channel_file(
-        settings.file,
-        variable=settings.variable,
-        axes=settings.axes,
-        antennas=scenario.antennas,
-        require_antennas="antennas" in scenario.model_fields_set,
-        shuffle_users=settings.user_order == "shuffled",
-        warn=False,
-    )
+    return open_channel_file(scenario.channel.file, **_file_options(scenario), warn=False)
+
+
+def _file_options(scenario: Scenario) -> dict[str, Any]:
+    return {
+        "variable": scenario.channel.variable,
+        "axes": scenario.channel.axes,
+        "antennas": scenario.antennas,
+        "require_antennas": "antennas" in scenario.model_fields_set,
+        "shuffle_users": scenario.channel.user_order == "shuffled",
+    }
+
+
+def _described(file: ChannelFile) -> ChannelFile:
+    _log.warning("%s", file.describe())  # at this level it shows without any logging set-up
+    return file
+
+
+@lru_cache(maxsize=8)
+def _opened_once(path: str, identity: object, **options: Any) -> ChannelFile:
+    """`identity` only tells a changed file from the one in the cache."""
+    return _described(open_channel_file(path, **options, warn=False))
 
 
 def _check_rows(rows: int, antennas: int) -> None:
@@ -69,12 +87,17 @@ def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
 def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
     """Return random channels [count, antennas, users] in complex64, at their raw gains.
 
-    A file's realizations are drawn with replacement. The generator must be a CPU one.
+    A file's realizations are drawn with replacement. It is opened once, until it changes.
+    The generator must be a CPU one.
     """
-    _, source = open_source(load_scenario(scenario, users=users))
-    if isinstance(source, ChannelFile):
-        indices = torch.randint(source.count(users), (count,), generator=generator, device="cpu")
-        return source.read(users, indices.tolist()).to(torch.complex64)
+    scenario = load_scenario(scenario, users=users)
+    if path := scenario.channel.file:
+        file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
+        _fitted_to(file, scenario)
+        indices = torch.randint(file.count(users), (count,), generator=generator, device="cpu")
+        return file.read(users, indices.tolist()).to(torch.complex64)
+    model = _open_model(scenario)
     # In parts, which bounds the memory and keeps each step in the cache.
     parts = torch.arange(count, device="cpu").split(max(1, 256 // users))
-    return torch.cat([source.draw(len(part), users, generator) for part in parts])
+    with torch.autocast("cpu", enabled=False):  # phases need all of float32
+        return torch.cat([model.draw(len(part), users, generator) for part in parts])

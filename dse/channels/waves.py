@@ -9,6 +9,7 @@ from torch import Tensor
 from dse.channels.scatterers import first_bounce, unit_vector
 
 _ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 4, 1024
+_MAX_WAVES = 2**25  # rows × paths × antennas at once. Each takes 12 bytes, so this is 384 MiB.
 
 
 class Paths(NamedTuple):
@@ -37,6 +38,7 @@ def sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
     user, (departure, arrival) = paths.user[:, None], unit_vector(paths.azimuths, paths.elevations)
     sources = torch.cat([user, first_bounce(user, departure, arrival, paths.excess)], 1) / wavelength_m
     rows = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
+    rows = max(1, min(rows, _MAX_WAVES // (sources.shape[1] * elements.shape[1])))
     parts = zip(sources.split(rows), paths.amplitude.split(rows), paths.turns.split(rows), strict=True)
     return torch.cat([_sum_some(*part, elements) for part in parts])
 

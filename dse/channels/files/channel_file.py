@@ -39,6 +39,7 @@ class ChannelFile:
     _nonzero: Array = field(repr=False)
     _vectors: Array | VectorsOnDisk = field(repr=False)
     _remarks: tuple[str, ...] = field(repr=False)
+    _separable: set[int] = field(default_factory=set, repr=False)  # the loads that have passed `require_separable`
 
     @property
     def dropped_users(self) -> int:
@@ -80,7 +81,7 @@ class ChannelFile:
 
     def require_separable(self, users: int) -> None:
         """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""
-        if not len(self.repeats) or not self.count(users):
+        if not len(self.repeats) or users in self._separable or not self.count(users):
             return
         originals = np.arange(self.drops * self.users)
         originals[self.repeats[:, 0]] = self.repeats[:, 1]
@@ -90,6 +91,7 @@ class ChannelFile:
                 f"Channel file {self.path}: {self.name_repeats()}. With {users} users, {spoilt} of {len(served)} "
                 "realizations hold a UE twice, which no receiver can separate. Remove the copies, or set them to zero."
             )
+        self._separable.add(users)
 
     def name_repeats(self) -> str:
         """Say which UEs are duplicates of which."""

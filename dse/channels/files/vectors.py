@@ -18,6 +18,14 @@ def file_version(path: Path) -> Version:
     return status.st_size, status.st_mtime_ns
 
 
+def file_identity(path: Path) -> tuple[object, ...]:
+    """What differs once `path` is rewritten or means another file, even one of the same size and date."""
+    with blaming(path):
+        location = path.expanduser().absolute()
+        status = location.stat()
+    return location, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def require_unchanged(path: Path, version: Version) -> None:
     if file_version(path) != version:
         raise InputError("it changed while it was in use. Start again once it is completely written.")
