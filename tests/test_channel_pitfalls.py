@@ -24,7 +24,7 @@ from channel_forms import (
 )
 
 from dse import InputError, evaluate_designs, load_scenario
-from dse.channels import open_channel_file
+from dse.channels import draw_channels, open_channel_file
 from dse.channels.sources import open_source
 
 EVALUATE = ("evaluate", "--precision-db", 0.5, "--design", "4,4,24", "--channels")
@@ -297,3 +297,72 @@ def test_hdf5_that_the_caller_has_open(locking, path):
 def test_quadrigas_drops_raise_no_warning(name, antennas, reference_folder):
     file = open_channel_file(reference_folder / f"quadriga_umi_{name}.mat", antennas=antennas)
     assert (file.axes, file.warnings) == (MATLAB_ORDER, ())
+
+
+@pytest.fixture(scope="module", params=["los_qpsk", "nlos_qpsk", "rayleigh", "plane_waves"])
+def drawn(request):
+    if request.param.endswith("qpsk"):
+        scenario = load_scenario(request.param, antennas=32)
+        return draw_channels(scenario, 40, 4, generator=torch.Generator().manual_seed(0)).numpy()
+    return (rayleigh_channels if request.param == "rayleigh" else plane_wave_channels)(40, 32, 4)
+
+
+def to_unit_range(*parts):
+    return (np.stack(parts) - np.min(parts)) / np.ptp(parts)
+
+
+@pytest.mark.parametrize(
+    ("split", "message"),
+    [
+        (lambda h: (abs(h), np.angle(h)), "magnitudes and phases in radians"),
+        (lambda h: (np.angle(h) % (2 * np.pi), abs(h)), "magnitudes and phases in radians"),
+        (lambda h: (abs(h), np.angle(h, deg=True)), "magnitudes and phases in degrees"),
+        (lambda h: (20 * np.log10(abs(h)), np.angle(h)), "magnitudes and phases in radians"),
+        (lambda h: (20 * np.log10(abs(h)), np.angle(h, deg=True) % 360), "magnitudes and phases in degrees"),
+        (lambda h: to_unit_range(h.real, h.imag), r"scaled to \[0, 1\]"),
+        (lambda h: 0.5 + np.stack([h.real, h.imag]) / (2 * abs(h).max()), r"scaled to \[0, 1\]"),
+    ],
+)
+def test_parts_that_are_not_real_and_imaginary_are_refused_by_name(split, message, drawn, path):
+    first, second = split(drawn)
+    for variables, options in (
+        ({"H": np.stack([first, second], -1)}, {}),
+        ({"a": first, "b": second}, {"variable": "a,b", "axes": PYTHON_ORDER}),
+        ({"H": first + 1j * second}, {"axes": PYTHON_ORDER}),
+    ):
+        save_hdf5(path, variables)
+        with pytest.raises(InputError, match=message):
+            open_channel_file(path, **options)
+
+
+@pytest.mark.parametrize(
+    "split",
+    [
+        lambda h: (abs(h), np.unwrap(np.angle(h), axis=1)),
+        lambda h: (abs(h), np.angle(h) / np.pi),
+        lambda h: (255 * to_unit_range(h.real, h.imag)).astype(np.uint8),
+    ],
+)
+def test_other_parts_of_one_sign_get_a_warning(split, drawn, path):
+    save_npy(path, np.stack(split(drawn)))
+    assert "magnitudes and phases, or were scaled" in open_channel_file(path, axes=f"parts,{PYTHON_ORDER}").warnings[0]
+
+
+@pytest.mark.parametrize("peak", [1, np.pi, 180])
+def test_channels_in_the_range_of_a_phase_are_read(peak, drawn, path):
+    for channels in (drawn / abs(drawn).max(), drawn / abs(drawn)):
+        save_npy(path, peak * channels)
+        assert "one sign" not in open_channel_file(path, axes=PYTHON_ORDER).describe()
+
+
+@pytest.mark.parametrize("direct", [1, np.exp(0.25j * np.pi), np.exp(0.005j * np.arange(256))[:, None]])
+@pytest.mark.parametrize("scatter", [0, 0.05])
+def test_a_line_of_sight_at_broadside_is_read(direct, scatter, path):
+    channels = direct + scatter * rayleigh_channels(1, 256, 1)
+    save_npy(path, channels)
+    assert np.array_equal(matrices(open_channel_file(path, axes=PYTHON_ORDER)), channels)
+
+
+def test_few_values_are_only_doubted(drawn, path):
+    save_npy(path, abs(drawn[:3]) + 1j * np.angle(drawn[:3]))
+    assert "magnitudes and phases in radians" in open_channel_file(path, axes=PYTHON_ORDER).warnings[0]

@@ -26,9 +26,9 @@ class Sample:
         while math.prod(lengths) > SAMPLE_ENTRIES:
             lengths[lengths.index(max(lengths))] //= 2
         corner = tuple(slice(0, length) for length in lengths)
-        self._values = np.array(array.fetch(corner))
-        require_finite(self._values, corner)
-        phases = np.where(self._values == 0, 0, np.exp(1j * np.angle(self._values)))
+        self.values = np.array(array.fetch(corner))
+        require_finite(self.values, corner)
+        phases = np.where(self.values == 0, 0, np.exp(1j * np.angle(self.values)))
         self.correlated = frozenset(
             axis
             for axis, length in enumerate(lengths)
@@ -52,7 +52,7 @@ class Sample:
 
     def _neighbours(self, axis: int, along: int) -> tuple[Array, Array]:
         """Pairs of non-zero vectors over `along` that are one step apart on `axis`."""
-        values = np.moveaxis(self._values, (axis, along), (0, -1))
+        values = np.moveaxis(self.values, (axis, along), (0, -1))
         first, second = (part.reshape(-1, values.shape[-1]) for part in (values[:-1], values[1:]))
         pairs = np.flatnonzero(first.any(axis=1) & second.any(axis=1))
         pairs = pairs[spaced(len(pairs), _MAX_VECTORS)]

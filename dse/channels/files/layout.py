@@ -19,9 +19,9 @@ from dse.channels.files.axes import (
 from dse.channels.files.contents import Contents
 from dse.channels.files.correlation import Sample
 from dse.channels.files.inference import AmbiguousAxesError, Clues, choose_variant, infer_reading, possible_readings
-from dse.channels.files.parts import join_along, possible_part_axes
+from dse.channels.files.parts import check_parts, join_along, possible_part_axes
 from dse.channels.files.paths import path_counts, sum_along
-from dse.channels.files.remarks import remarks_on_guess, remarks_on_layout, remarks_on_values
+from dse.channels.files.remarks import WARNING, remarks_on_guess, remarks_on_layout, remarks_on_values
 from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError
 
@@ -57,6 +57,7 @@ def resolve_layout(
         stacked_axes=array.stacked_axes,
         path_counts=path_counts(contents.arrays, array),
     )
+    doubts = [WARNING + doubt] if (doubt := check_parts(clues.sample.values)) else []
 
     def spell_as_stored(reading: Reading) -> str:
         return spell(reading if part_axis is None else (*reading[:part_axis], Axis(PARTS), *reading[part_axis:]))
@@ -74,7 +75,7 @@ def resolve_layout(
             f"Name each axis with --axes ({', '.join(NAMES)}){', for example:' if options else '.'}{options}"
         ) from None
     grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
-    remarks = [f"Axes: {spell_as_stored(reading)} ({grounds}).", *remarks_on_values(reading, clues, offer)]
+    remarks = [f"Axes: {spell_as_stored(reading)} ({grounds}).", *doubts, *remarks_on_values(reading, clues, offer)]
     if len(given) != 1:
         remarks += remarks_on_guess(reading, clues, offer, inferred=not given)
         remarks += remarks_on_layout(reading, clues, offer, quadriga=given == parse_axes("quadriga"))
