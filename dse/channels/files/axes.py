@@ -1,7 +1,6 @@
 """The vocabulary of `--axes`."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from dse.errors import InputError, suggestion
@@ -36,7 +35,22 @@ class Axis(NamedTuple):
         return f"{self.name}={self.pick}" if self.pick else self.name
 
 
-Reading = tuple[Axis, ...]
+class Reading(tuple[Axis, ...]):
+    """What each axis of an array is. As a string, it is valid as `--axes`."""
+
+    def __str__(self) -> str:
+        return ",".join(map(str, self))
+
+    @property
+    def antenna_axis(self) -> int:
+        return self.positions(ANTENNAS)[0]
+
+    def positions(self, *names: str) -> list[int]:
+        """The axes that bear the first name, then those that bear the second, and so on."""
+        return [position for name in names for position, axis in enumerate(self) if axis.name == name]
+
+    def renamed(self, position: int, name: str) -> "Reading":
+        return Reading((*self[:position], Axis(name), *self[position + 1 :]))
 
 
 def parse_axes(text: str) -> list[Reading]:
@@ -44,25 +58,12 @@ def parse_axes(text: str) -> list[Reading]:
     words = re.findall(r"[^\s,()\[\]]+", re.sub(r"\s*=\s*", "=", text.lower()))
     if len(words) == 1 and words[0] in SHORTHANDS:
         return [reading for spelt_out in SHORTHANDS[words[0]] for reading in parse_axes(spelt_out)]
-    reading = tuple(_parse_axis(word) for word in words)
-    if not positions(reading, ANTENNAS):
+    reading = Reading(_parse_axis(word) for word in words)
+    if not reading.positions(ANTENNAS):
         raise InputError(f"--axes must say which axis holds the base station's '{ANTENNAS}'.")
-    if len(positions(reading, PARTS)) > 1:
+    if len(reading.positions(PARTS)) > 1:
         raise InputError(f"--axes may name only one axis '{PARTS}'.")
     return [reading]
-
-
-def spell(reading: Sequence[Axis]) -> str:
-    return ",".join(map(str, reading))
-
-
-def positions(reading: Reading, *names: str) -> list[int]:
-    """The axes that bear the first name, then those that bear the second, and so on."""
-    return [position for name in names for position, axis in enumerate(reading) if axis.name == name]
-
-
-def renamed(reading: Reading, position: int, name: str) -> Reading:
-    return (*reading[:position], Axis(name), *reading[position + 1 :])
 
 
 def _parse_axis(word: str) -> Axis:

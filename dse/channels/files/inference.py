@@ -1,13 +1,14 @@
 """Find the one sensible reading of an array's axes, if there is one."""
 
 import math
-from dataclasses import dataclass
 from itertools import permutations
 
 from dse.channels.files.axes import (
     ANTENNAS,
     DEEPMIMO_IN_MATLAB,
     DROPS,
+    NAMES,
+    PARTS,
     PATHS,
     PICKED,
     SAMPLED,
@@ -17,11 +18,13 @@ from dse.channels.files.axes import (
     Axis,
     Reading,
     parse_axes,
-    positions,
-    renamed,
-    spell,
 )
+from dse.channels.files.contents import Contents
 from dse.channels.files.correlation import Sample
+from dse.channels.files.parts import join_along
+from dse.channels.files.paths import path_counts
+from dse.channels.files.stored import StoredArray, shape_text
+from dse.errors import InputError
 
 # A drop may hold spare UEs, but an axis longer than both this and the array is not taken for its UEs.
 _PLAUSIBLE_USERS = 128
@@ -41,28 +44,24 @@ _USUAL_LAYOUTS = (
 )
 
 
-@dataclass(frozen=True)
 class Clues:
-    """What is known about an array before its axes have names."""
+    """What is known about a complex array before its axes have names, and how to put a reading to the user."""
 
-    shape: tuple[int, ...]
-    sample: Sample
-    expected_antennas: int | None
-    antennas_stated: bool  # by the user, and not only a default
-    from_matlab: bool
-    stacked_axes: tuple[int, ...]
-    path_counts: frozenset[int]  # according to delays that lie beside the array
-
-    @property
-    def correlated(self) -> frozenset[int]:
-        return self.sample.correlated
-
-    @property
-    def of_expected_length(self) -> frozenset[int]:
-        return frozenset(axis for axis, length in enumerate(self.shape) if length == self.expected_antennas)
+    def __init__(
+        self, stored: StoredArray, part_axis: int | None, contents: Contents, antennas: int | None, stated: bool
+    ) -> None:
+        """`antennas` is the number expected. It is `stated` by the user, or else only a default."""
+        self._stored_shape, self._part_axis = stored.shape, part_axis
+        self.array = stored if part_axis is None else join_along(stored, part_axis)
+        self.shape, self.from_matlab = self.array.shape, contents.from_matlab
+        self.expected_antennas, self.antennas_stated = antennas, stated
+        self.of_expected_length = frozenset(axis for axis, length in enumerate(self.shape) if length == antennas)
+        self.sample = Sample(self.array)
+        self.correlated = self.sample.correlated
+        self.path_counts = path_counts(contents.arrays, self.array)
 
     def length(self, reading: Reading, name: str) -> int:
-        return math.prod(self.shape[axis] for axis in positions(reading, name))
+        return math.prod(self.shape[axis] for axis in reading.positions(name))
 
     def could_be_antennas_beside(self, subcarriers: int) -> list[int]:
         """The axes that behave as antennas would if the given one held subcarriers, the longest first."""
@@ -70,32 +69,41 @@ class Clues:
         alike = [axis for axis in axes if self.sample.shares_spectrum(axis, subcarriers)]
         return sorted(alike, key=lambda axis: -self.shape[axis])
 
+    def spell(self, reading: Reading) -> str:
+        """Spell a reading for the array as it is stored."""
+        axis = self._part_axis
+        return str(reading if axis is None else Reading((*reading[:axis], Axis(PARTS), *reading[axis:])))
 
-class AmbiguousAxesError(Exception):
-    """There is no single sensible reading. `candidates` holds possible ones, the likeliest first."""
+    def offer(self, reading: Reading) -> str:
+        sizes = ", ".join(f"{name}: {self.length(reading, name)}" for name in (ANTENNAS, USERS, DROPS))
+        return f"--axes {self.spell(reading)} ({sizes})"
 
-    def __init__(self, cause: str, candidates: list[Reading]) -> None:
-        super().__init__(cause)
-        self.candidates = candidates
+    def ambiguous(self, cause: str, candidates: list[Reading] | None = None) -> InputError:
+        """The refusal where no single reading is sensible. It offers the candidates, or else all possible ones."""
+        options = "".join(f"\n  {self.offer(reading)}" for reading in candidates or possible_readings(self))
+        return InputError(
+            f"cannot tell how to read the shape {shape_text(self._stored_shape)}: {cause}. "
+            f"Name each axis with --axes ({', '.join(NAMES)}){', for example:' if options else '.'}{options}"
+        )
 
 
 def infer_reading(clues: Clues) -> Reading:
-    """Return the reading, or raise `AmbiguousAxesError`."""
+    """Return the reading, or raise `InputError`."""
     axis = _find_antenna_axis(clues)
-    usual = [reading for reading in usual_readings(clues) if antenna_axis(reading) == axis]
+    usual = [reading for reading in usual_readings(clues) if reading.antenna_axis == axis]
     sensible = [reading for reading in usual if not _objection(reading, clues)]
     if not sensible and (clues.antennas_stated or axis not in clues.correlated):
         sensible = [reading for reading in readings_by_values(axis, clues) if _speaks_for_itself(reading, clues)]
     if len(sensible) > 1:  # the members of a cell array or a list are drops
-        stacks = [reading for reading in sensible if set(positions(reading, DROPS)) == set(clues.stacked_axes)]
+        stacks = [reading for reading in sensible if set(reading.positions(DROPS)) == set(clues.array.stacked_axes)]
         sensible = stacks or sensible
     if len(sensible) > 1:
-        raise AmbiguousAxesError("either of two axes could be the UEs, and the other the drops", sensible)
+        raise clues.ambiguous("either of two axes could be the UEs, and the other the drops", sensible)
     if not sensible:
         objection = _objection(usual[0], clues) if usual else None
-        raise AmbiguousAxesError(objection or "it is in none of the usual layouts", possible_readings(clues))
+        raise clues.ambiguous(objection or "it is in none of the usual layouts")
     if _may_be_python_stack(axis, clues):
-        raise AmbiguousAxesError(
+        raise clues.ambiguous(
             "an axis of drops or UEs may have the scenario's number of antennas by chance",
             [*sensible, *parse_axes(_PYTHON_STACK)],
         )
@@ -105,45 +113,43 @@ def infer_reading(clues: Clues) -> Reading:
 def choose_variant(variants: list[Reading], clues: Clues) -> Reading:
     """Of a shorthand's readings, take that with the fewest antennas at the UE, unless a clue speaks for another."""
     if clues.antennas_stated:
-        variants = [reading for reading in variants if antenna_axis(reading) in clues.of_expected_length] or variants
+        variants = [reading for reading in variants if reading.antenna_axis in clues.of_expected_length] or variants
     variants = [reading for reading in variants if clues.length(reading, ANTENNAS) > 1] or variants
-    if len(variants) == 2 and spell(variants[1]) == DEEPMIMO_IN_MATLAB:
+    if len(variants) == 2 and str(variants[1]) == DEEPMIMO_IN_MATLAB:
         python_fits, matlab_fits = (_objection(reading, clues) is None for reading in variants)
         has_array = clues.shape[1] >= _MIN_ARRAY and clues.shape[1] > clues.shape[0]
         if not has_array or (not clues.from_matlab and (python_fits or not matlab_fits)):
             variants = variants[:1]
         elif python_fits and not matlab_fits and clues.shape[1] < clues.shape[2]:
-            raise AmbiguousAxesError("the UEs could be the first axis or the last", variants)
+            raise clues.ambiguous("the UEs could be the first axis or the last", variants)
 
     def ue_end(reading: Reading) -> int:
-        return clues.shape[positions(reading, "ue_antennas", USERS, ANTENNAS)[0]]
+        return clues.shape[reading.positions("ue_antennas", USERS, ANTENNAS)[0]]
 
     best, *others = sorted(variants, key=ue_end)
     for other in others:
         favoured = (
-            antenna_axis(other) in axes and antenna_axis(best) not in axes
+            other.antenna_axis in axes and best.antenna_axis not in axes
             for axes in (clues.correlated, clues.of_expected_length)
         )
         if ue_end(other) == ue_end(best) or any(favoured):
-            raise AmbiguousAxesError(
+            raise clues.ambiguous(
                 "the base station could be the receiver or the transmitter, or on another axis", variants
             )
-    elsewhere = clues.correlated and antenna_axis(best) not in clues.correlated and not clues.antennas_stated
-    if elsewhere and spell(best) in SIONNA_RT:
-        raise AmbiguousAxesError(
-            "the axis that is missing from Sionna's seven may not be the batch", possible_readings(clues)
-        )
+    elsewhere = clues.correlated and best.antenna_axis not in clues.correlated and not clues.antennas_stated
+    if elsewhere and str(best) in SIONNA_RT:
+        raise clues.ambiguous("the axis that is missing from Sionna's seven may not be the batch")
     return with_paths(best, clues)
 
 
 def with_paths(reading: Reading, clues: Clues) -> Reading:
     """Tools store impulse responses like frequency responses. Delays beside the array tell them apart."""
     axis = axis_with_delays(reading, clues)
-    return reading if axis is None or axis in clues.correlated else renamed(reading, axis, PATHS)
+    return reading if axis is None or axis in clues.correlated else reading.renamed(axis, PATHS)
 
 
 def axis_with_delays(reading: Reading, clues: Clues) -> int | None:
-    first = sorted(positions(reading, *SAMPLED))[:1]
+    first = sorted(reading.positions(*SAMPLED))[:1]
     return next((axis for axis in first if clues.shape[axis] in clues.path_counts), None)
 
 
@@ -158,11 +164,11 @@ def possible_readings(clues: Clues) -> list[Reading]:
         for order in permutations((ANTENNAS, USERS, DROPS)[: len(named)]):
             readings.append(_reading(dict(zip(named, order, strict=True)), clues))
     # Readings that differ only in what they call an axis of length 1 are one offer.
-    distinct: dict[Reading, Reading] = {}
+    distinct: dict[tuple[Axis, ...], Reading] = {}
     for reading in readings:
         distinct.setdefault(tuple(reading[axis] for axis in named), reading)
     readings = [reading for reading in distinct.values() if clues.length(reading, ANTENNAS) > 1]
-    readings = [reading for reading in readings if antenna_axis(reading) in supported] or readings
+    readings = [reading for reading in readings if reading.antenna_axis in supported] or readings
     return sorted(readings, key=lambda reading: _objection(reading, clues) is not None)[:_MAX_OFFERS]
 
 
@@ -177,18 +183,14 @@ def readings_by_values(antennas: int, clues: Clues) -> list[Reading]:
     return [_reading(names | dict(zip(slowest_first, order, strict=False)), clues) for order in orders]
 
 
-def antenna_axis(reading: Reading) -> int:
-    return positions(reading, ANTENNAS)[0]
-
-
 def _reading(names: dict[int, str], clues: Clues) -> Reading:
-    return tuple(Axis(names.get(axis, "other")) for axis in range(len(clues.shape)))
+    return Reading(Axis(names.get(axis, "other")) for axis in range(len(clues.shape)))
 
 
 def usual_readings(clues: Clues) -> list[Reading]:
     layouts = list(_USUAL_LAYOUTS)
-    if len(clues.stacked_axes) > 1:
-        drops = ",".join([DROPS] * len(clues.stacked_axes))
+    if len(clues.array.stacked_axes) > 1:
+        drops = ",".join([DROPS] * len(clues.array.stacked_axes))
         layouts += [f"{matrix},{drops}" if clues.from_matlab else f"{drops},{matrix}" for matrix in _MATRICES]
     readings = (reading for layout in layouts for reading in parse_axes(layout))
     return [with_paths(reading, clues) for reading in readings if len(reading) == len(clues.shape)]
@@ -200,10 +202,8 @@ def _find_antenna_axis(clues: Clues) -> int:
     matlab_drops = {2} - correlated if clues.from_matlab and len(clues.shape) == 3 and expected == {2} else set()
     if clues.antennas_stated:
         if not expected:
-            raise AmbiguousAxesError(
-                f"no axis has the {clues.expected_antennas} antennas that were asked for", possible_readings(clues)
-            )
-        agreed = expected & correlated or expected - set(clues.stacked_axes) or expected
+            raise clues.ambiguous(f"no axis has the {clues.expected_antennas} antennas that were asked for")
+        agreed = expected & correlated or expected - set(clues.array.stacked_axes) or expected
     elif correlated and (uncalibrated := expected.intersection(clues.could_be_antennas_beside(max(correlated)))):
         # Such an array has no phase progression, but its subcarriers do.
         agreed = correlated & expected or uncalibrated - matlab_drops or correlated
@@ -211,10 +211,7 @@ def _find_antenna_axis(clues: Clues) -> int:
         expected -= matlab_drops
         agreed = correlated & expected if correlated and expected else correlated or expected
     if len(agreed) != 1:
-        raise AmbiguousAxesError(
-            "neither the values nor the number of antennas (--antennas) single out the antenna axis",
-            possible_readings(clues),
-        )
+        raise clues.ambiguous("neither the values nor the number of antennas (--antennas) single out the antenna axis")
     return min(agreed)
 
 
@@ -227,11 +224,11 @@ def _may_be_python_stack(axis: int, clues: Clues) -> bool:
 
 def _speaks_for_itself(reading: Reading, clues: Clues) -> bool:
     """Whether an unusual layout is beyond doubt: one axis is left for the UEs, and they differ along it."""
-    users = positions(reading, USERS)
+    users = reading.positions(USERS)
     return (
         bool(users)
-        and set(positions(reading, DROPS)) <= set(clues.stacked_axes)
-        and not clues.sample.keeps_direction(users[0], antenna_axis(reading))
+        and set(reading.positions(DROPS)) <= set(clues.array.stacked_axes)
+        and not clues.sample.keeps_direction(users[0], reading.antenna_axis)
         and not _objection(reading, clues)
     )
 
@@ -239,19 +236,19 @@ def _speaks_for_itself(reading: Reading, clues: Clues) -> bool:
 def _objection(reading: Reading, clues: Clues) -> str | None:
     """Why a reading is not to be assumed, or None if it is sensible."""
     shape = clues.shape
-    for axis in positions(reading, USERS, DROPS):
+    for axis in reading.positions(USERS, DROPS):
         if axis in clues.correlated:
             return (
                 f"neighbours along the axis of length {shape[axis]} are correlated, as subcarriers or "
                 "snapshots are and independent UEs or drops are not"
             )
-    for axis in positions(reading, *PICKED):
+    for axis in reading.positions(*PICKED):
         if shape[axis] > 1 and (axis not in clues.correlated or reading[axis].name == "base_stations"):
             return f"nothing shows that the axis of length {shape[axis]} holds {reading[axis].name}"
-    for axis in positions(reading, PATHS):
+    for axis in reading.positions(PATHS):
         if shape[axis] not in clues.path_counts:
             return f"nothing shows that the axis of length {shape[axis]} holds paths"
     users = clues.length(reading, USERS)
-    if positions(reading, DROPS) and users > max(clues.length(reading, ANTENNAS), _PLAUSIBLE_USERS):
+    if reading.positions(DROPS) and users > max(clues.length(reading, ANTENNAS), _PLAUSIBLE_USERS):
         return f"the usual layout would put {users} UEs in each drop"
     return None

@@ -9,7 +9,6 @@ from textwrap import shorten
 
 import numpy as np
 
-from dse.channels.files.axes import ANTENNAS, DROPS, USERS
 from dse.channels.files.channel_file import ChannelFile
 from dse.channels.files.contents import EMPTY, NOT_NUMERIC, UNEQUAL
 from dse.channels.files.doubts import doubts_about_users
@@ -65,14 +64,14 @@ def open_channel_file(
         contents = list_contents(location)
         variable, stored = choose_variable(contents, variable)
         layout = resolve_layout(stored, contents, axes, antennas=antennas, antennas_stated=require_antennas)
-        if require_antennas and layout.length(ANTENNAS) != antennas:
+        if require_antennas and layout.antennas != antennas:
             raise InputError(
-                f"antennas = {antennas} was asked for, but read as {layout.axes} it has {layout.length(ANTENNAS)}. "
+                f"antennas = {antennas} was asked for, but read as {layout.axes} it has {layout.antennas}. "
                 "Remove that setting, or check --axes."
             )
         _require_within_limits(stored, layout)
         prints = fingerprint_users(layout.array, layout.reading)
-        nonzero = (prints != 0).reshape(layout.length(DROPS), -1)
+        nonzero = (prints != 0).reshape(layout.drops, -1)
         if not nonzero.any():
             raise InputError(f"every channel in '{variable}' is all zero. Check the code that saved it.")
         with location.open("rb") as stream:
@@ -89,13 +88,13 @@ def open_channel_file(
         variable=variable,
         axes=layout.axes,
         digest=digest,
-        drops=layout.length(DROPS),
-        antennas=layout.length(ANTENNAS),
-        users=layout.length(USERS),
+        drops=layout.drops,
+        antennas=layout.antennas,
+        users=layout.users,
         users_by_drop=nonzero.sum(axis=1),
         repeats=find_repeats(prints),
         # NumPy promises that this generator's stream never changes.
-        _shuffle=np.random.RandomState(0).permutation(layout.length(USERS)) if shuffle_users else None,
+        _shuffle=np.random.RandomState(0).permutation(layout.users) if shuffle_users else None,
         _nonzero=nonzero,
         _vectors=vectors.load() if vectors.nbytes <= RESIDENT_BYTES else vectors,
         _remarks=(origin, *layout.remarks),
@@ -107,12 +106,11 @@ def open_channel_file(
 
 
 def _require_within_limits(stored: StoredArray, layout: Layout) -> None:
-    if layout.length(ANTENNAS) > MAX_ANTENNAS:
+    if layout.antennas > MAX_ANTENNAS:
         raise InputError(
-            f"read as {layout.axes}, it has {layout.length(ANTENNAS)} antennas, past the limit of "
-            f"{MAX_ANTENNAS}. Check --axes."
+            f"read as {layout.axes}, it has {layout.antennas} antennas, past the limit of {MAX_ANTENNAS}. Check --axes."
         )
-    users = layout.length(DROPS) * layout.length(USERS)
+    users = layout.drops * layout.users
     unpacked_bytes = math.prod(stored.shape) * stored.dtype.itemsize
     if users > _MAX_FILE_USERS or unpacked_bytes > MAX_CHANNEL_FILE_BYTES:
         raise InputError(

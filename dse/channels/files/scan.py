@@ -4,15 +4,15 @@ from types import EllipsisType
 
 import numpy as np
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS, Reading, positions
+from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS, Reading
 from dse.channels.files.stored import Array, StoredArray, require_finite
 
 
 def fingerprint_users(array: StoredArray, reading: Reading) -> Array:
     """Return a 64-bit hash of each UE's channel, drop by drop. It is 0 for an all-zero channel."""
-    ue_axes = positions(reading, DROPS, USERS)
-    picked_axes = positions(reading, *PICKED, PATHS)
-    antenna_axes = positions(reading, ANTENNAS)
+    ue_axes = reading.positions(DROPS, USERS)
+    picked_axes = reading.positions(*PICKED, PATHS)
+    antenna_axes = reading.positions(ANTENNAS)
     prints = np.zeros([array.shape[axis] for axis in ue_axes], np.uint64)
     dtype = np.dtype(np.complex64 if array.dtype.itemsize == 8 else np.complex128)
     weights_shape = (*(array.shape[axis] for axis in antenna_axes), dtype.itemsize // 4)

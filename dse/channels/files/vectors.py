@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS, positions
+from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS
 from dse.channels.files.formats import blaming
 from dse.channels.files.layout import Layout
 from dse.channels.files.stored import Array
@@ -38,9 +38,9 @@ class VectorsOnDisk:
         self._path = path
         self._version = version
         self._layout = layout
-        self._ue_axes = positions(layout.reading, DROPS, USERS)
-        self._antennas = layout.length(ANTENNAS)
-        self.nbytes = layout.length(DROPS) * layout.length(USERS) * self._antennas * layout.array.dtype.itemsize
+        self._ue_axes = layout.reading.positions(DROPS, USERS)
+        self._antennas = layout.antennas
+        self.nbytes = layout.drops * layout.users * self._antennas * layout.array.dtype.itemsize
 
     def load(self) -> Array:
         """Return all rows, in memory that does not depend on the file."""
@@ -67,5 +67,5 @@ class VectorsOnDisk:
         )
         with blaming(self._path):
             require_unchanged(self._path, self._version)
-            values = array.fetch(region).transpose(positions(reading, *PICKED, PATHS, DROPS, USERS, ANTENNAS))
+            values = array.fetch(region).transpose(reading.positions(*PICKED, PATHS, DROPS, USERS, ANTENNAS))
             return np.array(values, order="C").reshape(-1, self._antennas)
