@@ -1,5 +1,7 @@
 """Other people's machines: little memory, Windows, NFS and old locales."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -38,3 +40,37 @@ def test_a_librarys_lack_of_memory_is_known_by_its_text(text, expected):
 
 def test_torchs_own_class_needs_no_text():
     assert is_out_of_memory(torch.OutOfMemoryError())
+
+
+@pytest.mark.parametrize(
+    ("work", "words", "resumes"),
+    [
+        ("exploration.run_grid", ["grid"], True),
+        ("exploration.run_study", ["study"], True),
+        ("reproduction.run.reproduce_paper", ["paper"], True),
+        ("adaptivity.weigh_adaptivity", ["adaptivity"], True),
+        ("learning.train_learned_receiver", ["train", "mine"], False),
+        ("tuning.train_receiver", ["tune", "--train", "mine.toml"], False),
+        ("evaluation.evaluate_designs", ["evaluate", "--design", "3,3,256"], False),
+    ],
+)
+def test_only_a_command_that_resumes_says_so(work, words, resumes, dse, monkeypatch):
+    for error, code, cause in (
+        (KeyboardInterrupt(), 130, "interrupted."),
+        (OSError("No space left"), 1, "error: No space left."),
+        (MemoryError(), 1, "error: out of memory (MemoryError)."),
+    ):
+        monkeypatch.setattr(f"dse.campaign.{work}", Mock(side_effect=error))
+        last = dse(*words, code=code).err.splitlines()[-1]
+        assert last.startswith(f"dse {words[0]}: {cause}")
+        assert ("goes on" in last) == resumes
+
+
+def test_a_lack_of_memory_is_one_line_and_a_bug_keeps_its_traceback(dse, monkeypatch):
+    monkeypatch.setattr("dse.campaign.exploration.run_grid", lambda *_, **__: torch.empty(2**60, dtype=torch.uint8))
+    (line,) = dse("grid", code=1).err.splitlines()
+    assert "out of memory" in line
+    assert f"{2**60} bytes" in line
+    monkeypatch.setattr("dse.campaign.exploration.run_grid", lambda *_, **__: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError, match="size"):
+        dse("grid")

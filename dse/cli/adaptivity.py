@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--antennas", type=int, metavar="B", help="of the array (default: 256)")
     for add in (options.add_sampling, options.add_out, options.add_space, options.add_compute):
         add(parser)
-    return run_command(parser, argv, _adaptivity)
+    return run_command(parser, argv, _adaptivity, resumes=True)
 
 
 def _adaptivity(arguments: Namespace) -> None:

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options.add_compute,
     ):
         add(parser)
-    return run_command(parser, argv, _grid)
+    return run_command(parser, argv, _grid, resumes=True)
 
 
 def _grid(arguments: Namespace) -> None:

@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("paper", __doc__)
     for add in (options.add_out, options.add_system, options.add_space, options.add_compute):
         add(parser)
-    return run_command(parser, argv, _paper)
+    return run_command(parser, argv, _paper, resumes=True)
 
 
 def _paper(arguments: Namespace) -> None:

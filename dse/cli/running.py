@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from dse._version import __version__
-from dse.errors import InputError
+from dse.errors import InputError, is_out_of_memory
 from dse.redaction import without_passwords
 from dse.report.wording import tensorboard_command
 
@@ -36,8 +36,10 @@ class _AboveProgressBars(logging.Handler):
         tqdm.write(record.getMessage(), file=sys.stderr)
 
 
-def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[argparse.Namespace], None]) -> int:
-    """Return the exit code: 2 for a mistake in the input, 1 for a failing disk or server, 130 after Ctrl-C."""
+def run_command(
+    parser: Parser, argv: Sequence[str] | None, action: Callable[[argparse.Namespace], None], *, resumes: bool = False
+) -> int:
+    """Return the exit code: 2 for a mistake in the input, 1 for a failing disk, memory or server, 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± or ′ should not end a finished run
             stream.reconfigure(errors="replace")
@@ -53,14 +55,21 @@ def run_command(parser: Parser, argv: Sequence[str] | None, action: Callable[[ar
     except InputError as error:
         code, message = 2, f"error: {error}"
     except OSError as error:
-        code, message = (1, f"error: {error}. Once that is mended, the same command goes on from what was saved.")
+        code, message = 1, f"error: {str(error).rstrip('.')}."
     except KeyboardInterrupt:
-        code, message = 130, "interrupted. The same command goes on from what was saved."
+        code, message = 130, "interrupted."
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        reason = str(error).strip().partition("\n")[0] or type(error).__name__
+        code, message = 1, f"error: out of memory ({reason}). Use fewer threads, antennas or designs, or more memory."
     else:
         return 0
     finally:
         log.removeHandler(handler)
         gc.set_threshold(*thresholds)
+    if resumes and code != 2:
+        message += " The same command goes on from what was saved."
     print(f"{parser.prog}: {message}", file=sys.stderr)
     return code
 

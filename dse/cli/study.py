@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--storage", metavar="URL", help="a database for the Optuna studies, such as postgresql://…")
     for add in (options.add_out, options.add_receiver, options.add_system, options.add_space, options.add_compute):
         add(parser)
-    return run_command(parser, argv, _study)
+    return run_command(parser, argv, _study, resumes=True)
 
 
 def _study(arguments: Namespace) -> None:
