@@ -1,12 +1,23 @@
 """Other people's machines: little memory, Windows, NFS and old locales."""
 
+import errno
+import os
+from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 from unittest.mock import Mock
+from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
 import torch
 
+from dse.campaign.locking import locked
 from dse.errors import is_out_of_memory
+from dse.nn import LearnedEstimator
+from dse.portable import shell_words, sqlite_uri
+from dse.receivers.weights import save_estimator
+from dse.report.wording import tensorboard_command
+from dse.statistics.store import SumStore
 
 
 @pytest.mark.parametrize(
@@ -74,3 +85,42 @@ def test_a_lack_of_memory_is_one_line_and_a_bug_keeps_its_traceback(dse, monkeyp
     monkeypatch.setattr("dse.campaign.exploration.run_grid", lambda *_, **__: torch.ones(2) @ torch.ones(3))
     with pytest.raises(RuntimeError, match="size"):
         dse("grid")
+
+
+def test_a_weights_file_is_whole_or_absent(tmp_path, monkeypatch):
+    estimator = LearnedEstimator(2)
+    monkeypatch.setattr(os, "fsync", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        save_estimator(estimator, tmp_path / "estimator.json", "")
+    assert not list(tmp_path.iterdir())
+
+
+def test_sqlite_is_given_no_server_and_the_whole_path(tmp_path):
+    share = PureWindowsPath(r"\\server\share\my runs\counts.sqlite")
+    parts = urlsplit(sqlite_uri(SimpleNamespace(absolute=lambda: share), "nolock=1"))
+    assert (parts.netloc, unquote(parts.path), parts.query) == ("", str(share), "nolock=1")
+    path = tmp_path / "50% ü?#.sqlite"
+    assert SumStore(path, "main", 1).load() == []
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("platform", "expected"),
+    [("win32", r'runs\a "C:\my runs" "R&D"'), ("linux", r"'runs\a' 'C:\my runs' 'R&D'")],
+)
+def test_printed_commands_have_the_shells_quotes(platform, expected, monkeypatch):
+    monkeypatch.setattr("dse.portable.sys", SimpleNamespace(platform=platform))
+    assert shell_words(r"runs\a", r"C:\my runs", "R&D") == expected
+    assert tensorboard_command(Path("my run")).endswith(f"tensorboard{expected[-1]}")
+
+
+def test_an_nfs_mount_without_a_lock_server_is_noticed(tmp_path, monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
+
+    def flock(file, operation):
+        unreadable = fcntl.fcntl(file, fcntl.F_GETFL) & os.O_ACCMODE == os.O_WRONLY
+        raise OSError(errno.EBADF if unreadable and operation & fcntl.LOCK_SH else errno.ENOLCK, "NFS")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    with locked(tmp_path):
+        assert (tmp_path / ".in-use").exists()

@@ -15,7 +15,7 @@ import dse as package
 from dse import channels, nn
 
 ROOT = Path(__file__).parents[1]
-BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code"}
+BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code", "portable"}
 LAYERS = [
     *("nn", "scenario", "channels", "environment", "receivers", "compute", "simulation", "statistics"),
     *("training", "search", "compat", "report", "campaign", "cli"),

@@ -47,7 +47,7 @@ def _has_locks(folder: Path) -> bool:
         import fcntl
     except ImportError:  # Windows
         return True
-    with (folder / ".lock").open("a") as file:
+    with (folder / ".lock").open("a+") as file:  # NFS gives a shared lock only to a reader
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except OSError as error:

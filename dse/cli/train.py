@@ -1,6 +1,5 @@
 """Train the learned receiver, on the built-in channels or on your own."""
 
-import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from dse.cli import options
 from dse.cli.running import Parser, output_file, run_command
 from dse.errors import InputError
+from dse.portable import shell_words
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--out", type=Path, metavar="DIR", help="for TensorBoard (default: runs/train-<FOLDER's name>)")
     options.add_compute(parser, cluster=False)
     words = sys.argv[1:] if argv is None else argv
-    return run_command(parser, words, lambda arguments: _train(arguments, f"dse train {shlex.join(words)}"))
+    return run_command(parser, words, lambda arguments: _train(arguments, f"dse train {shell_words(*words)}"))
 
 
 def _train(arguments: Namespace, command: str) -> None:
@@ -52,9 +52,9 @@ def _train(arguments: Namespace, command: str) -> None:
         start = LearnedEstimator(arguments.width, seed=seed)
     folder = output_file(arguments.folder / WEIGHTS_FILE).parent
     logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
-    print(f"Watch it with: tensorboard --logdir {shlex.quote(str(logs))}", file=sys.stderr)
+    print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
     compute = options.compute_from(arguments)
     train_learned_receiver(
         scenarios, folder, logs, command, start=start, steps=arguments.steps, seed=seed, compute=compute
     )
-    print(f"Use it with: --receiver {shlex.quote(str(folder))}")
+    print(f"Use it with: --receiver {shell_words(folder)}")

@@ -1,6 +1,5 @@
 """Use gradients: find the cheapest design within a loss budget, or train the tuned receiver."""
 
-import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from dse.cli import options
 from dse.cli.running import Parser, output_file, print_where, run_command
 from dse.errors import InputError
+from dse.portable import shell_words
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         add(parser)
     options.add_compute(parser, cluster=False)
     words = sys.argv[1:] if argv is None else argv
-    command = f"dse tune {shlex.join(words)}"
+    command = f"dse tune {shell_words(*words)}"
     return run_command(parser, words, lambda given: _train(given, command) if given.train else _design(given))
 
 
@@ -56,4 +56,4 @@ def _train(arguments: Namespace, command: str) -> None:
 
     tuning = train_receiver(scenario, arguments.steps, options.compute_from(arguments))
     write_atomically(arguments.train, tuning.as_toml(command))
-    print(f"Use it with: --receiver {shlex.quote(str(arguments.train))}")
+    print(f"Use it with: --receiver {shell_words(arguments.train)}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dse.portable import sqlite_uri
 from dse.receivers.design import Design
 from dse.receivers.results import CurvePoint
 from dse.scenario import Scenario
@@ -27,7 +28,7 @@ def read_curves(counts: Path, scenario: Scenario, loads: Sequence[int]) -> list[
         WHERE users = ? AND blocks = ? AND owner LIKE '%/main' ORDER BY q, k, antennas, node"""
     points = []
     for users in loads if counts.exists() else ():
-        with closing(sqlite3.connect(f"{counts.absolute().as_uri()}?mode=ro&immutable=1", uri=True)) as database:
+        with closing(sqlite3.connect(sqlite_uri(counts, "mode=ro&immutable=1"), uri=True)) as database:
             try:
                 rows = database.execute(query, (users, _CURVE_BLOCKS)).fetchall()
             except sqlite3.DatabaseError:

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from dse.errors import InputError
 from dse.nn.denoiser import LearnedEstimator
+from dse.portable import replace_file
 from dse.scenario.fields import Settings
 from dse.scenario.toml_files import shipped
 
@@ -47,7 +48,7 @@ def save_estimator(estimator: LearnedEstimator, path: str | Path, command: str) 
     settings = "".join(f' "{key}": {json.dumps(value)},\n' for key, value in (header | sizes).items())
     rows = ",\n".join(f'  "{name}": {json.dumps(values, separators=(",", ":"))}' for name, values in weights.items())
     try:
-        path.write_text(f'{{\n{settings} "weights": {{\n{rows}\n }}\n}}\n', encoding="utf-8", newline="\n")
+        replace_file(path, f'{{\n{settings} "weights": {{\n{rows}\n }}\n}}\n'.encode())
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
+from dse.portable import replace_file
 from dse.receivers.design import NO_KNOBS, Knobs
 from dse.receivers.results import FIXED_COLUMNS, CurvePoint, Result, as_record, power_column
 
@@ -19,15 +19,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(path, content.encode() if isinstance(content, str) else content)
 
 
 def to_json(value: Any) -> str:

@@ -1,9 +1,10 @@
 """Phrases that the terminal, the figures and the view share."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from dse.portable import shell_words
 
 if TYPE_CHECKING:  # `--help` loads this module
     from dse.scenario import Scenario
@@ -18,5 +19,5 @@ def loss_name(scenario: "Scenario") -> str:
 
 def tensorboard_command(run: Path) -> str:
     beside_python = Path(sys.executable).with_name("tensorboard")  # found even where the environment is not active
-    program = shlex.quote(str(beside_python)) if beside_python.exists() else "tensorboard"
-    return f"{program} --logdir {shlex.quote(str(run / 'tensorboard'))}"
+    program = shell_words(beside_python) if beside_python.exists() else "tensorboard"
+    return f"{program} --logdir {shell_words(run / 'tensorboard')}"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dse.errors import InputError
+from dse.portable import sqlite_uri
 from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint
 
@@ -48,9 +49,8 @@ class SumStore:
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         # The folder's lock keeps others out, so SQLite's own are not needed. Many shared file systems have none.
-        address = f"{self.path.absolute().as_uri()}?nolock=1"
         try:
-            with closing(sqlite3.connect(address, uri=True)) as database, database:
+            with closing(sqlite3.connect(sqlite_uri(self.path, "nolock=1"), uri=True)) as database, database:
                 database.execute(_SCHEMA)
                 yield database
         except sqlite3.OperationalError as error:

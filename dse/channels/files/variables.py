@@ -1,6 +1,5 @@
 """Choose the variable that holds the channels."""
 
-import shlex
 from collections.abc import Iterable
 
 from dse.channels.files.contents import UNEQUAL, Contents
@@ -8,6 +7,7 @@ from dse.channels.files.parts import find_pairs, join_arrays, possible_part_axes
 from dse.channels.files.paths import holds_delays
 from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError, suggestion
+from dse.portable import shell_words
 
 _MAX_LISTED = 12
 
@@ -32,7 +32,7 @@ def choose_variable(contents: Contents, requested: str | None) -> tuple[str, Sto
     if len(candidates) == 1:
         return next(iter(candidates.items()))
     if candidates:
-        options = (f"--variable {shlex.quote(name)}  ({_summary(candidates[name])})" for name in candidates)
+        options = (f"--variable {shell_words(name)}  ({_summary(candidates[name])})" for name in candidates)
         unequal = "".join(f"\n'{name}' is {why}." for name, why in unusable.items() if why == UNEQUAL)
         raise InputError(f"several variables could be the channels. Choose one:{_listing(options)}{unequal}")
     raise InputError(
@@ -56,7 +56,7 @@ def _requested(
         for pair in pairs:
             if names[0] in pair:
                 raise InputError(
-                    f"'{names[0]}' is only one part of a complex array. Use --variable {shlex.quote(','.join(pair))}."
+                    f"'{names[0]}' is only one part of a complex array. Use --variable {shell_words(','.join(pair))}."
                 )
         return names[0], look_up(names[0])
     parts = [look_up(name) for name in names]
