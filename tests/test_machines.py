@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 import torch
 
+from dse import Receiver, load_run, run_grid
 from dse.campaign.locking import locked
 from dse.errors import is_out_of_memory
-from dse.nn import LearnedEstimator
+from dse.nn import ADC, LearnedEstimator
 from dse.portable import shell_words, sqlite_uri
 from dse.receivers.weights import save_estimator
 from dse.report.wording import tensorboard_command
@@ -124,3 +125,29 @@ def test_an_nfs_mount_without_a_lock_server_is_noticed(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", flock)
     with locked(tmp_path):
         assert (tmp_path / ".in-use").exists()
+
+
+def test_a_table_that_excel_holds_ends_no_run_and_is_never_read_stale(small, tmp_path, monkeypatch, caplog):
+    def grid(loading):
+        receiver = Receiver("mine", adc=lambda q: ADC(q, loading=loading))
+        return run_grid(small.replace(users=2, evaluator="analytic"), receiver=receiver, out=tmp_path, progress=False)
+
+    def unless_held(method):
+        def guarded(*paths, **options):
+            if tmp_path / "grid.csv" in paths:
+                raise PermissionError(errno.EACCES, "Access is denied")
+            return method(*paths, **options)
+
+        return guarded
+
+    first = grid(1.0)
+    with monkeypatch.context() as excel:
+        excel.setattr(Path, "replace", unless_held(Path.replace))
+        excel.setattr(Path, "unlink", unless_held(Path.unlink))
+        second, third = grid(0.5), grid(0.7)
+    assert "grid.csv is out of date" in caplog.text
+    assert load_run(tmp_path).grid == third.grid != first.grid
+    assert load_run(tmp_path / "earlier-2").grid == second.grid != first.grid
+    grid(0.7)
+    assert not list(tmp_path.glob(".*.new"))
+    assert load_run(tmp_path).grid == third.grid

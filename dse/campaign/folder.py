@@ -15,6 +15,7 @@ from dse.campaign.description import modules_digest
 from dse.campaign.locking import locked
 from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Manifest, short_hash
 from dse.errors import InputError
+from dse.report.files import discard, stand_in
 
 _log = logging.getLogger(__name__)
 _RUNS = Path("runs")
@@ -62,13 +63,13 @@ class RunFolder:
         draft.mkdir()
         for path in self.path.iterdir():
             if path.name in (MANIFEST, *names) or path.suffix in (".png", ".pdf"):
-                shutil.copy2(path, draft)
+                shutil.copy2(stand_in(path) if stand_in(path).exists() else path, draft / path.name)
         if (self.path / "tensorboard").is_dir():
             shutil.copytree(self.path / "tensorboard", draft / "tensorboard")
         draft.rename(kept)
         _log.warning("%s is simulated afresh, because %s. Its earlier files are in %s.", self.path, reason, kept)
         for name in names:
-            (self.path / name).unlink(missing_ok=True)
+            discard(self.path / name)
         manifest = self.manifest
         manifest.samples_version, manifest.run_id, manifest.seconds = FORMAT_VERSION, uuid.uuid4().hex[:8], {}
         manifest.complete = manifest.repriced = False

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,11 +16,33 @@ from dse.portable import replace_file
 from dse.receivers.design import NO_KNOBS, Knobs
 from dse.receivers.results import FIXED_COLUMNS, CurvePoint, Result, as_record, power_column
 
+_log = logging.getLogger(__name__)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def stand_in(path: Path) -> Path:
+    """Return where a file's newer content is kept while Excel or a viewer holds it, which Windows cannot replace."""
+    return path.with_name(f".{path.name}.new")
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
-    replace_file(path, content.encode() if isinstance(content, str) else content)
+    content = content.encode() if isinstance(content, str) else content
+    stand_in(path).unlink(missing_ok=True)
+    try:
+        replace_file(path, content)
+    except PermissionError:
+        if path.suffix.lower() not in (".csv", ".pdf", ".png", ".html"):
+            raise
+        replace_file(stand_in(path), content)
+        _log.warning("%s is out of date, since another program holds it. The new one is %s.", path, stand_in(path).name)
+
+
+def discard(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+        stand_in(path).unlink(missing_ok=True)
+    except PermissionError:
+        write_atomically(path, "")
 
 
 def to_json(value: Any) -> str:
@@ -93,6 +116,7 @@ def read_curves(path: Path) -> list[CurvePoint]:
 
 @contextmanager
 def _records(path: Path) -> Iterator[Iterable[dict[str, Any]]]:
+    path = stand_in(path) if stand_in(path).exists() else path
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             yield csv.DictReader(file)
