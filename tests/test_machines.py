@@ -2,6 +2,7 @@
 
 import errno
 import os
+from contextlib import redirect_stdout
 from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -10,13 +11,18 @@ from urllib.parse import unquote, urlsplit
 import numpy as np
 import pytest
 import torch
+from made_up_runs import made_up_run
 
-from dse import Receiver, load_run, run_grid
+from dse import Receiver, load_run, load_scenario, run_grid
+from dse.__main__ import main
+from dse.campaign.folder import run_path
 from dse.campaign.locking import locked
+from dse.campaign.manifest import ReceiverRecord
 from dse.errors import is_out_of_memory
 from dse.nn import ADC, LearnedEstimator
 from dse.portable import shell_words, sqlite_uri
 from dse.receivers.weights import save_estimator
+from dse.report.files import read_results, write_results
 from dse.report.wording import tensorboard_command
 from dse.statistics.store import SumStore
 
@@ -151,3 +157,31 @@ def test_a_table_that_excel_holds_ends_no_run_and_is_never_read_stale(small, tmp
     grid(0.7)
     assert not list(tmp_path.glob(".*.new"))
     assert load_run(tmp_path).grid == third.grid
+
+
+def test_any_word_of_a_knob_comes_back_from_a_table(tmp_path):
+    knobs = {"law": ["a\rb", "c\r", "\rd", "e\r\nf", "g\n", 'h,"i"']}
+    rows = made_up_run(tmp_path, knobs=knobs)[0].grid
+    write_results(tmp_path / "grid.csv", rows)
+    assert read_results(tmp_path / "grid.csv", knobs=knobs) == rows
+
+
+@pytest.mark.parametrize(("letters", "kept"), [(21, 21), (22, 19), (200, 19)])
+def test_a_long_name_is_cut_only_where_it_would_not_fit(letters, kept, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manifest = made_up_run(tmp_path)[1]
+    manifest.settings["name"] = "波" * 200
+    manifest.receiver = ReceiverRecord(name="束" * letters, own=True)
+    path = run_path(manifest, None)
+    assert path.name[:-9] == f"{'波' * 60}-{'束' * kept}"
+    path.mkdir(parents=True)
+    manifest.write(path)
+    assert run_path(manifest, None) == path
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
+def test_a_printed_scenario_loads_again_in_any_locale(encoding, tmp_path):
+    (tmp_path / "mine.toml").write_text('description = "Zürich, 北京 📡"', encoding="utf-8")
+    with (tmp_path / "printed.toml").open("w", encoding=encoding) as file, redirect_stdout(file):
+        assert main(["scenarios", str(tmp_path / "mine.toml")]) == 0
+    assert load_scenario(tmp_path / "printed.toml").description == "Zürich, 北京 📡"

@@ -3,6 +3,7 @@
 import logging
 import re
 import shutil
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -88,9 +89,13 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
         "paper" if wanted.command == "paper" else wanted.settings["name"],
         *[wanted.receiver.name] * wanted.receiver.own,
     ]
-    stem = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
+    whole = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
+    # A name may have 255 bytes, of which the hash takes 9. Where the limit is in letters, a longer one may be there.
+    encoding = sys.getfilesystemencoding()
+    raw = whole.encode(encoding, "replace").replace(b"?", b"_")
+    stem = (raw if len(raw) <= 246 else raw[:240]).decode(encoding, "ignore")
     for path, stored in _runs_like(wanted):
-        named_so = re.fullmatch(re.escape(stem) + r"-[0-9a-f]{8}(-\d+)?", path.name)
+        named_so = re.fullmatch(rf"({whole}|{stem})-[0-9a-f]{{8}}(-\d+)?", path.name)
         if named_so and stored.pricing == wanted.pricing and modules_digest(stored) == wanted.receiver.modules_digest:
             return path
     name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.pricing])}"

@@ -1,5 +1,7 @@
 """List the built-in scenarios, or print one as a TOML file to start from."""
 
+import codecs
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -16,7 +18,10 @@ def _scenarios(arguments: Namespace) -> None:
     from dse.scenario.loading import builtin_scenarios, load_scenario, scenario_template
 
     if arguments.scenario:
-        print(scenario_template(load_scenario(arguments.scenario)), end="")
+        text = scenario_template(load_scenario(arguments.scenario))
+        if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":  # TOML's escapes survive every encoding
+            text = "".join(letter if letter.isascii() else f"\\U{ord(letter):08X}" for letter in text)
+        print(text, end="")
         return
     for name in builtin_scenarios():
         print(f"{name:12}{load_scenario(name).summary}")

@@ -64,11 +64,12 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(record.get(column)) for column in columns] for record in records)
-    write_atomically(path, text.getvalue())
+    def line(values: Iterable[Any]) -> str:
+        text = io.StringIO()
+        csv.writer(text).writerow(map(_cell, values))  # it quotes only the line breaks that are in its own "\r\n"
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
+    write_atomically(path, line(columns) + "".join(line(map(record.get, columns)) for record in records))
 
 
 def write_results(path: Path, rows: Sequence[Result], like: Result | None = None) -> None:
