@@ -2,7 +2,8 @@
 
 import errno
 import os
-from contextlib import redirect_stdout
+from contextlib import closing, redirect_stdout
+from functools import partial
 from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -18,6 +19,7 @@ from dse.__main__ import main
 from dse.campaign.folder import run_path
 from dse.campaign.locking import locked
 from dse.campaign.manifest import ReceiverRecord
+from dse.compute.workers import Threads
 from dse.errors import is_out_of_memory
 from dse.nn import ADC, LearnedEstimator
 from dse.portable import shell_words, sqlite_uri
@@ -146,6 +148,8 @@ def test_a_table_that_excel_holds_ends_no_run_and_is_never_read_stale(small, tmp
 
         return guarded
 
+    monkeypatch.setattr("dse.campaign.outputs.Outputs.finish", Mock())  # figures take seconds
+    monkeypatch.setattr("dse.campaign.outputs.Outputs.show_loads", Mock())
     first = grid(1.0)
     with monkeypatch.context() as excel:
         excel.setattr(Path, "replace", unless_held(Path.replace))
@@ -171,7 +175,7 @@ def test_a_long_name_is_cut_only_where_it_would_not_fit(letters, kept, tmp_path,
     monkeypatch.chdir(tmp_path)
     manifest = made_up_run(tmp_path)[1]
     manifest.settings["name"] = "波" * 200
-    manifest.receiver = ReceiverRecord(name="束" * letters, own=True)
+    manifest.receiver = ReceiverRecord(name="束" * letters, own=True, modules_digest="0")
     path = run_path(manifest, None)
     assert path.name[:-9] == f"{'波' * 60}-{'束' * kept}"
     path.mkdir(parents=True)
@@ -185,3 +189,19 @@ def test_a_printed_scenario_loads_again_in_any_locale(encoding, tmp_path):
     with (tmp_path / "printed.toml").open("w", encoding=encoding) as file, redirect_stdout(file):
         assert main(["scenarios", str(tmp_path / "mine.toml")]) == 0
     assert load_scenario(tmp_path / "printed.toml").description == "Zürich, 北京 📡"
+
+
+def test_no_layer_uses_tf32_until_the_last_of_two_overlapping_runs_ends(request):
+    cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
+    owners = (torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn)
+    for owner, precision in ((torch.backends.cuda.matmul, "tf32"), (mkldnn.conv, "bf16")):
+        request.addfinalizer(partial(setattr, owner, "fp32_precision", "none"))
+        owner.fp32_precision = precision
+    first, second = Threads(1), Threads(1)
+    first.close()
+    with closing(second):
+        assert [owner.fp32_precision for owner in owners] == ["ieee"] * 6
+        with cudnn.flags(enabled=False):  # as recurrent modules do
+            assert not cudnn.enabled
+    assert [owner.fp32_precision for owner in owners] == ["tf32", "tf32", "tf32", "none", "bf16", "none"]
+    assert (cudnn.allow_tf32, cudnn.fp32_precision) == (True, "none")

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from threading import Lock
 from typing import Any
 
 import torch
 
 from dse.errors import InputError
+
+_precision_lock, _precision_uses, _earlier_precision = Lock(), 0, ExitStack()
 
 
 def usable_cores() -> int:
@@ -52,20 +55,34 @@ def memory_bytes(device: torch.device) -> int | None:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Keep matrix products in IEEE float32, whatever the caller has set: TF32 and bfloat16 drop mantissa bits."""
-    with ExitStack() as settings:
-        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if matmul.fp32_precision not in ("none", "ieee"):
-                settings.enter_context(_in_ieee(matmul))
-        yield
+    """Keep Torch in IEEE float32, whatever the caller has set: TF32 and bfloat16 drop mantissa bits.
 
-
-@contextmanager
-def _in_ieee(matmul: Any) -> Iterator[None]:
-    before, matmul.fp32_precision = matmul.fp32_precision, "none"
-    inherited = matmul.fp32_precision == before  # then it must go on following the wider setting
-    matmul.fp32_precision = "ieee"
+    The settings are the whole process's, so they come back only when the last of several uses ends.
+    """
+    global _precision_uses
+    with _precision_lock:
+        _switch_to_ieee()
+        _precision_uses += 1
     try:
         yield
     finally:
-        matmul.fp32_precision = "none" if inherited else before
+        with _precision_lock:
+            _precision_uses -= 1
+            if not _precision_uses:
+                _earlier_precision.close()
+
+
+def _switch_to_ieee() -> None:
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    # A module's own `cudnn.flags()` reads this older switch, which raises where it disagrees with the newer ones.
+    with suppress(RuntimeError):
+        if cudnn.fp32_precision == "none" and cudnn.allow_tf32:
+            _earlier_precision.callback(setattr, cudnn, "allow_tf32", True)
+            _earlier_precision.callback(setattr, cudnn, "fp32_precision", "none")  # `flags()` pins what it inherited
+            cudnn.allow_tf32 = False
+    # The wider settings come first, so that those which inherit from them are not touched, and go on inheriting.
+    for owner in (backends, cudnn, backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn):
+        if owner.fp32_precision != "ieee":
+            _earlier_precision.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+            owner.fp32_precision = "ieee"
