@@ -1,20 +1,26 @@
 import os
+import pickle
 import socket
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 pytest.importorskip("distributed")
+import cloudpickle
+import distributed
 import psutil
 
 from benchmarks.local_cluster import separate_processes
 from dse import Compute, InputError, run_grid
 from dse.compute import cluster, devices
+from dse.compute.workers import Task
 from dse.receivers.design import Design
 from dse.statistics.experiment import Experiment
 
@@ -70,6 +76,78 @@ def test_workers_spread_over_the_gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert [devices.own_device(torch.device("cuda"), rank).index for rank in range(3)] == [0, 1, 0]
     assert devices.own_device(torch.device("cuda:1"), 0).index == 1
+
+
+@pytest.fixture
+def torch_threads_restored():
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def in_process(torch_threads_restored):
+    """Three workers in this process, and a `Cluster` that has joined them."""
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=3, threads_per_worker=1, processes=False, **options) as local,
+        closing(cluster.Cluster(None, 1, local.scheduler_address)) as joined,
+    ):
+        yield joined
+
+
+def rank_station(supplies, rank):
+    return rank
+
+
+STATION = SimpleNamespace(supplies=lambda: (None, lambda: None), blueprint=lambda: rank_station)
+
+
+def test_a_job_is_planned_again_when_its_workers_rank_changes(torch_threads_restored):
+    class Job:
+        def __call__(self, rank, numbers):
+            return vars(self).setdefault("planned_for", rank)
+
+    depot = cluster._Depot(None)
+    depot.setup(SimpleNamespace(plugins={}))
+    job, blueprint = cloudpickle.dumps(Job()), cloudpickle.dumps(rank_station)
+    ranks = [depot.run(job, blueprint, rank, range(1)) for rank in (1, 0)]
+    depot.teardown(None)
+    assert ranks == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("lists", "expected"),
+    [(["0,1,2"] * 3, [0, 1, 2]), (["0,1,2", "2,0,1", "1,2,0"], [0, 2, 1]), (["0,1", "0,1", "2"], [0, 1, 2])],
+)
+def test_each_worker_gets_its_own_gpu_however_they_are_listed(lists, expected, in_process, monkeypatch):
+    addresses = sorted(in_process._client.nthreads())
+    assert in_process._ranks() == dict(zip(addresses, range(3), strict=True))
+    in_process._visible_gpus.clear()
+    monkeypatch.setattr(in_process._client, "run", lambda *_, workers, **__: dict(zip(workers, lists, strict=True)))
+    ranks = in_process._ranks()
+    assert [int(own.split(",")[ranks[address]]) for address, own in zip(addresses, lists, strict=True)] == expected
+
+
+def test_weights_travel_once_and_share_memory_as_they_did(in_process, monkeypatch, generator):
+    weight = torch.randn(2**16, dtype=torch.complex64, generator=generator)
+    weights, buffers = [torch.nn.Parameter(weight) for _ in range(24)], [weight.clone(), weight.clone()]
+    view, sent, client = weight[3::2].conj(), [], in_process._client
+
+    def job(station, numbers):
+        addresses = [len({tensor.data_ptr() for tensor in tensors}) for tensors in (weights, buffers)]
+        return addresses, torch.stack([*weights, *buffers]).detach(), view.resolve_conj()
+
+    def counted(send, size):
+        return lambda *given, **named: (sent.append(size(*given)), send(*given, **named))[1]
+
+    monkeypatch.setattr(client, "submit", counted(client.submit, lambda _, job: len(job)))
+    monkeypatch.setattr(client, "register_plugin", counted(client.register_plugin, lambda p, _: len(pickle.dumps(p))))
+    for _ in range(2):
+        ((addresses, there, view_there),) = in_process.map(STATION, [Task(job, range(1))])
+        assert addresses == [1, 2]
+        torch.testing.assert_close((there, view_there), (weight.expand(26, -1), view))
+    assert weight.nbytes < sum(sent) < 1.1 * weight.nbytes
 
 
 SCRIPT = """

@@ -1,19 +1,23 @@
-"""Dask as the workers. They get a station's supplies once, and each job once."""
+"""Dask as the workers. They get a station's supplies, each tensor's data and each job once."""
 
+import hashlib
+import io
 import logging
+import os
 import pickle
 import sys
 import time
 import uuid
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import groupby
 from threading import Lock
 from typing import Any
 
 import cloudpickle
+import torch
 from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 
 from dse.compute.devices import full_precision
@@ -25,36 +29,68 @@ from dse.redaction import without_passwords
 
 _log = logging.getLogger(__name__)
 _CONNECT_S = 10
+_LEAST_WEIGHTS_BYTES = 1024  # smaller tensors are not worth a message to every worker
 
 
 class _Depot(WorkerPlugin):  # type: ignore[misc]
-    """Holds the supplies on each worker. The scheduler gives it to workers that join later too."""
+    """Holds supplies, or weights, on each worker. The scheduler gives it to workers that join later too."""
 
     def __init__(self, supplies: Any) -> None:
-        self._supplies = supplies
+        self.supplies = supplies
 
     def setup(self, worker: Any) -> None:
         self._lock, self._cleanup = Lock(), ExitStack()
         self._cleanup.enter_context(full_precision())
-        # All that is unpickled here was written by `Cluster.map`.
-        self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self._supplies, rank))
-        self._job = lru_cache(8)(lambda job, blueprint: pickle.loads(job))
+        # All that is unpickled here was written by `Cluster.map`. A job keeps what it has put on its station's device.
+        self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self.supplies, rank))
+        self._job = lru_cache(8)(lambda job, blueprint, rank: _Unpacker(job, worker.plugins).load())
 
     def teardown(self, worker: Any) -> None:
         self._cleanup.close()
 
     def run(self, job: bytes, blueprint: bytes, rank: int, numbers: range) -> Any:
         with self._lock:
-            unpacked, station = self._job(job, blueprint), self._station(blueprint, rank)
+            unpacked, station = self._job(job, blueprint, rank), self._station(blueprint, rank)
         return on_one_thread(unpacked, station, numbers)
 
 
 def _run(ends: tuple[int, int], job: bytes, depot: str, blueprint: bytes, ranks: bytes) -> Any:
     worker = get_worker()
-    return worker.plugins[depot].run(job, blueprint, pickle.loads(ranks).get(worker.address, worker.port), range(*ends))
+    return worker.plugins[depot].run(job, blueprint, pickle.loads(ranks).get(worker.address, 0), range(*ends))
 
 
-def _with_users_code(value: Any) -> bytes:
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """Leaves the tensors' data out of a job, and names it by its digest. Pickle would repeat it for each tensor."""
+
+    def __init__(self, file: io.BytesIO, depots: Mapping[bytes, str]) -> None:
+        super().__init__(file)
+        self._depots, self.new_depot = depots, f"dse-weights-{uuid.uuid4().hex}"
+        self.new_weights: dict[bytes, bytes] = {}
+
+    def persistent_id(self, value: Any) -> tuple[str, bytes, int] | None:
+        if type(value) is not torch.TypedStorage:
+            return None
+        storage = value._untyped_storage
+        if storage.device.type != "cpu" or storage.nbytes() < _LEAST_WEIGHTS_BYTES:
+            return None
+        content = torch.empty(0, dtype=torch.uint8, device="cpu").set_(storage).numpy()
+        digest = hashlib.sha256(content.data).digest() + str(value.dtype).encode()
+        if digest not in self._depots and digest not in self.new_weights:
+            self.new_weights[digest] = pickle.dumps(value)
+        return self._depots.get(digest, self.new_depot), digest, storage.data_ptr()
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, job: bytes, depots: Mapping[str, _Depot]) -> None:
+        super().__init__(io.BytesIO(job))
+        # A module may change its buffers, so tensors share memory only if they had one address at the client.
+        self._weights = cache(lambda depot, digest, address: pickle.loads(depots[depot].supplies[digest]))
+
+    def persistent_load(self, name: Any) -> Any:
+        return self._weights(*name)
+
+
+def _with_users_code(packer: _Packer, job: Any) -> None:
     """Pickle the code of the user's own files too, which other hosts do not have."""
     own = [
         module
@@ -67,7 +103,7 @@ def _with_users_code(value: Any) -> bytes:
             cloudpickle.register_pickle_by_value(module)
             registered.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            return cloudpickle.dumps(value)
+            packer.dump(job)
         except (pickle.PicklingError, TypeError, RuntimeError) as error:
             raise InputError(f"your modules cannot be sent to a cluster's workers: {error}.") from None
 
@@ -77,6 +113,8 @@ class Cluster:
 
     def __init__(self, workers: int | None, threads: int, scheduler: str | None) -> None:
         self._depots: dict[int, tuple[str, object]] = {}
+        self._weights_depots: dict[bytes, str] = {}
+        self._visible_gpus: dict[str, str | None] = {}
         self._local = LocalWorkers(workers, threads) if workers else None
         with ExitStack() as on_failure:
             if self._local:
@@ -106,7 +144,7 @@ class Cluster:
         spread = len({task.home for task in tasks}) >= len(addresses) > 1  # there is a home for every worker
         for (job, home), group in groupby(tasks, key=lambda task: (task.job, task.home if spread else 0)):
             if job not in jobs:
-                jobs[job] = self._client.submit(bytes, _with_users_code(job), key=f"dse-job-{uuid.uuid4().hex}")
+                jobs[job] = self._client.submit(bytes, self._packed(job), key=f"dse-job-{uuid.uuid4().hex}")
             ends = [(task.numbers.start, task.numbers.stop) for task in group]
             futures += self._client.map(
                 _run,
@@ -132,10 +170,22 @@ class Cluster:
                 self._local.require_one()
 
     def _ranks(self) -> dict[str, int]:
-        by_host = defaultdict(list)
-        for address in sorted(self._client.nthreads()):
-            by_host[address.rpartition(":")[0]].append(address)
-        return {address: rank for addresses in by_host.values() for rank, address in enumerate(addresses)}
+        """Number the workers that share a host and a list of GPUs. Under dask-cuda, each lists its own GPU first."""
+        workers, peers = sorted(self._client.nthreads()), defaultdict(list)
+        if new := [address for address in workers if address not in self._visible_gpus]:
+            self._visible_gpus |= self._client.run(os.getenv, "CUDA_VISIBLE_DEVICES", workers=new, on_error="ignore")
+        for address in workers:
+            peers[address.rpartition(":")[0], self._visible_gpus.get(address)].append(address)
+        return {address: rank for addresses in peers.values() for rank, address in enumerate(addresses)}
+
+    def _packed(self, job: Any) -> bytes:
+        """Return the pickled job, after sending those of its weights that the workers lack."""
+        packer = _Packer(file := io.BytesIO(), self._weights_depots)
+        _with_users_code(packer, job)
+        if packer.new_weights:
+            self._client.register_plugin(_Depot(packer.new_weights), packer.new_depot)
+            self._weights_depots |= dict.fromkeys(packer.new_weights, packer.new_depot)
+        return file.getvalue()
 
     def _depot_for(self, station: Station) -> str:
         token, supplies = station.supplies()
@@ -147,7 +197,7 @@ class Cluster:
 
     def close(self) -> None:
         if self._client.status == "running" and not self._local:
-            for name, _ in self._depots.values():
+            for name in {*self._weights_depots.values(), *(name for name, _ in self._depots.values())}:
                 self._client.unregister_worker_plugin(name)
         self._client.close()
         if self._local:
