@@ -8,12 +8,12 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 
 from dse.receivers.results import CurvePoint, Result
 from dse.report.files import write_atomically
 from dse.report.front_figure import coordinates
-from dse.report.style import COLOURS, MARKERS, log_power_axis, loss_label, new_figure, style_axes, wrapped
+from dse.report.style import COLOURS, MARKERS, loss_label, power_axes, style_axes, wrapped
 from dse.search.pareto import pareto_front
 
 
@@ -50,7 +50,7 @@ def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Fi
         style_axes(axes, f"U = {users}", "SNR (dB)", f"{ylabel} (small sample)", 9)
         if is_ber:
             axes.set_yscale("log", nonpositive="mask")
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_locator(NullLocator())
         for (name, curve), colour, marker in zip(curves.items(), cycle(COLOURS), cycle(MARKERS)):
             axes.plot(*zip(*curve, strict=True), color=colour, marker=marker, markersize=3.5, label=name)
@@ -69,33 +69,15 @@ def path_figure(
     budget_db: float,
 ) -> Figure:
     """Draw a descent's (loss, power) points and the confirmed designs over the analytic front."""
-    figure = new_figure(7, 4.8)
-    axes = figure.subplots()
-    style_axes(axes, title, loss_label(checked), "Power (W)", 10)
-    log_power_axis(axes)
+    figure, axes = power_axes((7, 4.8), title, loss_label(checked), 10)
     right = 2.5 * budget_db + 0.2
     front = [row for row in pareto_front(backdrop) if row.loss_db < right + 1]
     axes.plot(*coordinates(front), color="0.6", drawstyle="steps-pre", label="front (analytic estimate)")
     axes.axvline(budget_db, color="0.2", linestyle=":", label="budget")
     axes.plot(*zip(*path, strict=True), color=COLOURS[0], marker="o", markersize=4, label="descent (smooth loss)")
-    axes.plot(
-        *coordinates(checked),
-        color=COLOURS[1],
-        marker="s",
-        fillstyle="none",
-        linestyle="none",
-        label="bit-true checks",
-    )
+    axes.plot(*coordinates(checked), "s", color=COLOURS[1], fillstyle="none", label="bit-true checks")
     if best:
-        axes.plot(
-            best.loss_db,
-            best.power_w,
-            color=COLOURS[5],
-            marker="*",
-            markersize=13,
-            linestyle="none",
-            label=f"result {best.design}",
-        )
+        axes.plot(best.loss_db, best.power_w, "*", color=COLOURS[5], markersize=13, label=f"result {best.design}")
     axes.set_xlim(min(0.0, *(row.loss_db for row in checked)) - 0.05, right)
     axes.legend(fontsize=9)
     return figure
@@ -103,26 +85,15 @@ def path_figure(
 
 def load_figure(title: str, adaptive: Sequence[Result], baseline_w: Mapping[int, float]) -> Figure:
     """Plot power against load at column width: the baseline, and the adaptive design with its parts shaded."""
-    figure = new_figure(3.5, 3.0)
-    axes = figure.subplots()
-    style_axes(axes, title, "Load U", "Power (W)", 8)
+    figure, axes = power_axes((3.5, 3.0), title, "Load U", 8)
     if not adaptive:
         axes.text(0.5, 0.5, "No design meets this budget", ha="center", transform=axes.transAxes)
         return figure
-    log_power_axis(axes)
     loads, total = [row.users for row in adaptive], [row.power_w for row in adaptive]
     adc, digital = ([row.adc_power_w for row in adaptive], [row.adc_power_w + row.eq_power_w for row in adaptive])
     bottom = min(adc) / 2
-    axes.plot(
-        list(baseline_w),
-        list(baseline_w.values()),
-        color="black",
-        marker="s",
-        markersize=3,
-        linewidth=1.1,
-        label="baseline",
-    )
-    axes.plot(loads, total, color=COLOURS[5], marker="o", markersize=3, linestyle="--", linewidth=1.1, label="adaptive")
+    axes.plot(list(baseline_w), list(baseline_w.values()), "ks-", markersize=3, linewidth=1.1, label="baseline")
+    axes.plot(loads, total, "o--", color=COLOURS[5], markersize=3, linewidth=1.1, label="adaptive")
     axes.fill_between(loads, adc, digital, facecolor=COLOURS[1], alpha=0.45, label="equalizer")
     axes.fill_between(
         loads, bottom, adc, facecolor=COLOURS[4], alpha=0.6, hatch="///", edgecolor="white", linewidth=0, label="ADCs"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from dse.errors import InputError
 from dse.receivers.results import Result
-from dse.report.labels import Label, place_labels
-from dse.report.style import COLOURS, MARKERS, log_power_axis, loss_label, new_figure, style_axes, wrapped
+from dse.report.labels import place_labels
+from dse.report.style import COLOURS, MARKERS, loss_label, power_axes, wrapped
 from dse.search.pareto import at_load, pareto_front
 
 _NAMES = ("grid", "search")
@@ -43,13 +44,11 @@ def front_figure(
     sets = _sets(lines, markers, names)
     everything = [row for own in sets for row in own.front]
     given = [row for rows in (lines.values() if isinstance(lines, Mapping) else (lines, markers)) for row in rows]
-    figure = new_figure(*((3.5, 3.6) if column else (8, 6)))
-    axes, size = figure.subplots(), 8 if column else 10
-    style_axes(axes, title, loss_label(given), "Power (W)", size)
+    inches, size = ((3.5, 3.6), 8) if column else ((8, 6), 10)
+    figure, axes = power_axes(inches, title, loss_label(given), size)
     if not everything:
         axes.text(0.5, 0.5, "No design reaches the target", ha="center", transform=axes.transAxes)
         return figure
-    log_power_axis(axes)
     loads = sorted({row.users for row in everything})
     least = [rows[-1].loss_db for own in sets for users in loads if (rows := at_load(own.front, users))]
     left = min(least) - 0.2 if min(least) > 1 else min(0.0, *least) - 0.05
@@ -68,7 +67,7 @@ def front_figure(
     knobs = list(dict.fromkeys(name for row in everything for name in row.knobs))
     _legend(figure, sets, loads, by_set, size, ",".join(["q", "k", *["B′"] * (not column), *knobs]), column)
     visible = sorted((corner for corner in corners.values() if corner[0].loss_db <= right), key=lambda c: -c[0].loss_db)
-    labels = [Label(_label(row, column), (row.loss_db, row.power_w), colour) for row, colour in visible]
+    labels = [(_label(row, column), (row.loss_db, row.power_w), colour) for row, colour in visible]
     place_labels(axes, labels, size - (2 if column else 3))
     return figure
 
@@ -136,25 +135,19 @@ def _legend(
     for number, own in enumerate(sets if len(sets) > 1 else ()):
         style: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)] if by_set else "0.3", "marker": "o"}
         named.append((wrapped(own.name, 50 if column else 90), Line2D([], [], **common | style | own.style)))
-    look: dict[str, Any] = {
-        "fontsize": size - 1,
-        "frameon": False,
-        "columnspacing": 1,
-        "handlelength": 2 if column else 3,
-    }
+    new_key = partial(figure.legend, fontsize=size - 1, frameon=False, columnspacing=1, handlelength=2 if column else 3)
     widest = max(len(line) for text, _ in entries + named for line in text.splitlines() or [""])
     if entries and widest > 16 and not column:  # long names would push the loads into one tall column
-        figure.legend([h for _, h in entries], [text for text, _ in entries], loc="outside right center", **look)
+        new_key([h for _, h in entries], [text for text, _ in entries], loc="outside right center")
         entries = []
     entries += named
-    legend = figure.legend(
+    legend = new_key(
         [handle for _, handle in entries],
         ["-"] * len(entries),  # set below: Matplotlib drops names that start with an underscore
         loc="outside lower center",
         ncols=max(1, min(4 if column else 5, (64 if column else 116) // (widest + 9))),
         title=f"U = {loads[0]}. " * by_set + f"Labels: {knobs}. Bars: 95% intervals.",
         title_fontsize=size - 1,
-        **look,
     )
     legend.get_title().set_parse_math(False)
     for text, (name, _) in zip(legend.get_texts(), entries, strict=True):

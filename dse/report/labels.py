@@ -1,7 +1,6 @@
 """Puts labels beside points where they cover no curve, marker or other label."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,14 +13,8 @@ _GAP_PT = 3.5
 _SIDES = ((1, 1), (-1, -1), (1, -1), (-1, 1))  # above right first, which a front leaves free
 
 
-class Label(NamedTuple):
-    text: str
-    point: tuple[float, float]
-    colour: str
-
-
-def place_labels(axes: Axes, labels: Iterable[Label], size: float) -> None:
-    """Add those of the labels that fit, in order. The axes' lines must be level or upright, as a front's steps are."""
+def place_labels(axes: Axes, labels: Iterable[tuple[str, tuple[float, float], str]], size: float) -> None:
+    """Add each (text, point, colour) that fits, in order. The lines must be level or upright, as a front's are."""
     figure = axes.get_figure()
     assert isinstance(figure, Figure)
     renderer = FigureCanvasAgg(figure).get_renderer()
@@ -29,15 +22,15 @@ def place_labels(axes: Axes, labels: Iterable[Label], size: float) -> None:
         layout.execute(figure)
     pixels = figure.dpi / 72
     taken = _ink(axes, pixels)
-    for label in labels:
+    for words, point, colour in labels:
         text = axes.annotate(
-            label.text,
-            label.point,
+            words,
+            point,
             (0, 0),
             textcoords="offset points",
             verticalalignment="bottom",
             fontsize=size,
-            color=label.colour,
+            color=colour,
             in_layout=False,
             parse_math=False,
             annotation_clip=False,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from dse.errors import InputError
 from dse.receivers.results import Result
@@ -22,10 +22,6 @@ class _NotebookFigure(Figure):
         png = io.BytesIO()
         self.savefig(png, format="png")
         return png.getvalue()
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return _NotebookFigure(figsize=(width, height), layout="constrained")
 
 
 def wrapped(text: str, letters: int) -> str:
@@ -53,8 +49,13 @@ def style_axes(axes: Axes, title: str, xlabel: str, ylabel: str, size: float) ->
     axes.set_axisbelow(True)
 
 
-def log_power_axis(axes: Axes) -> None:
+def power_axes(inches: tuple[float, float], title: str, xlabel: str, size: float) -> tuple[Figure, Axes]:
+    """Return a new figure with a logarithmic axis of power."""
+    figure = _NotebookFigure(figsize=inches, layout="constrained")
+    axes = figure.subplots()
+    style_axes(axes, title, xlabel, "Power (W)", size)
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
+    return figure, axes
