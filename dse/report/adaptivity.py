@@ -56,14 +56,11 @@ def steps_table(steps: Sequence[Step]) -> str:
             return f"{saving.ratio:.2f}× {saving.adaptive.design}"
         return "no design" if saving.baseline_w else "not served"
 
-    lines = [
-        [
-            "+ " * bool(number) + step.name,
-            f"({step.baseline.q}, {step.baseline.k})" if step.baseline else "none",
-            *map(cell, step.savings),
-        ]
-        for number, step in enumerate(steps)
-    ]
+    def line(number: int, step: Step) -> list[str]:
+        baseline = f"({step.baseline.q}, {step.baseline.k})" if step.baseline else "none"
+        return ["+ " * bool(number) + step.name, baseline, *map(cell, step.savings)]
+
+    lines = [line(number, step) for number, step in enumerate(steps)]
     notes: dict[str, list[str]] = {}
     for step in steps:
         for note in step.notes():

@@ -33,22 +33,13 @@ def format_loss(row: Result) -> str:
 
 
 def results_table(rows: Sequence[Result]) -> str:
-    def snr(row: Result) -> str:
-        return f"{row.snr_db:.2f}" + (f" ± {row.snr_ci_db:.2f}" if math.isfinite(row.snr_ci_db) else "")
+    def cells(row: Result) -> list[object]:
+        watts = (f"{w:.3f}" for w in (row.power_w, row.adc_power_w, row.eq_power_w))
+        snr = f"{row.snr_db:.2f}" + (f" ± {row.snr_ci_db:.2f}" if math.isfinite(row.snr_ci_db) else "")
+        return [row.users, *row.design._asdict().values(), *watts, snr, format_loss(row)]
 
-    return format_table(
-        ["users", *(rows[0].design._asdict() if rows else ()), "power/W", "ADC/W", "equalizer/W", "SNR/dB", "loss/dB"],
-        [
-            [
-                row.users,
-                *row.design._asdict().values(),
-                *(f"{w:.3f}" for w in (row.power_w, row.adc_power_w, row.eq_power_w)),
-                snr(row),
-                format_loss(row),
-            ]
-            for row in rows
-        ],
-    )
+    knobs = rows[0].design._asdict() if rows else ()
+    return format_table(["users", *knobs, "power/W", "ADC/W", "equalizer/W", "SNR/dB", "loss/dB"], [*map(cells, rows)])
 
 
 def closing_table(rows: Sequence[Result], loads: Sequence[int]) -> str:
@@ -69,33 +60,20 @@ def validation_table(validations: Sequence[Validation]) -> str:
     def percent(share: float) -> str:
         return f"{share:.1%}" if math.isfinite(share) else "no design"
 
-    table = format_table(
-        [
-            "users",
-            "hypervolume",
-            "front found",
-            "extra power",
-            "with 0.02 dB slack",
-            "search",
-            "grid",
-            "shared",
-            "verdict",
-        ],
-        [
-            [
-                v.users,
-                f"{v.hypervolume_ratio:.4f}",
-                f"{v.front_share_found:.0%}",
-                percent(v.worst_extra_power),
-                percent(v.worst_extra_power_with_slack),
-                f"{v.search_designs} in {v.search_seconds:.0f} s",
-                f"{v.grid_designs} in {v.grid_seconds:.0f} s",
-                f"{v.shared_seconds:.0f} s",
-                "FELL SHORT" if v.fell_short else "ok",
-            ]
-            for v in validations
-        ],
-    )
+    def columns(v: Validation) -> dict[str, object]:
+        return {
+            "users": v.users,
+            "hypervolume": f"{v.hypervolume_ratio:.4f}",
+            "front found": f"{v.front_share_found:.0%}",
+            "extra power": percent(v.worst_extra_power),
+            "with 0.02 dB slack": percent(v.worst_extra_power_with_slack),
+            "search": f"{v.search_designs} in {v.search_seconds:.0f} s",
+            "grid": f"{v.grid_designs} in {v.grid_seconds:.0f} s",
+            "shared": f"{v.shared_seconds:.0f} s",
+            "verdict": "FELL SHORT" if v.fell_short else "ok",
+        }
+
+    table = format_table(list(columns(validations[0])), [list(columns(v).values()) for v in validations])
     if short := [str(v.users) for v in validations if v.fell_short]:
         table += f"\nThe search fell short at U = {', '.join(short)}. Use grid.csv there, or raise --trials."
     return table

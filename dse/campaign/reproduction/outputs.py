@@ -29,28 +29,17 @@ _ADAPTIVE_COLUMNS = [
 
 def claims_table(claims: Sequence[Claim]) -> str:
     def value(number: float | str | None, unit: str) -> str:
-        return (
-            f"{number:.3g}{'' if unit.startswith('×') else ' '}{unit}"
-            if isinstance(number, int | float)
-            else number or "-"
-        )
+        if isinstance(number, int | float):
+            return f"{number:.3g}{'' if unit.startswith('×') else ' '}{unit}"
+        return number or "-"
 
-    def loss(claim: Claim) -> str:
-        return "" if claim.loss_db is None else f"{claim.loss_db:.3f} ± {claim.loss_ci_db:.3f}"
+    def cells(c: Claim) -> list[object]:
+        off_by = f"{c.ratio - 1:+.0%}" if c.ratio else ""
+        loss = "" if c.loss_db is None else f"{c.loss_db:.3f} ± {c.loss_ci_db:.3f}"
+        return [c.claim, value(c.paper, c.unit), value(c.ours, c.unit), off_by, c.design or "", loss, c.note]
 
-    rows = [
-        [
-            c.claim,
-            value(c.paper, c.unit),
-            value(c.ours, c.unit),
-            f"{c.ratio - 1:+.0%}" if c.ratio else "",
-            c.design or "",
-            loss(c),
-            c.note,
-        ]
-        for c in claims
-    ]
-    return format_table(["claim", "paper", "ours", "off by", "design", "loss/dB", "note"], rows, left=7)
+    header = ["claim", "paper", "ours", "off by", "design", "loss/dB", "note"]
+    return format_table(header, [cells(claim) for claim in claims], left=len(header))
 
 
 def write_paper_outputs(
