@@ -18,6 +18,6 @@ def _paper(arguments: Namespace) -> None:
     from dse.campaign.reproduction.outputs import claims_table
     from dse.campaign.reproduction.run import reproduce_paper
 
-    result = reproduce_paper(options.changes_from(arguments), arguments.out, options.compute_from(arguments))
-    print(f"\n{claims_table(result.claims)}")
-    print_where(result.path)
+    folder, claims = reproduce_paper(options.changes_from(arguments), arguments.out, options.compute_from(arguments))
+    print(f"\n{claims_table(claims)}")
+    print_where(folder)

@@ -56,7 +56,10 @@ def compare_claims(
     undecided: Sequence[Design],
     prices: Pricing,
 ) -> list[Claim]:
-    picked = {(pick.scenario, pick.max_loss_db, pick.users): pick for pick in picks if pick.confirmed}
+    picked = {
+        (p.scenario, p.max_loss_db, p.users): (p.confirmed, "undecided" if p.verdict == "undecided" else "")
+        for p in picks
+    }
 
     def power(text: str, paper: float, row: Result | None, note: str = "") -> Claim:
         return _claim(text, "W", paper, row.power_w if row else None, row, note)
@@ -68,10 +71,6 @@ def compare_claims(
     def worst_baseline(loads: Sequence[int]) -> Result | None:
         rows = [table[baseline] for (_, users), table in tables.items() if baseline and users in loads]
         return max(rows, key=lambda row: row.loss_db, default=None)
-
-    def of_pick(scenario: str, budget: float, users: int) -> tuple[Result | None, str]:
-        pick = picked.get((scenario, budget, users))
-        return (pick.confirmed, "undecided" if pick.verdict == "undecided" else "") if pick else (None, "")
 
     worst = worst_baseline([users for _, users in tables])
     dearest = max(tables.get(("los_16qam", 8), {}).values(), key=lambda row: row.power_w, default=None)
@@ -91,15 +90,13 @@ def compare_claims(
         power("Highest power, U = 64", 83, next(reversed(front_ends(64, -1)), None)),
         power("Lowest power, U = 1", 0.15, next(iter(front_ends(1, 0)), None)),
         power("LoS, 16-QAM, U = 8, about 0 dB", 26.6, dearest, "the widest design"),
-        power("LoS, 16-QAM, U = 8, 1.5 dB", 1.5, *of_pick("los_16qam", 1.5, 8)),
+        power("LoS, 16-QAM, U = 8, 1.5 dB", 1.5, *picked.get(("los_16qam", 1.5, 8), (None, ""))),
     ]
     for scenario, budget, users, paper in _SAVINGS:
-        row, note = of_pick(scenario, budget, users)
+        row, note = picked.get((scenario, budget, users), (None, ""))
         saving = prices(baseline, users).total_w / row.power_w if baseline and row else None
         claims.append(_claim(f"{SHORT_NAMES[scenario]}, {budget} dB, U = {users}", "× saved", paper, saving, row, note))
-    rows = [
-        pick.confirmed for (name, budget, _), pick in picked.items() if (name, budget) in LOAD_PANELS and pick.confirmed
-    ]
+    rows = [p.confirmed for p in picks if (p.scenario, p.max_loss_db) in LOAD_PANELS and p.confirmed]
     exceptions = sorted({row.users for row in rows if row.adc_power_w > row.eq_power_w and math.isfinite(row.power_w)})
     ours = f"except for U = {', '.join(map(str, exceptions))}" if exceptions else "at every load"
     return [*claims, Claim("The equalizer dominates the power", "", "except for U ≤ 2", ours if rows else None)]

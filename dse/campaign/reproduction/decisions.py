@@ -92,11 +92,8 @@ def pick_designs(
             Pick(scenario, main.users, budget, row, row and again[row.design])
             for budget, row in zip(budgets_db, chosen, strict=True)
         ]
-        refuted = [
-            row
-            for pick in picks
-            if (row := pick.confirmed) and row.loss_db > pick.max_loss_db and pick.verdict == "within"
-        ]
+        decided = [(pick.confirmed, pick.max_loss_db) for pick in picks if pick.verdict == "within"]
+        refuted = {row.design: row for row, budget in decided if row and row.loss_db > budget}
         if not refuted:
             return picks
-        table.update({row.design: row for row in refuted})
+        table.update(refuted)

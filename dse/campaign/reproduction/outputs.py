@@ -52,16 +52,9 @@ def write_paper_outputs(
 ) -> None:
     baseline_w = {users: prices(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
-    write_csv(
-        folder / "designs.csv",
-        ["scenario", *FIXED_COLUMNS],
-        ({"scenario": name, **as_record(row)} for name, row in rows),
-    )
-    write_csv(
-        folder / "adaptive.csv",
-        _ADAPTIVE_COLUMNS,
-        (_adaptive_record(pick, baseline_w.get(pick.users)) for pick in picks),
-    )
+    designs = ({"scenario": name, **as_record(row)} for name, row in rows)
+    write_csv(folder / "designs.csv", ["scenario", *FIXED_COLUMNS], designs)
+    write_csv(folder / "adaptive.csv", _ADAPTIVE_COLUMNS, (_adaptive_record(p, baseline_w.get(p.users)) for p in picks))
     write_csv(folder / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
     runs = {
         name: replace(load_run(folder, scenario=name), grid=[row for own, row in rows if own == name])
@@ -70,12 +63,9 @@ def write_paper_outputs(
     titles = {name: run_title(run).removeprefix("mmMAGIC UMi ") for name, run in runs.items()}
     figures = {f"front_{name}": front_figure(titles[name], runs[name].grid, column=True) for name in FRONT_PANELS}
     for name, budget in LOAD_PANELS:
-        adaptive = [
-            pick.confirmed for pick in picks if (pick.scenario, pick.max_loss_db) == (name, budget) and pick.confirmed
-        ]
-        figures[f"load_{name}_{budget}dB"] = load_figure(
-            f"{titles[name]}, {budget} dB {loss_name(runs[name].scenario)}", adaptive, baseline_w
-        )
+        adaptive = [p.confirmed for p in picks if (p.scenario, p.max_loss_db) == (name, budget) and p.confirmed]
+        title = f"{titles[name]}, {budget} dB {loss_name(runs[name].scenario)}"
+        figures[f"load_{name}_{budget}dB"] = load_figure(title, adaptive, baseline_w)
     for name, figure in figures.items():
         save_figure(figure, folder / name)
     events = Events(folder)
@@ -89,16 +79,8 @@ def write_paper_outputs(
 
 
 def _adaptive_record(pick: Pick, baseline_w: float | None) -> dict[str, Any]:
-    record = {
-        "scenario": pick.scenario,
-        "users": pick.users,
-        "max_loss_db": pick.max_loss_db,
-        "baseline_power_w": baseline_w,
-        "verdict": pick.verdict,
-    }
-    if not (pick.chosen and pick.confirmed):
-        return record
-    selection = {"selection_loss_db": pick.chosen.loss_db, "selection_loss_ci_db": pick.chosen.loss_ci_db}
-    return (
-        record | as_record(pick.confirmed) | selection | {"saving": baseline_w and baseline_w / pick.confirmed.power_w}
-    )
+    record = vars(pick) | {"baseline_power_w": baseline_w, "verdict": pick.verdict}
+    if pick.chosen and pick.confirmed:
+        record |= as_record(pick.confirmed) | {"saving": baseline_w and baseline_w / pick.confirmed.power_w}
+        record |= {"selection_loss_db": pick.chosen.loss_db, "selection_loss_ci_db": pick.chosen.loss_ci_db}
+    return record

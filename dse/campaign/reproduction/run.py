@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,12 +30,6 @@ _log = logging.getLogger(__name__)
 UNREACHABLE_DB = 3.5
 
 
-@dataclass(frozen=True)
-class Reproduction:
-    path: Path
-    claims: list[Claim]
-
-
 class _Home(NamedTuple):
     """The run that holds one scenario's grid and counts."""
 
@@ -45,7 +38,7 @@ class _Home(NamedTuple):
     path: Path
 
 
-def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute: Compute) -> Reproduction:
+def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute: Compute) -> tuple[Path, list[Claim]]:
     """Run the four built-in scenarios with `changes`, reusing what is finished, and write the paper's results."""
     with _experiments(changes, compute) as experiments:
         wanted = describe("paper", experiments["los_16qam"])
@@ -68,7 +61,7 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
             write_paper_outputs(folder.path, tables, picks, claims, baseline, prices)
             folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)
             folder.finish()
-    return Reproduction(folder.path, claims)
+    return folder.path, claims
 
 
 def _count_ahead(evaluator: Evaluator, grid: list[Result]) -> None:
