@@ -115,20 +115,18 @@ class Cluster:
         self._depots: dict[int, tuple[str, object]] = {}
         self._weights_depots: dict[bytes, str] = {}
         self._visible_gpus: dict[str, str | None] = {}
-        self._local = LocalWorkers(workers, threads) if workers else None
-        with ExitStack() as on_failure:
-            if self._local:
-                on_failure.callback(self._local.close)
+        with ExitStack() as cleanup:
+            self._local = LocalWorkers(workers, threads, cleanup) if workers else None
             try:
                 address = self._local.address if self._local else scheduler
                 self._client = Client(address, timeout=_CONNECT_S, set_as_default=False)
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(without_passwords(f"cannot join the Dask scheduler at {scheduler}: {error}")) from None
-            on_failure.callback(self._client.close)
+            cleanup.callback(self._client.close)
             while self._local and len(self._client.nthreads()) < max(1, self._local.alive):
                 self._local.require_one()
                 time.sleep(0.05)
-            on_failure.pop_all()
+            self._cleanup = cleanup.pop_all()
         if not self._client.nthreads():
             _log.warning("The Dask scheduler has no workers yet. Waiting for them.")
 
@@ -196,9 +194,7 @@ class Cluster:
         return self._depots[id(token)][0]
 
     def close(self) -> None:
-        if self._client.status == "running" and not self._local:
-            for name in {*self._weights_depots.values(), *(name for name, _ in self._depots.values())}:
-                self._client.unregister_worker_plugin(name)
-        self._client.close()
-        if self._local:
-            self._local.close()
+        with self._cleanup:
+            if self._client.status == "running" and not self._local:
+                for name in {*self._weights_depots.values(), *(name for name, _ in self._depots.values())}:
+                    self._client.unregister_worker_plugin(name)
