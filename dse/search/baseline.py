@@ -21,7 +21,5 @@ def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
 
 def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design | None:
     """Return the cheapest design on all antennas that is within the budget in every scenario and load."""
-    return next(
-        (design for design, group in fixed_designs(rows).items() if all(row.loss_db <= max_loss_db for row in group)),
-        None,
-    )
+    worst_db = {design: max(row.loss_db for row in group) for design, group in fixed_designs(rows).items()}
+    return next((design for design, loss_db in worst_db.items() if loss_db <= max_loss_db), None)

@@ -1,6 +1,6 @@
 """Beliefs for a receiver that no estimate knows. How its loss follows each knob is learned from the trials."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-from dse.receivers.design import Design
 from dse.search.beliefs import Beliefs, Values
+from dse.search.problem import Problem
 from dse.search.surrogate import CAP_DB
 
 _OFFSET_DB = 0.5  # of the logarithmic scale, below the least loss
@@ -19,15 +19,13 @@ _SWEEPS = 4
 _PRIOR_STEPS = 4.0  # the deviation of the belief about each hyperparameter
 
 
-class Coordinates:
-    """Where the designs lie: for each knob, each design's value as an index, and the distances between the values."""
-
-    def __init__(self, designs: Sequence[Design], axes: Mapping[str, Sequence[Any]]) -> None:
-        varied = {name: list(values) for name, values in axes.items() if len(values) > 1}
-        records = [design._asdict() for design in designs]
-        places = {name: {value: place for place, value in enumerate(values)} for name, values in varied.items()}
-        self.indices = [np.array([places[name][record[name]] for record in records]) for name in varied]
-        self.distances = [_distances(name, values) for name, values in varied.items()]
+def _coordinates(problem: Problem) -> Iterator[tuple[NDArray[np.intp], Values]]:
+    """Yield for each knob that varies the designs' values as indices, and the distances between the values."""
+    records = [design._asdict() for design in problem.designs]
+    for name, values in problem.axes.items():
+        if len(values) > 1:
+            places = {value: place for place, value in enumerate(values)}
+            yield np.array([places[record[name]] for record in records]), _distances(name, values)
 
 
 def _distances(name: str, values: Sequence[Any]) -> Values:
@@ -46,13 +44,12 @@ class FittedLosses(Beliefs):
     correlations' lengths, the overall size and the noise are those that make the trials most likely.
     """
 
-    def __init__(
-        self, coordinates: Coordinates, similar_db: Sequence[float], losses_db: Mapping[int, float], limit_db: float
-    ) -> None:
-        """`losses_db` are the trials' by design, with inf for a loss above `limit_db`."""
+    def __init__(self, problem: Problem, similar_db: Sequence[float], losses_db: Mapping[int, float]) -> None:
+        """`losses_db` are the trials' by design, with inf for one that is unreachable."""
+        self._coordinates, limit_db = list(_coordinates(problem)), problem.scenario.unreachable_db
         similar = np.minimum(np.array(similar_db), min(CAP_DB, limit_db + 1))
         tried, losses = np.array(list(losses_db), np.intp), np.minimum(list(losses_db.values()), limit_db + 1)
-        self._coordinates, self.least_db = coordinates, float(losses.min() if len(losses) else similar.min())
+        self.least_db = float(losses.min() if len(losses) else similar.min())
         self._trend = np.log(similar - similar.min() + _OFFSET_DB)
         values = self.scaled(losses)
         self._fit(tried[-_FITTED_TRIALS:], (values - self._trend[tried])[-_FITTED_TRIALS:])
@@ -72,16 +69,14 @@ class FittedLosses(Beliefs):
     def _between(self, left: NDArray[np.intp], right: NDArray[np.intp], hyperparameters: Values) -> Values:
         size, noise, *by_knob = hyperparameters
         knobs: Any = size**2
-        for index, distance, weight, length in zip(
-            self._coordinates.indices, self._coordinates.distances, by_knob[::2], by_knob[1::2], strict=True
-        ):
+        for (index, distance), weight, length in zip(self._coordinates, by_knob[::2], by_knob[1::2], strict=True):
             reach = np.sqrt(5) * distance / length
             matern = (1 + reach + reach**2 / 3) * np.exp(-reach)
             knobs = knobs * ((1 + weight * matern) / (1 + weight))[index[left], index[right]]
         return knobs + 0.3 * (1 + self._trend[left] * self._trend[right]) + noise**2 * (left == right)
 
     def _fit(self, tried: NDArray[np.intp], residuals: Values) -> None:
-        usual = np.array([0.5, 0.015, *[1.0, 1.5] * len(self._coordinates.indices)])
+        usual = np.array([0.5, 0.015, *[1.0, 1.5] * len(self._coordinates)])
 
         def misfit(steps: Values) -> float:
             factor = cholesky(self._between(tried[:, None], tried, usual * _STEP**steps), True, check_finite=False)

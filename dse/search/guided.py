@@ -1,7 +1,6 @@
 """An Optuna sampler that knows each design's power and an estimate of its loss."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from dse.receivers.design import Design
 from dse.search.beliefs import Beliefs, Values
-from dse.search.fitted_surrogate import Coordinates, FittedLosses
+from dse.search.fitted_surrogate import FittedLosses
 from dse.search.problem import Problem
 from dse.search.surrogate import LossModel
 from dse.search.validation import budget_range_db
@@ -38,10 +37,6 @@ class GuidedSampler(BaseSampler):
         self._log_power = np.log(problem.power_w)
         self._estimates_db = problem.estimate(problem.designs)
         self._learned_from = -1  # trials
-
-    @cached_property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates(self._designs, self._problem.axes)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         return self._distributions
@@ -72,7 +67,7 @@ class GuidedSampler(BaseSampler):
                 model.observe(index, loss_db, limit_db)
             least_db = model.mean.min()
         else:
-            self._beliefs = fitted = FittedLosses(self._coordinates, self._estimates_db, losses_db, limit_db)
+            self._beliefs = fitted = FittedLosses(self._problem, self._estimates_db, losses_db)
             least_db = fitted.least_db
         # Budgets lie closest together at small losses, and those that validation looks at count most.
         origin, (low, high) = least_db - 0.5, budget_range_db(least_db)

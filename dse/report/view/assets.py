@@ -7,11 +7,7 @@ from pathlib import Path
 
 def view_script(entry: str) -> str:
     """Return one JavaScript module: the view, and the file `entry` that feeds it."""
-    return "\n".join(_read(name) for name in ("dom.js", "chart.js", "tables.js", "view.js", entry))
-
-
-def view_style() -> str:
-    return _read("view.css")
+    return "\n".join(asset(name) for name in ("dom.js", "chart.js", "tables.js", "view.js", entry))
 
 
 def plotly_script() -> str:
@@ -22,5 +18,5 @@ def plotly_script() -> str:
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-def _read(name: str) -> str:
+def asset(name: str) -> str:
     return files("dse.report.view").joinpath(name).read_text(encoding="utf-8")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dse.report.files import write_atomically
 from dse.report.view import HEADER, View
-from dse.report.view.assets import plotly_script, view_script, view_style
+from dse.report.view.assets import asset, plotly_script, view_script
 
 
 def write_page(path: Path, views: Sequence[View], budget_db: float | None = None) -> None:
@@ -28,7 +28,7 @@ def write_page(path: Path, views: Sequence[View], budget_db: float | None = None
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,">
 <title>Fronts: {title}</title>
-<style>{view_style()}</style>
+<style>{asset("view.css")}</style>
 </head>
 <body>
 <noscript>This page needs JavaScript.</noscript>

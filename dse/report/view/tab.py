@@ -12,7 +12,7 @@ from tensorboard.plugins import base_plugin
 from werkzeug import Request
 
 from dse.report.view import PLUGIN_NAME
-from dse.report.view.assets import plotly_script, view_script, view_style
+from dse.report.view.assets import asset, plotly_script, view_script
 
 
 class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
@@ -29,9 +29,9 @@ class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
 
     def get_plugin_apps(self) -> dict[str, Any]:
         return {
-            "/tab.js": _asset(lambda: view_script("tab.js"), "text/javascript"),
-            "/plotly.js": _asset(plotly_script, "text/javascript"),
-            "/view.css": _asset(view_style, "text/css"),
+            "/tab.js": _serving(lambda: view_script("tab.js"), "text/javascript"),
+            "/plotly.js": _serving(plotly_script, "text/javascript"),
+            "/view.css": _serving(lambda: asset("view.css"), "text/css"),
             "/stamps": Request.application(self._stamps),
             "/part": Request.application(self._part),
         }
@@ -57,8 +57,5 @@ def _scope(request: Request) -> dict[str, str]:
     return {"experiment_id": plugin_util.experiment_id(request.environ), "plugin_name": PLUGIN_NAME}
 
 
-def _asset(read: Callable[[], str], content_type: str) -> Any:
-    def serve(request: Request) -> Any:
-        return http_util.Respond(request, read(), content_type)
-
-    return Request.application(serve)
+def _serving(read: Callable[[], str], content_type: str) -> Any:
+    return Request.application(lambda request: http_util.Respond(request, read(), content_type))
