@@ -3,6 +3,7 @@
 import logging
 import re
 import shutil
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from dse.campaign.description import modules_digest
 from dse.campaign.locking import locked
 from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Manifest, short_hash
 from dse.errors import InputError
+from dse.report.files import discard, stand_in
 from dse.statistics.experiment import Experiment
 
 _log = logging.getLogger(__name__)
@@ -65,13 +67,13 @@ class RunFolder:
         draft.mkdir()
         for path in self.path.iterdir():
             if path.name in (MANIFEST, *names) or path.suffix in (".png", ".pdf"):
-                shutil.copy2(path, draft)
+                shutil.copy2(stand_in(path) if stand_in(path).exists() else path, draft / path.name)
         if (self.path / "tensorboard").is_dir():
             shutil.copytree(self.path / "tensorboard", draft / "tensorboard")
         draft.rename(kept)
         _log.warning("%s is simulated afresh, because %s. Its earlier files are in %s.", self.path, reason, kept)
         for name in names:
-            (self.path / name).unlink(missing_ok=True)
+            discard(self.path / name)
         manifest = self.manifest
         manifest.samples_version, manifest.run_id, manifest.seconds = FORMAT_VERSION, uuid.uuid4().hex[:8], {}
         manifest.complete = manifest.repriced = False
@@ -90,9 +92,13 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
         "paper" if wanted.command == "paper" else wanted.settings["name"],
         *[wanted.receiver.name] * wanted.receiver.own,
     ]
-    stem = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
+    whole = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
+    # A name may have 255 bytes, of which the hash takes 9. Where the limit is in letters, a longer one may be there.
+    encoding = sys.getfilesystemencoding()
+    raw = whole.encode(encoding, "replace").replace(b"?", b"_")
+    stem = (raw if len(raw) <= 246 else raw[:240]).decode(encoding, "ignore")
     for path, stored in _runs_like(wanted):
-        named_so = re.fullmatch(re.escape(stem) + r"-[0-9a-f]{8}(-\d+)?", path.name)
+        named_so = re.fullmatch(rf"({whole}|{stem})-[0-9a-f]{{8}}(-\d+)?", path.name)
         if named_so and stored.pricing == wanted.pricing and modules_digest(stored) == wanted.receiver.modules_digest:
             return path
     name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.pricing])}"

@@ -3,8 +3,8 @@
 import csv
 import io
 import json
+import logging
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
@@ -12,22 +12,37 @@ from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
+from dse.portable import replace_file
 from dse.receivers.design import NO_KNOBS, Knobs
 from dse.receivers.results import FIXED_COLUMNS, CurvePoint, Result, as_record, power_column
 
+_log = logging.getLogger(__name__)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def stand_in(path: Path) -> Path:
+    """Return where a file's newer content is kept while Excel or a viewer holds it, which Windows cannot replace."""
+    return path.with_name(f".{path.name}.new")
+
+
 def write_atomically(path: Path, content: str | bytes) -> None:
-    draft = path.with_name(f".{path.name}.part")
+    content = content.encode() if isinstance(content, str) else content
+    stand_in(path).unlink(missing_ok=True)
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        replace_file(path, content)
+    except PermissionError:
+        if path.suffix.lower() not in (".csv", ".pdf", ".png", ".html"):
+            raise
+        replace_file(stand_in(path), content)
+        _log.warning("%s is out of date, since another program holds it. The new one is %s.", path, stand_in(path).name)
+
+
+def discard(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+        stand_in(path).unlink(missing_ok=True)
+    except PermissionError:
+        write_atomically(path, "")
 
 
 def to_json(value: Any) -> str:
@@ -49,11 +64,12 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: Path, columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(record.get(column)) for column in columns] for record in records)
-    write_atomically(path, text.getvalue())
+    def line(values: Iterable[Any]) -> str:
+        text = io.StringIO()
+        csv.writer(text).writerow(map(_cell, values))  # it quotes only the line breaks that are in its own "\r\n"
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
+    write_atomically(path, line(columns) + "".join(line(map(record.get, columns)) for record in records))
 
 
 def write_results(path: Path, rows: Sequence[Result], like: Result | None = None) -> None:
@@ -101,6 +117,7 @@ def read_curves(path: Path) -> list[CurvePoint]:
 
 @contextmanager
 def _records(path: Path) -> Iterator[Iterable[dict[str, Any]]]:
+    path = stand_in(path) if stand_in(path).exists() else path
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             yield csv.DictReader(file)
