@@ -81,13 +81,13 @@ def test_the_modules_run_on_meta_tensors():
 def batches(small, monkeypatch):
     """Returns a function that gives the sums of 32 blocks on a mock device, and the sizes of the batches it tried."""
 
-    def run(gigabytes, fitting):
+    def run(gigabytes, fitting, error=torch.OutOfMemoryError):
         sizes, real_sums = [], TorchBackend.sums
 
         def sums(backend, batch):
             sizes.append(len(batch.noise))
             if len(batch.noise) > fitting:
-                raise torch.OutOfMemoryError
+                raise error
             return real_sums(backend, batch)
 
         with monkeypatch.context() as patch, Experiment(small) as experiment:
@@ -107,6 +107,7 @@ def test_batches_fit_the_memory_and_are_halved_when_it_runs_out(batches):
     sums, sizes = batches(0.03, 32)
     assert (sums, 4 <= sizes[0] < 16) == (whole, True)
     assert batches(16, 9) == (whole, [32, 16, 8, 8, 8, 8])
+    assert batches(16, 16, RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED")) == (whole, [32, 16, 16])
     with pytest.raises(InputError, match="does not fit in the memory"):
         batches(16, 0)
 

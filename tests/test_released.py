@@ -12,8 +12,10 @@ import torch
 
 import dse as package
 from dse import Controller, load_run
+from dse.receivers.results import as_record
 
 DATA = Path(__file__).parent / "data" / "format_1"
+FORMAT_2 = DATA.with_name("format_2")
 STUDY = ("study", "--scenario", DATA / "scenario.toml")
 
 
@@ -71,6 +73,43 @@ def test_an_unfinished_run_of_format_1_is_finished(dse, run):
 def test_a_tuned_receiver_file_of_format_1(dse):
     words = ("evaluate", "--scenario", DATA / "scenario.toml", "--design", "3,2,16")
     assert dse.json(*words, "--receiver", DATA / "receiver.toml")[0]["loss_db"] < dse.json(*words)[0]["loss_db"] - 0.1
+
+
+@pytest.mark.parametrize(("name", "receiver"), [("run", "paper"), ("own_run", "driven")])
+def test_a_run_of_format_2_opens_whole_and_unchanged(name, receiver, tmp_path):
+    run = shutil.copytree(FORMAT_2 / name, tmp_path / name)
+    loaded = load_run(run)
+    for rows, table in ((loaded.grid, "grid"), (loaded.trials, "trials"), (loaded.front, "front")):
+        with (run / f"{table}.csv").open() as file:
+            assert [{column: str(value) for column, value in as_record(row).items()} for row in rows] == list(
+                csv.DictReader(file)
+            )
+    assert (loaded.receiver, [v.users for v in loaded.validation], bool(loaded.curves)) == (receiver, [2], True)
+    assert Controller(run).pick(2, 1.0).power_w == min(row.power_w for row in loaded.grid if row.loss_db <= 1)
+    assert contents(run) == contents(FORMAT_2 / name)
+
+
+def test_the_counts_of_format_2_are_still_good(dse, tmp_path, forbid_simulation):
+    run = shutil.copytree(FORMAT_2 / "run", tmp_path / "runs" / "scenario-0123abcd")
+    forbid_simulation()
+    assert run.name in dse("study", "--scenario", FORMAT_2 / "scenario.toml").out
+    assert [row.loss_db for row in load_run(run).grid] == pytest.approx(
+        [row.loss_db for row in load_run(FORMAT_2 / "run").grid], abs=1e-6
+    )
+
+
+def test_a_users_receiver_of_format_2_gives_its_stored_losses(dse, tmp_path):
+    run = shutil.copytree(FORMAT_2 / "own_run", tmp_path / "run")
+    dse("study", "--scenario", FORMAT_2 / "scenario.toml", "--receiver", f"{FORMAT_2}/mine.py:receiver", "--out", run)
+    for old, new in zip(load_run(FORMAT_2 / "own_run").grid, load_run(run).grid, strict=True):
+        assert (new.design, new.power_w, new.status) == (old.design, pytest.approx(old.power_w), old.status)
+        assert new.loss_db == pytest.approx(old.loss_db, abs=0.2 * old.loss_ci_db)
+
+
+def test_a_trained_receiver_of_format_2(dse):
+    words = ("--receiver", FORMAT_2 / "trained", "--design", "3,3,16", "--precision-db", 0.05)
+    (row,) = dse.json("evaluate", "--scenario", FORMAT_2 / "scenario.toml", *words)
+    assert row["loss_db"] == pytest.approx(-0.003, abs=0.045)  # as that release measured it
 
 
 def test_the_documented_calls_of_the_first_release(tmp_path, monkeypatch):

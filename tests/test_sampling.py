@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from dse import Design, Receiver, evaluate_designs, load_scenario
+from dse import Design, Receiver, load_scenario
 from dse.channels.sources import open_source
 from dse.environment.collisions import CollidingDrops
 from dse.nn import PowerControl, WienerEstimator
@@ -63,11 +63,21 @@ def test_no_anchors_for_a_file(tmp_path, generator):
     assert anchors_of(244, channel={"file": str(tmp_path / "h.npy"), "axes": "drops,antennas,users"})[1] == {244: 1}
 
 
-def test_a_loss_by_anchors_agrees_with_one_without():
-    scenario, designs = load_scenario("los_qpsk", users=8, antennas=128), [(8, 6, 116), (3, 3, 122)]
-    exact = evaluate_designs(scenario.replace(precision_db=0.025, seed=1), designs)
-    for row, other in zip(evaluate_designs(scenario, designs), exact, strict=True):
-        assert abs(row.loss_db - other.loss_db) <= math.hypot(row.loss_ci_db, other.loss_ci_db) * 1.5
+def test_anchors_give_the_mean_of_the_antennas_between_them():
+    """Paired on the same blocks, so that a bias of half the default precision would show."""
+    with Experiment(load_scenario("nlos_qpsk", users=16, antennas=128)) as experiment:
+        evaluator = experiment.evaluator(16)
+        anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
+        controls = [experiment.assembly.chain(Design(8, 6, antennas), 16) for antennas in range(112, 122)]
+        node, blocks = round(evaluator.ideal.snr_db), evaluator.rules.stage_from(500)
+        weights = [anchors.around(control) for control in controls]
+        shares = np.array([counter.shares([(anchor, node) for anchor in three], blocks) for three in weights])
+        direct = counter.shares([(control, node) for control in controls], blocks)
+    blended = anchors.blend(shares, [list(three.values()) for three in weights])
+    errors_db = np.subtract(*(evaluator.lattice.margins(both.mean(1)) for both in (blended, direct)))
+    assert {len(three) for three in weights} == {3}
+    assert abs(errors_db.mean()) < 0.015
+    assert abs(errors_db).max() < 0.03
 
 
 @pytest.mark.parametrize("rows", [1, 4])

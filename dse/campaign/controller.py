@@ -13,6 +13,7 @@ from dse.campaign.runs import load_run
 from dse.errors import InputError
 from dse.receivers.design import Design, KnobValue, as_design
 from dse.receivers.power import PREPROCESSING, Price, PriceList, own_parts_w, with_price
+from dse.receivers.receiver import POWER_MODEL
 from dse.receivers.results import Result
 from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.notes import choice_notes, missing_loads_note
@@ -22,6 +23,7 @@ from dse.search.baseline import cheapest_fixed_design
 from dse.search.pareto import at_load, cheapest_within
 
 BUDGETS_DB = (0.1, 0.5, 1.0, 1.5)
+_SETTINGS = {"scenario", POWER_MODEL}  # the parameters through which a power function learns the power model
 _log = logging.getLogger(__name__)
 
 
@@ -107,7 +109,7 @@ class Controller:
         self.loads = tuple(users for users in self._settings.users if users not in self.missing_loads)
         self._baseline = Design(*manifest.baseline) if manifest.baseline else None
         old, new = stored.scenario.power, self._settings.power
-        stale = [part for part, names in self._receiver.power.items() if "scenario" in names and old != new]
+        stale = [part for part, names in self._receiver.power.items() if old != new and _SETTINGS.intersection(names)]
         if _preprocessing_prices(old) != _preprocessing_prices(new):
             stale.append(PREPROCESSING)
         if stale:

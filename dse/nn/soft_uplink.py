@@ -117,7 +117,7 @@ class SoftUplink(nn.Module):
         noise = noise + gain.square() * error.sum(-1, keepdim=True)
         own, variance = linear_response(estimate, reception.matrix, gain, noise)
         # A UE's own gain is known only as well as the pilots show it, however small the estimate's error is.
-        doubt = (raw_variance - error).relu().mT * (energy(reception.matrix) @ gain.square())
+        doubt = (raw_variance - error).relu().mT * (energy(reception.matrix) * gain.square().mT).sum(-1, keepdim=True)
         return own, variance + doubt[..., 0]
 
     def extra_repr(self) -> str:
