@@ -49,7 +49,7 @@ def test_modules_show_their_settings():
         (ADC, 1, nn.Parameter(torch.tensor(4.0))),
         (FLMMSE, 1, 4),
         (TunedEqualizer, 1, 4),
-        (TunedEqualizer, math.inf, 2),
+        (TunedEqualizer, math.inf, 3),
     ],
 )
 def test_bits_set_later_are_as_if_given_at_first(kind, first, later):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from dse.nn._arguments import Scalar, added_axes, as_real, energy, smallest_divisor
 from dse.nn._transforms import RealModule
-from dse.nn._values import check_binary, check_not_negative, check_values, unit_scale, widened
+from dse.nn._values import check_binary, check_not_negative, check_values, nonzero, unit_scale, widened
 from dse.nn.information import awgn_information, axis_llrs, gray_labels, level_amplitude, level_spacing
 from dse.nn.linearization import fitted_response
 
@@ -86,20 +86,18 @@ class QAM(RealModule):
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
         check_not_negative("variance", variance)
-        gain, variance = widened(gain), widened(variance)
-        scale = unit_scale(torch.maximum(gain.abs(), variance.sqrt()))
-        return self._error_rate(gain * scale, variance * scale * scale, scale)
+        return self._error_rate(widened(gain), widened(variance), 1.0)
 
-    def _error_rate(self, gain: Tensor, variance: Tensor, scale: Tensor) -> Tensor:
-        """Return `error_rate` for a signal that was multiplied by `scale`."""
+    def _error_rate(self, gain: Tensor, variance: Tensor, scale: Scalar) -> Tensor:
+        """Return `error_rate` for a signal that was multiplied by `scale` [..., 1, 1, 1]."""
         index = torch.arange(self.levels, device=gain.device)
         amplitude = level_amplitude(index.to(variance.dtype), self.levels)
         gain = gain[..., None, None, None]
         # Axes: own level, level on the other axis, threshold. Q behaves as I does, by symmetry.
         mean = gain.real * amplitude[:, None, None] - gain.imag * amplitude[:, None]
         outward = torch.where(index[1:] > index[:, None], 1, -1)[:, None]
-        margin = outward * ((amplitude[1:] - self.spacing / 2) * scale[..., None, None, None] - mean)
-        deviation = variance.clamp(min=smallest_divisor(variance)).sqrt()[..., None, None, None]
+        margin = outward * ((amplitude[1:] - self.spacing / 2) * scale - mean)
+        deviation = nonzero(variance).sqrt()[..., None, None, None]
         labels = gray_labels(self.levels, gain.device)
         extra_errors = outward * (labels[:, None] != labels).sum(-1).diff()[:, None]
         crossed = torch.erfc(margin / deviation) / 2
@@ -118,7 +116,7 @@ class QAM(RealModule):
         check_values("sent", sent, f"be {self.order}-QAM symbols of unit energy", self._is_no_symbol)
         scale = unit_scale(estimates.detach().abs().amax(-1, keepdim=True))
         gain, variance = fitted_response(estimates * scale, sent)
-        return self._error_rate(gain[..., 0], variance[..., 0], scale[..., 0])
+        return self._error_rate(gain[..., 0], variance[..., 0], scale[..., None, None])
 
     def llrs(
         self, estimates: Tensor, variance: Scalar, *, gain: complex | Tensor = 1.0, max_log: bool = False
