@@ -372,3 +372,13 @@ def test_autocast_changes_no_value_and_no_gradient(name):
             values = program(*inputs)
         results.append((values, torch.autograd.grad(score(values), [*program.parameters(), *inputs])))
     assert_close(*results, rtol=1e-6, atol=1e-9)
+
+
+def test_a_compiled_power_model_takes_changing_numbers():
+    torch.compiler.reset()
+    model = PowerModel()
+    watts = torch.compile(
+        lambda q, antennas: torch.ones(()) * model(q, q, antennas, 4), backend="eager", fullgraph=True
+    )
+    for q, antennas in ((3, 32), (4, 48), (5, 64)):
+        assert watts(q, antennas).item() == pytest.approx(model(q, q, antennas, 4))

@@ -10,10 +10,14 @@ from dse.nn._transforms import RealModule
 from dse.nn.quantizers import round_through
 
 
+def _shape(value: Scalar) -> tuple[int, ...]:
+    return () if isinstance(value, int | float) else tuple(value.shape)
+
+
 def _is_one_for_each(bits: Scalar, count: Scalar, *others: Scalar) -> bool:
-    if isinstance(count, torch.Tensor) or count == 1 or any(getattr(other, "ndim", 0) for other in others):
+    if isinstance(count, torch.Tensor) or any(_shape(other) for other in others):
         return False
-    return getattr(bits, "shape", ()) == (count,)
+    return _shape(bits) == (count,) and count > 1
 
 
 class ADCPower(RealModule):
@@ -87,7 +91,7 @@ class PowerModel(RealModule):
 
     def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Scalar:
         # Beside a batch of k, q is a batch too, whatever its length.
-        adc = self.adc(q, torch.as_tensor(antennas) if getattr(k, "ndim", 0) else antennas)
+        adc = self.adc(q, torch.as_tensor(antennas) if _shape(k) else antennas)
         return adc + self.equalizer(q, k, antennas, users) + self.radio(antennas)
 
     def radio(self, antennas: Scalar) -> Scalar:
