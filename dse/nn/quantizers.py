@@ -45,14 +45,14 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     x, step, half = widened(x), widened(step), 2.0 ** (round_through(bits) - 1)
     half = as_real(half, x) if isinstance(half, Tensor) else half
     if not x.is_complex():
-        return _quantize(x, step, half)
+        return quantize_real(x, step, half)
     if derivatives_wanted() or isinstance(half, Tensor):
-        return torch.complex(_quantize(x.real, step, half), _quantize(x.imag, step, half))
+        return torch.complex(quantize_real(x.real, step, half), quantize_real(x.imag, step, half))
     step = step[..., None] if isinstance(step, Tensor) else step  # in fewer and dense passes
-    return torch.view_as_complex(_quantize(torch.view_as_real(x.resolve_conj()), step, half).contiguous())
+    return torch.view_as_complex(quantize_real(torch.view_as_real(x.resolve_conj()), step, half).contiguous())
 
 
-def _quantize(x: Tensor, step: Scalar, half: Scalar) -> Tensor:
+def quantize_real(x: Tensor, step: Scalar, half: Scalar) -> Tensor:
     scaled = x / step
     levels = midrise_levels(scaled, half)
     if derivatives_wanted():  # not by `clamp`, whose slope on the edge depends on Torch's release

@@ -11,7 +11,7 @@ from dse.nn._transforms import RealModule, derivatives_wanted
 from dse.nn._values import check_not_negative, check_rows, per_row, widened
 from dse.nn.equalizers import lmmse_matrix, unbiased
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
-from dse.nn.quantizers import midrise, optimal_step, straight_through
+from dse.nn.quantizers import midrise, optimal_step, quantize_real, round_through, straight_through
 
 Descent = Callable[[Tensor, Tensor, Tensor, Tensor, int, int], Tensor]
 
@@ -46,11 +46,13 @@ def coordinate_descent(
     target = target * _best_scale(matrix, target)
     leakage = (matrix - target) @ estimate
     curvature = energy(estimate).sum(-1).unsqueeze(-2) + regularization
+    step, half = step[..., None], 2.0 ** (round_through(bits[..., None] if isinstance(bits, Tensor) else bits) - 1)
     for antenna in list(range(estimate.shape[-2])) * sweeps:
         column, row = slice(antenna, antenna + 1), estimate[..., antenna : antenna + 1, :]
         old = matrix[..., column]
         slope = leakage @ row.mH + regularization * (old - target[..., column])
-        new = midrise(old - slope / curvature[..., column], step, bits)
+        wanted = torch.view_as_real(old - slope / curvature[..., column])
+        new = torch.view_as_complex(quantize_real(wanted, step, half))  # without the checks of `midrise`
         leakage += (new - old) * row
         matrix[..., column] = new
     return matrix
