@@ -1,7 +1,7 @@
 """Name the arrays inside structs, dicts, cell arrays and lists, by one rule for all formats."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -31,24 +31,17 @@ Leaf = StoredArray | str
 Node = Leaf | Cells | dict[str, "Node"]
 
 
-@dataclass(frozen=True)
 class Contents:
     """The numeric arrays of a file by name, and why each of its other entries cannot be used."""
 
-    format: str
-    from_matlab: bool
-    arrays: dict[str, StoredArray]
-    unusable: dict[str, str]
-
-
-def name_contents(format_name: str, root: Node, *, from_matlab: bool = False, separator: str = ".") -> Contents:
-    leaves = {
-        separator.join(path if isinstance(root, dict) else (UNNAMED, *path)): leaf
-        for path, leaf in _leaves(root, from_matlab).items()
-    }
-    arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, StoredArray)}
-    unusable = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)}
-    return Contents(format_name, from_matlab, arrays, unusable)
+    def __init__(self, format_name: str, root: Node, *, from_matlab: bool = False, separator: str = ".") -> None:
+        leaves = {
+            separator.join(path if isinstance(root, dict) else (UNNAMED, *path)): leaf
+            for path, leaf in _leaves(root, from_matlab).items()
+        }
+        self.format, self.from_matlab = format_name, from_matlab
+        self.arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, StoredArray)}
+        self.unusable = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)}
 
 
 def _leaves(node: Node, from_matlab: bool) -> dict[tuple[str, ...], Leaf]:

@@ -21,10 +21,29 @@ _FORMATS = "MAT (v5, v7, v7.3), .npy, .npz, HDF5 or .pt"
 _HEADER_BYTES = 128
 _MAT5_VERSION_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _LEGACY_TORCH_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+_RESAVE = "which is not read. Load it in MATLAB or Octave, and save it with `save -v7`."
+_NOT_READ = {
+    b"version https://git-lfs": "it is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.",
+    b"# Created by Octave": f"it is in Octave's text format, {_RESAVE}",
+    b"Octave-1-": f"it is in Octave's binary format, {_RESAVE}",
+    b"\x1f\x8b": "it is compressed with gzip. Unpack it first.",
+    b"\x80": f"it is a Python pickle: {PICKLED}.",
+}
 
 
 def list_contents(path: Path) -> Contents:
-    _require_regular_file(path)
+    status = path.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise InputError(f"it is a directory. Name one file: {_FORMATS}.")
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError("it is a pipe or a device. Save the channels to a regular file.")
+    if status.st_size == 0:
+        raise InputError("it is empty (0 bytes). Copy or save it again.")
+    if status.st_size > MAX_CHANNEL_FILE_BYTES:
+        raise InputError(
+            f"it has {size_text(status.st_size)}, past the limit of {size_text(MAX_CHANNEL_FILE_BYTES)}. "
+            "Save fewer drops."
+        )
     return _reader_for(path)(path)
 
 
@@ -52,26 +71,9 @@ def blaming(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _require_regular_file(path: Path) -> None:
-    status = path.stat()
-    if stat.S_ISDIR(status.st_mode):
-        raise InputError(f"it is a directory. Name one file: {_FORMATS}.")
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError("it is a pipe or a device. Save the channels to a regular file.")
-    if status.st_size == 0:
-        raise InputError("it is empty (0 bytes). Copy or save it again.")
-    if status.st_size > MAX_CHANNEL_FILE_BYTES:
-        raise InputError(
-            f"it has {size_text(status.st_size)}, past the limit of {size_text(MAX_CHANNEL_FILE_BYTES)}. "
-            "Save fewer drops."
-        )
-
-
 def _reader_for(path: Path) -> Callable[[Path], Contents]:
     with path.open("rb") as stream:
         header = stream.read(_HEADER_BYTES)
-    if header.startswith(b"version https://git-lfs"):
-        raise InputError("it is a Git LFS pointer, not the data. Run `git lfs pull` in its repository.")
     if header.startswith(b"\x93NUMPY"):
         return read_npy
     if header.startswith(b"MATLAB 7.3"):
@@ -84,23 +86,17 @@ def _reader_for(path: Path) -> Callable[[Path], Contents]:
         return read_torch if from_torch else read_npz
     if header.startswith(b"\x89HDF") or h5py.is_hdf5(path):
         return read_hdf5
-    if header.startswith(b"\x80"):
-        if _LEGACY_TORCH_MAGIC in header:
-            return read_legacy_torch
-        raise InputError(f"it is a Python pickle: {PICKLED}.")
+    if header.startswith(b"\x80") and _LEGACY_TORCH_MAGIC in header:
+        return read_legacy_torch
     raise InputError(_why_not_read(header))
 
 
 def _why_not_read(header: bytes) -> str:
-    resave = "which is not read. Load it in MATLAB or Octave, and save it with `save -v7`."
-    if header.startswith(b"# Created by Octave"):
-        return f"it is in Octave's text format, {resave}"
-    if header.startswith(b"Octave-1-"):
-        return f"it is in Octave's binary format, {resave}"
+    for start, cause in _NOT_READ.items():
+        if header.startswith(start):
+            return cause
     if _is_mat4(header):
-        return f"it is a MAT v4 file, {resave}"
-    if header.startswith(b"\x1f\x8b"):
-        return "it is compressed with gzip. Unpack it first."
+        return f"it is a MAT v4 file, {_RESAVE}"
     has_a_line = b"\n" in header or len(header) == _HEADER_BYTES
     if header.startswith((b"\xff\xfe", b"\xfe\xff")) or (
         has_a_line and not re.search(rb"[\x00-\x08\x0e-\x1f]", header)

@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from dse.channels.files.contents import EMPTY, MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node, name_contents
+from dse.channels.files.contents import EMPTY, MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node
 from dse.channels.files.stored import Array, Region, StoredArray
 from dse.errors import InputError
 
@@ -19,13 +19,13 @@ def read_hdf5(path: Path) -> Contents:
     with _open(path) as file:
         local = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
         if any(_OCTAVE_MARK in file[name].attrs for name in local):
-            return name_contents("Octave's HDF5", _Walk(path, from_matlab=True).node(file), from_matlab=True)
-        return name_contents("HDF5", _Walk(path, from_matlab=False).node(file), separator="/")
+            return Contents("Octave's HDF5", _Walk(path, from_matlab=True).node(file), from_matlab=True)
+        return Contents("HDF5", _Walk(path, from_matlab=False).node(file), separator="/")
 
 
 def read_mat73(path: Path) -> Contents:
     with _open(path) as file:
-        return name_contents("MAT v7.3", _Walk(path, from_matlab=True).node(file), from_matlab=True)
+        return Contents("MAT v7.3", _Walk(path, from_matlab=True).node(file), from_matlab=True)
 
 
 def _open(path: Path) -> h5py.File:

@@ -15,10 +15,9 @@ from dse.channels.files.doubts import doubts_about_users
 from dse.channels.files.formats import blaming, list_contents
 from dse.channels.files.layout import Layout, resolve_layout
 from dse.channels.files.remarks import WARNING
-from dse.channels.files.scan import find_repeats, fingerprint_users
 from dse.channels.files.stored import StoredArray, shape_text, size_text
 from dse.channels.files.variables import choose_variable
-from dse.channels.files.vectors import VectorsOnDisk, file_version, require_unchanged
+from dse.channels.files.vectors import VectorsOnDisk, file_version, find_repeats, require_unchanged
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_CHANNEL_FILE_BYTES, MAX_IN_MEMORY_BYTES
 
@@ -70,14 +69,14 @@ def open_channel_file(
                 "Remove that setting, or check --axes."
             )
         _require_within_limits(stored, layout)
-        prints = fingerprint_users(layout.array, layout.reading)
+        vectors = VectorsOnDisk(location, version, layout)
+        prints = vectors.fingerprints()
         nonzero = (prints != 0).reshape(layout.drops, -1)
         if not nonzero.any():
             raise InputError(f"every channel in '{variable}' is all zero. Check the code that saved it.")
         with location.open("rb") as stream:
             digest = hashlib.file_digest(stream, "sha256").hexdigest()
         require_unchanged(location, version)
-    vectors = VectorsOnDisk(location, version, layout)
     origin = f"{contents.format}, variable '{variable}', {shape_text(stored.shape)}, {stored.dtype.name}."
     if stored.stacked_axes:
         origin += f" Its members are stacked along the {'last' if contents.from_matlab else 'first'} axes."

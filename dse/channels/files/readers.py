@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import torch
 
-from dse.channels.files.contents import MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node, name_contents
+from dse.channels.files.contents import MATLAB_OBJECT, NOT_NUMERIC, Cells, Contents, Node
 from dse.channels.files.stored import Array, Region, StoredArray, require_loadable
 from dse.errors import InputError
 
@@ -25,7 +25,7 @@ _MAT5_VARIABLE_TAGS = (14, 15)  # a matrix, and a compressed one
 
 def read_npy(path: Path) -> Contents:
     try:
-        return name_contents("NumPy .npy", StoredArray.of(np.load(path, mmap_mode="r", allow_pickle=False)))
+        return Contents("NumPy .npy", StoredArray.of(np.load(path, mmap_mode="r", allow_pickle=False)))
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
@@ -44,7 +44,7 @@ def read_npz(path: Path) -> Contents:
                 if "allow_pickle" not in str(error):
                     raise
                 members[name] = PICKLED
-    return name_contents(format_name, members)
+    return Contents(format_name, members)
 
 
 def read_mat5(path: Path) -> Contents:
@@ -64,7 +64,7 @@ def read_mat5(path: Path) -> Contents:
         unpacked_bytes += math.prod(shape) * {"double": 8, "single": 4}.get(matlab_class, 0)
         require_loadable(unpacked_bytes, format_name)
         members[name] = _matlab_node(scipy.io.loadmat(stream)[name])
-    return name_contents(format_name, members, from_matlab=True)
+    return Contents(format_name, members, from_matlab=True)
 
 
 def _mat5_variables(path: Path) -> Iterator[io.BytesIO]:
@@ -95,7 +95,7 @@ def read_torch(path: Path, *, mmap: bool = True) -> Contents:
         raise InputError(
             f"it is truncated, or holds {PICKLED}. torch.save is safe for tensors, and dicts or tuples of them."
         ) from None
-    return name_contents("PyTorch .pt", _torch_node(saved))
+    return Contents("PyTorch .pt", _torch_node(saved))
 
 
 def read_legacy_torch(path: Path) -> Contents:
