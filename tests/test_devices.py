@@ -36,7 +36,7 @@ def test_blocks_are_made_on_the_device_and_read_no_value(model, users):
         assert count_making(experiment, users, 16).launches < (700 if users <= 4 else 400)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def experiment():
     with Experiment(load_scenario("nlos_qpsk", users=16)) as ready:
         yield ready

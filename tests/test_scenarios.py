@@ -139,6 +139,7 @@ def test_a_power_model_replaces_only_what_it_states(model, stated, tmp_path, mon
     for changed in (
         load_scenario("mine.toml", power={"model": model}),
         load_scenario(mine, power=model),
+        mine.replace(power={"model": model}),
         load_scenario("child.toml"),
     ):
         assert changed.power.model_dump() == mine.power.model_dump() | stated

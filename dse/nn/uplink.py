@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infinite, per_matrix, share_batch
+from dse.nn._values import widened
 from dse.nn.adc import ADC, digitize
 from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.equalizers import FLMMSE
@@ -36,7 +37,7 @@ def named_estimator(name: str) -> nn.Module | None:
 
 def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
     """Return N0 = U/SNR, for unit symbol energy and a channel with mean |H_bu|² = 1."""
-    return users * 10.0 ** (-snr_db / 10)
+    return users * 10.0 ** (-widened(snr_db) / 10)
 
 
 class Active(NamedTuple):
@@ -125,8 +126,6 @@ class Uplink(nn.Module):
         power_control: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        if pilots not in (None, "ideal", "quantized"):
-            raise ValueError(f"pilots must be 'ideal' or 'quantized', got {pilots!r}")
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
             raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
         self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
@@ -137,6 +136,11 @@ class Uplink(nn.Module):
         self.estimator = named_estimator(estimator) if isinstance(estimator, str) else estimator
         self._default_estimator = [self.estimator] if estimator is _BEACHES else []  # a scenario may replace it
         self.equalizer = FLMMSE(k) if equalizer is None else equalizer
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "pilots" and value not in ("ideal", "quantized"):
+            raise ValueError(f"pilots must be 'ideal' or 'quantized', got {value!r}")
+        super().__setattr__(name, value)
 
     @property
     def unset(self) -> frozenset[str]:

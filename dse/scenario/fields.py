@@ -62,8 +62,7 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
             result = {key: value for key, value in result.items() if key not in alternatives}
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        names_power_model = both_tables and key == "power" and "model" in value  # it replaces the old one whole
-        result[key] = merged(result[key], value) if both_tables and not names_power_model else value
+        result[key] = merged(result[key], value) if both_tables else value
     return result
 
 

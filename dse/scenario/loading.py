@@ -25,10 +25,10 @@ def load_scenario(scenario: str | Path | Scenario, **changes: Any) -> Scenario:
         >>> load_scenario("NLOS_QPSK", users=[4, 16], space={"q": "2..5"}).space.q
         (2, 3, 4, 5)
     """
-    if "power" in changes:
-        changes["power"] = PowerSettings.stated(changes["power"])
     if isinstance(scenario, Scenario):
         return scenario.replace(**changes)
+    if "power" in changes:
+        changes["power"] = PowerSettings.stated(changes["power"])
     path = locate(scenario, "studies", "scenario")
     settings = {"name": path.stem} | _read_with_parents(path, ())
     return Scenario.checked(merged(settings, changes), scenario)

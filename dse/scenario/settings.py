@@ -275,4 +275,6 @@ class Scenario(Settings):
 
     def replace(self, **changes: Any) -> "Scenario":
         """Return a validated copy with some settings changed. A dictionary changes part of a table."""
+        if "power" in changes:
+            changes["power"] = PowerSettings.stated(changes["power"])
         return Scenario.checked(merged(self.model_dump(exclude_unset=True), changes), f"scenario {self.name}")
