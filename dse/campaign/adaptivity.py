@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dse.campaign.locking import locked
-from dse.campaign.manifest import FORMAT_VERSION, short_hash
+from dse.campaign.manifest import SAMPLES_VERSION, short_hash
 from dse.campaign.progress import Bar, progress_bar
 from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, rules_out_baseline, sharpen
 from dse.compute.settings import Compute
@@ -76,7 +76,9 @@ def _widened(scenario: Scenario, budget_db: float) -> Scenario:
     active = scenario.space.antennas or tuple(range(antennas, antennas // 4, -max(1, antennas // 128)))[::-1]
     if active[-1] != antennas:
         raise InputError(f"the baseline has all {antennas} antennas on, so the active antennas must include them.")
-    loads = scenario.users if "users" in scenario.model_fields_set else [load for load in _LOADS if load <= antennas]
+    loads = (
+        scenario.users if "users" in scenario.model_fields_set else [load for load in _LOADS if load in scenario.users]
+    )
     return scenario.replace(users=loads, space={"antennas": active}, unreachable_db=budget_db + _HEADROOM_DB)
 
 
@@ -107,12 +109,11 @@ class _Weighing:
             served = (name, users) not in unserved
             savings.append(self._saving((name, users), baseline, budget_db) if baseline and served else Saving(users))
             self.bar.advance(0.3 * self.share / len(loads))
-        metric = "ber" if self.experiments[name].scenario.target_rate is None else "rate"
-        return Step(self.title, metric, baseline, undecided, savings, unserved)
+        return Step(self.title, self.experiments[name].scenario.metric, baseline, undecided, savings, unserved)
 
     def _counts(self, experiment: Experiment) -> Path:
         samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
-        return self.folder / f"counts-{short_hash([FORMAT_VERSION, samples], 16)}.sqlite"
+        return self.folder / f"counts-{short_hash([SAMPLES_VERSION, samples], 16)}.sqlite"
 
     def _evaluator(self, case: _Case, stream: Stream = Stream.MAIN) -> Evaluator:
         experiment = self.experiments[case[0]]

@@ -39,7 +39,7 @@ class Comparison:
                 raise InputError(f"{folder} has finished no load yet. Run its command again to go on.")
             self._entries |= {own: _Entry(run, manifest) for own, run in named.items()}
         self._losses = {loss_name(run.scenario): name for name, (run, _) in self._entries.items()}
-        if len({run.scenario.target_rate is None for run, _ in self._entries.values()}) > 1:
+        if len({run.scenario.metric for run, _ in self._entries.values()}) > 1:
             listed = ", and ".join(f"{name} has the {loss}" for loss, name in self._losses.items())
             raise InputError(f"runs with different metrics cannot be compared: {listed}. Report them one by one.")
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dse.campaign.description import modules_digest
 from dse.campaign.locking import locked
-from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Manifest, short_hash
+from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Manifest, short_hash
 from dse.errors import InputError
 from dse.report.files import discard, stand_in
 from dse.statistics.experiment import Experiment
@@ -36,7 +36,7 @@ class RunFolder:
 
     @property
     def has_old_samples(self) -> bool:
-        return self.manifest.samples_version < FORMAT_VERSION
+        return self.manifest.samples_version < SAMPLES_VERSION
 
     @property
     def counts(self) -> Path:
@@ -75,7 +75,7 @@ class RunFolder:
         for name in names:
             discard(self.path / name)
         manifest = self.manifest
-        manifest.samples_version, manifest.run_id, manifest.seconds = FORMAT_VERSION, uuid.uuid4().hex[:8], {}
+        manifest.samples_version, manifest.run_id, manifest.seconds = SAMPLES_VERSION, uuid.uuid4().hex[:8], {}
         manifest.complete = manifest.repriced = False
         manifest.write(self.path)
 
@@ -137,7 +137,7 @@ def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: 
     alike = [
         (stored.receiver.modules_digest == wanted.receiver.modules_digest, (other / _COUNTS).stat().st_size, other)
         for other, stored in (_runs_like(wanted) if borrow_counts else ())
-        if stored.samples_version == FORMAT_VERSION and (other / _COUNTS).exists()
+        if stored.samples_version == SAMPLES_VERSION and (other / _COUNTS).exists()
     ]
     wanted.write(path)
     for *_, other in sorted(alike, reverse=True):

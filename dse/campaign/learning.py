@@ -15,6 +15,7 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.weights import WEIGHTS_FILE, save_estimator
 from dse.report.files import write_atomically
 from dse.scenario import Scenario
+from dse.scenario.settings import Impairments
 from dse.scenario.tuning import ANY_MODULATION, LEARNED_FILE, Tuning, TuningFile
 from dse.statistics.experiment import Experiment
 from dse.training.equalizer import train
@@ -39,6 +40,10 @@ def train_learned_receiver(
     for name in (WEIGHTS_FILE, LEARNED_FILE):
         if (folder / name).exists():
             raise InputError(f"{folder / name} exists. Remove it first, or name another folder.")
+    if any(
+        scenario.pilot_symbols or scenario.coverage or scenario.impairments != Impairments() for scenario in scenarios
+    ):
+        raise InputError("the learned receiver trains on a clean link, without pilot_symbols, coverage or impairments.")
     device = compute.checked_device()
     with progress_bar("training", True) as bar, SummaryWriter(str(logs)) as writer:
 

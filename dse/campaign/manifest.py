@@ -15,7 +15,8 @@ from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
 from dse.scenario.settings import flat_settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
 MANIFEST = "manifest.json"
 Kind = Literal["study", "grid", "paper", "tune"]
 # These rename, extend or re-price a run, or count by what they stand for. All other settings decide what it is.
@@ -35,7 +36,7 @@ class ReceiverRecord(BaseModel):
 
 class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
-    samples_version: int = FORMAT_VERSION  # of the format whose samples the results are from
+    samples_version: int = SAMPLES_VERSION  # of the format whose samples the results are from
     command: Kind
     settings: dict[str, Any]
     seed: int
@@ -65,7 +66,7 @@ class Manifest(BaseModel):
         raise InputError(f"{folder} has format version {found}, and this dse reads up to {FORMAT_VERSION}. Upgrade it.")
 
     def write(self, folder: Path) -> None:
-        write_atomically(folder / MANIFEST, to_json(self.model_dump()))
+        write_atomically(folder / MANIFEST, to_json(self.model_dump() | {"format_version": FORMAT_VERSION}))
 
     @property
     def scenario(self) -> Scenario:

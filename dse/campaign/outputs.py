@@ -18,7 +18,7 @@ from dse.report.tables import closing_table, validation_table
 from dse.report.view import HEADER, View
 from dse.report.view.designs import designs_part
 from dse.report.view.page import write_page
-from dse.report.wording import loss_name
+from dse.report.wording import loss_name, metric_name
 from dse.search.pareto import at_load, pareto_front
 from dse.search.validation import hypervolume_history, hypervolume_ratios
 
@@ -83,8 +83,8 @@ class Outputs:
         save_figure(fronts, run.path / "front")
         self._events.figures({_FRONTS_IMAGE: fronts})
         if run.curves:
-            metric = "BER" if run.scenario.target_rate is None else "rate"
-            target = run.scenario.target_rate or run.scenario.target_ber
+            metric = metric_name(run.scenario.metric)
+            target = run.scenario.coverage or run.scenario.target_rate or run.scenario.target_ber
             self._events.figures({f"link {metric}/all loads": curves_figure(run_title(run), run.curves, target)})
         cheapest = closing_table(run.rows, run.scenario.users)
         self._events.table("cheapest designs", f"{run_title(run)}. {loss_name(run.scenario)}.\n{cheapest}")

@@ -16,6 +16,7 @@ from dse.channels.rayleigh import RayleighChannels
 from dse.errors import InputError
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.cluster_model import load_cluster_model
+from dse.scenario.settings import Impairments
 
 ChannelSource = MmMagicChannels | RayleighChannels | ChannelFile
 _log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ def _open_model(scenario: Scenario) -> MmMagicChannels | RayleighChannels:
     _check_rows(settings.array_rows, scenario.antennas)
     if settings.model == "rayleigh":
         return RayleighChannels(scenario.antennas)
-    check_room(scenario.users[-1], settings.sector_deg, settings.min_separation_deg)
+    check_room(scenario.heard(scenario.users[-1]), settings.sector_deg, settings.min_separation_deg)
     return MmMagicChannels(load_cluster_model(settings.model), settings, scenario.antennas)
 
 
@@ -74,23 +75,23 @@ def _check_rows(rows: int, antennas: int) -> None:
 def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
     _check_rows(scenario.channel.array_rows, file.antennas)
     scenario = scenario.replace(antennas=file.antennas)
-    too_high = [users for users in scenario.users if not file.count(users)]
-    if too_high and "users" in scenario.model_fields_set:
-        raise InputError(f"a load of {too_high[0]} users is more than any drop of {file.path} has.")
+    too_high = [users for users in scenario.users if not file.count(scenario.heard(users))]
+    if too_high and ("users" in scenario.model_fields_set or too_high[0] == scenario.users[0]):
+        raise InputError(f"{scenario.load_text(too_high[0])} is more than any drop of {file.path} has.")
     for users in scenario.users:
-        file.require_separable(users)
+        file.require_separable(scenario.heard(users))
     if too_high:
         _log.info("The file has too few UEs for loads from %d up, so they are left out.", too_high[0])
     return scenario.replace(users=[users for users in scenario.users if users not in too_high])
 
 
 def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
-    """Return random channels [count, antennas, users] in complex64, at their raw gains.
+    """Return random channels [count, antennas, users] in complex64, at their raw gains and without interferers.
 
     A file's realizations are drawn with replacement. It is opened once, until it changes.
     The generator must be a CPU one.
     """
-    scenario = load_scenario(scenario, users=users)
+    scenario = load_scenario(scenario, users=users, pilot_symbols=None, impairments=Impairments())
     if path := scenario.channel.file:
         file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
         _fitted_to(file, scenario)

@@ -24,7 +24,7 @@ def peak_variances(channel: Tensor) -> Tensor:
 class Pilots:
     """What the equalizers' matrices are made from."""
 
-    channel: Tensor  # [R, B, U], after power control
+    channel: Tensor  # [R, B, U], after power control. The U are all UEs that are heard.
     pilot_noise: Tensor  # [R, B, U]
     watched: Tensor  # [R, S], the UEs whose symbols are detected
     peaks: Tensor  # [R, B + 1], from `peak_variances`, on the host
@@ -47,6 +47,7 @@ class Batch(Pilots):
     weights: Tensor  # [R, S], whole numbers that undo the preference in the choice of realizations and UEs
     levels: Tensor  # [R, U, T, 2], the symbols' level indices on I and Q
     noise: Tensor  # [block, B, T]
+    spare_noise: Tensor  # [block, B, P − U], on the pilots that no UE sends
     seed: int  # for a user's chain that draws randomness of its own
     qam: QAM
 
@@ -64,8 +65,11 @@ class Batch(Pilots):
 
     @cached_property
     def frame(self) -> Frame:
-        channel, noise = self.channel[:, None], self.noise.repeat_interleave(len(self.channel) // len(self.noise), 0)
-        return Frame(channel, channel, self.symbols[:, None], noise[:, None], self.pilot_noise[:, None], self.seed)
+        noise, spare = (
+            part.repeat_interleave(len(self.channel) // len(part), 0) for part in (self.noise, self.spare_noise)
+        )
+        channel, pilot_noise = self.channel[:, None], torch.cat([self.pilot_noise, spare], -1)
+        return Frame(channel, channel, self.symbols[:, None], noise[:, None], pilot_noise[:, None], self.seed)
 
     def weighted_sums(self, counts: Tensor) -> Tensor:
         """Return [..., block] for counts [..., R, S]."""

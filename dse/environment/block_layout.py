@@ -21,6 +21,7 @@ CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
 LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
 _GROUPS = 32
+_COVERAGE_VECTORS = 512  # they tell a UE's SINR to about 0.2 dB, by which its threshold is blurred
 _SCOUT_BLOCKS = 4
 _WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
 
@@ -40,6 +41,7 @@ class Purpose(IntEnum):
     FILE_ORDER = 2
     NOISE = 3
     PICKS = 4
+    SPARE_PILOTS = 5
 
 
 class Seeds(NamedTuple):
@@ -66,12 +68,14 @@ class BlockLayout:
         # of the data, so realizations are short. At the highest, a matrix costs more than many vectors.
         self.watched = min(users, max(2, -(-users // 2)))
         self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
+        self.vectors = _COVERAGE_VECTORS if scenario.coverage else self.vectors
         self.symbols = self.realizations * self.watched * self.vectors
         self.bits = self.symbols * scenario.bits_per_symbol
-        self.available = source.count(users) if isinstance(source, ChannelFile) else math.inf
+        self.available = source.count(scenario.heard(users)) if isinstance(source, ChannelFile) else math.inf
         self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
         self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
-        blocks = _GROUPS * (1.0 if scenario.target_rate else max(1.0, 0.01 / scenario.target_ber))  # enough errors
+        usual_share = {"ber": 0.01, "rate": 0.0, "coverage": 0.1}[scenario.metric]
+        blocks = _GROUPS * max(1.0, usual_share / scenario.target_share)  # that see enough errors
         self.least_blocks = blocks = max(blocks, (scenario.min_realizations or 0) / self.realizations)
         if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
             blocks = max(blocks, self.available / self.realizations)

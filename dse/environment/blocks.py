@@ -34,8 +34,9 @@ class Blocks:
     ) -> None:
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
         self.draws = Draws(scenario, source, seeds, risk, device)
-        self.layout = self.draws.layout
-        self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * users, device)
+        self.layout, heard = self.draws.layout, scenario.heard(users)
+        self._spare_shape = (scenario.antennas, (scenario.pilot_symbols or heard) - heard)
+        self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * heard, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
         shape = (scenario.antennas, self.layout.vectors)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
@@ -55,8 +56,22 @@ class Blocks:
             rounds, group = divmod(number, groups)
             torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * groups + group), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
+        spare = torch.stack(
+            [normal(self._spare_shape, self._seeds.generator(Purpose.SPARE_PILOTS, n)) for n in numbers]
+        )
         seed = hash((*self._seeds, numbers.start)) % 2**63
-        return Batch(channel.mT, pilot_noise.mT, watched, peaks, weights, levels, noise, seed, self._qam)
+        return Batch(
+            channel.mT,
+            pilot_noise.mT,
+            watched,
+            peaks,
+            weights,
+            levels,
+            noise,
+            spare.to(noise.device, non_blocking=True),
+            seed,
+            self._qam,
+        )
 
     def prepare(self, draw: int) -> tuple[Tensor, ...]:
         """Return a `Draw`, which is made if it is not kept."""

@@ -56,10 +56,11 @@ class Draws:
         self, scenario: Scenario, source: ChannelSource, seeds: Seeds, risk: Risk | None, device: torch.device
     ) -> None:
         self._scenario, self._source, self._seeds, self._risk, self._device = scenario, source, seeds, risk, device
-        self._users, self.layout = seeds.users, BlockLayout(scenario, source, seeds.users)
+        self._users, self._heard = seeds.users, scenario.heard(seeds.users)
+        self.layout = BlockLayout(scenario, source, seeds.users)
 
     def ingredients(self, number: int) -> Ingredients:
-        scenario, source, users = self._scenario, self._source, self._users
+        scenario, source, users = self._scenario, self._source, self._heard
         shape, generator = (DRAW_BLOCKS, self.layout.realizations), self._seeds.generator(Purpose.CHANNELS, number)
         count, weights = math.prod(shape), torch.ones(shape, dtype=torch.float64, device="cpu")
         drops: Paths | Tensor
@@ -85,17 +86,17 @@ class Draws:
         weights, pilot_noise, levels = map(self._moved, parts)
         if isinstance(drops, Paths):
             assert isinstance(self._source, MmMagicChannels)
-            raw = self._source.channels(Paths(*map(self._moved, drops)), self._users)
+            raw = self._source.channels(Paths(*map(self._moved, drops)), self._heard)
         else:
             raw = self._moved(drops)
-        channel = PowerControl(self._scenario.power_control_ratio)(raw).mT.to(torch.complex64)
-        channel = channel.contiguous().view_as(pilot_noise)
+        channel = controlled(raw, self._scenario).mT.to(torch.complex64).contiguous().view_as(pilot_noise)
+        served = (*channel.shape[:2], self._users)
         if self._risk is None:
-            watched = torch.arange(self._users, device=self._device).expand(channel.shape[:3])
+            watched = torch.arange(self._users, device=self._device).expand(served)
             weights = torch.ones_like(watched)
         else:
             if self._users > LOW_LOAD:
-                risk = self._risk(self._pieces(channel, pilot_noise)).double().view(channel.shape[:3])
+                risk = self._risk(self._pieces(channel, pilot_noise)).double().view(served)
             else:
                 channel, pilot_noise, risk, weights = self._choose_pilots(channel, pilot_noise, weights, generator)
             watched, own_weights = pick(risk, self.layout.watched, generator)
@@ -139,6 +140,15 @@ class Draws:
         order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, group)).permutation(end - first)
         positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
         return list((first + order[positions % len(order)]).tolist())
+
+
+def controlled(raw: Tensor, scenario: Scenario) -> Tensor:
+    """Return channels [..., B, UEs] after the served UEs' power control, with each interferer at its strength."""
+    users = raw.shape[-1] - scenario.impairments.interferers
+    served = PowerControl(scenario.power_control_ratio)(raw[..., :users])
+    if users == raw.shape[-1]:
+        return served
+    return torch.cat([served, PowerControl(1)(raw[..., users:]) * 10 ** (scenario.impairments.interferer_db / 20)], -1)
 
 
 def normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:

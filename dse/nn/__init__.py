@@ -5,6 +5,7 @@ from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
+from dse.nn.impairments import ADCImpairments
 from dse.nn.information import bit_information
 from dse.nn.linearization import equalized_response, fitted_response
 from dse.nn.power import ADCPower, EqualizerPower, PowerModel
@@ -22,6 +23,7 @@ __all__ = [
     "FLMMSE",
     "LMMSE",
     "QAM",
+    "ADCImpairments",
     "ADCPower",
     "AntennaSelection",
     "EqualizerPower",

@@ -1,7 +1,7 @@
 """The ADC array and its gain control."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse.nn._arguments import (
     MAX_BITS,
@@ -39,13 +39,6 @@ def received_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
 def strongest_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
     """Return σ²_ADC, the variance on the strongest antenna of `channel` [..., B, U], as [...]."""
     return received_variance(channel, noise_variance).amax(-1)
-
-
-def digitize(adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar) -> Tensor:
-    """Pass samples through any module (samples, variance), with the gain control set for the channel."""
-    if getattr(adc, "per_antenna", False):
-        return adc(samples, received_variance(channel, noise_variance).expand(samples.shape[:-1]))
-    return adc(samples, strongest_variance(channel, noise_variance))
 
 
 def _per_antenna(variance: Tensor, samples: Tensor) -> Tensor:

@@ -8,32 +8,41 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
 from dse.nn._transforms import derivatives_wanted, sorted_values
-from dse.nn.adc import digitize
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, padded_fft_macs
 
 PilotMode = Literal["ideal", "quantized"]
 
 
-def least_squares(channel: Tensor, noise_variance: Scalar, noise: Tensor, adc: nn.Module | None = None) -> Tensor:
-    """Return the LS estimate from U orthogonal pilots: H + CN(0, N0/U) unless they pass through `adc`.
+def least_squares(
+    channel: Tensor,
+    noise_variance: Scalar,
+    noise: Tensor,
+    adc: nn.Module | None = None,
+    impairments: ADCImpairments = NO_IMPAIRMENTS,
+) -> Tensor:
+    """Return the LS estimate from DFT pilots of length P: H + CN(0, N0/P) unless they pass through `adc`.
 
     Args:
         channel: H, [..., B′, U].
         noise_variance: N0.
-        noise: CN(0, 1) samples shaped as H.
-        adc: The converters (samples, variance) that DFT pilots pass through, or None if pilots bypass them.
+        noise: CN(0, 1) samples [..., B′, P], where P is at least U.
+        adc: The converters (samples, variance) that the pilots pass through, or None if they bypass them.
+        impairments: Of those converters.
     """
     if isinstance(noise_variance, Tensor) and noise_variance.dim():
         channel = share_batch(channel, noise.shape[:-2])
-    estimate = channel + (per_matrix(noise_variance, channel, "noise_variance") / channel.shape[-1]).sqrt() * noise
+    users, length = channel.shape[-1], max(channel.shape[-1], noise.shape[-1])
     if adc is None:
-        return estimate
-    # Spreading the noisy estimate gives H·P plus white noise of variance N0: the received pilots.
-    received = torch.fft.fft(estimate, dim=-1)
-    return torch.fft.ifft(digitize(adc, received, channel, noise_variance), dim=-1)
+        return channel + (per_matrix(noise_variance, channel, "noise_variance") / length).sqrt() * noise[..., :users]
+    deviation = (input_noise(adc, channel, noise_variance, impairments) / length).sqrt()
+    # Spreading the noisy estimate gives the UEs' pilots plus white noise of variance N0: what is received.
+    received = torch.fft.fft((pad(channel, (0, length - users)) if length > users else channel) + deviation * noise)
+    return torch.fft.ifft(digitize(adc, received, channel, noise_variance, impairments))[..., :users]
 
 
 class LSEstimator(nn.Module):

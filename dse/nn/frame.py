@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
     """Realizations of the link. The antennas receive channel·transmitted + √N0·noise.
 

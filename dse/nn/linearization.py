@@ -18,6 +18,7 @@ from dse.nn._arguments import (
 from dse.nn._transforms import constant, read_on_host, without_autocast
 from dse.nn._values import check_rows, nonzero, unit_scale
 from dse.nn.adc import ADC, antenna_variance
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments
 from dse.nn.quantizers import gaussian_response, optimal_step, round_through, straight_through
 
 _LOG_STEPS = (-16, 12)
@@ -51,7 +52,9 @@ def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> tuple[Te
     return gain + (above[0] - below[0]) * change, distortion * (1 + log_ratio * change)
 
 
-def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) -> Tensor:
+def linearize(
+    adc: nn.Module | None, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments = NO_IMPAIRMENTS
+) -> Tensor:
     """Return [2, ..., B′, 1]: each converter's gain, and the variance of its noise plus distortion.
 
     Of the channel, only the received variance on each antenna matters.
@@ -63,8 +66,10 @@ def linearize(adc: nn.Module | None, channel: Tensor, noise_variance: Scalar) ->
     if adc is None or is_infinite(adc.bits):
         return torch.stack([torch.ones_like(noise), noise])
     check_rows("antenna", channel.shape[-2], bits=adc.bits, loading=adc.loading)
-    setting = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
-    step = adc.step(setting) / nonzero(variance / 2).sqrt()
+    step = adc.step(impairments.setting(variance if adc.per_antenna else variance.amax(-2, keepdim=True)))
+    if impairments.adds_noise:
+        noise, variance = impairments.noise_variance(noise, step), impairments.noise_variance(variance, step)
+    step = step / nonzero(variance / 2).sqrt()
     bits, unit_step = round_through(adc.bits), adc.unit_step(step)
     if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
         gain, distortion = _learned_response(step, bits, unit_step)

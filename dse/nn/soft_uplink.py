@@ -102,17 +102,18 @@ class SoftUplink(nn.Module):
 
     def _response(self, reception: Reception, noise_variance: Scalar) -> tuple[Tensor, Tensor]:
         uplink, channel = self.uplink, reception.active.channel
-        converters = linearize(uplink.adc, channel, noise_variance)
+        converters = linearize(uplink.adc, channel, noise_variance, uplink.impairments)
         gain, noise = converters[0], converters[1]
         if uplink.estimator is None:
-            return linear_response(channel, reception.matrix, gain, noise)
+            return linear_response(reception.estimate, reception.matrix, gain, noise)
 
-        raw, users = uplink._least_squares(channel, noise_variance, reception.active.pilot_noise), channel.shape[-1]
+        pilot_channel, pilot_noise = reception.active.pilot_channel, reception.active.pilot_noise
+        raw, length = uplink._least_squares(pilot_channel, noise_variance, pilot_noise), pilot_noise.shape[-1]
         if uplink.pilots == "quantized":  # they have passed the converters, so the estimate holds their gain
-            gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / users
+            gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / length
         else:
-            raw_variance = per_matrix(noise_variance, channel) / users
-        divergence = _divergence(uplink.estimator, raw, noise_variance / users)
+            raw_variance = per_matrix(noise_variance, channel) / length
+        divergence = _divergence(uplink.estimator, raw, noise_variance / length)
         estimate, error = _calibrate(reception.estimate, raw, raw_variance, divergence)
         noise = noise + gain.square() * error.sum(-1, keepdim=True)
         own, variance = linear_response(estimate, reception.matrix, gain, noise)

@@ -7,13 +7,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infinite, per_matrix, share_batch
+from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infinite, share_batch
 from dse.nn._values import widened
-from dse.nn.adc import ADC, digitize
+from dse.nn.adc import ADC
 from dse.nn.array import AntennaSelection, PowerControl
 from dse.nn.equalizers import FLMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, PilotMode, least_squares
 from dse.nn.frame import Frame
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
 
 EstimatorName = Literal["beaches", "ls", "perfect"]
 Stage = Literal["select", "estimate", "convert", "matrix"]
@@ -100,10 +101,12 @@ class Uplink(nn.Module):
         pilots: "ideal" pilots, the default, bypass the ADCs. "quantized" ones pass through them.
         power_control: A module channel -> channel, in place of the paper's ±3 dB. The SNR is defined for a
             result with mean |H_bu|² = 1.
+        impairments: Of the converters.
 
     Shapes:
         channel [..., B, U] at any scale, symbols [..., U, T], snr_db [...] or a number -> [..., U, T].
-        `noise` [..., B, T] and `pilot_noise` [..., B, U] are CN(0, 1), drawn from `generator` if not given.
+        `noise` [..., B, T] and `pilot_noise` [..., B, P] are CN(0, 1), drawn from `generator` if not given.
+        P is the number of pilot symbols: at least U, and U by default.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -112,6 +115,8 @@ class Uplink(nn.Module):
         >>> Uplink(q=4, k=3, antennas=60)(channel, symbols, 20.0, generator=generator).real.round().unique()
         tensor([1.])
     """
+
+    impairments = NO_IMPAIRMENTS
 
     def __init__(
         self,
@@ -124,6 +129,7 @@ class Uplink(nn.Module):
         adc: nn.Module | None = None,
         pilots: PilotMode | None = None,
         power_control: nn.Module | None = None,
+        impairments: ADCImpairments = NO_IMPAIRMENTS,
     ) -> None:
         super().__init__()
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
@@ -131,6 +137,7 @@ class Uplink(nn.Module):
         self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
         self.pilots: PilotMode = "ideal" if pilots is None else pilots
         self.power_control = PowerControl() if power_control is None else power_control
+        self.impairments = impairments
         self.selection = AntennaSelection(antennas)
         self.adc = ADC(q) if adc is None else adc
         self.estimator = named_estimator(estimator) if isinstance(estimator, str) else estimator
@@ -154,21 +161,22 @@ class Uplink(nn.Module):
         return frozenset(name for name, default in at_default.items() if default and self._omitted.get(name, True))
 
     def _least_squares(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
-        return least_squares(channel, noise_variance, pilot_noise, self.adc if self.pilots == "quantized" else None)
+        adc = self.adc if self.pilots == "quantized" else None
+        return least_squares(channel, noise_variance, pilot_noise, adc, self.impairments)
 
     def estimate(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
         """Return the receiver's estimate of a normalized channel on the active antennas."""
         if self.estimator is None:
             return channel
         estimate = self._least_squares(channel, noise_variance, pilot_noise)
-        return self.estimator(estimate, noise_variance / channel.shape[-1])
+        return self.estimator(estimate, noise_variance / pilot_noise.shape[-1])
 
     def convert(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Tensor:
         """Return the ADCs' output for the signal H·s on the active antennas."""
         if isinstance(noise_variance, Tensor) and noise_variance.dim():
             channel = share_batch(share_batch(channel, signal.shape[:-2]), noise.shape[:-2])
-        received = signal + per_matrix(noise_variance, channel, "noise_variance").sqrt() * noise
-        return digitize(self.adc, received, channel, noise_variance)
+        received = signal + input_noise(self.adc, channel, noise_variance, self.impairments).sqrt() * noise
+        return digitize(self.adc, received, channel, noise_variance, self.impairments)
 
     def forward(
         self,
@@ -213,7 +221,8 @@ class Uplink(nn.Module):
 
         variance = noise_variance_at(snr_db, users)
         controlled, transmitted = self.power_control(channel).unsqueeze(-3), symbols.to(channel.dtype).unsqueeze(-3)
-        pilot_noise = unit_noise("pilot_noise", pilot_noise, users)
+        pilot_symbols = users if pilot_noise is None else max(users, *pilot_noise.shape[-1:])
+        pilot_noise = unit_noise("pilot_noise", pilot_noise, pilot_symbols)
         frame = Frame(controlled, controlled, transmitted, unit_noise("noise", noise, vectors), pilot_noise)
         return frame, as_real(variance, channel) if isinstance(variance, Tensor) else variance
 

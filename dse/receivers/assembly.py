@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, AntennaSelection, TunedEqualizer, Uplink
-from dse.nn.adc import digitize
 from dse.nn.array import centre_window
 from dse.nn.frame import Frame
+from dse.nn.impairments import NO_IMPAIRMENTS, digitize
 from dse.nn.operations import least_squares_macs
 from dse.nn.uplink import EstimatorName, named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
 from dse.receivers.power import PREPROCESSING, Price, PriceList
 from dse.receivers.receiver import PARTS, POWER_MODEL, Function, Receiver, parameters
-from dse.receivers.user_modules import UserModule
-from dse.receivers.whole_chain import call_whole_chain, check_antennas, fit_to_scenario
+from dse.receivers.user_modules import UserModule, with_steps
+from dse.receivers.whole_chain import call_whole_chain, check_whole_chain, fit_to_scenario
 from dse.scenario import Scenario
 from dse.user_code.calling import blamed_on, private_copy
 from dse.user_code.dry_run import DryRun
@@ -62,7 +62,7 @@ def _call_part(module: UserModule, window: slice, frame: Frame, noise_variance: 
     channel = frame.channel[:, 0, window]
     if module.part == "adc":
         samples = channel @ frame.transmitted[:, 0] + noise_variance**0.5 * frame.noise[:, 0, window]
-        return digitize(module, samples, channel, noise_variance)
+        return digitize(module, samples, channel, noise_variance, NO_IMPAIRMENTS)
     return module(channel, noise_variance / (channel.shape[-1] if module.part == "estimator" else 1))
 
 
@@ -126,7 +126,11 @@ class Assembly:
             return float(count(*sizes))
 
         estimation = 0 if chain.estimator == PERFECT else users * counted(chain.estimator, antennas)
-        return least_squares_macs(antennas, users) + estimation + counted(chain.equalizer, antennas, users)
+        return (
+            least_squares_macs(antennas, self.scenario.pilot_symbols or users)
+            + estimation
+            + counted(chain.equalizer, antennas, users)
+        )
 
     def names(self, function: Function) -> tuple[str, ...]:
         """Return what one of the receiver's functions depends on."""
@@ -162,10 +166,11 @@ class Assembly:
 
     def _key(self, part: str, function: Function, design: Design, users: int) -> str:
         arguments = self._arguments(function, design, users)
+        identity = (part, function, *arguments.values())
         if part == "uplink":  # it is fitted to the design's antennas, named or not
-            identity = (part, function, *arguments.values(), design.antennas)
-        else:
-            identity = (part, function, *arguments.values())
+            identity += (design.antennas,)
+        if part in ("adc", "uplink") and self.scenario.impairments.lost_bits:  # and a converter may be to its q
+            identity += (design.q,)
         if identity not in self._keys:
             made = self._call(function, arguments, self._label(f"{part} function", design))
             knows_scenario = "scenario" in self.names(function)
@@ -192,6 +197,8 @@ class Assembly:
             module = private_copy(module, self._weights)
         if part == "uplink":
             fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
+        if self.scenario.impairments.lost_bits:
+            module = with_steps(module, part, design.q, lambda text: self._warn_once("step", f"{label} {text}"))
         checked = UserModule(module, part, label, self.scenario.bits_per_symbol)
         self._try(checked, design, users)  # first, so that the fingerprint sees what it imports as it runs
         key = _OPAQUE + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
@@ -207,7 +214,7 @@ class Assembly:
         module.label = f"{self._label(module.part, design)} at U = {users}"
         self._dry_run(users).check(module, partial(_call_part, module, window))
         if module.part == "uplink":
-            check_antennas(module, self._dry_run(users), design.antennas)
+            check_whole_chain(module, self._dry_run(users), design, self.scenario)
         if not module.repeatable:
             self._warn_once(
                 ("random", module.part),

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from dse.receivers.design import Design, KnobValue
+from dse.scenario.settings import MetricName
 
 Status = Literal["ok", "unreachable", "imprecise", "estimate"]
-MetricName = Literal["ber", "rate"]
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Result:
 
     The `_ci_db` fields are half-widths of 95% intervals. `snr_db` is the ideal receiver's SNR plus the loss.
     `status` is "imprecise" if the interval is wider than asked, and "estimate" for the analytic evaluator.
-    `metric` says whether the SNR is the one for a target BER or for a target rate. `knobs` are the receiver's own,
+    `metric` says whether the SNR is the one for a target BER, rate or coverage. `knobs` are the receiver's own,
     and `power_parts_w` are its parts of `power_w` beside the ADCs and the equalizer.
     """
 

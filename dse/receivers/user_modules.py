@@ -1,5 +1,6 @@
 """A user's module in a receiver, as the simulator calls it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import Uplink
+from dse.nn import ADC, Uplink
+from dse.nn.impairments import converter_step
 from dse.receivers.builtin_modules import is_builtin_network, is_unaltered
-from dse.user_code.calling import UserCode
+from dse.user_code.calling import UserCode, blamed_on
 
 
 class UserModule(UserCode):
@@ -37,6 +39,11 @@ class UserModule(UserCode):
     def ends_in_a_matrix(self) -> bool:
         """Whether it is a whole chain whose last step is known to be the product with an equalizer's matrix."""
         return type(self.module).forward is Uplink.forward and is_unaltered(self.module, type(self.module))
+
+    def step(self, variance: Tensor) -> Tensor:
+        """Return a converter's Δ."""
+        with blamed_on(f"the step of {self.label}"):
+            return torch.as_tensor(converter_step(self.module, variance.clone())).to(variance).expand_as(variance)
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         double = self._double or (self._weightless and values.dtype == torch.complex128)
@@ -68,3 +75,31 @@ class UserModule(UserCode):
         if self.part == "uplink":
             return {"complex": [*others[0].shape], "real": [*others[0].shape, self._bits_per_symbol]}
         return {"complex": [*(values.mT if self.part == "equalizer" else values).shape]}
+
+
+class _WithStep(nn.Module):
+    """A converter that does not tell its step, with that of the paper's."""
+
+    def __init__(self, converter: nn.Module, q: float) -> None:
+        super().__init__()
+        self.converter, self.uniform, self.per_antenna = converter, ADC(q), getattr(converter, "per_antenna", False)
+
+    def step(self, variance: Tensor) -> Tensor:
+        return converter_step(self.uniform, variance)
+
+    def forward(self, samples: Tensor, variance: Tensor) -> Tensor:
+        return self.converter(samples, variance)
+
+
+def with_steps(module: nn.Module, part: str, q: float, warn: Callable[[str], None]) -> nn.Module:
+    """Return a part, or a whole chain, in which each converter has the step that lost bits are counted in."""
+
+    def stepped(converter: nn.Module) -> nn.Module:
+        if callable(getattr(converter, "step", None)):
+            return converter
+        warn("has no method step(variance), so lost_bits counts in the steps of the paper's ADC with q bits.")
+        return _WithStep(converter, q)
+
+    for uplink in [inner for inner in module.modules() if isinstance(inner, Uplink)]:
+        uplink.adc = stepped(uplink.adc)
+    return stepped(module) if part == "adc" else module

@@ -1,6 +1,9 @@
 """Receivers that are one module: how they are called, and what they must take from the scenario."""
 
+import dataclasses
 import math
+from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +12,7 @@ from dse.errors import InputError
 from dse.nn import AntennaSelection, PowerControl, Uplink
 from dse.nn.array import centre_window
 from dse.nn.frame import Frame
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments
 from dse.nn.uplink import named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
@@ -42,11 +46,22 @@ def fit_to_scenario(chain: nn.Module, design: Design, scenario: Scenario, label:
         if (own := uplink.estimator) is not None and own in uplink._default_estimator and as_builtin("estimator", own):
             uplink.estimator = named_estimator(scenario.estimator)
         _fit_power_control(uplink, scenario.power_control_ratio, label)
+        if scenario.impairments.interferers:  # they must keep their strength
+            uplink.power_control = nn.Identity()
+    wanted = ADCImpairments.of(scenario.impairments)
+    for module in _with_impairments(chain) if wanted != NO_IMPAIRMENTS else ():
+        if module.impairments not in (NO_IMPAIRMENTS, wanted):
+            raise InputError(f"{label} has {module.impairments}, but the scenario has {wanted}.")
+        module.impairments = wanted
     if isinstance(chain, Uplink) and isinstance(chain.selection, AntennaSelection):
         if chain.selection.active is None:
             chain.selection.active = design.antennas
         if (active := round(float(chain.selection.active))) != design.antennas:
             raise InputError(f"{label} selects {active} antennas, but the design has {design.antennas}.")
+
+
+def _with_impairments(chain: nn.Module) -> list[Any]:
+    return [module for module in chain.modules() if isinstance(getattr(module, "impairments", None), ADCImpairments)]
 
 
 def _fit_power_control(uplink: Uplink, ratio: float, label: str) -> None:
@@ -68,24 +83,45 @@ def _fit_power_control(uplink: Uplink, ratio: float, label: str) -> None:
 
 
 @torch.no_grad()
-def check_antennas(chain: UserModule, dry_run: DryRun, antennas: int) -> None:
-    """Refuse a chain that listens to antennas which the design has switched off."""
-    frame, total = dry_run.frame, dry_run.frame.channel.shape[-2]
-    if antennas == total:
-        return
-    louder = torch.full((total, 1), -30.0, dtype=torch.float32, device="cpu")
-    louder[centre_window(antennas, total)] = 1
-    changed = frame.replace(noise=frame.noise * louder, pilot_noise=frame.pilot_noise * louder)
-    if not agree(*(_from_one_seed(chain, given, dry_run.noise_variance) for given in (frame, changed))):
+def check_whole_chain(chain: UserModule, dry_run: DryRun, design: Design, scenario: Scenario) -> None:
+    """Refuse a chain that hears antennas which are switched off, or that is deaf to a part of the scenario."""
+    frame = dry_run.frame
+
+    @cache
+    def output(frame: Frame) -> Tensor:
+        with torch.random.fork_rng(devices=[]):
+            chain.forget()
+            return call_whole_chain(chain, frame, dry_run.noise_variance)
+
+    louder = torch.full((scenario.antennas, 1), -30.0, dtype=torch.float32, device="cpu")
+    louder[centre_window(design.antennas, scenario.antennas)] = 1
+    loud = frame.replace(noise=frame.noise * louder, pilot_noise=frame.pilot_noise * louder)
+    if design.antennas < scenario.antennas and not agree(output(frame), output(loud)):
         raise InputError(
-            f"{chain.label} does not keep to the {antennas} antennas in the middle of the array, which the design is "
-            "priced for. Give its function the parameter `antennas`, and pass the channel and both noises through "
-            "AntennaSelection(antennas)."
+            f"{chain.label} does not keep to the {design.antennas} antennas in the middle of the array, which the "
+            "design is priced for. Give its function the parameter `antennas`, and pass the channel and both noises "
+            "through AntennaSelection(antennas)."
         )
-
-
-def _from_one_seed(chain: UserModule, frame: Frame, noise_variance: float) -> Tensor:
-    with torch.random.fork_rng(devices=[]):
-        output = call_whole_chain(chain, frame, noise_variance)
+    doubled = frame.replace(channel=(channel := 2 * frame.channel), pilot_channel=channel)
+    if scenario.impairments.interferers and agree(output(frame), output(doubled)):
+        raise InputError(
+            f"{chain.label} normalizes the channel, and so undoes the scenario's. Remove its power control."
+        )
+    if frame.pilot_noise.shape[-1] > (heard := frame.channel.shape[-1]):
+        short = frame.replace(pilot_noise=frame.pilot_noise[..., :heard])
+        if agree(output(frame), output(short)) and not agree(output(frame), output(dataclasses.replace(frame, seed=1))):
+            raise InputError(f"{chain.label} draws noise of its own, and ignores pilot_symbols. Use its pilot_noise.")
+    wanted, holders = ADCImpairments.of(scenario.impairments), _with_impairments(chain.module)
+    for name, value in vars(wanted).items():
+        if value and design.q < math.inf:
+            usual = output(frame)
+            for holder in holders:
+                holder.impairments = dataclasses.replace(wanted, **{name: value + 6})
+            if agree(usual, output(frame.replace())):
+                raise InputError(
+                    f"{chain.label} does not follow impairments.{name}. Build it on dse.nn.Uplink, or give it an "
+                    "attribute `impairments = ADCImpairments()`, which is set to the scenario's, and follow that."
+                )
+            for holder in holders:
+                holder.impairments = wanted
     chain.forget()
-    return output

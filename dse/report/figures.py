@@ -46,7 +46,7 @@ def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Fi
     figure.suptitle(heading, y=1 - 0.1 / height, fontsize=11, parse_math=False)
     for number, (users, curves) in enumerate(loads.items(), 1):
         axes = figure.add_subplot(rows, columns, number)
-        ylabel = "Uncoded BER" if is_ber else "Rate per coded bit"
+        ylabel = {"ber": "Uncoded BER", "rate": "Rate per coded bit", "coverage": "Coverage"}[points[0].metric]
         style_axes(axes, f"U = {users}", "SNR (dB)", f"{ylabel} (small sample)", 9)
         if is_ber:
             axes.set_yscale("log", nonpositive="mask")

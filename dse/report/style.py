@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from dse.errors import InputError
 from dse.receivers.results import Result
+from dse.report.wording import metric_name
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
@@ -33,10 +34,11 @@ def wrapped(text: str, letters: int) -> str:
 def loss_label(rows: Sequence[Result]) -> str:
     metrics = {row.metric for row in rows}
     if len(metrics) > 1:
-        raise InputError("losses at a target BER and at a target rate cannot share a figure. Draw one for each.")
+        targets = " and ".join(f"at a target {metric_name(metric)}" for metric in sorted(metrics))
+        raise InputError(f"losses {targets} cannot share a figure. Draw one for each.")
     estimates = {row.status == "estimate" for row in rows}
     kind = "" if True not in estimates else ", partly analytic" if False in estimates else ", analytic estimate"
-    return f"SNR loss at the target {'rate' if 'rate' in metrics else 'BER'} (dB){kind}"
+    return f"SNR loss at the target {metric_name(min(metrics, default='ber'))} (dB){kind}"
 
 
 def style_axes(axes: Axes, title: str, xlabel: str, ylabel: str, size: float) -> None:

@@ -10,10 +10,15 @@ if TYPE_CHECKING:  # `--help` loads this module
     from dse.scenario import Scenario
 
 
+def metric_name(metric: str) -> str:
+    return "BER" if metric == "ber" else metric
+
+
 def loss_name(scenario: "Scenario") -> str:
     """Name the metric with its target. Losses of different names cannot be compared."""
     if scenario.target_rate is not None:
-        return f"SNR loss at a rate of {scenario.target_rate:g}"
+        served = f" for {100 * scenario.coverage:g}% of the UEs" if scenario.coverage else ""
+        return f"SNR loss at a rate of {scenario.target_rate:g}{served}"
     return f"SNR loss at {100 * scenario.target_ber:g}% BER"
 
 

@@ -63,6 +63,7 @@ def scenario_template(scenario: Scenario) -> str:
         "name": scenario.name,
         "antennas": scenario.antennas,
         "users": scenario.users,
+        "snr_step_db": scenario.snr_step_db,
         "space.antennas": scenario.active_antennas,
     }
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dse.errors import InputError
-from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS
+from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS, MAX_USERS
 from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
 from dse.scenario.toml_files import locate, read_toml, shipped, shipped_name, spelling
 
@@ -17,6 +17,7 @@ Estimator = Literal["beaches", "ls", "perfect"]
 Pilots = Literal["ideal", "quantized"]
 UserOrder = Literal["stored", "shuffled"]
 EvaluatorName = Literal["bit-true", "analytic"]
+MetricName = Literal["ber", "rate", "coverage"]
 SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
 _QAM_ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}
@@ -106,6 +107,22 @@ class ChannelSettings(Settings):
         return self
 
 
+class Impairments(Settings):
+    """What a clean link does not have. The ideal receiver hears the interferers, but has no ADCs."""
+
+    interferers: int = Field(
+        default=0, ge=0, le=MAX_USERS, description="further UEs, heard and estimated but not served"
+    )
+    interferer_db: float = Field(default=0.0, ge=-60, le=60, description="each above the mean served UE")
+    lost_bits: float = Field(default=0.0, ge=0, le=8, description="the ADCs have so many effective bits fewer than q")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.interferer_db and not self.interferers:
+            raise ValueError("interferer_db is the strength of the interferers, but their number is 0")
+        return self
+
+
 class Space(Settings):
     """The designs to explore. Each setting is a list of values or a range."""
 
@@ -182,6 +199,9 @@ class Scenario(Settings):
     pilots: Annotated[Pilots, spelled(Pilots)] = Field(
         default="ideal", description="ideal (bypass the ADCs) or quantized"
     )
+    pilot_symbols: int | None = Field(
+        default=None, ge=1, le=MAX_USERS, description="the pilots' length; by default one for each UE that is heard"
+    )
     receiver: str = Field(
         default="paper", description="paper, tuned, learned, or what `dse tune --train` or `dse train` made"
     )
@@ -191,6 +211,12 @@ class Scenario(Settings):
     target_ber: float = Field(default=0.01, ge=1e-5, le=0.1)
     target_rate: float | None = Field(
         default=None, ge=0.05, le=0.99, description="information per coded bit, in place of target_ber"
+    )
+    coverage: float | None = Field(
+        default=None,
+        ge=0.5,
+        le=0.999,
+        description="the share of the UEs that must reach target_rate, in place of their mean",
     )
     unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
     evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field(default="bit-true", description="or analytic")
@@ -207,6 +233,7 @@ class Scenario(Settings):
         default=120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load"
     )
     channel: ChannelSettings = ChannelSettings()
+    impairments: Impairments = Impairments()
     space: Space = Space()
     power: PowerSettings = Field(default_factory=lambda: PowerSettings.model_validate({}))
 
@@ -219,14 +246,23 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
-        if not self.users:  # the default follows the antennas, and still counts as not set
-            vars(self)["users"] = tuple(users for users in _PAPER_LOADS if users <= self.antennas)
         if self.target_rate is not None and "target_ber" in self.model_fields_set:
             raise ValueError("give target_ber or target_rate, not both")
+        if self.coverage and not self.target_rate:
+            raise ValueError("coverage is the share of the UEs that reach target_rate, so give that too")
+        # These defaults follow other settings, and still count as not set.
+        if self.coverage and "snr_step_db" not in self.model_fields_set:
+            vars(self)["snr_step_db"] = 0.25  # at a low load, coverage goes from none to all within 1 dB
+        if not self.users:
+            room = min(self.antennas, self.pilot_symbols or self.antennas)
+            vars(self)["users"] = tuple(users for users in _PAPER_LOADS if self.heard(users) <= room) or (1,)
+        heard = self.heard(self.users[-1])
+        if self.pilot_symbols and self.pilot_symbols < heard:
+            raise ValueError(f"{self.load_text(self.users[-1])} needs {heard} pilot_symbols, not {self.pilot_symbols}")
         if self.channel.file and "antennas" not in self.model_fields_set:
             return self  # checked once the file has told its antenna count
-        if self.users[-1] > self.antennas:
-            raise ValueError(f"a load of {self.users[-1]} users is above the {self.antennas} antennas")
+        if heard > self.antennas:
+            raise ValueError(f"{self.load_text(self.users[-1])} is above the {self.antennas} antennas")
         if self.active_antennas[-1] > self.antennas:
             raise ValueError(
                 f"space.antennas goes up to {self.active_antennas[-1]}, but the array has {self.antennas} antennas"
@@ -235,6 +271,14 @@ class Scenario(Settings):
         if size > MAX_DESIGNS:
             raise ValueError(f"the space has {size:,} designs, above the limit of {MAX_DESIGNS:,}")
         return self
+
+    def heard(self, users: int) -> int:
+        """Return the number of UEs that reach the antennas at a load: the served ones, and the interferers."""
+        return users + self.impairments.interferers
+
+    def load_text(self, users: int) -> str:
+        interferers = self.impairments.interferers
+        return f"a load of {users} users" + f" with {interferers} interfering" * bool(interferers)
 
     @property
     def active_antennas(self) -> tuple[int, ...]:
@@ -253,9 +297,13 @@ class Scenario(Settings):
         return self.qam_order.bit_length() - 1
 
     @property
+    def metric(self) -> MetricName:
+        return "coverage" if self.coverage else "rate" if self.target_rate else "ber"
+
+    @property
     def target_share(self) -> float:
-        """The share of its bits that a receiver may lose."""
-        return self.target_ber if self.target_rate is None else 1 - self.target_rate
+        """The share of its bits, or with `coverage` of its UEs, that a receiver may lose."""
+        return self.target_ber if self.target_rate is None else 1 - (self.coverage or self.target_rate)
 
     @property
     def summary(self) -> str:

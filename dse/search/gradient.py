@@ -57,7 +57,7 @@ class SmoothLoss:
 
     def _snr_db(self, design: Sequence[float | Tensor], near_db: float) -> Tensor:
         scenario = self.scenario
-        uplink = Uplink(*design, estimator=scenario.estimator, pilots=scenario.pilots)
+        uplink = Uplink(*design, estimator=scenario.estimator)
         return snr_at_ber(
             partial(self._samples.lost_share, uplink),
             self._samples.metric.target,

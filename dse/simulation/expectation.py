@@ -12,12 +12,13 @@ from dse.environment.batch import Pilots
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Chain
+from dse.scenario.settings import Impairments
 from dse.simulation.accelerators import Accelerator
 from dse.simulation.link import Case, Link
 
 MAX_SNR_DB = 40.0  # an ideal receiver that needs more counts as having an error floor
 _MIN_SNR_DB = -56
-_FINEST_BITS = 10  # finer converters count as ideal: their exact response has 2^q terms
+_FINEST_BITS = 10  # finer converters count as ideal on a clean link: their exact response has 2^q terms
 
 
 def expected_shares(cases: Sequence[Case], backend: Accelerator, link: Link, pilots: Pilots) -> Tensor:
@@ -25,12 +26,13 @@ def expected_shares(cases: Sequence[Case], backend: Accelerator, link: Link, pil
     matrices, sharing = backend.matrices(pilots), defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         sharing[chain.antennas, chain.adc, variance].append(index)
+    finest = _FINEST_BITS if link.scenario.impairments == Impairments() else math.inf
     responses: dict[int, tuple[Tensor, ...]] = {}
     for (antennas, key, variance), indices in sharing.items():
         window, adc = link.window(antennas), link.builtin_adc(key)
         assert adc
         channel = pilots.channel[:, window]
-        gain, noise = linearize(adc if adc.bits <= _FINEST_BITS else None, channel, variance)
+        gain, noise = linearize(adc if adc.bits <= finest else None, channel, variance, link.impairments)
         rows = (matrices if len(sharing) == 1 else matrices[indices])[..., window].transpose(0, 1).flatten(1, 2)
         both = linear_response(channel, rows, gain, noise, pilots.watched.repeat(1, len(indices)))
         responses.update(zip(indices, zip(*(part.chunk(len(indices), 1) for part in both), strict=True), strict=True))

@@ -45,7 +45,8 @@ class KernelBackend:
     def sums(self, batch: Batch) -> Tensor:
         front, metric = _FrontEnd(batch, self._link), self._link.metric
         arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
-        samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing)
+        added = self._link.impairments.noise_variance(0.0, 1.0)
+        samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing, added)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
         for work in self._rounds:
             sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
@@ -65,7 +66,7 @@ class KernelBackend:
         front = _FrontEnd(pilots, self._link)
 
         def response(case: Case, bank: Bank, slot: int) -> tuple[Array, Array]:
-            return respond(bank.rows[slot], front.adjoint, front.watched, self._link.users, case.noise_variance)
+            return respond(bank.rows[slot], front.adjoint, front.watched, self._link.heard, case.noise_variance)
 
         gains, variances = zip(*self._for_each_matrix(front, response), strict=True)
         return torch.from_numpy(np.stack(gains)), torch.from_numpy(np.stack(variances))
@@ -85,7 +86,7 @@ class _FrontEnd:
         self._pilots, self._link, self.watched = pilots, link, pilots.watched.contiguous().numpy()
         self._realizations = len(self.watched)
         self._owners = pilots.watched_places.numpy()
-        self._matched = empty_rows(self._realizations * link.users, link.antennas)  # Ĥᴴ
+        self._matched = empty_rows(self._realizations * link.heard, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
 
     @cached_property
@@ -104,7 +105,7 @@ class _FrontEnd:
 
     @cached_property
     def _despread(self) -> Array:
-        return (np.fft.fft(np.eye(self._link.users)) / self._link.users).astype(np.complex64)
+        return (np.fft.fft(np.eye(self._link.heard)) / self._link.heard).astype(np.complex64)
 
     def _empty_matrices(self, count: int) -> Array:
         rows = empty_rows(count * self.watched.size, self._link.antennas)
@@ -130,15 +131,19 @@ class _FrontEnd:
     def _estimate(self, plan: EstimatePlan, window: slice) -> None:
         key, variance = plan.key, plan.noise_variance
         link, matched, first, end = self._link, self._matched, window.start, window.stop
-        error_variance = 0.0 if key.estimator == PERFECT else variance / link.users
+        error_variance = 0.0 if key.estimator == PERFECT else variance / link.pilot_symbols
         if isinstance(plan.estimator, nn.Module):
             self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
             return
         if not key.pilot_adc:
             add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
-        elif adc := link.builtin_adc(key.pilot_adc):
+        elif (
+            (adc := link.builtin_adc(key.pilot_adc))
+            and link.pilot_symbols == link.heard
+            and not link.impairments.adds_noise
+        ):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
-            steps = adc.step(self._pilots.peaks[:, key.antennas] + variance).numpy()
+            steps = adc.step(link.impairments.setting(self._pilots.peaks[:, key.antennas] + variance)).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
         else:
             self._put_estimate(link.least_squares(self._pilots, key, variance), first)
@@ -148,7 +153,7 @@ class _FrontEnd:
         put_rows(estimate.mT.contiguous().numpy(), first, True, self._matched)
 
     def _builtin_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
-        users, count = self._link.users, len(plan.regularizations)
+        users, count = self._link.heard, len(plan.regularizations)
         if count > len(self._solved):
             self._solved = self._empty_matrices(count)
         solved = self._solved[:count]
@@ -164,7 +169,7 @@ class _FrontEnd:
             finish_matrices(matrices, steps, self._matched, self._owners, first, end, recipes, bank)
 
     def _torch_matrices(self, plan: EstimatePlan, window: slice, bank: Bank) -> None:
-        matched = from_rows(self._matched, self._realizations, self._link.users, window.start, window.stop)
+        matched = from_rows(self._matched, self._realizations, self._link.heard, window.start, window.stop)
         estimate = torch.from_numpy(matched).mH.resolve_conj()
         for slot, equalizer in plan.in_torch.items():
             rows = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)

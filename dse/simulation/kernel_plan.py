@@ -121,7 +121,7 @@ def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link:
         adc = link.builtin_adc(chain.adc)
         assert adc
         if chain.adc not in unit_steps:
-            unit_steps[chain.adc] = float(adc.step(one))
+            unit_steps[chain.adc] = float(adc.step(link.impairments.setting(one)))
         bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
         jobs.append((variance, bits, unit_steps[chain.adc], window.start, window.stop, runs[index], work.slots[index]))
     work.jobs, work.job_cases = np.array(jobs, JOB), np.array(order, np.intp)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from dse.environment.batch import Pilots
-from dse.nn import ADC, FLMMSE, TunedEqualizer, Uplink, least_squares
+from dse.environment.batch import Batch, Pilots
+from dse.nn import ADC, FLMMSE, ADCImpairments, TunedEqualizer, Uplink, least_squares
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
 from dse.receivers.assembly import PERFECT, Chain
@@ -40,7 +41,7 @@ class Link:
     """What all cases of a load have in common."""
 
     scenario: Scenario
-    users: int
+    users: int  # that are served
     metric: Metric
     modules: Mapping[str, nn.Module]  # by the chains' keys
     device: torch.device
@@ -48,6 +49,18 @@ class Link:
     @property
     def antennas(self) -> int:
         return self.scenario.antennas
+
+    @cached_property
+    def heard(self) -> int:
+        return self.scenario.heard(self.users)
+
+    @cached_property
+    def pilot_symbols(self) -> int:
+        return self.scenario.pilot_symbols or self.heard
+
+    @cached_property
+    def impairments(self) -> ADCImpairments:
+        return ADCImpairments.of(self.scenario.impairments)
 
     def window(self, antennas: int) -> slice:
         return centre_window(antennas, self.antennas)
@@ -64,6 +77,7 @@ class Link:
             equalizer=self.modules[chain.equalizer],
             adc=self.modules[chain.adc],
             pilots=self.scenario.pilots,
+            impairments=self.impairments,
         )
 
     def builtin_adc(self, key: str) -> ADC | None:
@@ -78,12 +92,14 @@ class Link:
         """Return the ρ of a stock equalizer's L-MMSE matrix."""
         module = self.modules[key]
         if isinstance(module, TunedEqualizer):
-            return float(module.regularization(noise_variance, self.users))
+            return float(module.regularization(noise_variance, self.heard))
         return noise_variance
 
     def needs_double(self, noise_variance: float) -> bool:
         """Tell whether ĤᴴĤ + N0·I may be too ill-conditioned to invert in float32."""
-        return self.users > 1 and self.antennas / noise_variance > 1e4
+        impairments = self.scenario.impairments  # one strong column is only a scaling, but two may be nearly parallel
+        gain = max(1.0, 10 ** (impairments.interferer_db / 10)) if impairments.interferers > 1 else 1.0
+        return self.heard > 1 and gain * self.antennas / noise_variance > 1e4
 
     def estimate_key(self, chain: Chain) -> EstimateKey:
         converts = getattr(self.modules[chain.adc], "bits", None) != math.inf
@@ -96,8 +112,13 @@ class Link:
         channel = pilots.channel[:, window]
         if isinstance(noise_variance, Tensor):
             channel = channel.expand(len(noise_variance), -1, -1, -1)
-        adc = self.modules[key.pilot_adc] if key.pilot_adc else None
-        return least_squares(channel, noise_variance, pilots.pilot_noise[:, window], adc)
+        if not key.pilot_adc:  # then the spare pilots' noise plays no part
+            return least_squares(
+                channel, noise_variance * (self.heard / self.pilot_symbols), pilots.pilot_noise[:, window]
+            )
+        assert isinstance(pilots, Batch)
+        noise = pilots.pilot_noise if self.pilot_symbols == self.heard else pilots.frame.pilot_noise[:, 0]
+        return least_squares(channel, noise_variance, noise[:, window], self.modules[key.pilot_adc], self.impairments)
 
     def watched_matrix(self, pilots: Pilots, equalizer: nn.Module, estimate: Tensor, noise_variance: float) -> Tensor:
         """Return the rows [R, S, B′] of any equalizer module."""

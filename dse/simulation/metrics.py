@@ -11,18 +11,17 @@ from torch import Tensor
 from dse.environment.batch import Batch
 from dse.nn import QAM, bit_information, fitted_response
 from dse.nn._arguments import energy, smallest_divisor, take
-from dse.receivers.results import MetricName
 from dse.scenario import Scenario
 
 Values = NDArray[np.float64]
 Sums = NDArray[np.float32]
+_SINR_BLUR_DB, _SINR_SPREAD_DB = 0.2, 1.5  # deviations: of one UE's measured SINR, and typically among the UEs
 _LEAST_INFORMATION = -1000.0  # of LLRs that are far too sure, so that no sum overflows
 
 
 class Metric(Protocol):
     """A share of lost bits that falls with the SNR. A design's SNR is the lowest at which its mean is `target`."""
 
-    name: ClassVar[MetricName]
     resolution: ClassVar[int]  # counts for each lost bit
     statistics: ClassVar[int]  # that the kernels sum for each UE
     qam: QAM
@@ -47,11 +46,10 @@ class Metric(Protocol):
         """Undo `awgn_snr_db`."""
 
     def shown(self, share: float) -> float:
-        """Return the BER or the rate that a share stands for."""
+        """Return the BER, the rate or the coverage that a share stands for."""
 
 
 class BitErrors:
-    name: ClassVar[MetricName] = "ber"
     resolution: ClassVar[int] = 1
     statistics: ClassVar[int] = 1
 
@@ -86,7 +84,6 @@ class BitErrors:
 class MissingInformation:
     """One minus the BICM information per coded bit, at each UE's own SINR in each realization."""
 
-    name: ClassVar[MetricName] = "rate"
     resolution: ClassVar[int] = 64
     statistics: ClassVar[int] = 3
 
@@ -144,6 +141,30 @@ class MissingInformation:
         return 1 - share
 
 
+class Outage(MissingInformation):
+    """The share of the UEs whose own information is below a rate. Such a UE loses all its bits."""
+
+    resolution: ClassVar[int] = 1
+
+    def __init__(self, qam: QAM, target: float, rate: float) -> None:
+        super().__init__(qam, target)
+        self._rate, self._needed_db = rate, float(super().awgn_snr_db(np.array(1 - rate)))
+
+    def _whole(self, information: Tensor, levels: Tensor) -> Tensor:
+        return (information < self._rate) * (levels.shape[-2] * self.qam.bits_per_symbol)
+
+    def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
+        sinr = energy(gain) / variance.clamp(min=smallest_divisor(variance))
+        return torch.special.ndtr((self._needed_db - 10 * sinr.clamp(min=1e-10).log10()) / _SINR_BLUR_DB)
+
+    def awgn_snr_db(self, share: Values) -> Values:
+        """Here the UEs' SINRs are taken as log-normal."""
+        return self._needed_db - _SINR_SPREAD_DB * ndtri(np.clip(share, 1e-9, 1 - 1e-9))
+
+    def awgn_share(self, snr_db: Values) -> Values:
+        return ndtr((self._needed_db - snr_db) / _SINR_SPREAD_DB)
+
+
 def _sent_bits(qam: QAM, levels: Tensor) -> Tensor:
     return take(qam.labels, levels.long()).mT.flatten(-2)
 
@@ -167,8 +188,9 @@ def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
 def metric_of(scenario: Scenario) -> Metric:
     with torch.device("cpu"):
         qam = QAM(scenario.qam_order).float()
-    kind = BitErrors if scenario.target_rate is None else MissingInformation
-    return kind(qam, scenario.target_share)
+    if scenario.target_rate and scenario.coverage:
+        return Outage(qam, scenario.target_share, scenario.target_rate)
+    return (MissingInformation if scenario.target_rate else BitErrors)(qam, scenario.target_share)
 
 
 def smooth_share(metric: Metric, estimates: Tensor, sent: Tensor) -> Tensor:

@@ -78,13 +78,13 @@ class TorchBackend:
         """Return the stock ADCs' steps [R, column]. The host has them, so that it can plan the conversions."""
         steps = batch.peaks.numpy()[:, self._antennas] + self._variances
         for adc, columns in self._builtin_adcs:
-            steps[:, columns] = adc.step(torch.from_numpy(steps[:, columns])).numpy()
+            steps[:, columns] = adc.step(self._link.impairments.setting(torch.from_numpy(steps[:, columns]))).numpy()
         return steps
 
     def bytes_for_a_block(self, realizations: int, watched: int, vectors: int) -> int:
         """Return about the most memory that `sums` holds for each block. A test compares it with a measurement."""
         link, descends = self._link, self._solves.descends
-        samples, channel, rows = link.antennas * vectors, link.antennas * link.users, link.antennas * watched
+        samples, channel, rows = link.antennas * vectors, link.antennas * link.pilot_symbols, link.antennas * watched
         matrices = max(len(snr.matrices.places) for snr in self._snrs)
         products = max(columns.stop - columns.start for snr in self._snrs for _, columns in snr.products)
         kept = 3 * samples + 2 * channel + self._solves.count * (2 * rows + descends * channel)

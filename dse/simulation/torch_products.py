@@ -1,7 +1,7 @@
 """The Torch backend's datapath: all cases with one SNR and one ADC are converted, multiplied and counted together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ class Product:
 
     def __init__(self, cases: Sequence[Case], places: Sequence[int], link: Link) -> None:
         self._link, self._bits = link, getattr(link.modules[cases[0].chain.adc], "bits", math.inf)
-        self._places = link.numbers(places, torch.int64)
+        self._variance, self._places = cases[0].noise_variance, link.numbers(places, torch.int64)
         self._may_fail = not all(chain.has_model for chain, _ in cases)
 
     def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
@@ -34,23 +34,26 @@ class Product:
         rows, scales = (values.index_select(1, self._places) for values in (entries, factors))
         if self._bits == math.inf:
             return self._count(rows, scales, received, levels)
+        noise = batch.frame.noise[:, 0] if link.impairments.adds_noise else None
+
+        def converted(rows: Tensor, scales: Tensor, step: Tensor, of: Callable[[Tensor], Tensor]) -> Tensor:
+            """Return the counts of the realizations that `of` takes, each with one step."""
+            samples, step = of(received), step.view(-1, 1, 1, 1)
+            if noise is not None:
+                more = link.impairments.noise_variance(self._variance, step[..., 0]).sqrt() - self._variance**0.5
+                samples = samples + more * of(noise)
+            codes = midrise_levels(torch.view_as_real(samples) / step, 2 ** (self._bits - 1), in_place=True)
+            return self._count(rows, scales * step, torch.view_as_complex(codes), of(levels))
+
         usual = steps[:, len(self._places) // 2]
-        counts = self._convert_and_count(rows, scales, received, link.numbers(usual), levels)
+        counts = converted(rows, scales, link.numbers(usual), lambda values: values)
         if (unusual := steps != usual[:, None]).any():
             drops, cases = _runs(steps, unusual)
             table = link.numbers(drops[:, None] * len(self._places) + cases, torch.int64)
             chosen, step = link.numbers(drops, torch.int64), link.numbers(steps[drops, cases[:, 0]])
             rows, scales = (take(values.flatten(0, 1), table) for values in (rows, scales))
-            again = self._convert_and_count(rows, scales, take(received, chosen), step, take(levels, chosen))
-            counts.flatten(0, 1)[table] = again
+            counts.flatten(0, 1)[table] = converted(rows, scales, step, lambda values: take(values, chosen))
         return counts
-
-    def _convert_and_count(
-        self, rows: Tensor, scales: Tensor, received: Tensor, step: Tensor, levels: Tensor
-    ) -> Tensor:
-        step = step.view(-1, 1, 1, 1)
-        codes = midrise_levels(torch.view_as_real(received) / step, 2 ** (self._bits - 1), in_place=True)
-        return self._count(rows, scales * step, torch.view_as_complex(codes), levels)
 
     def _count(self, rows: Tensor, scales: Tensor, samples: Tensor, levels: Tensor) -> Tensor:
         """Return counts [R, case, S] for rows [R, case, S, B] and samples [R, B, T]."""

@@ -60,7 +60,7 @@ class _SharedWindow:
     def __init__(self, keys: list[MatrixKey], link: Link, first_slot: int, double: bool) -> None:
         self._link, self._key, self._window = link, keys[0].estimate, link.window(keys[0].estimate.antennas)
         self._variances = variances = list(dict.fromkeys(key.noise_variance for key in keys))
-        self._errors = [variance / link.users for variance in variances]
+        self._errors = [variance / link.pilot_symbols for variance in variances]
         self._all_noise, self._all_errors = link.numbers([variances, self._errors])[..., None]
         self._own = [key for key in keys if not link.builtin_equalizer(key.equalizer)]
         wanted = {

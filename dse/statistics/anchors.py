@@ -28,7 +28,8 @@ class Anchors:
     """There are none for a file's few drops, a panel, whose last column may be partly off, or a fine precision."""
 
     def __init__(self, simulator: Simulator, rules: SamplingRules) -> None:
-        scenario, users, site = simulator.scenario, simulator.users, simulator.scenario.channel
+        scenario, site = simulator.scenario, simulator.scenario.channel
+        users = scenario.heard(simulator.users)
         self._users, self._metric, self.ladder = users, simulator.metric, list[int]()
         crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
         if site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG:

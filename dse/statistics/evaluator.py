@@ -110,7 +110,7 @@ class Evaluator:
         shares = self.counter.shares([(chain, node) for node in nodes], 2 * self.counter.layout.scout).mean(1)
         return [
             CurvePoint(
-                self.users, str(design or "ideal"), node * step, simulator.metric.name, simulator.metric.shown(share)
+                self.users, str(design or "ideal"), node * step, self.scenario.metric, simulator.metric.shown(share)
             )
             for node, share in zip(nodes, shares.tolist(), strict=True)
         ]
@@ -143,7 +143,7 @@ class Evaluator:
             ideal_snr_db=ideal,
             symbols=blocks * self.counter.layout.symbols,
             status=status,
-            metric=self.counter.simulator.metric.name,
+            metric=self.scenario.metric,
             knobs=design.knobs,
             power_parts_w=price.parts_w,
         )

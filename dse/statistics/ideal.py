@@ -71,10 +71,12 @@ class IdealReceiver:
         found, scenario, metric = self.threshold(blocks), self._scenario, self._counter.simulator.metric
         if isinstance(found, Crossing):
             return found
-        if metric.name == "ber":
-            target, best, remedy = f"BER of {scenario.target_ber:g}", "error floor", "raise target_ber"
-        else:
-            target, best, remedy = f"rate of {scenario.target_rate:g}", "best rate", "lower target_rate"
+        name, remedy = (
+            ("BER", "raise target_ber")
+            if scenario.metric == "ber"
+            else (scenario.metric, "lower coverage" if scenario.coverage else "lower target_rate")
+        )
+        target, best = f"{name} of {metric.shown(metric.target):g}", "error floor" if name == "BER" else f"best {name}"
         raise HopelessLoadError(
             f"with {self._counter.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
             f"not reach the target {target}: its {best} up to {MAX_SNR_DB:g} dB SNR is "

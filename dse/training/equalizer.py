@@ -116,7 +116,6 @@ def train(
             adc=ADC(design.q, loading=numbers.loading[q].exp()),
             equalizer=equalizer,
             estimator=lesson.estimator or "perfect",
-            pilots=scenario.pilots,
         )
         lesson.samples.take(range(number, number + 1))
         optimizer.zero_grad()

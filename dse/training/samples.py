@@ -4,6 +4,7 @@ from torch import Tensor
 
 from dse.environment.block_layout import Stream
 from dse.environment.blocks import Blocks
+from dse.nn import ADCImpairments
 from dse.nn.uplink import Uplink, noise_variance_at, receive
 from dse.simulation.kernels.status import with_kernel
 from dse.simulation.metrics import metric_of, smooth_share
@@ -25,6 +26,7 @@ class TrainingSamples:
         self._batch = self._blocks.batch(numbers)
 
     def lost_share(self, uplink: Uplink, snr_db: float | Tensor) -> Tensor:
-        """Return the smooth BER, or the missing information, of a chain on the blocks last taken."""
+        """Return a chain's smooth metric on the blocks last taken. It gets the scenario's pilots and impairments."""
+        uplink.pilots, uplink.impairments = self.scenario.pilots, ADCImpairments.of(self.scenario.impairments)
         estimates = receive(uplink, self._batch.frame, noise_variance_at(snr_db, self.users)).output
-        return smooth_share(self.metric, estimates, self._batch.symbols)
+        return smooth_share(self.metric, estimates[:, : self.users], self._batch.symbols[:, : self.users])

@@ -30,10 +30,16 @@ class DryRun:
             shape = (2, 3, 1, scenario.antennas, columns)
             return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
 
-        channel = PowerControl(scenario.power_control_ratio)(normal(users))
+        heard = scenario.heard(users)
+        channel = PowerControl(scenario.power_control_ratio)(normal(heard))
         channel[1] *= torch.tensor([3, 2, 0.3], dtype=torch.float32, device="cpu")[:, None, None, None]
-        levels = torch.randint(qam.levels, (2, 3, 1, users, _VECTORS, 2), device="cpu", generator=generator)
-        both = channel, qam.from_levels(levels).to(torch.complex64), normal(_VECTORS), normal(users)
+        levels = torch.randint(qam.levels, (2, 3, 1, heard, _VECTORS, 2), device="cpu", generator=generator)
+        both = (
+            channel,
+            qam.from_levels(levels).to(torch.complex64),
+            normal(_VECTORS),
+            normal(scenario.pilot_symbols or heard),
+        )
         self.frame, self.noise_variance = _frame(*(part[0] for part in both)), 0.1 * users
         mixed = (torch.stack([part[1, 0], part[0, 1], part[1, 2]]) for part in both)
         self._inputs: dict[_Input, tuple[Frame, float]] = {

@@ -10,7 +10,7 @@ from dse.campaign.controller import BUDGETS_DB
 from dse.campaign.description import describe
 from dse.campaign.exploration import explore
 from dse.campaign.folder import open_run, run_path
-from dse.campaign.manifest import FORMAT_VERSION, MANIFEST, Kind, Manifest
+from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
 from dse.campaign.reproduction.decisions import Pick, Table, derive_baseline, pick_designs, sharpen, sharpen_hopeful
@@ -112,7 +112,7 @@ def _home(experiment: Experiment, own: Path) -> _Home:
     for command in commands:
         path = run_path(describe(command, experiment), None)
         if (path / "grid.csv").exists() and (stored := Manifest.read(path)).complete:
-            usable = stored.samples_version == FORMAT_VERSION and not stored.left_out_loads
+            usable = stored.samples_version == SAMPLES_VERSION and not stored.left_out_loads
             if usable and stored.scenario.precision_db == experiment.scenario.precision_db:
                 _log.info("Reusing %s.", path)
                 return _Home(experiment.changed(trials=stored.scenario.trials), command, path)

@@ -64,6 +64,7 @@ class Samples(NamedTuple):
     noise: Array  # [block, antenna, vector]
     level_count: int
     spacing: float
+    added_noise: float  # the converters' own, in squared steps
 
 
 @helper
@@ -113,9 +114,10 @@ def _received(signal: Array, noise: Array, deviation: Any, part: int) -> Any:
 
 
 @helper
-def _to_codes(signal: Array, noise: Array, job: Any, step: float, first: int, end: int, codes: Array) -> None:
+def _to_codes(
+    signal: Array, noise: Array, deviation: float, job: Any, step: float, first: int, end: int, codes: Array
+) -> None:
     inverse, middle, top = np.float32(1 / step), np.float32(1 << (job.bits - 1)), np.float32((1 << job.bits) - 1)
-    deviation = np.sqrt(job.variance)
     for word in range(first // 2, (end + 1) // 2):
         packed = full(0, TILE)
         for byte in range(4):
@@ -125,8 +127,10 @@ def _to_codes(signal: Array, noise: Array, job: Any, step: float, first: int, en
 
 
 @helper
-def _to_floats(signal: Array, noise: Array, job: Any, step: float, first: int, end: int, converted: Array) -> None:
-    deviation, half = np.sqrt(job.variance), np.float32(1 << (job.bits - 1))
+def _to_floats(
+    signal: Array, noise: Array, deviation: float, job: Any, step: float, first: int, end: int, converted: Array
+) -> None:
+    half = np.float32(1 << (job.bits - 1))
     for part in range(2 * first, 2 * end):
         store(
             converted, part * TILE, level(_received(signal, noise, deviation, part) * np.float32(1 / step), half) * step
@@ -293,12 +297,14 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                     if lead.bits and not transmitted:
                         _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, symbols, signal)
                         transmitted = True
+                    step = _step(lead, samples, drop)
+                    deviation = np.sqrt(lead.variance + np.float32(samples.added_noise) * step * step)
                     if lead.run:
-                        _to_codes(signal, noise, lead, _step(lead, samples, drop), first, end, codes)
+                        _to_codes(signal, noise, deviation, lead, step, first, end, codes)
                         _integer_jobs(some, bank, codes, drop, symbols, labels, samples, own_out)
                     else:
                         if lead.bits:
-                            _to_floats(signal, noise, lead, _step(lead, samples, drop), first, end, converted)
+                            _to_floats(signal, noise, deviation, lead, step, first, end, converted)
                         values = converted if lead.bits else noise
                         _float_jobs(some, bank, values, couplings[start:], drop, symbols, labels, samples, own_out)
                     start = stop

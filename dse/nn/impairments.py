@@ -1,0 +1,85 @@
+"""What real converters do wrong, and the gain control through which any converter is called."""
+
+import dataclasses
+import math
+from typing import Any
+
+from torch import Tensor, nn
+
+from dse.nn._arguments import Scalar, is_infinite, per_matrix
+from dse.nn.adc import received_variance
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ADCImpairments:
+    """The flaws of an `Uplink`'s converters. The simulator's accelerators read them through these methods too.
+
+    Attributes:
+        lost_bits: e. Gaussian noise of variance (4^e − 1)·Δ²/12 on I and on Q leaves q − e effective bits.
+
+    Example:
+        >>> ADCImpairments(lost_bits=1).noise_variance(2.0, step=1.0)
+        2.5
+    """
+
+    lost_bits: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (all(map(math.isfinite, vars(self).values())) and self.lost_bits >= 0):
+            raise ValueError(f"impairments must be finite, and lost_bits not negative, got {self}")
+
+    @classmethod
+    def of(cls, settings: Any) -> "ADCImpairments":
+        """Return those among a scenario's `impairments`."""
+        return cls(**{field.name: getattr(settings, field.name) for field in dataclasses.fields(cls)})
+
+    def setting(self, variance: Tensor) -> Tensor:
+        """Return the variance that the gain control is set to, where the true one is `variance`."""
+        return variance
+
+    def noise_variance(self, noise_variance: Any, step: Any) -> Any:
+        """Return the variance of all noise at the input of a converter with the step Δ. It is linear in N0 and Δ²."""
+        return noise_variance + (4**self.lost_bits - 1) / 6 * step**2
+
+    @property
+    def adds_noise(self) -> bool:
+        return bool(self.noise_variance(0.0, 1.0))
+
+
+NO_IMPAIRMENTS = ADCImpairments()
+
+
+def gain_setting(adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments) -> Tensor:
+    """Return the variance [..., 1] of the strongest antenna, or [..., B] of each, as the gain control has it."""
+    variance = received_variance(channel, noise_variance)
+    return impairments.setting(variance if getattr(adc, "per_antenna", False) else variance.amax(-1, keepdim=True))
+
+
+def converter_step(adc: Any, variance: Tensor) -> Tensor:
+    """Return Δ for each antenna's setting [..., B, 1]. Ideal converters have none."""
+    if is_infinite(getattr(adc, "bits", 0)):
+        return 0 * variance
+    if not callable(getattr(adc, "step", None)):
+        raise ValueError(f"lost_bits needs the step of {type(adc).__name__}: give it a method step(variance)")
+    return adc.step(variance)
+
+
+def input_noise(adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments) -> Tensor:
+    """Return the variance [..., B or 1, 1] of the thermal noise and the converters' own.
+
+    Both are white and Gaussian, so one unit noise, scaled, stands for their sum.
+    """
+    thermal = per_matrix(noise_variance, channel, "noise_variance")
+    if not impairments.adds_noise:
+        return thermal
+    setting = gain_setting(adc, channel, noise_variance, impairments)
+    each = setting.expand(*setting.shape[:-1], channel.shape[-2])[..., None]
+    return impairments.noise_variance(thermal, converter_step(adc, each))
+
+
+def digitize(
+    adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments
+) -> Tensor:
+    """Pass samples through any module (samples, variance), with the gain control set for the channel."""
+    setting = gain_setting(adc, channel, noise_variance, impairments)
+    return adc(samples, setting.expand(samples.shape[:-1]) if getattr(adc, "per_antenna", False) else setting[..., 0])
