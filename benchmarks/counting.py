@@ -21,7 +21,7 @@ from dse.simulation.torch_backend import TorchBackend
 from dse.statistics.experiment import Experiment
 
 _META = torch.device("meta")
-_ON_THE_HOST = ("peaks", "seed")
+_ON_THE_HOST = ("peaks", "seed", "blocks", "distorted")
 _NO_KERNEL = ("empty", "_unsafe_view", "lift_fresh")
 _GATHERS = ("index", "gather")  # they read only what they write
 _LARGEST_LU_WITHOUT_WAIT = 16  # above it, PyTorch's batched LU goes to MAGMA, which synchronizes
@@ -77,7 +77,7 @@ def count_on_meta(
     moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
     with torch.no_grad(), Counts() as counts:
         backend = TorchBackend(cases, link)
-        sums = backend.sums(replace(batch, **moved))
+        sums = backend.sums(replace(batch, **moved | {"pilot_channel": moved["channel"]}))
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
     return counts, backend

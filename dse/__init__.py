@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dse.campaign.runs import Run, load_run
     from dse.campaign.tuning import tune_design
     from dse.compute.settings import Compute
+    from dse.nn.frame import Frame
     from dse.receivers.design import Design
     from dse.receivers.receiver import Receiver
     from dse.receivers.results import Result
@@ -30,6 +31,7 @@ __all__ = [
     "Compute",
     "Controller",
     "Design",
+    "Frame",
     "InputError",
     "NoDesignError",
     "Receiver",
@@ -56,6 +58,7 @@ __getattr__ = lazy_exports(
         "dse.campaign.runs": ["Run", "load_run"],
         "dse.campaign.tuning": ["tune_design"],
         "dse.compute.settings": ["Compute"],
+        "dse.nn.frame": ["Frame"],
         "dse.receivers.design": ["Design"],
         "dse.receivers.receiver": ["Receiver"],
         "dse.receivers.results": ["Result"],

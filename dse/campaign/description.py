@@ -25,6 +25,8 @@ def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifes
     else:
         is_table = isinstance(source, MmMagicChannels)
         inputs["channel_model"] = source.model.model_dump(mode="json") if is_table else "rayleigh"  # type: ignore[union-attr]
+    if environment := experiment.environment:
+        inputs["environment"] = {"name": environment.name, "digest": environment.digest}
     unused = {"target_ber" if scenario.target_rate else "target_rate"}
     settings = scenario.replace(space={"antennas": scenario.active_antennas}).model_dump(exclude=unused)
     if scenario.power_control_ratio == math.inf:

@@ -7,6 +7,7 @@ from torch import nn
 
 from dse.campaign.progress import load_weights, progress_bar
 from dse.compute.settings import Compute
+from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import Design, as_design
 from dse.receivers.receiver import Receiver
@@ -21,6 +22,7 @@ def evaluate_designs(
     *,
     receiver: Receiver | None = None,
     uplink: Callable[[Design], nn.Module] | None = None,
+    environment: Environment | None = None,
     compute: Compute | None = None,
     progress: bool | Callable[[float], object] | None = None,
 ) -> list[Result]:
@@ -30,6 +32,7 @@ def evaluate_designs(
         designs: Each is (q, k, antennas), a `Design`, or text such as "3,3,256,mu=3". q and k may be `math.inf`.
         receiver: Your own. Its loss is measured against the paper's ideal receiver.
         uplink: Short for a `Receiver` whose whole chain is `uplink(design)`.
+        environment: A module or a function `Frame` -> `Frame`, which every design and the ideal receiver are behind.
         progress: True shows a bar. A function is called with each further share of the work. The shares sum to one.
     """
     if uplink is not None:
@@ -38,7 +41,7 @@ def evaluate_designs(
         if isinstance(uplink, nn.Module):
             raise InputError("uplink must be a function that returns a module for a design.")
         receiver = Receiver("uplink", uplink=lambda q, k, antennas: uplink(Design(q, k, antennas)))
-    with Experiment(load_scenario(scenario), receiver, compute) as experiment:
+    with Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment:
         checked = [as_design(design, experiment.scenario.antennas, experiment.receiver.knobs) for design in designs]
         experiment.build(checked)
         hopeless = [] if experiment.has_named_loads else experiment.hopeless_loads()

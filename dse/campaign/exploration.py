@@ -18,6 +18,7 @@ from dse.campaign.outputs import Outputs
 from dse.campaign.progress import Bar, load_weights, progress_bar
 from dse.campaign.runs import Run, stored_run, write_tables
 from dse.compute.settings import Compute
+from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.power import with_price
 from dse.receivers.receiver import Receiver
@@ -45,6 +46,7 @@ def run_study(
     scenario: str | Path | Scenario,
     *,
     receiver: Receiver | None = None,
+    environment: Environment | None = None,
     out: str | Path | None = None,
     validate: bool = True,
     storage: str | None = None,
@@ -55,12 +57,16 @@ def run_study(
 
     Args:
         receiver: Your own, with its knobs. Parts that it does not give are the scenario's.
+        environment: A module or a function `Frame` -> `Frame`, which every design and the ideal receiver are behind.
         out: The run's folder, by default `runs/<scenario>-<hash of its settings>`.
         validate: Whether to evaluate the exhaustive grid too.
         storage: A database URL for the Optuna studies, in place of a journal file in the folder.
         progress: Whether to show progress bars.
     """
-    with Experiment(load_scenario(scenario), receiver, compute) as experiment, optuna_session(storage):
+    with (
+        Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment,
+        optuna_session(storage),
+    ):
         return explore(experiment, "study", out, with_grid=validate, storage_url=storage, progress=progress)
 
 
@@ -68,12 +74,13 @@ def run_grid(
     scenario: str | Path | Scenario,
     *,
     receiver: Receiver | None = None,
+    environment: Environment | None = None,
     out: str | Path | None = None,
     compute: Compute | None = None,
     progress: bool = True,
 ) -> Run:
     """Evaluate every design of the space at each load. The same call resumes. The arguments are `run_study`'s."""
-    with Experiment(load_scenario(scenario), receiver, compute) as experiment:
+    with Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment:
         return explore(experiment, "grid", out, progress=progress)
 
 
@@ -140,7 +147,8 @@ def _results_so_far(folder: RunFolder, experiment: Experiment) -> Run:
     try:
         run = stored_run(folder.path, folder.manifest)
     except InputError:  # the counts will restore them
-        return Run(folder.path, folder.manifest.scenario, receiver=folder.manifest.receiver.name)
+        manifest = folder.manifest
+        return Run(folder.path, manifest.scenario, receiver=manifest.receiver.name, environment=manifest.environment)
 
     def priced(rows: Sequence[Result]) -> list[Result]:
         return [with_price(row, experiment.assembly.price(row.design, row.users)) for row in rows]

@@ -75,6 +75,10 @@ class Manifest(BaseModel):
         return Scenario.checked(self.settings | {"users": users}, MANIFEST)
 
     @property
+    def environment(self) -> str:
+        return str(self.inputs.get("environment", {}).get("name", ""))
+
+    @property
     def pricing(self) -> tuple[Any, ...]:
         return self.scenario.power.model_dump(exclude_defaults=True), self.receiver.power_digest
 

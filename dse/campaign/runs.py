@@ -24,6 +24,7 @@ class Run:
     Attributes:
         curves: The BER, or the rate, against the SNR for the ideal receiver and a few designs of each load.
         receiver: Its name.
+        environment: The name of a user's, if the run has one.
     """
 
     path: Path
@@ -33,6 +34,7 @@ class Run:
     validation: list[Validation] = field(default_factory=list, repr=False)
     curves: list[CurvePoint] = field(default_factory=list, repr=False)
     receiver: str = ""
+    environment: str = ""
 
     def __post_init__(self) -> None:
         if not (self.receiver or self.trials or self.grid):  # made by hand from a path, so it stands for what is there
@@ -94,7 +96,9 @@ def stored_run(folder: Path, manifest: Manifest) -> Run:
         old_loads = manifest.scenario.users if manifest.samples_version == 1 else ()
         curves = format_1.read_curves(folder / "counts.sqlite", manifest.scenario, old_loads)
     validation = _read_validation(folder / "validation.json")
-    return Run(folder, manifest.scenario, trials, grid, validation, curves, manifest.receiver.name)
+    return Run(
+        folder, manifest.scenario, trials, grid, validation, curves, manifest.receiver.name, manifest.environment
+    )
 
 
 def _paper_run(folder: Path, manifest: Manifest, scenario: str | None) -> Run:

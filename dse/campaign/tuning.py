@@ -12,8 +12,9 @@ from dse.campaign.folder import open_run, run_path
 from dse.campaign.manifest import Manifest
 from dse.campaign.progress import progress_bar
 from dse.campaign.runs import load_run
-from dse.campaign.views import run_view
+from dse.campaign.views import run_title, run_view
 from dse.compute.settings import Compute
+from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
@@ -45,6 +46,7 @@ def tune_design(
     users: int,
     max_loss_db: float,
     *,
+    environment: Environment | None = None,
     out: str | Path | None = None,
     compute: Compute | None = None,
     progress: bool = True,
@@ -59,7 +61,7 @@ def tune_design(
         raise InputError(
             "the descent works on the paper's receiver and the bit-true evaluator. Use a study for others."
         )
-    with Experiment(scenario, compute=compute) as experiment:
+    with Experiment(scenario, compute=compute, environment=environment) as experiment:
         wanted = describe("tune", experiment, max_loss_db=max_loss_db)
         with (
             open_run(wanted, run_path(wanted, out), experiment, borrow_counts=out is None) as folder,
@@ -78,7 +80,7 @@ def tune_design(
             result = TunedDesign(folder.path, cheapest_within(trials, max_loss_db), trials)
             # The analytic front is only the picture's backdrop: it is computed after the answer.
             backdrop = experiment.changed(evaluator="analytic").evaluator(users).evaluate(experiment.designs())
-            _write(result, steps, backdrop, f"{experiment.scenario.summary}, U = {users}", max_loss_db)
+            _write(result, steps, backdrop, f"{run_title(load_run(folder.path))}, U = {users}", max_loss_db)
             folder.finish()
     warn_if_imprecise(trials, scenario)
     return result
@@ -116,11 +118,17 @@ def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title
     write_page(result.path / "report.html", [view], max_loss_db)
 
 
-def train_receiver(scenario: Scenario, steps: int, compute: Compute | None = None, progress: bool = True) -> TuningFile:
+def train_receiver(
+    scenario: Scenario,
+    steps: int,
+    compute: Compute | None = None,
+    progress: bool = True,
+    environment: Environment | None = None,
+) -> TuningFile:
     """Learn the tuned receiver's numbers for each of the scenario's loads."""
     if steps < 1:
         raise InputError(f"--steps must be at least 1, not {steps}.")
-    with Experiment(scenario.replace(receiver=PAPER.name), compute=compute) as experiment:
+    with Experiment(scenario.replace(receiver=PAPER.name), compute=compute, environment=environment) as experiment:
         hopeless = experiment.hopeless_loads()
         loads = [users for users in experiment.scenario.users if users not in hopeless]
         with progress_bar(scenario.name, progress) as bar:

@@ -112,6 +112,8 @@ def _settings(run: Run, manifest: Manifest) -> dict[str, str]:
         settings["digest of the receiver's power"] = manifest.receiver.power_digest or None
     elif run.scenario.receiver != run.receiver:
         settings["receiver's file"] = run.scenario.receiver
+    if manifest.environment:
+        settings["environment"] = "{name}, digest {digest}".format(**manifest.inputs["environment"])
     if "channel_file" in manifest.inputs:
         settings["digest of the channel file"] = manifest.inputs["channel_file"]["sha256"][:16]
     return {name: setting_text(value) for name, value in settings.items() if value is not None}

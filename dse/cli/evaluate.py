@@ -34,7 +34,10 @@ def _evaluate(arguments: Namespace) -> None:
 
     target = arguments.out and output_file(arguments.out / "evaluate.csv")
     receiver, compute = options.receiver_from(arguments), options.compute_from(arguments)
-    rows = evaluate_designs(scenario, arguments.design, receiver=receiver, compute=compute, progress=True)
+    environment = options.environment_from(arguments)
+    rows = evaluate_designs(
+        scenario, arguments.design, receiver=receiver, environment=environment, compute=compute, progress=True
+    )
     if arguments.users and "." not in arguments.users:  # scenarios sort their loads
         asked = [part.strip() for part in arguments.users.split(",")]
         rows.sort(key=lambda row: asked.index(str(row.users)) if str(row.users) in asked else len(asked))

@@ -28,8 +28,10 @@ def _grid(arguments: Namespace) -> None:
     from dse.report.notes import front_edge_notes
     from dse.report.tables import closing_table
 
-    receiver = options.receiver_from(arguments)
-    run = run_grid(scenario, receiver=receiver, out=arguments.out, compute=options.compute_from(arguments))
+    receiver, environment = options.receiver_from(arguments), options.environment_from(arguments)
+    run = run_grid(
+        scenario, receiver=receiver, environment=environment, out=arguments.out, compute=options.compute_from(arguments)
+    )
     print(f"\nThe cheapest designs in the grid, by {loss_name(run.scenario)}")
     print(closing_table(run.grid, run.scenario.users), *front_edge_notes(run.grid, run.scenario), sep="\n")
     print_where(run.path)

@@ -1,16 +1,18 @@
-"""`--receiver file.py:name`: the one place that runs a user's code by its name."""
+"""`--receiver` and `--environment` with file.py:name: the one place that runs a user's code by its name."""
 
 import importlib.util
 import re
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dse.errors import InputError, suggestion
 
 if TYPE_CHECKING:
+    from dse.environment.user_environment import Environment
     from dse.receivers.receiver import Receiver
 
 
@@ -20,18 +22,32 @@ def names_code(text: str) -> bool:
 
 def import_receiver(text: str) -> "Receiver":
     from dse.receivers.receiver import Receiver
+
+    return _import("receiver", "dse.Receiver", text, lambda value: isinstance(value, Receiver))
+
+
+def import_environment(text: str) -> "Environment":
+    def fits(value: object) -> bool:
+        return callable(value) and not isinstance(value, type)
+
+    return _import("environment", "function and no module's instance", text, fits)
+
+
+def _import(flag: str, kind: str, text: str, fits: Callable[[object], bool]) -> Any:
     from dse.user_code.calling import blamed_on
 
+    if not names_code(text):
+        raise InputError(f"--{flag} takes file.py:name or package.module:name, not {text!r}.")
     place, _, name = (text.strip() + ":" * text.strip().endswith(".py")).rpartition(":")
     if place.endswith(".py") and not Path(place).expanduser().is_file():
-        raise InputError(f"--receiver: there is no file {place}.")
+        raise InputError(f"--{flag}: there is no file {place}.")
     with blamed_on(f"importing {place}"):
         module = _import_file(Path(place).expanduser().resolve()) if place.endswith(".py") else _import_module(place)
-    found = [key for key, value in vars(module).items() if isinstance(value, Receiver)]
+    found = [key for key, value in vars(module).items() if fits(value)]
     if name not in found:
-        offer = f"Its receivers are {', '.join(f'{place}:{key}' for key in found)}." if found else "It defines none."
-        problem = f"{name} is no dse.Receiver in {place}" if name else f"name a receiver after {place} and a colon"
-        raise InputError(f"--receiver: {problem}. {offer}{suggestion(name, found)}")
+        offer = f"Its {flag}s are {', '.join(f'{place}:{key}' for key in found)}." if found else "It defines none."
+        problem = f"{name} is no {kind} in {place}" if name else f"name the {flag} after {place} and a colon"
+        raise InputError(f"--{flag}: {problem}. {offer}{suggestion(name, found)}")
     return getattr(module, name)
 
 

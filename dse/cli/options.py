@@ -3,10 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from dse.cli.importing import import_receiver, names_code
+from dse.cli.importing import import_environment, import_receiver, names_code
 
 if TYPE_CHECKING:
     from dse.compute.settings import Compute
+    from dse.environment.user_environment import Environment
     from dse.receivers.receiver import Receiver
     from dse.scenario import Scenario
 
@@ -84,8 +85,15 @@ def add_receiver(parser: ArgumentParser) -> None:
         help="paper (default), tuned, learned, what `dse tune --train` or `dse train` made, "
         "or your own dse.Receiver as file.py:name or package.module:name",
     )
+    add_environment(parser)
     parser.add_argument(
         "--evaluator", metavar="bit-true|analytic", help="analytic is a quick estimate without intervals"
+    )
+
+
+def add_environment(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--environment", metavar="CODE", help="your module that changes each dse.Frame, as file.py:name"
     )
 
 
@@ -128,6 +136,10 @@ def scenario_from(arguments: Namespace) -> "Scenario":
 
 def receiver_from(arguments: Namespace) -> "Receiver | None":
     return import_receiver(arguments.receiver) if arguments.receiver and names_code(arguments.receiver) else None
+
+
+def environment_from(arguments: Namespace) -> "Environment | None":
+    return None if arguments.environment is None else import_environment(arguments.environment)
 
 
 def compute_from(arguments: Namespace) -> "Compute":

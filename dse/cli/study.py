@@ -30,6 +30,7 @@ def _study(arguments: Namespace) -> None:
     run = run_study(
         scenario,
         receiver=options.receiver_from(arguments),
+        environment=options.environment_from(arguments),
         out=arguments.out,
         validate=not arguments.no_validate,
         storage=arguments.storage,

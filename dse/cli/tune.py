@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     task.add_argument("--max-loss", type=float, metavar="DB", help="find a design for this budget and one load")
     task.add_argument("--train", type=Path, metavar="FILE", help="train a receiver for each load, for --receiver FILE")
     parser.add_argument("--steps", type=int, default=400, help="of training, for each load (default: %(default)s)")
-    for add in (options.add_out, options.add_system, options.add_space):
+    for add in (options.add_out, options.add_environment, options.add_system, options.add_space):
         add(parser)
     options.add_compute(parser, cluster=False)
     words = sys.argv[1:] if argv is None else argv
@@ -34,7 +34,12 @@ def _design(arguments: Namespace) -> None:
     from dse.report.tables import format_loss, results_table
 
     result = tune_design(
-        scenario, scenario.users[0], arguments.max_loss, out=arguments.out, compute=options.compute_from(arguments)
+        scenario,
+        scenario.users[0],
+        arguments.max_loss,
+        environment=options.environment_from(arguments),
+        out=arguments.out,
+        compute=options.compute_from(arguments),
     )
     print(f"\nBit-true designs ({len(result.trials)}), the gradient's own first\n{results_table(result.trials)}\n")
     if best := result.best:
@@ -54,6 +59,8 @@ def _train(arguments: Namespace, command: str) -> None:
     from dse.campaign.tuning import train_receiver
     from dse.report.files import write_atomically
 
-    tuning = train_receiver(scenario, arguments.steps, options.compute_from(arguments))
+    tuning = train_receiver(
+        scenario, arguments.steps, options.compute_from(arguments), environment=options.environment_from(arguments)
+    )
     write_atomically(arguments.train, tuning.as_toml(command))
     print(f"Use it with: --receiver {shell_words(arguments.train)}")

@@ -15,6 +15,7 @@ from functools import cache, lru_cache
 from itertools import groupby
 from threading import Lock
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cloudpickle
 import torch
@@ -42,7 +43,9 @@ class _Depot(WorkerPlugin):  # type: ignore[misc]
         self._lock, self._cleanup = Lock(), ExitStack()
         self._cleanup.enter_context(full_precision())
         # All that is unpickled here was written by `Cluster.map`. A job keeps what it has put on its station's device.
-        self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self.supplies, rank))
+        self._station = lru_cache(2)(
+            lambda blueprint, rank: _Unpacker(blueprint, worker.plugins).load()(self.supplies, rank)
+        )
         self._job = lru_cache(8)(lambda job, blueprint, rank: _Unpacker(job, worker.plugins).load())
 
     def teardown(self, worker: Any) -> None:
@@ -113,6 +116,7 @@ class Cluster:
 
     def __init__(self, workers: int | None, threads: int, scheduler: str | None) -> None:
         self._depots: dict[int, tuple[str, object]] = {}
+        self._blueprints = WeakKeyDictionary[Station, bytes]()
         self._weights_depots: dict[bytes, str] = {}
         self._visible_gpus: dict[str, str | None] = {}
         with ExitStack() as cleanup:
@@ -137,7 +141,9 @@ class Cluster:
     def map(self, station: Station, tasks: Sequence[Task]) -> Iterator[Any]:
         # Everything travels as bytes: Dask would otherwise walk through thousands of tuples for each task.
         ranks, futures, jobs = self._ranks(), deque[Any](), {}
-        shared = {"depot": self._depot_for(station), "blueprint": pickle.dumps(station.blueprint())}
+        if station not in self._blueprints:  # workers know a station by these bytes
+            self._blueprints[station] = self._packed(station.blueprint())
+        shared = {"depot": self._depot_for(station), "blueprint": self._blueprints[station]}
         addresses = sorted(ranks)
         spread = len({task.home for task in tasks}) >= len(addresses) > 1  # there is a home for every worker
         for (job, home), group in groupby(tasks, key=lambda task: (task.job, task.home if spread else 0)):

@@ -1,6 +1,7 @@
 """The samples of some blocks: a `Frame` in the compact form that accelerators read, with its sampling weights."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -25,6 +26,7 @@ class Pilots:
     """What the equalizers' matrices are made from."""
 
     channel: Tensor  # [R, B, U], after power control. The U are all UEs that are heard.
+    pilot_channel: Tensor  # the same object, unless an environment has made them differ
     pilot_noise: Tensor  # [R, B, U]
     watched: Tensor  # [R, S], the UEs whose symbols are detected
     peaks: Tensor  # [R, B + 1], from `peak_variances`, on the host
@@ -42,14 +44,16 @@ class Pilots:
 
 @dataclass(frozen=True)
 class Batch(Pilots):
-    """Each realization has its own symbols and pilot noise. Those of one block share its data noise."""
+    """Each realization has its own symbols and pilot noise. Those of a block share its data noise, if it is clean."""
 
     weights: Tensor  # [R, S], whole numbers that undo the preference in the choice of realizations and UEs
     levels: Tensor  # [R, U, T, 2], the symbols' level indices on I and Q
-    noise: Tensor  # [block, B, T]
-    spare_noise: Tensor  # [block, B, P − U], on the pilots that no UE sends
+    noise: Tensor  # [block or R, B, T]
+    spare_noise: Tensor  # [block or R, B, P − U], on the pilots that no UE sends
     seed: int  # for a user's chain that draws randomness of its own
     qam: QAM
+    blocks: int
+    distorted: Tensor | None = None  # [R, U, T], what is transmitted if that is not just the symbols
 
     @cached_property
     def watched_levels(self) -> Tensor:
@@ -63,14 +67,38 @@ class Batch(Pilots):
     def symbols(self) -> Tensor:
         return self.qam.from_levels(self.levels)
 
+    @property
+    def transmitted(self) -> Tensor:
+        return self.symbols if self.distorted is None else self.distorted
+
     @cached_property
     def frame(self) -> Frame:
         noise, spare = (
             part.repeat_interleave(len(self.channel) // len(part), 0) for part in (self.noise, self.spare_noise)
         )
         channel, pilot_noise = self.channel[:, None], torch.cat([self.pilot_noise, spare], -1)
-        return Frame(channel, channel, self.symbols[:, None], noise[:, None], pilot_noise[:, None], self.seed)
+        pilot_channel = channel if self.pilot_channel is self.channel else self.pilot_channel[:, None]
+        return Frame(channel, pilot_channel, self.transmitted[:, None], noise[:, None], pilot_noise[:, None], self.seed)
+
+    def through(self, environment: Callable[[Frame], Frame], seeds: Sequence[int]) -> "Batch":
+        """Return the batch after an environment. It gets one block at a time, each with its seed."""
+        by_block = zip(*(value.chunk(self.blocks) for value in self.frame.tensors().values()), seeds, strict=True)
+        results = [environment(Frame(*block)).tensors().values() for block in by_block]
+        channel, pilot_channel, sent, noise, pilot_noise = (
+            torch.cat(parts)[:, 0] for parts in zip(*results, strict=True)
+        )
+        heard = channel.shape[-1]
+        return replace(
+            self,
+            channel=channel,
+            pilot_channel=channel if torch.equal(channel, pilot_channel) else pilot_channel,
+            pilot_noise=pilot_noise[..., :heard],
+            spare_noise=pilot_noise[..., heard:],
+            peaks=peak_variances(channel).cpu(),
+            noise=noise.contiguous(),
+            distorted=sent.contiguous(),
+        )
 
     def weighted_sums(self, counts: Tensor) -> Tensor:
         """Return [..., block] for counts [..., R, S]."""
-        return (counts * self.weights).flatten(-2).unflatten(-1, (len(self.noise), -1)).sum(-1)
+        return (counts * self.weights).flatten(-2).unflatten(-1, (self.blocks, -1)).sum(-1)

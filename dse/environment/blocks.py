@@ -12,8 +12,10 @@ from dse.environment.batch import Batch
 from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import Draws, Risk, normal
+from dse.environment.user_environment import UserEnvironment
 from dse.nn import QAM
 from dse.scenario import Scenario
+from dse.user_code.calling import private_copy
 
 _NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
 _MOST_NOISES = 64  # that are kept
@@ -31,12 +33,14 @@ class Blocks:
         stream: Stream,
         risk: Risk | None = None,
         device: torch.device = _CPU,
+        environment: UserEnvironment | None = None,
     ) -> None:
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
         self.draws = Draws(scenario, source, seeds, risk, device)
         self.layout, heard = self.draws.layout, scenario.heard(users)
         self._spare_shape = (scenario.antennas, (scenario.pilot_symbols or heard) - heard)
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * heard, device)
+        self._environment = environment and private_copy(environment, {}, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
         shape = (scenario.antennas, self.layout.vectors)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
@@ -59,19 +63,10 @@ class Blocks:
         spare = torch.stack(
             [normal(self._spare_shape, self._seeds.generator(Purpose.SPARE_PILOTS, n)) for n in numbers]
         )
-        seed = hash((*self._seeds, numbers.start)) % 2**63
-        return Batch(
-            channel.mT,
-            pilot_noise.mT,
-            watched,
-            peaks,
-            weights,
-            levels,
-            noise,
-            spare.to(noise.device, non_blocking=True),
-            seed,
-            self._qam,
-        )
+        seeds, channel = [hash((*self._seeds, number)) % 2**63 for number in numbers], channel.mT
+        data = weights, levels, noise, spare.to(noise.device, non_blocking=True)
+        batch = Batch(channel, channel, pilot_noise.mT, watched, peaks, *data, seeds[0], self._qam, len(numbers))
+        return batch.through(self._environment, seeds) if self._environment else batch
 
     def prepare(self, draw: int) -> tuple[Tensor, ...]:
         """Return a `Draw`, which is made if it is not kept."""

@@ -94,14 +94,19 @@ class SoftUplink(nn.Module):
         generator: torch.Generator | None = None,
         noise: Tensor | None = None,
         pilot_noise: Tensor | None = None,
+        pilot_channel: Tensor | None = None,
     ) -> Tensor:
-        frame, noise_variance = self.uplink._frame(channel, symbols, snr_db, generator, noise, pilot_noise)
+        frame, noise_variance = self.uplink._frame(
+            channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel
+        )
         reception = receive(self.uplink, frame, noise_variance)
         gain, variance = self._response(reception, noise_variance)
         return self.qam.llrs(reception.output, variance[..., None], gain=gain[..., None], max_log=self.max_log)
 
     def _response(self, reception: Reception, noise_variance: Scalar) -> tuple[Tensor, Tensor]:
         uplink, channel = self.uplink, reception.active.channel
+        if reception.matrix is None:
+            raise ValueError("an Uplink with a detector returns LLRs by itself, and needs no SoftUplink")
         converters = linearize(uplink.adc, channel, noise_variance, uplink.impairments)
         gain, noise = converters[0], converters[1]
         if uplink.estimator is None:

@@ -56,7 +56,7 @@ class Reception(NamedTuple):
 
     active: Active
     estimate: Tensor
-    matrix: Tensor
+    matrix: Tensor | None  # a detector has none
     output: Tensor
 
 
@@ -67,6 +67,8 @@ def receive(
     active = run("select", lambda: _select(uplink.selection, frame, noise_variance))
     estimate = run("estimate", lambda: uplink.estimate(active.pilot_channel, noise_variance, active.pilot_noise))
     samples = run("convert", lambda: uplink.convert(active.channel, active.signal, noise_variance, active.noise))
+    if uplink.detects:
+        return Reception(active, estimate, None, uplink.equalizer(samples, estimate, noise_variance))
     matrix = run("matrix", lambda: uplink.equalizer(estimate, noise_variance))
     return Reception(active, estimate, matrix, matrix @ samples)
 
@@ -102,11 +104,13 @@ class Uplink(nn.Module):
         power_control: A module channel -> channel, in place of the paper's ±3 dB. The SNR is defined for a
             result with mean |H_bu|² = 1.
         impairments: Of the converters.
+        detector: In the equalizer's place, a module (samples, estimate, N0) -> the output, LLRs [..., U, T, bits].
 
     Shapes:
         channel [..., B, U] at any scale, symbols [..., U, T], snr_db [...] or a number -> [..., U, T].
         `noise` [..., B, T] and `pilot_noise` [..., B, P] are CN(0, 1), drawn from `generator` if not given.
-        P is the number of pilot symbols: at least U, and U by default.
+        P is the number of pilot symbols: at least U, and U by default. `pilot_channel` is H while they are sent, if
+        that is not `channel`. The power control acts on each of the two.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -117,6 +121,7 @@ class Uplink(nn.Module):
     """
 
     impairments = NO_IMPAIRMENTS
+    detects = False  # whether `equalizer` holds a detector
 
     def __init__(
         self,
@@ -130,8 +135,13 @@ class Uplink(nn.Module):
         pilots: PilotMode | None = None,
         power_control: nn.Module | None = None,
         impairments: ADCImpairments = NO_IMPAIRMENTS,
+        detector: nn.Module | None = None,
     ) -> None:
         super().__init__()
+        if detector is not None:
+            if equalizer is not None:
+                raise ValueError("a detector takes the equalizer's place: give one of them")
+            equalizer, self.detects = detector, True
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
             raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
         self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
@@ -187,8 +197,11 @@ class Uplink(nn.Module):
         generator: torch.Generator | None = None,
         noise: Tensor | None = None,
         pilot_noise: Tensor | None = None,
+        pilot_channel: Tensor | None = None,
     ) -> Tensor:
-        return receive(self, *self._frame(channel, symbols, snr_db, generator, noise, pilot_noise)).output
+        return receive(
+            self, *self._frame(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
+        ).output
 
     def _frame(
         self,
@@ -198,6 +211,7 @@ class Uplink(nn.Module):
         generator: torch.Generator | None,
         noise: Tensor | None,
         pilot_noise: Tensor | None,
+        pilot_channel: Tensor | None,
     ) -> tuple[Frame, Scalar]:
         """Return the frame and the N0 that the arguments of `forward` stand for."""
         check_matrix("channel", channel, "antennas, users")
@@ -205,6 +219,8 @@ class Uplink(nn.Module):
         (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
         if symbols.shape[-2] != users:
             raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
+        if pilot_channel is not None and pilot_channel.shape != channel.shape:
+            raise ValueError(f"pilot_channel must have shape {list(channel.shape)}, got {list(pilot_channel.shape)}")
         snr_batch = snr_db.shape if isinstance(snr_db, Tensor) else ()
         batch = torch.broadcast_shapes(channel.shape[:-2], symbols.shape[:-2])
         if added_axes(snr_batch, batch) is None:
@@ -223,7 +239,8 @@ class Uplink(nn.Module):
         controlled, transmitted = self.power_control(channel).unsqueeze(-3), symbols.to(channel.dtype).unsqueeze(-3)
         pilot_symbols = users if pilot_noise is None else max(users, *pilot_noise.shape[-1:])
         pilot_noise = unit_noise("pilot_noise", pilot_noise, pilot_symbols)
-        frame = Frame(controlled, controlled, transmitted, unit_noise("noise", noise, vectors), pilot_noise)
+        earlier = controlled if pilot_channel is None else self.power_control(pilot_channel).unsqueeze(-3)
+        frame = Frame(controlled, earlier, transmitted, unit_noise("noise", noise, vectors), pilot_noise)
         return frame, as_real(variance, channel) if isinstance(variance, Tensor) else variance
 
     def extra_repr(self) -> str:

@@ -7,8 +7,9 @@ from typing import Any, Final, NamedTuple, get_args
 
 from torch import Tensor, nn
 
+from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError
-from dse.nn import ADC, FLMMSE, AntennaSelection, TunedEqualizer, Uplink
+from dse.nn import ADC, FLMMSE, ADCImpairments, AntennaSelection, TunedEqualizer, Uplink
 from dse.nn.array import centre_window
 from dse.nn.frame import Frame
 from dse.nn.impairments import NO_IMPAIRMENTS, digitize
@@ -38,7 +39,7 @@ class Chain(NamedTuple):
 
     antennas: int
     estimator: str = ""
-    equalizer: str = ""
+    equalizer: str = ""  # or the detector in its place
     adc: str = ""
     uplink: str = ""
 
@@ -60,17 +61,19 @@ def _call_part(module: UserModule, window: slice, frame: Frame, noise_variance: 
     if module.part == "uplink":
         return call_whole_chain(module, frame, noise_variance)
     channel = frame.channel[:, 0, window]
+    samples = channel @ frame.transmitted[:, 0] + noise_variance**0.5 * frame.noise[:, 0, window]
     if module.part == "adc":
-        samples = channel @ frame.transmitted[:, 0] + noise_variance**0.5 * frame.noise[:, 0, window]
         return digitize(module, samples, channel, noise_variance, NO_IMPAIRMENTS)
+    if module.part == "detector":
+        return module(samples, channel, noise_variance)
     return module(channel, noise_variance / (channel.shape[-1] if module.part == "estimator" else 1))
 
 
 class Assembly:
     """Builds each module once for the values that its function names, and tries it before it is used."""
 
-    def __init__(self, receiver: Receiver, scenario: Scenario) -> None:
-        self.receiver, self.scenario = receiver, scenario
+    def __init__(self, receiver: Receiver, scenario: Scenario, environment: UserEnvironment | None = None) -> None:
+        self.receiver, self.scenario, self.environment = receiver, scenario, environment
         self.modules: dict[str, nn.Module] = {}
         self._prices = PriceList(scenario.power)
         self._names: dict[Function, tuple[str, ...]] = {}
@@ -95,7 +98,8 @@ class Assembly:
 
     def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
         """Return the chain of any receiver that is made of parts, such as the paper's."""
-        return Chain(design.antennas, *(self._key(part, getattr(receiver, part), design, users) for part in PARTS))
+        keys = (self._key(part, getattr(receiver, part), design, users) for part in receiver.parts)
+        return Chain(design.antennas, *keys)
 
     def price(self, design: Design, users: int) -> Price:
         price = self._prices(design, users, self.own_watts(design, users))
@@ -121,7 +125,8 @@ class Assembly:
             if not callable(count):
                 raise InputError(
                     f"coherence_samples needs the operations of receiver '{self.receiver.name}'. Give its estimator a "
-                    f"method macs(antennas) and its equalizer macs(antennas, users), or give power['{PREPROCESSING}']."
+                    f"method macs(antennas) and its equalizer or detector macs(antennas, users), or give "
+                    f"power['{PREPROCESSING}']."
                 )
             return float(count(*sizes))
 
@@ -196,7 +201,8 @@ class Assembly:
         with blamed_on(f"copying {label}"):
             module = private_copy(module, self._weights)
         if part == "uplink":
-            fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario)
+            keep_gains = bool(self.environment or self.scenario.impairments.interferers)
+            fit_to_scenario(module, design, self.scenario, label, knows_scenario=knows_scenario, keep_gains=keep_gains)
         if self.scenario.impairments.lost_bits:
             module = with_steps(module, part, design.q, lambda text: self._warn_once("step", f"{label} {text}"))
         checked = UserModule(module, part, label, self.scenario.bits_per_symbol)
@@ -214,7 +220,7 @@ class Assembly:
         module.label = f"{self._label(module.part, design)} at U = {users}"
         self._dry_run(users).check(module, partial(_call_part, module, window))
         if module.part == "uplink":
-            check_whole_chain(module, self._dry_run(users), design, self.scenario)
+            check_whole_chain(module, self._dry_run(users), design, self.scenario, self.environment)
         if not module.repeatable:
             self._warn_once(
                 ("random", module.part),
@@ -225,7 +231,11 @@ class Assembly:
     def _check_bits(self, part: str, key: str, arguments: dict[str, Any], design: Design) -> None:
         """Warn where a design is priced for bits that its modules do not have."""
         for name, bits, priced in (("adc", "q", design.q), ("equalizer", "k", design.k)):
-            if part not in (name, "uplink") or name in self.receiver.power or (name, key, priced) in self._done:
+            if (
+                part.replace("detector", "equalizer") not in (name, "uplink")
+                or name in self.receiver.power
+                or (name, key, priced) in self._done
+            ):
                 continue
             self._done.add((name, key, priced))
             actual, label = _builtin_bits(self.modules[key], name), self._label(part, design)
@@ -245,6 +255,8 @@ class Assembly:
         if not (
             isinstance(uplink, Uplink)
             and is_unaltered(uplink, Uplink)
+            and not uplink.detects
+            and uplink.impairments == ADCImpairments.of(self.scenario.impairments)
             and is_unaltered(uplink.selection, AntennaSelection)
         ):
             raise InputError(f"{self._label('uplink', design)} has no analytic estimate. Use the bit-true evaluator.")

@@ -9,7 +9,7 @@ from torch import nn
 
 from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, TunedEqualizer
-from dse.receivers.receiver import PARTS, Receiver
+from dse.receivers.receiver import Receiver
 from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
 from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
@@ -75,9 +75,11 @@ def receiver_of(scenario: Scenario, own: Receiver | None = None) -> Receiver:
             f"receiver must be a dse.Receiver, not {own!r}. A built-in one is a setting of the scenario, "
             "such as load_scenario(..., receiver='tuned')."
         )
-    if base is not PAPER and (own.uplink or all(getattr(own, part) for part in PARTS)):
+    if base is not PAPER and (own.uplink or all(getattr(own, part) for part in own.parts)):
         _log.warning("Receiver '%s' has all its own parts, so the scenario's '%s' is not used.", own.name, base.name)
-    return own if own.uplink else replace(own, **{part: getattr(own, part) or getattr(base, part) for part in PARTS})
+    return (
+        own if own.uplink else replace(own, **{part: getattr(own, part) or getattr(base, part) for part in own.parts})
+    )
 
 
 def stored_receiver(tunings: Mapping[str, Any] | None, scenario: Scenario) -> Receiver:

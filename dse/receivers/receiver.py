@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from dse.errors import InputError, suggestion
@@ -30,7 +30,8 @@ class Receiver:
         estimator: Returns a module (LS estimate [..., B′, U], E0) -> estimate.
         equalizer: Returns a module (estimate [..., B′, U], N0) -> matrix [..., U, B′].
         adc: Returns a module (samples [..., B′, T], variance [...]) -> samples.
-        uplink: In place of those three, returns the whole chain: a module that is called as `dse.nn.Uplink` is.
+        detector: In the equalizer's place, returns a module (samples, estimate, N0) -> LLRs [..., U, T, bits].
+        uplink: In place of all those, returns the whole chain: a module that is called as `dse.nn.Uplink` is.
         power: Functions that return watts. They add to the scenario's model; "adc" and "equalizer" replace its parts.
             One with the parameter `power_model` gets that model, as a `dse.nn.PowerModel`.
 
@@ -48,6 +49,7 @@ class Receiver:
     adc: Function | None = field(default=None, repr=False)
     uplink: Function | None = field(default=None, repr=False)
     power: Mapping[str, Function] = field(default_factory=dict, repr=False)
+    detector: Function | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.strip() and len(self.name) <= 200):
@@ -60,8 +62,15 @@ class Receiver:
         except InputError as error:
             raise InputError(f"receiver '{self.name}': {error}") from None
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the three functions that make its chain, unless that is whole."""
+        return ("estimator", "detector", "adc") if self.detector else PARTS
+
     def _check_names(self) -> None:
-        if self.uplink and (parts := [part for part in PARTS if getattr(self, part)]):
+        if self.detector and self.equalizer:
+            raise InputError("a detector takes the equalizer's place, so give one of them.")
+        if self.uplink and (parts := [part for part in self.parts if getattr(self, part)]):
             raise InputError(f"uplink is the whole chain, so it cannot be combined with {parts[0]}.")
         taken = {*RESERVED_COLUMNS, *_GIVEN_NAMES, *map(power_column, self.power)}
         for name in self.knobs:
@@ -70,7 +79,7 @@ class Receiver:
                 raise InputError(f"'{name}' cannot name a knob: it must be a free parameter name.{where}")
         if "eq" in self.power:
             raise InputError("the equalizer's power is named 'equalizer', not 'eq'.")
-        functions = {f.name: getattr(self, f.name) for f in fields(self) if f.name in (*PARTS, "uplink")}
+        functions = {part: getattr(self, part) for part in (*self.parts, "uplink")}
         functions |= {f"power['{name}']": function for name, function in self.power.items()}
         used = {
             name

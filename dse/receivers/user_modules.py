@@ -74,7 +74,13 @@ class UserModule(UserCode):
         """Return the shape of a complex result, and of a real one, which is LLRs."""
         if self.part == "uplink":
             return {"complex": [*others[0].shape], "real": [*others[0].shape, self._bits_per_symbol]}
+        if self.part == "detector":
+            return {"real": [*others[0].mT.shape[:-1], values.shape[-1], self._bits_per_symbol]}
         return {"complex": [*(values.mT if self.part == "equalizer" else values).shape]}
+
+
+def is_detector(module: nn.Module) -> bool:
+    return isinstance(module, UserModule) and module.part == "detector"
 
 
 class _WithStep(nn.Module):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError
 from dse.nn import AntennaSelection, PowerControl, Uplink
 from dse.nn.array import centre_window
@@ -26,12 +27,19 @@ def call_whole_chain(chain: nn.Module, frame: Frame, noise_variance: float) -> T
     flat, device = {name: value[:, 0] for name, value in frame.tensors().items()}, frame.channel.device
     snr_db = round(10 * math.log10(frame.channel.shape[-1] / noise_variance), 9)
     generator = torch.Generator("cpu" if device.type == "meta" else device).manual_seed(frame.seed)
-    noises = {name: flat[name] for name in ("noise", "pilot_noise")}
-    return chain(flat["channel"], flat["transmitted"], snr_db, generator=generator, **noises)
+    named = ["noise", "pilot_noise", *["pilot_channel"] * (frame.pilot_channel is not frame.channel)]
+    return chain(
+        flat["channel"], flat["transmitted"], snr_db, generator=generator, **{name: flat[name] for name in named}
+    )
 
 
-def fit_to_scenario(chain: nn.Module, design: Design, scenario: Scenario, label: str, *, knows_scenario: bool) -> None:
-    """Give each `Uplink` in the chain the settings that it left open, and refuse those that it contradicts."""
+def fit_to_scenario(
+    chain: nn.Module, design: Design, scenario: Scenario, label: str, *, knows_scenario: bool, keep_gains: bool
+) -> None:
+    """Give each `Uplink` in the chain the settings that it left open, and refuse those that it contradicts.
+
+    With `keep_gains`, the channel holds more than power control left, which a second one would undo.
+    """
     uplinks = [module for module in chain.modules() if isinstance(module, Uplink)]
     if scenario.pilots == "quantized" and not uplinks and not knows_scenario:
         raise InputError(
@@ -46,7 +54,7 @@ def fit_to_scenario(chain: nn.Module, design: Design, scenario: Scenario, label:
         if (own := uplink.estimator) is not None and own in uplink._default_estimator and as_builtin("estimator", own):
             uplink.estimator = named_estimator(scenario.estimator)
         _fit_power_control(uplink, scenario.power_control_ratio, label)
-        if scenario.impairments.interferers:  # they must keep their strength
+        if keep_gains:
             uplink.power_control = nn.Identity()
     wanted = ADCImpairments.of(scenario.impairments)
     for module in _with_impairments(chain) if wanted != NO_IMPAIRMENTS else ():
@@ -83,7 +91,9 @@ def _fit_power_control(uplink: Uplink, ratio: float, label: str) -> None:
 
 
 @torch.no_grad()
-def check_whole_chain(chain: UserModule, dry_run: DryRun, design: Design, scenario: Scenario) -> None:
+def check_whole_chain(
+    chain: UserModule, dry_run: DryRun, design: Design, scenario: Scenario, environment: UserEnvironment | None
+) -> None:
     """Refuse a chain that hears antennas which are switched off, or that is deaf to a part of the scenario."""
     frame = dry_run.frame
 
@@ -103,10 +113,13 @@ def check_whole_chain(chain: UserModule, dry_run: DryRun, design: Design, scenar
             "through AntennaSelection(antennas)."
         )
     doubled = frame.replace(channel=(channel := 2 * frame.channel), pilot_channel=channel)
-    if scenario.impairments.interferers and agree(output(frame), output(doubled)):
+    if (scenario.impairments.interferers or environment) and agree(output(frame), output(doubled)):
         raise InputError(
             f"{chain.label} normalizes the channel, and so undoes the scenario's. Remove its power control."
         )
+    earlier = frame.replace(pilot_channel=frame.channel.roll(1, 0))
+    if environment and environment.parts_the_channels and agree(output(frame), output(earlier)):
+        raise InputError(f"{chain.label} ignores the keyword pilot_channel, which {environment.label} needs.")
     if frame.pilot_noise.shape[-1] > (heard := frame.channel.shape[-1]):
         short = frame.replace(pilot_noise=frame.pilot_noise[..., :heard])
         if agree(output(frame), output(short)) and not agree(output(frame), output(dataclasses.replace(frame, seed=1))):

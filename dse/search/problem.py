@@ -31,7 +31,9 @@ class Problem:
         knobs = assembly.receiver.knobs
         designs = design_space(scenario, knobs)
         power_w = [assembly.price(design, users).total_w for design in designs]
-        fits = not knobs and all(assembly.chain(design, users).has_model for design in designs)
+        fits = not (knobs or assembly.environment) and all(
+            assembly.chain(design, users).has_model for design in designs
+        )
         asked, likely = min(scenario.trials, len(designs)), []
         if fits and scenario.sampler == "guided":
             likely = [designs[index] for index in _nearest_the_front(power_w, evaluator.guess(designs))[: 2 * asked]]

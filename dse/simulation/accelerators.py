@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from dse.environment.batch import Batch, Pilots
 from dse.nn import ADC
 from dse.receivers.assembly import Chain
+from dse.receivers.user_modules import is_detector
 from dse.simulation.kernel_backend import KernelBackend
 from dse.simulation.link import Case, Link
 from dse.simulation.torch_backend import TorchBackend
@@ -36,6 +37,6 @@ ACCELERATORS: dict[BackendName, type[Accelerator]] = {"kernels": KernelBackend, 
 
 def offer_for(chain: Chain, modules: Mapping[str, nn.Module]) -> Offer:
     """Return how far the accelerators take a chain. They call any estimator and equalizer, but no other ADC."""
-    if chain.uplink:
+    if chain.uplink or is_detector(modules[chain.equalizer]):
         return "nothing"
     return "counts" if isinstance(modules[chain.adc], ADC) else "matrices"

@@ -54,7 +54,7 @@ class IdealRisk:
     def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
         everyone = torch.arange(self._link.users, device=self._link.device)
         no_peaks = torch.empty(0, device="cpu")  # since it has no ADC
-        candidates = (Pilots(channel, noise, everyone.repeat(len(channel), 1), no_peaks) for channel, noise in pairs)
+        candidates = (Pilots(h, h, noise, everyone.repeat(len(h), 1), no_peaks) for h, noise in pairs)
         return self._shares(candidates, self._calibrated_snr_db())
 
     def _shares(self, candidates: Iterable[Pilots], snr_db: float) -> Tensor:

@@ -44,7 +44,8 @@ class KernelBackend:
 
     def sums(self, batch: Batch) -> Tensor:
         front, metric = _FrontEnd(batch, self._link), self._link.metric
-        arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), batch.noise.numpy())
+        sent = np.empty((0, 0, 0), np.complex64) if batch.distorted is None else batch.distorted.numpy()
+        arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), sent, batch.noise.numpy())
         added = self._link.impairments.noise_variance(0.0, 1.0)
         samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing, added)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
@@ -88,10 +89,17 @@ class _FrontEnd:
         self._owners = pilots.watched_places.numpy()
         self._matched = empty_rows(self._realizations * link.heard, link.antennas)  # Ĥᴴ
         self._solved = self._empty_matrices(1)
+        plain = pilots.pilot_channel is pilots.channel and not link.impairments.adds_noise
+        self._converts_pilots = plain and link.pilot_symbols == link.heard  # else Torch does
 
     @cached_property
     def adjoint(self) -> Array:
         return adjoint_rows(self._pilots.channel.numpy())
+
+    @cached_property
+    def _pilot_adjoint(self) -> Array:
+        pilots = self._pilots
+        return self.adjoint if pilots.pilot_channel is pilots.channel else adjoint_rows(pilots.pilot_channel.numpy())
 
     @cached_property
     def _noise(self) -> Array:
@@ -136,12 +144,8 @@ class _FrontEnd:
             self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
             return
         if not key.pilot_adc:
-            add_noise(self.adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
-        elif (
-            (adc := link.builtin_adc(key.pilot_adc))
-            and link.pilot_symbols == link.heard
-            and not link.impairments.adds_noise
-        ):
+            add_noise(self._pilot_adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
+        elif self._converts_pilots and (adc := link.builtin_adc(key.pilot_adc)):
             add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
             steps = adc.step(link.impairments.setting(self._pilots.peaks[:, key.antennas] + variance)).numpy()
             convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)

@@ -16,6 +16,7 @@ from dse.nn import ADC, FLMMSE, ADCImpairments, TunedEqualizer, Uplink, least_sq
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
 from dse.receivers.assembly import PERFECT, Chain
+from dse.receivers.user_modules import is_detector
 from dse.scenario import Scenario
 from dse.simulation.metrics import Metric
 
@@ -71,10 +72,12 @@ class Link:
 
     def uplink(self, chain: Chain) -> Uplink:
         """Return a chain of parts as the module that it stands for."""
+        detects = is_detector(last := self.modules[chain.equalizer])
         return Uplink(
             antennas=chain.antennas,
             estimator=self.modules.get(chain.estimator, PERFECT),
-            equalizer=self.modules[chain.equalizer],
+            equalizer=None if detects else last,
+            detector=last if detects else None,
             adc=self.modules[chain.adc],
             pilots=self.scenario.pilots,
             impairments=self.impairments,
@@ -109,7 +112,7 @@ class Link:
     def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
         """Return [R, B′, U] for a number, and [SNR, R, B′, U] for variances [SNR, 1]."""
         window = self.window(key.antennas)
-        channel = pilots.channel[:, window]
+        channel = pilots.pilot_channel[:, window]
         if isinstance(noise_variance, Tensor):
             channel = channel.expand(len(noise_variance), -1, -1, -1)
         if not key.pilot_adc:  # then the spare pilots' noise plays no part

@@ -21,6 +21,7 @@ from dse.compute.devices import check_device, memory_bytes, own_device, usable_c
 from dse.environment.batch import Batch
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
 from dse.environment.blocks import Blocks
+from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError, is_out_of_memory
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Assembly, Chain
@@ -73,9 +74,16 @@ class Simulator:
     """One load's blocks on one device. Several threads may call it. It touches the device only when it runs."""
 
     def __init__(
-        self, scenario: Scenario, source: ChannelSource, users: int, stream: Stream, placement: Placement
+        self,
+        scenario: Scenario,
+        source: ChannelSource,
+        users: int,
+        stream: Stream,
+        placement: Placement,
+        environment: UserEnvironment | None = None,
     ) -> None:
         self.scenario, self.source, self.users, self.stream, self.placement = scenario, source, users, stream, placement
+        self.environment = environment
         # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
         np.empty(_LARGE_BYTES, np.uint8)
         self.layout, self.metric = BlockLayout(scenario, source, users), metric_of(scenario)
@@ -95,9 +103,8 @@ class Simulator:
                 paper = Assembly(PAPER, scenario)
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
                 calibration = partial(make(Stream.CALIBRATE).batch, range(4))
-                self._blocks = make(
-                    self.stream, IdealRisk(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
-                )
+                risk = IdealRisk(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
+                self._blocks = make(self.stream, risk, environment=self.environment)
             return self._blocks
 
     def supplies(self) -> tuple[object, Callable[[], ChannelSource]]:
@@ -106,7 +113,8 @@ class Simulator:
 
     def blueprint(self) -> Callable[[ChannelSource, int], "Simulator"]:
         """Return what makes this simulator again from its supplies, for a host's worker of that rank."""
-        return partial(_on_worker, self.scenario, self.users, self.stream, self.placement)
+        fixed: dict[str, Any] = {"users": self.users, "stream": self.stream, "environment": self.environment}
+        return partial(_on_worker, partial(Simulator, self.scenario, **fixed), self.placement)
 
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
@@ -123,6 +131,7 @@ class Simulator:
         if (failed := ~(values > NOT_FINITE).all(0)).any():
             chain, _ = request.probes[int(failed.argmax())]
             labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), UserModule)]
+            labels += [self.environment.label] if self.environment else []
             raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
         return values[numbers.start - whole.start :][: len(numbers)]
 
@@ -203,9 +212,7 @@ class _Plan:
         return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
 
 
-def _on_worker(
-    scenario: Scenario, users: int, stream: Stream, placement: Placement, source: ChannelSource, rank: int
-) -> Simulator:
+def _on_worker(make: Callable[..., Simulator], placement: Placement, source: ChannelSource, rank: int) -> Simulator:
     device = own_device(placement.device, rank)
     check_device(device)
-    return Simulator(scenario, source, users, stream, replace(placement, device=device))
+    return make(source, placement=replace(placement, device=device))

@@ -62,7 +62,7 @@ class TorchBackend:
         return linear_response(pilots.channel, self.matrices(pilots), noise.new_ones(()), noise, owners)
 
     def sums(self, batch: Batch) -> Tensor:
-        signal = batch.channel @ batch.symbols
+        signal = batch.channel @ batch.transmitted
         solved, steps = self._solves(batch), self._steps(batch)
         counts = torch.cat([part for snr in self._snrs for part in self._counts(snr, batch, signal, solved, steps)], 1)
         return batch.weighted_sums(counts.transpose(0, 1))[self._column_of]

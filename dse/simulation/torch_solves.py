@@ -95,7 +95,7 @@ class _SharedWindow:
         """Return [SNR, R, B′, U]."""
         link, key = self._link, self._key
         if key.estimator == PERFECT:
-            return pilots.channel[:, self._window].expand(len(self._variances), -1, -1, -1)
+            return pilots.pilot_channel[:, self._window].expand(len(self._variances), -1, -1, -1)
         module = link.modules[key.estimator]
         if any(isinstance(link.modules.get(part), UserModule) for part in key[1:]):  # it is promised a number
             noisy = [link.least_squares(pilots, key, variance) for variance in self._variances]

@@ -34,6 +34,8 @@ class Anchors:
         crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
         if site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG:
             return
+        if simulator.environment:  # it may treat each antenna in its own way
+            return
         height, sine = site.array_height_m - site.user_height_m, math.sin(math.radians(site.sector_deg / 2))
         near, far = (
             sine * ground / math.hypot(ground, height) for ground in (site.min_distance_m, site.max_distance_m)

@@ -12,6 +12,7 @@ from dse.channels.sources import open_source
 from dse.compute.settings import Compute
 from dse.compute.workers import Workers
 from dse.environment.block_layout import Stream
+from dse.environment.user_environment import Environment, UserEnvironment
 from dse.errors import InputError
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
@@ -40,6 +41,7 @@ class Experiment:
         receiver: Receiver | None = None,
         compute: Compute | None = None,
         workers: Callable[[], Workers] | None = None,
+        environment: Environment | None = None,
     ) -> None:
         """`workers` returns those of another experiment, to be shared."""
         self._compute, self._cleanup = compute or Compute(), ExitStack()
@@ -47,7 +49,12 @@ class Experiment:
         self.scenario, self.source = open_source(scenario)
         self.receiver = receiver_of(self.scenario, receiver)
         self.has_own_receiver = receiver is not None
-        self.assembly = Assembly(self.receiver, self.scenario)
+        self.environment = None if environment is None else UserEnvironment(environment, self.scenario)
+        if self.environment and scenario.evaluator == "analytic":
+            raise InputError(
+                f"the analytic estimate cannot follow {self.environment.label}. Use the bit-true evaluator."
+            )
+        self.assembly = Assembly(self.receiver, self.scenario, self.environment)
         self.placement = self._place()
         self.workers = workers or cache(self._start_workers)
         if (scenario.estimator, scenario.pilots) == ("perfect", "quantized"):
@@ -93,13 +100,14 @@ class Experiment:
                 self.assembly.price(design, users)
                 if self.scenario.evaluator == "analytic" and offer_for(chain, self.assembly.modules) != "counts":
                     raise InputError(
-                        f"the analytic estimate knows only dse.nn.ADC with one gain control, and not the ADC of "
-                        f"receiver '{self.receiver.name}'. Use the bit-true evaluator."
+                        f"the analytic estimate knows only dse.nn.ADC with one gain control before a linear "
+                        f"equalizer, and not the ADC or detector of receiver '{self.receiver.name}'. "
+                        "Use the bit-true evaluator."
                     )
 
     def evaluator(self, users: int, counts: Path | None = None, stream: Stream = Stream.MAIN) -> Evaluator:
         """Return a load's evaluator, which keeps its sums in the file `counts`."""
-        simulator = Simulator(self.scenario, self.source, users, stream, self.placement)
+        simulator = Simulator(self.scenario, self.source, users, stream, self.placement, self.environment)
         store = SumStore(counts, stream.name.lower(), users) if counts else None
         return Evaluator(self.assembly, ErrorCounter(simulator, self.workers(), self.assembly.modules, store))
 

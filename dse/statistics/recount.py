@@ -32,7 +32,8 @@ def counts_hold(counter: ErrorCounter) -> bool:
     for point in points:
         blocks, sums = stored[point]
         old, new = sums[:blocks] / unit, again[point][:blocks] / unit
-        random = not all(getattr(counter.modules.get(key), "repeatable", True) for key in point[0][1:])
+        modules = (counter.simulator.environment, *map(counter.modules.get, point[0][1:]))
+        random = not all(getattr(module, "repeatable", True) for module in modules)
         slack = 4 * np.sqrt(abs(old + new)) if random else 0.05 if same_rounding else 2 + 0.01 * abs(old)
         if (abs(old - new) > slack).sum() >= min(len(old), 3 + len(old) // 8):
             return False

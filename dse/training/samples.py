@@ -19,7 +19,9 @@ class TrainingSamples:
         self.metric = metric_of(self.scenario)
         self.metric.qam.to(self.device)
         source = with_kernel(experiment.source) if self.device.type == "cpu" else experiment.source
-        self._blocks = Blocks(self.scenario, source, users, Stream.TRAIN, device=self.device)
+        self._blocks = Blocks(
+            self.scenario, source, users, Stream.TRAIN, device=self.device, environment=experiment.environment
+        )
         self.take(numbers)
 
     def take(self, numbers: range) -> None:

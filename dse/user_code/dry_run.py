@@ -14,7 +14,6 @@ from dse.nn.frame import Frame
 from dse.scenario import Scenario
 from dse.user_code.calling import UserCode
 
-_VECTORS = 5
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 Trial = Callable[[Frame, float], Tensor]  # calls the module at some N0. Its result starts with the realizations.
 _Input = Literal["usual", "other neighbours", "all other"]
@@ -23,7 +22,7 @@ _Input = Literal["usual", "other neighbours", "all other"]
 class DryRun:
     """Three realizations at one load. The checks watch the middle one."""
 
-    def __init__(self, scenario: Scenario, users: int) -> None:
+    def __init__(self, scenario: Scenario, users: int, vectors: int = 5) -> None:
         generator, qam = torch.Generator().manual_seed(0), QAM(scenario.qam_order)
 
         def normal(columns: int) -> Tensor:
@@ -33,11 +32,11 @@ class DryRun:
         heard = scenario.heard(users)
         channel = PowerControl(scenario.power_control_ratio)(normal(heard))
         channel[1] *= torch.tensor([3, 2, 0.3], dtype=torch.float32, device="cpu")[:, None, None, None]
-        levels = torch.randint(qam.levels, (2, 3, 1, heard, _VECTORS, 2), device="cpu", generator=generator)
+        levels = torch.randint(qam.levels, (2, 3, 1, heard, vectors, 2), device="cpu", generator=generator)
         both = (
             channel,
             qam.from_levels(levels).to(torch.complex64),
-            normal(_VECTORS),
+            normal(vectors),
             normal(scenario.pilot_symbols or heard),
         )
         self.frame, self.noise_variance = _frame(*(part[0] for part in both)), 0.1 * users

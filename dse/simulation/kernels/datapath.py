@@ -61,7 +61,8 @@ class Samples(NamedTuple):
     peaks: Array  # [realization, B′]: the largest signal variance on the active antennas
     watched: Array  # [realization, row]: the UE of each matrix row
     levels: Array  # [realization, user, vector, I/Q]
-    noise: Array  # [block, antenna, vector]
+    distorted: Array  # [realization, user, vector]: what is transmitted. It is empty if that is the levels' symbols.
+    noise: Array  # [block or realization, antenna, vector]
     level_count: int
     spacing: float
     added_noise: float  # the converters' own, in squared steps
@@ -81,9 +82,10 @@ def _tile_symbols(samples: Samples, drop: int, tile: int, symbols: Array, labels
 
 
 @helper
-def _tile_noise(noise: Array, tile: int, out: Array) -> None:
-    for antenna in range(len(noise)):
-        parts, at = noise[antenna, tile * TILE : (tile + 1) * TILE].view(np.float32), 2 * antenna * TILE
+def _tile(values: Array, tile: int, out: Array) -> None:
+    """Write [row, I/Q, TILE] from complex values [row, vector]."""
+    for row in range(len(values)):
+        parts, at = values[row, tile * TILE : (tile + 1) * TILE].view(np.float32), 2 * row * TILE
         real, imag = out[at : at + TILE], out[at + TILE : at + 2 * TILE]
         for lane in range(TILE):
             real[lane], imag[lane] = parts[2 * lane], parts[2 * lane + 1]
@@ -253,6 +255,7 @@ def _float_jobs(
     values: Array,
     couplings: Array,
     drop: int,
+    sent: Array,
     symbols: Array,
     labels: Array,
     samples: Samples,
@@ -272,7 +275,7 @@ def _float_jobs(
             if not job.bits:
                 real, imag = real * np.sqrt(job.variance), imag * np.sqrt(job.variance)
                 for user in range(len(labels)):
-                    sent_real, sent_imag = _samples(symbols, user)
+                    sent_real, sent_imag = _samples(sent, user)
                     real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, drop, lane, user])
             _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
@@ -285,17 +288,20 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
     signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
     codes, labels = aligned(size // 4, np.int32), aligned(users * TILE, np.int32).reshape(users, TILE)
     symbols, couplings = aligned(2 * users * TILE, np.float32), _couplings(samples, jobs, bank.rows)
+    sent = aligned(2 * users * TILE, np.float32) if len(samples.distorted) else symbols
     for block in range(blocks):
         for tile in range(vectors // TILE):
-            _tile_noise(samples.noise[block], tile, noise)
+            _tile(samples.noise[block], tile, noise)
             for drop in range(block * each, (block + 1) * each):
                 _tile_symbols(samples, drop, tile, symbols, labels)
+                if len(samples.distorted):
+                    _tile(samples.distorted[drop], tile, sent)
                 start, transmitted = 0, False
                 while start < len(jobs):
                     stop, first, end = _sharing(jobs, start, samples, drop)
                     lead, some, own_out = jobs[start], jobs[start:stop], out[start * rows :]
                     if lead.bits and not transmitted:
-                        _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, symbols, signal)
+                        _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, sent, signal)
                         transmitted = True
                     step = _step(lead, samples, drop)
                     deviation = np.sqrt(lead.variance + np.float32(samples.added_noise) * step * step)
@@ -306,5 +312,7 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                         if lead.bits:
                             _to_floats(signal, noise, deviation, lead, step, first, end, converted)
                         values = converted if lead.bits else noise
-                        _float_jobs(some, bank, values, couplings[start:], drop, symbols, labels, samples, own_out)
+                        _float_jobs(
+                            some, bank, values, couplings[start:], drop, sent, symbols, labels, samples, own_out
+                        )
                     start = stop
