@@ -15,12 +15,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--users", metavar="1,16,64", help="the loads U")
     parser.add_argument("--antennas", type=int, metavar="B", help="of the array (default: 256)")
-    for add in (options.add_sampling, options.add_out, options.add_space, options.add_compute):
+    for add in (options.add_sampling, options.add_assignments, options.add_out, options.add_space, options.add_compute):
         add(parser)
     return run_command(parser, argv, _adaptivity, resumes=True)
 
 
 def _adaptivity(arguments: Namespace) -> None:
+    options.check_built_in(arguments)
     from dse.campaign.adaptivity import weigh_adaptivity
     from dse.report.adaptivity import steps_table
 

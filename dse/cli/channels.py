@@ -12,11 +12,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("channels", __doc__)
     parser.add_argument("file", metavar="FILE")
     options.add_file_layout(parser)
+    options.add_assignments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="for the plot (default: runs/channels-<file's hash>)")
     return run_command(parser, argv, _channels)
 
 
 def _channels(arguments: Namespace) -> None:
+    reading = ("antennas", "channel.variable", "channel.axes", "channel.user_order")
+    options.check_assignments(arguments, reading.__contains__, f"a file is read by {', '.join(reading)} alone")
     from dse.channels.sources import open_file
     from dse.report.channel_summary import beamspace_figure, gain_statistics
     from dse.report.figures import save_figure

@@ -1,9 +1,12 @@
 """The flags that commands share, and the settings that they stand for."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from dse.cli.assignments import as_tables, parse_assignment
 from dse.cli.importing import import_environment, import_receiver, names_code
+from dse.errors import InputError
 
 if TYPE_CHECKING:
     from dse.compute.settings import Compute
@@ -38,6 +41,12 @@ _SETTINGS = {
 }
 
 
+def add_assignments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="any setting that `dse scenarios NAME` prints"
+    )
+
+
 def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--scenario", metavar="NAME|FILE", default="nlos_qpsk", help="see `dse scenarios` (default: %(default)s)"
@@ -54,6 +63,7 @@ def add_system(parser: ArgumentParser) -> None:
     group.add_argument("--target-rate", type=float, metavar="R", help="information per coded bit, in place of 1%% BER")
     add_sampling(group)
     add_power(parser)
+    add_assignments(parser)
 
 
 def add_sampling(parser: Any) -> None:
@@ -120,12 +130,23 @@ def add_out(parser: ArgumentParser) -> None:
 
 
 def changes_from(arguments: Namespace) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
-    for flag, place in _SETTINGS.items():
-        if (value := getattr(arguments, flag, None)) is not None and not (flag == "receiver" and names_code(value)):
-            table, _, key = place.rpartition(".")
-            (changes.setdefault(table, {}) if table else changes)[key] = value
-    return changes
+    flags = {place: value for flag, place in _SETTINGS.items() if (value := getattr(arguments, flag, None)) is not None}
+    if names_code(flags.get("receiver", "")):
+        del flags["receiver"]
+    check_assignments(arguments, lambda key: key.split(".")[0] not in ("scenario", "self"), "it is no setting")
+    return as_tables([*flags.items(), *map(parse_assignment, arguments.set)])
+
+
+def check_assignments(arguments: Namespace, takes: Callable[[str], bool], reason: str) -> None:
+    """Refuse a `--set` that this command would ignore."""
+    for key, _ in map(parse_assignment, arguments.set):
+        if not takes(key):
+            raise InputError(f"--set {key} has no place here: {reason}.")
+
+
+def check_built_in(arguments: Namespace) -> None:
+    fixed = ("name", "modulation", "channel.model", "channel")
+    check_assignments(arguments, lambda key: key not in fixed, "it tells the four built-in scenarios apart")
 
 
 def scenario_from(arguments: Namespace) -> "Scenario":

@@ -15,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _paper(arguments: Namespace) -> None:
+    options.check_built_in(arguments)
     from dse.campaign.reproduction.outputs import claims_table
     from dse.campaign.reproduction.run import reproduce_paper
 

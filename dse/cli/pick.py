@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--json", action="store_true", help="print only a JSON object")
     options.add_power(parser)
+    options.add_assignments(parser)
     return run_command(parser, argv, _pick)
 
 
@@ -36,6 +37,7 @@ def _pick(arguments: Namespace) -> None:
         raise InputError("give --max-loss with --users or --traffic, or give --export.")
     if arguments.baseline and not arguments.traffic:
         raise InputError("--baseline is what --traffic compares with, so give that too.")
+    options.check_assignments(arguments, lambda key: key.split(".")[0] == "power", "only power needs no new run")
     traffic = _parse_traffic(arguments.traffic) if arguments.traffic else None
     from dse.campaign.controller import BUDGETS_DB, Controller, choice_record
     from dse.report.files import to_json

@@ -5,24 +5,27 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
+from dse.cli import options
 from dse.cli.running import Parser, run_command
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser("scenarios", __doc__)
     parser.add_argument("scenario", nargs="?", metavar="NAME|FILE", help="print all settings of this one")
+    options.add_assignments(parser)
     return run_command(parser, argv, _scenarios)
 
 
 def _scenarios(arguments: Namespace) -> None:
     from dse.scenario.loading import builtin_scenarios, load_scenario, scenario_template
 
+    changes = options.changes_from(arguments)
     if arguments.scenario:
-        text = scenario_template(load_scenario(arguments.scenario))
+        text = scenario_template(load_scenario(arguments.scenario, **changes))
         if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":  # TOML's escapes survive every encoding
             text = "".join(letter if letter.isascii() else f"\\U{ord(letter):08X}" for letter in text)
         print(text, end="")
         return
     for name in builtin_scenarios():
-        print(f"{name:12}{load_scenario(name).summary}")
+        print(f"{name:12}{load_scenario(name, **changes).summary}")
     print("\nStart your own with: dse scenarios nlos_qpsk > mine.toml")

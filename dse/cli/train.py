@@ -17,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--scenario", metavar="NAME|FILE", help="its channels (default: built-in LoS and non-LoS)")
     parser.add_argument("--channels", metavar="FILE", help="your own channels; the last eighth of the drops validates")
     options.add_file_layout(parser)
+    options.add_assignments(parser)
     parser.add_argument("--users", metavar="4,16", help="the loads U")
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--start", metavar="learned|FOLDER", help="fine-tune this estimator")
@@ -32,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _train(arguments: Namespace, command: str) -> None:
     if not 1 <= arguments.width <= 256 or arguments.steps < 1:
         raise InputError("--width must be from 1 to 256, and --steps at least 1.")
+    used = ("antennas", "users", "seed", "power_control_ratio", "channel")
+    options.check_assignments(arguments, lambda key: key.split(".")[0] in used, f"training takes {', '.join(used)}")
     from dse.campaign.learning import train_learned_receiver
     from dse.nn import LearnedEstimator
     from dse.receivers.weights import WEIGHTS_FILE, load_estimator
@@ -39,7 +42,7 @@ def _train(arguments: Namespace, command: str) -> None:
     from dse.training.estimator import default_scenarios
 
     changes = options.changes_from(arguments)
-    if arguments.scenario or arguments.channels:
+    if arguments.scenario or "file" in changes.get("channel", ()):
         scenarios = [load_scenario(arguments.scenario or "nlos_qpsk", **changes)]
     elif changes.keys() - {"seed"}:
         raise InputError("the default training has its own arrays and loads. To change them, give --scenario too.")
