@@ -44,9 +44,15 @@ def steps(run, load, tag=HYPERVOLUME):
     [
         ({"seed": 3, "users": [4], "precision_db": 0.1, "space": {"antennas": "232..256"}}, ""),
         ({"antennas": 64, "pilots": "quantized"}, ", 64 antennas, quantized pilots"),
-        ({"estimator": "ls", "target_rate": 0.75}, ", ls estimator, target rate 0.75"),
-        ({"channel": {"carrier_ghz": 28}}, ", channel.carrier_ghz = 28"),
-        ({"power": {"rf_chain_w": 0.02}, "space": {"q": "2..8:2"}}, ", q = 2..8:2, power.rf_chain_w = 0.02"),
+        ({"estimator": "ls", "target_rate": 0.75}, ", least-squares estimator, rate 0.75"),
+        ({"channel": {"carrier_ghz": 28, "array_rows": 8, "sector_deg": 90}}, ", 28 GHz, 8 × 32 panel, own geometry"),
+        ({"power": {"rf_chain_w": 0.02}, "space": {"q": "2..8:2"}}, ", own power model"),
+        ({"power": {"model": "rf_54mw", "coherence_samples": 100}}, ", 54 mW RF chains, with preprocessing"),
+        (
+            {"target_rate": 0.8, "coverage": 0.95, "pilots": "quantized", "pilot_symbols": 80, "power": "todays_adcs"}
+            | {"impairments": {"interferers": 2, "interferer_db": 20, "lost_bits": 1}},
+            ", rate 0.8 for 95% of UEs, 2 interferers at +20 dB, 1 lost bit, 80 quantized pilots and 1 more",
+        ),
     ],
 )
 def test_a_title_names_what_differs_from_the_paper(changes, words):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run, load_run
-from dse.campaign.views import run_notes, run_title, run_view
+from dse.campaign.views import run_notes, run_phrases, run_view
 from dse.errors import InputError
 from dse.receivers.results import Result
 from dse.report.figures import write_figure
@@ -15,6 +15,7 @@ from dse.report.front_figure import front_figure
 from dse.report.view.page import write_page
 from dse.report.wording import loss_name
 from dse.scenario import builtin_scenarios
+from dse.scenario.titles import short_line
 
 
 class _Entry(NamedTuple):
@@ -61,19 +62,19 @@ class Comparison:
                 write_figure(figure, path)
 
     def _shared_words(self) -> list[str]:
-        first, *others = (run_title(run).split(", ") for run, _ in self._entries.values())
+        first, *others = (run_phrases(run) for run, _ in self._entries.values())
         return [word for word in first if all(word in other for other in others)]
 
     def _title(self) -> str:
         (run, _), *others = self._entries.values()
-        title = ", ".join(self._shared_words()) + " (not finished)" * bool(run.missing_loads and not others)
+        title = short_line(self._shared_words()) + " (not finished)" * bool(run.missing_loads and not others)
         return f"{title}\nThe targets differ: {'; '.join(self._losses)}".strip() if len(self._losses) > 1 else title
 
     def _sets(self) -> dict[str, list[Result]]:
         """Name each run's rows by what the title does not say."""
         sets, shared = {}, self._shared_words()
         for name, (run, manifest) in self._entries.items():
-            own = [word for word in run_title(run).split(", ") if word not in shared]
+            own = [word for word in run_phrases(run) if word not in shared]
             own += [f"lacks U = {', '.join(map(str, run.missing_loads))}"] * bool(run.missing_loads)
             own += ["only the designs that tune checked"] * (manifest.command == "tune")
             sets[f"{name} ({', '.join(own)})" if own else name] = run.rows

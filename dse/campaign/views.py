@@ -12,11 +12,16 @@ from dse.report.view import HEADER, VIEW_VERSION, View
 from dse.report.view.designs import designs_part
 from dse.report.wording import loss_name
 from dse.scenario.settings import flat_settings, setting_text
+from dse.scenario.titles import phrases, short_line
 from dse.search.validation import LOSS_SLACK_DB, Validation
 
 
+def run_phrases(run: Run) -> list[str]:
+    return phrases(run.scenario.model_copy(update={"receiver": run.receiver}), run.environment)
+
+
 def run_title(run: Run) -> str:
-    return run.scenario.model_copy(update={"receiver": run.receiver}).summary
+    return short_line(run_phrases(run))
 
 
 def run_view(run: Run, manifest: Manifest, name: str) -> View:

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS, MAX_USERS
 from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
+from dse.scenario.titles import phrases, short_line
 from dse.scenario.toml_files import locate, read_toml, shipped, shipped_name, spelling
 
 Modulation = Literal["qpsk", "16qam", "64qam", "256qam"]
@@ -22,28 +23,6 @@ SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
 _QAM_ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}
 _PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
-_MODEL_TITLES = {
-    "mmmagic_umi_los": "mmMAGIC UMi LoS",
-    "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS",
-    "rayleigh": "Rayleigh",
-}
-# A title names every other setting that differs. These say how the system is measured, or are named anyway.
-_NOT_IN_TITLES = {
-    *("name", "description", "users", "modulation"),
-    *("precision_db", "min_realizations", "snr_step_db", "unreachable_db", "seed", "sampler", "trials"),
-}
-_TITLE_PHRASES = {
-    "antennas": "{} antennas",
-    "pilots": "{} pilots",
-    "receiver": "{} receiver",
-    "estimator": "{} estimator",
-    "evaluator": "{} estimate",
-    "target_ber": "target BER {}",
-    "target_rate": "target rate {}",
-    "space.q": "q = {}",
-    "space.k": "k = {}",
-    "space.antennas": "B′ = {}",
-}
 
 
 def flat_settings(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -307,19 +286,8 @@ class Scenario(Settings):
 
     @property
     def summary(self) -> str:
-        """The channel, the modulation, and whatever else in the system differs from the paper's setting."""
-        source = Path(self.channel.file or self.channel.model).name
-        parts = [_MODEL_TITLES.get(source, source), self.modulation.replace("qam", "-qam").upper()]
-        own = flat_settings(self.model_dump(exclude=_NOT_IN_TITLES))
-        paper = flat_settings(Scenario().model_dump(exclude=_NOT_IN_TITLES))
-        if self.receiver.lower().endswith(".toml"):
-            own["receiver"] = Path(self.receiver).name
-        own["space.antennas"] = self.active_antennas
-        paper["space.antennas"] = self.model_copy(update={"space": Space()}).active_antennas
-        for name, value in own.items():
-            if value != paper.get(name) and name not in ("channel.model", "channel.file", "channel.axes"):
-                parts.append(_TITLE_PHRASES.get(name, name + " = {}").format(setting_text(value)))
-        return ", ".join(parts)
+        """The channel, the modulation, and in a short line what else differs from the paper's system."""
+        return short_line(phrases(self))
 
     def replace(self, **changes: Any) -> "Scenario":
         """Return a validated copy with some settings changed. A dictionary changes part of a table."""
