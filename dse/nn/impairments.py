@@ -15,6 +15,7 @@ class ADCImpairments:
     """The flaws of an `Uplink`'s converters. The simulator's accelerators read them through these methods too.
 
     Attributes:
+        gain_error_db: The gain control is off by this much. Positive values shrink the step, and clip more.
         lost_bits: e. Gaussian noise of variance (4^e − 1)·Δ²/12 on I and on Q leaves q − e effective bits.
 
     Example:
@@ -22,6 +23,7 @@ class ADCImpairments:
         2.5
     """
 
+    gain_error_db: float = 0.0
     lost_bits: float = 0.0
 
     def __post_init__(self) -> None:
@@ -35,7 +37,7 @@ class ADCImpairments:
 
     def setting(self, variance: Tensor) -> Tensor:
         """Return the variance that the gain control is set to, where the true one is `variance`."""
-        return variance
+        return variance * 10 ** (-self.gain_error_db / 10) if self.gain_error_db else variance
 
     def noise_variance(self, noise_variance: Any, step: Any) -> Any:
         """Return the variance of all noise at the input of a converter with the step Δ. It is linear in N0 and Δ²."""

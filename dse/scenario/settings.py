@@ -93,6 +93,9 @@ class Impairments(Settings):
         default=0, ge=0, le=MAX_USERS, description="further UEs, heard and estimated but not served"
     )
     interferer_db: float = Field(default=0.0, ge=-60, le=60, description="each above the mean served UE")
+    gain_error_db: float = Field(
+        default=0.0, ge=-40, le=40, description="of the gain control; positive values clip more"
+    )
     lost_bits: float = Field(default=0.0, ge=0, le=8, description="the ADCs have so many effective bits fewer than q")
 
     @model_validator(mode="after")

@@ -47,6 +47,7 @@ def _link(scenario: "Scenario") -> Iterator[str]:
         )
     yield f"{100 * scenario.target_ber:g}% BER" * (scenario.target_ber != 0.01)
     yield f"{_counted(flaws.interferers, 'interferer')} at {flaws.interferer_db:+g} dB" * bool(flaws.interferers)
+    yield f"gain error {flaws.gain_error_db:+g} dB" * bool(flaws.gain_error_db)
     yield _counted(flaws.lost_bits, "lost bit") * bool(flaws.lost_bits)
     yield (
         _counted(scenario.pilot_symbols, f"{quantized}pilot")
