@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 from dse import Design
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.nn.uplink import noise_variance_at
+from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealRisk
 from dse.simulation.link import Case, Link
 from dse.simulation.metrics import metric_of
@@ -64,7 +65,7 @@ class Counts(TorchDispatchMode):
 
 def count_on_meta(
     experiment: Experiment, users: int, probes: Sequence[tuple[Design, int]], blocks: int
-) -> tuple[Counts, TorchBackend]:
+) -> tuple[Counts, Any]:
     """Run the Torch backend on one batch. Reading any value would fail, since meta tensors have none."""
     scenario, assembly, metric = experiment.scenario, experiment.assembly, metric_of(experiment.scenario)
     cases = [
@@ -76,11 +77,11 @@ def count_on_meta(
     batch = experiment.evaluator(users).counter.simulator.blocks.batch(range(blocks))
     moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
     with torch.no_grad(), Counts() as counts:
-        backend = TorchBackend(cases, link)
-        sums = backend.sums(replace(batch, **moved | {"pilot_channel": moved["channel"]}))
+        executor = Executor(cases, link, TorchBackend)
+        sums = executor.sums(replace(batch, **moved | {"pilot_channel": moved["channel"]}))
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
-    return counts, backend
+    return counts, executor.accelerated
 
 
 def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:

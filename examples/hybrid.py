@@ -39,9 +39,12 @@ class Hybrid(nn.Module):
     def forward(
         self, channel: Tensor, symbols: Tensor, snr_db: float, *, noise: Tensor, pilot_noise: Tensor, **_: object
     ) -> Tensor:
-        users = channel.shape[-1]
-        channel, variance = self.select(channel), users * 10 ** (-snr_db / 10)
-        estimate = self.estimator(least_squares(channel, variance, self.select(pilot_noise)), variance / users)
+        channel, variance, pilots = (
+            self.select(channel),
+            channel.shape[-1] * 10 ** (-snr_db / 10),
+            pilot_noise.shape[-1],
+        )
+        estimate = self.estimator(least_squares(channel, variance, self.select(pilot_noise)), variance / pilots)
         beams = self.beams(estimate)
         combined = (beams @ channel) @ symbols + variance**0.5 * beams @ self.select(noise)
         samples = self.adc(combined, received_variance(beams @ channel, variance))

@@ -20,6 +20,11 @@ class MixedADC(nn.Module):
         fine, coarse = samples[..., : self.fine, :], samples[..., self.fine :, :]
         return torch.cat([self.fine_adc(fine, variance), self.coarse_adc(coarse, variance)], -2)
 
+    def step(self, variance: Tensor) -> Tensor:
+        """Return each antenna's step [..., B′, 1], which `impairments.lost_bits` needs."""
+        fine, coarse = variance[..., : self.fine, :], variance[..., self.fine :, :]
+        return torch.cat([self.fine_adc.step(fine), self.coarse_adc.step(coarse)], -2)
+
 
 def adc_power(q: int, antennas: int, fine: int, power_model: PowerModel) -> float:
     return power_model.adc(FINE_BITS, fine) + power_model.adc(q, antennas - fine)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 
 import pytest
 import torch
@@ -9,11 +10,12 @@ from torch import nn
 
 from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_estimator, load_scenario
 from dse.environment.importance import WEIGHT_UNIT
-from dse.nn import ADC, BEACHES, FLMMSE, Uplink
+from dse.nn import ADC, BEACHES, FLMMSE, ADCImpairments, Uplink
 from dse.receivers.builtin import tuned_receiver
 from dse.receivers.user_modules import UserModule
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.accelerators import ACCELERATORS
+from dse.simulation.executor import Executor
 from dse.simulation.kernel_estimators import use_beaches_kernel
 from dse.simulation.link import Case, Link
 from dse.simulation.simulator import Request
@@ -22,6 +24,7 @@ from dse.statistics.experiment import Experiment
 INF = math.inf
 TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=2)
 TUNED = tuned_receiver(TuningFile(format_version=1, modulation="16qam", users={1: TUNING}))
+DIRTY = {"interferers": 2, "interferer_db": 6, "gain_error_db": 3, "lost_bits": 1}
 backends = pytest.mark.parametrize("backend", ["kernels", "torch"])
 
 
@@ -38,6 +41,10 @@ LEARNED_ESTIMATOR = Receiver("learned", estimator=lambda: load_estimator())
 OWN_ESTIMATOR = Receiver("estimator", estimator=lambda: Around(BEACHES()))
 OWN_EQUALIZER = Receiver("equalizer", equalizer=lambda k: Around(FLMMSE(k)))
 OWN_ADC = Receiver("adc", adc=lambda q: ADC(q, per_antenna=True))
+
+
+def everything(frame):
+    return frame.replace(**{name: x + 0.15 * frame.random(name, x.shape) for name, x in frame.tensors().items()})
 
 
 def simulate(experiment, users, designs, nodes, numbers, **options):
@@ -66,24 +73,36 @@ def simulate(experiment, users, designs, nodes, numbers, **options):
         (4, 8, LEARNED_ESTIMATOR, {"antennas": 33, "pilots": "quantized"}),
         (4, 8, OWN_EQUALIZER, {"antennas": 33}),
         (4, 8, OWN_ADC, {"antennas": 33, "pilots": "quantized"}),
+        (4, 8, None, {"antennas": 33, "pilot_symbols": 11, "impairments": DIRTY}),
+        (1, 0, None, {"antennas": 33, "pilots": "quantized", "impairments": {"gain_error_db": -4, "interferers": 1}}),
+        (6, 9, TUNED, {"antennas": 40, "pilots": "quantized", "pilot_symbols": 11, "impairments": DIRTY}),
+        (4, 8, OWN_ADC, {"antennas": 33, "pilots": "quantized", "impairments": DIRTY}),
+        (4, 8, None, {"antennas": 64, "impairments": {"interferers": 1, "interferer_db": 50}}),
+        (4, 8, None, {"antennas": 64, "impairments": {"interferers": 3, "interferer_db": 40}}),
+        (4, 8, None, {"antennas": 33, "environment": everything, "pilots": "quantized", "pilot_symbols": 6}),
+        (4, 8, None, {"antennas": 33, "environment": everything, "estimator": "perfect", "target_rate": 0.8}),
+        (8, 4, None, {"antennas": 33, "target_rate": 0.8, "coverage": 0.6, "snr_step_db": 1}),
     ],
 )
 def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, receiver, settings):
+    environment = (settings := dict(settings)).pop("environment", None)
     scenario = load_scenario("los_16qam", users=users, **settings)
     total = scenario.antennas
     bits = [(1, 1, 7), (3, 2, 0), (3, 2, 1), (3, 4, 1), (8, 6, 2), (8, 7, 2), (5, 7, 0), (INF, INF, 0), (INF, 3, 1)]
     designs = [Design(q, k, total - off) for q, k, off in [*bits, (9, INF, 0)]]
-    with Experiment(scenario, receiver, Compute(backend=backend)) as experiment:
+    with Experiment(scenario, receiver, Compute(backend=backend), environment=environment) as experiment:
         simulator, (counted,) = simulate(experiment, users, designs, [snr_db], range(1, 2))
     batch, metric, modules = simulator.blocks.batch(range(1, 2)), simulator.metric, experiment.assembly.modules
-    symbols, unit = metric.qam.from_levels(batch.levels), WEIGHT_UNIT * metric.resolution
+    double = snr_db > 30 or scenario.impairments.interferer_db > 30
+    frame = {name: x[:, 0].to(torch.cdouble if double else x.dtype) for name, x in batch.frame.tensors().items()}
+    channel, symbols, unit = frame.pop("channel"), frame.pop("transmitted"), WEIGHT_UNIT * metric.resolution
+    link = {"pilots": scenario.pilots, "impairments": ADCImpairments.of(scenario.impairments)}
     for design, count in zip(designs, counted / unit, strict=True):
         _, estimator, equalizer, adc, _ = experiment.assembly.chain(design, users)
         parts = {"estimator": modules.get(estimator, "perfect"), "equalizer": modules[equalizer], "adc": modules[adc]}
-        uplink = Uplink(antennas=design.antennas, pilots=scenario.pilots, **parts)
-        channel = batch.channel.to(torch.complex128 if snr_db > 30 else torch.complex64)
+        uplink = Uplink(antennas=design.antennas, power_control=nn.Identity(), **link, **parts)
         with torch.no_grad():
-            estimates = uplink(channel, symbols, snr_db, noise=batch.noise, pilot_noise=batch.pilot_noise)
+            estimates = uplink(channel, symbols, snr_db + 10 * math.log10(scenario.heard(users) / users), **frame)
         estimates[estimates.abs() < 1e-5] = 0  # one-bit products cancel exactly in integers, but not in scaled floats
         lost = metric.count(batch.watched_rows(estimates), batch.watched_levels)
         expected = int(batch.weighted_sums(lost)) / unit
@@ -103,6 +122,20 @@ def test_a_count_is_the_same_in_any_company(backend, receiver, pilots):
         for index in (0, 7, 17):
             probe = (experiment.assembly.chain(designs[index // 2], 3), index % 2)
             assert Request([probe], experiment.assembly.modules)(simulator, range(9, 10)).item() == together[2, index]
+
+
+def test_the_executor_needs_no_accelerator_and_computes_each_stage_once():
+    with Experiment(load_scenario("nlos_16qam", antennas=24, users=4)) as experiment:
+        simulator, assembly = experiment.evaluator(4).counter.simulator, experiment.assembly
+    designs = [Design(q, k, antennas) for k in (2, 4) for antennas in (20, 24) for q in (3, 4, 5)]
+    cases = [Case(assembly.chain(design, 4), 0.3) for design in designs]
+    link, calls = Link(simulator.scenario, 4, simulator.metric, assembly.modules, torch.device("cpu")), Counter()
+    for module in assembly.modules.values():
+        module.register_forward_hook(lambda module, *_: calls.update([type(module)]))
+    batch = simulator.blocks.batch(range(2))
+    plain, fast = (Executor(cases, link, kind).sums(batch) / WEIGHT_UNIT for kind in (None, ACCELERATORS["kernels"]))
+    torch.testing.assert_close(plain, fast, atol=3, rtol=0.004)
+    assert calls == {BEACHES: 2, FLMMSE: 4, ADC: 6}
 
 
 def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():

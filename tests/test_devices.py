@@ -15,11 +15,13 @@ from dse.simulation.simulator import Placement, Request
 from dse.simulation.torch_backend import TorchBackend
 from dse.statistics.experiment import Experiment
 
+DIRTY = {"pilots": "quantized", "pilot_symbols": 5, "target_rate": 0.7, "coverage": 0.9}
+DIRTY["impairments"] = {"interferers": 1, "gain_error_db": 3, "lost_bits": 1}
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"pilots": "quantized"}, {"target_rate": 0.7}, {"receiver": "tuned"}], ids=str
+    "settings", [{}, {"pilots": "quantized"}, {"target_rate": 0.7}, {"receiver": "tuned"}, DIRTY], ids=str
 )
 @pytest.mark.parametrize("own", [None, Receiver("own", adc=lambda q: ADC(q, per_antenna=True))], ids=["stock", "own"])
 def test_the_backend_stays_on_its_device_and_reads_no_value(settings, own):

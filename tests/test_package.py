@@ -78,6 +78,7 @@ def test_example(name, tmp_path, monkeypatch):
     studies = {
         "mixed_resolution": {"space": {"q": [2, 3], "k": [3], "antennas": [64]}, "trials": 6},
         "hybrid": {"antennas": 16, "space": {"antennas": [16]}, "trials": 4},
+        "lama": {"space": {"q": [5]}},
     }
     path = ROOT / "examples" / f"{name}.py"
     values = runpy.run_path(str(path), run_name="example" if name in studies else "__main__")
@@ -90,6 +91,8 @@ def test_example(name, tmp_path, monkeypatch):
             row.loss_db < next(r.loss_db for r in papers.grid if r.design == row.design[:]) + 0.02 for row in own.trials
         ),
         "hybrid": lambda: 0 < papers.front[-1].loss_db + 0.1 < own.front[-1].loss_db < 5,
+        "lama": lambda: own.front[-1].loss_db < -1 < papers.front[-1].loss_db,
+        "channel_aging": lambda: values["aged"].ideal_snr_db > values["still"].ideal_snr_db + 1,
         "chain": lambda: 0.002 < values["ber"] < 0.02,
         "neural_denoiser": lambda: values["learned"][-1].loss_db < values["unrefined"][-1].loss_db - 1,
         "ldpc": lambda: values["loss_db"] == pytest.approx(values["row"].loss_db, abs=0.3),

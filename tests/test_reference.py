@@ -1,5 +1,7 @@
 """Agreement with QuaDRiGa channels, a separately written simulation and the published BEACHES results."""
 
+from collections import defaultdict
+
 import pytest
 import torch
 from csv_rows import read
@@ -96,6 +98,29 @@ def test_the_built_in_planar_array_behaves_like_quadriga(users, reference_folder
         )
         assert ours.ideal_snr_db == pytest.approx(ideal, abs=0.5)
         assert ours.loss_db == pytest.approx(loss, abs=width + ours.loss_ci_db + 0.05 + 0.05 * loss)
+
+
+@pytest.mark.parametrize("link", range(5))
+def test_links_that_are_not_clean(link, reference_folder):
+    flaws = ("interferers", "interferer_db", "gain_error_db", "lost_bits")
+    others = ("modulation", "users", "target_rate", "coverage", "pilot_symbols")
+    links = defaultdict(list)
+    for row in read(reference_folder / "expected_links.csv"):
+        if not row["fft_bits"]:
+            links[tuple(row[key] for key in ("file", *others, *flaws))].append(row)
+    assert len(links) == 5
+    expected = list(links.values())[link]
+    settings, impairments = ({key: value for key in keys if (value := expected[0][key])} for keys in (others, flaws))
+    channel = {"file": str(reference_folder / expected[0]["file"])}
+    scenario = load_scenario("nlos_qpsk", channel=channel, impairments=impairments, **settings)
+    rows = evaluate_designs(scenario, [(row["q"], row["k"], row["antennas"]) for row in expected])
+    for theirs, ours in zip(expected, rows, strict=True):
+        loss, width, ideal = (float(theirs[key]) for key in ("loss_db", "loss_ci_db", "ideal_snr_db"))
+        print(
+            scenario.summary, ours.design, loss, f"{ours.loss_db:.3f} ± {ours.loss_ci_db:.3f}", ideal, ours.ideal_snr_db
+        )
+        assert ours.loss_db == pytest.approx(loss, abs=width + ours.loss_ci_db + (0.05 if scenario.coverage else 0.02))
+        assert ours.ideal_snr_db == pytest.approx(ideal, abs=0.1 + ours.snr_ci_db - ours.loss_ci_db)
 
 
 @pytest.mark.parametrize("kind", ["los", "nlos"])
