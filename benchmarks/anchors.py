@@ -27,12 +27,12 @@ def run(options: Options) -> None:
             anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
             counts = np.linspace(anchors.ladder[1] + 1, antennas - 1, 8).round().astype(int).tolist()
             controls = [experiment.assembly.chain(Design(*CONTROL_BITS, count), users) for count in counts]
-            around, node = [anchors.around(control) for control in controls], round(evaluator.ideal.snr_db + 1)
-            probes = [(controls[4], node + 1), *((chain, node) for chain in (*around[0], *controls))]
-            shares = counter.shares(probes, 24_576 if users <= 2 else 8192)
+            around, snr_point = [anchors.around(control) for control in controls], round(evaluator.ideal.snr_db + 1)
+            points = [(controls[4], snr_point + 1), *((chain, snr_point) for chain in (*around[0], *controls))]
+            shares = counter.shares(points, 24_576 if users <= 2 else 8192)
         blended = anchors.blend(shares[None, 1:4], [list(weights.values()) for weights in around])
-        exact, interpolated = (evaluator.lattice.margins(leave_one_out(part)) for part in (shares[4:], blended))
-        errors = (exact - interpolated) / (evaluator.lattice.margins(shares[0].mean()) - exact[4, 0])
+        exact, interpolated = (evaluator.snr_grid.margins(leave_one_out(part)) for part in (shares[4:], blended))
+        errors = (exact - interpolated) / (evaluator.snr_grid.margins(shares[0].mean()) - exact[4, 0])
         halves = [errors[:4].mean(0), errors[4:].mean(0)]
         table.append(
             [

@@ -14,7 +14,7 @@ from dse import Design
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.nn.uplink import noise_variance_at
 from dse.simulation.executor import Executor
-from dse.simulation.expectation import IdealRisk
+from dse.simulation.expectation import IdealImportance
 from dse.simulation.link import Case, Link
 from dse.simulation.metrics import metric_of
 from dse.simulation.simulator import Placement, Simulator
@@ -64,13 +64,13 @@ class Counts(TorchDispatchMode):
 
 
 def count_on_meta(
-    experiment: Experiment, users: int, probes: Sequence[tuple[Design, int]], blocks: int
+    experiment: Experiment, users: int, points: Sequence[tuple[Design, int]], blocks: int
 ) -> tuple[Counts, Any]:
     """Run the Torch backend on one batch. Reading any value would fail, since meta tensors have none."""
     scenario, assembly, metric = experiment.scenario, experiment.assembly, metric_of(experiment.scenario)
     cases = [
-        Case(assembly.chain(design, users), float(noise_variance_at(node * scenario.snr_step_db, users)))
-        for design, node in probes
+        Case(assembly.chain(design, users), float(noise_variance_at(snr_point * scenario.snr_step_db, users)))
+        for design, snr_point in points
     ]
     metric.qam.to(_META)
     link = Link(scenario, users, metric, assembly.modules, _META)
@@ -90,7 +90,7 @@ def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
     draws = simulator.blocks.draws
     given = [draws.ingredients(number) for number in range(blocks // DRAW_BLOCKS)]
     # The risk's SNR is found once for a load, by reading values.
-    with torch.no_grad(), patch.object(IdealRisk, "_calibrated_snr_db", lambda _: 0.0), Counts() as counts:
+    with torch.no_grad(), patch.object(IdealImportance, "_calibrated_snr_db", lambda _: 0.0), Counts() as counts:
         assert all(part.is_meta for ingredients in given for part in draws.finish(ingredients))
     counts.launches += blocks  # for each one's noise
     counts.waits += len(given)  # for the peaks
@@ -101,5 +101,7 @@ def first_stage(experiment: Experiment, users: int) -> list[tuple[Design, int]]:
     """Return each design at the two nodes around its analytic threshold, as the grid's first stage has them."""
     evaluator, designs = experiment.evaluator(users), experiment.designs()
     limit_db = experiment.scenario.unreachable_db
-    lower = [evaluator.lattice.node_below(evaluator.ideal.snr_db + min(g, limit_db)) for g in evaluator.guess(designs)]
-    return [(design, node + side) for design, node in zip(designs, lower, strict=True) for side in (0, 1)]
+    lower = [
+        evaluator.snr_grid.point_below(evaluator.ideal.snr_db + min(g, limit_db)) for g in evaluator.guess(designs)
+    ]
+    return [(design, snr_point + side) for design, snr_point in zip(designs, lower, strict=True) for side in (0, 1)]

@@ -81,7 +81,7 @@ def _replay() -> Iterator[Callable[[], float]]:
         finished = Draw(*(part.to("meta") for part in made))._replace(peaks=made.peaks)
 
         def run(self: Simulator, request: Request, numbers: range) -> Any:
-            key = request.analytic, numbers, tuple(request.probes)
+            key = request.analytic, numbers, tuple(request.points)
             if key not in answers:
                 answers[key] = real_run(on_cpu, request, numbers)
                 request.plan = None
@@ -118,11 +118,13 @@ def run(options: Options) -> None:
     table = []
     for users, receiver in ((1, "paper"), (16, "paper"), (64, "paper"), (16, "tuned")):
         with Experiment(load_scenario("nlos_qpsk", users=users, receiver=receiver)) as experiment:
-            probes, layout = first_stage(experiment, users), experiment.evaluator(users).counter.layout
-            counts, backend = count_on_meta(experiment, users, probes, DEVICE_BLOCKS)
+            points, layout = first_stage(experiment, users), experiment.evaluator(users).counter.layout
+            counts, backend = count_on_meta(experiment, users, points, DEVICE_BLOCKS)
             making = count_making(experiment, users, DEVICE_BLOCKS)
         launches, moved = counts.launches + making.launches, counts.bytes + making.bytes
-        distinct = len({(design.antennas, node) for design, node in probes}) * DEVICE_BLOCKS * layout.realizations
+        distinct = (
+            len({(design.antennas, snr_point) for design, snr_point in points}) * DEVICE_BLOCKS * layout.realizations
+        )
         assumed = DEVICE_BLOCKS * backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
         busy_s = moved / _BYTES_PER_S + counts.operations / _OPERATIONS_PER_S
         table.append(
@@ -130,7 +132,7 @@ def run(options: Options) -> None:
                 f"U = {users}, {receiver}",
                 f"{launches:,}",
                 f"{counts.solves / distinct:.2f}",
-                f"{moved / len(probes) / DEVICE_BLOCKS / 1e6:.2f}",
+                f"{moved / len(points) / DEVICE_BLOCKS / 1e6:.2f}",
                 counts.waits + making.waits,
                 f"{counts.peak_bytes / 1e9:.1f} / {assumed / 1e9:.1f}",
                 f"{max(busy_s, launches * _LAUNCH_S):.2f}",

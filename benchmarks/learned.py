@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common import PAPER_SCENARIOS, Options, show
 from dse import Design, Receiver, Result, Scenario, load_estimator, load_scenario
 from dse.nn import WienerEstimator
-from dse.receivers.power import with_price
+from dse.receivers.power import with_power
 from dse.search.cheapest import measure_towards_cheapest
 from dse.search.pareto import cheapest_within
 from dse.statistics.experiment import Experiment
@@ -38,14 +38,14 @@ class _Picks:
             evaluate, designs = experiment.evaluator(self._users).evaluate, experiment.designs()
 
             def watts(design: Design) -> float:
-                return experiment.assembly.price(design, self._users).total_w
+                return experiment.assembly.power(design, self._users).total_w
 
             self._rows = [row for b in _BUDGETS for row in measure_towards_cheapest(evaluate, designs, watts, b)]
             self.unquantized_db = evaluate([_UNQUANTIZED])[0].loss_db if name == "learned" else math.nan
 
     def rows(self, coherence_samples: int | None = None) -> Iterator[Result]:
-        with Experiment(self._scenario.replace(power={"coherence_samples": coherence_samples}), self._own) as priced:
-            rows = [with_price(row, priced.assembly.price(row.design, self._users)) for row in self._rows]
+        with Experiment(self._scenario.replace(power={"coherence_samples": coherence_samples}), self._own) as powered:
+            rows = [with_power(row, powered.assembly.power(row.design, self._users)) for row in self._rows]
         for budget in _BUDGETS:
             row = cheapest_within(rows, budget)
             assert row, f"no design meets {budget} dB"

@@ -21,9 +21,9 @@ class Cluster(NamedTuple):
 
 @contextmanager
 def separate_processes(workers: int) -> Iterator[Cluster]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    with socket.socket() as point:
+        point.bind(("127.0.0.1", 0))
+        port = point.getsockname()[1]
     address, processes = f"tcp://127.0.0.1:{port}", []
     with tempfile.TemporaryDirectory() as elsewhere:  # so that the workers share no files with the client
 

@@ -18,10 +18,12 @@ def _peak_megabytes() -> float:
 def _measure(users: int, antennas: int, blocks: int) -> tuple[float, float]:
     space = {"antennas": [antennas * share // 32 for share in (29, 31, 32)]}
     with Experiment(load_scenario("nlos_qpsk", users=users, antennas=antennas, space=space)) as experiment:
-        probes = [(experiment.assembly.chain(d, users), node) for d in experiment.designs() for node in (0, 1)]
-        experiment.evaluator(users).counter.shares(probes[:2], 2)  # loads the kernels
+        points = [
+            (experiment.assembly.chain(d, users), snr_point) for d in experiment.designs() for snr_point in (0, 1)
+        ]
+        experiment.evaluator(users).counter.shares(points[:2], 2)  # loads the kernels
         began = time.perf_counter()
-        experiment.evaluator(users).counter.shares(probes, blocks)
+        experiment.evaluator(users).counter.shares(points, blocks)
     return time.perf_counter() - began, _peak_megabytes()
 
 

@@ -85,10 +85,10 @@ def run(options: Options) -> None:
 
             # The grid's own first stage: each reachable design at the two nodes around its threshold.
             reachable = [row for row in rows if row.status == "ok"]
-            probes = [(assembly.chain(r.design, users), math.floor(r.snr_db) + i) for r in reachable for i in (0, 1)]
-            request, began = Request(probes, assembly.modules), time.perf_counter()
+            points = [(assembly.chain(r.design, users), math.floor(r.snr_db) + i) for r in reachable for i in (0, 1)]
+            request, began = Request(points, assembly.modules), time.perf_counter()
             list(experiment.workers().map(counter.simulator, [Task(request, range(n, n + 2)) for n in range(0, 32, 2)]))
-            rate = 32 * len(probes) * counter.layout.symbols / (time.perf_counter() - began)
+            rate = 32 * len(points) * counter.layout.symbols / (time.perf_counter() - began)
 
             peer = Peer(experiment, evaluator, options.device)
             shares = counter.shares([(assembly.chain(_CHECKED, users), peer.snr_db)], 64)[0]

@@ -8,7 +8,7 @@ from dse.campaign.manifest import Manifest, ReceiverRecord
 from dse.campaign.outputs import Outputs
 from dse.campaign.runs import write_tables
 from dse.receivers.design import design_space
-from dse.receivers.power import PriceList, with_price
+from dse.receivers.power import PowerCalculator, with_power
 from dse.search.pareto import at_load
 from dse.search.validation import validate
 
@@ -18,14 +18,14 @@ SMALL = {"antennas": 32, "users": [4, 16], "space": {"q": "2..5", "k": "2..4", "
 def made_up_run(path, *, shift_db=0.0, knobs=None, own_w=None, receiver="paper", **settings):
     """Return a study and its manifest. Only the manifest is written."""
     scenario, knobs, own_w = load_scenario("nlos_qpsk", **SMALL | settings), knobs or {}, own_w or {}
-    prices, metric = PriceList(scenario.power), "rate" if scenario.target_rate else "ber"
+    power_of, metric = PowerCalculator(scenario.power), "rate" if scenario.target_rate else "ber"
 
     def row(design, users):
         q, k, antennas = design
         loss = (5 / 4 ** (q - 1) + 3 / 4 ** (k - 1)) * (1 + users / 32) + 10 * math.log10(scenario.antennas / antennas)
         loss += shift_db + sum(0.07 * knobs[name].index(value) for name, value in design.knobs.items())
         result = Result(users, *design, 0, 0, 0, 5 + loss, loss, 0.03, 0.1, 5.0, 1000, "ok", metric, design.knobs)
-        return with_price(result, prices(design, users, own_w))
+        return with_power(result, power_of(design, users, own_w))
 
     grid = [row(design, users) for users in scenario.users for design in design_space(scenario, knobs)]
     trials = [row for users in scenario.users for own in [at_load(grid, users)] for row in own[:: 3 + len(own) // 120]]

@@ -47,10 +47,10 @@ def everything(frame):
     return frame.replace(**{name: x + 0.15 * frame.random(name, x.shape) for name, x in frame.tensors().items()})
 
 
-def simulate(experiment, users, designs, nodes, numbers, **options):
+def simulate(experiment, users, designs, snr_points, numbers, **options):
     simulator = experiment.evaluator(users).counter.simulator
-    probes = [(experiment.assembly.chain(design, users), node) for design in designs for node in nodes]
-    return simulator, Request(probes, experiment.assembly.modules, **options)(simulator, numbers)
+    points = [(experiment.assembly.chain(design, users), snr_point) for design in designs for snr_point in snr_points]
+    return simulator, Request(points, experiment.assembly.modules, **options)(simulator, numbers)
 
 
 @backends
@@ -120,8 +120,8 @@ def test_a_count_is_the_same_in_any_company(backend, receiver, pilots):
     with Experiment(scenario, receiver, Compute(backend=backend)) as experiment:
         simulator, together = simulate(experiment, 3, designs, (0, 1), range(7, 10))
         for index in (0, 7, 17):
-            probe = (experiment.assembly.chain(designs[index // 2], 3), index % 2)
-            assert Request([probe], experiment.assembly.modules)(simulator, range(9, 10)).item() == together[2, index]
+            point = (experiment.assembly.chain(designs[index // 2], 3), index % 2)
+            assert Request([point], experiment.assembly.modules)(simulator, range(9, 10)).item() == together[2, index]
 
 
 def test_the_executor_needs_no_accelerator_and_computes_each_stage_once():

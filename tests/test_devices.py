@@ -27,7 +27,9 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 def test_the_backend_stays_on_its_device_and_reads_no_value(settings, own):
     designs = [Design(3, 2, 3), Design(math.inf, 4, 4), Design(9, math.inf, 4)]
     with Experiment(load_scenario("nlos_qpsk", antennas=4, users=2, **settings), own) as experiment:
-        counts, _ = count_on_meta(experiment, 2, [(design, node) for design in designs for node in (5, 50)], 2)
+        counts, _ = count_on_meta(
+            experiment, 2, [(design, snr_point) for design in designs for snr_point in (5, 50)], 2
+        )
     assert counts.waits == 1
 
 
@@ -45,12 +47,12 @@ def experiment():
 
 
 def test_the_first_stage_is_batched(experiment):
-    probes = first_stage(experiment, 16)
-    counts, backend = count_on_meta(experiment, 16, probes, 32)
-    assert len(probes) == 2400
+    points = first_stage(experiment, 16)
+    counts, backend = count_on_meta(experiment, 16, points, 32)
+    assert len(points) == 2400
     making = count_making(experiment, 16, 32)
     assert counts.launches + making.launches <= 5000
-    assert counts.solves == len({(design.antennas, node) for design, node in probes}) * 32 * 4
+    assert counts.solves == len({(design.antennas, snr_point) for design, snr_point in points}) * 32 * 4
     assert counts.bytes + making.bytes <= 2e6 * 2400 * 32
     assert counts.waits == 1
     assert counts.peak_bytes <= 32 * backend.bytes_for_a_block(4, 8, 128) <= 2 * counts.peak_bytes
@@ -58,15 +60,15 @@ def test_the_first_stage_is_batched(experiment):
 
 def test_all_bit_widths_take_few_more_launches_than_one(experiment):
     pairs = [(design, 2) for design in experiment.designs() if design.antennas == 244]
-    one, many = (count_on_meta(experiment, 16, probes, 4)[0] for probes in (pairs[20:21], pairs))
+    one, many = (count_on_meta(experiment, 16, points, 4)[0] for points in (pairs[20:21], pairs))
     assert len(pairs) == 48
     assert many.launches <= 3 * one.launches
 
 
 def test_the_descent_takes_all_designs_at_once(small):
     with Experiment(small.replace(receiver="tuned", antennas=6, space={"antennas": [5, 6]})) as experiment:
-        probes = [(design, 2) for design in experiment.designs()]
-        one, many = (count_on_meta(experiment, 4, some, 2)[0] for some in (probes[:1], probes))
+        points = [(design, 2) for design in experiment.designs()]
+        one, many = (count_on_meta(experiment, 4, some, 2)[0] for some in (points[:1], points))
     assert many.launches <= 1.5 * one.launches
 
 

@@ -62,15 +62,20 @@ def test_a_design_gets_the_same_result_alone_in_a_grid_and_on_any_number_of_thre
 
 @given(st.floats(-3, 14), st.floats(-6, 1), st.floats(0.02, 0.5), st.floats(-4, 20))
 def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, width, start):
-    def margin(node):
-        return -depth - 2 - width * (node - centre) ** 2
+    def margin(snr_point):
+        return -depth - 2 - width * (snr_point - centre) ** 2
 
     design = Design(1, 1, 1)
-    found = search_snr_grid({design: start}, 10, 1.0, lambda probes: np.array([margin(node) for _, node in probes]))
-    node, exact = bracket(found[design], 1.0), bracket({node: margin(node) for node in range(-60, 11)}, 1.0)
-    if node != exact:  # it stopped just beside the crossing
-        guessed, crossing = (interpolate(n, margin(n), margin(n + 1)) for n in (node, exact))
-        assert -0.2 <= guessed - node <= 1.2
+    found = search_snr_grid(
+        {design: start}, 10, 1.0, lambda points: np.array([margin(snr_point) for _, snr_point in points])
+    )
+    snr_point, exact = (
+        bracket(found[design], 1.0),
+        bracket({snr_point: margin(snr_point) for snr_point in range(-60, 11)}, 1.0),
+    )
+    if snr_point != exact:  # it stopped just beside the crossing
+        guessed, crossing = (interpolate(n, margin(n), margin(n + 1)) for n in (snr_point, exact))
+        assert -0.2 <= guessed - snr_point <= 1.2
         assert guessed == pytest.approx(crossing, abs=0.1)
 
 
@@ -78,14 +83,14 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
     ("crossing", "slope", "nodes"), [(4.15, 0.8, 2), (2.85, 0.8, 2), (4.3, 0.8, 3), (4.15, 0.1, 3), (4.15, 1.6, 3)]
 )
 @pytest.mark.parametrize("reach", [0.2, 0])
-def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, nodes, reach):
-    def margins(probes):
-        return np.array([slope * (node - crossing) for _, node in probes])
+def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, snr_points, reach):
+    def margins(points):
+        return np.array([slope * (snr_point - crossing) for _, snr_point in points])
 
     found = search_snr_grid({0: 3.5}, 10, 1.0, margins, reach)[0]
-    node = bracket(found, 1.0, reach)
-    assert len(found) == (nodes if reach else 3)
-    assert interpolate(node, found[node], found[node + 1]) == pytest.approx(crossing)
+    snr_point = bracket(found, 1.0, reach)
+    assert len(found) == (snr_points if reach else 3)
+    assert interpolate(snr_point, found[snr_point], found[snr_point + 1]) == pytest.approx(crossing)
 
 
 def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(tmp_path):
@@ -126,13 +131,13 @@ def test_the_control_variate_adds_no_bias_even_with_heavy_tails():
 
 
 @pytest.mark.parametrize("risk", [[0, 0, 0, 0, 0, 0], [0.5, 1e-4, 0, 0.02, 0.4, 1e-3], [0, 0, 1, 0, 0, 0]])
-def test_preferred_samples_are_weighted_back_without_bias(risk, generator):
-    chosen, weights = pick(torch.tensor(risk, dtype=torch.float64).expand(40_000, -1), 3, generator)
+def test_preferred_samples_are_weighted_back_without_bias(importance, generator):
+    chosen, weights = pick(torch.tensor(importance, dtype=torch.float64).expand(40_000, -1), 3, generator)
     assert (chosen.diff() > 0).all()
     shares = torch.zeros(6, dtype=torch.float64).index_add(0, chosen.flatten(), weights.flatten()) / chosen.numel()
     assert shares.tolist() == pytest.approx([1 / 6] * 6, rel=0.04)
     times = torch.bincount(chosen.flatten())
-    assert times[np.argmax(risk)] > 2 * times[np.argmin(risk)] or not any(risk)
+    assert times[np.argmax(importance)] > 2 * times[np.argmin(importance)] or not any(importance)
 
 
 def test_an_error_floor_is_unreachable(small):

@@ -19,7 +19,7 @@ from dse.nn.operations import fft_macs
 from dse.nn.wiener import StrongestPath, WienerEstimator
 from dse.receivers.weights import load_estimator, save_estimator, shipped_weights
 from dse.scenario import load_scenario
-from dse.training.batches import Batch
+from dse.training.batches import TrainingBatch
 from dse.training.drops import split_drops
 from dse.training.estimator import train_estimator
 from dse.training.losses import chain_ber, estimation_loss_db
@@ -183,14 +183,16 @@ def test_training_refuses_what_it_cannot_use(tmp_path):
 
 
 def test_least_squares_loses_three_decibels_at_high_snr():
-    batch = Batch(noise(16, 64, 4), noise(16, 64, 4, seed=1), torch.full((16,), 30.0), 4, "ideal", 4, 0)
+    batch = TrainingBatch(noise(16, 64, 4), noise(16, 64, 4, seed=1), torch.full((16,), 30.0), 4, "ideal", 4, 0)
     assert estimation_loss_db(LSEstimator(), batch).item() == pytest.approx(3.01, abs=0.03)
 
 
 @pytest.mark.parametrize("pilots", ["ideal", "quantized"])
 def test_the_chains_gradient_reaches_every_weight(pilots):
     estimator = LearnedEstimator()
-    chain_ber(estimator, Batch(noise(4, 32, 4), noise(4, 32, 4, seed=1), torch.zeros(4), 2, pilots, 16, 0)).backward()
+    chain_ber(
+        estimator, TrainingBatch(noise(4, 32, 4), noise(4, 32, 4, seed=1), torch.zeros(4), 2, pilots, 16, 0)
+    ).backward()
     assert all(0 < weight.grad.norm() < math.inf for weight in estimator.parameters())
 
 

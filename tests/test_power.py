@@ -14,25 +14,25 @@ from dse.scenario.loading import scenario_template
 DESIGN = Design(3, 3, 256)
 
 
-def price(power, design=DESIGN, own=None, **settings):
+def power(power, design=DESIGN, own=None, **settings):
     scenario = load_scenario("nlos_qpsk", power=power, **settings)
-    return Assembly(receiver_of(scenario, own), scenario).price(design, 16)
+    return Assembly(receiver_of(scenario, own), scenario).power(design, 16)
 
 
 def test_the_sourced_models():
-    paper = price({})
-    assert price({"model": "todays_adcs"}).adc_w == pytest.approx(paper.adc_w * 25 / 70.8)
+    paper = power({})
+    assert power({"model": "todays_adcs"}).adc_w == pytest.approx(paper.adc_w * 25 / 70.8)
     for name, watts in (("rf_54mw", 0.054), ("rf_80mw", 0.08)):
-        assert price({"model": name}).total_w == pytest.approx(paper.total_w + 256 * watts)
+        assert power({"model": name}).total_w == pytest.approx(paper.total_w + 256 * watts)
 
 
 def test_a_table_of_converters(tmp_path):
     (chip := tmp_path / "chip.toml").write_text("[adc_watts]\n3 = 0.001\n4 = 0.003")
-    assert price({"model": str(chip)}).adc_w == pytest.approx(0.512)
+    assert power({"model": str(chip)}).adc_w == pytest.approx(0.512)
     with pytest.raises(InputError, match="no q = 5, only 3, 4"):
-        price({"model": str(chip)}, Design(5, 3, 256))
+        power({"model": str(chip)}, Design(5, 3, 256))
     with pytest.raises(InputError, match="not both"):
-        price({"adc_watts": {3: 0.001}, "adc_figure_of_merit_j": 1e-14})
+        power({"adc_watts": {3: 0.001}, "adc_figure_of_merit_j": 1e-14})
     scenario = load_scenario("nlos_qpsk", power={"model": str(chip)})
     assert scenario.replace(power={"adc_figure_of_merit_j": 1e-14}).power.adc_watts is None
     (tmp_path / "all.toml").write_text(scenario_template(scenario), encoding="utf-8")
@@ -45,14 +45,14 @@ def test_preprocessing_is_its_operations_once_in_a_coherence_time():
     assert (BEACHES().macs(256), FLMMSE(3).macs(256, 16)) == (beaches, matrix)
     watts = (despreading + 16 * beaches + matrix) * 0.66e-12 * 2e9 / 10_000
     counted = {"coherence_samples": 10_000}
-    assert price(counted).parts_w == {"preprocessing": pytest.approx(watts)}
-    assert price(counted).total_w == pytest.approx(price({}).total_w + watts)
-    tuned, learned = (price(counted, receiver=name).parts_w["preprocessing"] for name in ("tuned", "learned"))
+    assert power(counted).parts_w == {"preprocessing": pytest.approx(watts)}
+    assert power(counted).total_w == pytest.approx(power({}).total_w + watts)
+    tuned, learned = (power(counted, receiver=name).parts_w["preprocessing"] for name in ("tuned", "learned"))
     assert learned > tuned > 3 * watts
     with pytest.raises(InputError, match="needs the operations of receiver 'mine'"):
-        price(counted, own=Receiver("mine", equalizer=lambda k: Matched()))
+        power(counted, own=Receiver("mine", equalizer=lambda k: Matched()))
     with pytest.raises(InputError, match="only with coherence_samples"):
-        price({"mac_energy_j": 1e-12})
+        power({"mac_energy_j": 1e-12})
 
 
 class Matched(nn.Module):

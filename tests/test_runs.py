@@ -89,15 +89,15 @@ def test_a_long_stage_is_saved_as_it_goes(small, tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     with Experiment(small) as experiment:
-        probes, broken = (
+        points, broken = (
             [(experiment.assembly.chain(Design(3, 3, 32), 2), 2)],
             experiment.evaluator(2, tmp_path / "sums"),
         )
         broken.counter.on_progress = interrupt
         with pytest.raises(KeyboardInterrupt):
-            broken.counter.shares(probes, 160)
+            broken.counter.shares(points, 160)
         resumed = experiment.evaluator(2, tmp_path / "sums").counter
-        assert (resumed.shares(probes, 160) == experiment.evaluator(2).counter.shares(probes, 160)).all()
+        assert (resumed.shares(points, 160) == experiment.evaluator(2).counter.shares(points, 160)).all()
     assert resumed.simulated <= 80
 
 

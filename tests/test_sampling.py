@@ -69,12 +69,12 @@ def test_anchors_give_the_mean_of_the_antennas_between_them():
         evaluator = experiment.evaluator(16)
         anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
         controls = [experiment.assembly.chain(Design(8, 6, antennas), 16) for antennas in range(112, 122)]
-        node, blocks = round(evaluator.ideal.snr_db), evaluator.rules.stage_from(500)
+        snr_point, blocks = round(evaluator.ideal.snr_db), evaluator.rules.stage_from(500)
         weights = [anchors.around(control) for control in controls]
-        shares = np.array([counter.shares([(anchor, node) for anchor in three], blocks) for three in weights])
-        direct = counter.shares([(control, node) for control in controls], blocks)
+        shares = np.array([counter.shares([(anchor, snr_point) for anchor in three], blocks) for three in weights])
+        direct = counter.shares([(control, snr_point) for control in controls], blocks)
     blended = anchors.blend(shares, [list(three.values()) for three in weights])
-    errors_db = np.subtract(*(evaluator.lattice.margins(both.mean(1)) for both in (blended, direct)))
+    errors_db = np.subtract(*(evaluator.snr_grid.margins(both.mean(1)) for both in (blended, direct)))
     assert {len(three) for three in weights} == {3}
     assert abs(errors_db.mean()) < 0.015
     assert abs(errors_db).max() < 0.03

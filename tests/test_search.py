@@ -9,7 +9,7 @@ from optuna.trial import TrialState
 
 from dse import Result, load_scenario, pareto_front
 from dse.receivers.design import design_axes, design_space
-from dse.receivers.power import PriceList
+from dse.receivers.power import PowerCalculator
 from dse.search.optuna_search import Search
 from dse.search.pareto import cheapest_within, hypervolume
 from dse.search.problem import Problem
@@ -56,11 +56,11 @@ class World:
     def __init__(self, **settings):
         self.scenario = load_scenario("nlos_qpsk", users=16, **settings)
         self.storage, self.asked, random = optuna.storages.InMemoryStorage(), [], np.random.default_rng(0)
-        prices = PriceList(self.scenario.power)
+        power_of = PowerCalculator(self.scenario.power)
         self.rows = {}
         for design in design_space(self.scenario):
             loss = 1.15 * self.estimate([design])[0] + random.normal(0, 0.008)
-            self.rows[design] = row(prices(design, 16).total_w, loss if loss < 4 else INF, design)
+            self.rows[design] = row(power_of(design, 16).total_w, loss if loss < 4 else INF, design)
 
     def estimate(self, designs):
         return [7 * 3.2**-q + 9 * 3.6**-k + 11 * math.log10(256 / antennas) for q, k, antennas in designs]

@@ -15,7 +15,7 @@ from dse.compute.settings import Compute
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.receivers.design import Design
-from dse.report.adaptivity import Saving, Step, write_steps
+from dse.report.adaptivity import Assumption, LoadSaving, write_steps
 from dse.report.notes import edge_notes
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.loading import builtin_scenarios
@@ -50,7 +50,7 @@ def _assumptions(antennas: int) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def weigh_adaptivity(
     name: str, budget_db: float, changes: Mapping[str, Any], out: str | Path | None, compute: Compute
-) -> tuple[Path, list[Step]]:
+) -> tuple[Path, list[Assumption]]:
     """Return the folder, and for each step the baseline and the savings in the built-in scenario `name`."""
     if (name := name.lower()) not in builtin_scenarios():
         raise InputError(f"the baseline spans the built-in scenarios, so name one of {', '.join(builtin_scenarios())}.")
@@ -92,7 +92,7 @@ class _Weighing:
     bar: Bar
     share: float
 
-    def step(self, name: str, budget_db: float) -> Step:
+    def step(self, name: str, budget_db: float) -> Assumption:
         loads = self.experiments[name].scenario.users
         for experiment in self.experiments.values():
             if not experiment.counts_hold(self._counts(experiment)):
@@ -107,9 +107,11 @@ class _Weighing:
         savings = []
         for users in loads:
             served = (name, users) not in unserved
-            savings.append(self._saving((name, users), baseline, budget_db) if baseline and served else Saving(users))
+            savings.append(
+                self._saving((name, users), baseline, budget_db) if baseline and served else LoadSaving(users)
+            )
             self.bar.advance(0.3 * self.share / len(loads))
-        return Step(self.title, self.experiments[name].scenario.metric, baseline, undecided, savings, unserved)
+        return Assumption(self.title, self.experiments[name].scenario.metric, baseline, undecided, savings, unserved)
 
     def _counts(self, experiment: Experiment) -> Path:
         samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
@@ -149,15 +151,15 @@ class _Weighing:
         lost = f"{best.loss_db:.2f} ± {best.loss_ci_db:.2f}" if best.loss_db < math.inf else "far more than that"
         return f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
 
-    def _saving(self, case: _Case, baseline: Design, budget_db: float) -> Saving:
+    def _saving(self, case: _Case, baseline: Design, budget_db: float) -> LoadSaving:
         (name, users), experiment = case, self.experiments[case[0]]
 
         @cache
         def watts(design: Design) -> float:
-            return experiment.assembly.price(design, users).total_w
+            return experiment.assembly.power(design, users).total_w
 
         with self._evaluator(case) as main, self._evaluator(case, Stream.CONFIRM) as fresh:
             rows = measure_towards_cheapest(main.evaluate, experiment.designs(), watts, budget_db)
             (pick,) = pick_designs(name, {row.design: row for row in rows}, main, fresh, [budget_db])
         notes = edge_notes(pick.confirmed, experiment.scenario) if pick.confirmed else []
-        return Saving(users, watts(baseline), pick.confirmed, tuple(notes))
+        return LoadSaving(users, watts(baseline), pick.confirmed, tuple(notes))

@@ -12,7 +12,7 @@ from dse.campaign.manifest import Manifest
 from dse.campaign.runs import load_run
 from dse.errors import InputError
 from dse.receivers.design import Design, KnobValue, as_design
-from dse.receivers.power import PREPROCESSING, Price, PriceList, own_parts_w, with_price
+from dse.receivers.power import PREPROCESSING, DesignPower, PowerCalculator, own_parts_w, with_power
 from dse.receivers.receiver import POWER_MODEL
 from dse.receivers.results import Result
 from dse.report.files import to_json, write_atomically, write_csv
@@ -83,7 +83,7 @@ class Saving:
         return self.baseline_power_w / self.adaptive_power_w
 
 
-def _preprocessing_prices(power: PowerSettings) -> tuple[float, ...]:
+def _preprocessing_settings(power: PowerSettings) -> tuple[float, ...]:
     return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz) if power.coherence_samples else ()
 
 
@@ -110,15 +110,15 @@ class Controller:
         self._baseline = Design(*manifest.baseline) if manifest.baseline else None
         old, new = stored.scenario.power, self._settings.power
         stale = [part for part, names in self._receiver.power.items() if old != new and _SETTINGS.intersection(names)]
-        if _preprocessing_prices(old) != _preprocessing_prices(new):
+        if _preprocessing_settings(old) != _preprocessing_settings(new):
             stale.append(PREPROCESSING)
         if stale:
             raise InputError(
                 f"only the code of receiver '{self._receiver.name}' can re-price its {stale[0]} power. Run the study "
                 "again with the new power model: it reuses the counts."
             )
-        self._prices = PriceList(self._settings.power)
-        self._rows = [with_price(row, self._price(row, row.users)) for row in stored.rows]
+        self._power_of = PowerCalculator(self._settings.power)
+        self._rows = [with_power(row, self._power(row, row.users)) for row in stored.rows]
 
     def pick(self, users: int, max_loss_db: float) -> Choice:
         """Return the cheapest design within the budget, or raise `NoDesignError`.
@@ -148,7 +148,7 @@ class Controller:
             )
             if parts := [part for part, names in self._receiver.power.items() if "users" in names]:
                 notes.insert(1, f"Its {' and '.join(parts)} power is that load's too.")
-        watts = self._price(row, users).total_w
+        watts = self._power(row, users).total_w
         return Choice(
             users, max_loss_db, *row.design, watts, row.loss_db, row.loss_ci_db, simulated, " ".join(notes), row.knobs
         )
@@ -210,17 +210,17 @@ class Controller:
     def _columns(self) -> list[str]:
         return [*(column.name for column in dataclasses.fields(Choice)[:-1]), *self._receiver.knobs]
 
-    def _price(self, row: Result, users: int) -> Price:
-        return self._prices(row.design, users, own_parts_w(row, tuple(self._receiver.power)))
+    def _power(self, row: Result, users: int) -> DesignPower:
+        return self._power_of(row.design, users, own_parts_w(row, tuple(self._receiver.power)))
 
     def _row(self, design: Design, users: int) -> Result | None:
         return next((row for row in at_load(self._rows, users) if row.design == design), None)
 
     def _fixed_watts(self, design: Design, beside: Choice) -> float:
         if not self._receiver.power:
-            return self._prices(design, beside.users).total_w
+            return self._power_of(design, beside.users).total_w
         if row := self._row(design, beside.simulated_users):
-            return self._price(row, beside.users).total_w
+            return self._power(row, beside.users).total_w
         raise InputError(
             f"the run has no design {design} at U = {beside.simulated_users}, and only the code of receiver "
             f"'{self._receiver.name}' could price it. Name a baseline that the run has."

@@ -20,7 +20,7 @@ from dse.campaign.runs import Run, stored_run, write_tables
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
-from dse.receivers.power import with_price
+from dse.receivers.power import with_power
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
@@ -130,7 +130,7 @@ def explore(
 
 
 def _max_power_w(experiment: Experiment, users: int) -> float:
-    watts = (experiment.assembly.price(design, users).total_w for design in experiment.designs())
+    watts = (experiment.assembly.power(design, users).total_w for design in experiment.designs())
     return max(filter(math.isfinite, watts), default=math.inf)
 
 
@@ -150,10 +150,10 @@ def _results_so_far(folder: RunFolder, experiment: Experiment) -> Run:
         manifest = folder.manifest
         return Run(folder.path, manifest.scenario, receiver=manifest.receiver.name, environment=manifest.environment)
 
-    def priced(rows: Sequence[Result]) -> list[Result]:
-        return [with_price(row, experiment.assembly.price(row.design, row.users)) for row in rows]
+    def with_todays_power(rows: Sequence[Result]) -> list[Result]:
+        return [with_power(row, experiment.assembly.power(row.design, row.users)) for row in rows]
 
-    run = replace(run, trials=priced(run.trials), grid=priced(run.grid))
+    run = replace(run, trials=with_todays_power(run.trials), grid=with_todays_power(run.grid))
     return replace(run, validation=[v for load in run.scenario.users for v in _validation(run, load, folder.manifest)])
 
 
@@ -215,7 +215,7 @@ class _Load:
         with self._stage(evaluator, "shared", "ideal receiver"), meter.step([self.users], 1.0):
             evaluator.measure_ideal()
         # Trials hold objective values, so another precision or power model needs another Optuna study.
-        name = f"{scenario.name}-U{self.users}-{short_hash([scenario.precision_db, manifest.pricing, manifest.run_id])}"
+        name = f"{scenario.name}-U{self.users}-{short_hash([scenario.precision_db, manifest.power_identity, manifest.run_id])}"
         carried = [row.design for row in earlier] if manifest.repriced else []
         advance = self._progress(0.9 * share)
 

@@ -99,9 +99,13 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
     stem = (raw if len(raw) <= 246 else raw[:240]).decode(encoding, "ignore")
     for path, stored in _runs_like(wanted):
         named_so = re.fullmatch(rf"({whole}|{stem})-[0-9a-f]{{8}}(-\d+)?", path.name)
-        if named_so and stored.pricing == wanted.pricing and modules_digest(stored) == wanted.receiver.modules_digest:
+        if (
+            named_so
+            and stored.power_identity == wanted.power_identity
+            and modules_digest(stored) == wanted.receiver.modules_digest
+        ):
             return path
-    name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.pricing])}"
+    name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.power_identity])}"
     paths = (_RUNS / (name if number == 1 else f"{name}-{number}") for number in count(1))
     return next(path for path in paths if not (path / MANIFEST).exists())
 
@@ -173,7 +177,7 @@ def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> RunFolder:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
     if old.trials > new.trials and wanted.command == "study":
         _log.info("%s was started with %d trials, which are kept.", path, old.trials)
-    finer, repriced = new.precision_db < old.precision_db, stored.pricing != wanted.pricing
+    finer, repriced = new.precision_db < old.precision_db, stored.power_identity != wanted.power_identity
     if repriced:
         _log.warning("The power model has changed, so %s is re-priced in place, from its stored results.", path)
     kept = {"precision_db": min(old.precision_db, new.precision_db), "trials": max(old.trials, new.trials)}

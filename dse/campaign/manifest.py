@@ -79,7 +79,7 @@ class Manifest(BaseModel):
         return str(self.inputs.get("environment", {}).get("name", ""))
 
     @property
-    def pricing(self) -> tuple[Any, ...]:
+    def power_identity(self) -> tuple[Any, ...]:
         return self.scenario.power.model_dump(exclude_defaults=True), self.receiver.power_digest
 
     def identity(self) -> dict[str, Any]:

@@ -20,9 +20,9 @@ DRAW_BLOCKS = 16  # whose channels are made together
 CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
 LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
-_GROUPS = 32
+_REPLICATIONS = 32
 _COVERAGE_VECTORS = 512  # they tell a UE's SINR to about 0.2 dB, by which its threshold is blurred
-_SCOUT_BLOCKS = 4
+_PRELIMINARY_BLOCKS = 4
 _WHOLE_FILE_BLOCKS = 256  # a file that fits in this many blocks is always used whole
 
 
@@ -72,18 +72,18 @@ class BlockLayout:
         self.symbols = self.realizations * self.watched * self.vectors
         self.bits = self.symbols * scenario.bits_per_symbol
         self.available = source.count(scenario.heard(users)) if isinstance(source, ChannelFile) else math.inf
-        self.groups = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _GROUPS
-        self.scout = _SCOUT_BLOCKS if self.groups >= _SCOUT_BLOCKS else 2 * self.groups
+        self.replications = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _REPLICATIONS
+        self.preliminary = _PRELIMINARY_BLOCKS if self.replications >= _PRELIMINARY_BLOCKS else 2 * self.replications
         usual_share = {"ber": 0.01, "rate": 0.0, "coverage": 0.1}[scenario.metric]
-        blocks = _GROUPS * max(1.0, usual_share / scenario.target_share)  # that see enough errors
+        blocks = _REPLICATIONS * max(1.0, usual_share / scenario.target_share)  # that see enough errors
         self.least_blocks = blocks = max(blocks, (scenario.min_realizations or 0) / self.realizations)
         if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
             blocks = max(blocks, self.available / self.realizations)
-        self.first_stage = math.ceil(blocks / self.groups) * self.groups
+        self.first_stage = math.ceil(blocks / self.replications) * self.replications
 
     def stages(self) -> Iterator[int]:
         """Yield the growing numbers of blocks that sums are kept for. Groups stay equal in size."""
-        rounds = self.first_stage // self.groups
+        rounds = self.first_stage // self.replications
         while True:
-            yield rounds * self.groups
+            yield rounds * self.replications
             rounds = math.ceil(1.25 * rounds)

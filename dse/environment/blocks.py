@@ -11,7 +11,7 @@ from dse.channels.sources import ChannelSource
 from dse.environment.batch import Batch
 from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
-from dse.environment.draws import Draws, Risk, normal
+from dse.environment.draws import Draws, Importance, normal
 from dse.environment.user_environment import UserEnvironment
 from dse.nn import QAM
 from dse.scenario import Scenario
@@ -31,12 +31,12 @@ class Blocks:
         source: ChannelSource,
         users: int,
         stream: Stream,
-        risk: Risk | None = None,
+        importance: Importance | None = None,
         device: torch.device = _CPU,
         environment: UserEnvironment | None = None,
     ) -> None:
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
-        self.draws = Draws(scenario, source, seeds, risk, device)
+        self.draws = Draws(scenario, source, seeds, importance, device)
         self.layout, heard = self.draws.layout, scenario.heard(users)
         self._spare_shape = (scenario.antennas, (scenario.pilot_symbols or heard) - heard)
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * heard, device)
@@ -44,12 +44,12 @@ class Blocks:
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
         shape = (scenario.antennas, self.layout.vectors)
         # It must not refer to `self`: in a cycle, a finished load's memory and file would wait for the collector.
-        self._group_noise = lru_cache(max(2, min(_MOST_NOISES, 2**22 // math.prod(shape))))(
+        self._replication_noise = lru_cache(max(2, min(_MOST_NOISES, 2**22 // math.prod(shape))))(
             lambda number: normal(shape, seeds.generator(Purpose.NOISE, number)).to(device, non_blocking=True)
         )
 
     def batch(self, numbers: range) -> Batch:
-        groups, pieces = self.layout.groups, []
+        replications, pieces = self.layout.replications, []
         for draw, some in groupby(numbers, lambda number: number // DRAW_BLOCKS):
             places = [number % DRAW_BLOCKS for number in some]
             pieces.append([part[places[0] : places[-1] + 1] for part in self.prepare(draw)])
@@ -57,8 +57,8 @@ class Blocks:
         # Fresh noise is dear. Other phases on the antennas give a matrix's rows other projections of the same noise.
         noise = turns.new_empty(*turns.shape[:2], self.layout.vectors)
         for number, own_turns, out in zip(numbers, turns, noise, strict=True):
-            rounds, group = divmod(number, groups)
-            torch.mul(self._group_noise(rounds // _NOISE_ROUNDS * groups + group), own_turns, out=out)
+            rounds, replication = divmod(number, replications)
+            torch.mul(self._replication_noise(rounds // _NOISE_ROUNDS * replications + replication), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
         spare = torch.stack(
             [normal(self._spare_shape, self._seeds.generator(Purpose.SPARE_PILOTS, n)) for n in numbers]

@@ -32,7 +32,7 @@ class CollidingDrops:
         positions = source.positions(count, users, _PLACEMENTS, generator)
         distance = positions.square().sum(-1).sqrt()
         likeness, gain_db = self._likeness(positions, distance), -source.path_loss_db(distance)
-        placed, weights = pick(self._risk(gain_db, _USUAL_DIRECT_SHARE**2 * likeness), 1, generator)
+        placed, weights = pick(self._importance(gain_db, _USUAL_DIRECT_SHARE**2 * likeness), 1, generator)
         position, likeness, gain_db = (values[drop[:, None], placed] for values in (positions, likeness, gain_db))
 
         squares = squared_distances(position[:, 0])
@@ -40,7 +40,7 @@ class CollidingDrops:
         k_db, shadowing_db = (fadings[name].view(count, users, -1).mT.contiguous() for name in ("k", "sf"))
         direct = torch.sigmoid(k_db * _NEPERS_PER_DB)
         likeness = (likeness * direct[..., None]).mul_(direct[..., None, :])
-        faded, more_weights = pick(self._risk(gain_db + shadowing_db, likeness), 1, generator)
+        faded, more_weights = pick(self._importance(gain_db + shadowing_db, likeness), 1, generator)
         faded = faded.repeat_interleave(users, 0)
         large_scale = {name: values.gather(1, faded) for name, values in fadings.items()}
         return source.paths(position[:, 0], squares, large_scale, generator), (weights * more_weights)[:, 0]
@@ -59,7 +59,7 @@ class CollidingDrops:
         variance.diagonal(dim1=-2, dim2=-1).fill_(math.inf)
         return variance.clamp_(max=30).neg_().exp_()
 
-    def _risk(self, gain_db: Tensor, likeness: Tensor) -> Tensor:
+    def _importance(self, gain_db: Tensor, likeness: Tensor) -> Tensor:
         """Return a rough multiple of each alternative's errors [drops, alternatives]. It overwrites `likeness`."""
         above_weakest = (gain_db - gain_db.amin(-1, keepdim=True)) * _NEPERS_PER_DB
         gain = above_weakest.clamp(max=min(math.log(self.power_control_ratio), 20)).exp()

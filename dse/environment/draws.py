@@ -24,7 +24,7 @@ _CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where t
 _MOST_COLLIDING = 128  # UEs. Beyond, comparing all pairs for all alternatives takes too much memory.
 
 # The share of bits that each UE is expected to lose [ΣR, U], from pairs of channels and pilot noise [R, B, U].
-Risk = Callable[[Iterable[tuple[Tensor, Tensor]]], Tensor]
+Importance = Callable[[Iterable[tuple[Tensor, Tensor]]], Tensor]
 
 
 class Ingredients(NamedTuple):
@@ -53,9 +53,20 @@ class Draws:
     """With `risk`, drops and UEs that are likely to err are preferred, and weighted down. Without it all are kept."""
 
     def __init__(
-        self, scenario: Scenario, source: ChannelSource, seeds: Seeds, risk: Risk | None, device: torch.device
+        self,
+        scenario: Scenario,
+        source: ChannelSource,
+        seeds: Seeds,
+        importance: Importance | None,
+        device: torch.device,
     ) -> None:
-        self._scenario, self._source, self._seeds, self._risk, self._device = scenario, source, seeds, risk, device
+        self._scenario, self._source, self._seeds, self._importance, self._device = (
+            scenario,
+            source,
+            seeds,
+            importance,
+            device,
+        )
         self._users, self._heard = seeds.users, scenario.heard(seeds.users)
         self.layout = BlockLayout(scenario, source, seeds.users)
 
@@ -69,7 +80,7 @@ class Draws:
             drops = source.read(users, [index for block in blocks for index in self._file_indices(block)])
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
-        elif self._risk and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
+        elif self._importance and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
             colliding = CollidingDrops(source, scenario.power_control_ratio, scenario.target_share)
             drops, weights = colliding.draw(count, users, generator)
         else:
@@ -91,15 +102,17 @@ class Draws:
             raw = self._moved(drops)
         channel = controlled(raw, self._scenario).mT.to(torch.complex64).contiguous().view_as(pilot_noise)
         served = (*channel.shape[:2], self._users)
-        if self._risk is None:
+        if self._importance is None:
             watched = torch.arange(self._users, device=self._device).expand(served)
             weights = torch.ones_like(watched)
         else:
             if self._users > LOW_LOAD:
-                risk = self._risk(self._pieces(channel, pilot_noise)).double().view(served)
+                importance = self._importance(self._pieces(channel, pilot_noise)).double().view(served)
             else:
-                channel, pilot_noise, risk, weights = self._choose_pilots(channel, pilot_noise, weights, generator)
-            watched, own_weights = pick(risk, self.layout.watched, generator)
+                channel, pilot_noise, importance, weights = self._choose_pilots(
+                    channel, pilot_noise, weights, generator
+                )
+            watched, own_weights = pick(importance, self.layout.watched, generator)
             weights = weights[..., None] * own_weights
         turns = self._phases((DRAW_BLOCKS, self._scenario.antennas, 1), generator)
         whole_weights = (WEIGHT_UNIT * weights).round().long()
@@ -109,18 +122,18 @@ class Draws:
         self, channel: Tensor, noise: Tensor, weights: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the channels, pilot noise, risks and weights of the pairs that each block keeps."""
-        assert self._risk
+        assert self._importance
         blocks, count = channel.shape[:2]
         turns = self._phases((_CANDIDATES, blocks, 1, 1, self._scenario.antennas), generator)
-        risks = self._risk(piece for turn in turns for piece in self._pieces(channel, noise * turn))
-        risks = risks.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).double()
-        kept, kept_weights = pick((risks.mean(-1) * weights[..., None]).flatten(1), count, generator)
+        importances = self._importance(piece for turn in turns for piece in self._pieces(channel, noise * turn))
+        importances = importances.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).double()
+        kept, kept_weights = pick((importances.mean(-1) * weights[..., None]).flatten(1), count, generator)
         block = torch.arange(blocks, device=self._device)[:, None]
         channel, noise, weights = (
             take(part.flatten(0, 1), block * count + kept // _CANDIDATES) for part in (channel, noise, weights)
         )
         noise *= take(turns.flatten(0, 2), kept % _CANDIDATES * blocks + block)
-        return channel, noise, risks.flatten(1, 2)[block, kept], weights * kept_weights
+        return channel, noise, importances.flatten(1, 2)[block, kept], weights * kept_weights
 
     def _pieces(self, channel: Tensor, noise: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
         size = self.layout.realizations * (CPU_BLOCKS if self._device.type == "cpu" else DRAW_BLOCKS)
@@ -135,9 +148,9 @@ class Draws:
 
     def _file_indices(self, number: int) -> list[int]:
         layout = self.layout
-        turn, group = divmod(number, layout.groups)
-        first, end = (int(layout.available) * edge // layout.groups for edge in (group, group + 1))
-        order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, group)).permutation(end - first)
+        turn, replication = divmod(number, layout.replications)
+        first, end = (int(layout.available) * edge // layout.replications for edge in (replication, replication + 1))
+        order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
         positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
         return list((first + order[positions % len(order)]).tolist())
 

@@ -17,7 +17,7 @@ from dse.nn.operations import least_squares_macs
 from dse.nn.uplink import EstimatorName, named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
-from dse.receivers.power import PREPROCESSING, Price, PriceList
+from dse.receivers.power import PREPROCESSING, DesignPower, PowerCalculator
 from dse.receivers.receiver import PARTS, POWER_MODEL, Function, Receiver, parameters
 from dse.receivers.user_modules import UserModule, with_steps
 from dse.receivers.whole_chain import call_whole_chain, check_whole_chain, fit_to_scenario
@@ -75,7 +75,7 @@ class Assembly:
     def __init__(self, receiver: Receiver, scenario: Scenario, environment: UserEnvironment | None = None) -> None:
         self.receiver, self.scenario, self.environment = receiver, scenario, environment
         self.modules: dict[str, nn.Module] = {}
-        self._prices = PriceList(scenario.power)
+        self._power_of = PowerCalculator(scenario.power)
         self._names: dict[Function, tuple[str, ...]] = {}
         self._keys: dict[tuple[Any, ...], str] = {}
         self._chains: dict[tuple[Design, int], Chain] = {}
@@ -101,11 +101,11 @@ class Assembly:
         keys = (self._key(part, getattr(receiver, part), design, users) for part in receiver.parts)
         return Chain(design.antennas, *keys)
 
-    def price(self, design: Design, users: int) -> Price:
-        price = self._prices(design, users, self.own_watts(design, users))
-        if price.total_w <= 0:
+    def power(self, design: Design, users: int) -> DesignPower:
+        power = self._power_of(design, users, self.own_watts(design, users))
+        if power.total_w <= 0:
             raise InputError(f"receiver '{self.receiver.name}' draws no power for design {design}.")
-        return price
+        return power
 
     def own_watts(self, design: Design, users: int) -> dict[str, float]:
         """Return the parts that only the receiver's code can price."""
@@ -113,7 +113,7 @@ class Assembly:
             name: self._part_watts(name, function, design, users) for name, function in self.receiver.power.items()
         }
         if self.scenario.power.coherence_samples and PREPROCESSING not in parts:
-            parts[PREPROCESSING] = self._prices.preprocessing_w(self._macs(design, users))
+            parts[PREPROCESSING] = self._power_of.preprocessing_w(self._macs(design, users))
         return parts
 
     def _macs(self, design: Design, users: int) -> float:
@@ -148,7 +148,7 @@ class Assembly:
         return {name: known[name] for name in self.names(function) if name in known}
 
     def _call(self, function: Function, arguments: dict[str, Any], label: str) -> Any:
-        shared = {"scenario": self.scenario, POWER_MODEL: self._prices.model}
+        shared = {"scenario": self.scenario, POWER_MODEL: self._power_of.model}
         with blamed_on(label):
             return function(**{name: arguments.get(name, shared.get(name)) for name in self.names(function)})
 
@@ -230,18 +230,18 @@ class Assembly:
 
     def _check_bits(self, part: str, key: str, arguments: dict[str, Any], design: Design) -> None:
         """Warn where a design is priced for bits that its modules do not have."""
-        for name, bits, priced in (("adc", "q", design.q), ("equalizer", "k", design.k)):
+        for name, bits, paid_for in (("adc", "q", design.q), ("equalizer", "k", design.k)):
             if (
                 part.replace("detector", "equalizer") not in (name, "uplink")
                 or name in self.receiver.power
-                or (name, key, priced) in self._done
+                or (name, key, paid_for) in self._done
             ):
                 continue
-            self._done.add((name, key, priced))
+            self._done.add((name, key, paid_for))
             actual, label = _builtin_bits(self.modules[key], name), self._label(part, design)
-            if actual is not None and actual != priced:
-                self._warn_once(bits, f"{label} has {bits} = {actual}, but is priced for {bits} = {priced}.")
-            elif actual is None and bits not in arguments and priced < math.inf:
+            if actual is not None and actual != paid_for:
+                self._warn_once(bits, f"{label} has {bits} = {actual}, but is priced for {bits} = {paid_for}.")
+            elif actual is None and bits not in arguments and paid_for < math.inf:
                 self._warn_once(bits, f"{label} does not depend on {bits}, but its power does. Give power['{name}'].")
 
     def _warn_once(self, topic: Any, message: str) -> None:

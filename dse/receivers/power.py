@@ -14,7 +14,7 @@ from dse.scenario.settings import PowerSettings
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
 
 
-class Price(NamedTuple):
+class DesignPower(NamedTuple):
     """In watts. `parts_w` are those beside the ADCs and the equalizer."""
 
     total_w: float
@@ -23,7 +23,7 @@ class Price(NamedTuple):
     parts_w: dict[str, float]
 
 
-Pricing = Callable[[Design, int], Price]  # of a design at a load
+PowerOf = Callable[[Design, int], DesignPower]  # of a design at a load
 
 
 class _TabulatedADCPower(ADCPower):
@@ -40,7 +40,7 @@ class _TabulatedADCPower(ADCPower):
         return 2 * antennas * self._watts[q]
 
 
-class PriceList:
+class PowerCalculator:
     """A scenario's power model."""
 
     def __init__(self, settings: PowerSettings) -> None:
@@ -56,7 +56,7 @@ class PriceList:
             overhead_w=settings.overhead_w,
         )
 
-    def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> Price:
+    def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> DesignPower:
         """`own_w` are a receiver's own parts. "adc" and "equalizer" replace the model's."""
         (q, k, antennas), parts, model = design, dict(own_w), self.model
         adc = parts.pop("adc") if "adc" in parts else float(model.adc.forward(q, antennas))
@@ -65,7 +65,7 @@ class PriceList:
         else:
             equalizer = math.inf if math.inf in (q, k) else float(model.equalizer.forward(q, k, antennas, users))
         total = adc + equalizer + model.radio(antennas) + sum(parts.values())
-        return Price(float(total), float(adc), float(equalizer), parts)
+        return DesignPower(float(total), float(adc), float(equalizer), parts)
 
     def preprocessing_w(self, macs: float) -> float:
         """Return the watts of so many multiply-accumulates in each coherence time."""
@@ -79,7 +79,7 @@ def own_parts_w(row: Result, names: tuple[str, ...]) -> dict[str, float]:
     return {name: stored[name] for name in names}
 
 
-def with_price(row: Result, price: Price) -> Result:
+def with_power(row: Result, power: DesignPower) -> Result:
     return dataclasses.replace(
-        row, power_w=price.total_w, adc_power_w=price.adc_w, eq_power_w=price.equalizer_w, power_parts_w=price.parts_w
+        row, power_w=power.total_w, adc_power_w=power.adc_w, eq_power_w=power.equalizer_w, power_parts_w=power.parts_w
     )

@@ -16,7 +16,7 @@ _COLUMNS = (
 )
 
 
-class Saving(NamedTuple):
+class LoadSaving(NamedTuple):
     """One load. Without `baseline_w` it is not served, and without `adaptive` no design meets the budget."""
 
     users: int
@@ -29,12 +29,12 @@ class Saving(NamedTuple):
         return self.baseline_w / self.adaptive.power_w if self.baseline_w and self.adaptive else None
 
 
-class Step(NamedTuple):
+class Assumption(NamedTuple):
     name: str
     metric: str
     baseline: Design | None
     undecided: Sequence[Design]  # candidates for the baseline whose interval straddles its budget
-    savings: Sequence[Saving]
+    savings: Sequence[LoadSaving]
     unserved: Mapping[tuple[str, int], str]  # the reason, by scenario and load
 
     def notes(self) -> Iterator[str]:
@@ -48,15 +48,15 @@ class Step(NamedTuple):
         yield from (f"U = {saving.users}: {note}" for saving in self.savings for note in saving.notes)
 
 
-def steps_table(steps: Sequence[Step]) -> str:
+def steps_table(steps: Sequence[Assumption]) -> str:
     """Return the savings, followed by the notes. One that several steps share stands once."""
 
-    def cell(saving: Saving) -> str:
+    def cell(saving: LoadSaving) -> str:
         if saving.adaptive:
             return f"{saving.ratio:.2f}× {saving.adaptive.design}"
         return "no design" if saving.baseline_w else "not served"
 
-    def line(number: int, step: Step) -> list[str]:
+    def line(number: int, step: Assumption) -> list[str]:
         baseline = f"({step.baseline.q}, {step.baseline.k})" if step.baseline else "none"
         return ["+ " * bool(number) + step.name, baseline, *map(cell, step.savings)]
 
@@ -69,8 +69,8 @@ def steps_table(steps: Sequence[Step]) -> str:
     return table + "\n" * bool(notes) + "".join(f"\n[{'; '.join(names)}] {note}" for note, names in notes.items())
 
 
-def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Step]) -> None:
-    def cells(step: Step, saving: Saving) -> Iterator[object]:
+def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Assumption]) -> None:
+    def cells(step: Assumption, saving: LoadSaving) -> Iterator[object]:
         yield from (step.name, step.metric, scenario, budget_db, saving.users)
         yield from (step.baseline.q, step.baseline.k) if step.baseline else ("", "")
         yield saving.baseline_w or ""

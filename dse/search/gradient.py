@@ -47,13 +47,13 @@ class SmoothLoss:
     """The SNR loss of the straight-through chain on a fixed sample, with its smooth metric."""
 
     def __init__(self, experiment: Experiment, users: int, ideal_snr_db: float) -> None:
-        self.scenario, self.users, self._prices = experiment.scenario, users, experiment.assembly.price
+        self.scenario, self.users, self._power_of = experiment.scenario, users, experiment.assembly.power
         self._samples = TrainingSamples(experiment, users, range(_BLOCKS))
         with torch.no_grad():
             self._ideal_db = float(self._snr_db([math.inf, math.inf, self.scenario.antennas], ideal_snr_db))
 
     def power_w(self, design: Design) -> float:
-        return self._prices(design, self.users).total_w
+        return self._power_of(design, self.users).total_w
 
     def _snr_db(self, design: Sequence[float | Tensor], near_db: float) -> Tensor:
         scenario = self.scenario

@@ -83,8 +83,8 @@ class GuidedSampler(BaseSampler):
 
         untried = np.setdiff1d(np.arange(len(self._designs)), tried)
         # Designs that are dominated even at their luckiest need no closer look.
-        luckiest = beliefs.mean[untried] - 8 * np.sqrt(np.maximum(beliefs.variance[untried], 0))
-        lead = cheapest(luckiest) - self._log_power[untried]
+        most_hopeful = beliefs.mean[untried] - 8 * np.sqrt(np.maximum(beliefs.variance[untried], 0))
+        lead = cheapest(most_hopeful) - self._log_power[untried]
         if lead.max() <= 0:
             return int(untried[lead.argmax()])
         hopeful = untried[lead > 0]

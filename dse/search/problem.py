@@ -30,7 +30,7 @@ class Problem:
         scenario, users, assembly = evaluator.scenario, evaluator.users, evaluator.assembly
         knobs = assembly.receiver.knobs
         designs = design_space(scenario, knobs)
-        power_w = [assembly.price(design, users).total_w for design in designs]
+        power_w = [assembly.power(design, users).total_w for design in designs]
         fits = not (knobs or assembly.environment) and all(
             assembly.chain(design, users).has_model for design in designs
         )

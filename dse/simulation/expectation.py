@@ -39,7 +39,7 @@ def expected_shares(cases: Sequence[Case], backend: Accelerator, link: Link, pil
     return link.metric.expected(*map(torch.stack, zip(*(responses[i] for i in range(len(cases))), strict=True)))
 
 
-class IdealRisk:
+class IdealImportance:
     """What each UE would lose with the ideal receiver, a little below that receiver's threshold.
 
     Args:

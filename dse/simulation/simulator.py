@@ -31,7 +31,7 @@ from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
 from dse.simulation.accelerators import ACCELERATORS, Accelerator, BackendName
 from dse.simulation.executor import Executor
-from dse.simulation.expectation import IdealRisk, expected_shares
+from dse.simulation.expectation import IdealImportance, expected_shares
 from dse.simulation.kernel_estimators import use_beaches_kernel
 from dse.simulation.kernels.status import with_kernel
 from dse.simulation.link import NOT_FINITE, Case, Link
@@ -59,10 +59,10 @@ class Request:
     """Some probes with their modules. It travels to the workers, where it keeps its plan between tasks."""
 
     def __init__(
-        self, probes: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
+        self, points: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
     ) -> None:
-        self.probes, self.analytic = probes, analytic
-        self.modules = {key: modules[key] for key in {key for chain, _ in probes for key in chain[1:]} & modules.keys()}
+        self.points, self.analytic = points, analytic
+        self.modules = {key: modules[key] for key in {key for chain, _ in points for key in chain[1:]} & modules.keys()}
         self.plan: _Plan | None = None
 
     def __call__(self, simulator: "Simulator", numbers: range) -> NDArray[Any]:
@@ -103,8 +103,8 @@ class Simulator:
                 paper = Assembly(PAPER, scenario)
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
                 calibration = partial(make(Stream.CALIBRATE).batch, range(4))
-                risk = IdealRisk(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
-                self._blocks = make(self.stream, risk, environment=self.environment)
+                importance = IdealImportance(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
+                self._blocks = make(self.stream, importance, environment=self.environment)
             return self._blocks
 
     def supplies(self) -> tuple[object, Callable[[], ChannelSource]]:
@@ -129,7 +129,7 @@ class Simulator:
         plan = self._plan(request)
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
         if (failed := ~(values > NOT_FINITE).all(0)).any():
-            chain, _ = request.probes[int(failed.argmax())]
+            chain, _ = request.points[int(failed.argmax())]
             labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), UserModule)]
             labels += [self.environment.label] if self.environment else []
             raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
@@ -175,8 +175,10 @@ class Simulator:
         with self._planning:
             if request.plan is None:
                 step, link = self.scenario.snr_step_db, self._link(request.modules)
-                variances = {node: float(noise_variance_at(node * step, self.users)) for _, node in request.probes}
-                cases = [Case(chain, variances[node]) for chain, node in request.probes]
+                variances = {
+                    snr_point: float(noise_variance_at(snr_point * step, self.users)) for _, snr_point in request.points
+                }
+                cases = [Case(chain, variances[snr_point]) for chain, snr_point in request.points]
                 request.plan = _Plan(cases, link, ACCELERATORS[self.placement.backend], self.layout, request.analytic)
             return request.plan
 

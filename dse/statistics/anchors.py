@@ -61,5 +61,5 @@ class Anchors:
         A group's value is its jackknife pseudo-value, so that the groups' spread is still that of their mean.
         """
         snr_db = (np.array(weights)[..., None] * self._metric.awgn_snr_db(leave_one_out(shares))).sum(1)
-        blended, groups = self._metric.awgn_share(snr_db), shares.shape[-1]
-        return groups * blended[:, :1] - (groups - 1) * blended[:, 1:]
+        blended, replications = self._metric.awgn_share(snr_db), shares.shape[-1]
+        return replications * blended[:, :1] - (replications - 1) * blended[:, 1:]

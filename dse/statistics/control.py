@@ -20,7 +20,7 @@ from dse.simulation.simulator import OperatingPoint
 from dse.statistics.anchors import Anchors
 from dse.statistics.counter import ErrorCounter, Shares
 from dse.statistics.ideal import IdealReceiver
-from dse.statistics.sampling import Sample, SamplingRules
+from dse.statistics.sampling import SampleSize, SamplingRules
 from dse.statistics.thresholds import SnrGrid
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU
@@ -33,10 +33,10 @@ def fitted_slopes(values: Shares, control: Shares) -> Shares:
 
     It is then independent of its own group's luck, so taking slope·luck away does not change the expectation.
     """
-    groups = values.shape[1]
+    replications = values.shape[1]
     x, y = control - control.mean(1, keepdims=True), values - values.mean(1, keepdims=True)
-    covariance = (x * y).sum(1, keepdims=True) - x * y * groups / (groups - 1)
-    variance = (x * x).sum(1, keepdims=True) - x * x * groups / (groups - 1)
+    covariance = (x * y).sum(1, keepdims=True) - x * y * replications / (replications - 1)
+    variance = (x * x).sum(1, keepdims=True) - x * x * replications / (replications - 1)
     return covariance / np.maximum(variance, 1e-6 * (x * x).sum(1, keepdims=True) + 1e-30)
 
 
@@ -47,10 +47,10 @@ def _corrected(own: Shares, control: Shares, more_control: Shares, ideal: Shares
 
 class ControlVariates:
     def __init__(
-        self, widest: Chain, ideal: IdealReceiver, counter: ErrorCounter, lattice: SnrGrid, rules: SamplingRules
+        self, widest: Chain, ideal: IdealReceiver, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules
     ) -> None:
         """`widest` is the paper's chain with `CONTROL_BITS`."""
-        self._widest, self._ideal, self._counter, self._lattice, self._rules = widest, ideal, counter, lattice, rules
+        self._widest, self._ideal, self._counter, self._snr_grid, self._rules = widest, ideal, counter, snr_grid, rules
         self._controls: dict[Chain, OperatingPoint] = {}
         self._anticipated: set[OperatingPoint] = set()
         self._anchors = Anchors(counter.simulator, rules)
@@ -74,27 +74,29 @@ class ControlVariates:
             for anchor in sorted(set().union(*anchors.values()))
         }
         source, top_db = partial(self._counter.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
-        found, luck_db = self._lattice.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
+        found, error_db = self._snr_grid.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
         for control, some in served.items():
             snr_db = sum(weight * found[anchor].snr_db for anchor, weight in anchors[control].items())
-            node = round((snr_db - luck_db + _TYPICAL_LOSS_DB) / self._lattice.step_db)
-            self._controls |= dict.fromkeys(some, (control, node))
-            self._stand_ins[control, node] = {(anchor, node): weight for anchor, weight in anchors[control].items()}
+            snr_point = round((snr_db - error_db + _TYPICAL_LOSS_DB) / self._snr_grid.step_db)
+            self._controls |= dict.fromkeys(some, (control, snr_point))
+            self._stand_ins[control, snr_point] = {
+                (anchor, snr_point): weight for anchor, weight in anchors[control].items()
+            }
 
-    def first_sample(self, chain: Chain) -> Sample:
+    def first_sample(self, chain: Chain) -> SampleSize:
         """Where all designs share the same few controls, these start with the blocks that they would take anyway."""
         first, shared = self._rules.first, self._rules.usual_shared
         if not self._anchors.ladder or self._counter.simulator.stream != Stream.MAIN:  # the others confirm few designs
             return first
         few = all(anchor.antennas in self._anchors.ladder for anchor, _ in self._stand_ins[self._controls[chain]])
-        return Sample(first.own, shared if few else first.control, shared)
+        return SampleSize(first.own, shared if few else first.control, shared)
 
     def anticipate(self, chains: Collection[Chain]) -> None:
         """Expect to be asked about these chains later, a few at a time."""
         self.place(chains)
         self._anticipated = {self._controls[chain] for chain in chains if chain in self._controls}
 
-    def needs(self, samples: Mapping[Chain, Sample]) -> set[tuple[OperatingPoint, int]]:
+    def needs(self, samples: Mapping[Chain, SampleSize]) -> set[tuple[OperatingPoint, int]]:
         """Return the sums that these chains' corrections are made of.
 
         A pass over the blocks has a cost of its own. So what most of their controls need, anticipated ones get too.
@@ -104,19 +106,21 @@ class ControlVariates:
         rising = sorted(samples, key=lambda chain: samples[chain].control)
         most = sorted({self._controls[chain]: samples[chain].control for chain in rising}.values())
         if len(most) >= _FEWEST_TO_GO_BY:
-            later = {probe for control in self._anticipated for probe in self._stand_ins[control]}
-            needs.update((probe, most[2 * len(most) // 3]) for probe in later)
+            later = {point for control in self._anticipated for point in self._stand_ins[control]}
+            needs.update((point, most[2 * len(most) // 3]) for point in later)
         return needs
 
-    def shares(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> Shares:
+    def shares(self, points: Sequence[OperatingPoint], samples: Mapping[Chain, SampleSize]) -> Shares:
         """Return each probe's lost share, less the luck of its blocks."""
         if not self._rules.has_controls:
-            return self._counter.shares(probes, [samples[chain].own for chain, _ in probes])
-        return _corrected(*self._levels(probes, samples))
+            return self._counter.shares(points, [samples[chain].own for chain, _ in points])
+        return _corrected(*self._levels(points, samples))
 
-    def split_shares(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
+    def split_shares(
+        self, points: Sequence[OperatingPoint], samples: Mapping[Chain, SampleSize]
+    ) -> NDArray[np.float64]:
         """Return [3, probe, group]: `shares` with only the spread that comes from one count of its `Sample`."""
-        levels = self._levels(probes, samples)
+        levels = self._levels(points, samples)
         own, control, more_control, ideal, more_ideal = levels - levels.mean(2, keepdims=True)
         first, second = (
             fitted_slopes(*pair).mean(1, keepdims=True) for pair in ((own, control), (more_control, ideal))
@@ -124,20 +128,20 @@ class ControlVariates:
         spreads = [own - first * control, first * (more_control - second * ideal), first * second * more_ideal]
         return _corrected(*levels).mean(1, keepdims=True) + np.array(spreads)
 
-    def _shared_sums(self, control: OperatingPoint, sample: Sample) -> list[tuple[OperatingPoint, int]]:
-        below = self._lattice.node_below(self._ideal.snr_db)
+    def _shared_sums(self, control: OperatingPoint, sample: SampleSize) -> list[tuple[OperatingPoint, int]]:
+        below = self._snr_grid.point_below(self._ideal.snr_db)
         ideal = (self._ideal.chain, below + (control[1] > below))
-        many = [(probe, sample.control) for probe in self._stand_ins[control]]
+        many = [(point, sample.control) for point in self._stand_ins[control]]
         return [(control, sample.own), (ideal, sample.control), (ideal, sample.ideal), *many]
 
-    def _levels(self, probes: Sequence[OperatingPoint], samples: Mapping[Chain, Sample]) -> NDArray[np.float64]:
+    def _levels(self, points: Sequence[OperatingPoint], samples: Mapping[Chain, SampleSize]) -> NDArray[np.float64]:
         """Return [5, probe, group]: the arguments of `_corrected`."""
-        kinds: dict[tuple[OperatingPoint, Sample], int] = {}
-        kind_of = [kinds.setdefault((self._controls[chain], samples[chain]), len(kinds)) for chain, _ in probes]
+        kinds: dict[tuple[OperatingPoint, SampleSize], int] = {}
+        kind_of = [kinds.setdefault((self._controls[chain], samples[chain]), len(kinds)) for chain, _ in points]
         rows: dict[tuple[OperatingPoint, int], int] = {}
         table = [[rows.setdefault(need, len(rows)) for need in self._shared_sums(*kind)] for kind in kinds]
-        blocks = [*(count for _, count in rows), *(samples[chain].own for chain, _ in probes)]
-        shares = self._counter.shares([*(probe for probe, _ in rows), *probes], blocks)
+        blocks = [*(count for _, count in rows), *(samples[chain].own for chain, _ in points)]
+        shares = self._counter.shares([*(point for point, _ in rows), *points], blocks)
         control, ideal, more_ideal, more_control = shares[np.array([row[:4] for row in table]).T]
         if blended := [index for index, row in enumerate(table) if len(row) > 4]:
             weights = [list(self._stand_ins[control].values()) for control, _ in kinds]

@@ -19,7 +19,7 @@ from dse.statistics.store import ErrorCount, SumStore
 Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost
 _Counts = NDArray[np.int64]
 _SAVE_EVERY_S = 5.0
-_PROBES_IN_A_TASK = 4096
+_POINTS_IN_A_TASK = 4096
 # A task should last about 50 ms, or 400 probe-blocks. Making a block costs as much as 10 probes.
 _TASK_SIZE, _BLOCK_COST = 400, 10
 
@@ -38,38 +38,40 @@ class ErrorCounter:
         self._sums: dict[OperatingPoint, dict[int, _Counts]] = defaultdict(dict)
         self._unsaved: list[ErrorCount] = []
         self._saved_at = time.monotonic()
-        for probe, blocks, sums in store.load() if store else ():
-            self._sums[probe][blocks] = sums
+        for point, blocks, sums in store.load() if store else ():
+            self._sums[point][blocks] = sums
 
-    def shares(self, probes: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
+    def shares(self, points: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
         """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
-        counts = [blocks] * len(probes) if isinstance(blocks, int) else blocks
-        self.simulate(zip(probes, counts, strict=True))
-        groups = min(self.layout.groups, int(np.min(blocks)))
-        sums = np.array([self._sums[probe][count] for probe, count in zip(probes, counts, strict=True)])[:, :groups]
-        return sums * (groups / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
+        counts = [blocks] * len(points) if isinstance(blocks, int) else blocks
+        self.simulate(zip(points, counts, strict=True))
+        replications = min(self.layout.replications, int(np.min(blocks)))
+        sums = np.array([self._sums[point][count] for point, count in zip(points, counts, strict=True)])[
+            :, :replications
+        ]
+        return sums * (replications / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
 
     def has_seen(self, chains: Iterable[Chain]) -> bool:
         return {chain for (chain, _), sums in self._sums.items() if sums}.issuperset(chains)
 
-    def expected(self, probes: Sequence[OperatingPoint], blocks: int) -> NDArray[np.float64]:
+    def expected(self, points: Sequence[OperatingPoint], blocks: int) -> NDArray[np.float64]:
         """Return the analytic estimate [probe] of the lost share."""
         shares = []
-        for first in range(0, len(probes), _PROBES_IN_A_TASK // 8):
-            request = Request(probes[first : first + _PROBES_IN_A_TASK // 8], self.modules, analytic=True)
+        for first in range(0, len(points), _POINTS_IN_A_TASK // 8):
+            request = Request(points[first : first + _POINTS_IN_A_TASK // 8], self.modules, analytic=True)
             shares.append(np.concatenate(list(self._workers.map(self.simulator, self._tasks(request, 0, blocks)))))
         return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
 
     def simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
         """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
         missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(tuple)  # sets would keep the collector busy
-        for probe, blocks in wanted:
-            if blocks not in self._sums[probe]:
-                missing[probe] += (blocks,)
-        probes = sorted(missing, key=lambda probe: (probe[1], probe[0]))
-        for first in range(0, len(probes), _PROBES_IN_A_TASK):
-            part = {probe: missing[probe] for probe in probes[first : first + _PROBES_IN_A_TASK]}
-            self._extend(part, len(part) / len(probes))
+        for point, blocks in wanted:
+            if blocks not in self._sums[point]:
+                missing[point] += (blocks,)
+        points = sorted(missing, key=lambda point: (point[1], point[0]))
+        for first in range(0, len(points), _POINTS_IN_A_TASK):
+            part = {point: missing[point] for point in points[first : first + _POINTS_IN_A_TASK]}
+            self._extend(part, len(part) / len(points))
 
     def first_sums(self) -> dict[OperatingPoint, tuple[int, _Counts]]:
         """Return for each operating point the most blocks up to the first stage that it has sums of, and those."""
@@ -79,7 +81,7 @@ class ErrorCounter:
     def recount(self, blocks: Mapping[OperatingPoint, int]) -> dict[OperatingPoint, _Counts]:
         """Return the sums in each group over so many blocks, simulated now. Nothing is kept."""
         points, ends = list(blocks), np.array(list(blocks.values()), np.int64)
-        totals = np.zeros((len(points), self.layout.groups), np.int64)
+        totals = np.zeros((len(points), self.layout.replications), np.int64)
         for _ in self._add_blocks(totals, points, np.zeros_like(ends), ends, set(blocks.values())):
             pass
         return dict(zip(points, totals, strict=True))
@@ -90,34 +92,34 @@ class ErrorCounter:
         self._unsaved, self._saved_at = [], time.monotonic()
 
     def _extend(self, missing: Mapping[OperatingPoint, Sequence[int]], share: float) -> None:
-        probes, groups = list(missing), self.layout.groups
-        starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in probes])
-        ends = np.array([max(missing[probe]) for probe in probes])
-        zeros = np.zeros(groups, np.int64)
-        totals = np.array([self._sums[p].get(start, zeros) for p, start in zip(probes, starts.tolist(), strict=True)])
+        points, replications = list(missing), self.layout.replications
+        starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in points])
+        ends = np.array([max(missing[point]) for point in points])
+        zeros = np.zeros(replications, np.int64)
+        totals = np.array([self._sums[p].get(start, zeros) for p, start in zip(points, starts.tolist(), strict=True)])
         # Sums are kept at every stage on the way, since another design may ask for them.
         stops = {*takewhile(lambda stage: stage <= ends.max(), self.layout.stages())}.union(*missing.values())
-        for task, rows in self._add_blocks(totals, probes, starts, ends, stops):
+        for task, rows in self._add_blocks(totals, points, starts, ends, stops):
             self.simulated += (size := len(task.numbers) * len(rows))
             due = self._store and time.monotonic() - self._saved_at > _SAVE_EVERY_S
             if task.numbers.stop in stops or due:
-                self._keep([probes[row] for row in rows], task.numbers.stop, totals[rows])
+                self._keep([points[row] for row in rows], task.numbers.stop, totals[rows])
             if due:
                 self.save()
             self.on_progress(share * size / (ends - starts).sum())
 
     def _add_blocks(
-        self, totals: _Counts, probes: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
+        self, totals: _Counts, points: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
         """Add each task's counts to `totals` [probe, group], and yield it with its probes."""
-        work = list(self._stretches(probes, starts, ends, stops))
+        work = list(self._stretches(points, starts, ends, stops))
         for (task, rows), sums in zip(work, self._workers.map(self.simulator, [t for t, _ in work]), strict=True):
             for number, column in zip(task.numbers, sums, strict=True):
-                totals[rows, number % self.layout.groups] += column
+                totals[rows, number % self.layout.replications] += column
             yield task, rows
 
     def _stretches(
-        self, probes: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
+        self, points: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
         """Yield tasks in the order of their blocks, each with the probes that lack those blocks."""
         rows, request = np.empty(0, np.intp), None
@@ -126,19 +128,19 @@ class ErrorCounter:
             if not len(behind):
                 continue
             if request is None or not np.array_equal(rows, behind):
-                rows, request = behind, Request([probes[row] for row in behind], self.modules)
+                rows, request = behind, Request([points[row] for row in behind], self.modules)
             yield from ((task, rows) for task in self._tasks(request, first, end))
 
     def _tasks(self, request: Request, first: int, end: int) -> list[Task]:
         size = self.simulator.placement.blocks_in_a_task
-        quick = min(_TASK_SIZE // (_BLOCK_COST + len(request.probes)), (end - first) // (2 * self._workers.count))
+        quick = min(_TASK_SIZE // (_BLOCK_COST + len(request.points)), (end - first) // (2 * self._workers.count))
         if quick >= DRAW_BLOCKS // 2:  # short work would wait for its neighbour's channels
             size = max(size, -(-quick // DRAW_BLOCKS) * DRAW_BLOCKS)
         edges = [first, *range(first // size * size + size, end, size), end]
         return [Task(request, range(*ends), ends[0] // max(size, DRAW_BLOCKS)) for ends in pairwise(edges)]
 
-    def _keep(self, probes: Sequence[OperatingPoint], blocks: int, totals: _Counts) -> None:
-        for probe, sums in zip(probes, totals, strict=True):
-            self._sums[probe][blocks] = sums
+    def _keep(self, points: Sequence[OperatingPoint], blocks: int, totals: _Counts) -> None:
+        for point, sums in zip(points, totals, strict=True):
+            self._sums[point][blocks] = sums
         if self._store:
-            self._unsaved += zip(probes, repeat(blocks), totals)
+            self._unsaved += zip(points, repeat(blocks), totals)

@@ -21,15 +21,15 @@ def bracket(margins: Mapping[int, float], step_db: float, reach: float = REACH) 
         rise = margins[low + 1] - margins[low]
         if _LEAST_SLOPE <= rise / step_db <= _MOST_SLOPE and -reach <= -margins[low] / rise <= 1 + reach:
             return low
-    return min((node - 1 for node, margin in margins.items() if margin >= 0), default=None)
+    return min((snr_point - 1 for snr_point, margin in margins.items() if margin >= 0), default=None)
 
 
-def interpolate(node: Any, below: Any, above: Any) -> Any:
+def interpolate(snr_point: Any, below: Any, above: Any) -> Any:
     """Return the crossing, in nodes, from the margins at `node` and the next."""
-    return node + below / (below - above)
+    return snr_point + below / (below - above)
 
 
-def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: float, reach: float) -> list[int]:
+def next_points(margins: Mapping[int, float], start: float, top: int, step_db: float, reach: float) -> list[int]:
     """Return the nodes to measure next, or none once the crossing is bracketed or ruled out up to `top`.
 
     BER is taken to fall with the SNR and then, perhaps, to rise again, as it does behind a coarse ADC
@@ -37,8 +37,8 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
     """
 
     def around(guess: float, low: float, high: float) -> list[int]:
-        node = math.floor(min(max(guess, low), high))
-        return [near for near in (node, node + 1) if near not in margins]
+        snr_point = math.floor(min(max(guess, low), high))
+        return [near for near in (snr_point, snr_point + 1) if near not in margins]
 
     def slope(low: int, high: int) -> float:
         return (margins[high] - margins[low]) / (high - low)
@@ -49,9 +49,9 @@ def next_nodes(margins: Mapping[int, float], start: float, top: int, step_db: fl
     if below in margins:
         return []
     jump = math.ceil(_LONGEST_JUMP_DB / step_db)
-    best = max(margins, key=lambda node: (margins[node], node)) if below is None else below + 1
-    lower = max((node for node in margins if node < best), default=None)
-    higher = min((node for node in margins if node > best), default=None)
+    best = max(margins, key=lambda snr_point: (margins[snr_point], snr_point)) if below is None else below + 1
+    lower = max((snr_point for snr_point in margins if snr_point < best), default=None)
+    higher = min((snr_point for snr_point in margins if snr_point > best), default=None)
     if below is not None:
         if lower is None:
             return around(best - margins[best] / step_db, best - jump, best - 1)
@@ -73,8 +73,10 @@ def search_snr_grid(
     """Run `next_nodes` for all curves in lockstep, so that each round's measurements share their work."""
     margins: dict[Curve, Margins] = {curve: {} for curve in starts}
     pending = list(starts)
-    while probes := [(c, node) for c in pending for node in next_nodes(margins[c], starts[c], top, step_db, reach)]:
-        for (curve, node), margin in zip(probes, measure(probes).tolist(), strict=True):
-            margins[curve][node] = margin
-        pending = list(dict.fromkeys(curve for curve, _ in probes))
+    while points := [
+        (c, snr_point) for c in pending for snr_point in next_points(margins[c], starts[c], top, step_db, reach)
+    ]:
+        for (curve, snr_point), margin in zip(points, measure(points).tolist(), strict=True):
+            margins[curve][snr_point] = margin
+        pending = list(dict.fromkeys(curve for curve, _ in points))
     return margins

@@ -32,22 +32,24 @@ class Evaluator:
         self.assembly, self.counter = assembly, counter
         self.scenario, self.users = counter.simulator.scenario, counter.simulator.users
         self.rules = SamplingRules(counter.layout, self.scenario.precision_db)
-        self.lattice = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
+        self.snr_grid = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
         ideal, widest = (
             assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
             for q, k in ((math.inf, math.inf), CONTROL_BITS)
         )
-        self._analytic = AnalyticLosses(ideal, counter, self.lattice, assembly.modules)
-        self.ideal = IdealReceiver(ideal, counter, self.lattice, self.rules, self._analytic)
-        self._controls = ControlVariates(widest, self.ideal, counter, self.lattice, self.rules)
+        self._analytic = AnalyticLosses(ideal, counter, self.snr_grid, assembly.modules)
+        self.ideal = IdealReceiver(ideal, counter, self.snr_grid, self.rules, self._analytic)
+        self._controls = ControlVariates(widest, self.ideal, counter, self.snr_grid, self.rules)
         self._likely: Sequence[Design] = ()
 
     @cached_property
     def _refinement(self) -> Refinement:
-        lattice = self.lattice
+        snr_grid = self.snr_grid
         if not self.rules.is_fine:  # a large loss has a wide tolerance, with room for interpolating over two steps
-            lattice = SnrGrid(self.counter.simulator.metric, lattice.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB)
-        return Refinement(self.counter, lattice, self.rules, self.ideal, self._controls)
+            snr_grid = SnrGrid(
+                self.counter.simulator.metric, snr_grid.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB
+            )
+        return Refinement(self.counter, snr_grid, self.rules, self.ideal, self._controls)
 
     def __enter__(self) -> Self:
         return self
@@ -106,22 +108,28 @@ class Evaluator:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
         step, simulator = self.scenario.snr_step_db, self.counter.simulator
         chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
-        nodes = sorted({round((self.ideal.snr_db + offset) / step) for offset in range(-6, 7, 2)})
-        shares = self.counter.shares([(chain, node) for node in nodes], 2 * self.counter.layout.scout).mean(1)
+        snr_points = sorted({round((self.ideal.snr_db + offset) / step) for offset in range(-6, 7, 2)})
+        shares = self.counter.shares(
+            [(chain, snr_point) for snr_point in snr_points], 2 * self.counter.layout.preliminary
+        ).mean(1)
         return [
             CurvePoint(
-                self.users, str(design or "ideal"), node * step, self.scenario.metric, simulator.metric.shown(share)
+                self.users,
+                str(design or "ideal"),
+                snr_point * step,
+                self.scenario.metric,
+                simulator.metric.shown(share),
             )
-            for node, share in zip(nodes, shares.tolist(), strict=True)
+            for snr_point, share in zip(snr_points, shares.tolist(), strict=True)
         ]
 
     def _measure(self, guesses: dict[Chain, float], budget_db: float | None, meter: Meter) -> dict[Chain, Loss]:
         doubtful = {chain: guess for chain, guess in guesses.items() if not self._trusts(chain, guess)}
         with meter.step(guesses, 0.05):
-            scouted = guesses | self._refinement.scout(doubtful)
-        hopeless = {chain: loss for chain, loss in scouted.items() if isinstance(loss, Loss)}
+            improved = guesses | self._refinement.preliminary_run(doubtful)
+        hopeless = {chain: loss for chain, loss in improved.items() if isinstance(loss, Loss)}
         meter.finish(hopeless)
-        others = {chain: guess for chain, guess in scouted.items() if not isinstance(guess, Loss)}
+        others = {chain: guess for chain, guess in improved.items() if not isinstance(guess, Loss)}
         return hopeless | self._refinement.measure(others, budget_db, meter)
 
     def _trusts(self, chain: Chain, guess_db: float) -> bool:
@@ -131,11 +139,11 @@ class Evaluator:
         loss, width, blocks, status = measured
         if loss > self.scenario.unreachable_db:
             loss, width, status = math.inf, math.inf, "estimate" if status == "estimate" else "unreachable"
-        (ideal, ideal_width), price = self.measure_ideal(), self.assembly.price(design, self.users)
+        (ideal, ideal_width), power = self.measure_ideal(), self.assembly.power(design, self.users)
         return Result(
             self.users,
             *design,
-            *price[:3],
+            *power[:3],
             snr_db=ideal + loss,
             loss_db=loss,
             loss_ci_db=width,
@@ -145,5 +153,5 @@ class Evaluator:
             status=status,
             metric=self.scenario.metric,
             knobs=design.knobs,
-            power_parts_w=price.parts_w,
+            power_parts_w=power.parts_w,
         )

@@ -97,7 +97,7 @@ class Experiment:
         for users in self.scenario.users[::-1]:
             for design in designs:
                 chain = self.assembly.chain(design, users)
-                self.assembly.price(design, users)
+                self.assembly.power(design, users)
                 if self.scenario.evaluator == "analytic" and offer_for(chain, self.assembly.modules) != "counts":
                     raise InputError(
                         f"the analytic estimate knows only dse.nn.ADC with one gain control before a linear "

@@ -23,9 +23,9 @@ class HopelessLoadError(InputError):
 
 class IdealReceiver:
     def __init__(
-        self, chain: Chain, counter: ErrorCounter, lattice: SnrGrid, rules: SamplingRules, guess: AnalyticLosses
+        self, chain: Chain, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules, guess: AnalyticLosses
     ) -> None:
-        self.chain, self._counter, self._lattice, self._rules, self._guess = chain, counter, lattice, rules, guess
+        self.chain, self._counter, self._snr_grid, self._rules, self._guess = chain, counter, snr_grid, rules, guess
         self._scenario = counter.simulator.scenario
         self._found: dict[int, Crossing | Floor] = {}
 
@@ -42,7 +42,7 @@ class IdealReceiver:
 
     def check(self) -> None:
         """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""
-        clear_db = self._lattice.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self.chain.antennas) + 12
+        clear_db = self._snr_grid.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self.chain.antennas) + 12
         if not self._guess.ideal_snr_db < clear_db:
             self._refined(_ROUGH_LIMIT)
 
@@ -63,7 +63,7 @@ class IdealReceiver:
             before = list(takewhile(lambda stage: stage < blocks, self._counter.layout.stages()))
             start = self.threshold(before[-1]).snr_db if before else self._guess.ideal_snr_db
             source = partial(self._counter.shares, blocks=blocks)
-            self._found[blocks] = self._lattice.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
+            self._found[blocks] = self._snr_grid.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
         return self._found[blocks]
 
     def on(self, blocks: int) -> Crossing:

@@ -13,20 +13,26 @@ Jackknife = NDArray[np.float64]
 
 def leave_one_out(values: NDArray[Any]) -> Jackknife:
     """Return the jackknife of the mean of values [..., group]."""
-    groups, total = values.shape[-1], values.sum(-1, keepdims=True)
-    return total / 1 if groups == 1 else np.concatenate([total / groups, (total - values) / (groups - 1)], -1)
+    replications, total = values.shape[-1], values.sum(-1, keepdims=True)
+    return (
+        total / 1
+        if replications == 1
+        else np.concatenate([total / replications, (total - values) / (replications - 1)], -1)
+    )
 
 
-def _degrees_of_freedom(groups: int) -> float:
+def _degrees_of_freedom(replications: int) -> float:
     """Errors come in bursts, so a variance is only as sure as that of a third as many Gaussian groups."""
-    return max(min(groups - 1, 10), (groups - 1) / 3)
+    return max(min(replications - 1, 10), (replications - 1) / 3)
 
 
 def half_width(estimates: Jackknife) -> NDArray[np.float64]:
     """Return the 95% half-widths [...], with Student's t. They are infinite where nothing bounds them."""
-    groups = estimates.shape[-1] - 1
-    if groups < 2:
+    replications = estimates.shape[-1] - 1
+    if replications < 2:
         return np.full(estimates.shape[:-1], math.inf)
     with np.errstate(invalid="ignore"):
-        widths = stdtrit(_degrees_of_freedom(groups), 0.975) * np.sqrt((groups - 1) * estimates[..., 1:].var(-1))
+        widths = stdtrit(_degrees_of_freedom(replications), 0.975) * np.sqrt(
+            (replications - 1) * estimates[..., 1:].var(-1)
+        )
     return np.where(np.isfinite(widths), widths, math.inf)

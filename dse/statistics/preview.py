@@ -20,8 +20,10 @@ _HEADROOM_DB = 3.0  # lets B′ be interpolated next to the unreachable designs
 class AnalyticLosses:
     """For stock modules it solves at B′ = B, 0.9·B, 0.81·B, … and interpolates in log B′."""
 
-    def __init__(self, ideal: Chain, counter: ErrorCounter, lattice: SnrGrid, modules: Mapping[str, nn.Module]) -> None:
-        self._ideal, self._counter, self._lattice, self._modules = ideal, counter, lattice, modules
+    def __init__(
+        self, ideal: Chain, counter: ErrorCounter, snr_grid: SnrGrid, modules: Mapping[str, nn.Module]
+    ) -> None:
+        self._ideal, self._counter, self._snr_grid, self._modules = ideal, counter, snr_grid, modules
         self._scenario = counter.simulator.scenario
         steps = math.ceil(-math.log(ideal.antennas) / math.log(_ANCHOR_RATIO)) + 1
         self._anchors = sorted({max(1, round(ideal.antennas * _ANCHOR_RATIO**i)) for i in range(steps)})
@@ -29,7 +31,7 @@ class AnalyticLosses:
 
     @cached_property
     def ideal_snr_db(self) -> float:
-        start = self._lattice.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self._ideal.antennas) + 3
+        start = self._snr_grid.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self._ideal.antennas) + 3
         return self._solve({self._ideal: start}, MAX_SNR_DB)[self._ideal]
 
     def __call__(self, chains: Sequence[Chain]) -> list[float]:
@@ -57,16 +59,16 @@ class AnalyticLosses:
         return [(Chain(high, *chain[1:]), weight), (Chain(low, *chain[1:]), 1 - weight)]
 
     def _solve(self, starts_db: dict[Chain, float], top_db: float) -> dict[Chain, float]:
-        step = self._lattice.step_db
+        step = self._snr_grid.step_db
         found = search_snr_grid(
             {chain: start / step for chain, start in starts_db.items()},
             math.ceil(top_db / step),
             step,
-            lambda probes: self._lattice.margins(self._counter.expected(probes, _BLOCKS)),
+            lambda points: self._snr_grid.margins(self._counter.expected(points, _BLOCKS)),
         )
         return {
             chain: math.inf
-            if (node := bracket(margins, step)) is None
-            else step * interpolate(node, margins[node], margins[node + 1])
+            if (snr_point := bracket(margins, step)) is None
+            else step * interpolate(snr_point, margins[snr_point], margins[snr_point + 1])
             for chain, margins in found.items()
         }

@@ -20,7 +20,7 @@ from dse.statistics.counter import ErrorCounter
 from dse.statistics.ideal import IdealReceiver
 from dse.statistics.jackknife import half_width
 from dse.statistics.meter import Meter
-from dse.statistics.sampling import Sample, SamplingRules, relative_costs
+from dse.statistics.sampling import SampleSize, SamplingRules, relative_costs
 from dse.statistics.steps import steps_below
 from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
@@ -42,8 +42,8 @@ class _Open:
     """A chain that needs another look."""
 
     loss_db: float
-    sample: Sample
-    nodes: tuple[int, ...] = ()  # that the last look ended on
+    sample: SampleSize
+    snr_points: tuple[int, ...] = ()  # that the last look ended on
     effort: float = 1.0  # the factor by which the variance should have fallen since the first look
     history: list[tuple[float, float]] = field(default_factory=list)  # effort and half-width at each look
 
@@ -51,19 +51,19 @@ class _Open:
 @dataclass(frozen=True)
 class Refinement:
     counter: ErrorCounter
-    lattice: SnrGrid
+    snr_grid: SnrGrid
     rules: SamplingRules
     ideal: IdealReceiver
     controls: ControlVariates
 
-    def scout(self, guesses_db: Mapping[Chain, float]) -> dict[Chain, float | Loss]:
+    def preliminary_run(self, guesses_db: Mapping[Chain, float]) -> dict[Chain, float | Loss]:
         """Improve doubtful guesses on a few blocks. Chains that stay far from the target get their result."""
-        blocks, target = self.counter.layout.scout, self.counter.simulator.metric.target
+        blocks, target = self.counter.layout.preliminary, self.counter.simulator.metric.target
         ideal = self.ideal.threshold(blocks) if guesses_db else None
         if not isinstance(ideal, Crossing):
             return dict(guesses_db)
         starts = {chain: ideal.snr_db + loss for chain, loss in guesses_db.items()}
-        found = self.lattice.find(partial(self.counter.shares, blocks=blocks), starts, self._top_db(ideal))
+        found = self.snr_grid.find(partial(self.counter.shares, blocks=blocks), starts, self._top_db(ideal))
         return {
             chain: Loss(math.inf, math.inf, blocks, "unreachable")
             if isinstance(threshold, Floor) and threshold.share - threshold.share_ci > min(1.3 * target, target + 0.02)
@@ -94,8 +94,8 @@ class Refinement:
 
     def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
         """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
-        samples = {chain: state.sample for chain, state in pending.items() if state.nodes}
-        own = (((chain, node), blocks) for chain in samples for node in pending[chain].nodes)
+        samples = {chain: state.sample for chain, state in pending.items() if state.snr_points}
+        own = (((chain, snr_point), blocks) for chain in samples for snr_point in pending[chain].snr_points)
         self.counter.simulate(itertools.chain(own, self.controls.needs(samples) if self.rules.has_controls else ()))
 
     def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
@@ -104,12 +104,12 @@ class Refinement:
         ideals = {chain: self.ideal.on(sample.ideal) for chain, sample in samples.items()}
         # Another node would need all blocks afresh, so the last look's come first.
         starts = {
-            chain: self.lattice.step_db * sum(state.nodes) / 2
-            if len(state.nodes) == 2
+            chain: self.snr_grid.step_db * sum(state.snr_points) / 2
+            if len(state.snr_points) == 2
             else ideals[chain].snr_db + state.loss_db
             for chain, state in due.items()
         }
-        found = self.lattice.find(
+        found = self.snr_grid.find(
             partial(self.controls.shares, samples=samples), starts, self._top_db(self.ideal.on(blocks))
         )
         for chain, state in due.items():
@@ -127,7 +127,7 @@ class Refinement:
         self._enlarge({chain: c for chain, c in crossings.items() if verdicts[chain] is None}, due, budget_db)
         results = {chain: verdict for chain, verdict in verdicts.items() if verdict}
         unknown = {chain: c for chain, c in crossings.items() if chain in results and not self._is_smooth(chain)}
-        for chain, reach_db in steps_below(unknown, self.counter, self.lattice, self.ideal.snr_db).items():
+        for chain, reach_db in steps_below(unknown, self.counter, self.snr_grid, self.ideal.snr_db).items():
             results[chain] = results[chain]._replace(
                 loss_ci_db=results[chain].loss_ci_db + reach_db, status="imprecise"
             )
@@ -142,8 +142,8 @@ class Refinement:
             return Loss(math.inf, math.inf, blocks, "unreachable")
         more = rules.after(blocks)
         shared = rules.stage_from(4 * blocks) if rules.has_controls else more
-        state.sample = Sample(more, *(max(count, shared) for count in state.sample[1:]))
-        state.nodes = (floor.node,)
+        state.sample = SampleSize(more, *(max(count, shared) for count in state.sample[1:]))
+        state.snr_points = (floor.snr_point,)
         return None
 
     def _judge(self, state: _Open, width: float, budget_db: float | None) -> Loss | None:
@@ -170,7 +170,7 @@ class Refinement:
             costs = relative_costs(offer_for(chain, self.counter.modules))
             state.sample, gain = self.rules.enlarged(state.sample, variances, costs, (width / goal) ** 2)
             state.effort *= gain
-            state.nodes = crossing.nodes
+            state.snr_points = crossing.snr_points
 
     def _variances(self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open]) -> Sequence[Sequence[float]]:
         """Return [chain, 3]: how much of its loss's variance each count of its sample is to blame for."""
@@ -178,8 +178,8 @@ class Refinement:
             return [()] * len(crossings)
         samples, sides = {chain: due[chain].sample for chain in crossings}, []
         for side in (0, 1):
-            probes = [(chain, crossing.nodes[side]) for chain, crossing in crossings.items()]
-            sides.append(self.controls.split_shares(probes, samples))
-        snrs = self.lattice.between([crossing.nodes for crossing in crossings.values()], *sides)
+            points = [(chain, crossing.snr_points[side]) for chain, crossing in crossings.items()]
+            sides.append(self.controls.split_shares(points, samples))
+        snrs = self.snr_grid.between([crossing.snr_points for crossing in crossings.values()], *sides)
         snrs[2] -= [self.ideal.on(sample.ideal).jackknife for sample in samples.values()]
         return (half_width(snrs).T ** 2).tolist()

@@ -15,10 +15,10 @@ _MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own luck is 
 _AIM = 1.3
 _LARGEST_GROWTH = 1.8  # of a count between two looks, since early variances are rough
 _USUAL_SHARED_BLOCKS = 288  # that a grid takes at the default precision, for the sums that all its designs share
-_MIN_GROUPS = 16  # with fewer, a control's fitted slope would add more noise than it removes
+_MIN_REPLICATIONS = 16  # with fewer, a control's fitted slope would add more noise than it removes
 
 
-class Sample(NamedTuple):
+class SampleSize(NamedTuple):
     """The blocks of a design, of its control, and of the ideal receiver. Each has at least those before it."""
 
     own: int
@@ -36,8 +36,8 @@ class SamplingRules:
         self._layout, self._precision_db = layout, precision_db
         self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
         self.is_fine = precision_db < _DEFAULT_PRECISION_DB
-        self.first = Sample(*[layout.first_stage] * 3)
-        self.has_controls = layout.groups >= _MIN_GROUPS
+        self.first = SampleSize(*[layout.first_stage] * 3)
+        self.has_controls = layout.replications >= _MIN_REPLICATIONS
         self._later = layout.stages()
         self._next_stage: dict[int, int] = {0: next(self._later)}
         self.usual_shared = self.stage_from(_USUAL_SHARED_BLOCKS * min(1.0, _DEFAULT_PRECISION_DB / precision_db) ** 2)
@@ -59,8 +59,8 @@ class SamplingRules:
         return blocks >= multiple * self._layout.first_stage * self._fineness**2
 
     def enlarged(
-        self, sample: Sample, variances: Sequence[float], costs: Sequence[float], excess: float
-    ) -> tuple[Sample, float]:
+        self, sample: SampleSize, variances: Sequence[float], costs: Sequence[float], excess: float
+    ) -> tuple[SampleSize, float]:
         """Return about the cheapest sample with 1/`excess` of the variance, and the factor by which that should fall.
 
         Args:
@@ -69,7 +69,7 @@ class SamplingRules:
         total = sum(variances)
         if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
             blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess, _LARGEST_GROWTH)))
-            return Sample(blocks, blocks, blocks), blocks / sample.ideal
+            return SampleSize(blocks, blocks, blocks), blocks / sample.ideal
         (own, control, ideal), (own_cost, control_cost, ideal_cost) = sample, costs
         of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))
         left, growth = total, 1.0
@@ -82,7 +82,7 @@ class SamplingRules:
                     best, step = gain, (x, y, z, variance)
             own, control, ideal, left = step
             growth = max(own / sample.own, control / sample.control, ideal / sample.ideal)
-        return Sample(own, control, ideal), total / left
+        return SampleSize(own, control, ideal), total / left
 
     def exhausted(self, blocks: int, history: Sequence[tuple[float, float]]) -> bool:
         """Tell whether more blocks would be wasted. Once all of a file is used, fresh noise soon stops helping.
@@ -90,7 +90,7 @@ class SamplingRules:
         Args:
             history: For each look, the factor by which the variance should have fallen so far, and the half-width.
         """
-        if self._layout.groups < 2 or self.past(blocks, _MOST_STAGES):
+        if self._layout.replications < 2 or self.past(blocks, _MOST_STAGES):
             return True
         effort, width = history[-1]
         earlier = [old_width for old_effort, old_width in history if 4 * old_effort <= effort]

@@ -21,20 +21,20 @@ def steps_below(
     crossings: Mapping[Chain, Crossing], counter: ErrorCounter, grid: SnrGrid, ideal_db: float
 ) -> dict[Chain, float]:
     """Return for each chain with a step how many dB lower it may meet the target."""
-    layout, lowest = counter.layout, grid.node_below(ideal_db)
-    pairs = {chain: crossing.nodes for chain, crossing in crossings.items()}
+    layout, lowest = counter.layout, grid.point_below(ideal_db)
+    pairs = {chain: crossing.snr_points for chain, crossing in crossings.items()}
     near = [(chain, 2 * low - high) for chain, (low, high) in pairs.items()]
     far = [
-        (chain, node)
+        (chain, snr_point)
         for chain, (low, high) in pairs.items()
-        for node in range(3 * low - 2 * high, lowest - 1, low - high)
+        for snr_point in range(3 * low - 2 * high, lowest - 1, low - high)
     ]
     found = {}
     # Further down, only a large step matters, and a few blocks show it.
-    for points, blocks, reach, share in ((near, layout.first_stage, 1, 0.1), (far, 2 * layout.scout, 2, 0.5)):
+    for points, blocks, reach, share in ((near, layout.first_stage, 1, 0.1), (far, 2 * layout.preliminary, 2, 0.5)):
         if not points:
             continue
-        triples = [(chain, each) for chain, node in points for each in (node, *pairs[chain])]
+        triples = [(chain, each) for chain, snr_point in points for each in (snr_point, *pairs[chain])]
         shares = leave_one_out(counter.shares(triples, blocks)).reshape(len(points), 3, -1)
         below, lower, upper = grid.margins(shares).swapaxes(0, 1)
         excess = below - (lower - reach * (upper - lower))
@@ -42,6 +42,6 @@ def steps_below(
         allowed = share * abs(upper - lower)[:, 0] + reach * _BEND * spacing_db**2 + _SURE_WIDTHS * half_width(excess)
         saturated = (shares[:, 2, 0] < 1e-9) | (shares[:, 0, 0] > 0.99)
         for index in np.flatnonzero(((abs(excess) if reach == 1 else excess)[:, 0] > allowed) & ~saturated):
-            chain, node = points[index]
-            found[chain] = crossings[chain].snr_db - node * grid.step_db
+            chain, snr_point = points[index]
+            found[chain] = crossings[chain].snr_db - snr_point * grid.step_db
     return found

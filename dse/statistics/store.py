@@ -34,14 +34,22 @@ class SumStore:
         query = "SELECT antennas, modules, node, blocks, sums FROM sums WHERE stream = ? AND users = ?"
         with self._transaction() as database:
             return [
-                ((Chain(antennas, *modules.split("|")), node), blocks, np.frombuffer(sums, "<i8"))
-                for antennas, modules, node, blocks, sums in database.execute(query, (self.stream, self.users))
+                ((Chain(antennas, *modules.split("|")), snr_point), blocks, np.frombuffer(sums, "<i8"))
+                for antennas, modules, snr_point, blocks, sums in database.execute(query, (self.stream, self.users))
             ]
 
     def save(self, counter: Iterable[ErrorCount]) -> None:
         rows = (
-            (self.stream, self.users, chain.antennas, "|".join(chain[1:]), node, blocks, sums.astype("<i8").tobytes())
-            for (chain, node), blocks, sums in counter
+            (
+                self.stream,
+                self.users,
+                chain.antennas,
+                "|".join(chain[1:]),
+                snr_point,
+                blocks,
+                sums.astype("<i8").tobytes(),
+            )
+            for (chain, snr_point), blocks, sums in counter
         )
         with self._transaction() as database:
             database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)

@@ -20,7 +20,7 @@ ShareSource = Callable[[Sequence[OperatingPoint]], Shares]
 class Crossing(NamedTuple):
     """The target is met between two neighbouring nodes, or just beside them."""
 
-    nodes: tuple[int, int]
+    snr_points: tuple[int, int]
     snr_db: float
     jackknife: Jackknife
 
@@ -28,7 +28,7 @@ class Crossing(NamedTuple):
 class Floor(NamedTuple):
     """The target is not met. The lost share comes closest at `node`."""
 
-    node: int
+    snr_point: int
     snr_db: float
     share: float
     share_ci: float
@@ -48,15 +48,15 @@ class SnrGrid:
     def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
         return self._metric.awgn_snr_db(shares) - self.awgn_snr_db
 
-    def node_below(self, snr_db: float) -> int:
+    def point_below(self, snr_db: float) -> int:
         return math.floor(snr_db / self.step_db)
 
-    def _node(self, place: int) -> int:
+    def _snr_point(self, place: int) -> int:
         return place + max(0, place - self._knee)
 
     def _place(self, snr_db: float) -> float:
-        node = snr_db / self.step_db
-        return node if node <= self._knee else (node + self._knee) / 2
+        snr_point = snr_db / self.step_db
+        return snr_point if snr_point <= self._knee else (snr_point + self._knee) / 2
 
     def find(
         self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float
@@ -65,7 +65,7 @@ class SnrGrid:
         seen: dict[tuple[Chain, int], NDArray[np.float64]] = {}
 
         def measure(places: Sequence[tuple[Chain, int]]) -> NDArray[np.float64]:
-            shares = source([(chain, self._node(place)) for chain, place in places])
+            shares = source([(chain, self._snr_point(place)) for chain, place in places])
             seen.update(zip(places, shares, strict=True))
             return self.margins(shares.mean(1))
 
@@ -75,20 +75,22 @@ class SnrGrid:
         places = {chain: bracket(known, self.step_db, self._reach) for chain, known in margins.items()}
         if below := {chain: place for chain, place in places.items() if place is not None}:
             lower, upper = (np.array([seen[chain, place + side] for chain, place in below.items()]) for side in (0, 1))
-            nodes = [(self._node(place), self._node(place + 1)) for place in below.values()]
-            snrs = self.between(nodes, lower, upper)
-            found |= zip(below, map(Crossing, nodes, snrs[:, 0].tolist(), snrs), strict=True)
+            snr_points = [(self._snr_point(place), self._snr_point(place + 1)) for place in below.values()]
+            snrs = self.between(snr_points, lower, upper)
+            found |= zip(below, map(Crossing, snr_points, snrs[:, 0].tolist(), snrs), strict=True)
         if closest := {
             chain: max(known, key=known.__getitem__) for chain, known in margins.items() if chain not in below
         }:
             shares = leave_one_out(np.array([seen[item] for item in closest.items()]))
             for (chain, place), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
-                found[chain] = Floor(self._node(place), self._node(place) * self.step_db, float(share), float(width))
+                found[chain] = Floor(
+                    self._snr_point(place), self._snr_point(place) * self.step_db, float(share), float(width)
+                )
         return found
 
-    def between(self, nodes: Sequence[tuple[int, int]], lower: Shares, upper: Shares) -> Jackknife:
+    def between(self, snr_points: Sequence[tuple[int, int]], lower: Shares, upper: Shares) -> Jackknife:
         """Interpolate the SNRs [..., chain, 1 + group] from the shares at each chain's two nodes."""
-        low_db, high_db = self.step_db * np.array(nodes).T[..., None]
+        low_db, high_db = self.step_db * np.array(snr_points).T[..., None]
         below, above = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a flat curve has an unbounded interval
             straight = low_db + (high_db - low_db) * interpolate(0, below, above)

@@ -19,7 +19,7 @@ _VECTORS = 64
 
 
 @dataclass(frozen=True)
-class Batch:
+class TrainingBatch:
     """Channels with all their randomness, so that two estimators can be compared on the same samples."""
 
     channel: Tensor  # [R, B′, U], of a normalized channel
@@ -40,7 +40,9 @@ class Batch:
         return qam.to(device), symbols.to(device), noise.to(device)
 
 
-def draw_batch(drops: Drops, size: int, spread_db: float, generator: torch.Generator, device: torch.device) -> Batch:
+def draw_batch(
+    drops: Drops, size: int, spread_db: float, generator: torch.Generator, device: torch.device
+) -> TrainingBatch:
     """Return about `size` UEs, at SNRs within ±`spread_db` of where their BER is roughly 1%."""
     choice = random.Random(int(torch.randint(2**62, (), generator=generator)))
     scenario, users = drops.scenario, choice.choice(drops.loads)
@@ -54,7 +56,7 @@ def draw_batch(drops: Drops, size: int, spread_db: float, generator: torch.Gener
     count = max(1, size // users)
     channel = AntennaSelection(antennas)(drops.draw(count, users, generator))
     snr_db = centre_db + spread_db * (2 * torch.rand(count, dtype=torch.float32, generator=generator) - 1)
-    return Batch(
+    return TrainingBatch(
         channel.to(device),
         torch.randn(channel.shape, dtype=torch.complex64, generator=generator).to(device),
         snr_db.to(device),

@@ -141,14 +141,14 @@ def _widen_clipping(tuning: Tuning, lessons: Sequence[_Lesson]) -> Tuning:
         trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
         tuned = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
         receiver = replace(tuned, estimator=assembly.receiver.estimator)
-        probes = [
+        points = [
             (
                 assembly.chain_of(receiver, design, lesson.evaluator.users),
                 round(lesson.snr_db(design) / scenario.snr_step_db),
             )
             for design in (Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths)
         ]
-        shares[row] += np.log(lesson.evaluator.counter.expected(probes, _WIDENING_BLOCKS) + 1e-12)
+        shares[row] += np.log(lesson.evaluator.counter.expected(points, _WIDENING_BLOCKS) + 1e-12)
     best = [1.0, *(_WIDER[index] for index in shares.argmin(0))]
     return tuning.model_copy(
         update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}

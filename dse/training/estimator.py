@@ -11,7 +11,7 @@ from dse.errors import InputError
 from dse.nn import BEACHES
 from dse.nn.denoiser import LearnedEstimator
 from dse.scenario import Scenario, load_scenario
-from dse.training.batches import Batch, draw_batch
+from dse.training.batches import TrainingBatch, draw_batch
 from dse.training.drops import Drops, split_drops
 from dse.training.losses import chain_ber, estimation_loss_db
 
@@ -113,12 +113,12 @@ def _train(
         report(step, values)
 
 
-def _formula_loss(estimator: nn.Module, batches: Sequence[Batch]) -> tuple[Tensor, dict[str, float]]:
+def _formula_loss(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[Tensor, dict[str, float]]:
     loss = torch.stack([estimation_loss_db(estimator, batch) for batch in batches]).mean()
     return loss, {"training/estimation_loss_db": loss.item()}
 
 
-def _chain_loss(estimator: nn.Module, batches: Sequence[Batch]) -> tuple[Tensor, dict[str, float]]:
+def _chain_loss(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[Tensor, dict[str, float]]:
     rates = torch.stack([chain_ber(estimator, batch) for batch in batches])
     # The logarithm makes this roughly dB, as the formula is, and keeps a hard batch from drowning an easy one.
     return _CHAIN_WEIGHT * torch.log1p(rates / _BER_SCALE).mean(), {"training/ber": rates.mean().item()}
@@ -147,7 +147,7 @@ class _Validation:
 
     @staticmethod
     @torch.no_grad()
-    def _measure(estimator: nn.Module, batches: Sequence[Batch]) -> tuple[float, float]:
+    def _measure(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[float, float]:
         losses = [estimation_loss_db(estimator, batch).item() for batch in batches]
         rates = [chain_ber(estimator, batch).item() for batch in batches]
         return sum(losses) / len(losses), sum(rates) / len(rates)

@@ -10,12 +10,12 @@ from dse.nn._arguments import Scalar, energy
 from dse.nn.adc import antenna_variance
 from dse.nn.quantizers import gaussian_response
 from dse.nn.uplink import noise_variance_at
-from dse.training.batches import Batch
+from dse.training.batches import TrainingBatch
 
 _TINY = 1e-12
 
 
-def estimation_loss_db(estimator: nn.Module, batch: Batch) -> Tensor:
+def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     """Return the mean SINR loss against perfect knowledge, in dB, without running an equalizer.
 
     The errors of all U estimates add U·MSE to the noise U·E0, and a beam along ĥ gathers the share cos²
@@ -36,7 +36,7 @@ def estimation_loss_db(estimator: nn.Module, batch: Batch) -> Tensor:
     return 10 * torch.log10((1 + error) * 1.02 / (alignment + 0.02)).mean()
 
 
-def chain_ber(estimator: nn.Module, batch: Batch) -> Tensor:
+def chain_ber(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     """Return the smooth BER behind the ADCs and the tuned equalizer, with straight-through gradients."""
     qam, symbols, noise = batch.data()
     channel, users, adc = batch.channel, symbols.shape[-2], ADC(batch.bits)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dse.campaign.reproduction.decisions import Pick, Table
 from dse.receivers.design import Design
-from dse.receivers.power import Pricing
+from dse.receivers.power import PowerOf
 from dse.receivers.results import Result
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
@@ -54,7 +54,7 @@ def compare_claims(
     picks: Sequence[Pick],
     baseline: Design | None,
     undecided: Sequence[Design],
-    prices: Pricing,
+    power_of: PowerOf,
 ) -> list[Claim]:
     picked = {
         (p.scenario, p.max_loss_db, p.users): (p.confirmed, "undecided" if p.verdict == "undecided" else "")
@@ -94,7 +94,7 @@ def compare_claims(
     ]
     for scenario, budget, users, paper in _SAVINGS:
         row, note = picked.get((scenario, budget, users), (None, ""))
-        saving = prices(baseline, users).total_w / row.power_w if baseline and row else None
+        saving = power_of(baseline, users).total_w / row.power_w if baseline and row else None
         claims.append(_claim(f"{SHORT_NAMES[scenario]}, {budget} dB, U = {users}", "× saved", paper, saving, row, note))
     rows = [p.confirmed for p in picks if (p.scenario, p.max_loss_db) in LOAD_PANELS and p.confirmed]
     exceptions = sorted({row.users for row in rows if row.adc_power_w > row.eq_power_w and math.isfinite(row.power_w)})

@@ -11,7 +11,7 @@ from dse.campaign.reproduction.decisions import Pick, Table
 from dse.campaign.runs import load_run
 from dse.campaign.views import run_title, run_view
 from dse.receivers.design import Design
-from dse.receivers.power import Pricing
+from dse.receivers.power import PowerOf
 from dse.receivers.results import FIXED_COLUMNS, as_record
 from dse.report.events import Events
 from dse.report.figures import load_figure, save_figure
@@ -48,9 +48,9 @@ def write_paper_outputs(
     picks: Sequence[Pick],
     claims: Sequence[Claim],
     baseline: Design | None,
-    prices: Pricing,
+    power_of: PowerOf,
 ) -> None:
-    baseline_w = {users: prices(baseline, users).total_w for _, users in tables} if baseline else {}
+    baseline_w = {users: power_of(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
     designs = ({"scenario": name, **as_record(row)} for name, row in rows)
     write_csv(folder / "designs.csv", ["scenario", *FIXED_COLUMNS], designs)

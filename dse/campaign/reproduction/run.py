@@ -56,9 +56,9 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
                 grid = explore(home.experiment, home.command, home.path, follow_up=_count_ahead).grid
                 tables |= {(name, users): {row.design: row for row in at_load(grid, users)} for users in kept.users}
             baseline, undecided, picks = _decide(tables, homes)
-            prices = experiments["los_16qam"].assembly.price
-            claims = compare_claims(tables, picks, baseline, undecided, prices)
-            write_paper_outputs(folder.path, tables, picks, claims, baseline, prices)
+            power_of = experiments["los_16qam"].assembly.power
+            claims = compare_claims(tables, picks, baseline, undecided, power_of)
+            write_paper_outputs(folder.path, tables, picks, claims, baseline, power_of)
             folder.manifest.baseline = baseline and (int(baseline.q), int(baseline.k), baseline.antennas)
             folder.finish()
     return folder.path, claims

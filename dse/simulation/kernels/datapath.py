@@ -171,7 +171,7 @@ def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float
 
 
 @inlined
-def _tally(
+def _count(
     estimates: tuple[Any, Any], user: int, symbols: Array, labels: Array, samples: Samples, out: Array, at: int
 ) -> None:
     """Add the wrong bits to `out[at]`; or, if it has three entries, the parts of Σ ŝ·s* and Σ |ŝ|²."""
@@ -226,11 +226,11 @@ def _integer_jobs(
         first, end = min(a.first, b.first) // 2, (max(a.end, b.end) + 1) // 2
         sums = _products(codes, words, a.slot * rows + row_a, b.slot * rows + row_b, first, end, min(a.run, b.run))
         estimates = _estimates(sums[0], sums[1], bank, a, row_a, step)
-        _tally(estimates, samples.watched[drop, lane_a], symbols, labels, samples, out, job_a * rows + row_a)
+        _count(estimates, samples.watched[drop, lane_a], symbols, labels, samples, out, job_a * rows + row_a)
         if not paired:
             break
         estimates = _estimates(sums[2], sums[3], bank, b, row_b, step)
-        _tally(estimates, samples.watched[drop, lane_b], symbols, labels, samples, out, job_b * rows + row_b)
+        _count(estimates, samples.watched[drop, lane_b], symbols, labels, samples, out, job_b * rows + row_b)
         job_a, lane_a = (job_b, lane_b + 1) if lane_b + 1 < count else (job_b + 1, 0)
 
 
@@ -277,7 +277,7 @@ def _float_jobs(
                 for user in range(len(labels)):
                     sent_real, sent_imag = _samples(sent, user)
                     real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, drop, lane, user])
-            _tally((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
+            _count((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
 
 @kernel
