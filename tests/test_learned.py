@@ -179,7 +179,7 @@ def test_training_refuses_what_it_cannot_use(tmp_path):
         train_estimator(file_scenario(tmp_path, noise(1, 16, 8).numpy()), steps=1)
     for arguments in ({"scenarios": []}, {"steps": 0}, {"seed": -1}):
         with pytest.raises(InputError):
-            train_estimator(**{"steps": 1} | arguments)
+            train_estimator(**{"scenarios": TINY, "steps": 1} | arguments)
 
 
 def test_least_squares_loses_three_decibels_at_high_snr():

@@ -1,1 +1,1 @@
-"""Training the learned channel estimator."""
+"""Training the learned channel estimator and the tuned receiver."""

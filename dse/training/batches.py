@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dse.nn import QAM, AntennaSelection
+from dse.nn import AntennaSelection
 from dse.nn.estimators import PilotMode
 from dse.training.drops import Drops
 
@@ -15,7 +15,6 @@ from dse.training.drops import Drops
 _MODULATIONS = {4: (0.5, 7.3), 16: (0.38, 13.9), 64: (0.08, 19.7), 256: (0.04, 25.4)}
 _ODD_WINDOWS = 0.2  # the share of batches with any number of antennas, and not one of the scenario's
 _QUANTIZED_PILOTS = 0.4
-_VECTORS = 64
 
 
 @dataclass(frozen=True)
@@ -30,18 +29,9 @@ class TrainingBatch:
     order: int
     seed: int  # of the data, which only the whole chain needs
 
-    def data(self) -> tuple[QAM, Tensor, Tensor]:
-        """Return the constellation, symbols [R, U, T] and unit noise [B′, T]."""
-        generator, qam = torch.Generator().manual_seed(self.seed), QAM(self.order).float()
-        count, antennas, users = self.channel.shape
-        symbols = qam.random((count, users, _VECTORS), generator=generator)
-        noise = torch.randn(antennas, _VECTORS, dtype=torch.complex64, generator=generator)
-        device = self.channel.device
-        return qam.to(device), symbols.to(device), noise.to(device)
-
 
 def draw_batch(
-    drops: Drops, size: int, spread_db: float, generator: torch.Generator, device: torch.device
+    drops: Drops, size: int, spread_db: float, generator: torch.Generator, device: torch.device | str
 ) -> TrainingBatch:
     """Return about `size` UEs, at SNRs within ±`spread_db` of where their BER is roughly 1%."""
     choice = random.Random(int(torch.randint(2**62, (), generator=generator)))

@@ -1,15 +1,11 @@
 """A scenario's channels, split by drop into a part to train on and a part to validate on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from dse.channels.files import ChannelFile
-from dse.channels.mmmagic import MmMagicChannels
-from dse.channels.rayleigh import RayleighChannels
 from dse.channels.sources import open_source
 from dse.errors import InputError
 from dse.nn import PowerControl
@@ -24,10 +20,10 @@ _USERS_IN_A_DRAW = 512
 
 @dataclass(frozen=True)
 class Drops:
-    """Some drops of one scenario. UEs are numbered through all drops, and `read` returns them as [UEs, B]."""
+    """Some drops of one scenario. UEs are numbered through all drops."""
 
     scenario: Scenario
-    read: Callable[[Tensor], Tensor]
+    source: ChannelFile | Tensor  # a model's UEs are drawn beforehand, as [UEs, B]
     first: Tensor  # [drops], the number of each drop's first UE
     sizes: Tensor  # [drops]
 
@@ -46,8 +42,9 @@ class Drops:
             members = group[:, None] * users + torch.arange(users)
         else:
             members = torch.stack([torch.randperm(n, generator=generator)[:users] for n in self.sizes[drops].tolist()])
-        raw = self.read((self.first[drops, None] + members).flatten()).unflatten(0, (count, users)).mT
-        return PowerControl(self.scenario.power_control_ratio)(raw).to(torch.complex64)
+        numbers, source = (self.first[drops, None] + members).flatten(), self.source
+        raw = source.read(1, numbers.tolist())[..., 0] if isinstance(source, ChannelFile) else source[numbers]
+        return PowerControl(self.scenario.power_control_ratio)(raw.unflatten(0, (count, users)).mT).to(torch.complex64)
 
 
 def split_drops(scenario: Scenario, enough_users: int, generator: torch.Generator) -> tuple[Drops, Drops]:
@@ -58,12 +55,14 @@ def split_drops(scenario: Scenario, enough_users: int, generator: torch.Generato
     scenario, source = open_source(scenario)
     source = with_kernel(source)
     if isinstance(source, ChannelFile):
-        sizes, read = torch.tensor(source.users_by_drop, dtype=torch.int64), partial(_read_users, source)
+        sizes = torch.tensor(source.users_by_drop, dtype=torch.int64)
+        users: ChannelFile | Tensor = source
     else:
         load = scenario.users[-1]
         drops = max(8, min(enough_users, _MODEL_USERS, _MODEL_ENTRIES // scenario.antennas) // load)
         sizes = torch.full((drops,), load)
-        read = partial(torch.index_select, _draw_users(source, drops, load, generator), 0)
+        draws = [source.draw(len(part), load, generator) for part in sizes.split(max(1, _USERS_IN_A_DRAW // load))]
+        users = torch.cat([channels.mT.flatten(0, 1) for channels in draws])
     usable = (sizes >= scenario.users[0]).nonzero()[:, 0]
     if len(usable) < 2:
         raise InputError(
@@ -73,16 +72,5 @@ def split_drops(scenario: Scenario, enough_users: int, generator: torch.Generato
     # From the end, whatever the seed: neighbouring drops may be alike, and fine-tuning must not see these later.
     kept = len(usable) - max(1, round(_HELD_BACK * len(usable)))
     first = sizes.cumsum(0) - sizes
-    training, validation = (Drops(scenario, read, first[part], sizes[part]) for part in usable.tensor_split([kept]))
+    training, validation = (Drops(scenario, users, first[part], sizes[part]) for part in usable.tensor_split([kept]))
     return training, validation
-
-
-def _read_users(file: ChannelFile, numbers: Tensor) -> Tensor:
-    return file.read(1, numbers.tolist())[..., 0]
-
-
-def _draw_users(
-    model: MmMagicChannels | RayleighChannels, drops: int, users: int, generator: torch.Generator
-) -> Tensor:
-    parts = torch.arange(drops).split(max(1, _USERS_IN_A_DRAW // users))
-    return torch.cat([model.draw(len(part), users, generator).mT.flatten(0, 1) for part in parts])

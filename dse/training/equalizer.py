@@ -5,60 +5,44 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from dse.environment.block_layout import Stream
-from dse.nn import ADC, TunedEqualizer, Uplink, optimal_step
-from dse.nn.quantizers import gaussian_response
+from dse.nn import ADC, TunedEqualizer, Uplink
 from dse.nn.tuned import coordinate_descent
 from dse.receivers.builtin import tuned_receiver
 from dse.receivers.design import Design
 from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.kernels.descent import fast_descent
 from dse.statistics.experiment import Experiment
+from dse.training.loop import minimize
+from dse.training.losses import relative_distortion
 from dse.training.samples import TrainingSamples
 
-SWEEPS = 3
+_SWEEPS = 3
 _LEARNING_RATE = 0.04
 _TRAINED_LOSS_DB = 6.0  # designs that lose more with the paper's receiver are left out
 _MAX_BITS = 8
 _WIDER, _WIDENING_BLOCKS = (1.0, 1.2, 1.45, 1.75), 16
 
 
-class _Numbers(nn.Module):
-    """Logarithms of the numbers, one parameter each, so that Adam moves only those that a design uses."""
-
-    def __init__(self, widest_q: int, widest_k: int) -> None:
-        super().__init__()
-
-        def table(values: list[float]) -> nn.ParameterList:
-            return nn.ParameterList(
-                nn.Parameter(torch.tensor(math.log(value), dtype=torch.float32)) for value in values
-            )
-
-        steps = {q: torch.tensor(optimal_step(q), dtype=torch.float64) for q in range(1, widest_q + 1)}
-        gains = [float(gaussian_response(step, q)[0]) for q, step in steps.items()]
-        self.loading, self.clipping = table([1.0] * widest_q), table([1.0] * widest_k)
-        self.distortion = table([1 / gain - 1 for gain in gains])  # the MSE-optimal quantizer's, at its input
-        self.gain = table([1 / gain for gain in gains])
-        # One bit keeps only the sign, so its step is a mere gain.
-        self.loading[0].requires_grad_(False)
-        self.clipping[0].requires_grad_(False)
-
-    def tuning(self) -> Tuning:
-        def values(table: nn.ParameterList) -> tuple[float, ...]:
-            return tuple(float(f"{value.exp().item():.4g}") for value in table)
-
-        return Tuning(
-            loading=values(self.loading),
-            distortion=values(self.distortion),
-            gain=values(self.gain),
-            clipping=values(self.clipping),
-            sweeps=SWEEPS,
-        )
+def _initial_logarithms(widest: Design) -> nn.ModuleDict:
+    """Return the logarithms of a `Tuning`'s tables, one parameter each, so that Adam moves only those in use."""
+    q, k = int(widest.q), int(widest.k)
+    distortions = [relative_distortion(bits) for bits in range(1, q + 1)]
+    gains = [1 + distortion for distortion in distortions]
+    tables = {"loading": [1.0] * q, "clipping": [1.0] * k, "distortion": distortions, "gain": gains}
+    logarithms = nn.ModuleDict()
+    for name, values in tables.items():
+        logarithms[name] = nn.ParameterList(torch.tensor(math.log(value), dtype=torch.float32) for value in values)
+    # One bit keeps only the sign, so its step is a mere gain.
+    for name in ("loading", "clipping"):
+        logarithms.get_parameter(f"{name}.0").requires_grad_(False)
+    return logarithms
 
 
 class _Lesson:
@@ -66,10 +50,8 @@ class _Lesson:
 
     def __init__(self, experiment: Experiment, users: int) -> None:
         self.experiment, self.scenario = experiment, experiment.scenario
-        self.evaluator, self.samples = (
-            experiment.evaluator(users, stream=Stream.TRAIN),
-            TrainingSamples(experiment, users),
-        )
+        self.evaluator = experiment.evaluator(users, stream=Stream.TRAIN)
+        self.samples = TrainingSamples(experiment, users)
         space, antennas = self.scenario.space, self.scenario.antennas
         candidates = sorted({Design(min(q, _MAX_BITS), min(k, _MAX_BITS), antennas) for q in space.q for k in space.k})
         self.widest = candidates[-1]
@@ -88,18 +70,15 @@ class _Lesson:
 
 
 @torch.enable_grad()
-def train(
-    experiments: Sequence[Experiment], users: int, steps: int, progress: Callable[[float], object] = lambda _: None
-) -> Tuning:
+def train(experiments: Sequence[Experiment], users: int, steps: int, progress: Callable[[float], object]) -> Tuning:
     """Minimize the smooth metric near each design's threshold, one design and one fresh block for each step.
 
     The experiments take turns. They have the paper's ADC and equalizer, with the estimator to train for.
     """
     lessons, placement = [_Lesson(experiment, users) for experiment in experiments], experiments[0].placement
-    numbers = _Numbers(int(lessons[0].widest.q), int(lessons[0].widest.k)).to(placement.device)
-    optimizer = torch.optim.Adam(numbers.parameters(), _LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.1, steps)
-    for step in range(steps):
+    numbers: Any = _initial_logarithms(lessons[0].widest).to(placement.device)
+
+    def loss(step: int) -> Tensor:
         number, lesson = step // len(lessons), lessons[step % len(lessons)]
         design, scenario = lesson.designs[number % len(lesson.designs)], lesson.scenario
         q, k = int(design.q) - 1, int(design.k) - 1
@@ -109,21 +88,19 @@ def train(
             clipping=numbers.clipping[k].exp(),
             distortion=numbers.distortion[q].exp(),
             gain=numbers.gain[q].exp(),
-            sweeps=SWEEPS,
+            sweeps=_SWEEPS,
             descent=fast_descent if placement.backend == "kernels" else coordinate_descent,
         )
-        uplink = Uplink(
-            adc=ADC(design.q, loading=numbers.loading[q].exp()),
-            equalizer=equalizer,
-            estimator=lesson.estimator or "perfect",
-        )
+        adc = ADC(design.q, loading=numbers.loading[q].exp())
+        uplink = Uplink(adc=adc, equalizer=equalizer, estimator=lesson.estimator or "perfect")
         lesson.samples.take(range(number, number + 1))
-        optimizer.zero_grad()
-        (lesson.samples.lost_share(uplink, lesson.snr_db(design)) / lesson.samples.metric.target).backward()
-        optimizer.step()
-        schedule.step()
         progress(1 / steps)
-    return _widen_clipping(numbers.tuning(), lessons)
+        return lesson.samples.lost_share(uplink, lesson.snr_db(design)) / lesson.samples.metric.target
+
+    optimizer = torch.optim.Adam(numbers.parameters(), _LEARNING_RATE)
+    minimize(numbers, map(loss, range(steps)), [optimizer], steps, final_rate=0.1)
+    tables = {name: tuple(float(f"{value.exp().item():.4g}") for value in table) for name, table in numbers.items()}
+    return _widen_clipping(Tuning(**tables, sweeps=_SWEEPS), lessons)
 
 
 def _widen_clipping(tuning: Tuning, lessons: Sequence[_Lesson]) -> Tuning:
@@ -141,15 +118,11 @@ def _widen_clipping(tuning: Tuning, lessons: Sequence[_Lesson]) -> Tuning:
         trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
         tuned = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
         receiver = replace(tuned, estimator=assembly.receiver.estimator)
-        points = [
-            (
-                assembly.chain_of(receiver, design, lesson.evaluator.users),
-                round(lesson.snr_db(design) / scenario.snr_step_db),
-            )
-            for design in (Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths)
-        ]
+        designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
+        chains = [assembly.chain_of(receiver, design, lesson.evaluator.users) for design in designs]
+        snr_points = [round(lesson.snr_db(design) / scenario.snr_step_db) for design in designs]
+        points = list(zip(chains, snr_points, strict=True))
         shares[row] += np.log(lesson.evaluator.counter.expected(points, _WIDENING_BLOCKS) + 1e-12)
     best = [1.0, *(_WIDER[index] for index in shares.argmin(0))]
-    return tuning.model_copy(
-        update={"clipping": tuple(round(a * b, 4) for a, b in zip(best, tuning.clipping, strict=True))}
-    )
+    clipping = tuple(round(factor * value, 4) for factor, value in zip(best, tuning.clipping, strict=True))
+    return tuning.model_copy(update={"clipping": clipping})

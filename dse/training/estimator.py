@@ -1,8 +1,9 @@
 """The training recipe: first on the formula for the loss, then through the quantized chain."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from dse.nn.denoiser import LearnedEstimator
 from dse.scenario import Scenario, load_scenario
 from dse.training.batches import TrainingBatch, draw_batch
 from dse.training.drops import Drops, split_drops
+from dse.training.loop import minimize
 from dse.training.losses import chain_ber, estimation_loss_db
 
 Report = Callable[[int, dict[str, float]], object]
@@ -35,8 +37,10 @@ def default_scenarios() -> list[Scenario]:
     ]
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def train_estimator(
-    scenarios: Scenario | Sequence[Scenario] | None = None,
+    scenarios: Scenario | Sequence[Scenario],
     *,
     start: LearnedEstimator | None = None,
     steps: int,
@@ -47,10 +51,9 @@ def train_estimator(
     """Train an estimator, and return it frozen, in float32 on the CPU.
 
     Args:
-        scenarios: Where channels come from, by default `default_scenarios()`. Each gives its channel, antennas,
-            loads and power control, and is drawn in proportion to its antennas. Its other settings play no
-            part: all modulations, resolutions and both kinds of pilots are always mixed. The last eighth of
-            its drops is held back for validation.
+        scenarios: Where channels come from. Each gives its channel, antennas, loads and power control, and is drawn
+            in proportion to its antennas. Its other settings play no part: all modulations, resolutions and both
+            kinds of pilots are always mixed. The last eighth of its drops is held back for validation.
         start: Weights to fine-tune, or a new `LearnedEstimator` of another size. It is left unchanged.
         steps: Of the optimizer. The last tenth goes through the quantized chain.
         seed: Of the initial weights and of all samples.
@@ -60,8 +63,6 @@ def train_estimator(
     Raises:
         InputError: An argument or a channel file cannot be used.
     """
-    if scenarios is None:
-        scenarios = default_scenarios()
     scenarios = [scenarios] if isinstance(scenarios, Scenario) else scenarios
     if not scenarios:
         raise InputError("Training needs at least one scenario.")
@@ -69,48 +70,50 @@ def train_estimator(
         raise InputError(f"Training needs at least 1 step, not {steps}.")
     if not 0 <= seed < 2**63:
         raise InputError(f"The seed must be from 0 to 2^63 - 1, not {seed}.")
-    with torch.inference_mode(False), torch.enable_grad():
-        estimator = LearnedEstimator(seed=seed) if start is None else copy.deepcopy(start)
-        estimator.to(device, torch.float32).requires_grad_()
-        _train(estimator, scenarios, steps, torch.Generator().manual_seed(seed), torch.device(device), report)
-        estimator.zero_grad()
-        return estimator.cpu().requires_grad_(False)
-
-
-def _train(
-    estimator: LearnedEstimator,
-    scenarios: Sequence[Scenario],
-    steps: int,
-    generator: torch.Generator,
-    device: torch.device,
-    report: Report,
-) -> None:
-    enough_users = steps * _BATCHES * _BATCH_USERS // len(scenarios)
+    estimator = LearnedEstimator(seed=seed) if start is None else copy.deepcopy(start)
+    estimator.to(device, torch.float32).requires_grad_().zero_grad()
+    generator, enough_users = torch.Generator().manual_seed(seed), steps * _BATCHES * _BATCH_USERS // len(scenarios)
     training, held_back = zip(*(split_drops(scenario, enough_users, generator) for scenario in scenarios), strict=True)
     shares = torch.tensor([drops.scenario.antennas for drops in training], dtype=torch.float64)
-    validation = _Validation(held_back, generator, device)
+
+    def draw(drops: Drops, spread_db: float) -> TrainingBatch:
+        return draw_batch(drops, _BATCH_USERS, spread_db, generator, device)
+
+    validation = {
+        f"{number} {_label(drops.scenario)}": [draw(drops, _CHAIN_SPREAD_DB) for _ in range(_VALIDATION_BATCHES)]
+        for number, drops in enumerate(held_back, 1)
+    }
+    beaches = {name: _measure(BEACHES(), batches) for name, batches in validation.items()}
+
+    def validated() -> dict[str, float]:
+        values = {}
+        for name, batches in validation.items():
+            (loss_db, ber), (beaches_db, beaches_ber) = _measure(estimator, batches), beaches[name]
+            values[f"validation/{name}/gain_over_beaches_db"] = beaches_db - loss_db
+            values[f"validation/{name}/ber"] = ber
+            values[f"validation/{name}/beaches_ber"] = beaches_ber
+        return values
+
+    def losses() -> Iterator[Tensor]:
+        report(0, validated())
+        for step in range(1, steps + 1):
+            through_chain = step > (1 - _CHAIN_SHARE) * steps
+            spread_db = _CHAIN_SPREAD_DB if through_chain else _FORMULA_SPREAD_DB
+            sources = torch.multinomial(shares, _BATCHES, replacement=True, generator=generator).tolist()
+            batches = [draw(training[source], spread_db) for source in sources]
+            loss, values = (_chain_loss if through_chain else _formula_loss)(estimator, batches)
+            yield loss
+            if step * _VALIDATIONS // steps > (step - 1) * _VALIDATIONS // steps:
+                values |= validated()
+            report(step, values)
+
     # Muon orthogonalizes each matrix's update, and suits only matrices.
     optimizers = [
         torch.optim.Muon([p for p in estimator.parameters() if p.dim() == 2], _MATRIX_RATE, 0.0, momentum=0.9),
         torch.optim.Adam([p for p in estimator.parameters() if p.dim() != 2], _BIAS_RATE),
     ]
-    schedules = [torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps) for optimizer in optimizers]
-    report(0, validation(estimator))
-    for step in range(1, steps + 1):
-        through_chain = step > (1 - _CHAIN_SHARE) * steps
-        spread_db = _CHAIN_SPREAD_DB if through_chain else _FORMULA_SPREAD_DB
-        sources = torch.multinomial(shares, _BATCHES, replacement=True, generator=generator).tolist()
-        batches = [draw_batch(training[source], _BATCH_USERS, spread_db, generator, device) for source in sources]
-        loss, values = (_chain_loss if through_chain else _formula_loss)(estimator, batches)
-        estimator.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(estimator.parameters(), 1.0, error_if_nonfinite=True)
-        for optimizer, schedule in zip(optimizers, schedules, strict=True):
-            optimizer.step()
-            schedule.step()
-        if step * _VALIDATIONS // steps > (step - 1) * _VALIDATIONS // steps:
-            values |= validation(estimator)
-        report(step, values)
+    minimize(estimator, losses(), optimizers, steps, final_rate=0.0, max_norm=1.0)
+    return estimator.cpu().requires_grad_(False)
 
 
 def _formula_loss(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[Tensor, dict[str, float]]:
@@ -124,33 +127,10 @@ def _chain_loss(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple
     return _CHAIN_WEIGHT * torch.log1p(rates / _BER_SCALE).mean(), {"training/ber": rates.mean().item()}
 
 
-class _Validation:
-    """Fixed batches of each scenario's held-back drops, on which an estimator is compared with BEACHES."""
-
-    def __init__(self, held_back: Sequence[Drops], generator: torch.Generator, device: torch.device) -> None:
-        self._batches = {
-            f"{number} {_label(drops.scenario)}": [
-                draw_batch(drops, _BATCH_USERS, _CHAIN_SPREAD_DB, generator, device) for _ in range(_VALIDATION_BATCHES)
-            ]
-            for number, drops in enumerate(held_back, 1)
-        }
-        self._beaches = {name: self._measure(BEACHES(), batches) for name, batches in self._batches.items()}
-
-    def __call__(self, estimator: nn.Module) -> dict[str, float]:
-        values = {}
-        for name, batches in self._batches.items():
-            (loss_db, ber), (beaches_db, beaches_ber) = self._measure(estimator, batches), self._beaches[name]
-            values[f"validation/{name}/gain_over_beaches_db"] = beaches_db - loss_db
-            values[f"validation/{name}/ber"] = ber
-            values[f"validation/{name}/beaches_ber"] = beaches_ber
-        return values
-
-    @staticmethod
-    @torch.no_grad()
-    def _measure(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[float, float]:
-        losses = [estimation_loss_db(estimator, batch).item() for batch in batches]
-        rates = [chain_ber(estimator, batch).item() for batch in batches]
-        return sum(losses) / len(losses), sum(rates) / len(rates)
+@torch.no_grad()
+def _measure(estimator: nn.Module, batches: Sequence[TrainingBatch]) -> tuple[float, ...]:
+    """Return the mean estimation loss in dB, and the mean BER."""
+    return tuple(fmean(loss(estimator, batch).item() for batch in batches) for loss in (estimation_loss_db, chain_ber))
 
 
 def _label(scenario: Scenario) -> str:

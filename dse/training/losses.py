@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dse.nn import ADC, PowerControl, TunedEqualizer, Uplink, least_squares, optimal_step, strongest_variance
+from dse.nn import ADC, QAM, PowerControl, TunedEqualizer, Uplink, least_squares, optimal_step, strongest_variance
 from dse.nn._arguments import Scalar, energy
 from dse.nn.adc import antenna_variance
 from dse.nn.quantizers import gaussian_response
@@ -13,6 +13,7 @@ from dse.nn.uplink import noise_variance_at
 from dse.training.batches import TrainingBatch
 
 _TINY = 1e-12
+_VECTORS = 64
 
 
 def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
@@ -38,19 +39,21 @@ def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
 
 def chain_ber(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     """Return the smooth BER behind the ADCs and the tuned equalizer, with straight-through gradients."""
-    qam, symbols, noise = batch.data()
-    channel, users, adc = batch.channel, symbols.shape[-2], ADC(batch.bits)
+    channel, adc, qam = batch.channel, ADC(batch.bits), QAM(batch.order).float()
+    (count, antennas, users), generator = channel.shape, torch.Generator().manual_seed(batch.seed)
+    symbols = qam.random((count, users, _VECTORS), generator=generator).to(channel.device)
+    noise = torch.randn(antennas, _VECTORS, dtype=torch.complex64, generator=generator).to(channel.device)
     # `Uplink` normalizes the window anew, so the gain must be that of its channel.
     uplink = Uplink(adc=adc, estimator=estimator, pilots=batch.pilots, power_control=PowerControl(math.inf))
     gain = _adc_gain(adc, uplink.power_control(channel), noise_variance_at(batch.snr_db, users))
     uplink.equalizer = TunedEqualizer(
         batch.bits,
-        distortion=_relative_distortion(batch.bits),
+        distortion=relative_distortion(batch.bits),
         gain=1.0 if batch.pilots == "quantized" else gain.reciprocal()[:, None, None],
         sweeps=1,
     )
     estimates = uplink(channel, symbols, batch.snr_db, noise=noise, pilot_noise=batch.pilot_noise)
-    return qam.smooth_ber(estimates, symbols).mean()
+    return qam.to(channel.device).smooth_ber(estimates, symbols).mean()
 
 
 def _adc_gain(adc: ADC, channel: Tensor, variance: Scalar) -> Tensor:
@@ -60,5 +63,6 @@ def _adc_gain(adc: ADC, channel: Tensor, variance: Scalar) -> Tensor:
     return gaussian_response(step / deviation, int(adc.bits))[0].mean(-1)
 
 
-def _relative_distortion(bits: int) -> float:
+def relative_distortion(bits: int) -> float:
+    """Return the distortion of the MSE-optimal quantizer, referred to its input."""
     return 1 / float(gaussian_response(torch.tensor(optimal_step(bits), dtype=torch.float64), bits)[0]) - 1
