@@ -70,7 +70,7 @@ def test_torchs_own_class_needs_no_text():
         ("reproduction.run.reproduce_paper", ["paper"], True),
         ("adaptivity.weigh_adaptivity", ["adaptivity"], True),
         ("learning.train_learned_receiver", ["train", "mine"], False),
-        ("tuning.train_receiver", ["tune", "--train", "mine.toml"], False),
+        ("learning.train_tuned_receiver", ["tune", "--train", "mine.toml"], False),
         ("evaluation.evaluate_designs", ["evaluate", "--design", "3,3,256"], False),
     ],
 )

@@ -60,7 +60,7 @@ def weigh_adaptivity(
     assumptions, steps = list(_assumptions(scenarios[name].antennas)), []
     default = Path("runs") / f"adaptivity-{short_hash([budget_db, scenarios[name].model_dump()])}"
     path = default if out is None else Path(out).expanduser()
-    with Experiment(scenarios[name], compute=compute) as leader, locked(path), progress_bar("adaptivity", True) as bar:
+    with Experiment(scenarios[name], compute=compute) as leader, locked(path), progress_bar("adaptivity") as bar:
         for title, change in assumptions:
             scenarios = {other: scenario.replace(**change) for other, scenario in scenarios.items()}
             experiments = {other: Experiment(s, None, compute, leader.workers) for other, s in scenarios.items()}
@@ -119,7 +119,7 @@ class _Weighing:
 
     def _evaluator(self, case: _Case, stream: Stream = Stream.MAIN) -> Evaluator:
         experiment = self.experiments[case[0]]
-        self.bar.say(f"{self.title}: {case[0]}, U = {case[1]}")
+        self.bar.text = f"{self.title}: {case[0]}, U = {case[1]}"
         return experiment.evaluator(case[1], self._counts(experiment), stream)
 
     def _fixed_tables(self, loads: Sequence[int]) -> tuple[dict[_Case, Table], dict[_Case, str]]:

@@ -50,7 +50,7 @@ def evaluate_designs(
         with progress_bar(experiment.scenario.name, not callable(progress) and bool(progress)) as bar:
             report = progress if callable(progress) else bar.advance
             for users in reversed(weights):  # the highest load is the one that may turn out hopeless
-                bar.say(f"U = {users}")
+                bar.text = f"U = {users}"
                 rows[:0] = experiment.evaluator(users).evaluate(checked, progress=_scaled(report, weights[users]))
     warn_if_imprecise(rows, experiment.scenario)
     return rows

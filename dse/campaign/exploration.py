@@ -196,7 +196,7 @@ class _Load:
         return lower + list(new) + [row for row in rows if row.users > self.users]
 
     def _stage(self, evaluator: Evaluator, name: str, text: str) -> AbstractContextManager[None]:
-        self.bar.say(f"U = {self.users}, {text}")
+        self.bar.text = f"U = {self.users}, {text}"
         return self.folder.timed(f"{self.users}/{name}", lambda: evaluator.counter.simulated)
 
     def _progress(self, share: float) -> Callable[[float], None]:

@@ -1,4 +1,4 @@
-"""The two uses of gradients as whole runs: finding a design, and training the tuned receiver."""
+"""`dse tune --max-loss`: finding a design by gradients, as a whole run."""
 
 import math
 from dataclasses import dataclass, field
@@ -24,11 +24,9 @@ from dse.report.figures import path_figure, save_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
 from dse.report.view.page import write_page
 from dse.scenario import Scenario, load_scenario
-from dse.scenario.tuning import TuningFile
 from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, descend
 from dse.search.pareto import cheapest_within
 from dse.statistics.experiment import Experiment, warn_if_imprecise
-from dse.training.equalizer import train
 
 
 @dataclass(frozen=True)
@@ -116,24 +114,3 @@ def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title
     view = run_view(load_run(result.path), manifest, result.path.resolve().name)
     events.view_parts(view)
     write_page(result.path / "report.html", [view], max_loss_db)
-
-
-def train_receiver(
-    scenario: Scenario,
-    steps: int,
-    compute: Compute | None = None,
-    progress: bool = True,
-    environment: Environment | None = None,
-) -> TuningFile:
-    """Learn the tuned receiver's numbers for each of the scenario's loads."""
-    if steps < 1:
-        raise InputError(f"--steps must be at least 1, not {steps}.")
-    with Experiment(scenario.replace(receiver=PAPER.name), compute=compute, environment=environment) as experiment:
-        hopeless = experiment.hopeless_loads()
-        loads = [users for users in experiment.scenario.users if users not in hopeless]
-        with progress_bar(scenario.name, progress) as bar:
-            tunings = {
-                users: train([experiment], users, steps, lambda share: bar.advance(share / len(loads)))
-                for users in loads
-            }
-    return TuningFile(format_version=1, modulation=scenario.modulation, users=tunings)

@@ -1,26 +1,30 @@
 """Show what adaptivity saves over a fixed design, as the paper's assumptions are made real."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 
 from dse.cli import options
-from dse.cli.running import Parser, run_command
+from dse.cli.running import Parser, command
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("adaptivity", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("--scenario", metavar="NAME", default="los_qpsk", help="a built-in one (default: %(default)s)")
     parser.add_argument(
         "--max-loss", type=float, metavar="DB", default=0.5, help="the adaptive designs' budget (default: %(default)s)"
     )
     parser.add_argument("--users", metavar="1,16,64", help="the loads U")
     parser.add_argument("--antennas", type=int, metavar="B", help="of the array (default: 256)")
-    for add in (options.add_sampling, options.add_assignments, options.add_out, options.add_space, options.add_compute):
-        add(parser)
-    return run_command(parser, argv, _adaptivity, resumes=True)
 
 
-def _adaptivity(arguments: Namespace) -> None:
+@command(
+    _add_flags,
+    options.add_sampling,
+    options.add_assignments,
+    options.add_out,
+    options.add_space,
+    options.add_compute,
+    resumes=True,
+)
+def main(arguments: Namespace) -> None:
     options.check_built_in(arguments)
     from dse.campaign.adaptivity import weigh_adaptivity
     from dse.report.adaptivity import steps_table

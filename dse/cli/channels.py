@@ -1,23 +1,21 @@
 """Show how a channel file is read, with gain statistics and a beamspace plot."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from dse.cli import options
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.running import Parser, command, output_file
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("channels", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("file", metavar="FILE")
     options.add_file_layout(parser)
     options.add_assignments(parser)
     parser.add_argument("--out", type=Path, metavar="DIR", help="for the plot (default: runs/channels-<file's hash>)")
-    return run_command(parser, argv, _channels)
 
 
-def _channels(arguments: Namespace) -> None:
+@command(_add_flags)
+def main(arguments: Namespace) -> None:
     reading = ("antennas", "channel.variable", "channel.axes", "channel.user_order")
     options.check_assignments(arguments, reading.__contains__, f"a file is read by {', '.join(reading)} alone")
     from dse.channels.sources import open_file

@@ -1,16 +1,13 @@
 """Measure the SNR loss and the power of given designs."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from dse.cli import options
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.running import Parser, command, output_file
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("evaluate", __doc__)
-    options.add_scenario(parser)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument(
         "--design",
         action="append",
@@ -20,12 +17,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--json", action="store_true", help="print only a JSON list of rows, in the order asked")
     parser.add_argument("--out", type=Path, metavar="DIR", help="also write DIR/evaluate.csv")
-    for add in (options.add_receiver, options.add_system, options.add_compute):
-        add(parser)
-    return run_command(parser, argv, _evaluate)
 
 
-def _evaluate(arguments: Namespace) -> None:
+@command(options.add_scenario, _add_flags, options.add_receiver, options.add_system, options.add_compute)
+def main(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
     from dse.campaign.evaluation import evaluate_designs
     from dse.receivers.results import as_record
@@ -33,11 +28,7 @@ def _evaluate(arguments: Namespace) -> None:
     from dse.report.tables import results_table
 
     target = arguments.out and output_file(arguments.out / "evaluate.csv")
-    receiver, compute = options.receiver_from(arguments), options.compute_from(arguments)
-    environment = options.environment_from(arguments)
-    rows = evaluate_designs(
-        scenario, arguments.design, receiver=receiver, environment=environment, compute=compute, progress=True
-    )
+    rows = evaluate_designs(scenario, arguments.design, progress=True, **options.setup_from(arguments))
     if arguments.users and "." not in arguments.users:  # scenarios sort their loads
         asked = [part.strip() for part in arguments.users.split(",")]
         rows.sort(key=lambda row: asked.index(str(row.users)) if str(row.users) in asked else len(asked))

@@ -7,26 +7,22 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dse.errors import InputError, suggestion
-
-if TYPE_CHECKING:
-    from dse.environment.user_environment import Environment
-    from dse.receivers.receiver import Receiver
 
 
 def names_code(text: str) -> bool:
     return bool(re.search(r"\.py$|.:[^\W\d]\w*$", text.strip()))
 
 
-def import_receiver(text: str) -> "Receiver":
+def import_receiver(text: str) -> Any:
     from dse.receivers.receiver import Receiver
 
     return _import("receiver", "dse.Receiver", text, lambda value: isinstance(value, Receiver))
 
 
-def import_environment(text: str) -> "Environment":
+def import_environment(text: str) -> Any:
     def fits(value: object) -> bool:
         return callable(value) and not isinstance(value, type)
 

@@ -1,4 +1,7 @@
-"""The flags that commands share, and the settings that they stand for."""
+"""The flags that commands share, and the settings that they stand for.
+
+A flag whose `dest` is the dotted name of a setting overrides that setting.
+"""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -10,35 +13,9 @@ from dse.errors import InputError
 
 if TYPE_CHECKING:
     from dse.compute.settings import Compute
-    from dse.environment.user_environment import Environment
-    from dse.receivers.receiver import Receiver
     from dse.scenario import Scenario
 
-# Each flag's place among the scenario's settings.
-_SETTINGS = {
-    "users": "users",
-    "antennas": "antennas",
-    "modulation": "modulation",
-    "target_rate": "target_rate",
-    "seed": "seed",
-    "precision_db": "precision_db",
-    "pilots": "pilots",
-    "receiver": "receiver",
-    "evaluator": "evaluator",
-    "sampler": "sampler",
-    "trials": "trials",
-    "channels": "channel.file",
-    "variable": "channel.variable",
-    "axes": "channel.axes",
-    "shuffle_users": "channel.user_order",
-    "q": "space.q",
-    "k": "space.k",
-    "active_antennas": "space.antennas",
-    "power_model": "power.model",
-    "rf_chain_w": "power.rf_chain_w",
-    "overhead_w": "power.overhead_w",
-    "coherence_samples": "power.coherence_samples",
-}
+_COMPUTE_FLAGS = ("device", "backend", "workers", "scheduler")
 
 
 def add_assignments(parser: ArgumentParser) -> None:
@@ -57,7 +34,9 @@ def add_scenario(parser: ArgumentParser) -> None:
 def add_system(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("system (each overrides the scenario)")
     group.add_argument("--users", metavar="4,16", help="the loads U")
-    group.add_argument("--channels", metavar="FILE", help="your own channels: MAT, .npy, .npz, HDF5 or .pt")
+    group.add_argument(
+        "--channels", dest="channel.file", metavar="FILE", help="your own channels: MAT, .npy, .npz, HDF5 or .pt"
+    )
     add_file_layout(group)
     group.add_argument("--pilots", metavar="ideal|quantized", help="whether pilots bypass the ADCs or pass through")
     group.add_argument("--target-rate", type=float, metavar="R", help="information per coded bit, in place of 1%% BER")
@@ -73,19 +52,43 @@ def add_sampling(parser: Any) -> None:
 
 def add_file_layout(parser: Any) -> None:
     parser.add_argument("--antennas", type=int, metavar="B", help="of the array; it settles a channel file's axes")
-    parser.add_argument("--variable", metavar="NAME", help="the channel file's variable, or REAL,IMAG")
-    parser.add_argument("--axes", metavar="ORDER", help="such as drops,antennas,users; or sionna, deepmimo, quadriga")
     parser.add_argument(
-        "--shuffle-users", action="store_const", const="shuffled", help="group the file's UEs in a random order"
+        "--variable", dest="channel.variable", metavar="NAME", help="the channel file's variable, or REAL,IMAG"
+    )
+    parser.add_argument(
+        "--axes",
+        dest="channel.axes",
+        metavar="ORDER",
+        help="such as drops,antennas,users; or sionna, deepmimo, quadriga",
+    )
+    parser.add_argument(
+        "--shuffle-users",
+        dest="channel.user_order",
+        action="store_const",
+        const="shuffled",
+        help="group the file's UEs in a random order",
     )
 
 
 def add_power(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("power model")
-    group.add_argument("--power-model", metavar="NAME|FILE", help="paper, todays_adcs, rf_54mw, rf_80mw or a TOML file")
-    group.add_argument("--rf-chain-w", type=float, metavar="W", help="RF power of each active antenna")
-    group.add_argument("--overhead-w", type=float, metavar="W", help="fixed power")
-    group.add_argument("--coherence-samples", type=int, metavar="N", help="count the preprocessing, once in N samples")
+    group.add_argument(
+        "--power-model",
+        dest="power.model",
+        metavar="NAME|FILE",
+        help="paper, todays_adcs, rf_54mw, rf_80mw or a TOML file",
+    )
+    group.add_argument(
+        "--rf-chain-w", dest="power.rf_chain_w", type=float, metavar="W", help="RF power of each active antenna"
+    )
+    group.add_argument("--overhead-w", dest="power.overhead_w", type=float, metavar="W", help="fixed power")
+    group.add_argument(
+        "--coherence-samples",
+        dest="power.coherence_samples",
+        type=int,
+        metavar="N",
+        help="count the preprocessing, once in N samples",
+    )
 
 
 def add_receiver(parser: ArgumentParser) -> None:
@@ -109,28 +112,40 @@ def add_environment(parser: ArgumentParser) -> None:
 
 def add_space(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("design space (lists or ranges)")
-    group.add_argument("--q", metavar="1..8", help="ADC bits")
-    group.add_argument("--k", metavar="1..6", help="equalizer bits")
-    group.add_argument("--active-antennas", metavar="232..256", help="B′; 16..256:8 takes every eighth")
+    group.add_argument("--q", dest="space.q", metavar="1..8", help="ADC bits")
+    group.add_argument("--k", dest="space.k", metavar="1..6", help="equalizer bits")
+    group.add_argument(
+        "--active-antennas", dest="space.antennas", metavar="232..256", help="B′; 16..256:8 takes every eighth"
+    )
 
 
-def add_compute(parser: ArgumentParser, *, cluster: bool = True) -> None:
+def add_device(parser: ArgumentParser) -> Any:
     group = parser.add_argument_group("where to compute")
     group.add_argument("--device", default="cpu", help="a Torch device (default: %(default)s)")
     group.add_argument(
         "--backend", default="auto", metavar="auto|kernels|torch", help="torch runs a GPU's code on the CPU too"
     )
-    if cluster:
-        group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
-        group.add_argument("--scheduler", metavar="tcp://HOST:PORT", help="join a Dask cluster")
+    return group
+
+
+def add_compute(parser: ArgumentParser) -> None:
+    group = add_device(parser)
+    group.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    group.add_argument("--scheduler", metavar="tcp://HOST:PORT", help="join a Dask cluster")
 
 
 def add_out(parser: ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="the run's folder (default: runs/<name>-<hash of the settings>)")
 
 
+RUN_FLAGS = (add_out, add_receiver, add_system, add_space, add_compute)  # of a study and a grid
+
+
 def changes_from(arguments: Namespace) -> dict[str, Any]:
-    flags = {place: value for flag, place in _SETTINGS.items() if (value := getattr(arguments, flag, None)) is not None}
+    from dse.scenario import Scenario
+
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    flags = {name: value for name, value in given.items() if name.split(".")[0] in Scenario.model_fields}
     if names_code(flags.get("receiver", "")):
         del flags["receiver"]
     check_assignments(arguments, lambda key: key.split(".")[0] not in ("scenario", "self"), "it is no setting")
@@ -155,15 +170,17 @@ def scenario_from(arguments: Namespace) -> "Scenario":
     return load_scenario(arguments.scenario, **changes_from(arguments))
 
 
-def receiver_from(arguments: Namespace) -> "Receiver | None":
-    return import_receiver(arguments.receiver) if arguments.receiver and names_code(arguments.receiver) else None
-
-
-def environment_from(arguments: Namespace) -> "Environment | None":
-    return None if arguments.environment is None else import_environment(arguments.environment)
+def setup_from(arguments: Namespace) -> dict[str, Any]:
+    """Return `compute`, and the `receiver` and `environment` that the flags name as code, as keyword arguments."""
+    setup = {}
+    if names_code(getattr(arguments, "receiver", None) or ""):
+        setup["receiver"] = import_receiver(arguments.receiver)
+    if arguments.environment is not None:
+        setup["environment"] = import_environment(arguments.environment)
+    return setup | {"compute": compute_from(arguments)}
 
 
 def compute_from(arguments: Namespace) -> "Compute":
     from dse.compute.settings import Compute
 
-    return Compute(**{name: getattr(arguments, name, None) for name in ("device", "workers", "scheduler", "backend")})  # type: ignore[arg-type]
+    return Compute(**{name: value for name, value in vars(arguments).items() if name in _COMPUTE_FLAGS})

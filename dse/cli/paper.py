@@ -1,20 +1,13 @@
 """Reproduce the paper: its figures, its claims beside ours, and the adaptive designs."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 
 from dse.cli import options
-from dse.cli.running import Parser, print_where, run_command
+from dse.cli.running import command, print_where
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("paper", __doc__)
-    for add in (options.add_out, options.add_system, options.add_space, options.add_compute):
-        add(parser)
-    return run_command(parser, argv, _paper, resumes=True)
-
-
-def _paper(arguments: Namespace) -> None:
+@command(options.add_out, options.add_system, options.add_space, options.add_compute, resumes=True)
+def main(arguments: Namespace) -> None:
     options.check_built_in(arguments)
     from dse.campaign.reproduction.outputs import claims_table
     from dse.campaign.reproduction.run import reproduce_paper

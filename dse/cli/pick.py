@@ -2,17 +2,16 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from dse.cli import options
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
+from dse.report.wording import listed
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("pick", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("run", metavar="RUN", help="the folder of a study, a grid or `dse paper`")
     parser.add_argument("--max-loss", type=float, metavar="DB", help="the budget")
     parser.add_argument("--users", type=int, metavar="U", help="the load")
@@ -26,12 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--pilots", type=str.lower, choices=("ideal", "quantized"), help="refuse a run with the other kind"
     )
     parser.add_argument("--json", action="store_true", help="print only a JSON object")
-    options.add_power(parser)
-    options.add_assignments(parser)
-    return run_command(parser, argv, _pick)
 
 
-def _pick(arguments: Namespace) -> None:
+@command(_add_flags, options.add_power, options.add_assignments)
+def main(arguments: Namespace) -> None:
     asked = arguments.users is not None or arguments.traffic
     if not (asked or arguments.export) or (asked and arguments.max_loss is None):
         raise InputError("give --max-loss with --users or --traffic, or give --export.")
@@ -43,9 +40,8 @@ def _pick(arguments: Namespace) -> None:
     from dse.report.files import to_json
     from dse.report.notes import missing_loads_note
 
-    controller = Controller(
-        arguments.run, scenario=arguments.scenario, power=options.changes_from(arguments).get("power")
-    )
+    power = options.changes_from(arguments).get("power")
+    controller = Controller(arguments.run, scenario=arguments.scenario, power=power)
     if arguments.pilots not in (None, controller.pilots):
         raise InputError(
             f"{arguments.run} was simulated with {controller.pilots} pilots. Other pilots need another run."
@@ -68,13 +64,10 @@ def _pick(arguments: Namespace) -> None:
             f"{saving.baseline}: {saving.saved_w:.3f} W saved, or {saving.factor:.2f}×."
         )
         if missing := sorted(users for users, share in traffic.items() if share and users not in controller.loads):
-            lines.append(
-                f"Not simulated, so served by the next higher load's design: U = {', '.join(map(str, missing))}."
-            )
+            lines.append(f"Not simulated, so served by the next higher load's design: U = {listed(missing)}.")
     if arguments.export:
-        controller.export(
-            output_file(arguments.export), BUDGETS_DB if arguments.max_loss is None else [arguments.max_loss]
-        )
+        budgets = BUDGETS_DB if arguments.max_loss is None else [arguments.max_loss]
+        controller.export(output_file(arguments.export), budgets)
         lines.append(f"The look-up table is in {arguments.export}")
     if controller.missing_loads:
         print(missing_loads_note(controller.missing_loads), file=sys.stderr)

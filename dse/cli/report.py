@@ -3,30 +3,28 @@
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
+from dse.report.wording import listed
 
 _SUFFIXES = (".html", ".png", ".pdf")
-_DEFAULT_FOLDER = Path("report")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("report", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a run's folder; power ratios are against the first")
     parser.add_argument(
         "--out", metavar="DIR|FILE", help="a folder for report.html, .png and .pdf (default: report), or one such file"
     )
     parser.add_argument("--max-loss", type=float, metavar="DB", help="the budget that the page opens at (default: 0.5)")
     parser.add_argument("--scenario", metavar="NAME", help="only this scenario of a `dse paper` folder")
-    return run_command(parser, argv, _report)
 
 
-def _report(arguments: Namespace) -> None:
+@command(_add_flags)
+def main(arguments: Namespace) -> None:
     folders = [Path(run).expanduser() for run in arguments.runs]
-    out = Path(arguments.out).expanduser() if arguments.out else _DEFAULT_FOLDER
+    out = Path(arguments.out or "report").expanduser()
     if out.suffix.lower() in (".svg", ".jpg", ".jpeg", ".eps", ".htm", ".csv", ".json") and not out.is_dir():
         raise InputError(f"cannot write {out}: a report is .html, .png or .pdf.")
     paths = [out] if out.suffix.lower() in _SUFFIXES else [out / f"report{suffix}" for suffix in _SUFFIXES]
@@ -44,4 +42,4 @@ def _report(arguments: Namespace) -> None:
     comparison.write([output_file(path) for path in paths], arguments.max_loss)
     for note in comparison.notes:
         print(note, file=sys.stderr)
-    print(f"The report is in {', '.join(map(str, paths))}")
+    print(f"The report is in {listed(paths)}")

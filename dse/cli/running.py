@@ -8,16 +8,19 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from dse._version import __version__
 from dse.errors import InputError, is_out_of_memory
+from dse.portable import shell_words
 from dse.redaction import without_passwords
 from dse.report.wording import tensorboard_command
 
 # At Python's default, the collector walks through all of Torch again and again, for some seconds in every command.
 _OBJECTS_BETWEEN_COLLECTIONS = 30_000
+Action = Callable[[argparse.Namespace], None]
 
 
 class Parser(argparse.ArgumentParser):
@@ -36,14 +39,25 @@ class _AboveProgressBars(logging.Handler):
         tqdm.write(record.getMessage(), file=sys.stderr)
 
 
-def run_command(
-    parser: Parser, argv: Sequence[str] | None, action: Callable[[argparse.Namespace], None], *, resumes: bool = False
-) -> int:
+def command(*flags: Callable[[Parser], object], resumes: bool = False) -> Callable[[Action], Callable[..., int]]:
+    """Make an action into `main(argv)`, with its module's name and docstring. Each of `flags` adds some arguments."""
+
+    def main(action: Action, argv: Sequence[str] | None = None) -> int:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± or ′ should not end a finished run
+                stream.reconfigure(errors="replace")
+        parser = Parser(action.__module__.rpartition(".")[2], sys.modules[action.__module__].__doc__)
+        for add in flags:
+            add(parser)
+        words = sys.argv[1:] if argv is None else argv
+        parser.set_defaults(command_line=f"{parser.prog} {shell_words(*words)}")
+        return _run(action, parser.parse_args(words), parser.prog, resumes)
+
+    return lambda action: partial(main, action)
+
+
+def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: bool) -> int:
     """Return the exit code: 2 for a mistake in the input, 1 for a failing disk, memory or server, 130 after Ctrl-C."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± or ′ should not end a finished run
-            stream.reconfigure(errors="replace")
-    arguments = parser.parse_args(argv)
     log, handler = logging.getLogger("dse"), _AboveProgressBars()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
@@ -70,7 +84,7 @@ def run_command(
         gc.set_threshold(*thresholds)
     if resumes and code != 2:
         message += " The same command goes on from what was saved."
-    print(f"{parser.prog}: {message}", file=sys.stderr)
+    print(f"{program}: {message}", file=sys.stderr)
     return code
 
 

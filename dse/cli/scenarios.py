@@ -3,20 +3,17 @@
 import codecs
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 
 from dse.cli import options
-from dse.cli.running import Parser, run_command
+from dse.cli.running import Parser, command
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("scenarios", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("scenario", nargs="?", metavar="NAME|FILE", help="print all settings of this one")
-    options.add_assignments(parser)
-    return run_command(parser, argv, _scenarios)
 
 
-def _scenarios(arguments: Namespace) -> None:
+@command(_add_flags, options.add_assignments)
+def main(arguments: Namespace) -> None:
     from dse.scenario.loading import builtin_scenarios, load_scenario, scenario_template
 
     changes = options.changes_from(arguments)

@@ -2,20 +2,23 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from dse.cli import options
-from dse.cli.running import Parser, output_file, run_command
+from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
 from dse.portable import shell_words
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    parser = Parser("train", __doc__)
+def _add_flags(parser: Parser) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="for the result, which --receiver FOLDER uses")
     parser.add_argument("--scenario", metavar="NAME|FILE", help="its channels (default: built-in LoS and non-LoS)")
-    parser.add_argument("--channels", metavar="FILE", help="your own channels; the last eighth of the drops validates")
+    parser.add_argument(
+        "--channels",
+        dest="channel.file",
+        metavar="FILE",
+        help="your own channels; the last eighth of the drops validates",
+    )
     options.add_file_layout(parser)
     options.add_assignments(parser)
     parser.add_argument("--users", metavar="4,16", help="the loads U")
@@ -25,12 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--steps", type=int, default=8000, help="of the optimizer (default: %(default)s)")
     parser.add_argument("--seed", type=int, help="of the first weights and all samples (default: 0)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="for TensorBoard (default: runs/train-<FOLDER's name>)")
-    options.add_compute(parser, cluster=False)
-    words = sys.argv[1:] if argv is None else argv
-    return run_command(parser, words, lambda arguments: _train(arguments, f"dse train {shell_words(*words)}"))
 
 
-def _train(arguments: Namespace, command: str) -> None:
+@command(_add_flags, options.add_device)
+def main(arguments: Namespace) -> None:
     if not 1 <= arguments.width <= 256 or arguments.steps < 1:
         raise InputError("--width must be from 1 to 256, and --steps at least 1.")
     used = ("antennas", "users", "seed", "power_control_ratio", "channel")
@@ -48,16 +49,13 @@ def _train(arguments: Namespace, command: str) -> None:
         raise InputError("the default training has its own arrays and loads. To change them, give --scenario too.")
     else:
         scenarios = [scenario.replace(**changes) for scenario in default_scenarios()]
-    seed = scenarios[0].seed
     if arguments.start:
         start = load_estimator(None if arguments.start.lower() == "learned" else arguments.start)
     else:
-        start = LearnedEstimator(arguments.width, seed=seed)
+        start = LearnedEstimator(arguments.width, seed=scenarios[0].seed)
     folder = output_file(arguments.folder / WEIGHTS_FILE).parent
     logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
     print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
-    compute = options.compute_from(arguments)
-    train_learned_receiver(
-        scenarios, folder, logs, command, start=start, steps=arguments.steps, seed=seed, compute=compute
-    )
+    command_line, compute = arguments.command_line, options.compute_from(arguments)
+    train_learned_receiver(scenarios, start, arguments.steps, compute, folder, logs, command_line)
     print(f"Use it with: --receiver {shell_words(folder)}")

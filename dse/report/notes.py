@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from dse.receivers.results import Result, straddles
-from dse.report.tables import CLOSING_BUDGETS_DB
+from dse.report.tables import CLOSING_BUDGETS_DB, closing_table
+from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
 from dse.search.pareto import at_load, cheapest_within
 
@@ -31,16 +32,16 @@ def edge_notes(row: Result, scenario: Scenario) -> list[str]:
     return [f"It sits on the lower edge of the space ({edges}), so a cheaper design may lie beyond."] * bool(edges)
 
 
-def front_edge_notes(rows: Sequence[Result], scenario: Scenario) -> list[str]:
-    """The same for the cheapest designs of each load within the usual budgets."""
+def closing_summary(rows: Sequence[Result], scenario: Scenario, source: str) -> str:
+    """Return the table of each load's cheapest designs within the usual budgets, with a note on those at an edge."""
+    text = f"\nThe cheapest designs {source}, by {loss_name(scenario)}\n{closing_table(rows, scenario.users)}"
     picks = (cheapest_within(at_load(rows, users), budget) for users in scenario.users for budget in CLOSING_BUDGETS_DB)
-    found = [(row.users, edge) for row in picks if row for edge in _edges(row, scenario)]
-    loads, edges = (", ".join(map(str, dict.fromkeys(pair[side] for pair in found))) for side in (0, 1))
-    return [
-        f"At U = {loads}, some of the cheapest designs sit on the lower edge of the space ({edges}). Cheaper ones may "
-        "lie beyond: widen --active-antennas, --q or --k."
-    ] * bool(found)
+    if found := [(row.users, edge) for row in picks if row for edge in _edges(row, scenario)]:
+        loads, edges = (listed(dict.fromkeys(values)) for values in zip(*found, strict=True))
+        text += f"\nAt U = {loads}, some of the cheapest designs sit on the lower edge of the space ({edges}). "
+        text += "Cheaper ones may lie beyond: widen --active-antennas, --q or --k."
+    return text
 
 
 def missing_loads_note(loads: Sequence[int]) -> str:
-    return f"The run is not finished: it lacks U = {', '.join(map(str, loads))}. Its command goes on with them."
+    return f"The run is not finished: it lacks U = {listed(loads)}. Its command goes on with them."

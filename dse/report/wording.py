@@ -1,6 +1,7 @@
 """Phrases that the terminal, the figures and the view share."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,10 @@ from dse.portable import shell_words
 
 if TYPE_CHECKING:  # `--help` loads this module
     from dse.scenario import Scenario
+
+
+def listed(values: Iterable[object]) -> str:
+    return ", ".join(map(str, values))
 
 
 def metric_name(metric: str) -> str:

@@ -73,7 +73,7 @@ def _decide(
     tables: Mapping[tuple[str, int], Table], homes: Mapping[str, _Home]
 ) -> tuple[Design | None, list[Design], list[Pick]]:
     """Return the baseline, the designs up to it that stay undecided, and the adaptive designs."""
-    with ExitStack() as locks, progress_bar("deciding on budgets", True) as bar:
+    with ExitStack() as locks, progress_bar("deciding on budgets") as bar:
         counts = {
             name: locks.enter_context(open_run(describe(command, experiment), path, experiment)).counts
             for name, (experiment, command, path) in homes.items()
