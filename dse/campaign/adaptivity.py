@@ -10,7 +10,7 @@ from typing import Any
 from dse.campaign.locking import locked
 from dse.campaign.manifest import SAMPLES_VERSION, short_hash
 from dse.campaign.progress import Bar, progress_bar
-from dse.campaign.reproduction.decisions import Table, derive_baseline, pick_designs, rules_out_baseline, sharpen
+from dse.campaign.reproduction.decisions import Case, Table, derive_baseline, pick_designs, rules_out_baseline, sharpen
 from dse.compute.settings import Compute
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
@@ -30,7 +30,6 @@ _LOADS = (1, 16, 64)
 _CODED_RATE = 0.8  # stands for a code rate of nearly 3/4
 _COHERENCE_SAMPLES = 10_000  # the least that the paper expects
 _HEADROOM_DB = 0.5  # above the budget; a larger loss is not worth measuring
-_Case = tuple[str, int]  # a scenario at a load
 
 
 def _assumptions(antennas: int) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -64,7 +63,7 @@ def weigh_adaptivity(
         for title, change in assumptions:
             scenarios = {other: scenario.replace(**change) for other, scenario in scenarios.items()}
             experiments = {other: Experiment(s, None, compute, leader.workers) for other, s in scenarios.items()}
-            share = 0.01 if "power" in change else 0.97 / 4  # prices need next to no new counts
+            share = 0.01 if "power" in change else 0.97 / 4  # a new power model needs next to no new counts
             steps.append(_Weighing(title, experiments, path, bar, share).step(name, budget_db))
             write_steps(path / "adaptivity.csv", name, budget_db, steps)
     return path, steps
@@ -76,9 +75,7 @@ def _widened(scenario: Scenario, budget_db: float) -> Scenario:
     active = scenario.space.antennas or tuple(range(antennas, antennas // 4, -max(1, antennas // 128)))[::-1]
     if active[-1] != antennas:
         raise InputError(f"the baseline has all {antennas} antennas on, so the active antennas must include them.")
-    loads = (
-        scenario.users if "users" in scenario.model_fields_set else [load for load in _LOADS if load in scenario.users]
-    )
+    loads = [users for users in scenario.users if users in _LOADS or "users" in scenario.model_fields_set]
     return scenario.replace(users=loads, space={"antennas": active}, unreachable_db=budget_db + _HEADROOM_DB)
 
 
@@ -99,7 +96,7 @@ class _Weighing:
                 self._counts(experiment).unlink()
         tables, unserved = self._fixed_tables(loads)
 
-        def refine(case: _Case, design: Design) -> None:
+        def refine(case: Case, design: Design) -> None:
             with self._evaluator(case) as evaluator:
                 sharpen(tables[case], evaluator, [design], BASELINE_BUDGET_DB)
 
@@ -117,12 +114,12 @@ class _Weighing:
         samples = experiment.scenario.model_dump(exclude={"power", "space", "users", "precision_db", "unreachable_db"})
         return self.folder / f"counts-{short_hash([SAMPLES_VERSION, samples], 16)}.sqlite"
 
-    def _evaluator(self, case: _Case, stream: Stream = Stream.MAIN) -> Evaluator:
+    def _evaluator(self, case: Case, stream: Stream = Stream.MAIN) -> Evaluator:
         experiment = self.experiments[case[0]]
         self.bar.text = f"{self.title}: {case[0]}, U = {case[1]}"
         return experiment.evaluator(case[1], self._counts(experiment), stream)
 
-    def _fixed_tables(self, loads: Sequence[int]) -> tuple[dict[_Case, Table], dict[_Case, str]]:
+    def _fixed_tables(self, loads: Sequence[int]) -> tuple[dict[Case, Table], dict[Case, str]]:
         """Return the rows of the designs that may be the baseline, and why cases are left out."""
         first = next(iter(self.experiments.values()))
         possible = [design for design in first.designs() if design.antennas == first.scenario.antennas]
@@ -137,7 +134,7 @@ class _Weighing:
             self.bar.advance(0.7 * self.share / len(loads) / len(self.experiments))
         return {case: {design: table[design] for design in possible} for case, table in tables.items()}, unserved
 
-    def _fixed_table(self, case: _Case, designs: Sequence[Design]) -> Table | str:
+    def _fixed_table(self, case: Case, designs: Sequence[Design]) -> Table | str:
         """Return one case's rows, or why none of them serves it."""
         try:
             with self._evaluator(case) as evaluator:
@@ -151,7 +148,7 @@ class _Weighing:
         lost = f"{best.loss_db:.2f} ± {best.loss_ci_db:.2f}" if best.loss_db < math.inf else "far more than that"
         return f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
 
-    def _saving(self, case: _Case, baseline: Design, budget_db: float) -> LoadSaving:
+    def _saving(self, case: Case, baseline: Design, budget_db: float) -> LoadSaving:
         (name, users), experiment = case, self.experiments[case[0]]
 
         @cache

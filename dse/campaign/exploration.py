@@ -2,18 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 from optuna.storages import BaseStorage
 
-from dse.campaign.description import describe
-from dse.campaign.folder import RunFolder, open_run, run_path
-from dse.campaign.manifest import MANIFEST, Kind, Manifest, short_hash
+from dse.campaign.folder import RunFolder, open_run
+from dse.campaign.manifest import Manifest, short_hash
 from dse.campaign.outputs import Outputs
 from dse.campaign.progress import Bar, load_weights, progress_bar
 from dse.campaign.runs import Run, stored_run, write_tables
@@ -37,8 +36,6 @@ from dse.statistics.experiment import Experiment, warn_if_imprecise
 from dse.statistics.meter import Meter
 
 _log = logging.getLogger(__name__)
-_Row = TypeVar("_Row", Result, Validation, CurvePoint)
-FollowUp = Callable[[Evaluator, list[Result]], object]
 _SEARCH_SHARE = 0.4  # of a load's time, where the grid follows
 
 
@@ -63,11 +60,12 @@ def run_study(
         storage: A database URL for the Optuna studies, in place of a journal file in the folder.
         progress: Whether to show progress bars.
     """
-    with (
-        Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment,
-        optuna_session(storage),
-    ):
-        return explore(experiment, "study", out, with_grid=validate, storage_url=storage, progress=progress)
+    experiment = Experiment(load_scenario(scenario), receiver, compute, environment=environment)
+    with experiment, optuna_session(storage):
+        database = open_database(storage) if storage else None
+        with open_run("study", experiment, out) as folder:
+            folder.manifest.storage = storage and without_passwords(storage)
+            return explore(folder, with_grid=validate, storage=database, progress=progress)
 
 
 def run_grid(
@@ -80,52 +78,38 @@ def run_grid(
     progress: bool = True,
 ) -> Run:
     """Evaluate every design of the space at each load. The same call resumes. The arguments are `run_study`'s."""
-    with Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment:
-        return explore(experiment, "grid", out, progress=progress)
+    experiment = Experiment(load_scenario(scenario), receiver, compute, environment=environment)
+    with experiment, open_run("grid", experiment, out) as folder:
+        return explore(folder, progress=progress)
 
 
 def explore(
-    experiment: Experiment,
-    command: Kind,
-    out: str | Path | None,
-    *,
-    with_grid: bool = True,
-    storage_url: str | None = None,
-    progress: bool = True,
-    follow_up: FollowUp | None = None,
+    folder: RunFolder, *, with_grid: bool = True, storage: BaseStorage | None = None, progress: bool = True
 ) -> Run:
-    """`follow_up` gets each load's evaluator and grid while its channels are at hand, and may extend the counts."""
-    storage = open_database(storage_url) if storage_url else None
-    wanted = describe(command, experiment)
-    path = run_path(wanted, out)
-    _check_loads(experiment, wanted, path)
-    with open_run(wanted, path, experiment, borrow_counts=out is None) as folder:
-        manifest, kept = folder.manifest, folder.manifest.scenario
-        experiment = experiment.changed(users=kept.users, precision_db=kept.precision_db, trials=kept.trials)
-        run = _results_so_far(folder, experiment)
-        with_grid = with_grid or bool(run.grid)  # one that is there must follow a new precision
-        manifest.complete &= not run.missing_loads and (bool(run.grid) or not with_grid)
-        if folder.has_old_samples and (follow_up or not manifest.complete):
-            folder.renew_samples()
-            run = _results_so_far(folder, experiment)
-        write_tables(run)
-        manifest.storage = storage_url and without_passwords(storage_url)
-        manifest.write(path)
-        outputs = Outputs(run, manifest, partial(_max_power_w, experiment))
-        if not manifest.complete:
-            _log.info("Watch the Fronts tab fill with: %s", tensorboard_command(path))
-        if not folder.has_old_samples:
-            storage = (storage or open_journal(path / "optuna.journal")) if command == "study" else None
-            weights = load_weights(kept.users)
-            with progress_bar(kept.name, progress) as bar:
-                for users in sorted(weights, key=weights.__getitem__):  # the quick ones first
-                    load = _Load(experiment, folder, outputs, users, bar, weights[users])
-                    run = load.explored(run, storage, with_grid, follow_up)
-                    write_tables(run)
-                    outputs.show_loads(run)
+    """Finish a study or a grid. A study without `storage` has a journal in its folder."""
+    manifest, run = folder.manifest, _results_so_far(folder)
+    with_grid = with_grid or bool(run.grid)  # one that is there must follow a new precision
+    manifest.complete &= not run.missing_loads and (bool(run.grid) or not with_grid)
+    if folder.has_old_samples and not manifest.complete:
+        folder.renew_samples()
+        run = _results_so_far(folder)
+    write_tables(run)
+    manifest.write(folder.path)
+    outputs = Outputs(run, manifest, partial(_max_power_w, folder.experiment))
+    if not manifest.complete:
+        _log.info("Watch the Fronts tab fill with: %s", tensorboard_command(folder.path))
+    if not folder.has_old_samples:
+        if manifest.command == "study":
+            storage = storage or open_journal(folder.path / "optuna.journal")
+        weights = load_weights(run.scenario.users)
+        with progress_bar(run.scenario.name, progress) as bar:
+            for users in sorted(weights, key=weights.__getitem__):  # the quick ones first
+                run = _Load(folder, outputs, users, bar, weights[users]).explored(run, storage, with_grid)
+                write_tables(run)
+                outputs.show_loads(run)
+    with folder.finishing():
         outputs.finish()
-        folder.finish()
-    warn_if_imprecise(run.rows, kept)
+    warn_if_imprecise(run.rows, run.scenario)
     return run
 
 
@@ -134,27 +118,16 @@ def _max_power_w(experiment: Experiment, users: int) -> float:
     return max(filter(math.isfinite, watts), default=math.inf)
 
 
-def _check_loads(experiment: Experiment, wanted: Manifest, path: Path) -> None:
-    """Before a folder is made, the workers must start, and the ideal receiver must cope with the loads."""
-    if not (path / MANIFEST).exists() or (experiment.has_named_loads and Manifest.read(path).left_out_loads):
-        wanted.left_out_loads = experiment.hopeless_loads()
-    else:
-        wanted.left_out_loads = Manifest.read(path).left_out_loads
-
-
-def _results_so_far(folder: RunFolder, experiment: Experiment) -> Run:
-    """Return the folder's rows at today's prices. They stand until their load is done again."""
+def _results_so_far(folder: RunFolder) -> Run:
+    """Return the folder's rows under today's power model. They stand until their load is done again."""
+    manifest, power = folder.manifest, folder.experiment.assembly.power
     try:
-        run = stored_run(folder.path, folder.manifest)
+        run = stored_run(folder.path, manifest)
     except InputError:  # the counts will restore them
-        manifest = folder.manifest
         return Run(folder.path, manifest.scenario, receiver=manifest.receiver.name, environment=manifest.environment)
-
-    def with_todays_power(rows: Sequence[Result]) -> list[Result]:
-        return [with_power(row, experiment.assembly.power(row.design, row.users)) for row in rows]
-
-    run = replace(run, trials=with_todays_power(run.trials), grid=with_todays_power(run.grid))
-    return replace(run, validation=[v for load in run.scenario.users for v in _validation(run, load, folder.manifest)])
+    trials, grid = ([with_power(row, power(row.design, row.users)) for row in rows] for rows in (run.trials, run.grid))
+    run = replace(run, trials=trials, grid=grid)
+    return replace(run, validation=[v for load in run.scenario.users for v in _validation(run, load, manifest)])
 
 
 def _validation(run: Run, users: int, manifest: Manifest) -> list[Validation]:
@@ -167,60 +140,53 @@ def _validation(run: Run, users: int, manifest: Manifest) -> list[Validation]:
 class _Load:
     """The work on one load."""
 
-    experiment: Experiment
     folder: RunFolder
     outputs: Outputs
     users: int
     bar: Bar
     weight: float
 
-    def explored(self, run: Run, storage: BaseStorage | None, with_grid: bool, follow_up: FollowUp | None) -> Run:
+    def explored(self, run: Run, storage: BaseStorage | None, with_grid: bool) -> Run:
         """Return the run with this load's results in place of any earlier ones."""
         search_share = 0.0 if storage is None else _SEARCH_SHARE if with_grid else 1.0
-        with self.experiment.evaluator(self.users, self.folder.counts) as evaluator:
+        with self.folder.evaluator(self.users) as evaluator:
             if storage:
-                trials = self._search(evaluator, storage, at_load(run.trials, self.users), search_share)
-                run = replace(run, trials=self._replacing(run.trials, trials))
+                earlier = at_load(run.trials, self.users)
+                run = self._with(run, "trials", self._search(evaluator, storage, earlier, self.weight * search_share))
             if with_grid:
-                run = replace(run, grid=self._replacing(run.grid, self._grid(evaluator, 1 - search_share)))
+                run = self._with(run, "grid", self._grid(evaluator, self.weight * (1 - search_share)))
             if not (self.folder.manifest.repriced and any(point.users == self.users for point in run.curves)):
-                run = replace(run, curves=self._replacing(run.curves, self._curves(evaluator, run)))
-            if follow_up:
-                follow_up(evaluator, at_load(run.grid, self.users))
-        return replace(
-            run, validation=self._replacing(run.validation, _validation(run, self.users, self.folder.manifest))
-        )
+                run = self._with(run, "curves", self._curves(evaluator, run))
+        return self._with(run, "validation", _validation(run, self.users, self.folder.manifest))
 
-    def _replacing(self, rows: Sequence[_Row], new: Sequence[_Row]) -> list[_Row]:
-        lower = [row for row in rows if row.users < self.users]
-        return lower + list(new) + [row for row in rows if row.users > self.users]
+    def _with(self, run: Run, table: str, rows: list[Any]) -> Run:
+        others = [row for row in getattr(run, table) if row.users != self.users]
+        changes: dict[str, Any] = {table: sorted(others + rows, key=lambda row: row.users)}
+        return replace(run, **changes)
 
     def _stage(self, evaluator: Evaluator, name: str, text: str) -> AbstractContextManager[None]:
         self.bar.text = f"U = {self.users}, {text}"
         return self.folder.timed(f"{self.users}/{name}", lambda: evaluator.counter.simulated)
 
-    def _progress(self, share: float) -> Callable[[float], None]:
-        return lambda part: self.bar.advance(self.weight * share * part)
-
     def _grid(self, evaluator: Evaluator, share: float) -> list[Result]:
-        designs = self.experiment.designs()
+        designs = self.folder.experiment.designs()
         with self._stage(evaluator, "grid", f"grid of {len(designs):,} designs"):
-            return evaluator.evaluate(designs, progress=self._progress(share))
+            return evaluator.evaluate(designs, progress=self.bar.part(share))
 
     def _search(
         self, evaluator: Evaluator, storage: BaseStorage, earlier: Sequence[Result], share: float
     ) -> list[Result]:
         scenario, manifest = evaluator.scenario, self.folder.manifest
-        meter = Meter([self.users], evaluator.counter, self._progress(0.1 * share))
+        meter = Meter([self.users], evaluator.counter, self.bar.part(0.1 * share))
         with self._stage(evaluator, "shared", "ideal receiver"), meter.step([self.users], 1.0):
             evaluator.measure_ideal()
         # Trials hold objective values, so another precision or power model needs another Optuna study.
-        name = f"{scenario.name}-U{self.users}-{short_hash([scenario.precision_db, manifest.power_identity, manifest.run_id])}"
+        identity = short_hash([scenario.precision_db, manifest.power_identity, manifest.run_id])
+        name = f"{scenario.name}-U{self.users}-{identity}"
         carried = [row.design for row in earlier] if manifest.repriced else []
-        advance = self._progress(0.9 * share)
 
         def report(trials: list[Result], added: float) -> None:
-            advance(added)
+            self.bar.advance(0.9 * share * added)
             self.outputs.show_trials(trials)
 
         with self._stage(evaluator, "search", f"search with up to {scenario.trials} designs"):

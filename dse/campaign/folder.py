@@ -11,12 +11,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import Any
 
-from dse.campaign.description import modules_digest
+from dse.campaign.description import describe, modules_digest
 from dse.campaign.locking import locked
-from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Manifest, short_hash
+from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest, short_hash
+from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.report.files import discard, stand_in
+from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
 
 _log = logging.getLogger(__name__)
@@ -33,15 +36,15 @@ _RESULTS = (
 class RunFolder:
     path: Path
     manifest: Manifest
+    experiment: Experiment  # with the loads, the precision and the trials that the run keeps
 
     @property
     def has_old_samples(self) -> bool:
         return self.manifest.samples_version < SAMPLES_VERSION
 
-    @property
-    def counts(self) -> Path:
+    def evaluator(self, users: int, stream: Stream = Stream.MAIN) -> Evaluator:
         assert not self.has_old_samples
-        return self.path / _COUNTS
+        return self.experiment.evaluator(users, self.path / _COUNTS, stream)
 
     @contextmanager
     def timed(self, name: str, work_done: Callable[[], int]) -> Iterator[None]:
@@ -55,9 +58,8 @@ class RunFolder:
     def renew_samples(self) -> None:
         """Make ready to simulate. The counts of an earlier format cannot be extended."""
         if self.has_old_samples:
-            self.start_afresh(
-                f"its samples are those of format version {self.manifest.samples_version}", with_counts=True
-            )
+            reason = f"its samples are those of format version {self.manifest.samples_version}"
+            self.start_afresh(reason, with_counts=True)
 
     def start_afresh(self, reason: str, *, with_counts: bool) -> None:
         """Move the results to a folder inside this one, which is a run of its own."""
@@ -79,8 +81,11 @@ class RunFolder:
         manifest.complete = manifest.repriced = False
         manifest.write(self.path)
 
-    def finish(self) -> None:
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Show the run as complete to the outputs that are written meanwhile, and store it so once they are."""
         self.manifest.complete = True
+        yield
         self.manifest.write(self.path)
 
 
@@ -88,10 +93,8 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
     """Return `out`, or the folder under `runs` that has just this run, or a new one there."""
     if out is not None:
         return Path(out).expanduser()
-    words = [
-        "paper" if wanted.command == "paper" else wanted.settings["name"],
-        *[wanted.receiver.name] * wanted.receiver.own,
-    ]
+    name = "paper" if wanted.command == "paper" else wanted.settings["name"]
+    words = [name, wanted.receiver.name] if wanted.receiver.own else [name]
     whole = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
     # A name may have 255 bytes, of which the hash takes 9. Where the limit is in letters, a longer one may be there.
     encoding = sys.getfilesystemencoding()
@@ -99,11 +102,8 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
     stem = (raw if len(raw) <= 246 else raw[:240]).decode(encoding, "ignore")
     for path, stored in _runs_like(wanted):
         named_so = re.fullmatch(rf"({whole}|{stem})-[0-9a-f]{{8}}(-\d+)?", path.name)
-        if (
-            named_so
-            and stored.power_identity == wanted.power_identity
-            and modules_digest(stored) == wanted.receiver.modules_digest
-        ):
+        same_power = stored.power_identity == wanted.power_identity
+        if named_so and same_power and modules_digest(stored) == wanted.receiver.modules_digest:
             return path
     name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.power_identity])}"
     paths = (_RUNS / (name if number == 1 else f"{name}-{number}") for number in count(1))
@@ -122,20 +122,27 @@ def _runs_like(wanted: Manifest) -> Iterator[tuple[Path, Manifest]]:
 
 
 @contextmanager
-def open_run(
-    wanted: Manifest, path: Path, experiment: Experiment, *, borrow_counts: bool = False
-) -> Iterator[RunFolder]:
-    """Lock the folder, and start a run in it or go on with the one that is there.
-
-    Args:
-        borrow_counts: Start with the counts of a run under `runs` that differs at most in its power and its modules.
-    """
+def open_run(command: Kind, experiment: Experiment, out: str | Path | None, **arguments: Any) -> Iterator[RunFolder]:
+    """Lock the command's folder, and start a run in it or go on with the one that is there."""
+    wanted = describe(command, experiment, **arguments)
+    path = run_path(wanted, out)
+    if command in ("study", "grid"):
+        wanted.left_out_loads = _left_out_loads(experiment, path)
     with locked(path):
         exists = (path / MANIFEST).exists()
-        yield _resume(path, wanted, experiment) if exists else _start(path, wanted, experiment, borrow_counts)
+        manifest = _resume(path, wanted, experiment) if exists else _start(path, wanted, experiment, out is None)
+        kept = manifest.scenario.model_dump(include={"users", "precision_db", "trials"})
+        yield RunFolder(path, manifest, experiment.changed(**kept))
 
 
-def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: bool) -> RunFolder:
+def _left_out_loads(experiment: Experiment, path: Path) -> list[int]:
+    """Before a folder is made, the workers must start, and the ideal receiver must cope with the loads."""
+    stored = Manifest.read(path).left_out_loads if (path / MANIFEST).exists() else None
+    return experiment.hopeless_loads() if stored is None or (stored and experiment.has_named_loads) else stored
+
+
+def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: bool) -> Manifest:
+    """`borrow_counts` takes those of a run under `runs` that differs at most in its power and its modules."""
     if foreign := [name for name in ("tensorboard", _COUNTS, *_RESULTS) if (path / name).exists()]:
         raise InputError(f"{path} is not a run, and its {foreign[0]} would be overwritten. Choose another --out.")
     alike = [
@@ -151,10 +158,10 @@ def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: 
                 Path(shutil.copy(other / _COUNTS, path / f".{_COUNTS}.part")).replace(path / _COUNTS)
                 _log.warning("%s starts with the counts of %s, which stays as it is.", path, other)
                 break
-    return RunFolder(path, wanted)
+    return wanted
 
 
-def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> RunFolder:
+def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> Manifest:
     stored = Manifest.read(path)
     if (stored.command, wanted.command) == ("grid", "study"):  # a study adds a search to the grid
         stored.command, stored.settings["sampler"], stored.settings["trials"] = ("study", wanted.settings["sampler"], 1)
@@ -164,14 +171,14 @@ def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> RunFolder:
         raise InputError(
             f"{path} holds a run with other settings: {'; '.join(differences[:3])}{more}. Choose another --out."
         )
-    folder, changed = RunFolder(path, stored), modules_digest(stored) != wanted.receiver.modules_digest
-    stale = not folder.has_old_samples and not experiment.counts_hold(folder.counts)
+    folder, changed = RunFolder(path, stored, experiment), modules_digest(stored) != wanted.receiver.modules_digest
+    stale = not folder.has_old_samples and not experiment.counts_hold(path / _COUNTS)
     if changed or stale:
         reason = f"the modules of receiver '{wanted.receiver.name}' have changed"
         reason = reason if changed else "today's code gives other counts than those that are stored"
         folder.start_afresh(reason, with_counts=stale or folder.has_old_samples)
         wanted.write(path)
-        return RunFolder(path, wanted)
+        return wanted
     old, new = stored.scenario, wanted.scenario
     if old.precision_db < new.precision_db:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
@@ -187,4 +194,4 @@ def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> RunFolder:
         "complete": stored.complete and not finer and not (wanted.command == "study" and new.trials > old.trials),
         "repriced": (stored.repriced or repriced) and not finer,
     }
-    return RunFolder(path, stored.model_copy(update=changes))
+    return stored.model_copy(update=changes)

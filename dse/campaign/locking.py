@@ -14,10 +14,6 @@ _log = logging.getLogger(__name__)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
-class FolderInUseError(InputError):
-    pass
-
-
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     lock: BaseFileLock = FileLock(folder / ".lock", timeout=0)
@@ -30,9 +26,8 @@ def locked(folder: Path) -> Iterator[None]:
     except Timeout:
         soft = isinstance(lock, SoftFileLock)
         way_out = f" If none is, a killed one has left {lock.lock_file}: delete it." if soft else ""
-        raise FolderInUseError(
-            f"another process is working in {folder}. Wait for it, or choose another --out.{way_out}"
-        ) from None
+        busy = f"another process is working in {folder}. Wait for it, or choose another --out."
+        raise InputError(busy + way_out) from None
     except OSError as error:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}.") from None
     try:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 from matplotlib.figure import Figure
 
@@ -12,7 +12,7 @@ from dse.campaign.runs import Run
 from dse.campaign.views import design_sets, header_part, part_name, run_title
 from dse.receivers.results import Result
 from dse.report.events import Events
-from dse.report.figures import curves_figure, save_figure
+from dse.report.figures import curves_figure
 from dse.report.front_figure import front_figure
 from dse.report.tables import closing_table, validation_table
 from dse.report.view import HEADER, View
@@ -32,7 +32,7 @@ class _Paced:
     def __init__(self) -> None:
         self._due = -math.inf
 
-    def maybe(self, task: Callable[[], None]) -> None:
+    def maybe(self, task: Callable[[], object]) -> None:
         if time.monotonic() >= self._due:
             began = time.thread_time()  # a busy machine or a slow disk should not count as the task's cost
             task()
@@ -56,12 +56,8 @@ class Outputs:
 
     def show_trials(self, trials: Sequence[Result], *, last: bool = False) -> None:
         """Show the trials of a search that is under way."""
-
-        def show() -> None:
-            users = trials[0].users
-            self._show(self._sets | {part_name(users, "search"): list(trials)}, searching=users)
-
-        if trials and trials != self._sets.get(part_name(trials[0].users, "search")):
+        if trials and trials != self._sets.get(part := part_name(trials[0].users, "search")):
+            show = partial(self._show, self._sets | {part: list(trials)}, searching=trials[0].users)
             if last:
                 show()
             else:
@@ -73,19 +69,17 @@ class Outputs:
         if self._show(design_sets(run)) and run.rows:
             write_page(run.path / "report.html", [self._view])
             if run.missing_loads or not self._manifest.complete:
-                self._image_pace.maybe(lambda: self._events.figures({_FRONTS_IMAGE: self._fronts()}))
+                self._image_pace.maybe(lambda: self._events.figure(_FRONTS_IMAGE, self._fronts()))
 
     def finish(self) -> None:
-        run, self._manifest = self._run, self._manifest.model_copy(update={"complete": True})
+        run = self._run
         self._show(self._sets)
         write_page(run.path / "report.html", [self._view])
-        fronts = self._fronts()
-        save_figure(fronts, run.path / "front")
-        self._events.figures({_FRONTS_IMAGE: fronts})
+        self._events.figure(_FRONTS_IMAGE, self._fronts(), run.path / "front")
         if run.curves:
             metric = metric_name(run.scenario.metric)
             target = run.scenario.coverage or run.scenario.target_rate or run.scenario.target_ber
-            self._events.figures({f"link {metric}/all loads": curves_figure(run_title(run), run.curves, target)})
+            self._events.figure(f"link {metric}/all loads", curves_figure(run_title(run), run.curves, target))
         cheapest = closing_table(run.rows, run.scenario.users)
         self._events.table("cheapest designs", f"{run_title(run)}. {loss_name(run.scenario)}.\n{cheapest}")
         if run.validation:

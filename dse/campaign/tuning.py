@@ -7,9 +7,7 @@ from pathlib import Path
 
 import torch
 
-from dse.campaign.description import describe
-from dse.campaign.folder import open_run, run_path
-from dse.campaign.manifest import Manifest
+from dse.campaign.folder import RunFolder, open_run
 from dse.campaign.progress import progress_bar
 from dse.campaign.runs import load_run
 from dse.campaign.views import run_title, run_view
@@ -20,7 +18,7 @@ from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.results import Result, as_record
 from dse.report.events import Events
-from dse.report.figures import path_figure, save_figure
+from dse.report.figures import path_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
 from dse.report.view.page import write_page
 from dse.scenario import Scenario, load_scenario
@@ -59,32 +57,26 @@ def tune_design(
         raise InputError(
             "the descent works on the paper's receiver and the bit-true evaluator. Use a study for others."
         )
-    with Experiment(scenario, compute=compute, environment=environment) as experiment:
-        wanted = describe("tune", experiment, max_loss_db=max_loss_db)
-        with (
-            open_run(wanted, run_path(wanted, out), experiment, borrow_counts=out is None) as folder,
-            progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
-        ):
-            folder.renew_samples()
-            experiment = experiment.changed(precision_db=folder.manifest.scenario.precision_db)
-            with experiment.evaluator(users, folder.counts) as evaluator:
-                smooth = SmoothLoss(experiment, users, evaluator.ideal.snr_db)
-                steps = descend(smooth, max_loss_db)
-                bar.advance(0.3)
-                measure = partial(
-                    evaluator.evaluate, progress=lambda share: bar.advance(0.7 * share / MAX_CONFIRMATIONS)
-                )
-                trials = confirm(steps, smooth, measure, max_loss_db)
-            result = TunedDesign(folder.path, cheapest_within(trials, max_loss_db), trials)
-            # The analytic front is only the picture's backdrop: it is computed after the answer.
-            backdrop = experiment.changed(evaluator="analytic").evaluator(users).evaluate(experiment.designs())
-            _write(result, steps, backdrop, f"{run_title(load_run(folder.path))}, U = {users}", max_loss_db)
-            folder.finish()
+    with (
+        Experiment(scenario, compute=compute, environment=environment) as experiment,
+        open_run("tune", experiment, out, max_loss_db=max_loss_db) as folder,
+        progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
+    ):
+        folder.renew_samples()
+        with folder.evaluator(users) as evaluator:
+            smooth = SmoothLoss(folder.experiment, users, evaluator.ideal.snr_db)
+            steps = descend(smooth, max_loss_db)
+            bar.advance(0.3)
+            measure = partial(evaluator.evaluate, progress=bar.part(0.7 / MAX_CONFIRMATIONS))
+            trials = confirm(steps, smooth, measure, max_loss_db)
+        result = TunedDesign(folder.path, cheapest_within(trials, max_loss_db), trials)
+        with folder.finishing():
+            _write(folder, result, steps, max_loss_db)
     warn_if_imprecise(trials, scenario)
     return result
 
 
-def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title: str, max_loss_db: float) -> None:
+def _write(folder: RunFolder, result: TunedDesign, steps: list[Step], max_loss_db: float) -> None:
     records = [
         {"step": number, **step.design._asdict(), "power_w": step.power_w, "smooth_loss_db": step.loss_db}
         | {f"dloss_d{name}": slope for name, slope in zip(Design._fields, step.gradient, strict=True)}
@@ -99,18 +91,17 @@ def _write(result: TunedDesign, steps: list[Step], backdrop: list[Result], title
         "bit_true_designs": len(result.trials),
     }
     write_atomically(result.path / "result.json", to_json(summary))
-    figure = path_figure(
-        title, backdrop, [(step.loss_db, step.power_w) for step in steps], result.trials, result.best, max_loss_db
-    )
-    save_figure(figure, result.path / "path")
-    events = Events(result.path)
-    events.figures({"fronts/path of the descent": figure})
+    run, users, events = load_run(result.path), result.trials[0].users, Events(result.path)
+    # The analytic front is only the picture's backdrop: it is computed after the answer.
+    backdrop = folder.experiment.changed(evaluator="analytic").evaluator(users).evaluate(folder.experiment.designs())
+    path = [(step.loss_db, step.power_w) for step in steps]
+    figure = path_figure(f"{run_title(run)}, U = {users}", backdrop, path, result.trials, result.best, max_loss_db)
+    events.figure("fronts/path of the descent", figure, result.path / "path")
     curves = {
         f"steps of the descent/{name}": [(r["step"], r[name]) for r in records if math.isfinite(r[name])]
         for name in (*Design._fields, "power_w", "smooth_loss_db")
     }
-    events.curves(result.trials[0].users, curves)
-    manifest = Manifest.read(result.path).model_copy(update={"complete": True})
-    view = run_view(load_run(result.path), manifest, result.path.resolve().name)
+    events.curves(users, curves)
+    view = run_view(run, folder.manifest, result.path.resolve().name)
     events.view_parts(view)
     write_page(result.path / "report.html", [view], max_loss_db)

@@ -10,7 +10,7 @@ from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
 from dse.report.view import HEADER, VIEW_VERSION, View
 from dse.report.view.designs import designs_part
-from dse.report.wording import loss_name
+from dse.report.wording import listed, loss_name
 from dse.scenario.settings import flat_settings, setting_text
 from dse.scenario.titles import phrases, short_line
 from dse.search.validation import LOSS_SLACK_DB, Validation
@@ -50,8 +50,9 @@ def run_notes(run: Run, manifest: Manifest) -> list[str]:
     elif not manifest.complete:
         notes.append("The run is not finished, so its results may still change.")
     if manifest.left_out_loads:
-        loads = ", ".join(map(str, manifest.left_out_loads))
-        notes.append(f"U = {loads} is left out: even the ideal receiver misses the target there.")
+        notes.append(
+            f"U = {listed(manifest.left_out_loads)} is left out: even the ideal receiver misses the target there."
+        )
     if manifest.command == "tune":
         notes.append("It has only the designs that `dse tune` checked, not a whole front.")
     return notes
@@ -91,11 +92,8 @@ def header_part(
 
 
 def _verdict(validation: Validation) -> str:
-    extra, low, high = (
-        validation.worst_extra_power_with_slack,
-        validation.lowest_budget_db,
-        validation.highest_budget_db,
-    )
+    extra = validation.worst_extra_power_with_slack
+    low, high = validation.lowest_budget_db, validation.highest_budget_db
     cost = f"needs up to {extra:.1%} more power" if math.isfinite(extra) else "lacks a design for some budgets"
     return (
         f"{validation.search_designs:,} of {validation.grid_designs:,} designs found "

@@ -1,7 +1,6 @@
 """A run's TensorBoard events, written so that a TensorBoard that is already running follows them."""
 
 import gzip
-import io
 import json
 import time
 from collections import Counter
@@ -17,6 +16,8 @@ from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dse.compat.old_events import remove_old_events
+from dse.report.figures import save_figure
+from dse.report.style import rendered
 from dse.report.view import PLUGIN_NAME
 
 Curve = Sequence[tuple[float, float]]  # steps, which TensorBoard keeps as whole numbers, and values
@@ -38,14 +39,15 @@ class Events:
         for folder in (self._folder / _OVERVIEW, *self._folder.glob("load_U[0-9][0-9]*")):
             _retire_files(folder)
 
-    def figures(self, figures: Mapping[str, Figure]) -> None:
-        for tag, figure in figures.items():
-            png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=_IMAGE_DPI)
-            width, height = (int(inches * _IMAGE_DPI) for inches in figure.get_size_inches())
-            image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png.getvalue()}
-            self._append(_OVERVIEW, [_event(self._image_steps[tag], tag=tag, image=image)])
-            self._image_steps[tag] += 1
+    def figure(self, tag: str, figure: Figure, stem: Path | None = None) -> None:
+        """Log a figure. With `stem`, save it as files too."""
+        if stem:
+            save_figure(figure, stem)
+        width, height = (int(inches * _IMAGE_DPI) for inches in figure.get_size_inches())
+        png = rendered(figure, "png", _IMAGE_DPI)
+        image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png}
+        self._append(_OVERVIEW, [_event(self._image_steps[tag], tag=tag, image=image)])
+        self._image_steps[tag] += 1
 
     def table(self, tag: str, text: str) -> None:
         # Indented, it is a code block, in which Markdown and HTML stay text.

@@ -1,19 +1,17 @@
 """Figures of link curves, of a descent and of power against load, and how figures are saved."""
 
-import io
 import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 
-import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from dse.receivers.results import CurvePoint, Result
 from dse.report.files import write_atomically
 from dse.report.front_figure import coordinates
-from dse.report.style import COLOURS, MARKERS, loss_label, power_axes, style_axes, wrapped
+from dse.report.style import COLOURS, MARKERS, loss_label, power_axes, rendered, style_axes, wrapped
 from dse.search.pareto import pareto_front
 
 
@@ -23,11 +21,7 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 def write_figure(figure: Figure, path: Path) -> None:
-    """Write a PNG, or a PDF with the TrueType fonts that publishers ask for."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=200)
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, rendered(figure, path.suffix[1:].lower(), dpi=200))
 
 
 def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Figure:

@@ -4,6 +4,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -20,9 +21,15 @@ _LETTER_WIDTH = 0.57  # as a share of the font's size
 class _NotebookFigure(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain `Figure` only once pyplot has been used."""
-        png = io.BytesIO()
-        self.savefig(png, format="png")
-        return png.getvalue()
+        return rendered(self, "png")
+
+
+def rendered(figure: Figure, kind: str, dpi: int | None = None) -> bytes:
+    """Return a PNG, or a PDF with the TrueType fonts that publishers ask for."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
 
 
 def wrapped(text: str, letters: int) -> str:

@@ -1,13 +1,14 @@
 """The figures that Castañeda et al. quote, beside ours."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dse.campaign.reproduction.decisions import Pick, Table
+from dse.campaign.reproduction.decisions import Pick, Tables
 from dse.receivers.design import Design
 from dse.receivers.power import PowerOf
 from dse.receivers.results import Result
+from dse.report.wording import listed
 from dse.search.baseline import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
 
@@ -50,11 +51,7 @@ def _claim(text: str, unit: str, paper: float, ours: float | None, row: Result |
 
 
 def compare_claims(
-    tables: Mapping[tuple[str, int], Table],
-    picks: Sequence[Pick],
-    baseline: Design | None,
-    undecided: Sequence[Design],
-    power_of: PowerOf,
+    tables: Tables, picks: Sequence[Pick], baseline: Design | None, undecided: Sequence[Design], power_of: PowerOf
 ) -> list[Claim]:
     picked = {
         (p.scenario, p.max_loss_db, p.users): (p.confirmed, "undecided" if p.verdict == "undecided" else "")
@@ -84,7 +81,7 @@ def compare_claims(
             baseline,
             worst.loss_db if worst else None,
             worst.loss_ci_db if worst else None,
-            "undecided: " + ", ".join(map(str, undecided)) if undecided else "",
+            f"undecided: {listed(undecided)}" if undecided else "",
         ),
         power("Baseline at U = 16", 23, worst_baseline([16])),
         power("Highest power, U = 64", 83, next(reversed(front_ends(64, -1)), None)),
@@ -98,5 +95,5 @@ def compare_claims(
         claims.append(_claim(f"{SHORT_NAMES[scenario]}, {budget} dB, U = {users}", "× saved", paper, saving, row, note))
     rows = [p.confirmed for p in picks if (p.scenario, p.max_loss_db) in LOAD_PANELS and p.confirmed]
     exceptions = sorted({row.users for row in rows if row.adc_power_w > row.eq_power_w and math.isfinite(row.power_w)})
-    ours = f"except for U = {', '.join(map(str, exceptions))}" if exceptions else "at every load"
+    ours = f"except for U = {listed(exceptions)}" if exceptions else "at every load"
     return [*claims, Claim("The equalizer dominates the power", "", "except for U ≤ 2", ours if rows else None)]

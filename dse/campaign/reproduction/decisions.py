@@ -11,7 +11,9 @@ from dse.search.pareto import cheapest_within, pareto_front
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.refinement import SURE_WIDTHS
 
-Table = dict[Design, Result]  # one scenario at one load
+Case = tuple[str, int]  # a scenario at a load
+Table = dict[Design, Result]  # of one case
+Tables = Mapping[Case, Table]
 # Neighbours in B′ always straddle a budget, and choosing between them is not worth more samples.
 _WORTHWHILE_SAVING = 0.025
 
@@ -46,9 +48,7 @@ def sharpen(table: Table, evaluator: Evaluator, designs: Sequence[Design], budge
         table[row.design] = min(row, table[row.design], key=lambda candidate: candidate.loss_ci_db)
 
 
-def derive_baseline(
-    tables: Mapping[tuple[str, int], Table], refine: Callable[[tuple[str, int], Design], None]
-) -> tuple[Design | None, list[Design]]:
+def derive_baseline(tables: Tables, refine: Callable[[Case, Design], None]) -> tuple[Design | None, list[Design]]:
     """Return the cheapest fixed design within 0.1 dB everywhere, and the designs up to it that stay undecided."""
     undecided = []
     for design in fixed_designs(row for table in tables.values() for row in table.values()):
@@ -66,7 +66,7 @@ def derive_baseline(
     return None, undecided
 
 
-def sharpen_hopeful(table: Table, evaluator: Evaluator, budgets_db: Sequence[float]) -> None:
+def _sharpen_hopeful(table: Table, evaluator: Evaluator, budgets_db: Sequence[float]) -> None:
     """Give more samples to the designs that straddle a budget and would save enough."""
     for budget in budgets_db:
         front = pareto_front(table.values())
@@ -84,7 +84,7 @@ def pick_designs(
 
     A pick that the fresh blocks refute gives way to the next cheapest, and its row in `table` is replaced.
     """
-    sharpen_hopeful(table, main, budgets_db)
+    _sharpen_hopeful(table, main, budgets_db)
     while True:
         chosen = [cheapest_within(table.values(), budget) for budget in budgets_db]
         again = {row.design: row for row in fresh.evaluate([row.design for row in chosen if row])}

@@ -1,20 +1,18 @@
 """The files of `dse paper`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
-from dse.campaign.manifest import Manifest
+from dse.campaign.folder import RunFolder
 from dse.campaign.reproduction.claims import FRONT_PANELS, LOAD_PANELS, SHORT_NAMES, Claim
-from dse.campaign.reproduction.decisions import Pick, Table
+from dse.campaign.reproduction.decisions import Pick, Tables
 from dse.campaign.runs import load_run
 from dse.campaign.views import run_title, run_view
 from dse.receivers.design import Design
-from dse.receivers.power import PowerOf
 from dse.receivers.results import FIXED_COLUMNS, as_record
 from dse.report.events import Events
-from dse.report.figures import load_figure, save_figure
+from dse.report.figures import load_figure
 from dse.report.files import write_csv
 from dse.report.front_figure import front_figure
 from dse.report.tables import format_table
@@ -43,39 +41,32 @@ def claims_table(claims: Sequence[Claim]) -> str:
 
 
 def write_paper_outputs(
-    folder: Path,
-    tables: Mapping[tuple[str, int], Table],
-    picks: Sequence[Pick],
-    claims: Sequence[Claim],
-    baseline: Design | None,
-    power_of: PowerOf,
+    folder: RunFolder, tables: Tables, picks: Sequence[Pick], claims: Sequence[Claim], baseline: Design | None
 ) -> None:
+    path, power_of = folder.path, folder.experiment.assembly.power
     baseline_w = {users: power_of(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
     designs = ({"scenario": name, **as_record(row)} for name, row in rows)
-    write_csv(folder / "designs.csv", ["scenario", *FIXED_COLUMNS], designs)
-    write_csv(folder / "adaptive.csv", _ADAPTIVE_COLUMNS, (_adaptive_record(p, baseline_w.get(p.users)) for p in picks))
-    write_csv(folder / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
+    write_csv(path / "designs.csv", ["scenario", *FIXED_COLUMNS], designs)
+    write_csv(path / "adaptive.csv", _ADAPTIVE_COLUMNS, (_adaptive_record(p, baseline_w.get(p.users)) for p in picks))
+    write_csv(path / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
     runs = {
-        name: replace(load_run(folder, scenario=name), grid=[row for own, row in rows if own == name])
+        name: replace(load_run(path, scenario=name), grid=[row for own, row in rows if own == name])
         for name in SHORT_NAMES
     }
     titles = {name: run_title(run).removeprefix("mmMAGIC UMi ") for name, run in runs.items()}
-    figures = {f"front_{name}": front_figure(titles[name], runs[name].grid, column=True) for name in FRONT_PANELS}
+    events = Events(path)
+    for name in FRONT_PANELS:
+        events.figure(f"front/{name}", front_figure(titles[name], runs[name].grid, column=True), path / f"front_{name}")
     for name, budget in LOAD_PANELS:
         adaptive = [p.confirmed for p in picks if (p.scenario, p.max_loss_db) == (name, budget) and p.confirmed]
-        title = f"{titles[name]}, {budget} dB {loss_name(runs[name].scenario)}"
-        figures[f"load_{name}_{budget}dB"] = load_figure(title, adaptive, baseline_w)
-    for name, figure in figures.items():
-        save_figure(figure, folder / name)
-    events = Events(folder)
-    events.figures({name.replace("_", "/", 1): figure for name, figure in figures.items()})
+        figure = load_figure(f"{titles[name]}, {budget} dB {loss_name(runs[name].scenario)}", adaptive, baseline_w)
+        events.figure(f"load/{name}_{budget}dB", figure, path / f"load_{name}_{budget}dB")
     events.table("claims", claims_table(claims))
-    manifest = Manifest.read(folder).model_copy(update={"complete": True})
-    views = {name: run_view(run, manifest, name) for name, run in runs.items()}
+    views = {name: run_view(run, folder.manifest, name) for name, run in runs.items()}
     for name, view in views.items():
         events.view_parts(view, name)
-    write_page(folder / "report.html", list(views.values()))
+    write_page(path / "report.html", list(views.values()))
 
 
 def _adaptive_record(pick: Pick, baseline_w: float | None) -> dict[str, Any]:
