@@ -20,8 +20,7 @@ from dse.report.notes import edge_notes
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.loading import builtin_scenarios
 from dse.scenario.settings import PowerSettings
-from dse.search.baseline import BASELINE_BUDGET_DB
-from dse.search.cheapest import measure_towards_cheapest
+from dse.search.cheapest import BASELINE_BUDGET_DB, measure_towards_cheapest
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
 from dse.statistics.ideal import HopelessLoadError

@@ -19,7 +19,7 @@ from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.notes import choice_notes, missing_loads_note
 from dse.scenario import load_scenario
 from dse.scenario.settings import PowerSettings
-from dse.search.baseline import cheapest_fixed_design
+from dse.search.cheapest import cheapest_fixed_design
 from dse.search.pareto import at_load, cheapest_within
 
 BUDGETS_DB = (0.1, 0.5, 1.0, 1.5)

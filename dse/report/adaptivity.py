@@ -8,7 +8,7 @@ from dse.receivers.design import Design
 from dse.receivers.results import Result
 from dse.report.files import write_csv
 from dse.report.tables import format_table
-from dse.search.baseline import BASELINE_BUDGET_DB
+from dse.search.cheapest import BASELINE_BUDGET_DB
 
 _COLUMNS = (
     *("step", "metric", "scenario", "max_loss_db", "users", "baseline_q", "baseline_k", "baseline_power_w"),

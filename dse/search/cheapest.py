@@ -1,11 +1,13 @@
-"""The cheapest design within one budget, without the whole front."""
+"""The cheapest design within one budget: at one load without the whole front, and fixed for all as a baseline."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 from dse.receivers.design import Design
 from dse.receivers.results import Result
 
+BASELINE_BUDGET_DB = 0.1
 _BATCH = 8
 # Antennas that are switched off cost at least their array gain, 10 dB a decade. This leaves a margin.
 _LEAST_DB_PER_DECADE = 8.0
@@ -41,3 +43,19 @@ def measure_towards_cheapest(
 
     measure([design for design in designs if hopeful(design)], watts)
     return rows
+
+
+def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
+    """Return the designs on all antennas that every case has, with their rows, cheapest first."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row.design].append(row)
+    widest, cases = max(design.antennas for design in groups), max(map(len, groups.values()))
+    complete = [design for design, group in groups.items() if design.antennas == widest and len(group) == cases]
+    return {design: groups[design] for design in sorted(complete, key=lambda d: sum(row.power_w for row in groups[d]))}
+
+
+def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design | None:
+    """Return the cheapest design on all antennas that is within the budget in every scenario and load."""
+    worst_db = {design: max(row.loss_db for row in group) for design, group in fixed_designs(rows).items()}
+    return next((design for design, loss_db in worst_db.items() if loss_db <= max_loss_db), None)

@@ -35,9 +35,8 @@ class Step:
 
     def predict(self, design: Design) -> float:
         """Extend the gradient along each quantity's natural law: geometric in bits, logarithmic in antennas."""
-        loss = self.loss_db + min(self.gradient[2], 0) * self.design.antennas * math.log(
-            design.antennas / self.design.antennas
-        )
+        antennas = self.design.antennas
+        loss = self.loss_db + min(self.gradient[2], 0) * antennas * math.log(design.antennas / antennas)
         for slope, here, there in zip(self.gradient[:2], self.design[:2], design[:2], strict=True):
             loss += min(slope, 0) / math.log(_ERROR_PER_BIT) * (_ERROR_PER_BIT ** (there - here) - 1)
         return loss
@@ -56,13 +55,12 @@ class SmoothLoss:
         return self._power_of(design, self.users).total_w
 
     def _snr_db(self, design: Sequence[float | Tensor], near_db: float) -> Tensor:
-        scenario = self.scenario
-        uplink = Uplink(*design, estimator=scenario.estimator)
+        uplink = Uplink(*design, estimator=self.scenario.estimator)
         return snr_at_ber(
             partial(self._samples.lost_share, uplink),
             self._samples.metric.target,
             low_db=near_db - 6,
-            high_db=near_db + scenario.unreachable_db,
+            high_db=near_db + self.scenario.unreachable_db,
             tolerance_db=0.005,
         )
 
@@ -77,21 +75,17 @@ class SmoothLoss:
 
 
 def descend(smooth: SmoothLoss, max_loss_db: float) -> list[Step]:
-    """Return the path from the dearest design. Its last step is the gradient's own answer.
+    """Return the path from the costliest design. Its last step is the gradient's own answer.
 
     Each step goes to the cheapest design that the local gradient predicts to be within the budget, at most
     two bits away. Only the designs on the path are simulated.
     """
     designs = design_space(smooth.scenario)
-    path, beyond = [smooth(designs[-1])], set()
+    path = [smooth(designs[-1])]
     for _ in range(_MAX_STEPS):
         here = path[-1]
         reach = 2 if here.loss_db < max_loss_db / 4 else 1
-        near = [
-            d
-            for d in designs
-            if _bits_apart(d, here.design) <= reach and d[:2] not in beyond and 2 * d.antennas > here.design.antennas
-        ]
+        near = [d for d in designs if _bits_apart(d, here.design) <= reach and 2 * d.antennas > here.design.antennas]
         allowed = [design for design in near if here.predict(design) <= max_loss_db]
         target = min(allowed, key=smooth.power_w) if allowed else min(near, key=here.predict, default=here.design)
         if any(step.design[:2] == target[:2] and abs(step.design.antennas - target.antennas) <= 1 for step in path):
@@ -100,7 +94,7 @@ def descend(smooth: SmoothLoss, max_loss_db: float) -> list[Step]:
         if math.isfinite(step.loss_db):
             path.append(step)
         else:
-            beyond.add(target[:2])
+            designs = [design for design in designs if design[:2] != target[:2]]
     # A path that ends by going back and forth has passed its best design.
     within = [step for step in path if step.loss_db <= max_loss_db + 0.01]
     best = min(within, key=lambda step: step.power_w, default=path[-1])

@@ -11,10 +11,8 @@ from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from dse.receivers.design import Design
-from dse.search.beliefs import Beliefs, Values
-from dse.search.fitted_surrogate import FittedLosses
 from dse.search.problem import Problem
-from dse.search.surrogate import LossModel
+from dse.search.surrogate import Beliefs, FittedLosses, LossModel, Values
 from dse.search.validation import budget_range_db
 
 BATCH = 10  # trials that are evaluated together, sharing their work
@@ -82,7 +80,7 @@ class GuidedSampler(BaseSampler):
             return powers[np.searchsorted(beliefs.mean[tried][order], scaled_budgets, "right")]
 
         untried = np.setdiff1d(np.arange(len(self._designs)), tried)
-        # Designs that are dominated even at their luckiest need no closer look.
+        # Designs that are dominated even at their least plausible loss need no closer look.
         most_hopeful = beliefs.mean[untried] - 8 * np.sqrt(np.maximum(beliefs.variance[untried], 0))
         lead = cheapest(most_hopeful) - self._log_power[untried]
         if lead.max() <= 0:

@@ -79,10 +79,8 @@ class Search:
         while len(batch) < size:
             # Seeded by its position, so that a resumed search does not replay its first points.
             finished = len(self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)))
-            sequence = np.random.SeedSequence(
-                self._scenario.seed, spawn_key=(self._users, finished, len(batch), repeats)
-            )
-            seed = int(sequence.generate_state(1)[0])
+            position = (self._users, finished, len(batch), repeats)
+            seed = int(np.random.SeedSequence(self._scenario.seed, spawn_key=position).generate_state(1)[0])
             choices = first if repeats < _REPEATS_BEFORE_RANDOM else self._designs
             unseen = [design for design in choices if design not in self._rows and design not in batch]
             if unseen and not self._study.get_trials(deepcopy=False, states=(TrialState.WAITING,)):

@@ -9,7 +9,7 @@ from dse.receivers.design import Design
 from dse.receivers.power import PowerOf
 from dse.receivers.results import Result
 from dse.report.wording import listed
-from dse.search.baseline import BASELINE_BUDGET_DB
+from dse.search.cheapest import BASELINE_BUDGET_DB
 from dse.search.pareto import pareto_front
 
 SHORT_NAMES = {

@@ -6,7 +6,7 @@ from typing import Literal
 
 from dse.receivers.design import Design
 from dse.receivers.results import Result, straddles
-from dse.search.baseline import BASELINE_BUDGET_DB, fixed_designs
+from dse.search.cheapest import BASELINE_BUDGET_DB, fixed_designs
 from dse.search.pareto import cheapest_within, pareto_front
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.refinement import SURE_WIDTHS

@@ -19,7 +19,7 @@ from dse.compute.settings import Compute
 from dse.environment.block_layout import Stream
 from dse.receivers.design import Design
 from dse.scenario import load_scenario
-from dse.search.baseline import BASELINE_BUDGET_DB
+from dse.search.cheapest import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
 from dse.statistics.experiment import Experiment
 
