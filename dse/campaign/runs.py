@@ -10,7 +10,8 @@ from dse.campaign.manifest import MANIFEST, Manifest
 from dse.compat import format_1
 from dse.errors import InputError
 from dse.receivers.results import CurvePoint, Result
-from dse.report.files import read_curves, read_results, to_json, write_atomically, write_curves, write_results
+from dse.report.files import read_curves, read_results, to_json, write_atomically, write_csv, write_results
+from dse.report.wording import listed
 from dse.scenario import Scenario, builtin_scenarios, load_scenario
 from dse.scenario.toml_files import shipped_name
 from dse.search.pareto import pareto_front
@@ -74,9 +75,9 @@ def load_run(path: str | Path, *, scenario: str | None = None) -> Run:
     manifest = Manifest.read(folder)
     if manifest.command == "paper":
         return _paper_run(folder, manifest, scenario)
-    own = manifest.scenario.name
-    if scenario not in (None, own) and shipped_name(scenario or "", "studies") != own:
-        raise InputError(f"{folder} is a run of {own}, not of {scenario}.")
+    name = manifest.scenario.name
+    if scenario not in (None, name) and shipped_name(scenario or "", "studies") != name:
+        raise InputError(f"{folder} is a run of {name}, not of {scenario}.")
     run = stored_run(folder, manifest)
     if manifest.complete and run.missing_loads:
         raise InputError(
@@ -86,34 +87,30 @@ def load_run(path: str | Path, *, scenario: str | None = None) -> Run:
 
 
 def stored_run(folder: Path, manifest: Manifest) -> Run:
+    scenario, curves = manifest.scenario, []
     trials, grid = (
         read_results(path, knobs=manifest.receiver.knobs) if (path := folder / f"{name}.csv").exists() else []
         for name in ("trials", "grid")
     )
     if (folder / "curves.csv").exists():
         curves = read_curves(folder / "curves.csv")
-    else:
-        old_loads = manifest.scenario.users if manifest.samples_version == 1 else ()
-        curves = format_1.read_curves(folder / "counts.sqlite", manifest.scenario, old_loads)
+    elif manifest.samples_version == 1:
+        curves = format_1.read_curves(folder / "counts.sqlite", scenario)
     validation = _read_validation(folder / "validation.json")
-    return Run(
-        folder, manifest.scenario, trials, grid, validation, curves, manifest.receiver.name, manifest.environment
-    )
+    return Run(folder, scenario, trials, grid, validation, curves, manifest.receiver.name, manifest.environment)
 
 
 def _paper_run(folder: Path, manifest: Manifest, scenario: str | None) -> Run:
     name = shipped_name(scenario or "", "studies")
     if name is None:
-        raise InputError(
-            f"{folder} holds four scenarios. Choose one with --scenario: {', '.join(builtin_scenarios())}."
-        )
+        raise InputError(f"{folder} holds four scenarios. Choose one with --scenario: {listed(builtin_scenarios())}.")
     shipped, inner = load_scenario(name), folder / name
     settings = manifest.scenario.replace(
         name=name, modulation=shipped.modulation, channel={"model": shipped.channel.model}
     )
-    own = stored_run(inner, Manifest.read(inner)) if (inner / MANIFEST).exists() else None
-    rows = read_results(folder / "designs.csv", name) if manifest.complete else own.grid if own else []
-    return Run(folder, settings, [], rows, [], own.curves if own else [], manifest.receiver.name)
+    part = stored_run(inner, Manifest.read(inner)) if (inner / MANIFEST).exists() else None
+    rows = read_results(folder / "designs.csv", name) if manifest.complete else part.grid if part else []
+    return Run(folder, settings, [], rows, [], part.curves if part else [], manifest.receiver.name)
 
 
 def _read_validation(path: Path) -> list[Validation]:
@@ -135,7 +132,7 @@ def write_tables(run: Run) -> None:
     if run.rows:
         write_results(run.path / "front.csv", run.front, like=run.rows[0])
     if run.curves:
-        write_curves(run.path / "curves.csv", run.curves)
+        write_csv(run.path / "curves.csv", list(vars(run.curves[0])), map(vars, run.curves))
     if run.validation:
         summary = {"fell_short": any(v.fell_short for v in run.validation), "evaluator": run.scenario.evaluator}
         write_atomically(run.path / "validation.json", to_json(summary | {"loads": list(map(asdict, run.validation))}))

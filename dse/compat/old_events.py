@@ -17,14 +17,11 @@ _TAGS = re.compile(
 
 
 def remove_old_events(tensorboard: Path) -> None:
-    tags = {
-        path: _tags(path) for folder in _FOLDERS for path in tensorboard.glob(f"{folder}/events.out.tfevents.*[0-9]")
-    }
-    old = [path for path, own in tags.items() if own and all(map(_TAGS.fullmatch, own))]
+    paths = [path for folder in _FOLDERS for path in tensorboard.glob(f"{folder}/events.out.tfevents.*[0-9]")]
+    tags = {path: _tags(path) for path in paths}
+    old = [path for path, found in tags.items() if found and all(map(_TAGS.fullmatch, found))]
     processes = set(map(_process, old))
-    old += [
-        path for path, own in tags.items() if own == set() and _process(path) in processes
-    ]  # it logged nothing there
+    old += [path for path in paths if tags[path] == set() and _process(path) in processes]  # it logged nothing there
     for path in old:
         try:
             path.unlink()

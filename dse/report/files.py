@@ -7,7 +7,6 @@ import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -45,17 +44,17 @@ def discard(path: Path) -> None:
         write_atomically(path, "")
 
 
+def without_infinities(value: Any) -> Any:
+    """Return nested data with None for whatever is infinite, as strict JSON needs it."""
+    if isinstance(value, Mapping):
+        return {key: without_infinities(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_infinities(inner) for inner in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def to_json(value: Any) -> str:
-    """Return strict JSON, with null for whatever is infinite."""
-
-    def finite(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {key: finite(inner) for key, inner in item.items()}
-        if isinstance(item, list | tuple):
-            return [finite(inner) for inner in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(finite(value), indent=2, allow_nan=False) + "\n"
+    return json.dumps(without_infinities(value), indent=2, allow_nan=False) + "\n"
 
 
 def _cell(value: Any) -> Any:
@@ -95,16 +94,12 @@ def read_results(path: Path, scenario: str | None = None, knobs: Knobs = NO_KNOB
     def row(record: dict[str, str]) -> Result:
         record.setdefault("metric", "ber")  # format 1 had no other
         fixed = {column: parse(column, record.pop(column)) for column in FIXED_COLUMNS}
-        own = {name: spellings[name][record.pop(name)] for name in knobs}
+        settings = {name: spellings[name][record.pop(name)] for name in knobs}
         parts = {part_name(column): float(text) for column, text in record.items() if column.endswith(power_column(""))}
-        return Result(**fixed, knobs=own, power_parts_w=parts)
+        return Result(**fixed, knobs=settings, power_parts_w=parts)
 
     with _records(path) as records:
         return [row(record) for record in records if scenario is None or record["scenario"] == scenario]
-
-
-def write_curves(path: Path, points: Iterable[CurvePoint]) -> None:
-    write_csv(path, [field.name for field in fields(CurvePoint)], map(vars, points))
 
 
 def read_curves(path: Path) -> list[CurvePoint]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from dse.receivers.results import Result
+from dse.report.files import without_infinities
 from dse.report.notes import choice_notes
 from dse.report.tables import format_loss
 from dse.scenario import Scenario
@@ -15,12 +16,8 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
     """Return the designs that can be drawn as columns, and their front by rising power. None stands for infinity."""
     drawn = [row for row in rows if math.isfinite(row.loss_db) and math.isfinite(row.power_w)]
     places = {id(row): index for index, row in enumerate(drawn)}
-    knobs: list[tuple[str, Sequence[object]]] = [
-        ("q", [row.q for row in drawn]),
-        ("k", [row.k for row in drawn]),
-        ("B′", [row.antennas for row in drawn]),
-        *((name, [row.knobs[name] for row in drawn]) for name in rows[0].knobs),
-    ]
+    records = [row.design._asdict() for row in drawn]
+    names = {name: name for name in rows[0].design._asdict()} | {"antennas": "B′"}
     parts = [
         ("ADCs", [row.adc_power_w for row in drawn]),
         ("equalizer", [row.eq_power_w for row in drawn]),
@@ -29,10 +26,10 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
     rest = [row.power_w - row.adc_power_w - row.eq_power_w - sum(row.power_parts_w.values()) for row in drawn]
     if any(watts > 1e-9 * row.power_w for watts, row in zip(rest, drawn, strict=True)):
         parts.append(("RF and overhead", rest))
-    return {
+    part = {
         "count": len(rows),
-        "ideal_snr_db": _finite(rows[0].ideal_snr_db),
-        "knobs": [(name, list(map(str, values))) for name, values in knobs],
+        "ideal_snr_db": rows[0].ideal_snr_db,
+        "knobs": [(shown, [str(record[name]) for record in records]) for name, shown in names.items()],
         "parts_w": [(name, _rounded(watts)) for name, watts in parts],
         "power_w": _rounded(row.power_w for row in drawn),
         "loss_db": _rounded(row.loss_db for row in drawn),
@@ -40,6 +37,7 @@ def designs_part(rows: Sequence[Result], scenario: Scenario) -> dict[str, Any]:
         "status": [row.status for row in drawn],
         "front": [_choice(row, scenario) | {"index": places[id(row)]} for row in pareto_front(drawn)],
     }
+    return without_infinities(part)
 
 
 def _choice(row: Result, scenario: Scenario) -> dict[str, Any]:
@@ -48,7 +46,7 @@ def _choice(row: Result, scenario: Scenario) -> dict[str, Any]:
         "design": str(row.design),
         "power_w": row.power_w,
         "loss_db": row.loss_db,
-        "loss_ci_db": _finite(row.loss_ci_db),
+        "loss_ci_db": row.loss_ci_db,
         "power": f"{row.power_w:.3f}",
         "loss": format_loss(row),
         "note": " ".join(choice_notes(row, math.inf, scenario)),
@@ -56,9 +54,5 @@ def _choice(row: Result, scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
-def _rounded(values: Iterable[float]) -> list[float | None]:
-    return [_finite(float(f"{value:.6g}")) for value in values]
+def _rounded(values: Iterable[float]) -> list[float]:
+    return [float(f"{value:.6g}") for value in values]
