@@ -1,10 +1,9 @@
 """The resolution-adaptive base station's controller: from a load and a loss budget to a design."""
 
-import dataclasses
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +56,7 @@ class Choice:
 
 def choice_record(choice: Choice) -> dict[str, Any]:
     """Return a choice by the columns of the look-up table."""
-    record = dataclasses.asdict(choice)
+    record = asdict(choice)
     knobs = record.pop("knobs")
     return record | knobs
 
@@ -117,6 +116,7 @@ class Controller:
                 f"only the code of receiver '{self._receiver.name}' can re-price its {stale[0]} power. Run the study "
                 "again with the new power model: it reuses the counts."
             )
+        self._columns = [*(column.name for column in fields(Choice)[:-1]), *self._receiver.knobs]
         self._power_of = PowerCalculator(self._settings.power)
         self._rows = [with_power(row, self._power(row, row.users)) for row in stored.rows]
 
@@ -161,7 +161,7 @@ class Controller:
                 try:
                     records.append(choice_record(self.pick(users, budget)))
                 except NoDesignError as error:
-                    empty = dict.fromkeys(self._columns())
+                    empty = dict.fromkeys(self._columns)
                     records.append(empty | {"users": users, "max_loss_db": budget, "note": str(error)})
         return records
 
@@ -171,7 +171,7 @@ class Controller:
         if path.suffix.lower() == ".json":
             write_atomically(path, to_json(records))
         elif path.suffix.lower() == ".csv":
-            write_csv(path, self._columns(), records)
+            write_csv(path, self._columns, records)
         else:
             raise InputError(f"cannot tell the format of {path}: its name must end in .csv or .json.")
 
@@ -207,9 +207,6 @@ class Controller:
             _log.warning("Warning: the saving may not compare like with like. %s", note)
         return Saving(adaptive_w, fixed_w, fixed, note)
 
-    def _columns(self) -> list[str]:
-        return [*(column.name for column in dataclasses.fields(Choice)[:-1]), *self._receiver.knobs]
-
     def _power(self, row: Result, users: int) -> DesignPower:
         return self._power_of(row.design, users, own_parts_w(row, tuple(self._receiver.power)))
 
@@ -223,7 +220,7 @@ class Controller:
             return self._power(row, beside.users).total_w
         raise InputError(
             f"the run has no design {design} at U = {beside.simulated_users}, and only the code of receiver "
-            f"'{self._receiver.name}' could price it. Name a baseline that the run has."
+            f"'{self._receiver.name}' could give its power. Name a baseline that the run has."
         )
 
     def _shortfall(self, design: Design, users: int, budget_db: float) -> str | None:

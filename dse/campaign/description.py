@@ -36,7 +36,7 @@ def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifes
         command=command,
         settings=settings,
         seed=scenario.seed,
-        receiver=_record(experiment.assembly, own=experiment.has_own_receiver),
+        receiver=_record(experiment.assembly, user_defined=experiment.has_own_receiver),
         inputs=inputs,
         versions={"uplink-dse": __version__, "python": platform.python_version(), **packages},
         device=str(experiment.placement.device),
@@ -48,10 +48,10 @@ def modules_digest(manifest: Manifest) -> str:
     if manifest.receiver.modules_digest:
         return manifest.receiver.modules_digest
     receiver = stored_receiver(manifest.inputs.get(format_1.TUNING_INPUT), manifest.scenario)
-    return _record(Assembly(receiver, manifest.scenario), own=False).modules_digest
+    return _record(Assembly(receiver, manifest.scenario), user_defined=False).modules_digest
 
 
-def _record(assembly: Assembly, *, own: bool) -> ReceiverRecord:
+def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
     receiver, scenario = assembly.receiver, assembly.scenario
     cases = [(design, users) for design in design_space(scenario, receiver.knobs) for users in scenario.users]
     watts = [[f"{value:.12g}" for value in assembly.own_watts(*case).values()] for case in cases]
@@ -60,7 +60,7 @@ def _record(assembly: Assembly, *, own: bool) -> ReceiverRecord:
         power.setdefault(PREPROCESSING, ["antennas", "users"])
     return ReceiverRecord(
         name=receiver.name,
-        own=own,
+        own=user_defined,
         knobs={name: list(values) for name, values in receiver.knobs.items()},
         power=power,
         modules_digest=short_hash([assembly.chain(*case) for case in cases], 16),

@@ -184,14 +184,14 @@ def _resume(path: Path, wanted: Manifest, experiment: Experiment) -> Manifest:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
     if old.trials > new.trials and wanted.command == "study":
         _log.info("%s was started with %d trials, which are kept.", path, old.trials)
-    finer, repriced = new.precision_db < old.precision_db, stored.power_identity != wanted.power_identity
-    if repriced:
+    finer, new_power = new.precision_db < old.precision_db, stored.power_identity != wanted.power_identity
+    if new_power:
         _log.warning("The power model has changed, so %s is re-priced in place, from its stored results.", path)
     kept = {"precision_db": min(old.precision_db, new.precision_db), "trials": max(old.trials, new.trials)}
     changes = {
         "settings": wanted.settings | kept,
         "receiver": wanted.receiver,
         "complete": stored.complete and not finer and not (wanted.command == "study" and new.trials > old.trials),
-        "repriced": (stored.repriced or repriced) and not finer,
+        "repriced": (stored.repriced or new_power) and not finer,
     }
     return stored.model_copy(update=changes)

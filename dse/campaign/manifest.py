@@ -19,7 +19,7 @@ FORMAT_VERSION = 3
 SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
 MANIFEST = "manifest.json"
 Kind = Literal["study", "grid", "paper", "tune"]
-# These rename, extend or re-price a run, or count by what they stand for. All other settings decide what it is.
+# These rename or extend a run, change its power, or count by what they stand for. The others decide what it is.
 _FREE_SETTINGS = {"name", "description", "trials", "precision_db", "power", "receiver"}
 
 
@@ -27,9 +27,9 @@ class ReceiverRecord(BaseModel):
     """What is known of a run's receiver without its code."""
 
     name: str
-    own: bool = False  # it came as an object, and not from the scenario
+    own: bool = False  # user-defined: it came as an object, and not from the scenario
     knobs: dict[str, list[bool | KnobValue]] = Field(default_factory=dict)
-    power: dict[str, list[str]] = Field(default_factory=dict)  # its own parts, each with what it depends on
+    power: dict[str, list[str]] = Field(default_factory=dict)  # its user-defined parts, each with what it depends on
     modules_digest: str = ""
     power_digest: str = ""
 

@@ -117,5 +117,5 @@ class Outputs:
             "trials/power (W)": [row.power_w for row in trials],
             f"trials/{loss} (dB)": [row.loss_db for row in trials],
         }
-        curves = {tag: [point for point in enumerate(own, 1) if math.isfinite(point[1])] for tag, own in values.items()}
+        curves = {tag: [(n, y) for n, y in enumerate(series, 1) if math.isfinite(y)] for tag, series in values.items()}
         self._events.curves(users, curves)

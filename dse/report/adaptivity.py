@@ -78,5 +78,5 @@ def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Ass
         yield from (*row.design, row.power_w, row.loss_db, row.loss_ci_db, saving.ratio) if row else [""] * 7
         yield " ".join(step._replace(savings=[saving]).notes())
 
-    records = (dict(zip(_COLUMNS, cells(step, own), strict=True)) for step in steps for own in step.savings)
+    records = (dict(zip(_COLUMNS, cells(step, load), strict=True)) for step in steps for load in step.savings)
     write_csv(path, _COLUMNS, records)

@@ -42,7 +42,7 @@ def front_figure(
         column: Size the figure for one column of a paper.
     """
     sets = _sets(lines, markers, names)
-    everything = [row for own in sets for row in own.front]
+    everything = [row for one in sets for row in one.front]
     given = [row for rows in (lines.values() if isinstance(lines, Mapping) else (lines, markers)) for row in rows]
     inches, size = ((3.5, 3.6), 8) if column else ((8, 6), 10)
     figure, axes = power_axes(inches, title, loss_label(given), size)
@@ -50,17 +50,17 @@ def front_figure(
         axes.text(0.5, 0.5, "No design reaches the target", ha="center", transform=axes.transAxes)
         return figure
     loads = sorted({row.users for row in everything})
-    least = [rows[-1].loss_db for own in sets for users in loads if (rows := at_load(own.front, users))]
+    least = [rows[-1].loss_db for one in sets for users in loads if (rows := at_load(one.front, users))]
     left = min(least) - 0.2 if min(least) > 1 else min(0.0, *least) - 0.05
     right = max(2.0 if column else 3.0, max(least) + 1)
     # With one load the colours are free to tell the sets apart.
     by_set = len(loads) == 1 and len(sets) > 1
     corners: dict[tuple[object, ...], tuple[Result, str]] = {}
-    for number, own in enumerate(sets):
+    for number, one in enumerate(sets):
         for index, users in enumerate(loads):
             colour = COLOURS[(number if by_set else index) % len(COLOURS)]
-            style = {"color": colour, "marker": MARKERS[index % len(MARKERS)], "markersize": size / 2.4} | own.style
-            for row in _draw(axes, at_load(own.front, users), style, right - left):
+            style = {"color": colour, "marker": MARKERS[index % len(MARKERS)], "markersize": size / 2.4} | one.style
+            for row in _draw(axes, at_load(one.front, users), style, right - left):
                 corners.setdefault((users, row.design, row.loss_db, row.power_w), (row, colour))
     shown = [row.power_w for row in everything if row.loss_db <= right]
     axes.set(xlim=(left, right), ylim=(min(shown) / 1.25, max(shown) * 1.3))
@@ -132,9 +132,9 @@ def _legend(
         for i, users in enumerate(() if by_set else loads)
     ]
     named = []
-    for number, own in enumerate(sets if len(sets) > 1 else ()):
+    for number, one in enumerate(sets if len(sets) > 1 else ()):
         style: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)] if by_set else "0.3", "marker": "o"}
-        named.append((wrapped(own.name, 50 if column else 90), Line2D([], [], **common | style | own.style)))
+        named.append((wrapped(one.name, 50 if column else 90), Line2D([], [], **common | style | one.style)))
     new_key = partial(figure.legend, fontsize=size - 1, frameon=False, columnspacing=1, handlelength=2 if column else 3)
     widest = max(len(line) for text, _ in entries + named for line in text.splitlines() or [""])
     if entries and widest > 16 and not column:  # long names would push the loads into one tall column

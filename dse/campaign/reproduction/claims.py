@@ -70,7 +70,7 @@ def compare_claims(
         return max(rows, key=lambda row: row.loss_db, default=None)
 
     worst = worst_baseline([users for _, users in tables])
-    dearest = max(tables.get(("los_16qam", 8), {}).values(), key=lambda row: row.power_w, default=None)
+    widest = max(tables.get(("los_16qam", 8), {}).values(), key=lambda row: row.power_w, default=None)
     claims = [
         Claim(
             f"Baseline: within {BASELINE_BUDGET_DB} dB everywhere",
@@ -86,7 +86,7 @@ def compare_claims(
         power("Baseline at U = 16", 23, worst_baseline([16])),
         power("Highest power, U = 64", 83, next(reversed(front_ends(64, -1)), None)),
         power("Lowest power, U = 1", 0.15, next(iter(front_ends(1, 0)), None)),
-        power("LoS, 16-QAM, U = 8, about 0 dB", 26.6, dearest, "the widest design"),
+        power("LoS, 16-QAM, U = 8, about 0 dB", 26.6, widest, "the widest design"),
         power("LoS, 16-QAM, U = 8, 1.5 dB", 1.5, *picked.get(("los_16qam", 1.5, 8), (None, ""))),
     ]
     for scenario, budget, users, paper in _SAVINGS:

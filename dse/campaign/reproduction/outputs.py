@@ -51,7 +51,7 @@ def write_paper_outputs(
     write_csv(path / "adaptive.csv", _ADAPTIVE_COLUMNS, (_adaptive_record(p, baseline_w.get(p.users)) for p in picks))
     write_csv(path / "claims.csv", [field.name for field in fields(Claim)], map(vars, claims))
     runs = {
-        name: replace(load_run(path, scenario=name), grid=[row for own, row in rows if own == name])
+        name: replace(load_run(path, scenario=name), grid=[row for scenario, row in rows if scenario == name])
         for name in SHORT_NAMES
     }
     titles = {name: run_title(run).removeprefix("mmMAGIC UMi ") for name, run in runs.items()}

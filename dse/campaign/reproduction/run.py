@@ -13,7 +13,7 @@ from dse.campaign.folder import RunFolder, open_run, run_path
 from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
-from dse.campaign.reproduction.decisions import Case, Pick, Tables, derive_baseline, pick_designs, sharpen
+from dse.campaign.reproduction.decisions import Case, Pick, Table, Tables, derive_baseline, pick_designs, sharpen
 from dse.campaign.reproduction.outputs import write_paper_outputs
 from dse.compute.settings import Compute
 from dse.environment.block_layout import Stream
@@ -40,7 +40,8 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
         folder.renew_samples()
         folder.manifest.complete = False
         folder.manifest.write(folder.path)
-        homes, tables = {}, {}
+        homes: dict[str, RunFolder] = {}
+        tables: dict[Case, Table] = {}
         for name, experiment in zip(SHORT_NAMES, experiments, strict=True):
             kept = experiment.changed(users=loads, precision_db=folder.manifest.scenario.precision_db)
             homes[name] = locks.enter_context(_open_home(kept, folder.path / name))
@@ -55,9 +56,9 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
     return folder.path, claims
 
 
-def _open_home(experiment: Experiment, own: Path) -> AbstractContextManager[RunFolder]:
-    """Open the run for a scenario's grid and counts: a finished one under `runs/` that fits as it is, or else `own`."""
-    commands: tuple[Kind, ...] = () if (own / MANIFEST).exists() else ("grid", "study")
+def _open_home(experiment: Experiment, inner: Path) -> AbstractContextManager[RunFolder]:
+    """Open the run for a scenario's grid and counts: a finished one under `runs/` that fits, or else `inner`."""
+    commands: tuple[Kind, ...] = () if (inner / MANIFEST).exists() else ("grid", "study")
     for command in commands:
         path = run_path(describe(command, experiment), None)
         if (path / "grid.csv").exists() and (stored := Manifest.read(path)).complete:
@@ -65,7 +66,7 @@ def _open_home(experiment: Experiment, own: Path) -> AbstractContextManager[RunF
             if usable and stored.scenario.precision_db == experiment.scenario.precision_db:
                 _log.info("Reusing %s.", path)
                 return open_run(command, experiment.changed(trials=stored.scenario.trials), path)
-    return open_run("grid", experiment.changed(unreachable_db=UNREACHABLE_DB), own)
+    return open_run("grid", experiment.changed(unreachable_db=UNREACHABLE_DB), inner)
 
 
 def _decide(tables: Tables, homes: Mapping[str, RunFolder]) -> tuple[Design | None, list[Design], list[Pick]]:
