@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import nn
 
@@ -14,7 +14,6 @@ from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
 from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
 
-_Entry = TypeVar("_Entry")
 _log = logging.getLogger(__name__)
 
 PAPER = Receiver(
@@ -22,64 +21,53 @@ PAPER = Receiver(
 )
 
 
-def tuned_receiver(numbers: TuningFile) -> Receiver:
+def tuned_receiver(numbers: TuningFile, estimator: nn.Module | None = None) -> Receiver:
+    """With an `estimator` it is the learned receiver."""
+
     def adc(q: float, users: int) -> ADC:
         return ADC(q, loading=_by_bits(numbers.for_load(users).loading, q))
 
-    def equalizer(q: float, k: float, users: int) -> TunedEqualizer:
+    def equalizer(q: float, k: float, users: int, scenario: Scenario) -> TunedEqualizer:
         tuning = numbers.for_load(users)
+        estimate_has_gain = estimator is not None and scenario.pilots == "quantized"  # the ADC's
         return TunedEqualizer(
             k,
             clipping=_by_bits(tuning.clipping, k),
             distortion=_by_bits(tuning.distortion, q),
-            gain=_by_bits(tuning.gain, q),
+            gain=1.0 if estimate_has_gain else _by_bits(tuning.gain, q),
             sweeps=tuning.sweeps,
         )
 
-    return replace(PAPER, name="tuned", adc=adc, equalizer=equalizer)
-
-
-def learned_receiver(numbers: TuningFile, estimator: nn.Module) -> Receiver:
-    tuned = tuned_receiver(numbers)
-
-    def equalizer(q: float, k: float, users: int, scenario: Scenario) -> TunedEqualizer:
-        assert tuned.equalizer
-        module = tuned.equalizer(q, k, users)
-        if scenario.pilots == "quantized":  # the estimate then has the ADC's gain already
-            module.gain = 1.0
-        return module
-
-    return replace(tuned, name="learned", estimator=lambda: estimator, equalizer=equalizer)
+    tuned = replace(PAPER, name="tuned", adc=adc, equalizer=equalizer)
+    return tuned if estimator is None else replace(tuned, name="learned", estimator=lambda: estimator)
 
 
 def _named_by(scenario: Scenario) -> Receiver:
     if scenario.receiver == PAPER.name:
         return PAPER
     numbers = load_tuning(scenario)
-    if numbers.format_version == 1:
-        return tuned_receiver(numbers)
-    return learned_receiver(numbers, load_estimator(tuning_path(scenario).parent))
+    estimator = None if numbers.format_version == 1 else load_estimator(tuning_path(scenario).parent)
+    return tuned_receiver(numbers, estimator)
 
 
-def _by_bits(table: Sequence[_Entry], bits: float) -> _Entry:
+def _by_bits(table: Sequence[float], bits: float) -> float:
     return table[int(min(bits, len(table))) - 1]
 
 
-def receiver_of(scenario: Scenario, own: Receiver | None = None) -> Receiver:
-    """Return the scenario's receiver, or `own` with the scenario's parts wherever it has none."""
+def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
+    """Return the scenario's receiver, or the given one with the scenario's parts wherever it has none."""
     base = _named_by(scenario)
-    if own is None:
+    if given is None:
         return base
-    if not isinstance(own, Receiver):
+    if not isinstance(given, Receiver):
         raise InputError(
-            f"receiver must be a dse.Receiver, not {own!r}. A built-in one is a setting of the scenario, "
+            f"receiver must be a dse.Receiver, not {given!r}. A built-in one is a setting of the scenario, "
             "such as load_scenario(..., receiver='tuned')."
         )
-    if base is not PAPER and (own.uplink or all(getattr(own, part) for part in own.parts)):
-        _log.warning("Receiver '%s' has all its own parts, so the scenario's '%s' is not used.", own.name, base.name)
-    return (
-        own if own.uplink else replace(own, **{part: getattr(own, part) or getattr(base, part) for part in own.parts})
-    )
+    missing = {part: getattr(base, part) for part in given.parts if not (given.uplink or getattr(given, part))}
+    if base is not PAPER and not missing:
+        _log.warning("Receiver '%s' defines all its parts, so the scenario's '%s' is not used.", given.name, base.name)
+    return replace(given, **missing)
 
 
 def stored_receiver(tunings: Mapping[str, Any] | None, scenario: Scenario) -> Receiver:
