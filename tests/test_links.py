@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from dse import Compute, InputError, Receiver, evaluate_designs, load_run, load_scenario, run_grid, tune_design
+from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_run, load_scenario, run_grid, tune_design
 from dse.nn import ADC, FLMMSE, QAM, ADCImpairments, SoftUplink, Uplink, bit_information, least_squares
 from dse.statistics.experiment import Experiment
 from examples import hybrid
@@ -122,12 +122,22 @@ def own_noise(channel, symbols, snr_db, *, generator, **_):
     return Uplink(4, 4, power_control=nn.Identity())(channel, symbols, snr_db, generator=generator)
 
 
+def first_pilots(channel, *others, pilot_noise, **named):
+    return Uplink(4, 4)(channel, *others, pilot_noise=pilot_noise[..., : channel.shape[-1]], **named)
+
+
+def correlated_noise(frame):
+    return frame.replace(noise=(frame.noise + frame.noise.roll(1, -2)) / math.sqrt(2))
+
+
 @pytest.mark.parametrize(
     ("settings", "environment", "chain", "message"),
     [
         ({"impairments": {"gain_error_db": 3}}, None, own_noise, "does not follow impairments.gain_error_db"),
         ({"impairments": {"lost_bits": 1}}, None, own_noise, "does not follow impairments.lost_bits"),
         ({"pilot_symbols": 8}, None, own_noise, "ignores pilot_symbols"),
+        ({"pilot_symbols": 8}, None, first_pilots, "ignores pilot_symbols"),
+        ({}, correlated_noise, own_noise, "ignores the keyword noise"),
         ({}, Aging(0.9), own_noise, "ignores the keyword pilot_channel"),
         ({"impairments": {"interferers": 1}}, None, lambda *a, **k: Uplink(4, 4)(*a, **k), "normalizes the channel"),
     ],
@@ -135,6 +145,24 @@ def own_noise(channel, symbols, snr_db, *, generator, **_):
 def test_a_whole_chain_that_is_deaf_to_the_link_is_refused(settings, environment, chain, message):
     with pytest.raises(InputError, match=message):
         row_of(SMALL.replace(**settings), environment=environment, uplink=lambda q, k: Calling(chain))
+
+
+@pytest.mark.parametrize("flaws", [{"gain_error_db": 3}, {"lost_bits": 1}], ids=str)
+def test_an_uplink_with_fine_converters_is_not_taken_for_deaf(flaws):
+    with Experiment(
+        SMALL.replace(antennas=256, users=1, impairments=flaws), Receiver("mine", uplink=lambda q, k: Uplink(q, k))
+    ) as experiment:
+        experiment.build([Design(16, 4, 256), Design(10, 4, 255)])
+
+
+def test_a_converter_that_no_gain_error_reaches_gets_a_warning(caplog):
+    def warned(converter):
+        receiver = Receiver("mine", adc=lambda q: Calling(converter, ADC(q)))
+        Experiment(SMALL.replace(impairments={"gain_error_db": 6}), receiver).build([Design(4, 4, 32)])
+        return "gain_error_db does not act on it" in caplog.text
+
+    assert not warned(lambda adc, samples, variance: adc(samples, variance))
+    assert warned(lambda adc, samples, variance: adc(samples))
 
 
 def test_the_hybrid_example_hears_an_interferer():
@@ -245,6 +273,21 @@ def test_a_detectors_llrs_are_taken_as_they_come():
 
     fair, too_sure = (row_of(SMALL.replace(target_rate=0.8), detector=scaled(factor)) for factor in (0.6, 3))
     assert too_sure.loss_db > fair.loss_db + 1
+
+
+def test_hard_decisions_of_a_detector_in_an_uplink_gain_no_rate():
+    def decide(equalizer, samples, estimate, noise_variance):
+        return torch.view_as_complex(torch.view_as_real(equalizer(estimate, noise_variance) @ samples).sign())
+
+    coded = SMALL.replace(target_rate=0.8)
+    hard = row_of(coded, uplink=lambda q, k: Uplink(q, detector=Calling(decide, FLMMSE(k))))
+    after = row_of(
+        coded,
+        uplink=lambda q, k: Calling(
+            lambda chain, *given, **named: chain(*given, **named), Uplink(q, detector=Calling(decide, FLMMSE(k)))
+        ),
+    )
+    assert hard.loss_db == pytest.approx(after.loss_db, abs=0.01)
 
 
 def test_a_detector_is_checked():

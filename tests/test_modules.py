@@ -24,7 +24,7 @@ from dse.nn import (
 from dse.nn.equalizers import lmmse_matrix
 from dse.nn.estimators import sure_threshold
 from dse.nn.tuned import coordinate_descent
-from dse.receivers.power import PriceList
+from dse.receivers.power import PowerCalculator
 
 
 def complex_normal(generator, *shape):
@@ -133,7 +133,7 @@ def test_each_sweep_lowers_the_mean_squared_error(generator):
     assert torch.view_as_real(codes).round(decimals=6).unique().tolist() == [-1.5, -0.5, 0.5, 1.5]
 
 
-@pytest.mark.parametrize("model", [PowerModel(), PriceList(load_scenario("los_qpsk").power).model])
+@pytest.mark.parametrize("model", [PowerModel(), PowerCalculator(load_scenario("los_qpsk").power).model])
 def test_the_papers_powers(model):
     quoted = [
         round(model(7, 6, 256, 16)),

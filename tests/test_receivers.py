@@ -103,7 +103,7 @@ def test_subclasses_and_hooks_are_run(options):
         ({"pilots": "quantized"}, lambda d: Uplink(*d, pilots="ideal"), "has ideal pilots"),
         ({"pilots": "quantized"}, lambda d: Returning(lambda h, s, *_, **__: s), "cannot know that the pilots"),
         ({}, lambda d: Uplink(*d, power_control=PowerControl(1)), "ratio 1, but the scenario's .* is 4"),
-        ({}, lambda d: Uplink(*d, power_control=hooked(PowerControl())), "power control of its own"),
+        ({}, lambda d: Uplink(*d, power_control=hooked(PowerControl())), "user-defined power control"),
         ({}, lambda d: Uplink(3, 3, 32), "selects 32 antennas, but the design has 16"),
         ({}, lambda d: with_selection(FirstAntennas(16)), "does not keep to the 16 antennas in the middle"),
         ({}, lambda d: Returning(Uplink(3, 3)), "does not keep to the 16 antennas"),
@@ -168,9 +168,9 @@ def test_mistakes_are_refused_at_construction(arguments, message):
         Receiver("mine", **arguments)
 
 
-def test_a_design_that_is_priced_for_other_bits_gets_a_warning(caplog):
+def test_a_design_with_the_power_of_other_bits_gets_a_warning(caplog):
     loss((2, 3, 32), receiver=Receiver("fixed", adc=lambda: ADC(6)))
-    assert "has q = 6, but is priced for q = 2" in caplog.text
+    assert "has q = 6, but its power is that of q = 2" in caplog.text
 
 
 def test_a_module_may_overwrite_its_input_and_be_in_double_precision():

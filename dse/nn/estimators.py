@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
 from dse.nn._transforms import derivatives_wanted, sorted_values
 from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
-from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, padded_fft_macs
+from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, fft_macs
 
 PilotMode = Literal["ideal", "quantized"]
 
@@ -111,4 +111,4 @@ class BEACHES(nn.Module):
     def macs(self, antennas: int) -> int:
         """Return the real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
         magnitude, risk, shrinking = SQUARED_MAGNITUDE + 1, 7, 1 + REAL_TIMES_COMPLEX
-        return 2 * padded_fft_macs(antennas) + (magnitude + risk + shrinking) * antennas
+        return 2 * fft_macs(antennas) + (magnitude + risk + shrinking) * antennas

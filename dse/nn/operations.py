@@ -13,23 +13,14 @@ SQUARED_MAGNITUDE = 2
 def fft_macs(length: int) -> int:
     """Return the MACs of a radix-2 complex FFT: N/2·log2 N butterflies, each with one complex product.
 
+    Any other length counts as the next power of two.
+
     Example:
         >>> fft_macs(512)
         9216
     """
-    if length < 1 or length & (length - 1):
-        raise ValueError(f"length must be a power of two, got {length}")
-    return COMPLEX_PRODUCT * (length // 2) * (length.bit_length() - 1)
-
-
-def padded_fft_macs(length: int) -> int:
-    """Any other length counts as the next power of two."""
-    return fft_macs(1 << (length - 1).bit_length())
-
-
-def least_squares_macs(antennas: int, users: int) -> int:
-    """Return the MACs of despreading DFT pilots."""
-    return antennas * padded_fft_macs(users)
+    stages = (length - 1).bit_length()
+    return COMPLEX_PRODUCT * (2**stages // 2) * stages
 
 
 def lmmse_macs(antennas: int, users: int) -> int:

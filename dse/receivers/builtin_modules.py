@@ -11,7 +11,7 @@ from torch.nn.modules import module as torch_module
 from dse.nn import ADC, BEACHES, FLMMSE, LMMSE, LearnedEstimator, LSEstimator, TunedEqualizer
 from dse.nn.tuned import coordinate_descent
 
-# For each part, its stock classes and the attributes that define an instance.
+# For each part, its built-in classes and the attributes that define an instance.
 _BUILTIN: dict[str, dict[type, tuple[str, ...]]] = {
     "estimator": {BEACHES: (), LSEstimator: ()},
     "equalizer": {LMMSE: (), FLMMSE: ("bits",), TunedEqualizer: ("bits", "clipping", "distortion", "gain", "sweeps")},
@@ -33,7 +33,7 @@ def is_unaltered(module: nn.Module, kind: type) -> bool:
 
 
 def as_builtin(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
-    """Return a name that defines the module, and its equal made of plain numbers. None if it is not stock."""
+    """Return a name that defines the module, and its equal made of plain numbers. None if it is not built in."""
     kind = type(module)
     if kind not in _BUILTIN.get(part, ()) or not is_unaltered(module, kind) or kind.forward is not _FORWARD[kind]:
         return None
@@ -55,7 +55,7 @@ def as_builtin(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
 
 
 def is_builtin_network(module: nn.Module) -> bool:
-    """Tell whether a module is a `LearnedEstimator` in float32, of which only the weights are its own."""
+    """Tell whether a module is a `LearnedEstimator` in float32, of which only the weights are user-defined."""
     if type(module) is not LearnedEstimator or LearnedEstimator.forward is not _FORWARD[LearnedEstimator]:
         return False
 

@@ -13,18 +13,18 @@ from dse.limits import MAX_BITS, MAX_DESIGNS
 from dse.scenario import Scenario
 
 KnobValue = int | float | str
-Knobs = Mapping[str, Sequence[KnobValue]]  # a receiver's own knobs, each with its values
+Knobs = Mapping[str, Sequence[KnobValue]]  # a receiver's knobs, each with its values
 NO_KNOBS: Mapping[str, Any] = MappingProxyType({})
 
 
-class _Numbers(NamedTuple):
+class _DesignTuple(NamedTuple):
     q: float
     k: float
     antennas: int
 
 
-class Design(_Numbers):
-    """ADC bits q, equalizer bits k, active antennas B′, and the values of a receiver's own `knobs`.
+class Design(_DesignTuple):
+    """ADC bits q, equalizer bits k, active antennas B′, and the values of a receiver's `knobs`.
 
     It unpacks to the three numbers, and equals their plain tuple if there are no knobs. q and k may be `math.inf`.
 
@@ -110,8 +110,8 @@ def as_design(value: str | Sequence[float], antennas: int, knobs: Knobs = NO_KNO
         raise InputError(f"design {value}: the active antennas must be a whole number from 1 to {antennas}.")
     for name in given.keys() - knobs.keys():
         raise InputError(f"design {value}: the receiver has no knob '{name}'.{suggestion(name, knobs)}")
-    own = {name: _knob_value(f"design {value}", name, given.get(name), values) for name, values in knobs.items()}
-    return Design(q if q == math.inf else int(q), k if k == math.inf else int(k), int(active), **own)
+    chosen = {name: _knob_value(f"design {value}", name, given.get(name), values) for name, values in knobs.items()}
+    return Design(q if q == math.inf else int(q), k if k == math.inf else int(k), int(active), **chosen)
 
 
 def _knob_value(where: str, name: str, given: Any, values: Sequence[KnobValue]) -> KnobValue:

@@ -1,4 +1,4 @@
-"""Prices designs: the scenario's power model, with a receiver's own parts."""
+"""The power of designs: the scenario's model, with the parts that a receiver defines."""
 
 import dataclasses
 import math
@@ -44,7 +44,7 @@ class PowerCalculator:
     """A scenario's power model."""
 
     def __init__(self, settings: PowerSettings) -> None:
-        self._settings, rate = settings, settings.sampling_rate_hz
+        rate = settings.sampling_rate_hz
         self.model = PowerModel(
             _TabulatedADCPower(settings.adc_watts, rate)
             if settings.adc_watts
@@ -56,9 +56,9 @@ class PowerCalculator:
             overhead_w=settings.overhead_w,
         )
 
-    def __call__(self, design: Design, users: int, own_w: Mapping[str, float] = NO_KNOBS) -> DesignPower:
-        """`own_w` are a receiver's own parts. "adc" and "equalizer" replace the model's."""
-        (q, k, antennas), parts, model = design, dict(own_w), self.model
+    def __call__(self, design: Design, users: int, receiver_w: Mapping[str, float] = NO_KNOBS) -> DesignPower:
+        """`receiver_w` are the parts that a receiver defines. "adc" and "equalizer" replace the model's."""
+        (q, k, antennas), parts, model = design, dict(receiver_w), self.model
         adc = parts.pop("adc") if "adc" in parts else float(model.adc.forward(q, antennas))
         if "equalizer" in parts:
             equalizer = parts.pop("equalizer")
@@ -66,11 +66,6 @@ class PowerCalculator:
             equalizer = math.inf if math.inf in (q, k) else float(model.equalizer.forward(q, k, antennas, users))
         total = adc + equalizer + model.radio(antennas) + sum(parts.values())
         return DesignPower(float(total), float(adc), float(equalizer), parts)
-
-    def preprocessing_w(self, macs: float) -> float:
-        """Return the watts of so many multiply-accumulates in each coherence time."""
-        assert self._settings.coherence_samples
-        return macs * self._settings.mac_energy_j * self._settings.sampling_rate_hz / self._settings.coherence_samples
 
 
 def own_parts_w(row: Result, names: tuple[str, ...]) -> dict[str, float]:

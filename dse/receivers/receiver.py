@@ -91,6 +91,10 @@ class Receiver:
             raise InputError(f"no function has the knob '{name}' as a parameter, so it would change nothing.")
 
 
+def label_of(receiver: Receiver, part: str, design: Design) -> str:
+    return f"the {part} of receiver '{receiver.name}' for design {design}"
+
+
 def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -> tuple[str, ...]:
     """Return the names that `function` is called with. Other parameters must have defaults."""
     if hasattr(function, "state_dict") and not isinstance(function, type):

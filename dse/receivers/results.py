@@ -15,7 +15,7 @@ class Result:
 
     The `_ci_db` fields are half-widths of 95% intervals. `snr_db` is the ideal receiver's SNR plus the loss.
     `status` is "imprecise" if the interval is wider than asked, and "estimate" for the analytic evaluator.
-    `metric` says whether the SNR is the one for a target BER, rate or coverage. `knobs` are the receiver's own,
+    `metric` says whether the SNR is the one for a target BER, rate or coverage. `knobs` are the receiver's,
     and `power_parts_w` are its parts of `power_w` beside the ADCs and the equalizer.
     """
 

@@ -38,7 +38,8 @@ class UserModule(UserCode):
     @cached_property
     def ends_in_a_matrix(self) -> bool:
         """Whether it is a whole chain whose last step is known to be the product with an equalizer's matrix."""
-        return type(self.module).forward is Uplink.forward and is_unaltered(self.module, type(self.module))
+        kind = type(self.module)
+        return kind.forward is Uplink.forward and is_unaltered(self.module, kind) and not self.module.detects
 
     def step(self, variance: Tensor) -> Tensor:
         """Return a converter's Δ."""
@@ -49,13 +50,13 @@ class UserModule(UserCode):
         double = self._double or (self._weightless and values.dtype == torch.complex128)
         precision = torch.complex128 if double else torch.complex64
 
-        def own(value: Any) -> Any:
+        def copied(value: Any) -> Any:
             if not isinstance(value, Tensor):
                 return value
             dtype = precision if value.is_complex() else precision.to_real()
             return value.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
-        result = self.call(own(values), *map(own, others), **{name: own(value) for name, value in named.items()})
+        result = self.call(*map(copied, (values, *others)), **{name: copied(value) for name, value in named.items()})
         wanted = self._shapes(values, others)
         kind = isinstance(result, Tensor) and (
             "complex" if result.is_complex() else result.is_floating_point() and "real"
@@ -77,6 +78,10 @@ class UserModule(UserCode):
         if self.part == "detector":
             return {"real": [*others[0].mT.shape[:-1], values.shape[-1], self._bits_per_symbol]}
         return {"complex": [*(values.mT if self.part == "equalizer" else values).shape]}
+
+
+def unwrapped(module: Any) -> Any:
+    return module.module if isinstance(module, UserModule) else module
 
 
 def is_detector(module: nn.Module) -> bool:

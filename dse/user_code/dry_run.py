@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable
-from typing import Literal
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from dse.user_code.calling import UserCode
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 Trial = Callable[[Frame, float], Tensor]  # calls the module at some N0. Its result starts with the realizations.
-_Input = Literal["usual", "other neighbours", "all other"]
+_Result = TypeVar("_Result")
 
 
 class DryRun:
@@ -40,37 +40,39 @@ class DryRun:
             normal(scenario.pilot_symbols or heard),
         )
         self.frame, self.noise_variance = _frame(*(part[0] for part in both)), 0.1 * users
-        mixed = (torch.stack([part[1, 0], part[0, 1], part[1, 2]]) for part in both)
-        self._inputs: dict[_Input, tuple[Frame, float]] = {
-            "usual": (self.frame, self.noise_variance),
-            "other neighbours": (_frame(*mixed), self.noise_variance),
-            "all other": (_frame(*(part[1] for part in both)), 3 * self.noise_variance),
-        }
+        self._other_neighbours = _frame(*(torch.stack([part[1, 0], part[0, 1], part[1, 2]]) for part in both))
+        self._all_other = _frame(*(part[1] for part in both)), 3 * self.noise_variance
+
+    @torch.no_grad()
+    def output(self, code: UserCode, trial: Callable[[Frame, float], _Result], frame: Frame) -> _Result:
+        """Return what a fresh copy of the module makes of a frame, always from the same global random state."""
+        with torch.random.fork_rng(devices=[]):
+            result = trial(frame, self.noise_variance)
+        code.forget()
+        return result
 
     @torch.no_grad()
     def check(self, code: UserCode, trial: Trial) -> None:
         """Refuse a module whose results would depend on how the work is split, and mark one that is random."""
+        usual = self.frame, self.noise_variance
 
-        def after(*inputs: _Input) -> Tensor:
-            results = [trial(*self._inputs[name]) for name in inputs]
+        def after(*inputs: tuple[Frame, float]) -> Tensor:
+            results = [trial(*given) for given in inputs]
             code.forget()
             return results[-1][1]
 
-        def from_one_seed(*inputs: _Input) -> Tensor:
-            with torch.random.fork_rng(devices=[]):
-                return after(*inputs)
-
         with torch.random.fork_rng(devices=[]):
-            if agree(after("other neighbours"), after("all other", "usual")):
+            if agree(after((self._other_neighbours, self.noise_variance)), after(self._all_other, usual)):
                 return
-            usual = from_one_seed("usual")
-            if agree(usual, from_one_seed("usual")) and not agree(usual, from_one_seed("other neighbours")):
+            frames = self.frame, self.frame, self._other_neighbours
+            first, again, among_others = (self.output(code, trial, frame)[1] for frame in frames)
+            if agree(first, again) and not agree(first, among_others):
                 raise InputError(
                     f"{code.label} mixes the realizations that it is given at once, so its result would depend on "
                     "their number. Take sums, means and maxima over the last axes only."
                 )
             attributes = (value for module in code.module.modules() for value in vars(module).values())
-            if agree(after("usual"), after("usual")) and not any(isinstance(a, _GENERATORS) for a in attributes):
+            if agree(after(usual), after(usual)) and not any(isinstance(a, _GENERATORS) for a in attributes):
                 raise InputError(
                     f"{code.label} carries state from one call to the next, so its result would depend on the order "
                     "of the work. Compute each output from that call's inputs alone."
