@@ -1,5 +1,4 @@
 import os
-import pickle
 import socket
 import subprocess
 import sys
@@ -23,6 +22,7 @@ from dse.compute import cluster, devices
 from dse.compute.workers import Task
 from dse.receivers.design import Design
 from dse.statistics.experiment import Experiment
+from dse.user_code.calling import private_copy
 
 
 def grid(scenario, out, **compute):
@@ -129,25 +129,17 @@ def test_each_worker_gets_its_own_gpu_however_they_are_listed(lists, expected, i
     assert [int(own.split(",")[ranks[address]]) for address, own in zip(addresses, lists, strict=True)] == expected
 
 
-def test_weights_travel_once_and_share_memory_as_they_did(in_process, monkeypatch, generator):
-    weight = torch.randn(2**16, dtype=torch.complex64, generator=generator)
-    weights, buffers = [torch.nn.Parameter(weight) for _ in range(24)], [weight.clone(), weight.clone()]
-    view, sent, client = weight[3::2].conj(), [], in_process._client
+def test_the_weights_that_designs_share_travel_once_in_a_job(in_process):
+    network, weights = torch.nn.Linear(256, 256), {}
+    modules = [private_copy(torch.nn.Sequential(network), weights) for _ in range(24)]
 
     def job(station, numbers):
-        addresses = [len({tensor.data_ptr() for tensor in tensors}) for tensors in (weights, buffers)]
-        return addresses, torch.stack([*weights, *buffers]).detach(), view.resolve_conj()
+        return len({module[0].weight.data_ptr() for module in modules}), modules[-1][0].weight
 
-    def counted(send, size):
-        return lambda *given, **named: (sent.append(size(*given)), send(*given, **named))[1]
-
-    monkeypatch.setattr(client, "submit", counted(client.submit, lambda _, job: len(job)))
-    monkeypatch.setattr(client, "register_plugin", counted(client.register_plugin, lambda p, _: len(pickle.dumps(p))))
-    for _ in range(2):
-        ((addresses, there, view_there),) = in_process.map(STATION, [Task(job, range(1))])
-        assert addresses == [1, 2]
-        torch.testing.assert_close((there, view_there), (weight.expand(26, -1), view))
-    assert weight.nbytes < sum(sent) < 1.1 * weight.nbytes
+    ((addresses, there),) = in_process.map(STATION, [Task(job, range(1))])
+    assert addresses == 1
+    torch.testing.assert_close(there, network.weight)
+    assert network.weight.nbytes < len(cluster._pickled(job)) < 1.1 * network.weight.nbytes
 
 
 SCRIPT = """

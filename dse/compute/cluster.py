@@ -1,7 +1,5 @@
-"""Dask as the workers. They get a station's supplies, each tensor's data and each job once."""
+"""Dask as the workers. They get a station's supplies and each job once."""
 
-import hashlib
-import io
 import logging
 import os
 import pickle
@@ -9,16 +7,15 @@ import sys
 import time
 import uuid
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import groupby
 from threading import Lock
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cloudpickle
-import torch
 from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 
 from dse.compute.devices import full_precision
@@ -30,11 +27,10 @@ from dse.redaction import without_passwords
 
 _log = logging.getLogger(__name__)
 _CONNECT_S = 10
-_LEAST_WEIGHTS_BYTES = 1024  # smaller tensors are not worth a message to every worker
 
 
 class _Depot(WorkerPlugin):  # type: ignore[misc]
-    """Holds supplies, or weights, on each worker. The scheduler gives it to workers that join later too."""
+    """Holds supplies on each worker. The scheduler gives it to workers that join later too."""
 
     def __init__(self, supplies: Any) -> None:
         self.supplies = supplies
@@ -43,10 +39,8 @@ class _Depot(WorkerPlugin):  # type: ignore[misc]
         self._lock, self._cleanup = Lock(), ExitStack()
         self._cleanup.enter_context(full_precision())
         # All that is unpickled here was written by `Cluster.map`. A job keeps what it has put on its station's device.
-        self._station = lru_cache(2)(
-            lambda blueprint, rank: _Unpacker(blueprint, worker.plugins).load()(self.supplies, rank)
-        )
-        self._job = lru_cache(8)(lambda job, blueprint, rank: _Unpacker(job, worker.plugins).load())
+        self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self.supplies, rank))
+        self._job = lru_cache(8)(lambda job, blueprint, rank: pickle.loads(job))
 
     def teardown(self, worker: Any) -> None:
         self._cleanup.close()
@@ -62,51 +56,20 @@ def _run(ends: tuple[int, int], job: bytes, depot: str, blueprint: bytes, ranks:
     return worker.plugins[depot].run(job, blueprint, pickle.loads(ranks).get(worker.address, 0), range(*ends))
 
 
-class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Leaves the tensors' data out of a job, and names it by its digest. Pickle would repeat it for each tensor."""
-
-    def __init__(self, file: io.BytesIO, depots: Mapping[bytes, str]) -> None:
-        super().__init__(file)
-        self._depots, self.new_depot = depots, f"dse-weights-{uuid.uuid4().hex}"
-        self.new_weights: dict[bytes, bytes] = {}
-
-    def persistent_id(self, value: Any) -> tuple[str, bytes, int] | None:
-        if type(value) is not torch.TypedStorage:
-            return None
-        storage = value._untyped_storage
-        if storage.device.type != "cpu" or storage.nbytes() < _LEAST_WEIGHTS_BYTES:
-            return None
-        content = torch.empty(0, dtype=torch.uint8, device="cpu").set_(storage).numpy()
-        digest = hashlib.sha256(content.data).digest() + str(value.dtype).encode()
-        if digest not in self._depots and digest not in self.new_weights:
-            self.new_weights[digest] = pickle.dumps(value)
-        return self._depots.get(digest, self.new_depot), digest, storage.data_ptr()
-
-
-class _Unpacker(pickle.Unpickler):
-    def __init__(self, job: bytes, depots: Mapping[str, _Depot]) -> None:
-        super().__init__(io.BytesIO(job))
-        # A module may change its buffers, so tensors share memory only if they had one address at the client.
-        self._weights = cache(lambda depot, digest, address: pickle.loads(depots[depot].supplies[digest]))
-
-    def persistent_load(self, name: Any) -> Any:
-        return self._weights(*name)
-
-
-def _with_users_code(packer: _Packer, job: Any) -> None:
-    """Pickle the code of the user's own files too, which other hosts do not have."""
-    own = [
+def _pickled(job: Any) -> bytes:
+    """Pickle the code of the user's files too, which other hosts do not have."""
+    modules = [
         module
         for name, module in list(sys.modules.items())
         if name != "__main__" and "__file__" in getattr(module, "__dict__", ()) and module.__name__ == name
         if is_users_code(module) and name not in cloudpickle.list_registry_pickle_by_value()
     ]
     with ExitStack() as registered:
-        for module in own:
+        for module in modules:
             cloudpickle.register_pickle_by_value(module)
             registered.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            packer.dump(job)
+            return cloudpickle.dumps(job)
         except (pickle.PicklingError, TypeError, RuntimeError) as error:
             raise InputError(f"your modules cannot be sent to a cluster's workers: {error}.") from None
 
@@ -117,7 +80,6 @@ class Cluster:
     def __init__(self, workers: int | None, threads: int, scheduler: str | None) -> None:
         self._depots: dict[int, tuple[str, object]] = {}
         self._blueprints = WeakKeyDictionary[Station, bytes]()
-        self._weights_depots: dict[bytes, str] = {}
         self._visible_gpus: dict[str, str | None] = {}
         with ExitStack() as cleanup:
             self._local = LocalWorkers(workers, threads, cleanup) if workers else None
@@ -142,13 +104,13 @@ class Cluster:
         # Everything travels as bytes: Dask would otherwise walk through thousands of tuples for each task.
         ranks, futures, jobs = self._ranks(), deque[Any](), {}
         if station not in self._blueprints:  # workers know a station by these bytes
-            self._blueprints[station] = self._packed(station.blueprint())
+            self._blueprints[station] = _pickled(station.blueprint())
         shared = {"depot": self._depot_for(station), "blueprint": self._blueprints[station]}
         addresses = sorted(ranks)
         spread = len({task.home for task in tasks}) >= len(addresses) > 1  # there is a home for every worker
         for (job, home), group in groupby(tasks, key=lambda task: (task.job, task.home if spread else 0)):
             if job not in jobs:
-                jobs[job] = self._client.submit(bytes, self._packed(job), key=f"dse-job-{uuid.uuid4().hex}")
+                jobs[job] = self._client.submit(bytes, _pickled(job), key=f"dse-job-{uuid.uuid4().hex}")
             ends = [(task.numbers.start, task.numbers.stop) for task in group]
             futures += self._client.map(
                 _run,
@@ -182,15 +144,6 @@ class Cluster:
             peers[address.rpartition(":")[0], self._visible_gpus.get(address)].append(address)
         return {address: rank for addresses in peers.values() for rank, address in enumerate(addresses)}
 
-    def _packed(self, job: Any) -> bytes:
-        """Return the pickled job, after sending those of its weights that the workers lack."""
-        packer = _Packer(file := io.BytesIO(), self._weights_depots)
-        _with_users_code(packer, job)
-        if packer.new_weights:
-            self._client.register_plugin(_Depot(packer.new_weights), packer.new_depot)
-            self._weights_depots |= dict.fromkeys(packer.new_weights, packer.new_depot)
-        return file.getvalue()
-
     def _depot_for(self, station: Station) -> str:
         token, supplies = station.supplies()
         if id(token) not in self._depots:
@@ -202,5 +155,5 @@ class Cluster:
     def close(self) -> None:
         with self._cleanup:
             if self._client.status == "running" and not self._local:
-                for name in {*self._weights_depots.values(), *(name for name, _ in self._depots.values())}:
+                for name, _ in self._depots.values():
                     self._client.unregister_worker_plugin(name)
