@@ -1,6 +1,7 @@
 """The whole chain with soft outputs."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -71,34 +72,18 @@ class SoftUplink(nn.Module):
 
     def __init__(self, uplink: Uplink, qam: QAM, *, max_log: bool = False) -> None:
         super().__init__()
-        changed = [
-            name
-            for name in ("forward", "estimate", "convert")
-            if getattr(type(uplink), name, None) is not getattr(Uplink, name)
-        ]
-        if changed:
-            raise ValueError(
-                f"{type(uplink).__name__} has its own {changed[0]}, so its gain and variance are unknown: "
-                "use fitted_response and QAM.llrs"
-            )
+        for name in ("forward", "estimate", "convert"):
+            if getattr(type(uplink), name, None) is not getattr(Uplink, name):
+                raise ValueError(
+                    f"{type(uplink).__name__} has its own {name}, so its gain and variance are unknown: "
+                    "use fitted_response and QAM.llrs"
+                )
         self.uplink = uplink
         self.qam = qam
         self.max_log = max_log
 
-    def forward(
-        self,
-        channel: Tensor,
-        symbols: Tensor,
-        snr_db: Scalar,
-        *,
-        generator: torch.Generator | None = None,
-        noise: Tensor | None = None,
-        pilot_noise: Tensor | None = None,
-        pilot_channel: Tensor | None = None,
-    ) -> Tensor:
-        frame, noise_variance = self.uplink._frame(
-            channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel
-        )
+    def forward(self, channel: Tensor, symbols: Tensor, snr_db: Scalar, **named: Any) -> Tensor:
+        frame, noise_variance = self.uplink._frame(channel, symbols, snr_db, **named)
         reception = receive(self.uplink, frame, noise_variance)
         gain, variance = self._response(reception, noise_variance)
         return self.qam.llrs(reception.output, variance[..., None], gain=gain[..., None], max_log=self.max_log)

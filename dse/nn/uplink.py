@@ -199,19 +199,18 @@ class Uplink(nn.Module):
         pilot_noise: Tensor | None = None,
         pilot_channel: Tensor | None = None,
     ) -> Tensor:
-        return receive(
-            self, *self._frame(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
-        ).output
+        frame, noise_variance = self._frame(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
+        return receive(self, frame, noise_variance).output
 
     def _frame(
         self,
         channel: Tensor,
         symbols: Tensor,
         snr_db: Scalar,
-        generator: torch.Generator | None,
-        noise: Tensor | None,
-        pilot_noise: Tensor | None,
-        pilot_channel: Tensor | None,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        pilot_noise: Tensor | None = None,
+        pilot_channel: Tensor | None = None,
     ) -> tuple[Frame, Scalar]:
         """Return the frame and the N0 that the arguments of `forward` stand for."""
         check_matrix("channel", channel, "antennas, users")
