@@ -11,7 +11,7 @@ from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_USERS
 from dse.scenario.toml_files import spelling
 
-ADC_POWER_FORMS = ("adc_figure_of_merit_j", "adc_watts")
+_ALTERNATIVES = (("target_ber", "target_rate"), ("adc_figure_of_merit_j", "adc_watts"))
 
 
 class Settings(BaseModel):
@@ -57,7 +57,7 @@ class Settings(BaseModel):
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return `base` with `changes` laid over it, table by table."""
     result = dict(base)
-    for alternatives in (("target_ber", "target_rate"), ADC_POWER_FORMS):  # a new one replaces either old one
+    for alternatives in _ALTERNATIVES:  # a new one replaces either old one
         if any(changes.get(key) is not None for key in alternatives):
             result = {key: value for key, value in result.items() if key not in alternatives}
     for key, value in changes.items():

@@ -50,7 +50,7 @@ class ChannelSettings(Settings):
     model: str = Field(
         default="mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
     )
-    file: str | None = Field(default=None, description="your own channels, in place of the model")
+    file: str | None = Field(default=None, description="a file of channels, in place of the model")
     variable: str | None = Field(default=None, description="the variable in that file, if it has several")
     axes: str | None = Field(default=None, description='its axis order, such as "drops,antennas,users"')
     user_order: Annotated[UserOrder, spelled(UserOrder)] = Field(
@@ -158,7 +158,7 @@ class PowerSettings(Settings):
         if (self.adc_figure_of_merit_j is None) == (self.adc_watts is None):
             raise ValueError("give adc_figure_of_merit_j or adc_watts, and not both")
         if self.coherence_samples is None and self.mac_energy_j != type(self).model_fields["mac_energy_j"].default:
-            raise ValueError("mac_energy_j prices the preprocessing, which is counted only with coherence_samples")
+            raise ValueError("mac_energy_j is for the preprocessing, which is counted only with coherence_samples")
         if self.equalizer_slope_w + self.equalizer_offset_w < 0:
             raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
         return self

@@ -40,20 +40,15 @@ def _receiver(scenario: "Scenario") -> Iterator[str]:
 
 
 def _link(scenario: "Scenario") -> Iterator[str]:
-    flaws, quantized = scenario.impairments, "quantized " * (scenario.pilots == "quantized")
-    if scenario.target_rate:
-        yield f"rate {scenario.target_rate:g}" + f" for {100 * (scenario.coverage or 0):g}% of UEs" * bool(
-            scenario.coverage
-        )
+    flaws, pilots = scenario.impairments, scenario.pilot_symbols
+    quantized = "quantized " * (scenario.pilots == "quantized")
+    served = f" for {100 * scenario.coverage:g}% of UEs" if scenario.coverage else ""
+    yield f"rate {scenario.target_rate:g}{served}" if scenario.target_rate else ""
     yield f"{100 * scenario.target_ber:g}% BER" * (scenario.target_ber != 0.01)
     yield f"{_counted(flaws.interferers, 'interferer')} at {flaws.interferer_db:+g} dB" * bool(flaws.interferers)
     yield f"gain error {flaws.gain_error_db:+g} dB" * bool(flaws.gain_error_db)
     yield _counted(flaws.lost_bits, "lost bit") * bool(flaws.lost_bits)
-    yield (
-        _counted(scenario.pilot_symbols, f"{quantized}pilot")
-        if scenario.pilot_symbols
-        else quantized and "quantized pilots"
-    )
+    yield _counted(pilots, f"{quantized}pilot") if pilots else quantized and "quantized pilots"
 
 
 def _site(scenario: "Scenario") -> Iterator[str]:

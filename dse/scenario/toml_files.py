@@ -1,6 +1,6 @@
 """Finding and reading TOML files: the user's, and those that ship with the package."""
 
-import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -8,13 +8,6 @@ from typing import Any
 
 from dse.errors import InputError, suggestion
 from dse.limits import MAX_SETTINGS_BYTES
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def spelling(text: str) -> str:
@@ -69,9 +62,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _decode(path: Path) -> str:
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = json.detect_encoding(raw).removesuffix("-sig")  # by the byte order mark, or else by zero bytes
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:

@@ -63,11 +63,9 @@ def tuning_path(scenario: Scenario) -> Path:
                 f"{scenario.estimator} estimator. Train one with `dse tune --train` and give its file as --receiver."
             )
     in_folder = Path(name).expanduser() / LEARNED_FILE
-    return (
-        in_folder
-        if in_folder.is_file()
-        else locate(name, "models/tuned", "receiver (paper, tuned and learned are always valid)")
-    )
+    if in_folder.is_file():
+        return in_folder
+    return locate(name, "models/tuned", "receiver (paper, tuned and learned are always valid)")
 
 
 def load_tuning(scenario: Scenario) -> TuningFile:
