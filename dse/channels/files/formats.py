@@ -4,15 +4,15 @@ import re
 import stat
 import struct
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 
 from dse.channels.files.contents import Contents
-from dse.channels.files.hdf5 import read_hdf5, read_mat73
-from dse.channels.files.readers import PICKLED, read_legacy_torch, read_mat5, read_npy, read_npz, read_torch
+from dse.channels.files.hdf5 import read_hdf5
+from dse.channels.files.readers import PICKLED, read_mat5, read_npy, read_npz, read_torch
 from dse.channels.files.stored import size_text
 from dse.errors import InputError
 from dse.limits import MAX_CHANNEL_FILE_BYTES
@@ -29,6 +29,12 @@ _NOT_READ = {
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first.",
     b"\x80": f"it is a Python pickle: {PICKLED}.",
 }
+_CAUSES: dict[type | tuple[type, ...], str] = {
+    (FileNotFoundError, NotADirectoryError): "it does not exist. Check the path.",
+    PermissionError: "permission denied. Make it readable.",
+    BlockingIOError: "another program has it locked. Close it there.",
+    MemoryError: "it does not fit in memory. Save it as .npy, HDF5 or MAT v7.3.",
+}
 
 
 def list_contents(path: Path) -> Contents:
@@ -44,7 +50,7 @@ def list_contents(path: Path) -> Contents:
             f"it has {size_text(status.st_size)}, past the limit of {size_text(MAX_CHANNEL_FILE_BYTES)}. "
             "Save fewer drops."
         )
-    return _reader_for(path)(path)
+    return _read(path)
 
 
 @contextmanager
@@ -54,40 +60,30 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Channel file {path}: {error}") from None
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"Channel file {path}: it does not exist. Check the path.") from None
-    except PermissionError:
-        raise InputError(f"Channel file {path}: permission denied. Make it readable.") from None
-    except BlockingIOError:
-        raise InputError(f"Channel file {path}: another program has it locked. Close it there.") from None
-    except MemoryError:
-        raise InputError(
-            f"Channel file {path}: it does not fit in memory. Save it as .npy, HDF5 or MAT v7.3."
-        ) from None
     except Exception as error:  # the format libraries raise a dozen unrelated types on damaged input
         detail = str(error).partition("\n")[0][:160] or type(error).__name__
-        raise InputError(
-            f"Channel file {path}: it is truncated or damaged ({detail}). Copy or save it again."
-        ) from error
+        damaged = f"it is truncated or damaged ({detail}). Copy or save it again."
+        cause = next((cause for kinds, cause in _CAUSES.items() if isinstance(error, kinds)), damaged)
+        raise InputError(f"Channel file {path}: {cause}") from error
 
 
-def _reader_for(path: Path) -> Callable[[Path], Contents]:
+def _read(path: Path) -> Contents:
     with path.open("rb") as stream:
         header = stream.read(_HEADER_BYTES)
     if header.startswith(b"\x93NUMPY"):
-        return read_npy
+        return read_npy(path)
     if header.startswith(b"MATLAB 7.3"):
-        return read_mat73
+        return read_hdf5(path, from_matlab=True)
     if header.startswith(b"MATLAB 5") or header[-4:] in _MAT5_VERSION_MARKS:
-        return read_mat5
+        return read_mat5(path)
     if header.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return read_torch if from_torch else read_npz
+        return read_torch(path) if from_torch else read_npz(path)
     if header.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        return read_hdf5
+        return read_hdf5(path)
     if header.startswith(b"\x80") and _LEGACY_TORCH_MAGIC in header:
-        return read_legacy_torch
+        return read_torch(path, legacy=True)
     raise InputError(_why_not_read(header))
 
 

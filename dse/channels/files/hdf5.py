@@ -15,17 +15,13 @@ _EXTERNAL = "stored in another file, which is not followed; name that file inste
 _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
 
 
-def read_hdf5(path: Path) -> Contents:
+def read_hdf5(path: Path, *, from_matlab: bool = False) -> Contents:
     with _open(path) as file:
         local = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
-        if any(_OCTAVE_MARK in file[name].attrs for name in local):
-            return Contents("Octave's HDF5", _Walk(path, from_matlab=True).node(file), from_matlab=True)
-        return Contents("HDF5", _Walk(path, from_matlab=False).node(file), separator="/")
-
-
-def read_mat73(path: Path) -> Contents:
-    with _open(path) as file:
-        return Contents("MAT v7.3", _Walk(path, from_matlab=True).node(file), from_matlab=True)
+        if from_matlab or any(_OCTAVE_MARK in file[name].attrs for name in local):
+            root = _Tree(path, from_matlab=True).node(file)
+            return Contents("MAT v7.3" if from_matlab else "Octave's HDF5", root, from_matlab=True)
+        return Contents("HDF5", _Tree(path, from_matlab=False).node(file), separator="/")
 
 
 def _open(path: Path) -> h5py.File:
@@ -42,7 +38,7 @@ def _open(path: Path) -> h5py.File:
 
 
 @dataclass(frozen=True)
-class _Walk:
+class _Tree:
     path: Path
     from_matlab: bool
 

@@ -1,6 +1,5 @@
 """Settle what each axis of the chosen variable is, from `--axes` or by inference."""
 
-from dataclasses import dataclass
 from functools import reduce
 
 from dse.channels.files.axes import ANTENNAS, DROPS, PARTS, PATHS, USERS, Reading, parse_axes
@@ -13,37 +12,26 @@ from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError
 
 
-@dataclass(frozen=True)
 class Layout:
     """A complex array with named axes and its paths summed. `axes` spells the reading for the array as it is stored."""
 
-    array: StoredArray
-    reading: Reading
-    axes: str
-    remarks: list[str]
-    drops: int
-    antennas: int
-    users: int
-
-
-def resolve_layout(
-    stored: StoredArray, contents: Contents, axes: str | None, *, antennas: int | None, antennas_stated: bool
-) -> Layout:
-    if not stored.shape:
-        raise InputError("the variable is a single number. Save a matrix of antennas by UEs.")
-    given = [] if axes is None else parse_axes(axes)
-    clues = Clues(stored, _find_part_axis(stored, given), contents, antennas, antennas_stated)
-    doubts = [WARNING + doubt] if (doubt := check_parts(clues.sample.values)) else []
-    given = [Reading(axis for axis in reading if axis.name != PARTS) for reading in given]
-    reading = _accept(given, clues) if given else infer_reading(clues)
-    grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
-    remarks = [f"Axes: {clues.spell(reading)} ({grounds}).", *doubts, *remarks_on_values(reading, clues)]
-    if len(given) != 1:
-        remarks += remarks_on_guess(reading, clues, inferred=not given)
-        remarks += remarks_on_layout(reading, clues, quadriga=given == parse_axes("quadriga"))
-    lengths = (clues.length(reading, name) for name in (DROPS, ANTENNAS, USERS))
-    summed = reduce(sum_along, reading.positions(PATHS), clues.array)
-    return Layout(summed, reading, clues.spell(reading), remarks, *lengths)
+    def __init__(
+        self, stored: StoredArray, contents: Contents, axes: str | None, antennas: int | None, stated: bool
+    ) -> None:
+        if not stored.shape:
+            raise InputError("the variable is a single number. Save a matrix of antennas by UEs.")
+        given = [] if axes is None else parse_axes(axes)
+        clues = Clues(stored, _find_part_axis(stored, given), contents, antennas, stated)
+        doubts = [WARNING + doubt] if (doubt := check_parts(clues.sample.values)) else []
+        given = [Reading(axis for axis in reading if axis.name != PARTS) for reading in given]
+        self.reading = reading = _accept(given, clues) if given else infer_reading(clues)
+        self.array, self.axes = reduce(sum_along, reading.positions(PATHS), clues.array), clues.spell(reading)
+        self.drops, self.antennas, self.users = (clues.length(reading, name) for name in (DROPS, ANTENNAS, USERS))
+        grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
+        self.remarks = [f"Axes: {self.axes} ({grounds}).", *doubts, *remarks_on_values(reading, clues)]
+        if len(given) != 1:
+            self.remarks += remarks_on_guess(reading, clues, inferred=not given)
+            self.remarks += remarks_on_layout(reading, clues, quadriga=given == parse_axes("quadriga"))
 
 
 def _find_part_axis(stored: StoredArray, given: list[Reading]) -> int | None:

@@ -13,7 +13,7 @@ from dse.channels.files.channel_file import ChannelFile
 from dse.channels.files.contents import EMPTY, NOT_NUMERIC, UNEQUAL
 from dse.channels.files.doubts import doubts_about_users
 from dse.channels.files.formats import blaming, list_contents
-from dse.channels.files.layout import Layout, resolve_layout
+from dse.channels.files.layout import Layout
 from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import StoredArray, shape_text, size_text
 from dse.channels.files.variables import choose_variable
@@ -62,7 +62,7 @@ def open_channel_file(
         version = file_version(location)
         contents = list_contents(location)
         variable, stored = choose_variable(contents, variable)
-        layout = resolve_layout(stored, contents, axes, antennas=antennas, antennas_stated=require_antennas)
+        layout = Layout(stored, contents, axes, antennas, stated=require_antennas)
         if require_antennas and layout.antennas != antennas:
             raise InputError(
                 f"antennas = {antennas} was asked for, but read as {layout.axes} it has {layout.antennas}. "

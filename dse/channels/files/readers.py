@@ -88,19 +88,16 @@ def _matlab_node(value: object) -> Node:
     return StoredArray.of(value)
 
 
-def read_torch(path: Path, *, mmap: bool = True) -> Contents:
+def read_torch(path: Path, *, legacy: bool = False) -> Contents:
+    if legacy:
+        require_loadable(path.stat().st_size, "PyTorch's legacy format")
     try:
-        saved = torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
+        saved = torch.load(path, map_location="cpu", weights_only=True, mmap=not legacy)
     except pickle.UnpicklingError:
         raise InputError(
             f"it is truncated, or holds {PICKLED}. torch.save is safe for tensors, and dicts or tuples of them."
         ) from None
     return Contents("PyTorch .pt", _torch_node(saved))
-
-
-def read_legacy_torch(path: Path) -> Contents:
-    require_loadable(path.stat().st_size, "PyTorch's legacy format")
-    return read_torch(path, mmap=False)
 
 
 def _torch_node(value: object) -> Node:
