@@ -25,16 +25,12 @@ def draw_azimuths(
 ) -> Tensor:
     """Return azimuths [count, users] in degrees, uniform and placed one after another with a gap."""
     check_room(users, sector_deg, separation_deg)
-    each = _CANDIDATES_PER_USER * users
-    candidates = sector_deg * torch.rand(count * each, dtype=torch.float64, device="cpu", generator=generator)
-    if users == 1:
-        return candidates[::each, None] - sector_deg / 2
-    lazy = candidates.numpy().data  # most candidates are never looked at
-    placed: list[float] = []
-    for first in range(0, len(lazy), each):
-        placed += _one_after_another(lazy[first : first + each], users, separation_deg) or _spread_out(
-            candidates[first : first + users], sector_deg, separation_deg
-        )
+    shape = (count, _CANDIDATES_PER_USER * users)
+    candidates = sector_deg * torch.rand(shape, dtype=torch.float64, device="cpu", generator=generator)
+    placed = [
+        _one_after_another(angles, users, separation_deg) or _spread_out(angles[:users], sector_deg, separation_deg)
+        for angles in candidates.tolist()
+    ]
     return candidates.new_tensor(placed).view(count, users) - sector_deg / 2
 
 
@@ -51,8 +47,7 @@ def _one_after_another(candidates: Iterable[float], users: int, separation: floa
     return None
 
 
-def _spread_out(uniform: Tensor, sector: float, separation: float) -> list[float]:
+def _spread_out(uniform: list[float], sector: float, separation: float) -> list[float]:
     """Placing one after another jams at about 75% filling; this draws uniformly among all valid layouts."""
-    free = sector - (len(uniform) - 1) * separation
-    rank = uniform.argsort().argsort().double()
-    return (uniform * (free / sector) + rank * separation).tolist()
+    free, ordered = sector - (len(uniform) - 1) * separation, sorted(uniform)
+    return [angle * (free / sector) + ordered.index(angle) * separation for angle in uniform]
