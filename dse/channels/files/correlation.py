@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dse.channels.files.stored import Array, StoredArray, require_finite
+from dse.channels.files.stored import Array, StoredArray
 
 SAMPLE_ENTRIES = 2**19
 _MAX_VECTORS = 1024
@@ -25,9 +25,7 @@ class Sample:
         lengths = list(array.shape)
         while math.prod(lengths) > SAMPLE_ENTRIES:
             lengths[lengths.index(max(lengths))] //= 2
-        corner = tuple(slice(0, length) for length in lengths)
-        self.values = np.array(array.fetch(corner))
-        require_finite(self.values, corner)
+        self.values = np.array(array.fetch_finite(tuple(slice(0, length) for length in lengths)))
         phases = np.where(self.values == 0, 0, np.exp(1j * np.angle(self.values)))
         self.correlated = frozenset(
             axis

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dse.channels.files import stored
-from dse.channels.files.stored import Array, Region, StoredArray, require_finite
+from dse.channels.files.stored import Array, Region, StoredArray
 
 
 def sum_along(array: StoredArray, axis: int) -> StoredArray:
@@ -21,8 +21,7 @@ def sum_along(array: StoredArray, axis: int) -> StoredArray:
         step = max(1, stored.TILE_ENTRIES // total.size)
         for first in range(0, array.shape[axis], step):
             cuts[axis] = slice(first, first + step)
-            values = array.fetch(tuple(cuts))
-            require_finite(values, tuple(cuts))
+            values = array.fetch_finite(tuple(cuts))
             for path in np.split(values, values.shape[axis], axis):  # in one order, whatever the region
                 total += path
         return total.astype(array.dtype)

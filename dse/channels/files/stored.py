@@ -35,6 +35,17 @@ class StoredArray:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
+    def fetch_finite(self, region: Region) -> Array:
+        values = self.fetch(region)
+        if not (finite := np.isfinite(values)).all():
+            offset = np.unravel_index(finite.argmin(), finite.shape)
+            index = [int(cut.start + step) for cut, step in zip(region, offset, strict=True)]
+            raise InputError(
+                f"it holds {'NaN' if np.isnan(values[offset]) else 'infinity'} at index {index}, counting "
+                "from 0. Remove that drop, or set the UE's channel to zero to have it left out."
+            )
+        return values
+
     def tiles(self) -> Iterator[Region]:
         """Cover the array with regions of bounded size, in the order in which it is stored."""
         fastest_first = 1 if self.column_major else -1
@@ -46,17 +57,6 @@ class StoredArray:
             cuts.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
         for region in product(*reversed(cuts)):
             yield region[::-fastest_first]
-
-
-def require_finite(values: Array, region: Region) -> None:
-    finite = np.isfinite(values)
-    if not finite.all():
-        offset = np.unravel_index(finite.argmin(), finite.shape)
-        index = [int(cut.start + step) for cut, step in zip(region, offset, strict=True)]
-        raise InputError(
-            f"it holds {'NaN' if np.isnan(values[offset]) else 'infinity'} at index {index}, counting "
-            "from 0. Remove that drop, or set the UE's channel to zero to have it left out."
-        )
 
 
 def shape_text(shape: Sequence[int]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS
 from dse.channels.files.formats import blaming
 from dse.channels.files.layout import Layout
-from dse.channels.files.stored import Array, require_finite
+from dse.channels.files.stored import Array
 from dse.errors import InputError
 
 Version = tuple[int, int]
@@ -56,8 +56,7 @@ class VectorsOnDisk:
         weights_shape = (*(array.shape[axis] for axis in self._antenna_axes), dtype.itemsize // 4)
         weights = np.random.default_rng(0).integers(2**64, size=weights_shape, dtype=np.uint64) | np.uint64(1)
         for region in array.tiles():
-            values = array.fetch(region)
-            require_finite(values, region)
+            values = array.fetch_finite(region)
             if all(region[axis].start <= reading[axis].pick < region[axis].stop for axis in self._picked_axes):
                 picks = tuple(reading[axis].pick - region[axis].start for axis in self._picked_axes)
                 used = values.transpose(self._order)[picks]
