@@ -29,12 +29,12 @@ def fingerprint(value: Any) -> str:
 
     Whatever cannot be looked into gives a digest that matches no other.
     """
-    walk = _Walk()
+    digester = _Digester()
     try:
-        walk.add(value)
+        digester.add(value)
     except RecursionError:
         return uuid.uuid4().hex[:16]
-    return walk.digest.hexdigest()[:16]
+    return digester.digest.hexdigest()[:16]
 
 
 def _tensor_bytes(tensor: Tensor) -> bytes:
@@ -44,7 +44,7 @@ def _tensor_bytes(tensor: Tensor) -> bytes:
     return f"{tensor.dtype}{list(tensor.shape)}".encode() + flat.view(torch.uint8).numpy().tobytes()
 
 
-class _Walk:
+class _Digester:
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}  # it holds the objects, so that no id is used twice
