@@ -100,7 +100,12 @@ def rank_station(supplies, rank):
     return rank
 
 
-STATION = SimpleNamespace(supplies=lambda: (None, lambda: None), blueprint=lambda: rank_station)
+class RankStation:
+    def supplies(self):
+        return None, lambda: None
+
+    def blueprint(self):
+        return rank_station
 
 
 def test_a_job_is_planned_again_when_its_workers_rank_changes(torch_threads_restored):
@@ -136,7 +141,7 @@ def test_the_weights_that_designs_share_travel_once_in_a_job(in_process):
     def job(station, numbers):
         return len({module[0].weight.data_ptr() for module in modules}), modules[-1][0].weight
 
-    ((addresses, there),) = in_process.map(STATION, [Task(job, range(1))])
+    ((addresses, there),) = in_process.map(RankStation(), [Task(job, range(1))])
     assert addresses == 1
     torch.testing.assert_close(there, network.weight)
     assert network.weight.nbytes < len(cluster._pickled(job)) < 1.1 * network.weight.nbytes
