@@ -49,7 +49,7 @@ def fit_to_scenario(chain: nn.Module, receiver: Receiver, design: Design, scenar
             uplink.pilots = scenario.pilots
         if uplink.pilots != scenario.pilots:
             raise InputError(f"{label} has {uplink.pilots} pilots, but the scenario's are {scenario.pilots}.")
-        if uplink.estimator in uplink._default_estimator and as_builtin("estimator", uplink._default_estimator[0]):
+        if (own := uplink.estimator) is not None and own in uplink._default_estimator and as_builtin("estimator", own):
             uplink.estimator = named_estimator(scenario.estimator)
         _fit_power_control(uplink, scenario.power_control_ratio, label)
         if keep_gains:
