@@ -5,7 +5,7 @@ The public interface is `__all__` here and in `dse.nn` and `dse.channels`. All o
 
 from typing import TYPE_CHECKING
 
-from dse._lazy import imports_of, lazy_exports
+from dse._lazy import lazy_exports
 from dse._version import __version__
 from dse.errors import InputError
 
@@ -49,4 +49,23 @@ __all__ = [
     "run_study",
     "tune_design",
 ]
-__getattr__ = lazy_exports(__name__, imports_of(__file__))
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "dse.campaign.controller": ["Controller", "NoDesignError"],
+        "dse.campaign.evaluation": ["evaluate_designs"],
+        "dse.campaign.exploration": ["run_grid", "run_study"],
+        "dse.campaign.runs": ["Run", "load_run"],
+        "dse.campaign.tuning": ["tune_design"],
+        "dse.compute.settings": ["Compute"],
+        "dse.nn.frame": ["Frame"],
+        "dse.receivers.design": ["Design"],
+        "dse.receivers.receiver": ["Receiver"],
+        "dse.receivers.results": ["Result"],
+        "dse.receivers.weights": ["load_estimator"],
+        "dse.report.front_figure": ["front_figure"],
+        "dse.scenario": ["Scenario", "load_scenario"],
+        "dse.search.pareto": ["pareto_front"],
+        "dse.simulation.analytic": ["AnalyticBER"],
+    },
+)

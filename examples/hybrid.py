@@ -39,12 +39,9 @@ class Hybrid(nn.Module):
     def forward(
         self, channel: Tensor, symbols: Tensor, snr_db: float, *, noise: Tensor, pilot_noise: Tensor, **_: object
     ) -> Tensor:
-        channel, variance, pilots = (
-            self.select(channel),
-            channel.shape[-1] * 10 ** (-snr_db / 10),
-            pilot_noise.shape[-1],
-        )
-        estimate = self.estimator(least_squares(channel, variance, self.select(pilot_noise)), variance / pilots)
+        channel, variance = self.select(channel), channel.shape[-1] * 10 ** (-snr_db / 10)
+        noisy = least_squares(channel, variance, self.select(pilot_noise))
+        estimate = self.estimator(noisy, variance / pilot_noise.shape[-1])
         beams = self.beams(estimate)
         combined = (beams @ channel) @ symbols + variance**0.5 * beams @ self.select(noise)
         samples = self.adc(combined, received_variance(beams @ channel, variance))

@@ -87,9 +87,15 @@ def symbol_methods(qam, estimates, variance):
 
 CHAIN = (CHANNEL, SYMBOLS, 5.0, SAMPLES, CHANNEL)
 # A name, then after a space what is special about the case.
+FLAWS = dse.nn.ADCImpairments(gain_error_db=2, lost_bits=0.5)
 CASES = {
     "ADC": Case(lambda: ADC(learned(3.0), loading=learned(0.9)), (SAMPLES, 1.0)),
     "ADC per antenna": Case(lambda: ADC(3, per_antenna=True), (SAMPLES,)),
+    "ADCImpairments": Case(
+        lambda: Uplink(3, estimator="ls", pilots="quantized", power_control=nn.Identity(), impairments=FLAWS),
+        CHAIN,
+        with_noise,
+    ),
     "ADCPower": Case(lambda: ADCPower(figure_of_merit_j=learned(1e-12)), (3.0, 200.0)),
     "AnalyticBER": Case(
         lambda: nn.ModuleList([AnalyticBER(QAM(16)), ADC(3, loading=learned(0.9))]),

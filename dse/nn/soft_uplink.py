@@ -1,7 +1,6 @@
 """The whole chain with soft outputs."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -82,10 +81,20 @@ class SoftUplink(nn.Module):
         self.qam = qam
         self.max_log = max_log
 
-    def forward(self, channel: Tensor, symbols: Tensor, snr_db: Scalar, **named: Any) -> Tensor:
-        frame, noise_variance = self.uplink._frame(channel, symbols, snr_db, **named)
-        reception = receive(self.uplink, frame, noise_variance)
-        gain, variance = self._response(reception, noise_variance)
+    def forward(
+        self,
+        channel: Tensor,
+        symbols: Tensor,
+        snr_db: Scalar,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        pilot_noise: Tensor | None = None,
+        pilot_channel: Tensor | None = None,
+    ) -> Tensor:
+        frame, n0 = self.uplink._frame(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
+        reception = receive(self.uplink, frame, n0)
+        gain, variance = self._response(reception, n0)
         return self.qam.llrs(reception.output, variance[..., None], gain=gain[..., None], max_log=self.max_log)
 
     def _response(self, reception: Reception, noise_variance: Scalar) -> tuple[Tensor, Tensor]:

@@ -207,10 +207,10 @@ class Uplink(nn.Module):
         channel: Tensor,
         symbols: Tensor,
         snr_db: Scalar,
-        generator: torch.Generator | None = None,
-        noise: Tensor | None = None,
-        pilot_noise: Tensor | None = None,
-        pilot_channel: Tensor | None = None,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        pilot_noise: Tensor | None,
+        pilot_channel: Tensor | None,
     ) -> tuple[Frame, Scalar]:
         """Return the frame and the N0 that the arguments of `forward` stand for."""
         check_matrix("channel", channel, "antennas, users")

@@ -62,7 +62,10 @@ class DryRun:
             return results[-1][1]
 
         with torch.random.fork_rng(devices=[]):
-            if agree(after((self._other_neighbours, self.noise_variance)), after(self._all_other, usual)):
+            state = torch.get_rng_state()
+            one, other = after((self._other_neighbours, self.noise_variance)), after(self._all_other, usual)
+            draws = not torch.equal(state, torch.get_rng_state())
+            if torch.equal(one, other) or (agree(one, other) and not draws):
                 return
             frames = self.frame, self.frame, self._other_neighbours
             first, again, among_others = (self.output(code, trial, frame)[1] for frame in frames)
@@ -72,7 +75,8 @@ class DryRun:
                     "their number. Take sums, means and maxima over the last axes only."
                 )
             attributes = (value for module in code.module.modules() for value in vars(module).values())
-            if agree(after(usual), after(usual)) and not any(isinstance(a, _GENERATORS) for a in attributes):
+            draws |= any(isinstance(value, _GENERATORS) for value in attributes)
+            if not draws and torch.equal(after(usual), after(usual)):
                 raise InputError(
                     f"{code.label} carries state from one call to the next, so its result would depend on the order "
                     "of the work. Compute each output from that call's inputs alone."
