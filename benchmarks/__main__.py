@@ -13,7 +13,7 @@ from benchmarks.common import Options
 
 SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster", "samplers", "search", "knobs"),
-    *("coverage", "anchors", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
+    *("coverage", "rare", "links", "anchors", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
 )
 
 

@@ -11,12 +11,17 @@ _SEEDS = 100
 _FINE_SEEDS = 4  # one run's own error would cost several points of coverage
 _USUAL = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
 _SMALL = {"antennas": 64, "precision_db": 0.12}
+_COVERAGE = {"antennas": 32, "precision_db": 0.2, "target_rate": 0.8}
 _CASES: list[tuple[str, int, dict[str, Any], list[tuple[int, int, int]]]] = [
     ("los_qpsk", 1, _SMALL, _USUAL),
     ("nlos_16qam", 2, _SMALL, _USUAL[:2]),
     ("los_qpsk", 8, _SMALL, _USUAL),
     ("los_16qam", 16, _SMALL, [(6, 4, 64), (5, 3, 64)]),  # the last is near its error floor
     ("los_16qam", 4, _SMALL | {"target_rate": 0.8}, _USUAL),
+    ("nlos_qpsk", 4, _SMALL | {"impairments": {"interferers": 1, "interferer_db": 20}}, [(5, 4, 64), (6, 5, 58)]),
+    ("los_qpsk", 4, _SMALL | {"impairments": {"interferers": 1, "interferer_db": 20}}, [(5, 4, 64), (6, 5, 58)]),
+    ("nlos_qpsk", 8, _COVERAGE | {"coverage": 0.9}, [(3, 3, 32), (5, 4, 29)]),
+    ("los_qpsk", 2, _COVERAGE | {"coverage": 0.95}, [(3, 3, 32), (5, 4, 29)]),
     # At the defaults the anchors count most. The run at high precision has none.
     ("nlos_qpsk", 1, {}, [(3, 3, 244), (8, 6, 234)]),
     ("los_16qam", 64, {}, [(6, 4, 244), (8, 6, 234)]),
@@ -27,15 +32,16 @@ def run(options: Options) -> None:
     for name, users, settings, designs in _CASES:
         table = []
         scenario = load_scenario(name, users=users, unreachable_db=20, **settings)
+        fine_db = 0.02 if scenario.coverage else 0.01
         seeds = range(_SEEDS, _SEEDS + _FINE_SEEDS)
-        fine = [evaluate_designs(scenario.replace(seed=seed, precision_db=0.01), designs) for seed in seeds]
+        fine = [evaluate_designs(scenario.replace(seed=seed, precision_db=fine_db), designs) for seed in seeds]
         truth, truth_widths = np.mean([[(row.loss_db, row.loss_ci_db) for row in rows] for rows in fine], 0).T
         runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
         for exact, exact_width, rows in zip(truth, truth_widths, zip(*runs, strict=True), strict=True):
             errors, widths = np.array([(row.loss_db - exact, row.loss_ci_db) for row in rows]).T
             table.append(
                 [
-                    f"{name}, U = {users}" + ", rate" * ("target_rate" in settings),
+                    f"U = {users}",
                     rows[0].design,
                     f"{exact:.3f} ± {exact_width / _FINE_SEEDS**0.5:.3f}",
                     f"{widths.mean():.3f}",
@@ -44,6 +50,6 @@ def run(options: Options) -> None:
                 ]
             )
         show(
-            [f"{scenario.antennas} antennas", "design", "high precision", "mean half-width", "mean error", "covered"],
+            [scenario.summary, "design", "high precision", "mean half-width", "mean error", "covered"],
             table,
         )
