@@ -100,7 +100,7 @@ def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(t
         with experiment.evaluator(4, tmp_path / "counts") as earlier:
             earlier.evaluate([stored])
         evaluator = experiment.evaluator(4, tmp_path / "counts")
-        evaluator.anticipate([stored, first, later], 4, [later])
+        evaluator.anticipate([later])
         evaluator.evaluate([stored])
         assert evaluator.counter.simulated == 0
         rows, simulated = evaluator.evaluate([first]), evaluator.counter.simulated

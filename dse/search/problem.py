@@ -34,11 +34,11 @@ class Problem:
         fits = not (knobs or assembly.environment) and all(
             assembly.chain(design, users).has_model for design in designs
         )
-        asked, likely = min(scenario.trials, len(designs)), []
-        if fits and scenario.sampler == "guided":
-            likely = [designs[index] for index in _nearest_the_front(power_w, evaluator.guess(designs))[: 2 * asked]]
-        evaluator.anticipate(designs, asked, likely)
-        axes = design_axes(scenario, knobs)
+        axes, asked = design_axes(scenario, knobs), min(scenario.trials, len(designs))
+        share_estimates = 4 * len(axes["antennas"]) <= asked
+        if fits and share_estimates and scenario.sampler == "guided" and scenario.evaluator != "analytic":
+            order = _nearest_the_front(power_w, evaluator.guess(designs))
+            evaluator.anticipate([designs[index] for index in order[: 2 * asked]])
         return cls(scenario, users, axes, designs, power_w, evaluator.evaluate, evaluator.guess, fits)
 
 

@@ -8,7 +8,7 @@ ideal receiver, which can afford more again. Where there are `Anchors`, they tak
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,6 @@ from dse.statistics.sampling import SampleSize, SamplingRules
 from dse.statistics.thresholds import SnrGrid
 
 CONTROL_BITS = (8, 6)  # the widest that the int8 product takes on every CPU
-_FEWEST_TO_GO_BY = 4
 _TYPICAL_LOSS_DB = 0.2  # of q and k, for the designs that need the most samples
 
 
@@ -52,11 +51,10 @@ class ControlVariates:
         """`widest` is the paper's chain with `CONTROL_BITS`."""
         self._widest, self._ideal, self._counter, self._snr_grid, self._rules = widest, ideal, counter, snr_grid, rules
         self._controls: dict[Chain, OperatingPoint] = {}
-        self._anticipated: set[OperatingPoint] = set()
         self._anchors = Anchors(counter.simulator, rules)
         self._stand_ins: dict[OperatingPoint, dict[OperatingPoint, float]] = {}
 
-    def control_of(self, chain: Chain) -> Chain:
+    def _control_of(self, chain: Chain) -> Chain:
         return self._widest._replace(antennas=chain.antennas, estimator=chain.estimator or self._widest.estimator)
 
     def place(self, chains: Iterable[Chain]) -> None:
@@ -64,7 +62,7 @@ class ControlVariates:
         served = defaultdict(list)
         for chain in chains:
             if chain not in self._controls:
-                served[self.control_of(chain)].append(chain)
+                served[self._control_of(chain)].append(chain)
         if not served or not self._rules.has_controls:
             return
         blocks, ideal, scenario = self._rules.first.own, self._ideal, self._counter.simulator.scenario
@@ -90,25 +88,6 @@ class ControlVariates:
             return first
         few = all(anchor.antennas in self._anchors.ladder for anchor, _ in self._stand_ins[self._controls[chain]])
         return SampleSize(first.own, shared if few else first.control, shared)
-
-    def anticipate(self, chains: Collection[Chain]) -> None:
-        """Expect to be asked about these chains later, a few at a time."""
-        self.place(chains)
-        self._anticipated = {self._controls[chain] for chain in chains if chain in self._controls}
-
-    def needs(self, samples: Mapping[Chain, SampleSize]) -> set[tuple[OperatingPoint, int]]:
-        """Return the sums that these chains' corrections are made of.
-
-        A pass over the blocks has a cost of its own. So what most of their controls need, anticipated ones get too.
-        """
-        kinds = {(self._controls[chain], sample) for chain, sample in samples.items()}
-        needs = {need for kind in kinds for need in self._shared_sums(*kind)}
-        rising = sorted(samples, key=lambda chain: samples[chain].control)
-        most = sorted({self._controls[chain]: samples[chain].control for chain in rising}.values())
-        if len(most) >= _FEWEST_TO_GO_BY:
-            later = {point for control in self._anticipated for point in self._stand_ins[control]}
-            needs.update((point, most[2 * len(most) // 3]) for point in later)
-        return needs
 
     def shares(self, points: Sequence[OperatingPoint], samples: Mapping[Chain, SampleSize]) -> Shares:
         """Return each probe's lost share, less the luck of its blocks."""

@@ -44,7 +44,7 @@ class ErrorCounter:
     def shares(self, points: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
         """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
         counts = [blocks] * len(points) if isinstance(blocks, int) else blocks
-        self.simulate(zip(points, counts, strict=True))
+        self._simulate(zip(points, counts, strict=True))
         replications = min(self.layout.replications, int(np.min(blocks)))
         sums = np.array([self._sums[point][count] for point, count in zip(points, counts, strict=True)])[
             :, :replications
@@ -62,7 +62,7 @@ class ErrorCounter:
             shares.append(np.concatenate(list(self._workers.map(self.simulator, self._tasks(request, 0, blocks)))))
         return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
 
-    def simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
+    def _simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
         """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
         missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(tuple)  # sets would keep the collector busy
         for point, blocks in wanted:

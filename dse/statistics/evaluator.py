@@ -82,15 +82,12 @@ class Evaluator:
             losses = self._measure(guesses, budget_db, meter)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
-    def anticipate(self, designs: Sequence[Design], asked: int, likely: Sequence[Design] = ()) -> None:
-        """Expect `asked` of these designs, in small batches. This changes no result, only what is computed together.
+    def anticipate(self, likely: Sequence[Design]) -> None:
+        """Expect these designs in small batches, each of which would make the same channel estimates again.
 
-        Each batch would make the same channel estimates again. So the first that simulates takes `likely` along.
+        The first batch that simulates takes them all along. This changes no result.
         """
-        chains = {self._controls.control_of(self.assembly.chain(design, self.users)) for design in designs}
-        if self.scenario.evaluator != "analytic" and 4 * len(chains) <= asked:  # else most are never needed
-            self._controls.anticipate(chains)
-            self._likely = likely
+        self._likely = likely
 
     def measure_ideal(self) -> tuple[float, float]:
         """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""

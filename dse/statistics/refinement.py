@@ -3,7 +3,6 @@
 What a chain measures next depends on its own sums alone, so its result is the same in any company.
 """
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -43,7 +42,7 @@ class _Open:
 
     loss_db: float
     sample: SampleSize
-    snr_points: tuple[int, ...] = ()  # that the last look ended on
+    snr_points: tuple[int, int] | None = None  # around the last look's crossing
     effort: float = 1.0  # the factor by which the variance should have fallen since the first look
     history: list[tuple[float, float]] = field(default_factory=list)  # effort and half-width at each look
 
@@ -81,7 +80,6 @@ class Refinement:
             blocks = min(state.sample.own for state in pending.values())
             due = {chain: state for chain, state in pending.items() if state.sample.own == blocks}
             with meter.step(pending, 0.25):
-                self._share_a_pass(pending, blocks)
                 finished = self._look(due, blocks, budget_db)
             meter.finish(finished)
             results |= finished
@@ -92,12 +90,6 @@ class Refinement:
         """A few blocks may be easier or harder than the rest, so the more lenient limit counts."""
         return max(self.ideal.snr_db, ideal.snr_db) + self.counter.simulator.scenario.unreachable_db
 
-    def _share_a_pass(self, pending: Mapping[Chain, _Open], blocks: int) -> None:
-        """Let all that will need these blocks take them now, and so share their estimates. This changes no result."""
-        samples = {chain: state.sample for chain, state in pending.items() if state.snr_points}
-        own = (((chain, snr_point), blocks) for chain in samples for snr_point in pending[chain].snr_points)
-        self.counter.simulate(itertools.chain(own, self.controls.needs(samples) if self.rules.has_controls else ()))
-
     def _look(self, due: Mapping[Chain, _Open], blocks: int, budget_db: float | None) -> dict[Chain, Loss]:
         """Return the results of the chains that may stop, and give the others a larger sample."""
         samples = {chain: state.sample for chain, state in due.items()}
@@ -105,7 +97,7 @@ class Refinement:
         # Another node would need all blocks afresh, so the last look's come first.
         starts = {
             chain: self.snr_grid.step_db * sum(state.snr_points) / 2
-            if len(state.snr_points) == 2
+            if state.snr_points
             else ideals[chain].snr_db + state.loss_db
             for chain, state in due.items()
         }
@@ -143,7 +135,7 @@ class Refinement:
         more = rules.after(blocks)
         shared = rules.stage_from(4 * blocks) if rules.has_controls else more
         state.sample = SampleSize(more, *(max(count, shared) for count in state.sample[1:]))
-        state.snr_points = (floor.snr_point,)
+        state.snr_points = None
         return None
 
     def _judge(self, state: _Open, width: float, budget_db: float | None) -> Loss | None:

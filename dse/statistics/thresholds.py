@@ -26,9 +26,8 @@ class Crossing(NamedTuple):
 
 
 class Floor(NamedTuple):
-    """The target is not met. The lost share comes closest at `node`."""
+    """The target is not met. The lost share comes closest at `snr_db`."""
 
-    snr_point: int
     snr_db: float
     share: float
     share_ci: float
@@ -83,9 +82,7 @@ class SnrGrid:
         }:
             shares = leave_one_out(np.array([seen[item] for item in closest.items()]))
             for (chain, place), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
-                found[chain] = Floor(
-                    self._snr_point(place), self._snr_point(place) * self.step_db, float(share), float(width)
-                )
+                found[chain] = Floor(self._snr_point(place) * self.step_db, float(share), float(width))
         return found
 
     def between(self, snr_points: Sequence[tuple[int, int]], lower: Shares, upper: Shares) -> Jackknife:
