@@ -6,8 +6,9 @@ import numpy as np
 from numba import njit
 
 from benchmarks.common import best_seconds
+from dse.simulation.kernels.compiling import Array, aligned
 from dse.simulation.kernels.datapath import _two_rows
-from dse.simulation.kernels.simd import DOT_LANES, TILE, Array, aligned, store
+from dse.simulation.kernels.simd import DOT_LANES, TILE, store
 
 _WORDS, _REPEATS = 32, 100_000
 INSTRUCTION = "VNNI" if DOT_LANES else "16-bit sums, no VNNI"

@@ -14,9 +14,9 @@ from dse.nn import BEACHES, LearnedEstimator, TunedEqualizer
 from dse.receivers.user_modules import UserModule
 from dse.simulation.kernel_estimators import estimator_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
+from dse.simulation.kernels.compiling import kernel
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.rows import empty_rows, put_rows
-from dse.simulation.kernels.simd import kernel
 
 
 def to_rows(values):

@@ -17,13 +17,14 @@ from torch import Tensor, nn
 from dse.environment.batch import Batch, Pilots
 from dse.receivers.assembly import PERFECT
 from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
+from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
 from dse.simulation.kernels.equalizer import Bank, finish_matrices, row_steps
 from dse.simulation.kernels.estimator import add_noise, convert_pilots
 from dse.simulation.kernels.products import respond
 from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put_rows
-from dse.simulation.kernels.simd import NARROW, Array
+from dse.simulation.kernels.simd import NARROW
 from dse.simulation.kernels.solver import solve_lmmse
 from dse.simulation.link import Case, Link
 

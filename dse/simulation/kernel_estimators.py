@@ -11,10 +11,10 @@ from dse.nn._transforms import is_plain
 from dse.receivers.builtin_modules import as_builtin
 from dse.receivers.user_modules import UserModule
 from dse.simulation.kernels.beaches import beaches_plan, denoise
+from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.learned import aperture, estimate_learned
 from dse.simulation.kernels.network import Network
 from dse.simulation.kernels.rows import empty_rows, from_rows, put_rows
-from dse.simulation.kernels.simd import Array
 
 # Refines the rows of a least-squares estimate in place, given its active antennas and its error variance.
 EstimatorKernel = Callable[[Array, slice, float], None]

@@ -12,10 +12,11 @@ from torch import nn
 
 from dse.nn import FLMMSE, TunedEqualizer
 from dse.simulation.kernel_estimators import EstimatorKernel, estimator_kernel
+from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.datapath import JOB, MAX_ADC_BITS, MAX_EQUALIZER_BITS
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.kernels.equalizer import RECIPE
-from dse.simulation.kernels.simd import Array, exact_run
+from dse.simulation.kernels.simd import exact_run
 from dse.simulation.link import Case, EstimateKey, Link
 
 _ENTRIES_IN_A_ROUND = 2**15  # matrices times antennas

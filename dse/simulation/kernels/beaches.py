@@ -10,27 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dse.simulation.kernels.fourier import bit_reversal, convolve, transform, turned
+from dse.simulation.kernels.compiling import Array, helper, inlined, kernel, unset
+from dse.simulation.kernels.fourier import bit_reversal, convolve, transform
+from dse.simulation.kernels.lanes import energy, get, get_lanes, put, put_lanes, scaled, times
 from dse.simulation.kernels.rows import lanes_to_rows, rows_to_lanes
-from dse.simulation.kernels.simd import (
-    NARROW,
-    Array,
-    clamp,
-    full,
-    get_lanes,
-    helper,
-    if_less,
-    inlined,
-    kernel,
-    load,
-    maximum,
-    minimum,
-    multiply_add,
-    put_lanes,
-    square_root,
-    store,
-    unset,
-)
+from dse.simulation.kernels.simd import NARROW, clamp, full, if_less, maximum, minimum, multiply_add, square_root
 from dse.simulation.kernels.sorting import sort_lanes
 
 _TINY = 1e-18
@@ -62,11 +46,11 @@ def _threshold(ordered: Array, pulls: Array, variance: Any) -> Any:
     count = len(pulls)
     pull = below = lower = threshold = full(0.0, NARROW)
     for i in range(count - 1, -1, -1):
-        pull = pull + variance / maximum(load(ordered, i * NARROW, NARROW), _TINY)
-        store(pulls, i * NARROW, pull)
+        pull = pull + variance / maximum(get(ordered, i), _TINY)
+        put(pulls, i, pull)
     best = full(np.inf, NARROW)
     for i in range(count):
-        upper, pull, above = (load(ordered, i * NARROW, NARROW), load(pulls, i * NARROW, NARROW), np.float32(count - i))
+        upper, pull, above = get(ordered, i), get(pulls, i), np.float32(count - i)
         tau = clamp(pull * (np.float32(0.5) / above), lower, upper)
         risk = below + (tau * above - pull) * tau + 2 * variance * above
         threshold, best = if_less(risk, best, tau, threshold), minimum(risk, best)
@@ -94,23 +78,21 @@ def denoise(rows: Array, first: int, variance: float, chirp: Array, spectra: Arr
     for row in range(0, len(rows), NARROW):
         rows_to_lanes(rows, row, first, first + count, tiles)
         for i in range(count):
-            put_lanes(data, i, turned(get_lanes(data, i), chirp[i]))
+            put_lanes(data, i, times(get_lanes(data, i), chirp[i]))
         _transform(data, count, spectra, twiddles, np.int64(0))
         for i in range(count):
-            real, imag = get_lanes(data, i)
-            magnitude = square_root(multiply_add(real, real, imag * imag))
-            store(magnitudes, i * NARROW, magnitude)
-            store(ordered, i * NARROW, magnitude)
+            magnitude = square_root(energy(get_lanes(data, i)))
+            put(magnitudes, i, magnitude)
+            put(ordered, i, magnitude)
         ordered[count:] = np.inf
         sort_lanes(ordered)
         threshold = _threshold(ordered, pulls[:count], np.float32(variance))
         for i in range(count):
-            real, imag = get_lanes(data, i)
-            magnitude = load(magnitudes, i * NARROW, NARROW)
+            magnitude = get(magnitudes, i)
             kept = maximum(magnitude - threshold, 0.0) / maximum(magnitude, _TINY)
-            put_lanes(data, i, (real * kept, imag * kept))
+            put_lanes(data, i, scaled(get_lanes(data, i), kept))
         _transform(data, count, spectra, twiddles, np.int64(1))
         for i in range(count):
-            put_lanes(data, i, turned(get_lanes(data, i), chirp[i].conjugate()))
+            put_lanes(data, i, times(get_lanes(data, i), chirp[i].conjugate()))
         tiles[:skip], data[count : count + NARROW] = 0, 0
         lanes_to_rows(tiles, rows, row, first, first + count)

@@ -9,31 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dse.simulation.kernels.compiling import Array, aligned, helper, inlined, kernel
 from dse.simulation.kernels.equalizer import Bank
+from dse.simulation.kernels.lanes import Complex, add_terms, add_times, energy, no_terms, scaled, sum_of_terms, times
 from dse.simulation.kernels.products import couple
 from dse.simulation.kernels.rows import level
 from dse.simulation.kernels.simd import (
     DOT_LANES,
     TILE,
-    Array,
-    add_terms,
-    add_times,
-    aligned,
     clamp,
     count_ones,
     dot_add,
     full,
-    helper,
-    inlined,
-    kernel,
     load,
     multiply_add,
     multiply_subtract,
-    no_terms,
     store,
     sum_lanes,
-    sum_of_terms,
-    times,
     to_float,
     truncate,
     widened,
@@ -92,7 +84,7 @@ def _tile(values: Array, tile: int, out: Array) -> None:
 
 
 @inlined
-def _samples(values: Array, index: Any) -> tuple[Any, Any]:
+def _samples(values: Array, index: Any) -> Complex:
     """Read one UE's or antenna's tile of [index, I/Q, TILE]."""
     return load(values, 2 * index * TILE, TILE), load(values, (2 * index + 1) * TILE, TILE)
 
@@ -123,8 +115,8 @@ def _to_codes(
     for word in range(first // 2, (end + 1) // 2):
         packed = full(0, TILE)
         for byte in range(4):
-            scaled = multiply_add(_received(signal, noise, deviation, 4 * word + byte), inverse, middle)
-            packed = packed | (truncate(clamp(scaled, 0.0, top)) << (8 * byte))
+            steps = multiply_add(_received(signal, noise, deviation, 4 * word + byte), inverse, middle)
+            packed = packed | (truncate(clamp(steps, 0.0, top)) << (8 * byte))
         store(codes, word * TILE, packed)
 
 
@@ -132,11 +124,9 @@ def _to_codes(
 def _to_floats(
     signal: Array, noise: Array, deviation: float, job: Any, step: float, first: int, end: int, converted: Array
 ) -> None:
-    half = np.float32(1 << (job.bits - 1))
+    inverse, half = np.float32(1 / step), np.float32(1 << (job.bits - 1))
     for part in range(2 * first, 2 * end):
-        store(
-            converted, part * TILE, level(_received(signal, noise, deviation, part) * np.float32(1 / step), half) * step
-        )
+        store(converted, part * TILE, level(_received(signal, noise, deviation, part) * inverse, half) * step)
 
 
 @inlined
@@ -163,17 +153,15 @@ def _products(codes: Array, words: Array, a: int, b: int, first: int, end: int, 
 
 
 @inlined
-def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> tuple[Any, Any]:
+def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> Complex:
     """Turn products with the unsigned codes c into products with (2c − 2^q + 1)·Δ/2, and scale them."""
     offset, sums = (1 << job.bits) - 1, bank.sums
     real, imag = real * 2 - offset * sums[job.slot, row, 0], imag * 2 - offset * sums[job.slot, row, 1]
-    return times(to_float(real), to_float(imag), bank.scales[job.slot, row] * (step * np.float32(0.5)))
+    return times((to_float(real), to_float(imag)), bank.scales[job.slot, row] * (step * np.float32(0.5)))
 
 
 @inlined
-def _count(
-    estimates: tuple[Any, Any], user: int, symbols: Array, labels: Array, samples: Samples, out: Array, at: int
-) -> None:
+def _count(estimates: Complex, user: int, symbols: Array, labels: Array, samples: Samples, out: Array, at: int) -> None:
     """Add the wrong bits to `out[at]`; or, if it has three entries, the parts of Σ ŝ·s* and Σ |ŝ|²."""
     real, imag = estimates
     if out.shape[1] == 1:
@@ -187,7 +175,7 @@ def _count(
         sent_real, sent_imag = _samples(symbols, user)
         out[at, 0] += sum_lanes(multiply_add(real, sent_real, imag * sent_imag))
         out[at, 1] += sum_lanes(multiply_subtract(real, sent_imag, imag * sent_real))
-        out[at, 2] += sum_lanes(multiply_add(real, real, imag * imag))
+        out[at, 2] += sum_lanes(energy(estimates))
 
 
 @inlined
@@ -271,18 +259,17 @@ def _float_jobs(
             for antenna in range(np.uint64(job.first), np.uint64(job.end)):
                 weight = complex(matrices[job.slot, row, 0, antenna], matrices[job.slot, row, 1, antenna])
                 terms = add_terms(terms, _samples(values, np.int64(antenna)), weight)
-            real, imag = sum_of_terms(terms)
+            estimates = sum_of_terms(terms)
             if not job.bits:
-                real, imag = real * np.sqrt(job.variance), imag * np.sqrt(job.variance)
+                estimates = scaled(estimates, np.sqrt(job.variance))
                 for user in range(len(labels)):
-                    sent_real, sent_imag = _samples(sent, user)
-                    real, imag = add_times(real, imag, sent_real, sent_imag, couplings[index, drop, lane, user])
-            _count((real, imag), samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
+                    estimates = add_times(estimates, _samples(sent, user), couplings[index, drop, lane, user])
+            _count(estimates, samples.watched[drop, lane], symbols, labels, samples, out, index * rows + row)
 
 
 @kernel
 def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
-    """Add each job's statistics to `out` [job·row, statistic]. `_tally` says which they are."""
+    """Add each job's statistics to `out` [job·row, statistic]. `_count` says which they are."""
     (realizations, users), (blocks, antennas, vectors) = samples.levels.shape[:2], samples.noise.shape
     size, rows, each = 4 * bank.words.shape[3] * TILE, samples.watched.size, realizations // blocks
     signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
@@ -299,7 +286,7 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                 start, transmitted = 0, False
                 while start < len(jobs):
                     stop, first, end = _sharing(jobs, start, samples, drop)
-                    lead, some, own_out = jobs[start], jobs[start:stop], out[start * rows :]
+                    lead, some, sums = jobs[start], jobs[start:stop], out[start * rows :]
                     if lead.bits and not transmitted:
                         _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, sent, signal)
                         transmitted = True
@@ -307,12 +294,10 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                     deviation = np.sqrt(lead.variance + np.float32(samples.added_noise) * step * step)
                     if lead.run:
                         _to_codes(signal, noise, deviation, lead, step, first, end, codes)
-                        _integer_jobs(some, bank, codes, drop, symbols, labels, samples, own_out)
+                        _integer_jobs(some, bank, codes, drop, symbols, labels, samples, sums)
                     else:
                         if lead.bits:
                             _to_floats(signal, noise, deviation, lead, step, first, end, converted)
                         values = converted if lead.bits else noise
-                        _float_jobs(
-                            some, bank, values, couplings[start:], drop, sent, symbols, labels, samples, own_out
-                        )
+                        _float_jobs(some, bank, values, couplings[start:], drop, sent, symbols, labels, samples, sums)
                     start = stop

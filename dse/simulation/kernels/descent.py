@@ -6,21 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dse.simulation.kernels.compiling import Array, aligned, helper, inlined, kernel
+from dse.simulation.kernels.lanes import add_times, get_lanes, put_lanes, scaled
 from dse.simulation.kernels.rows import level
-from dse.simulation.kernels.simd import (
-    NARROW,
-    Array,
-    add_times,
-    aligned,
-    full,
-    get_lanes,
-    helper,
-    inlined,
-    kernel,
-    load,
-    maximum,
-    put_lanes,
-)
+from dse.simulation.kernels.simd import NARROW, full, load, maximum
 
 
 @helper
@@ -42,42 +31,36 @@ def _descend_lanes(
         overlap, energy = overlap + real * rounded[0] + imag * rounded[1], energy + real * real + imag * imag
     scale = overlap / maximum(energy, 1e-18)
     for antenna in range(antennas):
-        real, imag = get_lanes(wanted, antenna)
-        put_lanes(wanted, antenna, (real * scale, imag * scale))
+        put_lanes(wanted, antenna, scaled(get_lanes(wanted, antenna), scale))
     changes = ((zero, zero), (zero, zero))
     for sweep in range(sweeps + 1):
         for antenna in range(0, antennas, 2):
             previous = (antenna or antennas) - 2
             slope = next_slope = (zero, zero)
             for user in range(users):
-                real, imag = get_lanes(leakage, user)
-                real, imag = add_times(real, imag, changes[0][0], changes[0][1], estimate[previous, user])
-                real, imag = add_times(real, imag, changes[1][0], changes[1][1], estimate[previous + 1, user])
-                put_lanes(leakage, user, (real, imag))
+                leak = add_times(get_lanes(leakage, user), changes[0], estimate[previous, user])
+                leak = add_times(leak, changes[1], estimate[previous + 1, user])
+                put_lanes(leakage, user, leak)
                 if sweep:
-                    slope = add_times(slope[0], slope[1], real, imag, conjugate[antenna, user])
-                    next_slope = add_times(next_slope[0], next_slope[1], real, imag, conjugate[antenna + 1, user])
+                    slope = add_times(slope, leak, conjugate[antenna, user])
+                    next_slope = add_times(next_slope, leak, conjugate[antenna + 1, user])
             change = _update(wanted, chosen, antenna, slope, rho, curvature[antenna, 0].real, half, sweep)
             if sweep:
-                next_slope = add_times(next_slope[0], next_slope[1], change[0], change[1], curvature[antenna, 1])
-            changes = (
-                change,
-                _update(wanted, chosen, antenna + 1, next_slope, rho, curvature[antenna + 1, 0].real, half, sweep),
-            )
+                next_slope = add_times(next_slope, change, curvature[antenna, 1])
+            second = _update(wanted, chosen, antenna + 1, next_slope, rho, curvature[antenna + 1, 0].real, half, sweep)
+            changes = change, second
 
 
 @inlined
-def _update(
-    wanted: Array, chosen: Array, antenna: int, slope: Any, rho: Any, energy: Any, half: Any, sweep: int
-) -> Any:
+def _update(wanted: Array, chosen: Array, at: int, slope: Any, rho: Any, energy: Any, half: Any, sweep: int) -> Any:
     """Move one entry to its best level and return the change. Sweep zero returns the rounding error."""
-    goal, old = get_lanes(wanted, antenna), get_lanes(chosen, antenna)
+    goal, old = get_lanes(wanted, at), get_lanes(chosen, at)
     if sweep == 0:
         return old[0] - goal[0], old[1] - goal[1]
     reach = 1.0 / (rho + energy)
     real = level(old[0] - (slope[0] + rho * (old[0] - goal[0])) * reach, half)
     imag = level(old[1] - (slope[1] + rho * (old[1] - goal[1])) * reach, half)
-    put_lanes(chosen, antenna, (real, imag))
+    put_lanes(chosen, at, (real, imag))
     return real - old[0], imag - old[1]
 
 

@@ -4,20 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dse.simulation.kernels.compiling import Array, helper, kernel
+from dse.simulation.kernels.lanes import times
 from dse.simulation.kernels.rows import level, window_mask
 from dse.simulation.kernels.simd import (
     NARROW,
-    Array,
     full,
-    helper,
-    kernel,
     load,
     maximum,
     multiply_add,
     multiply_subtract,
     store,
     sum_lanes,
-    times,
     truncate,
 )
 
@@ -96,7 +94,7 @@ def _finish(matrix: Array, steps: Array, matched: Array, owners: Array, active: 
             bank.scales[slot, row] = scale
         else:
             for at in range(plain, plain + width, NARROW):
-                real, imag = times(load(bank.rows, at, NARROW), load(bank.rows, at + stride, NARROW), scale)
+                real, imag = times((load(bank.rows, at, NARROW), load(bank.rows, at + stride, NARROW)), scale)
                 store(bank.rows, at, real)
                 store(bank.rows, at + stride, imag)
 

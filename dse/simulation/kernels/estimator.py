@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from dse.simulation.kernels.compiling import Array, aligned, kernel
+from dse.simulation.kernels.lanes import add_scaled, add_times, scaled
 from dse.simulation.kernels.rows import get_tile, level, put_tile, window_mask
-from dse.simulation.kernels.simd import NARROW, TILE, Array, add_times, aligned, full, kernel, load, multiply_add
+from dse.simulation.kernels.simd import NARROW, TILE, full, load
 
 
 @kernel
@@ -12,11 +14,8 @@ def add_noise(channel: Array, noise: Array, deviation: float, first: int, end: i
     active = window_mask(out, first, end)
     for row in range(len(out)):
         for antenna in range(0, out.shape[2] - NARROW, TILE):
-            real, imag = get_tile(channel, row, antenna)
-            noise_real, noise_imag = get_tile(noise, row, antenna)
-            mask = load(active, antenna, TILE)
-            real, imag = multiply_add(noise_real, deviation, real), multiply_add(noise_imag, deviation, imag)
-            put_tile(out, row, antenna, real * mask, imag * mask)
+            noisy = add_scaled(get_tile(channel, row, antenna), get_tile(noise, row, antenna), deviation)
+            put_tile(out, row, antenna, scaled(noisy, load(active, antenna, TILE)))
 
 
 @kernel
@@ -29,11 +28,10 @@ def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, first:
         for antenna in range(0, rows.shape[2] - NARROW, TILE):
             for pilot in range(users):
                 real, imag = get_tile(rows, drop * users + pilot, antenna)
-                put_tile(codes, pilot, 0, level(real * inverse, half), level(imag * inverse, half))
+                put_tile(codes, pilot, 0, (level(real * inverse, half), level(imag * inverse, half)))
             scale = load(active, antenna, TILE) * steps[drop]
             for user in range(users):
-                real = imag = full(0.0, TILE)
+                total = full(0.0, TILE), full(0.0, TILE)
                 for pilot in range(users):
-                    code_real, code_imag = get_tile(codes, pilot, 0)
-                    real, imag = add_times(real, imag, code_real, code_imag, despread[user, pilot])
-                put_tile(rows, drop * users + user, antenna, real * scale, imag * scale)
+                    total = add_times(total, get_tile(codes, pilot, 0), despread[user, pilot])
+                put_tile(rows, drop * users + user, antenna, scaled(total, scale))

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dse.simulation.kernels.simd import NARROW, Array, full, get_lanes, helper, inlined, put_lanes, times
+from dse.simulation.kernels.compiling import Array, helper, inlined
+from dse.simulation.kernels.lanes import get_lanes, put_lanes, times
+from dse.simulation.kernels.simd import NARROW, full
 
 
 def bit_reversal(size: int) -> Array:
@@ -18,23 +20,18 @@ def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def turned(value: Any, factor: Any) -> Any:
-    return times(value[0], value[1], factor)
-
-
-@inlined
 def _put_turned(data: Array, at: int, quarter: int, four: Any, twiddles: Array, turn: Any) -> None:
     put_lanes(data, at, four[0])
-    put_lanes(data, at + quarter, turned(four[1], twiddles[turn + turn]))
-    put_lanes(data, at + 2 * quarter, turned(four[2], twiddles[turn]))
-    put_lanes(data, at + 3 * quarter, turned(four[3], twiddles[turn + turn + turn]))
+    put_lanes(data, at + quarter, times(four[1], twiddles[turn + turn]))
+    put_lanes(data, at + 2 * quarter, times(four[2], twiddles[turn]))
+    put_lanes(data, at + 3 * quarter, times(four[3], twiddles[turn + turn + turn]))
 
 
 @inlined
 def _restored(data: Array, at: int, quarter: int, twiddles: Array, turn: Any) -> Any:
-    second = turned(get_lanes(data, at + quarter), twiddles[turn + turn])
-    third = turned(get_lanes(data, at + 2 * quarter), twiddles[turn])
-    fourth = turned(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
+    second = times(get_lanes(data, at + quarter), twiddles[turn + turn])
+    third = times(get_lanes(data, at + 2 * quarter), twiddles[turn])
+    fourth = times(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
     return _restore_4(get_lanes(data, at), second, third, fourth)
 
 
@@ -91,8 +88,8 @@ def _restore_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 @inlined
 def _filter_4(a: Any, b: Any, c: Any, d: Any, spectrum: Array, at: int) -> tuple[Any, Any, Any, Any]:
     a, b, c, d = _transform_4(a, b, c, d)
-    a, b = turned(a, spectrum[at]), turned(b, spectrum[at + 1])
-    return _restore_4(a, b, turned(c, spectrum[at + 2]), turned(d, spectrum[at + 3]))
+    a, b = times(a, spectrum[at]), times(b, spectrum[at + 1])
+    return _restore_4(a, b, times(c, spectrum[at + 2]), times(d, spectrum[at + 3]))
 
 
 @inlined

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from dse.simulation.kernels.simd import clamp, floor, inlined, multiply_add, reinterpret, to_float, truncate
+from dse.simulation.kernels.compiling import inlined
+from dse.simulation.kernels.simd import clamp, floor, multiply_add, reinterpret, to_float, truncate
 
 _LN_2 = 0.6931471805599453
 _ROOT_HALF_BITS, _MANTISSA_BITS, _EXPONENT_BIAS = 0x3F3504F3, 23, 127

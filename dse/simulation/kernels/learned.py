@@ -8,25 +8,13 @@ import torch
 
 from dse.nn.denoiser import CONTEXT, LOWEST_NOISE, NEIGHBOURS
 from dse.nn.wiener import ENVELOPE_TERMS, focus, orthonormal_polynomials, positions
-from dse.simulation.kernels.fourier import bit_reversal, transform, turned
+from dse.simulation.kernels.compiling import Array, helper, inlined, kernel
+from dse.simulation.kernels.fourier import bit_reversal, transform
 from dse.simulation.kernels.functions import exp, log
-from dse.simulation.kernels.network import Network, features, filter_patches, get, put, two_layers
+from dse.simulation.kernels.lanes import add_scaled, energy, get, get_lanes, put, put_lanes, scaled, times
+from dse.simulation.kernels.network import Network, features, filter_patches, two_layers
 from dse.simulation.kernels.rows import lanes_to_rows, rows_to_lanes
-from dse.simulation.kernels.simd import (
-    NARROW,
-    Array,
-    clamp,
-    full,
-    get_lanes,
-    helper,
-    if_less,
-    inlined,
-    kernel,
-    maximum,
-    multiply_add,
-    put_lanes,
-    square_root,
-)
+from dse.simulation.kernels.simd import NARROW, clamp, full, if_less, maximum, square_root
 
 _TINY = 16 * np.sqrt(np.finfo(np.float32).tiny)
 
@@ -49,18 +37,8 @@ def aperture(antennas: int, beams: int) -> Aperture:
 
 
 @inlined
-def _energy(value: Any) -> Any:
-    return multiply_add(value[0], value[0], value[1] * value[1])
-
-
-@inlined
 def _product(left: Any, right: Any) -> Any:
     return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
-
-
-@inlined
-def _add_scaled(total: Any, value: Any, factor: Any) -> Any:
-    return multiply_add(value[0], factor, total[0]), multiply_add(value[1], factor, total[1])
 
 
 @inlined
@@ -74,7 +52,7 @@ def _survey(spectrum: Array, places: Array, power: Array) -> tuple[Any, Any, Any
     """Write the beams' `power`. Return the strongest beam, and `_flatness`."""
     total = logs = peak = strongest = full(0.0, NARROW)
     for beam in range(len(places)):
-        value = _energy(get_lanes(spectrum, places[beam]))
+        value = energy(get_lanes(spectrum, places[beam]))
         put(power, beam, value)
         strongest, peak = if_less(peak, value, np.float32(beam), strongest), maximum(peak, value)
         total = total + value
@@ -116,23 +94,23 @@ def _take_out_path(
         put_lanes(rest, antenna, wave)
         envelope = _product(get_lanes(focused, antenna), (wave[0], 0.0 - wave[1]))
         for term in range(ENVELOPE_TERMS):
-            put_lanes(terms, term, _add_scaled(get_lanes(terms, term), envelope, polynomials[antenna, term]))
+            put_lanes(terms, term, add_scaled(get_lanes(terms, term), envelope, polynomials[antenna, term]))
         wave = _product(wave, turn)
     for term in range(ENVELOPE_TERMS):
-        put(inputs, term, log(_energy(get_lanes(terms, term)) * antennas + 0.5) * 0.5)
+        put(inputs, term, log(energy(get_lanes(terms, term)) * antennas + 0.5) * 0.5)
     put(inputs, ENVELOPE_TERMS, log(around + 0.5))
     for index in range(CONTEXT):
         put(inputs, ENVELOPE_TERMS + 1 + index, get(context, index))
     logits = two_layers(network.gate_in, network.gate_out, inputs)
     for term in range(ENVELOPE_TERMS):
         gain = 1.0 / (exp(1.0 - get(logits, term) - get(inputs, term) * 2.0) + 1.0)
-        put_lanes(terms, term, _add_scaled((zero, zero), get_lanes(terms, term), gain))
+        put_lanes(terms, term, scaled(get_lanes(terms, term), gain))
     for antenna in range(antennas):
         envelope = zero, zero
         for term in range(ENVELOPE_TERMS):
-            envelope = _add_scaled(envelope, get_lanes(terms, term), polynomials[antenna, term])
+            envelope = add_scaled(envelope, get_lanes(terms, term), polynomials[antenna, term])
         path = _product(envelope, get_lanes(rest, antenna))
-        put_lanes(rest, antenna, _add_scaled(get_lanes(focused, antenna), path, -1.0))
+        put_lanes(rest, antenna, add_scaled(get_lanes(focused, antenna), path, -1.0))
 
 
 @helper
@@ -140,19 +118,19 @@ def _filter(
     spectrum: Array, rest: Array, context: Array, network: Network, places: Array, levels: Array, room: Array
 ) -> None:
     """Leave the filtered spectrum in `rest`."""
-    patch, zero = network.patch, full(0.0, NARROW)
+    patch = network.patch
     for beam in range(len(places)):
         own, at = get_lanes(rest, places[beam]), 2 * beam - (beam & (patch - 1))
-        put(levels, at, log(_energy(own) + 0.5))
-        put(levels, at + patch, log(_energy(_add_scaled(get_lanes(spectrum, places[beam]), own, -1.0)) + 0.5))
+        put(levels, at, log(energy(own) + 0.5))
+        put(levels, at + patch, log(energy(add_scaled(get_lanes(spectrum, places[beam]), own, -1.0)) + 0.5))
     # The head's padding spills into the next patch, whose levels have been read by then.
     filter_patches(network, levels, len(places) // patch, context, room[0], room[1])
     for beam in range(len(places)):
         own, at = get_lanes(rest, places[beam]), 2 * beam - (beam & (patch - 1))
-        path, power = _add_scaled(get_lanes(spectrum, places[beam]), own, -1.0), _energy(own) + 0.5
+        path, power = add_scaled(get_lanes(spectrum, places[beam]), own, -1.0), energy(own) + 0.5
         rest_gain = power / (power + exp(1.0 - get(levels, at)))
-        path_gain = get(levels, at + patch) / square_root(_energy(path) + 0.5) + 1.0
-        put_lanes(rest, places[beam], _add_scaled(_add_scaled((zero, zero), own, rest_gain), path, path_gain))
+        path_gain = get(levels, at + patch) / square_root(energy(path) + 0.5) + 1.0
+        put_lanes(rest, places[beam], add_scaled(scaled(own, rest_gain), path, path_gain))
 
 
 @kernel
@@ -167,7 +145,7 @@ def estimate_learned(rows: Array, first: int, stated: float, network: Network, t
         rows_to_lanes(rows, row, first, first + antennas, given)
         power = zero
         for antenna in range(antennas):
-            power = power + _energy(get_lanes(given, skip + antenna))
+            power = power + energy(get_lanes(given, skip + antenna))
         power = power / antennas
         variance = maximum(power * LOWEST_NOISE + _TINY, stated)
         unit = square_root(variance * antennas)
@@ -178,7 +156,7 @@ def estimate_learned(rows: Array, first: int, stated: float, network: Network, t
         inverse = 1.0 / unit
         for antenna in range(antennas):
             real, imag = get_lanes(given, skip + antenna)
-            value = turned((real * inverse, (0.0 - imag) * inverse), tables.chirp[antenna])  # rows are conjugate
+            value = times((real * inverse, (0.0 - imag) * inverse), tables.chirp[antenna])  # rows are conjugate
             put_lanes(focused, antenna, value)
             put_lanes(spectrum, antenna, value)
         _pad(spectrum, antennas, beams)
@@ -192,7 +170,7 @@ def estimate_learned(rows: Array, first: int, stated: float, network: Network, t
         fading = stated / variance
         of_filtered, of_given = (1.0 - flat) * unit * fading / beams, 1.0 - fading + flat * flat_gain * fading
         for antenna in range(antennas):
-            real, imag = turned(get_lanes(rest, antenna), tables.chirp[antenna].conjugate())
-            kept = _add_scaled((zero, zero), get_lanes(given, skip + antenna), of_given)
-            put_lanes(given, skip + antenna, _add_scaled(kept, (real, 0.0 - imag), of_filtered))
+            real, imag = times(get_lanes(rest, antenna), tables.chirp[antenna].conjugate())
+            kept = scaled(get_lanes(given, skip + antenna), of_given)
+            put_lanes(given, skip + antenna, add_scaled(kept, (real, 0.0 - imag), of_filtered))
         lanes_to_rows(given, rows, row, first, first + antennas)

@@ -7,8 +7,10 @@ import torch
 from torch import nn
 
 from dse.nn.denoiser import DILATIONS, LearnedEstimator
+from dse.simulation.kernels.compiling import Array, aligned, helper, inlined
 from dse.simulation.kernels.functions import exp
-from dse.simulation.kernels.simd import NARROW, Array, aligned, full, helper, inlined, load, multiply_add, store
+from dse.simulation.kernels.lanes import get, put
+from dse.simulation.kernels.simd import NARROW, full, multiply_add
 
 _OUTPUTS = 8  # that are summed at a time
 
@@ -37,16 +39,6 @@ class Network(NamedTuple):
         first = map(packed, (gate[0], gate[2], estimator.embedding, summary[0], summary[2]))
         convolutions = np.stack([packed(layer) for layer in estimator.convolutions])
         return cls._make([*first, convolutions, packed(estimator.head), estimator.width, estimator.patch])
-
-
-@inlined
-def get(features: Array, index: int) -> Any:
-    return load(features, index * NARROW, NARROW)
-
-
-@inlined
-def put(features: Array, index: int, value: Any) -> None:
-    store(features, index * NARROW, value)
 
 
 @helper

@@ -4,51 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from dse.simulation.kernels.simd import (
-    NARROW,
-    Array,
-    full,
-    helper,
-    inlined,
-    kernel,
-    load,
-    multiply_add,
-    multiply_subtract,
-    sum_lanes,
-)
-
-Lanes = tuple[Any, Any]  # real and imaginary parts
+from dse.simulation.kernels.compiling import Array, helper, inlined, kernel
+from dse.simulation.kernels.lanes import Complex
+from dse.simulation.kernels.simd import NARROW, full, load, multiply_add, multiply_subtract, sum_lanes
 
 
 @inlined
-def _entry(rows: Array, row: int, antenna: int) -> Lanes:
+def _entry(rows: Array, row: int, antenna: int) -> Complex:
     at = 2 * row * rows.shape[2] + antenna
     return load(rows, at, NARROW), load(rows, at + rows.shape[2], NARROW)
 
 
 @inlined
-def _add_product(total: Lanes, left: Lanes, right: Lanes) -> Lanes:
+def _add_product(total: Complex, left: Complex, right: Complex) -> Complex:
     real = multiply_add(left[1], right[1], multiply_add(left[0], right[0], total[0]))
     return real, multiply_subtract(left[0], right[1], multiply_add(left[1], right[0], total[1]))
 
 
 @inlined
-def _summed(total: Lanes) -> Any:
+def _summed(total: Complex) -> Any:
     return np.complex64(complex(sum_lanes(total[0]), sum_lanes(total[1])))
 
 
 @inlined
-def product(left: Array, a: int, right: Array, c: int, first: int, end: int) -> Any:
-    """Return Σ left[a]·conj(right[c]). One of the two must be zero outside the antennas `first` to `end`."""
-    total = full(0.0, NARROW), full(0.0, NARROW)
-    for antenna in range(first // NARROW * NARROW, end, NARROW):
-        total = _add_product(total, _entry(left, a, antenna), _entry(right, c, antenna))
-    return _summed(total)
-
-
-@inlined
 def four_products(left: Array, a: int, b: int, right: Array, c: int, d: int, first: int, end: int) -> Any:
-    """Return `product` for ac, bc, ad and bd, so that each load feeds four multiplications."""
+    """Return Σ left·conj(right) for the rows ac, bc, ad and bd, so that each load feeds four multiplications.
+
+    One side must be zero outside the antennas `first` to `end`.
+    """
     ac = bc = ad = bd = full(0.0, NARROW), full(0.0, NARROW)
     for antenna in range(first // NARROW * NARROW, end, NARROW):
         upper, lower = _entry(left, a, antenna), _entry(left, b, antenna)
@@ -64,9 +47,6 @@ def couple(matrix: Array, adjoint: Array, first: Any, end: Any, out: Array) -> N
     realizations, count, users = out.shape
     for drop in range(realizations):
         rows, columns = drop * count, drop * users
-        if users == 1:
-            out[drop, 0, 0] = product(matrix, rows, adjoint, columns, first, end)
-            continue
         for a in range(0, count, 2):
             for c in range(0, users, 2):
                 b, d = min(a + 1, count - 1), min(c + 1, users - 1)
@@ -85,7 +65,7 @@ def respond(matrix: Array, adjoint: Array, watched: Array, users: int, noise_var
         for lane in range(count):
             row, own = drop * count + lane, watched[drop, lane]
             gains[drop, lane], couplings[drop, lane, own] = couplings[drop, lane, own], 0
-            variance = noise_variance * product(matrix, row, matrix, row, 0, end).real
+            variance = noise_variance * four_products(matrix, row, row, matrix, row, row, 0, end)[0].real
             for user in range(users):
                 variance += couplings[drop, lane, user].real ** 2 + couplings[drop, lane, user].imag ** 2
             variances[drop, lane] = variance

@@ -9,20 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dse.simulation.kernels.simd import (
-    NARROW,
-    TILE,
-    Array,
-    aligned,
-    clamp,
-    floor,
-    helper,
-    inlined,
-    kernel,
-    load,
-    store,
-    transpose,
-)
+from dse.simulation.kernels.compiling import Array, aligned, helper, inlined, kernel
+from dse.simulation.kernels.lanes import Complex
+from dse.simulation.kernels.simd import NARROW, TILE, clamp, floor, load, store, transpose
 
 
 @kernel
@@ -33,16 +22,16 @@ def empty_rows(count: int, antennas: int) -> Array:
 
 
 @inlined
-def get_tile(rows: Array, row: int, antenna: int) -> tuple[Any, Any]:
+def get_tile(rows: Array, row: int, antenna: int) -> Complex:
     at = 2 * row * rows.shape[2] + antenna
     return load(rows, at, TILE), load(rows, at + rows.shape[2], TILE)
 
 
 @inlined
-def put_tile(rows: Array, row: int, antenna: int, real: Any, imag: Any) -> None:
+def put_tile(rows: Array, row: int, antenna: int, value: Complex) -> None:
     at = 2 * row * rows.shape[2] + antenna
-    store(rows, at, real)
-    store(rows, at + rows.shape[2], imag)
+    store(rows, at, value[0])
+    store(rows, at + rows.shape[2], value[1])
 
 
 @inlined

@@ -4,28 +4,18 @@ Numba's auto-vectorizer cannot keep a tile of sums in registers and never emits 
 which are the two things the datapath lives on.
 """
 
-import hashlib
 import operator
-import pickle
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
 from llvmlite import ir
-from numba import njit, types
-from numba.core import caching, cgutils, codegen, config, serialize
+from numba import types
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from dse.simulation.kernels.compiling import inlined
+
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[
-    :8
-]
 _I32, _F32 = ir.IntType(32), ir.FloatType()
 
 # Four vectors of sums and their operands must fit in the registers.
@@ -35,66 +25,6 @@ NARROW = 16
 DOT_LANES = 16 if "+avx512vnni" in _FEATURES and TILE == 64 else 8 if "+avxvnni" in _FEATURES else 0
 # The same for the instruction that multiplies bytes and adds them in pairs.
 _PAIR_LANES = 16 if "+avx512bw" in _FEATURES and TILE == 64 else 8 if "+avx2" in _FEATURES else 0
-
-
-class _CheckedCode(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    """Stores machine code with zlib's checksum, since damage inside it would crash the process."""
-
-    def reduce(self, result: Any) -> bytes:
-        return zlib.compress(serialize.dumps(super().reduce(result)), level=0)
-
-    def rebuild(self, context: Any, stored: bytes) -> Any:
-        return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
-
-
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """Starts afresh where a kernel's files cannot be read or written."""
-
-    _impl_class = _CheckedCode
-
-    @contextmanager
-    def _guard_against_spurious_io_errors(self) -> Iterator[None]:  # Numba loads and saves within this
-        try:
-            yield
-        except Exception:  # damaged pickles raise any type
-            with suppress(OSError):
-                self.flush()
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile on first use, keep the result on disk where possible, and run without the interpreter lock."""
-    # Numba checks only the function's own file for changes, but names its cache after this.
-    function.__qualname__ += f"_{SOURCE_DIGEST}"
-    compiled = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    with suppress(RuntimeError):  # neither the package's folder nor a home can be written
-        compiled._cache = _Cache(function)
-    return compiled
-
-
-def helper(function: _Function) -> _Function:
-    """Compile a function that only kernels call. Leaving out the Python wrapper saves compile time."""
-    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile a small helper into each kernel that calls it."""
-    return njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
-
-
-@helper
-def unset(size: int) -> Array:
-    """Return room for 32-bit floats that starts on a cache line: a vector that straddles two loads at half speed."""
-    room = np.empty(size + 16, np.float32)
-    skip = (-np.int64(room.ctypes.data) & 63) >> 2
-    return room[skip : skip + size]
-
-
-@kernel
-def aligned(size: int, dtype: Any) -> Array:
-    """The same with zeros, of any 32-bit type."""
-    room = unset(size)
-    room[:] = 0
-    return room.view(dtype)
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -384,50 +314,3 @@ def widened(_: Any, halves: Any) -> Any:
         return builder.add(builder.ashr(value, shift), builder.ashr(builder.shl(value, shift), shift))
 
     return _lanewise(emit, (halves,))
-
-
-@inlined
-def times(real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
-    """Multiply a complex vector, given as its two parts, by a complex number."""
-    return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(imag, factor.real, real * factor.imag)
-
-
-@inlined
-def add_times(sum_real: Any, sum_imag: Any, real: Any, imag: Any, factor: Any) -> tuple[Any, Any]:
-    return (
-        multiply_subtract(imag, factor.imag, multiply_add(real, factor.real, sum_real)),
-        multiply_add(imag, factor.real, multiply_add(real, factor.imag, sum_imag)),
-    )
-
-
-@inlined
-def no_terms() -> Any:
-    """Start a long sum of `times` over a TILE. Its four real terms stay apart, so that none waits for another."""
-    return full(0.0, TILE), full(0.0, TILE), full(0.0, TILE), full(0.0, TILE)
-
-
-@inlined
-def add_terms(terms: Any, value: Any, factor: Any) -> Any:
-    return (
-        multiply_add(value[0], factor.real, terms[0]),
-        multiply_add(value[1], factor.imag, terms[1]),
-        multiply_add(value[0], factor.imag, terms[2]),
-        multiply_add(value[1], factor.real, terms[3]),
-    )
-
-
-@inlined
-def sum_of_terms(terms: Any) -> tuple[Any, Any]:
-    return terms[0] - terms[1], terms[2] + terms[3]
-
-
-@inlined
-def get_lanes(array: Array, index: int) -> tuple[Any, Any]:
-    """Read entry `index` of a complex array stored as [entry, real/imaginary, NARROW]."""
-    return load(array, 2 * NARROW * index, NARROW), load(array, 2 * NARROW * index + NARROW, NARROW)
-
-
-@inlined
-def put_lanes(array: Array, index: int, value: tuple[Any, Any]) -> None:
-    store(array, 2 * NARROW * index, value[0])
-    store(array, 2 * NARROW * index + NARROW, value[1])

@@ -2,24 +2,11 @@
 
 import numpy as np
 
-from dse.simulation.kernels.products import four_products, product
+from dse.simulation.kernels.compiling import Array, aligned, helper, inlined, kernel
+from dse.simulation.kernels.lanes import add_terms, add_times, get_lanes, no_terms, put_lanes, scaled, sum_of_terms
+from dse.simulation.kernels.products import four_products
 from dse.simulation.kernels.rows import get_tile, put_tile
-from dse.simulation.kernels.simd import (
-    NARROW,
-    TILE,
-    Array,
-    add_terms,
-    add_times,
-    aligned,
-    full,
-    get_lanes,
-    helper,
-    inlined,
-    kernel,
-    no_terms,
-    put_lanes,
-    sum_of_terms,
-)
+from dse.simulation.kernels.simd import NARROW, TILE, full
 
 
 @inlined
@@ -32,9 +19,6 @@ def _put_entry(gram: Array, row: int, column: int, value: complex) -> None:
 def _gram(matched: Array, base: int, first: int, end: int, gram: Array) -> None:
     """Write the lower triangle of ĤᴴĤ as [column, chunk of rows, real/imaginary, lane]."""
     users = len(gram)
-    if users == 1:
-        _put_entry(gram, 0, 0, product(matched, base, matched, base, first, end))
-        return
     for c in range(0, users, 2):
         for a in range(c, users, 2):
             b, d = min(a + 1, users - 1), min(c + 1, users - 1)
@@ -51,21 +35,18 @@ def _factor(gram: Array, regularization: float, work: Array, lower: Array) -> No
     users, chunks = len(lower), gram.shape[1]
     for column in range(users):
         for chunk in range(column // NARROW, chunks):
-            real, imag = get_lanes(gram, column * chunks + chunk)
+            total = get_lanes(gram, column * chunks + chunk)
             for earlier in range(column):
-                factor_real, factor_imag = get_lanes(work, earlier * chunks + chunk)
-                real, imag = add_times(real, imag, factor_real, factor_imag, lower[earlier, column])
-            put_lanes(work, column * chunks + chunk, (real, imag))
+                total = add_times(total, get_lanes(work, earlier * chunks + chunk), lower[earlier, column])
+            put_lanes(work, column * chunks + chunk, total)
         # A Schur complement of ĤᴴĤ + ρ·I is at least ρ. The floor only undoes rounding.
         pivot = max(work[column, column // NARROW, 0, column % NARROW], np.float32(0)) + np.float32(regularization)
         inverse = np.float32(1) / np.sqrt(pivot)
         for chunk in range(column // NARROW, chunks):
-            real, imag = get_lanes(work, column * chunks + chunk)
-            put_lanes(work, column * chunks + chunk, (real * inverse, imag * inverse))
+            put_lanes(work, column * chunks + chunk, scaled(get_lanes(work, column * chunks + chunk), inverse))
         for row in range(column + 1, users):
-            lower[row, column] = -complex(
-                work[column, row // NARROW, 0, row % NARROW], work[column, row // NARROW, 1, row % NARROW]
-            )
+            chunk, lane = row // NARROW, row % NARROW
+            lower[row, column] = -complex(work[column, chunk, 0, lane], work[column, chunk, 1, lane])
             lower[column, row] = lower[row, column].conjugate()
         lower[column, column] = inverse
 
@@ -81,12 +62,10 @@ def _inverse_columns(lower: Array, wanted: Array, columns: Array) -> None:
     # Each finished entry is added to all later ones, which do not wait for each other.
     for turn in range(2 * users):
         row = turn if turn < users else 2 * users - 1 - turn
-        real, imag = get_lanes(columns, row)
-        real, imag = real * lower[row, row].real, imag * lower[row, row].real
-        put_lanes(columns, row, (real, imag))
+        value = scaled(get_lanes(columns, row), lower[row, row].real)
+        put_lanes(columns, row, value)
         for later in range(row + 1, users) if turn < users else range(row):
-            sums = get_lanes(columns, later)
-            put_lanes(columns, later, add_times(sums[0], sums[1], real, imag, lower[later, row]))
+            put_lanes(columns, later, add_times(get_lanes(columns, later), value, lower[later, row]))
 
 
 @kernel
@@ -111,5 +90,4 @@ def solve_lmmse(
                         for user in range(users):
                             weight = complex(inverse[user, 0, lane], -inverse[user, 1, lane])
                             terms = add_terms(terms, get_tile(matched, drop * users + user, antenna), weight)
-                        real, imag = sum_of_terms(terms)
-                        put_tile(matrix, drop * count + start + lane, antenna, real, imag)
+                        put_tile(matrix, drop * count + start + lane, antenna, sum_of_terms(terms))

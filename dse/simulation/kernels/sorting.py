@@ -2,24 +2,24 @@
 
 from typing import Any
 
-from dse.simulation.kernels.simd import NARROW, Array, helper, inlined, load, maximum, minimum, store
+from dse.simulation.kernels.compiling import Array, helper, inlined
+from dse.simulation.kernels.lanes import get, put
+from dse.simulation.kernels.simd import maximum, minimum
 
 Four = tuple[Any, Any, Any, Any]
 
 
 @inlined
 def _get(values: Array, at: int, stride: int) -> Four:
-    at, stride = NARROW * at, NARROW * stride
-    first, second = load(values, at, NARROW), load(values, at + stride, NARROW)
-    return first, second, load(values, at + 2 * stride, NARROW), load(values, at + 3 * stride, NARROW)
+    return get(values, at), get(values, at + stride), get(values, at + 2 * stride), get(values, at + 3 * stride)
 
 
 @inlined
 def _put(values: Array, at: int, stride: int, four: Four) -> None:
-    store(values, NARROW * at, four[0])
-    store(values, NARROW * (at + stride), four[1])
-    store(values, NARROW * (at + 2 * stride), four[2])
-    store(values, NARROW * (at + 3 * stride), four[3])
+    put(values, at, four[0])
+    put(values, at + stride, four[1])
+    put(values, at + 2 * stride, four[2])
+    put(values, at + 3 * stride, four[3])
 
 
 @inlined

@@ -8,8 +8,8 @@ from numba.core import config
 
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
+from dse.simulation.kernels.compiling import SOURCE_DIGEST
 from dse.simulation.kernels.datapath import run_jobs
-from dse.simulation.kernels.simd import SOURCE_DIGEST
 from dse.simulation.kernels.waves import fast_sum_of_waves
 
 # They are written in vector intrinsics, which have no meaning to the interpreter.

@@ -8,14 +8,12 @@ from torch import Tensor
 
 from dse.channels.scatterers import CANDIDATES, MIN_DISTANCE_M, unit_vector
 from dse.channels.waves import Paths
+from dse.simulation.kernels.compiling import Array, inlined, kernel
 from dse.simulation.kernels.simd import (
     NARROW,
-    Array,
     floor,
     full,
     if_less,
-    inlined,
-    kernel,
     load,
     maximum,
     minimum,
