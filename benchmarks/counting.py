@@ -89,7 +89,7 @@ def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
     simulator = Simulator(experiment.scenario, experiment.source, users, Stream.MAIN, Placement(_META, "torch"))
     draws = simulator.blocks.draws
     given = [draws.ingredients(number) for number in range(blocks // DRAW_BLOCKS)]
-    # The risk's SNR is found once for a load, by reading values.
+    # The importance's SNR is found once for a load, by reading values.
     with torch.no_grad(), patch.object(IdealImportance, "_calibrated_snr_db", lambda _: 0.0), Counts() as counts:
         assert all(part.is_meta for ingredients in given for part in draws.finish(ingredients))
     counts.launches += blocks  # for each one's noise
@@ -98,7 +98,7 @@ def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
 
 
 def first_stage(experiment: Experiment, users: int) -> list[tuple[Design, int]]:
-    """Return each design at the two nodes around its analytic threshold, as the grid's first stage has them."""
+    """Return each design at the two SNR points around its analytic threshold, as the grid's first stage has them."""
     evaluator, designs = experiment.evaluator(users), experiment.designs()
     limit_db = experiment.scenario.unreachable_db
     lower = [

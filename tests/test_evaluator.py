@@ -80,10 +80,10 @@ def test_the_lattice_search_finds_the_lowest_crossing_of_a_dip(centre, depth, wi
 
 
 @pytest.mark.parametrize(
-    ("crossing", "slope", "nodes"), [(4.15, 0.8, 2), (2.85, 0.8, 2), (4.3, 0.8, 3), (4.15, 0.1, 3), (4.15, 1.6, 3)]
+    ("crossing", "slope", "snr_points"), [(4.15, 0.8, 2), (2.85, 0.8, 2), (4.3, 0.8, 3), (4.15, 0.1, 3), (4.15, 1.6, 3)]
 )
 @pytest.mark.parametrize("reach", [0.2, 0])
-def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_node(crossing, slope, snr_points, reach):
+def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_point(crossing, slope, snr_points, reach):
     def margins(points):
         return np.array([slope * (snr_point - crossing) for _, snr_point in points])
 
@@ -130,7 +130,7 @@ def test_the_control_variate_adds_no_bias_even_with_heavy_tails():
     assert means.std() < 0.7 * errors.mean(1).std()
 
 
-@pytest.mark.parametrize("risk", [[0, 0, 0, 0, 0, 0], [0.5, 1e-4, 0, 0.02, 0.4, 1e-3], [0, 0, 1, 0, 0, 0]])
+@pytest.mark.parametrize("importance", [[0, 0, 0, 0, 0, 0], [0.5, 1e-4, 0, 0.02, 0.4, 1e-3], [0, 0, 1, 0, 0, 0]])
 def test_preferred_samples_are_weighted_back_without_bias(importance, generator):
     chosen, weights = pick(torch.tensor(importance, dtype=torch.float64).expand(40_000, -1), 3, generator)
     assert (chosen.diff() > 0).all()

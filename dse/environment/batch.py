@@ -46,7 +46,7 @@ class Pilots:
 class Batch(Pilots):
     """Each realization has its own symbols and pilot noise. Those of a block share its data noise, if it is clean."""
 
-    weights: Tensor  # [R, S], whole numbers that undo the preference in the choice of realizations and UEs
+    weights: Tensor  # [R, S], whole numbers that undo the importance sampling of realizations and UEs
     levels: Tensor  # [R, U, T, 2], the symbols' level indices on I and Q
     noise: Tensor  # [block or R, B, T]
     spare_noise: Tensor  # [block or R, B, P − U], on the pilots that no UE sends

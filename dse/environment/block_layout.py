@@ -1,4 +1,4 @@
-"""The sizes and the seeds of the numbered blocks of randomness, which all designs share.
+"""The sizes and the seeds of the numbered blocks of common random numbers.
 
 Every constant here, in `draws`, `blocks`, `importance` and `collisions` decides which samples a stored sum stands for.
 Changing one, or the order of the draws, needs a new run format version.
@@ -57,15 +57,15 @@ class Seeds(NamedTuple):
 
 
 class BlockLayout:
-    """The sizes of one load's blocks. Block n belongs to group n mod `groups`, the independent samples.
+    """The sizes of one load's blocks. Block n belongs to the independent replication n mod `replications`.
 
-    Each group owns its share of a file's realizations, so using a channel twice never passes for new evidence.
+    Each replication owns its share of a file's realizations, so using a channel twice never passes for new evidence.
     """
 
     def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
         self.users, self.realizations = users, max(1, _UES // users)
-        # A few weak UEs make most errors, so half are watched. At low loads, the luck of the pilot noise outweighs that
-        # of the data, so realizations are short. At the highest, a matrix costs more than many vectors.
+        # A few weak UEs make most errors, so half are watched. At low loads the pilot noise makes more sampling
+        # error than the data, so realizations are short. At the highest, a matrix costs more than many vectors.
         self.watched = min(users, max(2, -(-users // 2)))
         self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
         self.vectors = _COVERAGE_VECTORS if scenario.coverage else self.vectors
@@ -82,7 +82,7 @@ class BlockLayout:
         self.first_stage = math.ceil(blocks / self.replications) * self.replications
 
     def stages(self) -> Iterator[int]:
-        """Yield the growing numbers of blocks that sums are kept for. Groups stay equal in size."""
+        """Yield the growing numbers of blocks that sums are kept for. Replications stay equal in size."""
         rounds = self.first_stage // self.replications
         while True:
             yield rounds * self.replications

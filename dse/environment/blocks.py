@@ -1,4 +1,4 @@
-"""Numbered blocks of samples, which all designs share."""
+"""Numbered blocks of samples: the common random numbers of all designs."""
 
 import math
 from functools import lru_cache
@@ -17,7 +17,7 @@ from dse.nn import QAM
 from dse.scenario import Scenario
 from dse.user_code.calling import private_copy
 
-_NOISE_ROUNDS = 16  # blocks of a group that turn the same noise by their own phases
+_NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
 _MOST_NOISES = 64  # that are kept
 _CPU = torch.device("cpu")
 
@@ -54,7 +54,7 @@ class Blocks:
             places = [number % DRAW_BLOCKS for number in some]
             pieces.append([part[places[0] : places[-1] + 1] for part in self.prepare(draw)])
         *parts, turns = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
-        # Fresh noise is dear. Other phases on the antennas give a matrix's rows other projections of the same noise.
+        # Fresh noise is costly. Other phases on the antennas give a matrix's rows other projections of the same.
         noise = turns.new_empty(*turns.shape[:2], self.layout.vectors)
         for number, own_turns, out in zip(numbers, turns, noise, strict=True):
             rounds, replication = divmod(number, replications)

@@ -1,4 +1,4 @@
-"""Drops with a line of sight, preferring those whose UEs the array can hardly tell apart.
+"""Importance sampling of line-of-sight drops whose UEs the array can hardly tell apart.
 
 Such pairs are rare and make most of the errors. Positions and K-factors foretell them, and cost far less than a
 channel. So each drop is chosen among alternatives, and weighted down. A poor forecast costs samples, but adds no bias.
@@ -27,7 +27,7 @@ class CollidingDrops:
     target: float  # the share of bits that may be lost
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> tuple[Paths, Tensor]:
-        """Return the drops' paths, and the weights [count] that undo the preference."""
+        """Return the drops' paths, and their importance weights [count]."""
         source, drop = self.source, torch.arange(count, device="cpu")
         positions = source.positions(count, users, _PLACEMENTS, generator)
         distance = positions.square().sum(-1).sqrt()

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
@@ -34,7 +35,7 @@ class Ingredients(NamedTuple):
     weights: Tensor  # of the drops
     pilot_noise: Tensor
     levels: Tensor
-    picks: torch.Generator
+    picks: Generator
 
 
 class Draw(NamedTuple):
@@ -49,30 +50,23 @@ class Draw(NamedTuple):
     turns: Tensor  # [block, B, 1], the phases of the data noise
 
 
+@dataclass
 class Draws:
-    """With `risk`, drops and UEs that are likely to err are preferred, and weighted down. Without it all are kept."""
+    """With `importance`, drops and UEs are chosen by importance sampling. Without it all are kept."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        source: ChannelSource,
-        seeds: Seeds,
-        importance: Importance | None,
-        device: torch.device,
-    ) -> None:
-        self._scenario, self._source, self._seeds, self._importance, self._device = (
-            scenario,
-            source,
-            seeds,
-            importance,
-            device,
-        )
-        self._users, self._heard = seeds.users, scenario.heard(seeds.users)
-        self.layout = BlockLayout(scenario, source, seeds.users)
+    scenario: Scenario
+    source: ChannelSource
+    seeds: Seeds
+    importance: Importance | None
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        self._users, self._heard = self.seeds.users, self.scenario.heard(self.seeds.users)
+        self.layout = BlockLayout(self.scenario, self.source, self._users)
 
     def ingredients(self, number: int) -> Ingredients:
-        scenario, source, users = self._scenario, self._source, self._heard
-        shape, generator = (DRAW_BLOCKS, self.layout.realizations), self._seeds.generator(Purpose.CHANNELS, number)
+        scenario, source, users = self.scenario, self.source, self._heard
+        shape, generator = (DRAW_BLOCKS, self.layout.realizations), self.seeds.generator(Purpose.CHANNELS, number)
         count, weights = math.prod(shape), torch.ones(shape, dtype=torch.float64, device="cpu")
         drops: Paths | Tensor
         if isinstance(source, ChannelFile):
@@ -80,15 +74,15 @@ class Draws:
             drops = source.read(users, [index for block in blocks for index in self._file_indices(block)])
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
-        elif self._importance and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
+        elif self.importance and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
             colliding = CollidingDrops(source, scenario.power_control_ratio, scenario.target_share)
             drops, weights = colliding.draw(count, users, generator)
         else:
             drops = source.draw_paths(count, users, generator)
-        bits = np.random.default_rng(self._seeds.sequence(Purpose.SYMBOLS, number)).bit_generator
+        bits = np.random.default_rng(self.seeds.sequence(Purpose.SYMBOLS, number)).bit_generator
         raw = bits.random_raw(count * users * self.layout.vectors // 4).astype("<u8", copy=False).view(np.uint8)
         levels = torch.from_numpy(raw.reshape(*shape, users, -1, 2) & (math.isqrt(scenario.qam_order) - 1))
-        picks = self._seeds.generator(Purpose.PICKS, number)
+        picks = self.seeds.generator(Purpose.PICKS, number)
         return Ingredients(drops, weights.view(shape), normal((*shape, users, scenario.antennas), picks), levels, picks)
 
     def finish(self, ingredients: Ingredients) -> Draw:
@@ -96,39 +90,35 @@ class Draws:
         drops, *parts, generator = ingredients
         weights, pilot_noise, levels = map(self._moved, parts)
         if isinstance(drops, Paths):
-            assert isinstance(self._source, MmMagicChannels)
-            raw = self._source.channels(Paths(*map(self._moved, drops)), self._heard)
+            assert isinstance(self.source, MmMagicChannels)
+            raw = self.source.channels(Paths(*map(self._moved, drops)), self._heard)
         else:
             raw = self._moved(drops)
-        channel = controlled(raw, self._scenario).mT.to(torch.complex64).contiguous().view_as(pilot_noise)
+        channel = controlled(raw, self.scenario).mT.to(torch.complex64).contiguous().view_as(pilot_noise)
         served = (*channel.shape[:2], self._users)
-        if self._importance is None:
-            watched = torch.arange(self._users, device=self._device).expand(served)
+        if self.importance is None:
+            watched = torch.arange(self._users, device=self.device).expand(served)
             weights = torch.ones_like(watched)
         else:
             if self._users > LOW_LOAD:
-                importance = self._importance(self._pieces(channel, pilot_noise)).double().view(served)
+                importance = self.importance(self._pieces(channel, pilot_noise)).double().view(served)
             else:
-                channel, pilot_noise, importance, weights = self._choose_pilots(
-                    channel, pilot_noise, weights, generator
-                )
+                channel, pilot_noise, importance, weights = self._pick_pilots(channel, pilot_noise, weights, generator)
             watched, own_weights = pick(importance, self.layout.watched, generator)
             weights = weights[..., None] * own_weights
-        turns = self._phases((DRAW_BLOCKS, self._scenario.antennas, 1), generator)
+        turns = self._phases((DRAW_BLOCKS, self.scenario.antennas, 1), generator)
         whole_weights = (WEIGHT_UNIT * weights).round().long()
         return Draw(channel, pilot_noise, watched, peak_variances(channel.mT), whole_weights, levels, turns)
 
-    def _choose_pilots(
-        self, channel: Tensor, noise: Tensor, weights: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the channels, pilot noise, risks and weights of the pairs that each block keeps."""
-        assert self._importance
+    def _pick_pilots(self, channel: Tensor, noise: Tensor, weights: Tensor, generator: Generator) -> tuple[Tensor, ...]:
+        """Return the channels, pilot noise, importances and weights of the pairs that each block keeps."""
+        assert self.importance
         blocks, count = channel.shape[:2]
-        turns = self._phases((_CANDIDATES, blocks, 1, 1, self._scenario.antennas), generator)
-        importances = self._importance(piece for turn in turns for piece in self._pieces(channel, noise * turn))
+        turns = self._phases((_CANDIDATES, blocks, 1, 1, self.scenario.antennas), generator)
+        importances = self.importance(piece for turn in turns for piece in self._pieces(channel, noise * turn))
         importances = importances.view(_CANDIDATES, blocks, count, -1).movedim(0, 2).double()
         kept, kept_weights = pick((importances.mean(-1) * weights[..., None]).flatten(1), count, generator)
-        block = torch.arange(blocks, device=self._device)[:, None]
+        block = torch.arange(blocks, device=self.device)[:, None]
         channel, noise, weights = (
             take(part.flatten(0, 1), block * count + kept // _CANDIDATES) for part in (channel, noise, weights)
         )
@@ -136,13 +126,13 @@ class Draws:
         return channel, noise, importances.flatten(1, 2)[block, kept], weights * kept_weights
 
     def _pieces(self, channel: Tensor, noise: Tensor) -> Iterable[tuple[Tensor, Tensor]]:
-        size = self.layout.realizations * (CPU_BLOCKS if self._device.type == "cpu" else DRAW_BLOCKS)
+        size = self.layout.realizations * (CPU_BLOCKS if self.device.type == "cpu" else DRAW_BLOCKS)
         return zip(channel.flatten(0, 1).mT.split(size), noise.flatten(0, 1).mT.split(size), strict=True)
 
     def _moved(self, values: Tensor) -> Tensor:
-        return values.to(self._device, non_blocking=True)
+        return values.to(self.device, non_blocking=True)
 
-    def _phases(self, shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    def _phases(self, shape: Sequence[int], generator: Generator) -> Tensor:
         angle = 2 * math.pi * self._moved(torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator))
         return torch.complex(angle.cos(), angle.sin())
 
@@ -150,7 +140,7 @@ class Draws:
         layout = self.layout
         turn, replication = divmod(number, layout.replications)
         first, end = (int(layout.available) * edge // layout.replications for edge in (replication, replication + 1))
-        order = np.random.default_rng(self._seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
+        order = np.random.default_rng(self.seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
         positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
         return list((first + order[positions % len(order)]).tolist())
 
@@ -164,5 +154,5 @@ def controlled(raw: Tensor, scenario: Scenario) -> Tensor:
     return torch.cat([served, PowerControl(1)(raw[..., users:]) * 10 ** (scenario.impairments.interferer_db / 20)], -1)
 
 
-def normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+def normal(shape: Sequence[int], generator: Generator) -> Tensor:
     return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)

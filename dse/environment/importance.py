@@ -1,10 +1,10 @@
-"""Sampling that prefers what is likely to err, with weights that keep every mean unbiased."""
+"""Importance sampling of what is likely to err, with weights that keep every mean unbiased."""
 
 import torch
 from torch import Tensor
 
-WEIGHT_UNIT = 2**14  # the weight of a sample that was neither preferred nor passed over
-_FLOOR = 0.3  # of the mean risk is added to each, since another receiver may err where the ideal one does not
+WEIGHT_UNIT = 2**14  # the weight of a sample under uniform sampling
+_FLOOR = 0.3  # of the mean importance is added to each, since another receiver may err where the ideal one does not
 
 
 def pick(importance: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -75,9 +75,8 @@ class _SharedStages:
         for adc, chains in groupby(self._chains, lambda chain: chain.adc):
             for chain in chains:
                 inputs = self._inputs[chain]
-                output = receive(
-                    self._uplinks[chain], batch.frame, self._variance, partial(_once, results, inputs)
-                ).output
+                once = partial(_once, results, inputs)
+                output = receive(self._uplinks[chain], batch.frame, self._variance, once).output
                 watched = output if inputs["matrix"] in self._offered else batch.watched_outputs(output)
                 yield _counts(self._link, watched, batch)
             del results["convert", adc]  # it is the largest

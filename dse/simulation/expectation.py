@@ -1,4 +1,4 @@
-"""The analytic estimate for many cases, and the risk by which blocks prefer their samples."""
+"""The analytic estimate for many cases, and the importance by which blocks choose their samples."""
 
 import math
 from collections import defaultdict

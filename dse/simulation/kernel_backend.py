@@ -6,9 +6,8 @@ mixes the values of two designs, so a count is the same in any company.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -27,8 +26,6 @@ from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put
 from dse.simulation.kernels.simd import NARROW
 from dse.simulation.kernels.solver import solve_lmmse
 from dse.simulation.link import Case, Link
-
-_Value = TypeVar("_Value")
 
 
 class KernelBackend:
@@ -57,28 +54,25 @@ class KernelBackend:
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
-        realizations, watched = pilots.watched.shape
-
-        def rows(case: Case, bank: Bank, slot: int) -> Tensor:
-            return torch.from_numpy(from_rows(bank.rows[slot], realizations, watched, 0, self._link.antennas))
-
-        return torch.stack(self._for_each_matrix(_FrontEnd(pilots, self._link), rows))
+        (realizations, watched), antennas = pilots.watched.shape, self._link.antennas
+        matrices = np.empty((len(self._cases), realizations, watched, antennas), np.complex64)
+        for case, rows in self._float_rows(_FrontEnd(pilots, self._link)):
+            matrices[case] = from_rows(rows, realizations, watched, 0, antennas)
+        return torch.from_numpy(matrices)
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        front = _FrontEnd(pilots, self._link)
+        front, shape = _FrontEnd(pilots, self._link), (len(self._cases), *pilots.watched.shape)
+        gains, variances = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        for case, rows in self._float_rows(front):
+            noise = self._cases[case].noise_variance
+            gains[case], variances[case] = respond(rows, front.adjoint, front.watched, self._link.heard, noise)
+        return torch.from_numpy(gains), torch.from_numpy(variances)
 
-        def response(case: Case, bank: Bank, slot: int) -> tuple[Array, Array]:
-            return respond(bank.rows[slot], front.adjoint, front.watched, self._link.heard, case.noise_variance)
-
-        gains, variances = zip(*self._for_each_matrix(front, response), strict=True)
-        return torch.from_numpy(np.stack(gains)), torch.from_numpy(np.stack(variances))
-
-    def _for_each_matrix(self, front: "_FrontEnd", read: Callable[[Case, Bank, int], _Value]) -> list[_Value]:
-        values: dict[int, _Value] = {}
+    def _float_rows(self, front: "_FrontEnd") -> Iterator[tuple[int, Array]]:
+        """Yield each case's index and its matrix."""
         for work in self._rounds_in_floats:
             bank = front.fill_bank(work)
-            values |= {case: read(self._cases[case], bank, slot) for case, slot in work.slots.items()}
-        return [values[case] for case in range(len(self._cases))]
+            yield from ((case, bank.rows[slot]) for case, slot in work.slots.items())
 
 
 class _FrontEnd:

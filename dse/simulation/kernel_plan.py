@@ -19,6 +19,7 @@ from dse.simulation.kernels.equalizer import RECIPE
 from dse.simulation.kernels.simd import exact_run
 from dse.simulation.link import Case, EstimateKey, Link
 
+_Estimator = EstimatorKernel | nn.Module
 _ENTRIES_IN_A_ROUND = 2**15  # matrices times antennas
 
 
@@ -28,7 +29,7 @@ class EstimatePlan:
 
     key: EstimateKey
     noise_variance: float
-    estimator: EstimatorKernel | nn.Module
+    estimator: _Estimator
     regularizations: Array  # one L-MMSE matrix for each
     recipes: dict[int, Array]  # by their sweeps of coordinate descent
     in_torch: dict[int, nn.Module]  # by slot: equalizers that the kernels do not have
@@ -47,7 +48,7 @@ class Round:
 
 
 def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Round]:
-    """With `integers`, stock matrices and ADCs that fit in bytes take the int8 product."""
+    """With `integers`, built-in matrices and ADCs that fit in bytes take the int8 product."""
     by_estimate = defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         by_estimate[variance, link.estimate_key(chain)].append(index)
@@ -85,11 +86,7 @@ def _run(case: Case, link: Link) -> int:
 
 
 def _estimate_plan(
-    key: EstimateKey,
-    variance: float,
-    estimator: EstimatorKernel | nn.Module,
-    slots: dict[tuple[str, bool], int],
-    link: Link,
+    key: EstimateKey, variance: float, estimator: _Estimator, slots: dict[tuple[str, bool], int], link: Link
 ) -> EstimatePlan:
     solves: dict[float, int] = {}
     recipes, in_torch = defaultdict(list), {}

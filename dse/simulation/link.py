@@ -92,7 +92,7 @@ class Link:
         return module if isinstance(module, FLMMSE | TunedEqualizer) else None
 
     def regularization(self, key: str, noise_variance: float) -> float:
-        """Return the ρ of a stock equalizer's L-MMSE matrix."""
+        """Return the ρ of a built-in equalizer's L-MMSE matrix."""
         module = self.modules[key]
         if isinstance(module, TunedEqualizer):
             return float(module.regularization(noise_variance, self.heard))
@@ -116,9 +116,8 @@ class Link:
         if isinstance(noise_variance, Tensor):
             channel = channel.expand(len(noise_variance), -1, -1, -1)
         if not key.pilot_adc:  # then the spare pilots' noise plays no part
-            return least_squares(
-                channel, noise_variance * (self.heard / self.pilot_symbols), pilots.pilot_noise[:, window]
-            )
+            variance = noise_variance * (self.heard / self.pilot_symbols)
+            return least_squares(channel, variance, pilots.pilot_noise[:, window])
         assert isinstance(pilots, Batch)
         noise = pilots.pilot_noise if self.pilot_symbols == self.heard else pilots.frame.pilot_noise[:, 0]
         return least_squares(channel, noise_variance, noise[:, window], self.modules[key.pilot_adc], self.impairments)

@@ -1,4 +1,4 @@
-"""What a worker does: turn (block, SNR node, chain) into an exact integer sum."""
+"""What a worker does: turn (block, SNR point, chain) into an exact integer sum."""
 
 import copy
 import math
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from threading import Lock
 from typing import Any
 
@@ -39,7 +39,7 @@ from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
 from dse.user_code.calling import private_copy
 
-OperatingPoint = tuple[Chain, int]  # a chain at one node of the SNR lattice: the unit that sums are kept for
+OperatingPoint = tuple[Chain, int]  # a chain at one point of the SNR grid: the unit that sums are kept for
 DEVICE_BLOCKS = 32  # at most
 _LARGE_BYTES = 30 * 2**20
 _CPU = torch.device("cpu")
@@ -56,7 +56,7 @@ class Placement:
 
 
 class Request:
-    """Some probes with their modules. It travels to the workers, where it keeps its plan between tasks."""
+    """Some operating points with their modules. It travels to the workers, where it keeps its plan between tasks."""
 
     def __init__(
         self, points: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
@@ -66,32 +66,30 @@ class Request:
         self.plan: _Plan | None = None
 
     def __call__(self, simulator: "Simulator", numbers: range) -> NDArray[Any]:
-        """Return [block, probe]: the metric's weighted counts, or their analytic expectation."""
+        """Return [block, point]: the metric's weighted counts, or their analytic expectation."""
         return simulator.run(self, numbers)
 
 
+@dataclass(eq=False)
 class Simulator:
     """One load's blocks on one device. Several threads may call it. It touches the device only when it runs."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        source: ChannelSource,
-        users: int,
-        stream: Stream,
-        placement: Placement,
-        environment: UserEnvironment | None = None,
-    ) -> None:
-        self.scenario, self.source, self.users, self.stream, self.placement = scenario, source, users, stream, placement
-        self.environment = environment
+    scenario: Scenario
+    source: ChannelSource
+    users: int
+    stream: Stream
+    placement: Placement
+    environment: UserEnvironment | None = None
+
+    def __post_init__(self) -> None:
         # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
         np.empty(_LARGE_BYTES, np.uint8)
-        self.layout, self.metric = BlockLayout(scenario, source, users), metric_of(scenario)
+        self.layout, self.metric = BlockLayout(self.scenario, self.source, self.users), metric_of(self.scenario)
         self._blocks: Blocks | None = None
         self._planning, self._device_lock = Lock(), Lock()
         self._modules: dict[str, nn.Module] = {}  # on the device
         self._weights: dict[str, Tensor] = {}
-        self._most_blocks = placement.blocks_in_a_task  # halved when memory runs out
+        self._most_blocks = self.placement.blocks_in_a_task  # halved when memory runs out
 
     @property
     def blocks(self) -> Blocks:
@@ -119,12 +117,10 @@ class Simulator:
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
         on_cpu = self.placement.device.type == "cpu"
-        whole = (  # a block always has the same neighbours on a CPU, and so the same rounding
-            range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
-            if on_cpu
-            else numbers
-        )
-        if not on_cpu:
+        if on_cpu:  # a block always has the same neighbours, and so the same rounding
+            whole = range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
+        else:
+            whole = numbers
             self._prepare_ahead(numbers)
         plan = self._plan(request)
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
@@ -175,10 +171,8 @@ class Simulator:
         with self._planning:
             if request.plan is None:
                 step, link = self.scenario.snr_step_db, self._link(request.modules)
-                variances = {
-                    snr_point: float(noise_variance_at(snr_point * step, self.users)) for _, snr_point in request.points
-                }
-                cases = [Case(chain, variances[snr_point]) for chain, snr_point in request.points]
+                variance = cache(lambda snr_point: float(noise_variance_at(snr_point * step, self.users)))
+                cases = [Case(chain, variance(snr_point)) for chain, snr_point in request.points]
                 request.plan = _Plan(cases, link, ACCELERATORS[self.placement.backend], self.layout, request.analytic)
             return request.plan
 

@@ -75,7 +75,7 @@ class TorchBackend:
         return [product.counts(batch, received, *matrices, steps[:, columns]) for product, columns in snr.products]
 
     def _steps(self, batch: Batch) -> Steps:
-        """Return the stock ADCs' steps [R, column]. The host has them, so that it can plan the conversions."""
+        """Return the built-in ADCs' steps [R, column]. The host has them, so that it can plan the conversions."""
         steps = batch.peaks.numpy()[:, self._antennas] + self._variances
         for adc, columns in self._builtin_adcs:
             steps[:, columns] = adc.step(self._link.impairments.setting(torch.from_numpy(steps[:, columns]))).numpy()

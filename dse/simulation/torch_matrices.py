@@ -16,13 +16,13 @@ from dse.nn.tuned import coordinate_descent, rms_step
 from dse.simulation.link import Link
 from dse.simulation.torch_solves import MatrixKey, Solved, Solves
 
-Rule = Literal["own", "none", "peak", "rms"]  # what sets a matrix's step
+Rule = Literal["user", "none", "peak", "rms"]  # what sets a matrix's step
 
 
 def _rule(module: FLMMSE | TunedEqualizer | None) -> tuple[Rule, int]:
     """Return the rule and the sweeps."""
     if module is None or module.bits == math.inf:
-        return "own" if module is None else "none", 0
+        return "user" if module is None else "none", 0
     return ("rms", module.sweeps) if isinstance(module, TunedEqualizer) else ("peak", 0)
 
 
@@ -63,13 +63,13 @@ class _SharedRule:
 
     def __call__(self, solved: Solved) -> tuple[Tensor, Tensor]:
         entries = solved.rows.index_select(1, self._slots)
-        if self._rule == "own":
+        if self._rule == "user":
             return entries, torch.ones_like(entries[..., :1])
         if self._rule != "none":
-            by_peak = self._rule == "peak"
-            step = (
-                peak_step(entries, self._bits) if by_peak else rms_step(entries, self._relative_steps, self._antennas)
-            )
+            if self._rule == "peak":
+                step = peak_step(entries, self._bits)
+            else:
+                step = rms_step(entries, self._relative_steps, self._antennas)
             if self._descent:
                 entries = self._descent(entries, solved, step, self._bits)
             levels = midrise_levels(torch.view_as_real(entries).flatten(-2).div_(step), self._half, in_place=True)

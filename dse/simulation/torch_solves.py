@@ -62,7 +62,7 @@ class _SharedWindow:
         self._variances = variances = list(dict.fromkeys(key.noise_variance for key in keys))
         self._errors = [variance / link.pilot_symbols for variance in variances]
         self._all_noise, self._all_errors = link.numbers([variances, self._errors])[..., None]
-        self._own = [key for key in keys if not link.builtin_equalizer(key.equalizer)]
+        self._user_keys = [key for key in keys if not link.builtin_equalizer(key.equalizer)]
         wanted = {
             key: (variances.index(key.noise_variance), link.regularization(key.equalizer, key.noise_variance))
             for key in keys
@@ -71,14 +71,14 @@ class _SharedWindow:
         solves = {solve: slot for slot, solve in enumerate(dict.fromkeys(wanted.values()), first_slot)}
         self._builtin = slice(first_slot, first_slot + len(solves))
         self.slots = {key: solves[solve] for key, solve in wanted.items()}
-        self.slots |= {key: slot for slot, key in enumerate(self._own, self._builtin.stop)}
+        self.slots |= {key: slot for slot, key in enumerate(self._user_keys, self._builtin.stop)}
         snrs = [snr for snr, _ in solves]
         self._snrs = None if snrs == list(range(len(variances))) else link.numbers(snrs, torch.int64)
         self._rhos = link.numbers([rho for _, rho in solves], torch.float64 if double else torch.float32)[:, None]
 
     def fill(self, solved: Solved, pilots: Pilots) -> None:
         link, window, estimates = self._link, self._window, self._estimates(pilots)
-        for key in self._own:
+        for key in self._user_keys:
             estimate, module = estimates[self._variances.index(key.noise_variance)], link.modules[key.equalizer]
             rows = link.watched_matrix(pilots, module, estimate, key.noise_variance)
             solved.rows[:, self.slots[key], :, window] = rows

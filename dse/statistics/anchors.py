@@ -1,6 +1,6 @@
-"""A few numbers of antennas, between which the mean errors of a control are interpolated.
+"""A few numbers of antennas, between which the mean errors of a control variate are interpolated.
 
-A control's luck differs from one B′ to the next, since BEACHES' beams fall elsewhere. Its mean over all channels
+Its sampling error differs from one B′ to the next, since BEACHES' beams fall elsewhere. Its mean over all channels
 does not, as long as the UEs' directions are spread over many beams. So a few B′ can take the many blocks for all.
 """
 
@@ -56,9 +56,9 @@ class Anchors:
         return {control._replace(antennas=a): math.prod(x[b] / (x[b] - x[a]) for b in three if b != a) for a in three}
 
     def blend(self, shares: Shares, weights: Sequence[Sequence[float]]) -> Shares:
-        """Return [probe, group] from the anchors' shares [probe, anchor, group], on the scale where they are straight.
+        """Return the shares between the anchors' [point, anchor, replication], on the scale where they are straight.
 
-        A group's value is its jackknife pseudo-value, so that the groups' spread is still that of their mean.
+        Each replication gets its jackknife pseudo-value, so that their spread is still that of their mean.
         """
         snr_db = (np.array(weights)[..., None] * self._metric.awgn_snr_db(leave_one_out(shares))).sum(1)
         blended, replications = self._metric.awgn_share(snr_db), shares.shape[-1]

@@ -16,22 +16,22 @@ from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint, Request, Simulator
 from dse.statistics.store import ErrorCount, SumStore
 
-Shares = NDArray[np.float64]  # [probe, group]: the share of bits that is lost
+Shares = NDArray[np.float64]  # [point, replication]: the share of bits that is lost
 _Counts = NDArray[np.int64]
 _SAVE_EVERY_S = 5.0
 _POINTS_IN_A_TASK = 4096
-# A task should last about 50 ms, or 400 probe-blocks. Making a block costs as much as 10 probes.
+# A task should last about 50 ms, or 400 (block, operating point) pairs. Making a block costs as much as 10.
 _TASK_SIZE, _BLOCK_COST = 400, 10
 
 
 class ErrorCounter:
-    """Keeps one sum for each probe, stage and group, so memory does not follow the samples."""
+    """Keeps one sum for each operating point, stage and replication, so memory does not follow the samples."""
 
     def __init__(
         self, simulator: Simulator, workers: Workers, modules: Mapping[str, nn.Module], store: SumStore | None = None
     ) -> None:
         self.simulator, self.layout = simulator, simulator.layout
-        self.simulated = 0  # (block, probe) pairs computed here, and not read from the store
+        self.simulated = 0  # (block, point) pairs computed here, and not read from the store
         self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
         self._workers, self.modules, self._store = workers, modules, store
         self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
@@ -42,20 +42,18 @@ class ErrorCounter:
             self._sums[point][blocks] = sums
 
     def shares(self, points: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
-        """Return the lost share in each group, over each probe's first `blocks`. Its mean is the share of all."""
+        """Return the lost share in each replication, over each point's first `blocks`. Its mean is that of all."""
         counts = [blocks] * len(points) if isinstance(blocks, int) else blocks
         self._simulate(zip(points, counts, strict=True))
         replications = min(self.layout.replications, int(np.min(blocks)))
-        sums = np.array([self._sums[point][count] for point, count in zip(points, counts, strict=True)])[
-            :, :replications
-        ]
+        sums = np.array([self._sums[point][count][:replications] for point, count in zip(points, counts, strict=True)])
         return sums * (replications / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
 
     def has_seen(self, chains: Iterable[Chain]) -> bool:
         return {chain for (chain, _), sums in self._sums.items() if sums}.issuperset(chains)
 
     def expected(self, points: Sequence[OperatingPoint], blocks: int) -> NDArray[np.float64]:
-        """Return the analytic estimate [probe] of the lost share."""
+        """Return the analytic estimate [point] of the lost share."""
         shares = []
         for first in range(0, len(points), _POINTS_IN_A_TASK // 8):
             request = Request(points[first : first + _POINTS_IN_A_TASK // 8], self.modules, analytic=True)
@@ -63,7 +61,7 @@ class ErrorCounter:
         return np.concatenate(shares, 1).mean(0, np.float64) / self._counts_in_a_block
 
     def _simulate(self, wanted: Iterable[tuple[OperatingPoint, int]]) -> None:
-        """Compute the missing sums in one pass over the blocks, in which the probes share their work."""
+        """Compute the missing sums in one pass over the blocks, in which the operating points share their work."""
         missing: dict[OperatingPoint, tuple[int, ...]] = defaultdict(tuple)  # sets would keep the collector busy
         for point, blocks in wanted:
             if blocks not in self._sums[point]:
@@ -79,7 +77,7 @@ class ErrorCounter:
         return {point: (blocks, self._sums[point][blocks]) for point, blocks in most.items() if blocks}
 
     def recount(self, blocks: Mapping[OperatingPoint, int]) -> dict[OperatingPoint, _Counts]:
-        """Return the sums in each group over so many blocks, simulated now. Nothing is kept."""
+        """Return the sums in each replication over so many blocks, simulated now. Nothing is kept."""
         points, ends = list(blocks), np.array(list(blocks.values()), np.int64)
         totals = np.zeros((len(points), self.layout.replications), np.int64)
         for _ in self._add_blocks(totals, points, np.zeros_like(ends), ends, set(blocks.values())):
@@ -111,7 +109,7 @@ class ErrorCounter:
     def _add_blocks(
         self, totals: _Counts, points: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
-        """Add each task's counts to `totals` [probe, group], and yield it with its probes."""
+        """Add each task's counts to `totals` [point, replication], and yield it with its operating points."""
         work = list(self._stretches(points, starts, ends, stops))
         for (task, rows), sums in zip(work, self._workers.map(self.simulator, [t for t, _ in work]), strict=True):
             for number, column in zip(task.numbers, sums, strict=True):
@@ -121,7 +119,7 @@ class ErrorCounter:
     def _stretches(
         self, points: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
-        """Yield tasks in the order of their blocks, each with the probes that lack those blocks."""
+        """Yield tasks in the order of their blocks, each with the operating points that lack those blocks."""
         rows, request = np.empty(0, np.intp), None
         for first, end in pairwise(sorted({*starts.tolist(), *stops})):
             behind = np.flatnonzero((starts <= first) & (ends >= end))

@@ -1,4 +1,4 @@
-"""Where a curve of errors, known at the nodes of an SNR lattice, first meets its target."""
+"""Where a curve of errors, known at the points of an SNR grid, first meets its target."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-Margins = dict[int, float]  # by node: how many dB better than the target, were the channel plain AWGN
+Margins = dict[int, float]  # by SNR point: how many dB better than the target, were the channel plain AWGN
 Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
-REACH = 0.2  # in nodes. A line errs about as much this far outside its two points as midway between them.
+REACH = 0.2  # in steps. A line errs about as much this far outside its two points as midway between them.
 # In dB for each dB. A flatter curve may turn before it gets there, and nothing corrects for a steeper one's bend.
 _LEAST_SLOPE, _MOST_SLOPE = 0.2, 1.0
 
 
 def bracket(margins: Mapping[int, float], step_db: float, reach: float = REACH) -> int | None:
-    """Return the lower of the two nodes that give the crossing, if any meets the target or one all but does."""
+    """Return the lower of the two SNR points that give the crossing, if any meets the target or one all but does."""
     if len(margins) == 2 and (low := min(margins)) + 1 in margins:
         rise = margins[low + 1] - margins[low]
         if _LEAST_SLOPE <= rise / step_db <= _MOST_SLOPE and -reach <= -margins[low] / rise <= 1 + reach:
@@ -25,12 +25,12 @@ def bracket(margins: Mapping[int, float], step_db: float, reach: float = REACH) 
 
 
 def interpolate(snr_point: Any, below: Any, above: Any) -> Any:
-    """Return the crossing, in nodes, from the margins at `node` and the next."""
+    """Return the crossing, in steps, from the margins at `snr_point` and the next."""
     return snr_point + below / (below - above)
 
 
 def next_points(margins: Mapping[int, float], start: float, top: int, step_db: float, reach: float) -> list[int]:
-    """Return the nodes to measure next, or none once the crossing is bracketed or ruled out up to `top`.
+    """Return the SNR points to measure next, or none once the crossing is bracketed or ruled out up to `top`.
 
     BER is taken to fall with the SNR and then, perhaps, to rise again, as it does behind a coarse ADC
     once the noise no longer dithers it. So a miss is followed downhill to its lowest point.
@@ -70,12 +70,10 @@ def search_snr_grid(
     measure: Callable[[Sequence[tuple[Curve, int]]], NDArray[np.float64]],
     reach: float = REACH,
 ) -> dict[Curve, Margins]:
-    """Run `next_nodes` for all curves in lockstep, so that each round's measurements share their work."""
+    """Run `next_points` for all curves in lockstep, so that each round's measurements share their work."""
     margins: dict[Curve, Margins] = {curve: {} for curve in starts}
     pending = list(starts)
-    while points := [
-        (c, snr_point) for c in pending for snr_point in next_points(margins[c], starts[c], top, step_db, reach)
-    ]:
+    while points := [(c, at) for c in pending for at in next_points(margins[c], starts[c], top, step_db, reach)]:
         for (curve, snr_point), margin in zip(points, measure(points).tolist(), strict=True):
             margins[curve][snr_point] = margin
         pending = list(dict.fromkeys(curve for curve, _ in points))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Self
 
 from dse.receivers.assembly import Assembly, Chain
@@ -18,8 +17,7 @@ from dse.statistics.refinement import Loss, Refinement
 from dse.statistics.sampling import SamplingRules
 from dse.statistics.thresholds import SnrGrid
 
-_SPARSE_FROM_LOSS_DB = 3.5
-_TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss is good enough to skip the scout
+_TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss needs no preliminary run
 
 
 class Evaluator:
@@ -37,19 +35,11 @@ class Evaluator:
             assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
             for q, k in ((math.inf, math.inf), CONTROL_BITS)
         )
-        self._analytic = AnalyticLosses(ideal, counter, self.snr_grid, assembly.modules)
+        self._analytic = AnalyticLosses(ideal, counter, self.snr_grid)
         self.ideal = IdealReceiver(ideal, counter, self.snr_grid, self.rules, self._analytic)
-        self._controls = ControlVariates(widest, self.ideal, counter, self.snr_grid, self.rules)
+        controls = ControlVariates(widest, self.ideal, counter, self.snr_grid, self.rules)
+        self._refinement = Refinement(counter, self.snr_grid, self.rules, self.ideal, controls)
         self._likely: Sequence[Design] = ()
-
-    @cached_property
-    def _refinement(self) -> Refinement:
-        snr_grid = self.snr_grid
-        if not self.rules.is_fine:  # a large loss has a wide tolerance, with room for interpolating over two steps
-            snr_grid = SnrGrid(
-                self.counter.simulator.metric, snr_grid.step_db, self.ideal.snr_db + _SPARSE_FROM_LOSS_DB
-            )
-        return Refinement(self.counter, snr_grid, self.rules, self.ideal, self._controls)
 
     def __enter__(self) -> Self:
         return self
@@ -103,21 +93,13 @@ class Evaluator:
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
-        step, simulator = self.scenario.snr_step_db, self.counter.simulator
+        step, metric, name = self.scenario.snr_step_db, self.counter.simulator.metric, str(design or "ideal")
         chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
-        snr_points = sorted({round((self.ideal.snr_db + offset) / step) for offset in range(-6, 7, 2)})
-        shares = self.counter.shares(
-            [(chain, snr_point) for snr_point in snr_points], 2 * self.counter.layout.preliminary
-        ).mean(1)
+        points = sorted({(chain, round((self.ideal.snr_db + offset) / step)) for offset in range(-6, 7, 2)})
+        shares = self.counter.shares(points, 2 * self.counter.layout.preliminary).mean(1)
         return [
-            CurvePoint(
-                self.users,
-                str(design or "ideal"),
-                snr_point * step,
-                self.scenario.metric,
-                simulator.metric.shown(share),
-            )
-            for snr_point, share in zip(snr_points, shares.tolist(), strict=True)
+            CurvePoint(self.users, name, snr_point * step, self.scenario.metric, metric.shown(share))
+            for (_, snr_point), share in zip(points, shares.tolist(), strict=True)
         ]
 
     def _measure(self, guesses: dict[Chain, float], budget_db: float | None, meter: Meter) -> dict[Chain, Loss]:

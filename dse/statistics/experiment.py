@@ -66,9 +66,8 @@ class Experiment:
             raise InputError("a whole chain runs its own forward, which the kernels cannot. Use --backend auto.")
         if backend == "kernels" and not KERNELS_ENABLED:
             raise InputError("the kernels cannot run while NUMBA_DISABLE_JIT is set. Unset it, or use --backend auto.")
-        return Placement(
-            device, "kernels" if backend != "torch" and device.type == "cpu" and KERNELS_ENABLED else "torch"
-        )
+        in_kernels = backend != "torch" and device.type == "cpu" and KERNELS_ENABLED
+        return Placement(device, "kernels" if in_kernels else "torch")
 
     def _start_workers(self) -> Workers:
         if not self._compute.scheduler and (notice := compilation_notice()):
@@ -93,7 +92,7 @@ class Experiment:
         return design_space(self.scenario, self.receiver.knobs)
 
     def build(self, designs: Sequence[Design]) -> None:
-        """Build, try and price the designs at every load, so that mistakes show before any long work."""
+        """Build and try the designs and their power at every load, so that mistakes show before any long work."""
         for users in self.scenario.users[::-1]:
             for design in designs:
                 chain = self.assembly.chain(design, users)

@@ -31,7 +31,7 @@ class IdealReceiver:
 
     @cached_property
     def snr_db(self) -> float:
-        """Its SNR, well enough to place SNR nodes by."""
+        """Its SNR, well enough to place SNR points by."""
         return self._refined(_ROUGH_LIMIT)[0]
 
     @cached_property
@@ -71,14 +71,13 @@ class IdealReceiver:
         found, scenario, metric = self.threshold(blocks), self._scenario, self._counter.simulator.metric
         if isinstance(found, Crossing):
             return found
-        name, remedy = (
-            ("BER", "raise target_ber")
-            if scenario.metric == "ber"
-            else (scenario.metric, "lower coverage" if scenario.coverage else "lower target_rate")
-        )
-        target, best = f"{name} of {metric.shown(metric.target):g}", "error floor" if name == "BER" else f"best {name}"
+        name, best, remedy = {
+            "ber": ("BER", "error floor", "raise target_ber"),
+            "rate": ("rate", "best rate", "lower target_rate"),
+            "coverage": ("coverage", "best coverage", "lower coverage"),
+        }[scenario.metric]
         raise HopelessLoadError(
             f"with {self._counter.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
-            f"not reach the target {target}: its {best} up to {MAX_SNR_DB:g} dB SNR is "
-            f"{metric.shown(found.share):.2g}. Lower the load or the modulation, or {remedy}."
+            f"not reach the target {name} of {metric.shown(metric.target):g}: its {best} up to {MAX_SNR_DB:g} dB SNR "
+            f"is {metric.shown(found.share):.2g}. Lower the load or the modulation, or {remedy}."
         )

@@ -1,4 +1,4 @@
-"""95% intervals from independent groups."""
+"""95% intervals from independent replications."""
 
 import math
 from typing import Any
@@ -7,22 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-# On the last axis: a statistic of all groups, followed by its values without each group.
+# On the last axis: a statistic of all replications, followed by its values without each replication.
 Jackknife = NDArray[np.float64]
 
 
 def leave_one_out(values: NDArray[Any]) -> Jackknife:
-    """Return the jackknife of the mean of values [..., group]."""
+    """Return the jackknife of the mean of values [..., replication]."""
     replications, total = values.shape[-1], values.sum(-1, keepdims=True)
-    return (
-        total / 1
-        if replications == 1
-        else np.concatenate([total / replications, (total - values) / (replications - 1)], -1)
-    )
+    if replications == 1:
+        return total / 1
+    return np.concatenate([total / replications, (total - values) / (replications - 1)], -1)
 
 
 def _degrees_of_freedom(replications: int) -> float:
-    """Errors come in bursts, so a variance is only as sure as that of a third as many Gaussian groups."""
+    """Errors come in bursts, so a variance is only as sure as that of a third as many Gaussian replications."""
     return max(min(replications - 1, 10), (replications - 1) / 3)
 
 
@@ -32,7 +30,6 @@ def half_width(estimates: Jackknife) -> NDArray[np.float64]:
     if replications < 2:
         return np.full(estimates.shape[:-1], math.inf)
     with np.errstate(invalid="ignore"):
-        widths = stdtrit(_degrees_of_freedom(replications), 0.975) * np.sqrt(
-            (replications - 1) * estimates[..., 1:].var(-1)
-        )
+        deviation = np.sqrt((replications - 1) * estimates[..., 1:].var(-1))
+    widths = stdtrit(_degrees_of_freedom(replications), 0.975) * deviation
     return np.where(np.isfinite(widths), widths, math.inf)

@@ -1,10 +1,8 @@
 """Losses by the analytic estimate: the threshold search's first guess, and the quick preview."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-
-from torch import nn
 
 from dse.receivers.assembly import Chain
 from dse.simulation.expectation import MAX_SNR_DB
@@ -18,12 +16,10 @@ _HEADROOM_DB = 3.0  # lets B′ be interpolated next to the unreachable designs
 
 
 class AnalyticLosses:
-    """For stock modules it solves at B′ = B, 0.9·B, 0.81·B, … and interpolates in log B′."""
+    """For built-in modules it solves at B′ = B, 0.9·B, 0.81·B, … and interpolates in log B′."""
 
-    def __init__(
-        self, ideal: Chain, counter: ErrorCounter, snr_grid: SnrGrid, modules: Mapping[str, nn.Module]
-    ) -> None:
-        self._ideal, self._counter, self._snr_grid, self._modules = ideal, counter, snr_grid, modules
+    def __init__(self, ideal: Chain, counter: ErrorCounter, snr_grid: SnrGrid) -> None:
+        self._ideal, self._counter, self._snr_grid, self._modules = ideal, counter, snr_grid, counter.modules
         self._scenario = counter.simulator.scenario
         steps = math.ceil(-math.log(ideal.antennas) / math.log(_ANCHOR_RATIO)) + 1
         self._anchors = sorted({max(1, round(ideal.antennas * _ANCHOR_RATIO**i)) for i in range(steps)})
@@ -35,7 +31,7 @@ class AnalyticLosses:
         return self._solve({self._ideal: start}, MAX_SNR_DB)[self._ideal]
 
     def __call__(self, chains: Sequence[Chain]) -> list[float]:
-        """Return each chain's estimated loss in dB, or inf. Their ADCs must be stock."""
+        """Return each chain's estimated loss in dB, or inf. Their ADCs must be built-in."""
         ideal = self.ideal_snr_db
         if ideal == math.inf:
             return [math.inf] * len(chains)

@@ -42,7 +42,7 @@ class _Open:
 
     loss_db: float
     sample: SampleSize
-    snr_points: tuple[int, int] | None = None  # around the last look's crossing
+    start_db: float | None = None  # midway between the last look's SNR points, since others lack all blocks
     effort: float = 1.0  # the factor by which the variance should have fallen since the first look
     history: list[tuple[float, float]] = field(default_factory=list)  # effort and half-width at each look
 
@@ -77,8 +77,8 @@ class Refinement:
         pending = {chain: _Open(loss, self.controls.first_sample(chain)) for chain, loss in guesses_db.items()}
         results: dict[Chain, Loss] = {}
         while pending:
-            blocks = min(state.sample.own for state in pending.values())
-            due = {chain: state for chain, state in pending.items() if state.sample.own == blocks}
+            blocks = min(state.sample.design for state in pending.values())
+            due = {chain: state for chain, state in pending.items() if state.sample.design == blocks}
             with meter.step(pending, 0.25):
                 finished = self._look(due, blocks, budget_db)
             meter.finish(finished)
@@ -94,48 +94,40 @@ class Refinement:
         """Return the results of the chains that may stop, and give the others a larger sample."""
         samples = {chain: state.sample for chain, state in due.items()}
         ideals = {chain: self.ideal.on(sample.ideal) for chain, sample in samples.items()}
-        # Another node would need all blocks afresh, so the last look's come first.
         starts = {
-            chain: self.snr_grid.step_db * sum(state.snr_points) / 2
-            if state.snr_points
-            else ideals[chain].snr_db + state.loss_db
+            chain: ideals[chain].snr_db + state.loss_db if state.start_db is None else state.start_db
             for chain, state in due.items()
         }
-        found = self.snr_grid.find(
-            partial(self.controls.shares, samples=samples), starts, self._top_db(self.ideal.on(blocks))
-        )
-        for chain, state in due.items():
-            state.loss_db = found[chain].snr_db - ideals[chain].snr_db
-        floors = {chain: floor for chain in due if isinstance(floor := found[chain], Floor)}
+        source = partial(self.controls.shares, samples=samples)
+        found = self.snr_grid.find(source, starts, self._top_db(self.ideal.on(blocks)))
         crossings = {chain: crossing for chain in due if isinstance(crossing := found[chain], Crossing)}
-        widths = half_width(
-            np.array([c.jackknife - ideals[chain].jackknife for chain, c in crossings.items()], ndmin=2)
-        )
-        verdicts = {chain: self._judge_floor(due[chain], floor) for chain, floor in floors.items()}
-        verdicts |= {
-            chain: self._judge(due[chain], width, budget_db)
-            for chain, width in zip(crossings, widths.tolist(), strict=False)
-        }
+        paired = np.array([c.jackknife - ideals[chain].jackknife for chain, c in crossings.items()], ndmin=2)
+        widths, verdicts = dict(zip(crossings, half_width(paired).tolist(), strict=False)), {}
+        for chain, threshold in found.items():
+            due[chain].loss_db = threshold.snr_db - ideals[chain].snr_db
+            if isinstance(threshold, Floor):
+                verdicts[chain] = self._judge_floor(due[chain], threshold)
+            else:
+                verdicts[chain] = self._judge(due[chain], widths[chain], budget_db)
         self._enlarge({chain: c for chain, c in crossings.items() if verdicts[chain] is None}, due, budget_db)
         results = {chain: verdict for chain, verdict in verdicts.items() if verdict}
         unknown = {chain: c for chain, c in crossings.items() if chain in results and not self._is_smooth(chain)}
         for chain, reach_db in steps_below(unknown, self.counter, self.snr_grid, self.ideal.snr_db).items():
-            results[chain] = results[chain]._replace(
-                loss_ci_db=results[chain].loss_ci_db + reach_db, status="imprecise"
-            )
+            width = results[chain].loss_ci_db + reach_db
+            results[chain] = results[chain]._replace(loss_ci_db=width, status="imprecise")
         return results
 
     def _is_smooth(self, chain: Chain) -> bool:
         return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain[1:])
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
-        blocks, rules = state.sample.own, self.rules
+        blocks, rules = state.sample.design, self.rules
         if floor.share - floor.share_ci > self.counter.simulator.metric.target or rules.past(blocks, _FLOOR_LIMIT):
             return Loss(math.inf, math.inf, blocks, "unreachable")
         more = rules.after(blocks)
         shared = rules.stage_from(4 * blocks) if rules.has_controls else more
         state.sample = SampleSize(more, *(max(count, shared) for count in state.sample[1:]))
-        state.snr_points = None
+        state.start_db = None
         return None
 
     def _judge(self, state: _Open, width: float, budget_db: float | None) -> Loss | None:
@@ -143,17 +135,15 @@ class Refinement:
         state.history.append((state.effort, width))
         exhausted = rules.exhausted(sample.ideal, state.history)
         if width > rules.tolerance_db(loss) and loss - width <= self.counter.simulator.scenario.unreachable_db:
-            return Loss(loss, width, sample.own, "imprecise") if exhausted else None
+            return Loss(loss, width, sample.design, "imprecise") if exhausted else None
         undecided = budget_db is not None and straddles(loss, SURE_WIDTHS * width, budget_db)
         limit = _BUDGET_LIMIT * rules.first.control
         tried = sample.control >= limit or (sample.ideal >= limit and 2 * width <= rules.tolerance_db(loss))
         if undecided and not exhausted and not tried:
             return None
-        return Loss(loss, width, sample.own, "ok")
+        return Loss(loss, width, sample.design, "ok")
 
-    def _enlarge(
-        self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open], budget_db: float | None
-    ) -> None:
+    def _enlarge(self, crossings: dict[Chain, Crossing], due: Mapping[Chain, _Open], budget_db: float | None) -> None:
         for (chain, crossing), variances in zip(crossings.items(), self._variances(crossings, due), strict=True):
             state = due[chain]
             width, goal = state.history[-1][1], self.rules.tolerance_db(state.loss_db)
@@ -162,7 +152,7 @@ class Refinement:
             costs = relative_costs(offer_for(chain, self.counter.modules))
             state.sample, gain = self.rules.enlarged(state.sample, variances, costs, (width / goal) ** 2)
             state.effort *= gain
-            state.snr_points = crossing.snr_points
+            state.start_db = self.snr_grid.step_db * (crossing.snr_point + 0.5)
 
     def _variances(self, crossings: Mapping[Chain, Crossing], due: Mapping[Chain, _Open]) -> Sequence[Sequence[float]]:
         """Return [chain, 3]: how much of its loss's variance each count of its sample is to blame for."""
@@ -170,8 +160,8 @@ class Refinement:
             return [()] * len(crossings)
         samples, sides = {chain: due[chain].sample for chain in crossings}, []
         for side in (0, 1):
-            points = [(chain, crossing.snr_points[side]) for chain, crossing in crossings.items()]
+            points = [(chain, crossing.snr_point + side) for chain, crossing in crossings.items()]
             sides.append(self.controls.split_shares(points, samples))
-        snrs = self.snr_grid.between([crossing.snr_points for crossing in crossings.values()], *sides)
+        snrs = self.snr_grid.between([crossing.snr_point for crossing in crossings.values()], *sides)
         snrs[2] -= [self.ideal.on(sample.ideal).jackknife for sample in samples.values()]
         return (half_width(snrs).T ** 2).tolist()

@@ -10,24 +10,24 @@ from dse.simulation.accelerators import Offer
 _DEFAULT_PRECISION_DB = 0.03
 _RELATIVE_PRECISION = 0.05
 _MOST_STAGES = 512  # in first stages
-_MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own luck is most of what is left.
-# Of the allowed variance. An estimate that is too wide is mostly unlucky too, and another look costs less than samples.
+_MOST_ON_REUSED_DROPS = 64  # times the least sample. By then their own sampling error is most of what is left.
+# Of the allowed variance. A variance that is too large is mostly overestimated, and another look is cheap.
 _AIM = 1.3
 _LARGEST_GROWTH = 1.8  # of a count between two looks, since early variances are rough
 _USUAL_SHARED_BLOCKS = 288  # that a grid takes at the default precision, for the sums that all its designs share
-_MIN_REPLICATIONS = 16  # with fewer, a control's fitted slope would add more noise than it removes
+_MIN_REPLICATIONS = 16  # with fewer, a control variate's fitted slope adds more noise than it removes
 
 
 class SampleSize(NamedTuple):
-    """The blocks of a design, of its control, and of the ideal receiver. Each has at least those before it."""
+    """The blocks of a design, of its control variate, and of the ideal receiver. Each has at least those before it."""
 
-    own: int
+    design: int
     control: int
     ideal: int
 
 
 def relative_costs(offer: Offer) -> tuple[float, float, float]:
-    """Return what a block costs for each part of a `Sample`, given that many designs share the last two."""
+    """Return what a block costs for each part of a `SampleSize`, given that many designs share the last two."""
     return (1, 0.3, 0.25) if offer == "counts" else (1, 0.03, 0.02)
 
 
@@ -81,7 +81,7 @@ class SamplingRules:
                 if (gain := (left - variance) / cost) > best:
                     best, step = gain, (x, y, z, variance)
             own, control, ideal, left = step
-            growth = max(own / sample.own, control / sample.control, ideal / sample.ideal)
+            growth = max(own / sample.design, control / sample.control, ideal / sample.ideal)
         return SampleSize(own, control, ideal), total / left
 
     def exhausted(self, blocks: int, history: Sequence[tuple[float, float]]) -> bool:

@@ -22,24 +22,20 @@ def steps_below(
 ) -> dict[Chain, float]:
     """Return for each chain with a step how many dB lower it may meet the target."""
     layout, lowest = counter.layout, grid.point_below(ideal_db)
-    pairs = {chain: crossing.snr_points for chain, crossing in crossings.items()}
-    near = [(chain, 2 * low - high) for chain, (low, high) in pairs.items()]
-    far = [
-        (chain, snr_point)
-        for chain, (low, high) in pairs.items()
-        for snr_point in range(3 * low - 2 * high, lowest - 1, low - high)
-    ]
+    lows = {chain: crossing.snr_point for chain, crossing in crossings.items()}
+    near = [(chain, low - 1) for chain, low in lows.items()]
+    far = [(chain, snr_point) for chain, low in lows.items() for snr_point in range(low - 2, lowest - 1, -1)]
     found = {}
     # Further down, only a large step matters, and a few blocks show it.
     for points, blocks, reach, share in ((near, layout.first_stage, 1, 0.1), (far, 2 * layout.preliminary, 2, 0.5)):
         if not points:
             continue
-        triples = [(chain, each) for chain, snr_point in points for each in (snr_point, *pairs[chain])]
+        triples = [(chain, each) for chain, snr_point in points for each in (snr_point, lows[chain], lows[chain] + 1)]
         shares = leave_one_out(counter.shares(triples, blocks)).reshape(len(points), 3, -1)
         below, lower, upper = grid.margins(shares).swapaxes(0, 1)
         excess = below - (lower - reach * (upper - lower))
-        spacing_db = grid.step_db * np.array([pairs[chain][1] - pairs[chain][0] for chain, _ in points])
-        allowed = share * abs(upper - lower)[:, 0] + reach * _BEND * spacing_db**2 + _SURE_WIDTHS * half_width(excess)
+        bend = reach * _BEND * grid.step_db**2
+        allowed = share * abs(upper - lower)[:, 0] + bend + _SURE_WIDTHS * half_width(excess)
         saturated = (shares[:, 2, 0] < 1e-9) | (shares[:, 0, 0] > 0.99)
         for index in np.flatnonzero(((abs(excess) if reach == 1 else excess)[:, 0] > allowed) & ~saturated):
             chain, snr_point = points[index]

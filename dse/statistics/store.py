@@ -14,7 +14,7 @@ from dse.portable import sqlite_uri
 from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint
 
-# A probe's sum in each group, over its first so many blocks.
+# An operating point's sum in each replication, over its first so many blocks.
 ErrorCount = tuple[OperatingPoint, int, NDArray[np.int64]]
 
 _SCHEMA = """CREATE TABLE IF NOT EXISTS sums (
@@ -38,18 +38,10 @@ class SumStore:
                 for antennas, modules, snr_point, blocks, sums in database.execute(query, (self.stream, self.users))
             ]
 
-    def save(self, counter: Iterable[ErrorCount]) -> None:
+    def save(self, counts: Iterable[ErrorCount]) -> None:
         rows = (
-            (
-                self.stream,
-                self.users,
-                chain.antennas,
-                "|".join(chain[1:]),
-                snr_point,
-                blocks,
-                sums.astype("<i8").tobytes(),
-            )
-            for (chain, snr_point), blocks, sums in counter
+            (self.stream, self.users, antennas, "|".join(modules), snr_point, blocks, sums.astype("<i8").tobytes())
+            for ((antennas, *modules), snr_point), blocks, sums in counts
         )
         with self._transaction() as database:
             database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)

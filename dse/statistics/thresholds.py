@@ -1,4 +1,4 @@
-"""The SNRs at which chains meet the target, from the shares of bits that they lose in each group."""
+"""The SNRs at which chains meet the target, from the shares of bits that they lose in each replication."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -18,9 +18,9 @@ ShareSource = Callable[[Sequence[OperatingPoint]], Shares]
 
 
 class Crossing(NamedTuple):
-    """The target is met between two neighbouring nodes, or just beside them."""
+    """The target is met between `snr_point` and the next, or just beside them."""
 
-    snr_points: tuple[int, int]
+    snr_point: int
     snr_db: float
     jackknife: Jackknife
 
@@ -34,14 +34,13 @@ class Floor(NamedTuple):
 
 
 class SnrGrid:
-    """The SNRs that are simulated, and what lies between them. Node n is at n·`step_db`.
+    """The SNRs that are simulated, and what lies between them. Point n is at n·`step_db`.
 
-    From `sparse_from_db` up, only every other node is used. A `fine` one extends no curve beyond its two nodes.
+    A `fine` grid extends no curve beyond its two points.
     """
 
-    def __init__(self, metric: Metric, step_db: float, sparse_from_db: float = math.inf, *, fine: bool = False) -> None:
+    def __init__(self, metric: Metric, step_db: float, *, fine: bool = False) -> None:
         self._metric, self.step_db, self._reach = metric, step_db, 0.0 if fine else REACH
-        self._knee = math.ceil(min(sparse_from_db / step_db, 2**31))
         self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
 
     def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -50,48 +49,43 @@ class SnrGrid:
     def point_below(self, snr_db: float) -> int:
         return math.floor(snr_db / self.step_db)
 
-    def _snr_point(self, place: int) -> int:
-        return place + max(0, place - self._knee)
-
-    def _place(self, snr_db: float) -> float:
-        snr_point = snr_db / self.step_db
-        return snr_point if snr_point <= self._knee else (snr_point + self._knee) / 2
-
     def find(
         self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float
     ) -> dict[Chain, Crossing | Floor]:
         """Search from each chain's start, up to `top_db`."""
-        seen: dict[tuple[Chain, int], NDArray[np.float64]] = {}
+        seen: dict[OperatingPoint, NDArray[np.float64]] = {}
 
-        def measure(places: Sequence[tuple[Chain, int]]) -> NDArray[np.float64]:
-            shares = source([(chain, self._snr_point(place)) for chain, place in places])
-            seen.update(zip(places, shares, strict=True))
+        def measure(points: Sequence[OperatingPoint]) -> NDArray[np.float64]:
+            shares = source(points)
+            seen.update(zip(points, shares, strict=True))
             return self.margins(shares.mean(1))
 
-        starts = {chain: self._place(start) for chain, start in starts_db.items()}
-        margins = search_snr_grid(starts, math.ceil(self._place(top_db)), self.step_db, measure, self._reach)
+        starts = {chain: start / self.step_db for chain, start in starts_db.items()}
+        margins = search_snr_grid(starts, math.ceil(top_db / self.step_db), self.step_db, measure, self._reach)
+        below, closest = {}, {}
+        for chain, known in margins.items():
+            if (point := bracket(known, self.step_db, self._reach)) is None:
+                closest[chain] = max(known, key=known.__getitem__)
+            else:
+                below[chain] = point
         found: dict[Chain, Crossing | Floor] = {}
-        places = {chain: bracket(known, self.step_db, self._reach) for chain, known in margins.items()}
-        if below := {chain: place for chain, place in places.items() if place is not None}:
-            lower, upper = (np.array([seen[chain, place + side] for chain, place in below.items()]) for side in (0, 1))
-            snr_points = [(self._snr_point(place), self._snr_point(place + 1)) for place in below.values()]
-            snrs = self.between(snr_points, lower, upper)
-            found |= zip(below, map(Crossing, snr_points, snrs[:, 0].tolist(), snrs), strict=True)
-        if closest := {
-            chain: max(known, key=known.__getitem__) for chain, known in margins.items() if chain not in below
-        }:
+        if below:
+            lower, upper = (np.array([seen[chain, point + side] for chain, point in below.items()]) for side in (0, 1))
+            snrs = self.between(list(below.values()), lower, upper)
+            found |= zip(below, map(Crossing, below.values(), snrs[:, 0].tolist(), snrs), strict=True)
+        if closest:
             shares = leave_one_out(np.array([seen[item] for item in closest.items()]))
-            for (chain, place), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
-                found[chain] = Floor(self._snr_point(place) * self.step_db, float(share), float(width))
+            for (chain, point), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
+                found[chain] = Floor(point * self.step_db, float(share), float(width))
         return found
 
-    def between(self, snr_points: Sequence[tuple[int, int]], lower: Shares, upper: Shares) -> Jackknife:
-        """Interpolate the SNRs [..., chain, 1 + group] from the shares at each chain's two nodes."""
-        low_db, high_db = self.step_db * np.array(snr_points).T[..., None]
+    def between(self, snr_points: Sequence[int], lower: Shares, upper: Shares) -> Jackknife:
+        """Interpolate the SNRs [..., chain, 1 + replication] from the shares at each chain's point and the next."""
+        low_db = self.step_db * np.array(snr_points)[:, None]
         below, above = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a flat curve has an unbounded interval
-            straight = low_db + (high_db - low_db) * interpolate(0, below, above)
+            straight = low_db + self.step_db * interpolate(0, below, above)
             # Towards a floor the curve bends. There 1/SINR is straight against the noise power.
             fraction = interpolate(0, 10 ** (-below / 10) - 1, 10 ** (-above / 10) - 1)
-            bent = low_db - 10 * np.log10(1 + fraction * (10 ** ((low_db - high_db) / 10) - 1))
-        return np.where((above - below)[..., :1] < high_db - low_db, bent, straight)
+            bent = low_db - 10 * np.log10(1 + fraction * (10 ** (-self.step_db / 10) - 1))
+        return np.where((above - below)[..., :1] < self.step_db, bent, straight)

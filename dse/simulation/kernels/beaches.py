@@ -52,8 +52,8 @@ def _threshold(ordered: Array, pulls: Array, variance: Any) -> Any:
     for i in range(count):
         upper, pull, above = get(ordered, i), get(pulls, i), np.float32(count - i)
         tau = clamp(pull * (np.float32(0.5) / above), lower, upper)
-        risk = below + (tau * above - pull) * tau + 2 * variance * above
-        threshold, best = if_less(risk, best, tau, threshold), minimum(risk, best)
+        sure = below + (tau * above - pull) * tau + 2 * variance * above
+        threshold, best = if_less(sure, best, tau, threshold), minimum(sure, best)
         below, lower = multiply_add(upper, upper, below), upper
     return if_less(below, best, lower, threshold)  # the last interval sets everything to zero
 
@@ -64,7 +64,7 @@ def _transform(data: Array, count: int, spectra: Array, twiddles: Array, way: An
     if twiddles.shape[1] == count:
         transform(data, twiddles[way], way == 0)
     else:
-        data[count : twiddles.shape[1] // 2] = 0
+        data[count : twiddles.shape[1]] = 0
         convolve(data, spectra[way], twiddles[0], twiddles[1])
 
 

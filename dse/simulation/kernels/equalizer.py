@@ -1,4 +1,4 @@
-"""From a channel estimate to the stock equalizers' matrices, laid out for the datapath."""
+"""From a channel estimate to the built-in equalizers' matrices, laid out for the datapath."""
 
 from typing import Any, NamedTuple
 

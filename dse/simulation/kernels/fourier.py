@@ -6,7 +6,6 @@ import numpy as np
 
 from dse.simulation.kernels.compiling import Array, helper, inlined
 from dse.simulation.kernels.lanes import get_lanes, put_lanes, times
-from dse.simulation.kernels.simd import NARROW, full
 
 
 def bit_reversal(size: int) -> Array:
@@ -20,22 +19,6 @@ def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _put_turned(data: Array, at: int, quarter: int, four: Any, twiddles: Array, turn: Any) -> None:
-    put_lanes(data, at, four[0])
-    put_lanes(data, at + quarter, times(four[1], twiddles[turn + turn]))
-    put_lanes(data, at + 2 * quarter, times(four[2], twiddles[turn]))
-    put_lanes(data, at + 3 * quarter, times(four[3], twiddles[turn + turn + turn]))
-
-
-@inlined
-def _restored(data: Array, at: int, quarter: int, twiddles: Array, turn: Any) -> Any:
-    second = times(get_lanes(data, at + quarter), twiddles[turn + turn])
-    third = times(get_lanes(data, at + 2 * quarter), twiddles[turn])
-    fourth = times(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
-    return _restore_4(get_lanes(data, at), second, third, fourth)
-
-
-@inlined
 def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
     """One radix-4 decimation-in-frequency pass."""
     quarter, stride = span // 4, len(twiddles) // span
@@ -44,7 +27,11 @@ def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> Non
             at, turn = base + j, np.uint64(j * stride)
             a, b = get_lanes(data, at), get_lanes(data, at + quarter)
             c, d = get_lanes(data, at + 2 * quarter), get_lanes(data, at + 3 * quarter)
-            _put_turned(data, at, quarter, _transform_4(a, b, c, d), twiddles, turn)
+            a, b, c, d = _transform_4(a, b, c, d)
+            put_lanes(data, at, a)
+            put_lanes(data, at + quarter, times(b, twiddles[turn + turn]))
+            put_lanes(data, at + 2 * quarter, times(c, twiddles[turn]))
+            put_lanes(data, at + 3 * quarter, times(d, twiddles[turn + turn + turn]))
 
 
 @inlined
@@ -53,12 +40,15 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
     quarter, stride = span // 4, len(twiddles) // span
     for base in range(start, end, span):
         for j in range(quarter):
-            at = base + j
-            first, second, third, fourth = _restored(data, at, quarter, twiddles, np.uint64(j * stride))
-            put_lanes(data, at, first)
-            put_lanes(data, at + quarter, second)
-            put_lanes(data, at + 2 * quarter, third)
-            put_lanes(data, at + 3 * quarter, fourth)
+            at, turn = base + j, np.uint64(j * stride)
+            b = times(get_lanes(data, at + quarter), twiddles[turn + turn])
+            c = times(get_lanes(data, at + 2 * quarter), twiddles[turn])
+            d = times(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
+            a, b, c, d = _restore_4(get_lanes(data, at), b, c, d)
+            put_lanes(data, at, a)
+            put_lanes(data, at + quarter, b)
+            put_lanes(data, at + 2 * quarter, c)
+            put_lanes(data, at + 3 * quarter, d)
 
 
 @inlined
@@ -122,11 +112,9 @@ def _put_pair(data: Array, at: int, pair: Any) -> None:
 
 @helper
 def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
-    """Convolve the first half of `data`, as if the second were zero. The second is only room to work in."""
-    size, zero = len(twiddles), (full(0.0, NARROW), full(0.0, NARROW))
-    for at in range(size // 4):
-        four = _transform_4(get_lanes(data, at), get_lanes(data, at + size // 4), zero, zero)
-        _put_turned(data, at, size // 4, four, twiddles, np.uint64(at))
+    """Convolve `data` circularly with the sequence whose bit-reversed spectrum is given."""
+    size = len(twiddles)
+    _split(data, twiddles, 0, size, size)
     for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
         end, span = start + size // 4, size // 4
         while span > 8:
@@ -142,10 +130,7 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
         while span < size // 4:
             span *= 4
             _join(data, inverse_twiddles, start, end, span)
-    for at in range(size // 4):
-        four = _restored(data, at, size // 4, inverse_twiddles, np.uint64(at))
-        put_lanes(data, at, four[0])
-        put_lanes(data, at + size // 4, four[1])
+    _join(data, inverse_twiddles, 0, size, size)
 
 
 @helper
