@@ -1,11 +1,8 @@
 """What a GPU would be asked to do, and how long the host would keep it waiting. No GPU takes part."""
 
-import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from subprocess import PIPE, Popen
 from typing import Any
 from unittest.mock import patch
 
@@ -14,7 +11,6 @@ import torch
 
 from benchmarks.common import Options, show
 from benchmarks.counting import count_making, count_on_meta, first_stage
-from benchmarks.release import FIRST_RELEASE, first_release
 from dse import Design, load_scenario
 from dse.environment.draws import Draw, Draws
 from dse.simulation import simulator
@@ -24,48 +20,6 @@ from dse.statistics.experiment import Experiment
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S, _BYTES_PER_S, _OPERATIONS_PER_S = 8e-6, 1.55e12, 19.5e12
 _TURNS = 12
-
-# As `_replay`, once for each line of input. That release had one thread for a device, which made and stacked blocks.
-_OLD_REPLAYS = """
-import sys, time, torch, dse
-from dse.evaluation.blocks import stack_blocks
-from dse.evaluation.engine import ThreadEngine
-from dse.evaluation.simulator import Simulator
-from dse.evaluation.system import System
-from dse.search.space import design_space
-scenario, answers, replaying = dse.load_scenario("nlos_qpsk", users=16), {}, False
-def remembered(method):
-    def call(self, numbers, probes):
-        key = method, tuple(numbers), len(probes), probes[0], probes[-1]
-        if replaying:
-            stack_blocks([self.blocks[number] for number in numbers], self.device)
-        elif key not in answers:
-            answers[key] = method(self, numbers, probes)
-        return answers[key]
-    return call
-Simulator.count, Simulator.estimate = remembered(Simulator.count), remembered(Simulator.estimate)
-for _ in sys.stdin:
-    system, began = System(scenario, engine=ThreadEngine(1)), time.perf_counter()
-    system.evaluator(system.reference(16)).evaluate(design_space(scenario))
-    print(time.perf_counter() - began, flush=True)
-    replaying = True
-"""
-
-
-@contextmanager
-def _old_replay() -> Iterator[Callable[[], float]]:
-    with first_release() as old:
-        command, environment = [sys.executable, "-c", _OLD_REPLAYS], os.environ | {"PYTHONPATH": str(old)}
-        with Popen(command, cwd=old, env=environment, stdin=PIPE, stdout=PIPE, text=True) as process:
-
-            def seconds() -> float:
-                assert process.stdin
-                assert process.stdout
-                print(file=process.stdin, flush=True)
-                return float(process.stdout.readline())
-
-            seconds()  # records the sums
-            yield seconds
 
 
 @contextmanager
@@ -146,6 +100,5 @@ def run(options: Options) -> None:
             count_on_meta(experiment, 16, some, DEVICE_BLOCKS)[0] for some in ([(Design(3, 3, 244), 2)], pairs)
         )
     print(f"Launches for one (q, k): {one.launches}, and for {len(pairs)}: {many.launches}")
-    with _old_replay() as old, _replay() as new:  # in turns, since a virtual core's speed drifts
-        then, now = np.mean([(old(), new()) for _ in range(_TURNS)], 0)  # a median would skip garbage collections
-    print(f"Host time of the U = 16 grid: {now:.2f} s, against {then:.2f} s at {FIRST_RELEASE} ({now / then:.0%})")
+    with _replay() as seconds:  # a median would skip garbage collections
+        print(f"Host time of the U = 16 grid: {np.mean([seconds() for _ in range(_TURNS)]):.2f} s")

@@ -1,4 +1,4 @@
-"""Runs code of the first release, from this repository's history, beside today's."""
+"""Runs code of the last release, from this repository's history, beside today's."""
 
 import io
 import os
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-FIRST_RELEASE = "d0200c6"
+LAST_RELEASE = "cb6efe2"
 TODAY = Path(__file__).parents[1]
 
 
@@ -22,21 +22,20 @@ class Usage(NamedTuple):
 
 
 @contextmanager
-def first_release() -> Iterator[Path]:
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=TODAY, check=True, capture_output=True).stdout
+def last_release() -> Iterator[Path]:
+    archive = subprocess.run(["git", "archive", LAST_RELEASE], cwd=TODAY, check=True, capture_output=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         yield Path(folder)
 
 
-def run_python(tree: Path, words: Sequence[str], core: int | None = None, niceness: int = 0) -> Usage:
+def run_python(tree: Path, words: Sequence[str], core: int | None = None) -> Usage:
     """Run Python on the package in `tree`, in a new empty folder. Given a `core`, it has one thread, on that core."""
     environment = os.environ | {"PYTHONPATH": str(tree)} | ({} if core is None else {"OMP_NUM_THREADS": "1"})
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen([sys.executable, *words], cwd=folder, env=environment, stdout=log, stderr=log)
         if core is not None:
             os.sched_setaffinity(process.pid, {core})
-            os.setpriority(os.PRIO_PROCESS, process.pid, os.nice(0) + niceness)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         log.seek(0)

@@ -57,8 +57,8 @@ class Experiment:
         self.assembly = Assembly(self.receiver, self.scenario, self.environment)
         self.placement = self._place()
         self.workers = workers or cache(self._start_workers)
-        if (scenario.estimator, scenario.pilots) == ("perfect", "quantized"):
-            _log.warning("Warning: the perfect estimator uses no pilots, so for it quantizing them changes nothing.")
+        if scenario.estimator == "perfect" and (scenario.pilots == "quantized" or scenario.pilot_symbols):
+            _log.warning("Warning: the perfect estimator uses no pilots, so pilots and pilot_symbols do not act on it.")
 
     def _place(self) -> Placement:
         device, backend = self._compute.checked_device(), self._compute.backend
