@@ -1,6 +1,8 @@
 """How every command parses its arguments, reports mistakes and ends."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -16,6 +18,8 @@ from dse.portable import shell_words
 from dse.redaction import without_passwords
 from dse.report.wording import tensorboard_command
 
+# At Python's default, the collector walks through all of Torch again and again, for some seconds in every command.
+_OBJECTS_BETWEEN_COLLECTIONS = 30_000
 Action = Callable[[argparse.Namespace], None]
 
 
@@ -57,6 +61,9 @@ def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: b
     log, handler = logging.getLogger("dse"), _AboveProgressBars()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         action(arguments)
     except InputError as error:
@@ -74,6 +81,7 @@ def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: b
         return 0
     finally:
         log.removeHandler(handler)
+        gc.set_threshold(*thresholds)
     if resumes and code != 2:
         message += " The same command goes on from what was saved."
     print(f"{program}: {message}", file=sys.stderr)

@@ -60,9 +60,9 @@ class Blocks:
             rounds, replication = divmod(number, replications)
             torch.mul(self._replication_noise(rounds // _NOISE_ROUNDS * replications + replication), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
-        spare = torch.stack(
-            [normal(self._spare_shape, self._seeds.generator(Purpose.SPARE_PILOTS, n)) for n in numbers]
-        )
+        spare = torch.empty(len(numbers), *self._spare_shape, dtype=torch.complex64, device="cpu")
+        for number, out in zip(numbers, spare, strict=True) if spare.numel() else ():
+            out.copy_(normal(out.shape, self._seeds.generator(Purpose.SPARE_PILOTS, number)))
         seeds, channel = [hash((*self._seeds, number)) % 2**63 for number in numbers], channel.mT
         data = weights, levels, noise, spare.to(noise.device, non_blocking=True)
         batch = Batch(channel, channel, pilot_noise.mT, watched, peaks, *data, seeds[0], self._qam, len(numbers))
