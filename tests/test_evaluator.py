@@ -93,6 +93,22 @@ def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_point(crossing, s
     assert interpolate(snr_point, found[snr_point], found[snr_point + 1]) == pytest.approx(crossing)
 
 
+def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(tmp_path):
+    scenario = load_scenario("los_qpsk", users=4, antennas=32, precision_db=0.1)
+    stored, first, later = Design(5, 5, 32), Design(3, 3, 32), Design(2, 4, 32)
+    with Experiment(scenario) as experiment:
+        with experiment.evaluator(4, tmp_path / "counts") as earlier:
+            earlier.evaluate([stored])
+        evaluator = experiment.evaluator(4, tmp_path / "counts")
+        evaluator.anticipate([later])
+        evaluator.evaluate([stored])
+        assert evaluator.counter.simulated == 0
+        rows, simulated = evaluator.evaluate([first]), evaluator.counter.simulated
+        rows += evaluator.evaluate([later])
+        assert evaluator.counter.simulated == simulated
+    assert rows == evaluate_designs(scenario, [first, later])
+
+
 def test_the_jackknife_of_a_mean_is_students_interval():
     errors = np.array([3, 9, 4, 8, 6])
     assert half_width(leave_one_out(errors)) == pytest.approx(2.7764 * errors.std(ddof=1) / math.sqrt(5), rel=1e-4)

@@ -4,10 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dse.receivers.design import Design, design_axes, design_space
 from dse.receivers.results import Result
 from dse.scenario import Scenario
 from dse.statistics.evaluator import Evaluator
+
+_LEAST_LIKELY_LOSS_DB, _LARGEST_LIKELY_LOSS_DB = 0.03, 3.5  # a search spends few trials outside them
 
 
 @dataclass(frozen=True)
@@ -30,5 +34,19 @@ class Problem:
         fits = not (knobs or assembly.environment) and all(
             assembly.chain(design, users).has_model for design in designs
         )
-        axes = design_axes(scenario, knobs)
+        axes, asked = design_axes(scenario, knobs), min(scenario.trials, len(designs))
+        share_estimates = 4 * len(axes["antennas"]) <= asked
+        if fits and share_estimates and scenario.sampler == "guided" and scenario.evaluator != "analytic":
+            order = _nearest_the_front(power_w, evaluator.guess(designs))
+            evaluator.anticipate([designs[index] for index in order[: 2 * asked]])
         return cls(scenario, users, axes, designs, power_w, evaluator.evaluate, evaluator.guess, fits)
+
+
+def _nearest_the_front(power_w: Sequence[float], losses_db: Sequence[float]) -> list[int]:
+    """Order the designs by how far the best cheaper one is ahead, in errors of the estimate."""
+    by_power = np.argsort(power_w, kind="stable")
+    by_power = by_power[np.array(losses_db)[by_power] < _LARGEST_LIKELY_LOSS_DB]
+    losses = np.array(losses_db)[by_power]
+    least = np.minimum.accumulate(losses)
+    behind = (losses - least) / (0.03 + 0.1 * np.abs(losses)) + 2 * (least < _LEAST_LIKELY_LOSS_DB)
+    return list(by_power[np.argsort(behind, kind="stable")].tolist())

@@ -12,6 +12,7 @@ from torch import nn
 from dse.compute.workers import Task, Workers
 from dse.environment.block_layout import DRAW_BLOCKS
 from dse.environment.importance import WEIGHT_UNIT
+from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint, Request, Simulator
 from dse.statistics.store import ErrorCount, SumStore
 
@@ -47,6 +48,9 @@ class ErrorCounter:
         replications = min(self.layout.replications, int(np.min(blocks)))
         sums = np.array([self._sums[point][count][:replications] for point, count in zip(points, counts, strict=True)])
         return sums * (replications / self._counts_in_a_block / np.reshape(blocks, (-1, 1)))
+
+    def has_seen(self, chains: Iterable[Chain]) -> bool:
+        return {chain for (chain, _), sums in self._sums.items() if sums}.issuperset(chains)
 
     def expected(self, points: Sequence[OperatingPoint], blocks: int) -> NDArray[np.float64]:
         """Return the analytic estimate [point] of the lost share."""

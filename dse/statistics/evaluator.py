@@ -39,6 +39,7 @@ class Evaluator:
         self.ideal = IdealReceiver(ideal, counter, self.snr_grid, self.rules, self._analytic)
         controls = ControlVariates(widest, self.ideal, counter, self.snr_grid, self.rules)
         self._refinement = Refinement(counter, self.snr_grid, self.rules, self.ideal, controls)
+        self._likely: Sequence[Design] = ()
 
     def __enter__(self) -> Self:
         return self
@@ -57,6 +58,9 @@ class Evaluator:
         """
         chains = [self.assembly.chain(design, self.users) for design in designs]
         examples = dict(zip(chains, designs, strict=True))
+        if self._likely and not self.counter.has_seen(chains):
+            examples |= {self.assembly.chain(design, self.users): design for design in self._likely}
+            self._likely = ()
         meter = Meter(examples, self.counter, progress)
         with meter.step(examples, 0.08):
             self.measure_ideal()
@@ -67,6 +71,13 @@ class Evaluator:
         else:
             losses = self._measure(guesses, budget_db, meter)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
+
+    def anticipate(self, likely: Sequence[Design]) -> None:
+        """Expect these designs in small batches, each of which would make the same channel estimates again.
+
+        The first batch that simulates takes them all along. This changes no result.
+        """
+        self._likely = likely
 
     def measure_ideal(self) -> tuple[float, float]:
         """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""
