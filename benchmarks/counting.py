@@ -13,12 +13,12 @@ from torch.utils._pytree import tree_leaves
 from dse import Design
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.nn.uplink import noise_variance_at
+from dse.simulation.accelerators import ACCELERATORS, WIDEBAND_ACCELERATORS
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealImportance
 from dse.simulation.link import Case, Link
 from dse.simulation.metrics import metric_of
 from dse.simulation.simulator import Placement, Simulator
-from dse.simulation.torch_backend import TorchBackend
 from dse.statistics.experiment import Experiment
 
 _META = torch.device("meta")
@@ -74,11 +74,16 @@ def count_on_meta(
     ]
     metric.qam.to(_META)
     link = Link(scenario, users, metric, assembly.modules, _META)
-    batch = experiment.evaluator(users).counter.simulator.blocks.batch(range(blocks))
-    moved: dict[str, Any] = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
+    batch = experiment.evaluator(users).counter.simulator.batch(range(blocks))
+    if scenario.ofdm:
+        frame = replace(batch.frame, **{name: part.to(_META) for name, part in batch.frame.tensors().items()})
+        batch = replace(batch, frame=frame, levels=batch.levels.to(_META))
+    else:
+        moved = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
+        batch = replace(batch, **moved | {"pilot_channel": moved["channel"]})
     with torch.no_grad(), Counts() as counts:
-        executor = Executor(cases, link, TorchBackend)
-        sums = executor.sums(replace(batch, **moved | {"pilot_channel": moved["channel"]}))
+        executor = Executor(cases, link, (WIDEBAND_ACCELERATORS if scenario.ofdm else ACCELERATORS)["torch"])
+        sums = executor.sums(batch)
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
     return counts, executor.accelerated

@@ -98,7 +98,7 @@ def test_a_backend_counts_what_the_uplink_module_does(backend, users, snr_db, re
     channel, symbols, unit = frame.pop("channel"), frame.pop("transmitted"), WEIGHT_UNIT * metric.resolution
     link = {"pilots": scenario.pilots, "impairments": ADCImpairments.of(scenario.impairments)}
     for design, count in zip(designs, counted / unit, strict=True):
-        _, estimator, equalizer, adc, _ = experiment.assembly.chain(design, users)
+        _, estimator, equalizer, adc, *_ = experiment.assembly.chain(design, users)
         parts = {"estimator": modules.get(estimator, "perfect"), "equalizer": modules[equalizer], "adc": modules[adc]}
         uplink = Uplink(antennas=design.antennas, power_control=nn.Identity(), **link, **parts)
         with torch.no_grad():

@@ -56,7 +56,7 @@ def test_beaches_kernel(count, first, generator):
 @pytest.mark.parametrize("sizes", [None, (5, 6, 2), (12, 1, 64)], ids=str)
 def test_learned_estimator_kernel(sizes, count, first, generator):
     estimator = LearnedEstimator(*sizes).requires_grad_(False) if sizes else load_estimator()
-    refine = estimator_kernel(UserModule(estimator, "estimator", "a network"))
+    refine = estimator_kernel(UserModule(estimator, "estimator", "a network", 2))
     padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)
     window, directions = slice(first, first + count), 6 * torch.rand(20, generator=generator)
     wave = torch.exp(1j * torch.arange(count)[:, None] * directions) * torch.linspace(0, 2, 20)
@@ -85,7 +85,7 @@ def _hooked(estimator):
 def test_an_altered_network_has_no_kernel(change):
     estimator = load_estimator()
     change(estimator)
-    assert estimator_kernel(UserModule(estimator, "estimator", "a network")) is None
+    assert estimator_kernel(UserModule(estimator, "estimator", "a network", 2)) is None
 
 
 @pytest.mark.parametrize("users", [1, 3, 20])

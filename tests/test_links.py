@@ -321,7 +321,7 @@ def test_set_reaches_any_setting(dse):
         (("grid", "--set", "receiver=mine.py:mine"), "imports no code"),
         (("grid", "--set", "scenario=los_qpsk"), "no setting"),
         (("pick", "run", "--export", "table.csv", "--set", "coverage=0.9"), "only power needs no new run"),
-        (("paper", "--set", "modulation=qpsk"), "tells the four built-in scenarios apart"),
+        (("paper", "--set", "modulation=qpsk"), "tells the paper's four scenarios apart"),
         (("train", "mine", "--set", "impairments.lost_bits=1"), "training takes"),
     ],
 )

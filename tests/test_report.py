@@ -20,7 +20,7 @@ from dse.campaign.runs import write_tables
 from dse.receivers.results import as_record
 from dse.report.events import Events
 from dse.report.files import write_csv
-from dse.scenario import builtin_scenarios
+from dse.scenario.loading import PAPER_SCENARIOS
 from dse.statistics.experiment import Experiment
 
 HYPERVOLUME = "hypervolume/against evaluations"
@@ -145,10 +145,10 @@ def test_the_report_reads_old_and_unfinished_runs_and_changes_neither(dse, tmp_p
 def test_a_folder_of_the_paper_stands_for_its_scenarios(dse, tmp_path):
     run, manifest = made_up_run(tmp_path / "paper")
     manifest.model_copy(update={"command": "paper"}).write(run.path)
-    records = [{"scenario": name, **as_record(row)} for name in builtin_scenarios() for row in run.grid]
+    records = [{"scenario": name, **as_record(row)} for name in PAPER_SCENARIOS for row in run.grid]
     write_csv(run.path / "designs.csv", list(records[0]), records)
     dse("report", run.path, "--out", "all.html")
-    assert [header["name"] for header in headers("all.html")] == [f"paper: {name}" for name in builtin_scenarios()]
+    assert [header["name"] for header in headers("all.html")] == [f"paper: {name}" for name in PAPER_SCENARIOS]
     dse("report", run.path, stored(tmp_path / "mine").path, "--scenario", "los_16qam", "--out", "two.html")
     assert [header["title"].split(", ")[1] for header in headers("two.html")] == ["16-QAM", "QPSK"]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from dse import InputError, Scenario, load_scenario
 from dse.scenario import builtin_scenarios
 from dse.scenario.fields import as_range, whole_numbers
-from dse.scenario.loading import scenario_template
+from dse.scenario.loading import PAPER_SCENARIOS, scenario_template
 
 TEXT = '# größer\nextends = "los_qpsk"\nmodulation = "16qam"\ntarget_ber = 0.001\nusers = [2, 8]\n[space]\nq = "2..4"\n'
 
@@ -102,6 +102,11 @@ def test_the_printed_template_is_the_scenario(name, load):
     scenario = load_scenario(name.upper())
     assert load(scenario_template(scenario)).model_dump() == scenario.replace(name="mine").model_dump()
     assert scenario_template(scenario).isascii()  # so that any shell can redirect it into a file
+
+
+@pytest.mark.parametrize("name", PAPER_SCENARIOS)
+def test_the_papers_scenarios_have_its_loads_and_antennas(name):
+    scenario = load_scenario(name)
     assert (scenario.users, scenario.active_antennas) == ((1, 2, 4, 8, 16, 32, 64), tuple(range(232, 257)))
 
 

@@ -114,6 +114,16 @@ CASES = {
         lambda net, noise, variance: net(1 + noise / 3, variance),
     ),
     "MidriseQuantizer": Case(lambda: MidriseQuantizer(learned(2.0)), (SAMPLES, 0.4)),
+    "OFDMPower": Case(
+        lambda: dse.nn.OFDMPower(sampling_rate_hz=1e9, spacing_hz=1e6, used=0.75),
+        (5.0, 4.0, 200.0, 5.0),
+        lambda model, q, k, antennas, fft_bits: model(q, k, antennas, 16, fft_bits, 4),
+    ),
+    "OFDMUplink": Case(  # without unused bins, it draws nothing
+        lambda: dse.nn.OFDMUplink(3, 3, fft_size=2, fft_bits=4, group=2, estimator="ls", power_control=nn.Identity()),
+        ((2, *CHANNEL), (2, *SYMBOLS), 5.0, (2, *SAMPLES), (2, *CHANNEL)),
+        with_noise,
+    ),
     "PowerControl": Case(lambda: PowerControl(1.1), (CHANNEL,)),
     "PowerModel": Case(PowerModel, (3.0, 4.0, 200.0), lambda model, *design: model(*design, 16)),
     "QAM": Case(lambda: QAM(16), (SYMBOLS, 0.5), symbol_methods),

@@ -5,7 +5,7 @@ import pytest
 
 from dse import evaluate_designs, load_scenario
 from dse.receivers.design import design_space
-from dse.scenario import builtin_scenarios
+from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.tuning import load_tuning
 from dse.search.pareto import cheapest_within
 
@@ -37,7 +37,7 @@ def test_training_beats_the_papers_receiver(dse):
     assert "trained for 16qam" in dse.refuses("evaluate", "--receiver", "50.toml", "--design", "4,2,64")
 
 
-@pytest.mark.parametrize("name", builtin_scenarios())
+@pytest.mark.parametrize("name", PAPER_SCENARIOS)
 def test_the_shipped_receivers_lose_less(name):
     scenario = load_scenario(name, users=16, precision_db=0.1)
     assert tuple(load_tuning(scenario.replace(receiver="tuned")).users) == load_scenario(name).users

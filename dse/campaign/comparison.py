@@ -14,7 +14,7 @@ from dse.report.figures import write_figure
 from dse.report.front_figure import front_figure
 from dse.report.view.page import write_page
 from dse.report.wording import listed, loss_name
-from dse.scenario import builtin_scenarios
+from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.titles import short_line
 
 
@@ -27,7 +27,7 @@ class Comparison:
         self._entries: dict[str, tuple[Run, Manifest]] = {}
         for folder, manifest, name in zip(folders, manifests, _names(folders), strict=True):
             if manifest.command == "paper":
-                runs = [load_run(folder, scenario=one) for one in ([scenario] if scenario else builtin_scenarios())]
+                runs = [load_run(folder, scenario=one) for one in ([scenario] if scenario else PAPER_SCENARIOS)]
                 named = {f"{name}: {run.scenario.name}": run for run in runs}
             else:
                 named = {name: load_run(folder, scenario=None if has_paper else scenario)}

@@ -117,7 +117,7 @@ class Controller:
                 "again with the new power model: it reuses the counts."
             )
         self._columns = [*(column.name for column in fields(Choice)[:-1]), *self._receiver.knobs]
-        self._power_of = PowerCalculator(self._settings.power)
+        self._power_of = PowerCalculator(self._settings.power, self._settings.ofdm)
         self._rows = [with_power(row, self._power(row, row.users)) for row in stored.rows]
 
     def pick(self, users: int, max_loss_db: float) -> Choice:

@@ -63,6 +63,6 @@ def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
         own=user_defined,
         knobs={name: list(values) for name, values in receiver.knobs.items()},
         power=power,
-        modules_digest=short_hash([assembly.chain(*case) for case in cases], 16),
+        modules_digest=short_hash([assembly.chain(*case).stored for case in cases], 16),
         power_digest=short_hash([list(power), watts], 16) if power else "",
     )

@@ -16,6 +16,7 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.weights import WEIGHTS_FILE, save_estimator
 from dse.report.files import write_atomically
 from dse.scenario import Scenario
+from dse.scenario.ofdm import require_flat
 from dse.scenario.settings import Impairments
 from dse.scenario.tuning import ANY_MODULATION, LEARNED_FILE, Tuning, TuningFile
 from dse.statistics.experiment import Experiment
@@ -30,6 +31,7 @@ def train_tuned_receiver(
     scenario: Scenario, steps: int, compute: Compute, environment: Environment | None = None
 ) -> TuningFile:
     """Learn the tuned receiver's numbers for each of the scenario's loads."""
+    require_flat(scenario, "training", "What is trained on a flat link can then be used with OFDM.")
     if steps < 1:
         raise InputError(f"--steps must be at least 1, not {steps}.")
     with Experiment(scenario.replace(receiver=PAPER.name), compute=compute, environment=environment) as experiment:
@@ -52,8 +54,10 @@ def train_learned_receiver(
     for name in (WEIGHTS_FILE, LEARNED_FILE):
         if (folder / name).exists():
             raise InputError(f"{folder / name} exists. Remove it first, or name another folder.")
-    if any(s.pilot_symbols or s.coverage or s.impairments != Impairments() for s in scenarios):
-        raise InputError("the learned receiver trains on a clean link, without pilot_symbols, coverage or impairments.")
+    if any(s.ofdm or s.pilot_symbols or s.coverage or s.impairments != Impairments() for s in scenarios):
+        raise InputError(
+            "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage or impairments."
+        )
     device, seed = compute.checked_device(), scenarios[0].seed
     with progress_bar("training") as bar, SummaryWriter(str(logs)) as writer:
 

@@ -12,7 +12,8 @@ from dse.errors import InputError
 from dse.receivers.results import CurvePoint, Result
 from dse.report.files import read_curves, read_results, to_json, write_atomically, write_csv, write_results
 from dse.report.wording import listed
-from dse.scenario import Scenario, builtin_scenarios, load_scenario
+from dse.scenario import Scenario, load_scenario
+from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.toml_files import shipped_name
 from dse.search.pareto import pareto_front
 from dse.search.validation import Validation
@@ -102,8 +103,8 @@ def stored_run(folder: Path, manifest: Manifest) -> Run:
 
 def _paper_run(folder: Path, manifest: Manifest, scenario: str | None) -> Run:
     name = shipped_name(scenario or "", "studies")
-    if name is None:
-        raise InputError(f"{folder} holds four scenarios. Choose one with --scenario: {listed(builtin_scenarios())}.")
+    if name is None or name not in PAPER_SCENARIOS:
+        raise InputError(f"{folder} holds four scenarios. Choose one with --scenario: {listed(PAPER_SCENARIOS)}.")
     shipped, inner = load_scenario(name), folder / name
     settings = manifest.scenario.replace(
         name=name, modulation=shipped.modulation, channel={"model": shipped.channel.model}

@@ -22,6 +22,7 @@ from dse.report.figures import path_figure
 from dse.report.files import to_json, write_atomically, write_csv, write_results
 from dse.report.view.page import write_page
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.ofdm import require_flat
 from dse.search.gradient import MAX_CONFIRMATIONS, SmoothLoss, Step, confirm, descend
 from dse.search.pareto import cheapest_within
 from dse.statistics.experiment import Experiment, warn_if_imprecise
@@ -49,6 +50,7 @@ def tune_design(
 ) -> TunedDesign:
     """Descend on power under a loss budget with straight-through gradients, and confirm the result bit-true."""
     scenario = load_scenario(scenario, users=users)
+    require_flat(scenario, "the descent", "Use a study.")
     if not 0 < max_loss_db <= scenario.unreachable_db:
         raise InputError(
             f"the loss budget must be above 0 and at most {scenario.unreachable_db:g} dB, not {max_loss_db}."

@@ -1,20 +1,22 @@
-"""Narrowband mmMAGIC channels for a linear or planar array, with spherical waves on every path."""
+"""mmMAGIC channels for a linear or planar array, with spherical waves on every path."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from dse.channels.delays import PathSum, frequency_response
 from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import unit_vector
-from dse.channels.waves import Paths, element_positions, sum_of_waves
+from dse.channels.waves import LIGHT_M_PER_S, Paths, element_positions, sum_of_waves, wideband_waves
 from dse.scenario.cluster_model import ANGLES, ClusterModel
+from dse.scenario.ofdm import OFDMSettings
 from dse.scenario.settings import ChannelSettings
 
-_LIGHT_M_PER_S = 299_792_458.0
 # In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
 _AZIMUTH_DECAY, _ELEVATION_DECAY = 0.56, 0.76
 _MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
@@ -29,10 +31,23 @@ class MmMagicChannels:
     geometry: ChannelSettings
     antennas: int
     waves: Callable[[Paths, Tensor, float], Tensor] | None = None  # a faster `sum_of_waves`
+    bins: PathSum | None = None  # a faster `sum_of_paths`
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> Tensor:
         """Return `count` independent drops [count, antennas, users] with path loss."""
         return self.channels(self.draw_paths(count, users, generator), users)
+
+    def draw_wideband(
+        self, count: int, users: int, generator: torch.Generator, ofdm: OFDMSettings, device: torch.device
+    ) -> Tensor:
+        """Return drops [count, subcarriers, antennas, users]. The host draws the paths, and `device` sums them."""
+        paths = Paths(*(part.to(device, non_blocking=True) for part in self.draw_paths(count, users, generator)))
+        elements = self.elements.to(device, non_blocking=True)
+        to_bins = partial(
+            frequency_response, subcarriers=ofdm.subcarriers, spacing_hz=ofdm.spacing_hz, add_up=self.bins
+        )
+        rows = wideband_waves(paths, elements, self.wavelength_m, to_bins)
+        return rows.unflatten(0, (count, users)).movedim(1, -1)
 
     def channels(self, paths: Paths, users: int) -> Tensor:
         """Return [drops, antennas, users], on the paths' device."""
@@ -58,7 +73,7 @@ class MmMagicChannels:
         power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
         gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
         amplitude, turns = power.sqrt() * 10 ** (gain_db / 20), torch.empty_like(power).uniform_(generator=generator)
-        return Paths(position, angles[:2], angles[2:], delay * _LIGHT_M_PER_S, amplitude, turns)
+        return Paths(position, angles[:2], angles[2:], delay * LIGHT_M_PER_S, amplitude, turns)
 
     @property
     def elements(self) -> Tensor:
@@ -66,7 +81,7 @@ class MmMagicChannels:
 
     @property
     def wavelength_m(self) -> float:
-        return _LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
+        return LIGHT_M_PER_S / (1e9 * self.geometry.carrier_ghz)
 
     def positions(self, count: int, users: int, alternatives: int, generator: torch.Generator) -> Tensor:
         """Return [count, alternatives, users, 3]. A drop's alternatives share their azimuths."""

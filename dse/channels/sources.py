@@ -1,7 +1,7 @@
 """From a scenario's settings to the object that supplies its channels."""
 
 import logging
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ def _open_model(scenario: Scenario) -> MmMagicChannels | RayleighChannels:
     settings = scenario.channel
     _check_rows(settings.array_rows, scenario.antennas)
     if settings.model == "rayleigh":
-        return RayleighChannels(scenario.antennas)
+        return RayleighChannels(scenario.antennas, settings.taps)
     check_room(scenario.heard(scenario.users[-1]), settings.sector_deg, settings.min_separation_deg)
     return MmMagicChannels(load_cluster_model(settings.model), settings, scenario.antennas)
 
@@ -53,6 +53,7 @@ def _file_options(scenario: Scenario) -> dict[str, Any]:
         "antennas": scenario.antennas,
         "require_antennas": "antennas" in scenario.model_fields_set,
         "shuffle_users": scenario.channel.user_order == "shuffled",
+        "ofdm": scenario.ofdm,
     }
 
 
@@ -88,6 +89,7 @@ def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
 def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
     """Return random channels [count, antennas, users] in complex64, at their raw gains and without interferers.
 
+    With OFDM they are [count, subcarriers, antennas, users].
     A file's realizations are drawn with replacement. It is opened once, until it changes.
     The generator must be a CPU one.
     """
@@ -96,9 +98,10 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
         file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
         _fitted_to(file, scenario)
         indices = torch.randint(file.count(users), (count,), generator=generator, device="cpu")
-        return file.read(users, indices.tolist()).to(torch.complex64)
+        return (file.read_wideband if scenario.ofdm else file.read)(users, indices.tolist()).to(torch.complex64)
     model = _open_model(scenario)
     # In parts, which bounds the memory and keeps each step in the cache.
     parts = torch.arange(count, device="cpu").split(max(1, 256 // users))
     with torch.autocast("cpu", enabled=False):  # phases need all of float32
-        return torch.cat([model.draw(len(part), users, generator) for part in parts])
+        draw = partial(model.draw_wideband, ofdm=scenario.ofdm, device=parts[0].device) if scenario.ofdm else model.draw
+        return torch.cat([draw(len(part), users, generator) for part in parts])

@@ -16,8 +16,9 @@ def _add_flags(parser: Parser) -> None:
 
 @command(_add_flags)
 def main(arguments: Namespace) -> None:
-    reading = ("antennas", "channel.variable", "channel.axes", "channel.user_order")
-    options.check_assignments(arguments, reading.__contains__, f"a file is read by {', '.join(reading)} alone")
+    reading = ("antennas", "channel.variable", "channel.axes", "channel.user_order", "ofdm")
+    reason = f"a file is read by {', '.join(reading)} alone"
+    options.check_assignments(arguments, lambda key: key in reading or key.startswith("ofdm."), reason)
     from dse.channels.sources import open_file
     from dse.report.channel_summary import beamspace_figure, gain_statistics
     from dse.report.figures import save_figure

@@ -161,7 +161,7 @@ def check_assignments(arguments: Namespace, takes: Callable[[str], bool], reason
 
 def check_built_in(arguments: Namespace) -> None:
     fixed = ("name", "modulation", "channel.model", "channel")
-    check_assignments(arguments, lambda key: key not in fixed, "it tells the four built-in scenarios apart")
+    check_assignments(arguments, lambda key: key not in fixed, "it tells the paper's four scenarios apart")
 
 
 def scenario_from(arguments: Namespace) -> "Scenario":

@@ -59,6 +59,10 @@ class Batch(Pilots):
     def watched_levels(self) -> Tensor:
         return self.watched_outputs(self.levels)
 
+    def sent_levels(self, group: int) -> Tensor:
+        """A flat link has no groups."""
+        return self.watched_levels
+
     def watched_outputs(self, values: Tensor) -> Tensor:
         """Return [R, S, ...] of values [R, U, ...]."""
         return take(values.flatten(0, 1), self.watched_places.view_as(self.watched))

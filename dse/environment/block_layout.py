@@ -1,7 +1,7 @@
 """The sizes and the seeds of the numbered blocks of common random numbers.
 
-Every constant here, in `draws`, `blocks`, `importance` and `collisions` decides which samples a stored sum stands for.
-Changing one, or the order of the draws, needs a new run format version.
+Every constant here, in `draws`, `blocks`, `wideband`, `importance` and `collisions` decides which samples a stored sum
+stands for. Changing one, or the order of the draws, needs a new run format version.
 """
 
 import math
@@ -18,8 +18,11 @@ from dse.scenario import Scenario
 
 DRAW_BLOCKS = 16  # whose channels are made together
 CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
+NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
 LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
+_OFDM_UES = 512  # the same for UEs times subcarriers
+_OFDM_SYMBOLS = 16  # at least, and a multiple of it
 _REPLICATIONS = 32
 _COVERAGE_VECTORS = 512  # they tell a UE's SINR to about 0.2 dB, by which its threshold is blurred
 _PRELIMINARY_BLOCKS = 4
@@ -69,7 +72,11 @@ class BlockLayout:
         self.watched = min(users, max(2, -(-users // 2)))
         self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
         self.vectors = _COVERAGE_VECTORS if scenario.coverage else self.vectors
-        self.symbols = self.realizations * self.watched * self.vectors
+        subcarriers = scenario.ofdm.subcarriers if scenario.ofdm else 1
+        if scenario.ofdm:  # a realization has many symbols, and its FFTs cost the same at every load
+            self.realizations, self.watched = max(1, min(self.realizations, _OFDM_UES // (subcarriers * users))), users
+            self.vectors = _OFDM_SYMBOLS * math.ceil(self.vectors / subcarriers / _OFDM_SYMBOLS)
+        self.symbols = self.realizations * self.watched * self.vectors * subcarriers
         self.bits = self.symbols * scenario.bits_per_symbol
         self.available = source.count(scenario.heard(users)) if isinstance(source, ChannelFile) else math.inf
         self.replications = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _REPLICATIONS
@@ -87,3 +94,11 @@ class BlockLayout:
         while True:
             yield rounds * self.replications
             rounds = math.ceil(1.25 * rounds)
+
+    def file_indices(self, seeds: Seeds, number: int) -> list[int]:
+        """Return a block's realizations in a channel file."""
+        turn, replication = divmod(number, self.replications)
+        first, end = (int(self.available) * edge // self.replications for edge in (replication, replication + 1))
+        order = np.random.default_rng(seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
+        positions = np.arange(turn * self.realizations, (turn + 1) * self.realizations)
+        return list((first + order[positions % len(order)]).tolist())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dse.channels.sources import ChannelSource
 from dse.environment.batch import Batch
-from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
+from dse.environment.block_layout import DRAW_BLOCKS, NOISE_ROUNDS, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import Draws, Importance, normal
 from dse.environment.user_environment import UserEnvironment
@@ -17,7 +17,6 @@ from dse.nn import QAM
 from dse.scenario import Scenario
 from dse.user_code.calling import private_copy
 
-_NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
 _MOST_NOISES = 64  # that are kept
 _CPU = torch.device("cpu")
 
@@ -58,7 +57,7 @@ class Blocks:
         noise = turns.new_empty(*turns.shape[:2], self.layout.vectors)
         for number, own_turns, out in zip(numbers, turns, noise, strict=True):
             rounds, replication = divmod(number, replications)
-            torch.mul(self._replication_noise(rounds // _NOISE_ROUNDS * replications + replication), own_turns, out=out)
+            torch.mul(self._replication_noise(rounds // NOISE_ROUNDS * replications + replication), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
         spare = torch.empty(len(numbers), *self._spare_shape, dtype=torch.complex64, device="cpu")
         for number, out in zip(numbers, spare, strict=True) if spare.numel() else ():

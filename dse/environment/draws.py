@@ -71,7 +71,9 @@ class Draws:
         drops: Paths | Tensor
         if isinstance(source, ChannelFile):
             blocks = range(number * DRAW_BLOCKS, (number + 1) * DRAW_BLOCKS)
-            drops = source.read(users, [index for block in blocks for index in self._file_indices(block)])
+            drops = source.read(
+                users, [index for block in blocks for index in self.layout.file_indices(self.seeds, block)]
+            )
         elif not isinstance(source, MmMagicChannels):
             drops = source.draw(count, users, generator)
         elif self.importance and 1 < users <= _MOST_COLLIDING and "k" in source.model.large_scale:
@@ -79,9 +81,8 @@ class Draws:
             drops, weights = colliding.draw(count, users, generator)
         else:
             drops = source.draw_paths(count, users, generator)
-        bits = np.random.default_rng(self.seeds.sequence(Purpose.SYMBOLS, number)).bit_generator
-        raw = bits.random_raw(count * users * self.layout.vectors // 4).astype("<u8", copy=False).view(np.uint8)
-        levels = torch.from_numpy(raw.reshape(*shape, users, -1, 2) & (math.isqrt(scenario.qam_order) - 1))
+        symbols = self.seeds.sequence(Purpose.SYMBOLS, number)
+        levels = random_levels((*shape, users, self.layout.vectors), scenario.qam_order, symbols)
         picks = self.seeds.generator(Purpose.PICKS, number)
         return Ingredients(drops, weights.view(shape), normal((*shape, users, scenario.antennas), picks), levels, picks)
 
@@ -136,14 +137,6 @@ class Draws:
         angle = 2 * math.pi * self._moved(torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator))
         return torch.complex(angle.cos(), angle.sin())
 
-    def _file_indices(self, number: int) -> list[int]:
-        layout = self.layout
-        turn, replication = divmod(number, layout.replications)
-        first, end = (int(layout.available) * edge // layout.replications for edge in (replication, replication + 1))
-        order = np.random.default_rng(self.seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
-        positions = np.arange(turn * layout.realizations, (turn + 1) * layout.realizations)
-        return list((first + order[positions % len(order)]).tolist())
-
 
 def controlled(raw: Tensor, scenario: Scenario) -> Tensor:
     """Return channels [..., B, UEs] after the served UEs' power control, with each interferer at its strength."""
@@ -156,3 +149,9 @@ def controlled(raw: Tensor, scenario: Scenario) -> Tensor:
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:
     return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
+
+
+def random_levels(shape: Sequence[int], qam_order: int, seed: np.random.SeedSequence) -> Tensor:
+    """Return level indices [*shape, I/Q], for a multiple of four symbols."""
+    raw = np.random.default_rng(seed).bit_generator.random_raw(math.prod(shape) // 4).astype("<u8", copy=False)
+    return torch.from_numpy(raw.view(np.uint8).reshape(*shape, 2) & (math.isqrt(qam_order) - 1))

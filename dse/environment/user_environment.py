@@ -39,9 +39,10 @@ class UserEnvironment(UserCode):
             module = private_copy(environment if isinstance(environment, nn.Module) else _Function(environment), {})
         super().__init__(module, f"environment '{name}'")
         self.name, self.parts_the_channels = name, False  # of the pilots and of the data
+        subcarriers = scenario.ofdm.subcarriers if scenario.ofdm else 1
         for users in scenario.users:
-            self._try(DryRun(scenario, users))
-        self._warn(DryRun(scenario, scenario.users[-1], vectors=256).frame)
+            self._try(DryRun(scenario, users, subcarriers=subcarriers))
+        self._warn(DryRun(scenario, scenario.users[-1], -(-256 // subcarriers), subcarriers).frame)
         self.digest = fingerprint(module)
 
     def forward(self, frame: Frame) -> Frame:

@@ -8,7 +8,8 @@ from dse.nn.estimators import BEACHES, LSEstimator, least_squares
 from dse.nn.impairments import ADCImpairments
 from dse.nn.information import bit_information
 from dse.nn.linearization import equalized_response, fitted_response
-from dse.nn.power import ADCPower, EqualizerPower, PowerModel
+from dse.nn.ofdm_uplink import OFDMUplink
+from dse.nn.power import ADCPower, EqualizerPower, OFDMPower, PowerModel
 from dse.nn.qam import QAM
 from dse.nn.quantizers import MidriseQuantizer, midrise, optimal_step
 from dse.nn.soft_uplink import SoftUplink
@@ -30,6 +31,8 @@ __all__ = [
     "LSEstimator",
     "LearnedEstimator",
     "MidriseQuantizer",
+    "OFDMPower",
+    "OFDMUplink",
     "PowerControl",
     "PowerModel",
     "SoftUplink",

@@ -66,15 +66,17 @@ def converter_step(adc: Any, variance: Tensor) -> Tensor:
     return adc.step(variance)
 
 
-def input_noise(adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments) -> Tensor:
+def input_noise(
+    adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments, blocker: float = 0.0
+) -> Tensor:
     """Return the variance [..., B or 1, 1] of the thermal noise and the converters' own.
 
-    Both are white and Gaussian, so one unit noise, scaled, stands for their sum.
+    Both are white and Gaussian, so one unit noise, scaled, stands for their sum. A `blocker` only widens the step.
     """
     thermal = per_matrix(noise_variance, channel, "noise_variance")
     if not impairments.adds_noise:
         return thermal
-    setting = gain_setting(adc, channel, noise_variance, impairments)
+    setting = gain_setting(adc, channel, noise_variance + blocker, impairments)
     each = setting.expand(*setting.shape[:-1], channel.shape[-2])[..., None]
     return impairments.noise_variance(thermal, converter_step(adc, each))
 

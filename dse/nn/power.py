@@ -96,3 +96,51 @@ class PowerModel(RealModule):
 
     def radio(self, antennas: Scalar) -> Scalar:
         return self.rf_chain_w * round_through(antennas, high=math.inf) + self.overhead_w
+
+
+class OFDMPower(RealModule):
+    """What OFDM adds to the paper's receiver: an FFT behind each antenna, and a memory for the groups' matrices.
+
+    Both are estimates. The equalizer then takes words of `fft_bits`, and runs for the share `used` of the time.
+
+    Args:
+        used: S/N, the share of the bins that carry data.
+        mac_energy_j: Of a real multiply-accumulate with 8 bits. It grows with the square of the width.
+        guard_bits: By which the FFT's words are wider than its input and its output.
+        bit_energy_j: Of reading one bit of the memory.
+
+    Example:
+        >>> power = OFDMPower(sampling_rate_hz=491.52e6, spacing_hz=120e3, used=0.75)
+        >>> round(power.fft(4, 5, 64), 3), round(power.memory(4, 64, 8, 4), 3)
+        (0.374, 0.038)
+    """
+
+    def __init__(
+        self,
+        *,
+        sampling_rate_hz: float,
+        spacing_hz: float,
+        used: float,
+        mac_energy_j: float = 0.66e-12,
+        guard_bits: int = 3,
+        bit_energy_j: float = 0.1e-12,
+    ) -> None:
+        super().__init__()
+        self.sampling_rate_hz, self.spacing_hz, self.used = sampling_rate_hz, spacing_hz, used
+        self.mac_energy_j, self.guard_bits, self.bit_energy_j = mac_energy_j, guard_bits, bit_energy_j
+
+    def fft(self, q: Scalar, fft_bits: Scalar, antennas: Scalar) -> Scalar:
+        """Return B′·f_s·1.5·log2 M multiply-accumulates a second, for the carrier's M = f_s/spacing points."""
+        q, w = round_through(q), round_through(fft_bits)
+        has_tensor = isinstance(q, torch.Tensor) or isinstance(w, torch.Tensor)
+        widest = torch.maximum(torch.as_tensor(q), torch.as_tensor(w)) if has_tensor else max(q, w)
+        rate = self.sampling_rate_hz * 1.5 * math.log2(self.sampling_rate_hz / self.spacing_hz)
+        return round_through(antennas, high=math.inf) * rate * self.mac_energy_j * ((widest + self.guard_bits) / 8) ** 2
+
+    def memory(self, k: Scalar, antennas: Scalar, users: int, group: int) -> Scalar:
+        """Return the watts of reading 2·k·B′·U bits for each group and OFDM symbol."""
+        bits = 2 * round_through(k) * round_through(antennas, high=math.inf) * users
+        return bits * self.sampling_rate_hz * self.used / group * self.bit_energy_j
+
+    def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int, fft_bits: Scalar, group: int) -> Scalar:
+        return self.fft(q, fft_bits, antennas) + self.memory(k, antennas, users, group)

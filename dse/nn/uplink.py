@@ -17,7 +17,7 @@ from dse.nn.frame import Frame
 from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
 
 EstimatorName = Literal["beaches", "ls", "perfect"]
-Stage = Literal["select", "estimate", "convert", "matrix"]
+Stage = Literal["select", "estimate", "convert", "demodulate", "matrix"]
 Runner = Callable[[Stage, Callable[[], Any]], Any]  # returns a stage's result, and may know it already
 
 
@@ -42,13 +42,14 @@ def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
 
 
 class Active(NamedTuple):
-    """A flat frame on the active antennas."""
+    """A frame on the active antennas. A flat one has lost its axis of subcarriers."""
 
     channel: Tensor
     pilot_channel: Tensor
     signal: Tensor  # H·s
     noise: Tensor
     pilot_noise: Tensor
+    wideband: tuple[Tensor, ...] = ()  # what an `OFDMFrame` adds
 
 
 class Reception(NamedTuple):
@@ -64,27 +65,14 @@ def receive(
     uplink: "Uplink", frame: Frame, noise_variance: Scalar, run: Runner = lambda _, stage: stage()
 ) -> Reception:
     """The chain's stages in their order. `Uplink` runs them for one design, and the simulator for many."""
-    active = run("select", lambda: _select(uplink.selection, frame, noise_variance))
-    estimate = run("estimate", lambda: uplink.estimate(active.pilot_channel, noise_variance, active.pilot_noise))
-    samples = run("convert", lambda: uplink.convert(active.channel, active.signal, noise_variance, active.noise))
+    active = run("select", lambda: uplink._select(frame, noise_variance))
+    estimate = run("estimate", lambda: uplink._estimate(active, noise_variance))
+    converted = run("convert", lambda: uplink._convert(active, noise_variance))
+    samples = run("demodulate", lambda: uplink._demodulate(active, converted, noise_variance))
     if uplink.detects:
         return Reception(active, estimate, None, uplink.equalizer(samples, estimate, noise_variance))
     matrix = run("matrix", lambda: uplink.equalizer(estimate, noise_variance))
     return Reception(active, estimate, matrix, matrix @ samples)
-
-
-def _select(selection: AntennaSelection, frame: Frame, noise_variance: Scalar) -> Active:
-    window = selection.window(frame.channel.shape[-2])
-    channel = selection(frame.channel.squeeze(-3))
-    pilot_channel = channel if frame.pilot_channel is frame.channel else selection(frame.pilot_channel.squeeze(-3))
-    sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
-    return Active(
-        share_batch(channel, sweep),  # so that every part gets one variance for each matrix
-        share_batch(pilot_channel, sweep),
-        channel @ frame.transmitted.squeeze(-3),
-        frame.noise.squeeze(-3)[..., window, :],
-        frame.pilot_noise.squeeze(-3)[..., window, :],
-    )
 
 
 class Uplink(nn.Module):
@@ -169,6 +157,27 @@ class Uplink(nn.Module):
             "power_control": type(control) is PowerControl and control.ratio == PowerControl().ratio,
         }
         return frozenset(name for name, default in at_default.items() if default and self._omitted.get(name, True))
+
+    def _select(self, frame: Frame, noise_variance: Scalar) -> Active:
+        window, channel = self.selection.window(frame.channel.shape[-2]), self.selection(frame.channel.squeeze(-3))
+        earlier = channel if frame.pilot_channel is frame.channel else self.selection(frame.pilot_channel.squeeze(-3))
+        sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
+        return Active(
+            share_batch(channel, sweep),  # so that every part gets one variance for each matrix
+            share_batch(earlier, sweep),
+            channel @ frame.transmitted.squeeze(-3),
+            frame.noise.squeeze(-3)[..., window, :],
+            frame.pilot_noise.squeeze(-3)[..., window, :],
+        )
+
+    def _estimate(self, active: Active, noise_variance: Scalar) -> Tensor:
+        return self.estimate(active.pilot_channel, noise_variance, active.pilot_noise)
+
+    def _convert(self, active: Active, noise_variance: Scalar) -> Tensor:
+        return self.convert(active.channel, active.signal, noise_variance, active.noise)
+
+    def _demodulate(self, active: Active, converted: Tensor, noise_variance: Scalar) -> Tensor:
+        return converted
 
     def _least_squares(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
         adc = self.adc if self.pilots == "quantized" else None

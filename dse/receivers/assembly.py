@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError
-from dse.nn import ADCImpairments, AntennaSelection, Uplink
+from dse.limits import MAX_BITS
+from dse.nn import ADC, ADCImpairments, AntennaSelection, Uplink
 from dse.nn.operations import fft_macs
 from dse.nn.uplink import EstimatorName, named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
@@ -19,6 +20,7 @@ from dse.receivers.receiver import PARTS, POWER_MODEL, Function, Receiver, label
 from dse.receivers.user_modules import UserModule, unwrapped, with_steps
 from dse.receivers.whole_chain import fit_to_scenario
 from dse.scenario import Scenario
+from dse.scenario.ofdm import KNOBS, group_fault
 from dse.user_code.calling import blamed_on, private_copy
 from dse.user_code.fingerprint import fingerprint
 
@@ -37,11 +39,27 @@ class Chain(NamedTuple):
     equalizer: str = ""  # or the detector in its place
     adc: str = ""
     uplink: str = ""
+    fft: str = ""  # with OFDM, the quantizer behind it
+    group: int = 0  # with OFDM
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self[1:6]
+
+    @property
+    def stored(self) -> tuple[Any, ...]:
+        """Its values as digests and stored counts have them. A flat chain's end before those of OFDM."""
+        return self[:] if self.group else self[:5]
+
+    @property
+    def last_quantizer(self) -> str:
+        """The one whose codes the equalizer gets."""
+        return self.fft or self.adc
 
     @property
     def has_model(self) -> bool:
         """Whether the analytic estimate is known to follow it, and its errors to be smooth in B′ and in the SNR."""
-        return _OPAQUE not in self.estimator + self.equalizer + self.adc + self.uplink
+        return not self.group and _OPAQUE not in "".join(self.keys)
 
 
 class Assembly:
@@ -52,7 +70,8 @@ class Assembly:
         self.modules: dict[str, nn.Module] = {}
         self.chain = cache(self._chain)
         self.names = cache(partial(parameters, knobs=receiver.knobs))  # what a function of the receiver's depends on
-        self._power_of = PowerCalculator(scenario.power)
+        self._fft_key = cache(lambda bits: self._register("adc", ADC(bits), Design(bits, 1, 1), 1, {}))
+        self._power_of = PowerCalculator(scenario.power, scenario.ofdm)
         self._checks = ModuleChecks(receiver, scenario, environment)
         self._keys: dict[tuple[Any, ...], str] = {}
         self._watts: dict[tuple[Any, ...], float] = {}
@@ -62,13 +81,23 @@ class Assembly:
         if self.receiver.uplink is None:
             return self.chain_of(self.receiver, design, users)
         key = self._key("uplink", self.receiver.uplink, design, users)
-        analytic = self.scenario.evaluator == "analytic"
-        return self._in_parts(key, design, users) if analytic else Chain(design.antennas, uplink=key)
+        in_parts = self.scenario.evaluator == "analytic" or self.scenario.ofdm
+        return self._in_parts(key, design, users) if in_parts else Chain(design.antennas, uplink=key)
 
     def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
         """Return the chain of any receiver that is made of parts, such as the paper's."""
         keys = (self._key(part, getattr(receiver, part), design, users) for part in receiver.parts)
-        return Chain(design.antennas, *keys)
+        return self._with_waveform(design, *keys)
+
+    def _with_waveform(self, design: Design, estimator: str, equalizer: str, adc: str) -> Chain:
+        if not self.scenario.ofdm:
+            return Chain(design.antennas, estimator, equalizer, adc)
+        fft_bits, group = map(design._asdict().__getitem__, KNOBS)
+        if fft_bits != math.inf and fft_bits not in range(1, MAX_BITS + 1):
+            raise InputError(f"design {design}: fft_bits must be a whole number from 1 to {MAX_BITS}, or inf.")
+        if fault := group_fault(self.scenario, group):
+            raise InputError(f"design {design}: {fault}.")
+        return Chain(design.antennas, estimator, equalizer, adc, "", self._fft_key(fft_bits), group)
 
     def power(self, design: Design, users: int) -> DesignPower:
         power = self._power_of(design, users, self.own_watts(design, users))
@@ -81,6 +110,8 @@ class Assembly:
         parts, settings = {name: self._part_w(name, design, users) for name in self.receiver.power}, self.scenario.power
         if (samples := settings.coherence_samples) and PREPROCESSING not in parts:
             energy_j = self._macs(design, users) * settings.mac_energy_j
+            if ofdm := self.scenario.ofdm:  # for each group of the whole carrier
+                energy_j *= settings.sampling_rate_hz / ofdm.spacing_hz * ofdm.used / self.chain(design, users).group
             parts[PREPROCESSING] = energy_j * settings.sampling_rate_hz / samples
         return parts
 
@@ -96,7 +127,7 @@ class Assembly:
                 )
             return float(count(*sizes))
 
-        despreading = antennas * fft_macs(self.scenario.pilot_symbols or users)
+        despreading = antennas * fft_macs((chain.group or 1) * (self.scenario.pilot_symbols or users))
         estimation = 0 if chain.estimator == PERFECT else users * counted(chain.estimator, antennas)
         return despreading + estimation + counted(chain.equalizer, antennas, users)
 
@@ -118,7 +149,7 @@ class Assembly:
                 watts = math.nan if isinstance(value, str | bool) else float(value)
             except (TypeError, ValueError, RuntimeError):
                 watts = math.nan
-            if not (0 <= watts < math.inf or (watts == math.inf and math.inf in design)):
+            if not (0 <= watts < math.inf or (watts == math.inf and math.inf in design._asdict().values())):
                 raise InputError(f"{label} is {value!r}, where a finite number of watts from zero up is needed.")
             self._watts[identity] = watts
         return self._watts[identity]
@@ -163,7 +194,7 @@ class Assembly:
         return key
 
     def _in_parts(self, key: str, design: Design, users: int) -> Chain:
-        """The analytic estimate needs a matrix and an ADC, which only an unaltered `Uplink` is known to have."""
+        """The analytic estimate and OFDM need a chain's parts, which only an unaltered `Uplink` is known to have."""
         uplink = unwrapped(self.modules[key])
         if not (
             is_unaltered(uplink, Uplink)
@@ -172,6 +203,8 @@ class Assembly:
             and is_unaltered(uplink.selection, AntennaSelection)
         ):
             label = label_of(self.receiver, "uplink", design)
+            if self.scenario.ofdm:
+                raise InputError(f"{label} is a flat chain that OFDM cannot take apart. Give the Receiver its parts.")
             raise InputError(f"{label} has no analytic estimate. Use the bit-true evaluator.")
         modules = {part: PERFECT if (module := getattr(uplink, part)) is None else module for part in PARTS}
-        return Chain(design.antennas, *(self._register(part, modules[part], design, users, {}) for part in PARTS))
+        return self._with_waveform(design, *(self._register(part, modules[part], design, users, {}) for part in PARTS))

@@ -9,7 +9,7 @@ from torch import nn
 
 from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, TunedEqualizer
-from dse.receivers.receiver import Receiver
+from dse.receivers.receiver import Receiver, with_waveform
 from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
 from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
@@ -58,7 +58,7 @@ def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
     """Return the scenario's receiver, or the given one with the scenario's parts wherever it has none."""
     base = _named_by(scenario)
     if given is None:
-        return base
+        return with_waveform(base, scenario.knobs)
     if not isinstance(given, Receiver):
         raise InputError(
             f"receiver must be a dse.Receiver, not {given!r}. A built-in one is a setting of the scenario, "
@@ -67,7 +67,7 @@ def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
     missing = {part: getattr(base, part) for part in given.parts if not (given.uplink or getattr(given, part))}
     if base is not PAPER and not missing:
         _log.warning("Receiver '%s' defines all its parts, so the scenario's '%s' is not used.", given.name, base.name)
-    return replace(given, **missing)
+    return with_waveform(replace(given, **missing), scenario.knobs)
 
 
 def stored_receiver(tunings: Mapping[str, Any] | None, scenario: Scenario) -> Receiver:

@@ -52,11 +52,16 @@ class ModuleChecks:
 
     def dry_run(self, module: UserModule, design: Design, users: int) -> None:
         """Each module is tried on each of its antenna counts, and each load is tried on one module of each part."""
-        if (cases := {(module, design.antennas), (module.part, users)}) <= self._done:
+        ofdm = self._scenario.ofdm if module.across_subcarriers else None
+        groups = ofdm.subcarriers // max(1, design._asdict()["group"]) if ofdm else 1
+        if (cases := {(module, design.antennas, groups), (module.part, users)}) <= self._done:
             return
         self._done |= cases
         label, module.label = module.label, f"{label_of(self._receiver, module.part, design)} at U = {users}"
-        dry_run, window = self._dry_run(users), centre_window(design.antennas, self._scenario.antennas)
+        dry_run, window = (
+            self._dry_run(users, subcarriers=groups),
+            centre_window(design.antennas, self._scenario.antennas),
+        )
         trial = partial(call_whole_chain, module) if module.part == "uplink" else partial(_call_part, module, window)
         dry_run.check(module, trial)
         output = partial(dry_run.output, module, trial)
@@ -127,8 +132,11 @@ class ModuleChecks:
 
 
 def _call_part(module: UserModule, window: slice, frame: Frame, noise_variance: float) -> Tensor:
-    channel = frame.channel[:, 0, window]
-    samples = channel @ frame.transmitted[:, 0] + noise_variance**0.5 * frame.noise[:, 0, window]
+    channel, transmitted, noise = (
+        part if module.across_subcarriers else part[:, 0]
+        for part in (frame.channel[..., window, :], frame.transmitted, frame.noise[..., window, :])
+    )
+    samples = channel @ transmitted + noise_variance**0.5 * noise
     if module.part == "adc":
         return digitize(module, samples, channel, noise_variance, NO_IMPAIRMENTS)
     if module.part == "detector":

@@ -130,6 +130,8 @@ def _knob_value(where: str, name: str, given: Any, values: Sequence[KnobValue]) 
         number = math.nan
     if number in values:
         return values[values.index(number)]
+    if name == "fft_bits" and number == math.inf:
+        return number
     if math.isfinite(number) and all(type(value) is int for value in values):
         if number.is_integer():
             return int(number)

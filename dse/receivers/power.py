@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from dse.errors import InputError
-from dse.nn import ADCPower, EqualizerPower, PowerModel
+from dse.nn import ADCPower, EqualizerPower, OFDMPower, PowerModel
 from dse.receivers.design import NO_KNOBS, Design
 from dse.receivers.results import Result
+from dse.scenario.ofdm import KNOBS, OFDMSettings
 from dse.scenario.settings import PowerSettings
 
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
@@ -43,8 +44,16 @@ class _TabulatedADCPower(ADCPower):
 class PowerCalculator:
     """A scenario's power model."""
 
-    def __init__(self, settings: PowerSettings) -> None:
+    def __init__(self, settings: PowerSettings, ofdm: OFDMSettings | None = None) -> None:
         rate = settings.sampling_rate_hz
+        self._ofdm = ofdm and OFDMPower(
+            sampling_rate_hz=rate,
+            spacing_hz=ofdm.spacing_hz,
+            used=ofdm.used,
+            mac_energy_j=settings.mac_energy_j,
+            guard_bits=settings.fft_guard_bits,
+            bit_energy_j=settings.memory_bit_energy_j,
+        )
         self.model = PowerModel(
             _TabulatedADCPower(settings.adc_watts, rate)
             if settings.adc_watts
@@ -60,10 +69,20 @@ class PowerCalculator:
         """`receiver_w` are the parts that a receiver defines. "adc" and "equalizer" replace the model's."""
         (q, k, antennas), parts, model = design, dict(receiver_w), self.model
         adc = parts.pop("adc") if "adc" in parts else float(model.adc.forward(q, antennas))
+        word_bits, busy = q, 1.0
+        if self._ofdm:
+            word_bits, group = map(design._asdict().__getitem__, KNOBS)
+            fft, memory = self._ofdm.fft(q, word_bits, antennas), self._ofdm.memory(k, antennas, users, group)
+            parts, busy = (
+                {"fft": float(fft), "memory": math.inf if k == math.inf else float(memory)} | parts,
+                self._ofdm.used,
+            )
         if "equalizer" in parts:
             equalizer = parts.pop("equalizer")
+        elif math.inf in (word_bits, k):
+            equalizer = math.inf
         else:
-            equalizer = math.inf if math.inf in (q, k) else float(model.equalizer.forward(q, k, antennas, users))
+            equalizer = busy * float(model.equalizer.forward(word_bits, k, antennas, users))
         total = adc + equalizer + model.radio(antennas) + sum(parts.values())
         return DesignPower(float(total), float(adc), float(equalizer), parts)
 

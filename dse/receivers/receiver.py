@@ -1,5 +1,6 @@
 """`Receiver`: what a study explores."""
 
+import copy
 import inspect
 import math
 import numbers
@@ -10,6 +11,7 @@ from typing import Any
 from dse.errors import InputError, suggestion
 from dse.receivers.design import Design, KnobValue
 from dse.receivers.results import RESERVED_COLUMNS, power_column
+from dse.scenario.ofdm import KNOBS
 
 Function = Callable[..., Any]
 PARTS = ("estimator", "equalizer", "adc")
@@ -21,7 +23,8 @@ POWER_MODEL = "power_model"  # given too, unless a knob or a default already has
 class Receiver:
     """A receiver's knobs, its modules and its power. Whatever is not given is the scenario's.
 
-    Each function names what it depends on as parameters: `q`, `k`, `antennas`, the knobs, `users` or `scenario`.
+    Each function names what it depends on as parameters: `q`, `k`, `antennas`, the knobs, `users` or `scenario`,
+    and with OFDM `fft_bits` and `group`.
     Designs that agree in those share the module, and all that is computed with it.
 
     Args:
@@ -79,16 +82,31 @@ class Receiver:
                 raise InputError(f"'{name}' cannot name a knob: it must be a free parameter name.{where}")
         if "eq" in self.power:
             raise InputError("the equalizer's power is named 'equalizer', not 'eq'.")
+        for name in self.knobs.keys() - self._named_parameters():
+            raise InputError(f"no function has the knob '{name}' as a parameter, so it would change nothing.")
+
+    def _named_parameters(self) -> set[str]:
         functions = {part: getattr(self, part) for part in (*self.parts, "uplink")}
         functions |= {f"power['{name}']": function for name, function in self.power.items()}
-        used = {
+        return {
             name
             for label, function in functions.items()
             if function is not None or label.startswith("power")
             for name in parameters(function, self.knobs, label)
         }
-        for name in self.knobs.keys() - used:
-            raise InputError(f"no function has the knob '{name}' as a parameter, so it would change nothing.")
+
+
+def with_waveform(receiver: Receiver, knobs: Mapping[str, Any]) -> Receiver:
+    """Return the receiver with the knobs that a scenario's waveform adds, which its functions need not name."""
+    for name in receiver.knobs.keys() & knobs:
+        raise InputError(
+            f"receiver '{receiver.name}': with OFDM, '{name}' is set in the scenario's space. Rename the knob."
+        )
+    for name in receiver._named_parameters().intersection(KNOBS).difference(receiver.knobs, knobs):
+        raise InputError(f"receiver '{receiver.name}' asks for '{name}', which only a scenario with OFDM has.")
+    if knobs:
+        object.__setattr__(receiver := copy.copy(receiver), "knobs", {**knobs, **receiver.knobs})
+    return receiver
 
 
 def label_of(receiver: Receiver, part: str, design: Design) -> str:
@@ -112,7 +130,7 @@ def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -
             continue
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise InputError(f"{label} must name each thing that it depends on, which '{parameter}' does not.")
-        if name in known or (name == POWER_MODEL and parameter.default is parameter.empty):
+        if name in known or (name in (POWER_MODEL, *KNOBS) and parameter.default is parameter.empty):
             names.append(name)
         elif parameter.default is parameter.empty:
             known = (*known, POWER_MODEL)

@@ -22,6 +22,7 @@ class UserModule(UserCode):
         super().__init__(module, label)
         self.part, self._bits_per_symbol = part, bits_per_symbol
         self.per_antenna = getattr(module, "per_antenna", False)
+        self.across_subcarriers = part != "adc" and bool(getattr(module, "across_subcarriers", False))
         kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
         self._double = bool(kinds & {torch.float64, torch.complex128}) and not kinds & {torch.float32, torch.complex64}
         self._weightless = not any(kind.is_floating_point or kind.is_complex for kind in kinds)
@@ -47,6 +48,14 @@ class UserModule(UserCode):
             return torch.as_tensor(converter_step(self.module, variance.clone())).to(variance).expand_as(variance)
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
+        """A flat part gets OFDM's groups as further realizations. One across subcarriers always has their axis."""
+        if self.part in ("adc", "uplink") or values.dim() == 3 + self.across_subcarriers:
+            return self._checked(values, *others, **named)
+        leading = (-1, *[1] * self.across_subcarriers)
+        given = (x.reshape(*leading, *x.shape[-2:]) if isinstance(x, Tensor) else x for x in (values, *others))
+        return self._checked(*given).flatten(0, len(leading) - 1).unflatten(0, values.shape[:-2])
+
+    def _checked(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         double = self._double or (self._weightless and values.dtype == torch.complex128)
         precision = torch.complex128 if double else torch.complex64
 

@@ -1,6 +1,7 @@
 """What a result should be taken with."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from dse.receivers.results import Result, straddles
 from dse.report.tables import CLOSING_BUDGETS_DB, closing_table
@@ -18,18 +19,22 @@ def choice_notes(row: Result, budget_db: float, scenario: Scenario) -> list[str]
 
 
 def _edges(row: Result, scenario: Scenario) -> list[str]:
-    axes = {
+    axes: dict[str, tuple[Any, Sequence[int]]] = {
         "q": (row.q, scenario.space.q),
         "k": (row.k, scenario.space.k),
         "B′": (row.antennas, scenario.active_antennas),
+        **{name: (row.knobs[name], values) for name, values in scenario.knobs.items() if name != "group"},
     }
     return [f"{name} = {value}" for name, (value, values) in axes.items() if len(values) > 1 and 1 < value == values[0]]
 
 
 def edge_notes(row: Result, scenario: Scenario) -> list[str]:
     """Say where a design sits on an edge of the space, beyond which a cheaper one may lie."""
-    edges = ", ".join(_edges(row, scenario))
-    return [f"It sits on the lower edge of the space ({edges}), so a cheaper design may lie beyond."] * bool(edges)
+    edges, groups = ", ".join(_edges(row, scenario)), scenario.knobs.get("group", ())
+    notes = [f"It sits on the lower edge of the space ({edges}), so a cheaper design may lie beyond."] * bool(edges)
+    if len(groups) > 1 and row.knobs["group"] == groups[-1]:
+        notes.append(f"It has the largest group of the space, {groups[-1]}, so a cheaper design may lie beyond.")
+    return notes
 
 
 def closing_summary(rows: Sequence[Result], scenario: Scenario, source: str) -> str:
@@ -39,7 +44,8 @@ def closing_summary(rows: Sequence[Result], scenario: Scenario, source: str) -> 
     if found := [(row.users, edge) for row in picks if row for edge in _edges(row, scenario)]:
         loads, edges = (listed(dict.fromkeys(values)) for values in zip(*found, strict=True))
         text += f"\nAt U = {loads}, some of the cheapest designs sit on the lower edge of the space ({edges}). "
-        text += "Cheaper ones may lie beyond: widen --active-antennas, --q or --k."
+        flags = "--active-antennas, " + "--set space.fft_bits, " * bool(scenario.ofdm)
+        text += f"Cheaper ones may lie beyond: widen {flags}--q or --k."
     return text
 
 

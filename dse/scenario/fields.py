@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from dse.errors import InputError
-from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_USERS
+from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_FFT_SIZE, MAX_USERS
 from dse.scenario.toml_files import spelling
 
 _ALTERNATIVES = (("target_ber", "target_rate"), ("adc_figure_of_merit_j", "adc_watts"))
@@ -33,7 +33,7 @@ class Settings(BaseModel):
     def _hint(cls, key: str) -> str:
         places = {name: f"'{name}'" for name in cls.model_fields}
         for name, field in cls.model_fields.items():
-            for inner in getattr(field.annotation, "model_fields", ()):
+            for inner in getattr(table_of(field.annotation), "model_fields", ()):
                 places.setdefault(inner, f"'{inner}' under [{name}]")
         nearest = get_close_matches(key, places, n=1)
         if nearest:
@@ -52,6 +52,12 @@ class Settings(BaseModel):
             if first["type"] not in ("value_error", "missing"):
                 message = f"{message[0].lower()}{message[1:]}, not {first['input']!r}"
             raise InputError(f"{origin}: {where + ': ' if where else ''}{message}") from None
+
+
+def table_of(annotation: Any) -> type[Settings] | None:
+    """Return the class of a setting that is a table, which may be optional."""
+    kinds = (kind for kind in (annotation, *get_args(annotation)) if isinstance(kind, type))
+    return next((kind for kind in kinds if issubclass(kind, Settings)), None)
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -102,4 +108,5 @@ def as_range(numbers: tuple[int, ...]) -> str:
 Bits = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_BITS, "bits"))]
 Loads = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_USERS, "users"))]
 Antennas = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_ANTENNAS, "antennas"))]
+Groups = Annotated[tuple[int, ...], BeforeValidator(lambda value: whole_numbers(value, MAX_FFT_SIZE, "subcarriers"))]
 Positive = Annotated[float, Field(gt=0)]

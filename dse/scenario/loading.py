@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
-from dse.scenario.fields import Settings, as_range, merged
+from dse.scenario.fields import Settings, as_range, merged, table_of
 from dse.scenario.settings import PowerSettings, Scenario
 from dse.scenario.toml_files import locate, read_toml, shipped
 
+PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")
 # Settings that may name a file, which is then relative to the scenario file.
 _FILE_SETTINGS = [("channel", "file"), ("channel", "model"), ("power", "model"), (None, "receiver")]
 
@@ -73,6 +74,9 @@ def scenario_template(scenario: Scenario) -> str:
             value = getattr(settings, key)
             if isinstance(value, Settings):
                 result += ["", f"[{key}]", *lines(value, f"{key}.")]
+                continue
+            if table := table_of(field.annotation):  # one that is off
+                result += ["", *(f"# {line}" for line in (f"[{key}]", *lines(table(), f"{key}.")))]
                 continue
             unset = (
                 value is None or prefix + key == "name" or (key == "target_ber" and scenario.target_rate is not None)

@@ -1,5 +1,6 @@
 """Everything that defines an experiment, as typed objects. The defaults are the paper's."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +10,8 @@ from pydantic import Field, field_validator, model_validator
 
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_DESIGNS, MAX_USERS
-from dse.scenario.fields import Antennas, Bits, Loads, Positive, Settings, as_range, merged, spelled
+from dse.scenario.fields import Antennas, Bits, Groups, Loads, Positive, Settings, as_range, merged, spelled
+from dse.scenario.ofdm import OFDMSettings, check_size, check_waveform
 from dse.scenario.titles import phrases, short_line
 from dse.scenario.toml_files import locate, read_toml, shipped, shipped_name, spelling
 
@@ -67,6 +69,7 @@ class ChannelSettings(Settings):
     max_distance_m: float = Field(default=100.0, le=1e5)
     sector_deg: float = Field(default=120.0, gt=0, le=360, description="centred on broadside")
     min_separation_deg: float = Field(default=1.0, ge=0, description="in azimuth, between any two UEs")
+    taps: int = Field(default=1, ge=1, le=4096, description="of equal power, for Rayleigh fading with OFDM")
 
     @field_validator("model")
     @classmethod
@@ -83,6 +86,8 @@ class ChannelSettings(Settings):
             raise ValueError("variable, axes and user_order describe a channel file, but none is given")
         if self.file is None and self.model == "rayleigh" and self.array_rows != 1:
             raise ValueError("array_rows has no meaning for Rayleigh fading, which has no geometry")
+        if self.taps != 1 and (self.file or self.model != "rayleigh"):
+            raise ValueError("taps is for Rayleigh fading. Other channels have their own delays")
         return self
 
 
@@ -97,6 +102,9 @@ class Impairments(Settings):
         default=0.0, ge=-40, le=40, description="of the gain control; positive values clip more"
     )
     lost_bits: float = Field(default=0.0, ge=0, le=8, description="the ADCs have so many effective bits fewer than q")
+    blocker_db: float | None = Field(
+        default=None, ge=-60, le=80, description="with OFDM: on the unused bins, above all served UEs together"
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -111,6 +119,8 @@ class Space(Settings):
     q: Bits = Field(default=tuple(range(1, 9)), description="ADC bits")
     k: Bits = Field(default=tuple(range(1, 7)), description="equalizer bits")
     antennas: Antennas | None = Field(default=None, description="active antennas; by default up to 3/32 are off")
+    fft_bits: Bits | None = Field(default=None, description="with OFDM: bits behind the FFT; by default 2..8")
+    group: Groups | None = Field(default=None, description="with OFDM: subcarriers for a matrix; by default ofdm.group")
 
 
 class PowerSettings(Settings):
@@ -128,7 +138,11 @@ class PowerSettings(Settings):
     coherence_samples: int | None = Field(
         default=None, ge=1, description="count estimating the channel and making the matrix, once in so many samples"
     )
-    mac_energy_j: Positive = Field(default=0.66e-12, description="of one real multiply-accumulate in that")
+    mac_energy_j: Positive = Field(default=0.66e-12, description="of one real multiply-accumulate there or in the FFT")
+    fft_guard_bits: int = Field(
+        default=3, ge=0, le=MAX_BITS, description="with OFDM: the FFT's beyond max(q, fft_bits)"
+    )
+    memory_bit_energy_j: float = Field(default=0.1e-12, ge=0, description="with OFDM: of reading a matrix's bit")
 
     @classmethod
     def stated(cls, data: Any) -> Any:
@@ -157,8 +171,6 @@ class PowerSettings(Settings):
     def _check(self) -> Self:
         if (self.adc_figure_of_merit_j is None) == (self.adc_watts is None):
             raise ValueError("give adc_figure_of_merit_j or adc_watts, and not both")
-        if self.coherence_samples is None and self.mac_energy_j != type(self).model_fields["mac_energy_j"].default:
-            raise ValueError("mac_energy_j is for the preprocessing, which is counted only with coherence_samples")
         if self.equalizer_slope_w + self.equalizer_offset_w < 0:
             raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
         return self
@@ -215,6 +227,7 @@ class Scenario(Settings):
         default=120, ge=1, le=MAX_DESIGNS, description="distinct designs that the search tries for each load"
     )
     channel: ChannelSettings = ChannelSettings()
+    ofdm: OFDMSettings | None = None
     impairments: Impairments = Impairments()
     space: Space = Space()
     power: PowerSettings = Field(default_factory=lambda: PowerSettings.model_validate({}))
@@ -236,10 +249,11 @@ class Scenario(Settings):
         if self.coverage and "snr_step_db" not in self.model_fields_set:
             vars(self)["snr_step_db"] = 0.25  # at a low load, coverage goes from none to all within 1 dB
         if not self.users:
-            room = min(self.antennas, self.pilot_symbols or self.antennas)
+            room = min(self.antennas, (self.pilot_symbols or self.antennas) * self._least_group)
             vars(self)["users"] = tuple(users for users in _PAPER_LOADS if self.heard(users) <= room) or (1,)
         heard = self.heard(self.users[-1])
-        if self.pilot_symbols and self.pilot_symbols < heard:
+        check_waveform(self)
+        if self.pilot_symbols and self.pilot_symbols * self._least_group < heard:
             raise ValueError(f"{self.load_text(self.users[-1])} needs {heard} pilot_symbols, not {self.pilot_symbols}")
         if self.channel.file and "antennas" not in self.model_fields_set:
             return self  # checked once the file has told its antenna count
@@ -249,7 +263,8 @@ class Scenario(Settings):
             raise ValueError(
                 f"space.antennas goes up to {self.active_antennas[-1]}, but the array has {self.antennas} antennas"
             )
-        size = len(self.space.q) * len(self.space.k) * len(self.active_antennas)
+        check_size(self)
+        size = math.prod(map(len, (self.space.q, self.space.k, self.active_antennas, *self.knobs.values())))
         if size > MAX_DESIGNS:
             raise ValueError(f"the space has {size:,} designs, above the limit of {MAX_DESIGNS:,}")
         return self
@@ -269,6 +284,17 @@ class Scenario(Settings):
             return self.space.antennas
         off = self.antennas * 3 // 32
         return tuple(range(self.antennas, self.antennas - off - 1, -max(1, -(-off // 24))))[::-1]
+
+    @property
+    def knobs(self) -> dict[str, tuple[int, ...]]:
+        """The values of what the waveform adds to a design."""
+        if self.ofdm is None:
+            return {}
+        return {"fft_bits": self.space.fft_bits or tuple(range(2, 9)), "group": self.space.group or (self.ofdm.group,)}
+
+    @property
+    def _least_group(self) -> int:
+        return min(self.ofdm.group, *self.knobs["group"]) if self.ofdm else 1
 
     @property
     def qam_order(self) -> int:

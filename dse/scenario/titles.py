@@ -13,7 +13,7 @@ _LONGEST_TITLE = 110
 _CHANNELS = {"mmmagic_umi_los": "mmMAGIC UMi LoS", "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS", "rayleigh": "Rayleigh"}
 _ESTIMATORS = {"ls": "least-squares estimator", "perfect": "perfect channel knowledge"}
 _POWER_MODELS = {"paper": "", "todays_adcs": "today's ADCs"}
-_NAMED_CHANNEL_SETTINGS = {"model", "file", "variable", "axes", "user_order", "carrier_ghz", "array_rows"}
+_NAMED_CHANNEL_SETTINGS = {"model", "file", "variable", "axes", "user_order", "carrier_ghz", "array_rows", "taps"}
 
 
 def short_line(phrases: Sequence[str]) -> str:
@@ -43,9 +43,12 @@ def _link(scenario: "Scenario") -> Iterator[str]:
     flaws, pilots = scenario.impairments, scenario.pilot_symbols
     quantized = "quantized " * (scenario.pilots == "quantized")
     served = f" for {100 * scenario.coverage:g}% of UEs" if scenario.coverage else ""
+    yield f"OFDM at {scenario.ofdm.spacing_hz / 1e3:g} kHz" if scenario.ofdm else ""
+    yield f"{scenario.channel.taps} taps" * (scenario.channel.taps > 1)
     yield f"rate {scenario.target_rate:g}{served}" if scenario.target_rate else ""
     yield f"{100 * scenario.target_ber:g}% BER" * (scenario.target_ber != 0.01)
     yield f"{_counted(flaws.interferers, 'interferer')} at {flaws.interferer_db:+g} dB" * bool(flaws.interferers)
+    yield "" if flaws.blocker_db is None else f"blocker at {flaws.blocker_db:+g} dB"
     yield f"gain error {flaws.gain_error_db:+g} dB" * bool(flaws.gain_error_db)
     yield _counted(flaws.lost_bits, "lost bit") * bool(flaws.lost_bits)
     yield _counted(pilots, f"{quantized}pilot") if pilots else quantized and "quantized pilots"
@@ -57,7 +60,7 @@ def _site(scenario: "Scenario") -> Iterator[str]:
     yield f"{channel.array_rows} × {scenario.antennas // channel.array_rows} panel" * (channel.array_rows > 1)
     yield "own geometry" * bool(channel.model_dump(exclude=_NAMED_CHANNEL_SETTINGS, exclude_defaults=True))
     yield "no power control" if ratio == float("inf") else f"UE gains within {ratio:g}:1" * (ratio != 4)
-    numbers = {"coherence_samples", "mac_energy_j"}
+    numbers = {"coherence_samples", "mac_energy_j", *["sampling_rate_hz"] * bool(scenario.ofdm)}
     models = {name: type(power).model_validate(name).model_dump(exclude=numbers) for name in shipped("models/power")}
     model = next((name for name, values in models.items() if values == power.model_dump(exclude=numbers)), None)
     yield "own power model" if model is None else _POWER_MODELS.get(model, f"{1000 * power.rf_chain_w:g} mW RF chains")

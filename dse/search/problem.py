@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dse.receivers.design import Design, design_axes, design_space
 from dse.receivers.results import Result
 from dse.scenario import Scenario
+from dse.search.additive import summed_losses
 from dse.statistics.evaluator import Evaluator
 
 _LEAST_LIKELY_LOSS_DB, _LARGEST_LIKELY_LOSS_DB = 0.03, 3.5  # a search spends few trials outside them
@@ -39,7 +41,10 @@ class Problem:
         if fits and share_estimates and scenario.sampler == "guided" and scenario.evaluator != "analytic":
             order = _nearest_the_front(power_w, evaluator.guess(designs))
             evaluator.anticipate([designs[index] for index in order[: 2 * asked]])
-        return cls(scenario, users, axes, designs, power_w, evaluator.evaluate, evaluator.guess, fits)
+        # With OFDM a guess takes a few bit-true blocks, which for the whole space would be a good part of a grid.
+        summed = partial(summed_losses, evaluator.guess, limit_db=scenario.unreachable_db)
+        estimate = summed if scenario.ofdm else evaluator.guess
+        return cls(scenario, users, axes, designs, power_w, evaluator.evaluate, estimate, fits)
 
 
 def _nearest_the_front(power_w: Sequence[float], losses_db: Sequence[float]) -> list[int]:

@@ -104,7 +104,7 @@ def _distances(name: str, values: Sequence[Any]) -> Values:
     if any(isinstance(value, str | bool) for value in values):
         return 1 - np.eye(len(values))
     # A bit halves the error's amplitude, so the first bits make nearly all the difference.
-    position = 0.6 ** np.array(values) if name in ("q", "k") else np.argsort(np.argsort(values))
+    position = 0.6 ** np.array(values) if name in ("q", "k", "fft_bits") else np.argsort(np.argsort(values))
     return np.abs(position[:, None] - position) / np.ptp(position)
 
 

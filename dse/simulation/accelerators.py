@@ -1,7 +1,7 @@
 """What may stand in for a run of the chain's stages, and for which chains. `test_backends.py` ties each to them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from torch import Tensor, nn
 
@@ -12,6 +12,7 @@ from dse.receivers.user_modules import is_detector
 from dse.simulation.kernel_backend import KernelBackend
 from dse.simulation.link import Case, Link
 from dse.simulation.torch_backend import TorchBackend
+from dse.simulation.wideband_backend import WidebandKernels, WidebandTorch
 
 BackendName = Literal["kernels", "torch"]
 Offer = Literal["counts", "matrices", "nothing"]
@@ -33,10 +34,15 @@ class Accelerator(Protocol):
 
 
 ACCELERATORS: dict[BackendName, type[Accelerator]] = {"kernels": KernelBackend, "torch": TorchBackend}
+# These have only `sums`, for a `WidebandBatch`.
+WIDEBAND_ACCELERATORS: dict[BackendName, Any] = {"kernels": WidebandKernels, "torch": WidebandTorch}
 
 
 def offer_for(chain: Chain, modules: Mapping[str, nn.Module]) -> Offer:
     """Return how far the accelerators take a chain. They call any estimator and equalizer, but no other ADC."""
     if chain.uplink or is_detector(modules[chain.equalizer]):
         return "nothing"
+    if chain.group:
+        across = any(getattr(modules.get(key), "across_subcarriers", False) for key in chain.keys)
+        return "counts" if isinstance(modules[chain.adc], ADC) and not across else "nothing"
     return "counts" if isinstance(modules[chain.adc], ADC) else "matrices"

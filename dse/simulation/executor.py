@@ -64,7 +64,8 @@ class _SharedStages:
     def _stage_inputs(self, chain: Chain) -> dict[Stage, Hashable]:
         """Return all that each stage's result depends on."""
         estimate = self._link.estimate_key(chain)
-        return {"select": (), "estimate": estimate, "convert": chain.adc, "matrix": (estimate, chain.equalizer)}
+        samples: dict[Stage, Hashable] = {"convert": chain.adc, "demodulate": (chain.adc, chain.fft, chain.group)}
+        return {"select": (), "estimate": estimate, "matrix": (estimate, chain.equalizer), **samples}
 
     def __call__(self, batch: Batch) -> Iterator[Tensor]:
         results: _Results = {}
@@ -72,14 +73,14 @@ class _SharedStages:
             matrices = self._matrices.matrices(batch)[..., self._window]
             for (key, case), rows in zip(self._offered.items(), matrices, strict=True):
                 results["matrix", key], results["estimate", self._inputs[case.chain]["estimate"]] = rows, None
-        for adc, chains in groupby(self._chains, lambda chain: chain.adc):
+        for _, chains in groupby(self._chains, lambda chain: chain.adc):
             for chain in chains:
                 inputs = self._inputs[chain]
                 once = partial(_once, results, inputs)
                 output = receive(self._uplinks[chain], batch.frame, self._variance, once).output
                 watched = output if inputs["matrix"] in self._offered else batch.watched_outputs(output)
-                yield _counts(self._link, watched, batch)
-            del results["convert", adc]  # it is the largest
+                yield _counts(self._link, watched, batch.sent_levels(chain.group))
+            results = {key: value for key, value in results.items() if key[0] not in ("convert", "demodulate")}  # large
 
 
 def _once(results: _Results, inputs: Mapping[Stage, Hashable], stage: Stage, compute: Callable[[], Any]) -> Any:
@@ -93,9 +94,9 @@ def _whole_chains(chains: Sequence[Chain], variance: float, link: Link, batch: B
     for chain in chains:
         module = link.modules[chain.uplink]
         output = batch.watched_outputs(call_whole_chain(module, batch.frame, variance))
-        yield _counts(link, output, batch, linear=bool(module.ends_in_a_matrix))
+        yield _counts(link, output, batch.watched_levels, linear=bool(module.ends_in_a_matrix))
 
 
-def _counts(link: Link, output: Tensor, batch: Batch, *, linear: bool = True) -> Tensor:
+def _counts(link: Link, output: Tensor, levels: Tensor, *, linear: bool = True) -> Tensor:
     count = link.metric.count if linear and output.is_complex() else link.metric.count_any
-    return count(output, batch.watched_levels).long().where(output.flatten(2).sum(-1).isfinite(), NOT_FINITE)
+    return count(output, levels).long().where(output.flatten(1).sum(-1, keepdim=True).isfinite(), NOT_FINITE)

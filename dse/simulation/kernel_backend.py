@@ -41,7 +41,7 @@ class KernelBackend:
         return plan_rounds(self._cases, self._link, integers=False)
 
     def sums(self, batch: Batch) -> Tensor:
-        front, metric = _FrontEnd(batch, self._link), self._link.metric
+        front, metric = FrontEnd(batch, self._link), self._link.metric
         sent = np.empty((0, 0, 0), np.complex64) if batch.distorted is None else batch.distorted.numpy()
         arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), sent, batch.noise.numpy())
         added = self._link.impairments.noise_variance(0.0, 1.0)
@@ -50,32 +50,32 @@ class KernelBackend:
         for work in self._rounds:
             sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
             run_jobs(samples, work.jobs, front.fill_bank(work), sums.reshape(-1, metric.statistics))
-            counts[work.job_cases] = metric.count_from_sums(sums, batch)
+            counts[work.job_cases] = metric.count_from_sums(sums, lambda: batch.watched_levels)
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
         (realizations, watched), antennas = pilots.watched.shape, self._link.antennas
         matrices = np.empty((len(self._cases), realizations, watched, antennas), np.complex64)
-        for case, rows in self._float_rows(_FrontEnd(pilots, self._link)):
+        for case, rows in self._float_rows(FrontEnd(pilots, self._link)):
             matrices[case] = from_rows(rows, realizations, watched, 0, antennas)
         return torch.from_numpy(matrices)
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        front, shape = _FrontEnd(pilots, self._link), (len(self._cases), *pilots.watched.shape)
+        front, shape = FrontEnd(pilots, self._link), (len(self._cases), *pilots.watched.shape)
         gains, variances = np.empty(shape, np.complex64), np.empty(shape, np.float32)
         for case, rows in self._float_rows(front):
             noise = self._cases[case].noise_variance
             gains[case], variances[case] = respond(rows, front.adjoint, front.watched, self._link.heard, noise)
         return torch.from_numpy(gains), torch.from_numpy(variances)
 
-    def _float_rows(self, front: "_FrontEnd") -> Iterator[tuple[int, Array]]:
+    def _float_rows(self, front: "FrontEnd") -> Iterator[tuple[int, Array]]:
         """Yield each case's index and its matrix."""
         for work in self._rounds_in_floats:
             bank = front.fill_bank(work)
             yield from ((case, bank.rows[slot]) for case, slot in work.slots.items())
 
 
-class _FrontEnd:
+class FrontEnd:
     """Takes one batch from its pilots to the equalizers' matrices."""
 
     def __init__(self, pilots: Pilots, link: Link) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import nn
 
 from dse.nn import FLMMSE, TunedEqualizer
@@ -52,7 +51,7 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
     by_estimate = defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         by_estimate[variance, link.estimate_key(chain)].append(index)
-    runs = [_run(case, link) if integers else 0 for case in cases]
+    runs = [exact_run_of(case, link) if integers else 0 for case in cases]
     estimators = {
         name: estimator_kernel(link.modules.get(name)) or link.modules[name]
         for name in {key.estimator for _, key in by_estimate}
@@ -75,9 +74,9 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
     return rounds
 
 
-def _run(case: Case, link: Link) -> int:
+def exact_run_of(case: Case, link: Link) -> int:
     """Return a case's `exact_run`, or zero if it takes floats."""
-    adc, equalizer = link.builtin_adc(case.chain.adc), link.builtin_equalizer(case.chain.equalizer)
+    adc, equalizer = link.builtin_adc(case.chain.last_quantizer), link.builtin_equalizer(case.chain.equalizer)
     if not adc or not equalizer or link.needs_double(case.noise_variance):
         return 0
     if adc.bits > MAX_ADC_BITS or equalizer.bits > MAX_EQUALIZER_BITS:
@@ -109,17 +108,15 @@ def _estimate_plan(
 
 
 def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link: Link) -> None:
-    def sharing(index: int) -> tuple[float, bool, str, int]:
+    def sharing(index: int) -> tuple[float, bool, str, str, int]:
         chain, variance = cases[index]
-        return variance, runs[index] > 0, chain.adc, chain.antennas
+        return variance, runs[index] > 0, chain.adc, chain.fft, chain.antennas
 
-    jobs, unit_steps, one = [], {}, torch.ones((), dtype=torch.float32, device="cpu")
+    jobs = []
     for index in (order := sorted(work.slots, key=sharing)):
         chain, variance = cases[index]
-        adc = link.builtin_adc(chain.adc)
+        adc = link.builtin_adc(key := chain.last_quantizer)
         assert adc
-        if chain.adc not in unit_steps:
-            unit_steps[chain.adc] = float(adc.step(link.impairments.setting(one)))
         bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
-        jobs.append((variance, bits, unit_steps[chain.adc], window.start, window.stop, runs[index], work.slots[index]))
+        jobs.append((variance, bits, link.unit_step(key), window.start, window.stop, runs[index], work.slots[index]))
     work.jobs, work.job_cases = np.array(jobs, JOB), np.array(order, np.intp)

@@ -1,10 +1,10 @@
 """`Link`: what the executor and the accelerators know of one load."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from dse.environment.batch import Batch, Pilots
-from dse.nn import ADC, FLMMSE, ADCImpairments, TunedEqualizer, Uplink, least_squares
+from dse.nn import ADC, FLMMSE, ADCImpairments, OFDMUplink, TunedEqualizer, Uplink, least_squares
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
 from dse.receivers.assembly import PERFECT, Chain
@@ -35,6 +35,8 @@ class EstimateKey(NamedTuple):
     antennas: int
     estimator: str
     pilot_adc: str  # empty if the pilots are not quantized
+    fft: str = ""  # likewise
+    group: int = 0
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,17 @@ class Link:
     def uplink(self, chain: Chain) -> Uplink:
         """Return a chain of parts as the module that it stands for."""
         detects = is_detector(last := self.modules[chain.equalizer])
-        return Uplink(
+        make: Callable[..., Uplink] = Uplink
+        if ofdm := self.scenario.ofdm:
+            blocker_db = self.scenario.impairments.blocker_db  # above the served UEs, and the module counts all
+            make = partial(
+                OFDMUplink,
+                fft_size=ofdm.fft_size,
+                fft_bits=cast(ADC, self.modules[chain.fft]).bits,
+                group=chain.group,
+                blocker_db=None if blocker_db is None else blocker_db + 10 * math.log10(self.users / self.heard),
+            )
+        return make(
             antennas=chain.antennas,
             estimator=self.modules.get(chain.estimator, PERFECT),
             equalizer=None if detects else last,
@@ -86,6 +98,12 @@ class Link:
     def builtin_adc(self, key: str) -> ADC | None:
         module = self.modules[key]
         return module if isinstance(module, ADC) else None
+
+    @cached_property
+    def unit_step(self) -> Callable[[str], float]:
+        """Gives a built-in ADC's step at unit variance, as the gain control sets it."""
+        setting, modules = self.impairments.setting(torch.ones((), dtype=torch.float32, device="cpu")), self.modules
+        return cache(lambda key: float(cast(ADC, modules[key]).step(setting)))
 
     def builtin_equalizer(self, key: str) -> FLMMSE | TunedEqualizer | None:
         module = self.modules[key]
@@ -105,9 +123,11 @@ class Link:
         return self.heard > 1 and gain * self.antennas / noise_variance > 1e4
 
     def estimate_key(self, chain: Chain) -> EstimateKey:
-        converts = getattr(self.modules[chain.adc], "bits", None) != math.inf
+        converts = any(
+            getattr(self.modules[key], "bits", None) != math.inf for key in (chain.adc, chain.last_quantizer)
+        )
         quantized = self.scenario.pilots == "quantized" and converts and chain.estimator != PERFECT
-        return EstimateKey(chain.antennas, chain.estimator, chain.adc if quantized else "")
+        return EstimateKey(chain.antennas, chain.estimator, chain.adc * quantized, chain.fft * quantized, chain.group)
 
     def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
         """Return [R, B′, U] for a number, and [SNR, R, B′, U] for variances [SNR, 1]."""

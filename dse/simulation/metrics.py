@@ -1,6 +1,7 @@
 """What a receiver loses of the sent bits: wrong decisions, or missing information."""
 
-from typing import ClassVar, Protocol
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -8,7 +9,6 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from dse.environment.batch import Batch
 from dse.nn import QAM, bit_information, fitted_response
 from dse.nn._arguments import energy, smallest_divisor, take
 from dse.scenario import Scenario
@@ -20,7 +20,10 @@ _LEAST_INFORMATION = -1000.0  # of LLRs that are far too sure, so that no sum ov
 
 
 class Metric(Protocol):
-    """A share of lost bits that falls with the SNR. A design's SNR is the lowest at which its mean is `target`."""
+    """A share of lost bits that falls with the SNR. A design's SNR is the lowest at which its mean is `target`.
+
+    With OFDM the groups of subcarriers come before the UEs' axis, and a UE has one count for all its groups.
+    """
 
     resolution: ClassVar[int]  # counts for each lost bit
     statistics: ClassVar[int]  # that the kernels sum for each UE
@@ -33,7 +36,7 @@ class Metric(Protocol):
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         """The same for the estimates of any receiver, or for its LLRs [..., T, bits]."""
 
-    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
+    def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
         """The same from the kernels' sums [..., statistics]."""
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
@@ -53,20 +56,23 @@ class BitErrors:
     resolution: ClassVar[int] = 1
     statistics: ClassVar[int] = 1
 
-    def __init__(self, qam: QAM, target: float) -> None:
-        self.qam, self.target = qam, target
+    def __init__(self, qam: QAM, target: float, grouped: bool = False) -> None:
+        self.qam, self.target, self._grouped = qam, target, grouped
         self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
-        return self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32)
+        return self._of_each_ue(self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32))
 
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         if output.is_complex():
             return self.count(output, levels)
-        return ((output > 0) != _sent_bits(self.qam, levels)).flatten(-2).sum(-1)
+        return self._of_each_ue(((output > 0) != _sent_bits(self.qam, levels)).flatten(-2).sum(-1))
 
-    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
-        return sums[..., 0].astype(np.int64)
+    def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
+        return self._of_each_ue(sums[..., 0].astype(np.int64))
+
+    def _of_each_ue(self, counts: Any) -> Any:
+        return counts.sum(-2) if self._grouped else counts
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
         return self.qam.error_rate(gain, variance)
@@ -87,8 +93,8 @@ class MissingInformation:
     resolution: ClassVar[int] = 64
     statistics: ClassVar[int] = 3
 
-    def __init__(self, qam: QAM, target: float) -> None:
-        self.qam, self.target = qam, target
+    def __init__(self, qam: QAM, target: float, grouped: bool = False) -> None:
+        self.qam, self.target, self._grouped = qam, target, grouped
         snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
         missing = 1 - qam.information(10 ** (snr_db / 10))
         usable = missing > 1e-6
@@ -103,11 +109,11 @@ class MissingInformation:
         """A `tanh` raises the SINR and adds no information, so this is what a decoder gets from the LLRs."""
         llrs = _fitted_llrs(self.qam, output, self.qam.from_levels(levels)) if output.is_complex() else output[None]
         information = bit_information(llrs.flatten(-2), _sent_bits(self.qam, levels).flatten(-2)).mean(0)
-        return self._whole(information.clamp(min=_LEAST_INFORMATION), levels)
+        return self._of_each_ue(information.clamp(min=_LEAST_INFORMATION), levels)
 
-    def count_from_sums(self, sums: Sums, batch: Batch) -> NDArray[np.int64]:
+    def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
         real, imag, received = torch.from_numpy(sums).unbind(-1)
-        return self._count(real.square() + imag.square(), received, batch.watched_levels).numpy()
+        return self._count(real.square() + imag.square(), received, levels()).numpy()
 
     def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
         vectors, sent = levels.shape[-2], energy(self.qam.from_levels(levels)).sum(-1)
@@ -118,10 +124,16 @@ class MissingInformation:
         # Its spread biases the concave information, by what a step of one deviation to both sides shows.
         spread = ((sinr.square() + 2 * sinr / sent + sent**-2) / (vectors - 3) + (2 * sinr + 1 / sent) / sent).relu()
         lower, middle, upper = self._information(torch.stack([sinr - spread.sqrt(), sinr, sinr + spread.sqrt()]))
-        return self._whole(torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0), levels)
+        return self._of_each_ue(torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0), levels)
 
-    def _whole(self, information: Tensor, levels: Tensor) -> Tensor:
-        return ((1 - information) * (levels.shape[-2] * self.qam.bits_per_symbol * self.resolution)).round().long()
+    def _of_each_ue(self, information: Tensor, levels: Tensor) -> Tensor:
+        bits = levels.shape[-2] * self.qam.bits_per_symbol
+        if self._grouped:
+            return self._whole(information.double().mean(-2), bits * information.shape[-2])
+        return self._whole(information, bits)
+
+    def _whole(self, information: Tensor, bits: int) -> Tensor:
+        return ((1 - information) * (bits * self.resolution)).round().long()
 
     def _information(self, sinr: Tensor) -> Tensor:
         """Continued below zero with its slope there, so that it has no kink to bias the mean."""
@@ -146,12 +158,12 @@ class Outage(MissingInformation):
 
     resolution: ClassVar[int] = 1
 
-    def __init__(self, qam: QAM, target: float, rate: float) -> None:
-        super().__init__(qam, target)
+    def __init__(self, qam: QAM, target: float, rate: float, grouped: bool = False) -> None:
+        super().__init__(qam, target, grouped)
         self._rate, self._needed_db = rate, float(super().awgn_snr_db(np.array(1 - rate)))
 
-    def _whole(self, information: Tensor, levels: Tensor) -> Tensor:
-        return (information < self._rate) * (levels.shape[-2] * self.qam.bits_per_symbol)
+    def _whole(self, information: Tensor, bits: int) -> Tensor:
+        return (information < self._rate) * bits
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
         sinr = energy(gain) / variance.clamp(min=smallest_divisor(variance))
@@ -189,8 +201,8 @@ def metric_of(scenario: Scenario) -> Metric:
     with torch.device("cpu"):
         qam = QAM(scenario.qam_order).float()
     if scenario.target_rate and scenario.coverage:
-        return Outage(qam, scenario.target_share, scenario.target_rate)
-    return (MissingInformation if scenario.target_rate else BitErrors)(qam, scenario.target_share)
+        return Outage(qam, scenario.target_share, scenario.target_rate, bool(scenario.ofdm))
+    return (MissingInformation if scenario.target_rate else BitErrors)(qam, scenario.target_share, bool(scenario.ofdm))
 
 
 def smooth_share(metric: Metric, estimates: Tensor, sent: Tensor) -> Tensor:

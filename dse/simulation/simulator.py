@@ -22,6 +22,7 @@ from dse.environment.batch import Batch
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
 from dse.environment.blocks import Blocks
 from dse.environment.user_environment import UserEnvironment
+from dse.environment.wideband import WidebandBlocks
 from dse.errors import InputError, is_out_of_memory
 from dse.nn.uplink import noise_variance_at
 from dse.receivers.assembly import Assembly, Chain
@@ -29,7 +30,7 @@ from dse.receivers.builtin import PAPER
 from dse.receivers.design import Design
 from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
-from dse.simulation.accelerators import ACCELERATORS, Accelerator, BackendName
+from dse.simulation.accelerators import ACCELERATORS, WIDEBAND_ACCELERATORS, Accelerator, BackendName
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealImportance, expected_shares
 from dse.simulation.kernel_estimators import use_beaches_kernel
@@ -37,6 +38,7 @@ from dse.simulation.kernels.status import with_kernel
 from dse.simulation.link import NOT_FINITE, Case, Link
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
+from dse.simulation.wideband_backend import MATRIX_ENTRIES
 from dse.user_code.calling import private_copy
 
 OperatingPoint = tuple[Chain, int]  # a chain at one point of the SNR grid: the unit that sums are kept for
@@ -62,7 +64,9 @@ class Request:
         self, points: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
     ) -> None:
         self.points, self.analytic = points, analytic
-        self.modules = {key: modules[key] for key in {key for chain, _ in points for key in chain[1:]} & modules.keys()}
+        self.modules = {
+            key: modules[key] for key in {key for chain, _ in points for key in chain.keys} & modules.keys()
+        }
         self.plan: _Plan | None = None
 
     def __call__(self, simulator: "Simulator", numbers: range) -> NDArray[Any]:
@@ -91,13 +95,25 @@ class Simulator:
         self._weights: dict[str, Tensor] = {}
         self._most_blocks = self.placement.blocks_in_a_task  # halved when memory runs out
 
+    def batch(self, numbers: range) -> Any:
+        """Return a `Batch`, or with OFDM a `WidebandBatch`. The executor and its accelerator take either."""
+        return (self._wideband_blocks if self.scenario.ofdm else self.blocks).batch(numbers)
+
+    @cached_property
+    def _wideband_blocks(self) -> WidebandBlocks:
+        device = self.placement.device
+        return WidebandBlocks(self.scenario, self._fast_source, self.users, self.stream, device, self.environment)
+
+    @property
+    def _fast_source(self) -> ChannelSource:
+        return with_kernel(self.source) if self.placement.backend == "kernels" else self.source
+
     @property
     def blocks(self) -> Blocks:
         with self._planning:
             if self._blocks is None:
                 scenario, device, backend = self.scenario, self.placement.device, self.placement.backend
-                source = with_kernel(self.source) if backend == "kernels" else self.source
-                make = partial(Blocks, scenario, source, self.users, device=device)
+                make = partial(Blocks, scenario, self._fast_source, self.users, device=device)
                 paper = Assembly(PAPER, scenario)
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
                 calibration = partial(make(Stream.CALIBRATE).batch, range(4))
@@ -117,7 +133,9 @@ class Simulator:
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
         on_cpu = self.placement.device.type == "cpu"
-        if on_cpu:  # a block always has the same neighbours, and so the same rounding
+        if self.scenario.ofdm:
+            whole = numbers
+        elif on_cpu:  # a block always has the same neighbours, and so the same rounding
             whole = range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
         else:
             whole = numbers
@@ -126,7 +144,7 @@ class Simulator:
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
         if (failed := ~(values > NOT_FINITE).all(0)).any():
             chain, _ = request.points[int(failed.argmax())]
-            labels = [module.label for key in chain[1:] if isinstance(module := request.modules.get(key), UserModule)]
+            labels = [module.label for key in chain.keys if isinstance(module := request.modules.get(key), UserModule)]
             labels += [self.environment.label] if self.environment else []
             raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
         return values[numbers.start - whole.start :][: len(numbers)]
@@ -135,7 +153,7 @@ class Simulator:
         while numbers:
             size = min(self._most_blocks, plan.blocks_that_fit, len(numbers))
             try:
-                batch = self.blocks.batch(numbers[:size])  # while another thread has the device
+                batch = self.batch(numbers[:size])  # while another thread has the device
                 with turn:
                     values = plan.values(batch).cpu().numpy().T
             except (RuntimeError, MemoryError) as error:
@@ -173,7 +191,8 @@ class Simulator:
                 step, link = self.scenario.snr_step_db, self._link(request.modules)
                 variance = cache(lambda snr_point: float(noise_variance_at(snr_point * step, self.users)))
                 cases = [Case(chain, variance(snr_point)) for chain, snr_point in request.points]
-                request.plan = _Plan(cases, link, ACCELERATORS[self.placement.backend], self.layout, request.analytic)
+                accelerator = (WIDEBAND_ACCELERATORS if self.scenario.ofdm else ACCELERATORS)[self.placement.backend]
+                request.plan = _Plan(cases, link, accelerator, self.layout, request.analytic)
             return request.plan
 
     @cached_property
@@ -197,6 +216,10 @@ class _Plan:
         if isinstance(accelerated := self._executor.accelerated, TorchBackend) and room:
             needed = accelerated.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
             self.blocks_that_fit = max(1, room // (2 * needed))
+        if ofdm := link.scenario.ofdm:
+            samples = ofdm.fft_size * link.antennas * (layout.vectors + link.pilot_symbols + link.heard)
+            needed = layout.realizations * 8 * (16 * samples + 4 * MATRIX_ENTRIES)
+            self.blocks_that_fit = 1 if link.device.type == "cpu" else max(1, room // (2 * needed))
 
     def values(self, batch: Batch) -> Tensor:
         """Return [case, block], on the device."""

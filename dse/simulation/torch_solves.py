@@ -97,7 +97,8 @@ class _SharedWindow:
         if key.estimator == PERFECT:
             return pilots.pilot_channel[:, self._window].expand(len(self._variances), -1, -1, -1)
         module = link.modules[key.estimator]
-        if any(isinstance(link.modules.get(part), UserModule) for part in key[1:]):  # it is promised a number
+        parts = module, link.modules.get(key.pilot_adc)
+        if any(isinstance(part, UserModule) for part in parts):  # it is promised a number
             noisy = [link.least_squares(pilots, key, variance) for variance in self._variances]
             return torch.stack([module(*arguments).mT for arguments in zip(noisy, self._errors, strict=True)]).mT
         return module(link.least_squares(pilots, key, self._all_noise), self._all_errors)

@@ -54,7 +54,8 @@ class ControlVariates:
         self._anchors_of = cache(self._anchors.around)
 
     def _control_of(self, chain: Chain) -> Chain:
-        return self._widest._replace(antennas=chain.antennas, estimator=chain.estimator or self._widest.estimator)
+        estimator = chain.estimator or self._widest.estimator
+        return self._widest._replace(antennas=chain.antennas, estimator=estimator, group=chain.group)
 
     def place(self, chains: Iterable[Chain]) -> None:
         """Give each chain's control one SNR point, near most of its designs. That depends on the control alone."""

@@ -31,8 +31,13 @@ class Evaluator:
         self.scenario, self.users = counter.simulator.scenario, counter.simulator.users
         self.rules = SamplingRules(counter.layout, self.scenario.precision_db)
         self.snr_grid = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
+        ofdm = self.scenario.ofdm
         ideal, widest = (
-            assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas), self.users)
+            assembly.chain_of(
+                PAPER,
+                Design(q, k, self.scenario.antennas, **{"fft_bits": q, "group": ofdm.group} if ofdm else {}),
+                self.users,
+            )
             for q, k in ((math.inf, math.inf), CONTROL_BITS)
         )
         self._analytic = AnalyticLosses(ideal, counter, self.snr_grid)

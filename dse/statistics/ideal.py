@@ -37,8 +37,9 @@ class IdealReceiver:
     @cached_property
     def reported_snr_db(self) -> tuple[float, float]:
         """Its SNR and half-width for result rows. Being unpaired, it is far noisier than a loss."""
-        # Other streams only confirm losses, and their SNRs stand in no figure.
-        return self._refined(_REPORTED_LIMIT if self._counter.simulator.stream == Stream.MAIN else _ROUGH_LIMIT)
+        # Other streams only confirm losses, and their SNRs stand in no figure. OFDM's blocks cost ten times as much.
+        rough = self._counter.simulator.stream != Stream.MAIN or self._scenario.ofdm
+        return self._refined(_ROUGH_LIMIT if rough else _REPORTED_LIMIT)
 
     def check(self) -> None:
         """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""

@@ -4,8 +4,12 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dse.receivers.assembly import Chain
 from dse.simulation.expectation import MAX_SNR_DB
+from dse.simulation.simulator import OperatingPoint
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.crossing import bracket, interpolate, search_snr_grid
 from dse.statistics.thresholds import SnrGrid
@@ -52,7 +56,12 @@ class AnalyticLosses:
             return [(chain, 1.0)]
         low = self._anchors[upper - 1]
         weight = math.log(chain.antennas / low) / math.log(high / low)
-        return [(Chain(high, *chain[1:]), weight), (Chain(low, *chain[1:]), 1 - weight)]
+        return [(chain._replace(antennas=high), weight), (chain._replace(antennas=low), 1 - weight)]
+
+    def _shares(self, points: Sequence[OperatingPoint]) -> NDArray[np.float64]:
+        if self._scenario.ofdm:  # it has no analytic estimate, and a few blocks of it hold many symbols
+            return self._counter.shares(points, self._counter.layout.preliminary).mean(1)
+        return self._counter.expected(points, _BLOCKS)
 
     def _solve(self, starts_db: dict[Chain, float], top_db: float) -> dict[Chain, float]:
         step = self._snr_grid.step_db
@@ -60,7 +69,7 @@ class AnalyticLosses:
             {chain: start / step for chain, start in starts_db.items()},
             math.ceil(top_db / step),
             step,
-            lambda points: self._snr_grid.margins(self._counter.expected(points, _BLOCKS)),
+            lambda points: self._snr_grid.margins(self._shares(points)),
         )
         return {
             chain: math.inf

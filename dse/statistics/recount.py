@@ -21,7 +21,7 @@ def counts_hold(counter: ErrorCounter) -> bool:
     known, stored = {*counter.modules, "", PERFECT}, counter.first_sums()
     chosen: dict[tuple[int, Any], OperatingPoint] = {}
     for point in sorted(stored, key=lambda point: (stored[point][0], point)):  # those with the most blocks come last
-        if known.issuperset(point[0][1:]):
+        if known.issuperset(point[0].keys):
             chosen |= dict.fromkeys(enumerate((*point[0], point[1])), point)
     points = sorted(set(chosen.values()))
     points = points[:: len(points) // _MOST_POINTS + 1]
@@ -32,7 +32,7 @@ def counts_hold(counter: ErrorCounter) -> bool:
     for point in points:
         blocks, sums = stored[point]
         old, new = sums[:blocks] / unit, again[point][:blocks] / unit
-        modules = (counter.simulator.environment, *map(counter.modules.get, point[0][1:]))
+        modules = (counter.simulator.environment, *map(counter.modules.get, point[0].keys))
         random = not all(getattr(module, "repeatable", True) for module in modules)
         slack = 4 * np.sqrt(abs(old + new)) if random else 0.05 if same_rounding else 2 + 0.01 * abs(old)
         if (abs(old - new) > slack).sum() >= min(len(old), 3 + len(old) // 8):

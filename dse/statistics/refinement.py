@@ -118,7 +118,7 @@ class Refinement:
         return results
 
     def _is_smooth(self, chain: Chain) -> bool:
-        return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain[1:])
+        return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain.keys)
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
         blocks, rules = state.sample.design, self.rules

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,14 +35,14 @@ class SumStore:
         query = "SELECT antennas, modules, node, blocks, sums FROM sums WHERE stream = ? AND users = ?"
         with self._transaction() as database:
             return [
-                ((Chain(antennas, *modules.split("|")), snr_point), blocks, np.frombuffer(sums, "<i8"))
+                ((_chain(antennas, *modules.split("|")), snr_point), blocks, np.frombuffer(sums, "<i8"))
                 for antennas, modules, snr_point, blocks, sums in database.execute(query, (self.stream, self.users))
             ]
 
     def save(self, counts: Iterable[ErrorCount]) -> None:
         rows = (
-            (self.stream, self.users, antennas, "|".join(modules), snr_point, blocks, sums.astype("<i8").tobytes())
-            for ((antennas, *modules), snr_point), blocks, sums in counts
+            (self.stream, self.users, chain.antennas, _modules(chain), snr_point, blocks, sums.astype("<i8").tobytes())
+            for (chain, snr_point), blocks, sums in counts
         )
         with self._transaction() as database:
             database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
@@ -57,3 +58,11 @@ class SumStore:
             raise OSError(f"{self.path}: {error}") from None
         except sqlite3.DatabaseError as error:
             raise InputError(f"{self.path} is damaged ({error}). Move it away to simulate again.") from None
+
+
+def _modules(chain: Chain) -> str:
+    return "|".join(map(str, chain.stored[1:]))
+
+
+def _chain(antennas: int, *words: Any) -> Chain:
+    return Chain(antennas, *words[:5], *map(int, words[5:]))

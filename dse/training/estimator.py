@@ -12,6 +12,7 @@ from dse.errors import InputError
 from dse.nn import BEACHES
 from dse.nn.denoiser import LearnedEstimator
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.ofdm import require_flat
 from dse.training.batches import TrainingBatch, draw_batch
 from dse.training.drops import Drops, split_drops
 from dse.training.loop import minimize
@@ -66,6 +67,8 @@ def train_estimator(
     scenarios = [scenarios] if isinstance(scenarios, Scenario) else scenarios
     if not scenarios:
         raise InputError("Training needs at least one scenario.")
+    for scenario in scenarios:
+        require_flat(scenario, "training", "What is trained on a flat link can then be used with OFDM.")
     if steps < 1:
         raise InputError(f"Training needs at least 1 step, not {steps}.")
     if not 0 <= seed < 2**63:

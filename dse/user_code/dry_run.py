@@ -22,17 +22,17 @@ _Result = TypeVar("_Result")
 class DryRun:
     """Three realizations at one load. The checks watch the middle one."""
 
-    def __init__(self, scenario: Scenario, users: int, vectors: int = 5) -> None:
+    def __init__(self, scenario: Scenario, users: int, vectors: int = 5, subcarriers: int = 1) -> None:
         generator, qam = torch.Generator().manual_seed(0), QAM(scenario.qam_order)
 
         def normal(columns: int) -> Tensor:
-            shape = (2, 3, 1, scenario.antennas, columns)
+            shape = (2, 3, subcarriers, scenario.antennas, columns)
             return torch.randn(shape, dtype=torch.complex64, device="cpu", generator=generator)
 
         heard = scenario.heard(users)
         channel = PowerControl(scenario.power_control_ratio)(normal(heard))
         channel[1] *= torch.tensor([3, 2, 0.3], dtype=torch.float32, device="cpu")[:, None, None, None]
-        levels = torch.randint(qam.levels, (2, 3, 1, heard, vectors, 2), device="cpu", generator=generator)
+        levels = torch.randint(qam.levels, (2, 3, subcarriers, heard, vectors, 2), device="cpu", generator=generator)
         both = (
             channel,
             qam.from_levels(levels).to(torch.complex64),

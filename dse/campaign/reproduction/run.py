@@ -19,6 +19,7 @@ from dse.compute.settings import Compute
 from dse.environment.block_layout import Stream
 from dse.receivers.design import Design
 from dse.scenario import load_scenario
+from dse.scenario.ofdm import require_flat
 from dse.search.cheapest import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
 from dse.statistics.experiment import Experiment
@@ -31,6 +32,7 @@ UNREACHABLE_DB = 3.5
 def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute: Compute) -> tuple[Path, list[Claim]]:
     """Run the four built-in scenarios with `changes`, reusing what is finished, and write the paper's results."""
     first, *others = (load_scenario(name, **changes) for name in SHORT_NAMES)
+    require_flat(first, "the paper", "`dse adaptivity` has its system with OFDM.")
     with Experiment(first, compute=compute) as leader, ExitStack() as locks:
         experiments = [leader, *(Experiment(scenario, None, compute, leader.workers) for scenario in others)]
         # The baseline is derived over all scenarios, so they keep the same loads.

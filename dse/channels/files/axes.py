@@ -6,11 +6,11 @@ from typing import NamedTuple
 from dse.errors import InputError, suggestion
 
 DROPS, ANTENNAS, USERS = "drops", "antennas", "users"
-PARTS, PATHS = "parts", "paths"
+PARTS, PATHS, TAPS = "parts", "paths", "taps"
 SAMPLED = ("subcarriers", "symbols")
-# The system is narrowband, with one base station and single-antenna UEs: one index of each of these is read.
+# A flat system has one base station and single-antenna UEs: one index of each of these is read.
 PICKED = (*SAMPLED, "ue_antennas", "base_stations", "other")
-NAMES = (DROPS, ANTENNAS, USERS, PATHS, *PICKED, PARTS)
+NAMES = (DROPS, ANTENNAS, USERS, PATHS, TAPS, *PICKED, PARTS)
 
 # The base station can be at either end of the link: the receiver, then the transmitter.
 SIONNA_RT = (

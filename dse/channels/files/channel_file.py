@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from dse.channels.files.band import Band
+from dse.channels.files.formats import blaming
 from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import Array, size_text
 from dse.channels.files.vectors import VectorsOnDisk
@@ -39,6 +41,7 @@ class ChannelFile:
     _nonzero: Array = field(repr=False)
     _vectors: Array | VectorsOnDisk = field(repr=False)
     _remarks: tuple[str, ...] = field(repr=False)
+    _band: Band | None = field(default=None, repr=False)
     _separable: set[int] = field(default_factory=set, repr=False)  # the loads that have passed `require_separable`
 
     @property
@@ -76,8 +79,20 @@ class ChannelFile:
     def read(self, users: int, indices: Sequence[int]) -> torch.Tensor:
         """Return realizations by number, with their raw gains: complex128 [len(indices), antennas, users]."""
         rows = self._members(users, np.asarray(indices, dtype=np.int64))
-        matrices = self._vectors[rows.ravel()].reshape(len(rows), users, self.antennas).swapaxes(1, 2)
+        vectors = self._vectors[rows.ravel()]
+        if self._band:
+            vectors = self._band.at_the_carrier(vectors.reshape(rows.size, -1, self.antennas))
+        matrices = vectors.reshape(len(rows), users, self.antennas).swapaxes(1, 2)
         return torch.from_numpy(np.array(matrices, dtype=np.complex128, order="C"))
+
+    def read_wideband(self, users: int, indices: Sequence[int]) -> torch.Tensor:
+        """The same on the subcarriers of the `ofdm` that it was opened with: [len(indices), S, antennas, users]."""
+        if self._band is None:
+            return self.read(users, indices)[:, None]
+        rows = self._members(users, np.asarray(indices, dtype=np.int64)).ravel()
+        values = torch.from_numpy(self._vectors[rows].astype(np.complex128)).view(len(rows), -1, self.antennas)
+        with blaming(self.path):
+            return self._band.respond(values, rows).unflatten(0, (-1, users)).movedim(1, -1)
 
     def require_separable(self, users: int) -> None:
         """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""

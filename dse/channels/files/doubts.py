@@ -19,7 +19,7 @@ def doubts_about_users(file: ChannelFile) -> Iterator[str]:
             "confidence intervals too narrow. Remove them, or set them to zero."
         )
     pairs = min(_MAX_PAIRS, correlation.SAMPLE_ENTRIES // (2 * file.antennas))
-    indices = spaced(file.count(2), pairs)
+    indices = spaced(file.count(2), pairs if file._band is None else 32)
     if len(indices) < 2 or file.antennas < 2:
         return
     first, second = np.unstack(file.read(2, indices.tolist()).numpy(), axis=2)

@@ -2,7 +2,8 @@
 
 from functools import reduce
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PARTS, PATHS, USERS, Reading, parse_axes
+from dse.channels.files.axes import ANTENNAS, DROPS, PARTS, PATHS, TAPS, USERS, Reading, parse_axes
+from dse.channels.files.band import find_band
 from dse.channels.files.contents import Contents
 from dse.channels.files.inference import Clues, choose_variant, infer_reading
 from dse.channels.files.parts import check_parts, possible_part_axes
@@ -10,13 +11,23 @@ from dse.channels.files.paths import sum_along
 from dse.channels.files.remarks import WARNING, remarks_on_guess, remarks_on_layout, remarks_on_values
 from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError
+from dse.scenario.ofdm import OFDMSettings
 
 
 class Layout:
-    """A complex array with named axes and its paths summed. `axes` spells the reading for the array as it is stored."""
+    """A complex array with named axes. `axes` spells the reading for the array as it is stored.
+
+    Paths and taps are summed, except along the axis that `band` keeps for OFDM.
+    """
 
     def __init__(
-        self, stored: StoredArray, contents: Contents, axes: str | None, antennas: int | None, stated: bool
+        self,
+        stored: StoredArray,
+        contents: Contents,
+        axes: str | None,
+        antennas: int | None,
+        stated: bool,
+        ofdm: OFDMSettings | None,
     ) -> None:
         if not stored.shape:
             raise InputError("the variable is a single number. Save a matrix of antennas by UEs.")
@@ -25,10 +36,14 @@ class Layout:
         doubts = [WARNING + doubt] if (doubt := check_parts(clues.sample.values)) else []
         given = [Reading(axis for axis in reading if axis.name != PARTS) for reading in given]
         self.reading = reading = _accept(given, clues) if given else infer_reading(clues)
-        self.array, self.axes = reduce(sum_along, reading.positions(PATHS), clues.array), clues.spell(reading)
+        self.band = find_band(reading, clues, contents, ofdm, named=len(given) == 1) if ofdm else None
+        self.kept = [self.band.axis] if self.band else []
+        summed = [axis for axis in reading.positions(PATHS, TAPS) if axis not in self.kept]
+        self.array, self.axes = reduce(sum_along, summed, clues.array), clues.spell(reading)
         self.drops, self.antennas, self.users = (clues.length(reading, name) for name in (DROPS, ANTENNAS, USERS))
         grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
-        self.remarks = [f"Axes: {self.axes} ({grounds}).", *doubts, *remarks_on_values(reading, clues)]
+        self.remarks = [f"Axes: {self.axes} ({grounds}).", *doubts, *remarks_on_values(reading, clues, self.kept)]
+        self.remarks += [self.band.remark] if self.band else []
         if len(given) != 1:
             self.remarks += remarks_on_guess(reading, clues, inferred=not given)
             self.remarks += remarks_on_layout(reading, clues, quadriga=given == parse_axes("quadriga"))

@@ -11,6 +11,7 @@ import numpy as np
 
 from dse.channels.files.channel_file import ChannelFile
 from dse.channels.files.contents import EMPTY, NOT_NUMERIC, UNEQUAL
+from dse.channels.files.correlation import spaced
 from dse.channels.files.doubts import doubts_about_users
 from dse.channels.files.formats import blaming, list_contents
 from dse.channels.files.layout import Layout
@@ -20,6 +21,7 @@ from dse.channels.files.variables import choose_variable
 from dse.channels.files.vectors import VectorsOnDisk, file_version, find_repeats, require_unchanged
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_CHANNEL_FILE_BYTES, MAX_IN_MEMORY_BYTES
+from dse.scenario.ofdm import OFDMSettings
 
 # Channels up to this size are kept in memory, and larger ones are read as they are needed.
 RESIDENT_BYTES = 2**28
@@ -37,6 +39,7 @@ def open_channel_file(
     require_antennas: bool = False,
     shuffle_users: bool = False,
     warn: bool = True,
+    ofdm: OFDMSettings | None = None,
 ) -> ChannelFile:
     """Open a MAT, NumPy, HDF5 or PyTorch file of channels and check all its values.
 
@@ -49,6 +52,7 @@ def open_channel_file(
         require_antennas: The file must have that many, as with `--antennas`. This settles the antenna axis.
         shuffle_users: Group each drop's UEs in a random order, which is the same everywhere.
         warn: Log the file's `warnings`.
+        ofdm: A scenario's, for `read_wideband`. The file must then have paths with delays, taps or subcarriers.
 
     Raises:
         InputError: The file cannot be used, or could be read in more than one way.
@@ -62,7 +66,7 @@ def open_channel_file(
         version = file_version(location)
         contents = list_contents(location)
         variable, stored = choose_variable(contents, variable)
-        layout = Layout(stored, contents, axes, antennas, stated=require_antennas)
+        layout = Layout(stored, contents, axes, antennas, stated=require_antennas, ofdm=ofdm)
         if require_antennas and layout.antennas != antennas:
             raise InputError(
                 f"antennas = {antennas} was asked for, but read as {layout.axes} it has {layout.antennas}. "
@@ -97,7 +101,9 @@ def open_channel_file(
         _nonzero=nonzero,
         _vectors=vectors.load() if vectors.nbytes <= RESIDENT_BYTES else vectors,
         _remarks=(origin, *layout.remarks),
+        _band=layout.band,
     )
+    file.read_wideband(1, spaced(file.count(1), 8).tolist())  # which checks the delays
     file = replace(file, _remarks=(*file._remarks, *(WARNING + doubt for doubt in doubts_about_users(file))))
     for warning in file.warnings if warn else ():
         _log.warning("Channel file %s: %s", path, warning)  # this shows without any logging set-up

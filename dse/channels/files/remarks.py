@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, SAMPLED, SHORTHANDS, USERS, Axis, Reading
+from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, SAMPLED, SHORTHANDS, TAPS, USERS, Axis, Reading
 from dse.channels.files.inference import Clues, axis_with_delays, possible_readings, readings_by_values, usual_readings
 
 WARNING = "Warning: "
@@ -16,7 +16,7 @@ def remarks_on_guess(reading: Reading, clues: Clues, *, inferred: bool) -> Itera
     if correlated:
         # The reading itself explains why subcarriers, or a UE's few antennas, share their beams.
         few = [other for other in reading.positions("ue_antennas") if clues.shape[other] <= _FEW_UE_ANTENNAS]
-        explained = few + reading.positions(*SAMPLED)
+        explained = few + reading.positions(*SAMPLED, PATHS)
         rivals = [other for other in clues.could_be_antennas_beside(axis) if open_question and other not in explained]
         doubt = "its values would also fit subcarriers"
     else:
@@ -56,14 +56,14 @@ def remarks_on_layout(reading: Reading, clues: Clues, *, quadriga: bool) -> Iter
         )
 
 
-def remarks_on_values(reading: Reading, clues: Clues) -> Iterator[str]:
+def remarks_on_values(reading: Reading, clues: Clues, kept: list[int]) -> Iterator[str]:
     long_axes = [axis for axis, length in enumerate(clues.shape) if length > 1]
     for axis in long_axes:
         (name, pick), length = reading[axis], clues.shape[axis]
-        if name in PICKED:
+        if name in PICKED and axis not in kept:
             yield f"Only index {pick} of the {length} along '{name}' is used."
-        if name == PATHS:
-            yield f"The {length} paths are summed."
+        if name in (PATHS, TAPS) and axis not in kept:
+            yield f"The {length} {name} are summed."
         if name == PATHS and axis in clues.correlated:
             yield f"{WARNING}the axis called 'paths' is correlated, as subcarriers or symbols are. Check --axes."
         if name in SAMPLED and not (

@@ -1,11 +1,12 @@
 """The UEs' channel vectors, numbered drop by drop, from memory or from the file."""
 
+import math
 from pathlib import Path
 from types import EllipsisType
 
 import numpy as np
 
-from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, USERS
+from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, TAPS, USERS
 from dse.channels.files.formats import blaming
 from dse.channels.files.layout import Layout
 from dse.channels.files.stored import Array
@@ -33,16 +34,20 @@ def require_unchanged(path: Path, version: Version) -> None:
 
 
 class VectorsOnDisk:
-    """Indexed like an array [UEs, antennas], but reads only the rows asked for."""
+    """Indexed like an array [UEs, antennas], but reads only the rows asked for.
+
+    With OFDM a row holds the antennas of each path, tap or subcarrier, one after another.
+    """
 
     def __init__(self, path: Path, version: Version, layout: Layout) -> None:
         self._path, self._version = path, version
-        self._array, self._reading, self._antennas = layout.array, layout.reading, layout.antennas
-        self._picked_axes = layout.reading.positions(*PICKED, PATHS)
+        self._array, self._reading = layout.array, layout.reading
+        self._picked_axes = [axis for axis in layout.reading.positions(*PICKED, PATHS, TAPS) if axis not in layout.kept]
         self._ue_axes = layout.reading.positions(DROPS, USERS)
-        self._antenna_axes = layout.reading.positions(ANTENNAS)
+        self._antenna_axes = layout.kept + layout.reading.positions(ANTENNAS)
+        self._antennas = math.prod(layout.array.shape[axis] for axis in self._antenna_axes)
         self._order = self._picked_axes + self._ue_axes + self._antenna_axes
-        self.nbytes = layout.drops * layout.users * layout.antennas * layout.array.dtype.itemsize
+        self.nbytes = layout.drops * layout.users * self._antennas * layout.array.dtype.itemsize
 
     def load(self) -> Array:
         """Return all rows, in memory that does not depend on the file."""
@@ -81,7 +86,7 @@ class VectorsOnDisk:
 
     def _fetch(self, cuts: dict[int, slice]) -> Array:
         region = tuple(
-            slice(axis.pick, axis.pick + 1) if axis.name in PICKED else cuts.get(position, slice(None))
+            slice(axis.pick, axis.pick + 1) if position in self._picked_axes else cuts.get(position, slice(None))
             for position, axis in enumerate(self._reading)
         )
         with blaming(self._path):

@@ -129,31 +129,38 @@ def _to_floats(
         store(converted, part * TILE, level(_received(signal, noise, deviation, part) * inverse, half) * step)
 
 
-@inlined
-def _two_rows(codes: Array, words: Array, a: int, b: int, first: int, end: int) -> tuple[Any, Any, Any, Any]:
-    """Multiply two rows at a time, so that each load of codes feeds four products. They are `words[a]` and `[b]`."""
-    real_a = imag_a = real_b = imag_b = full(0, TILE)
-    for word in range(np.uint64(first), np.uint64(end)):
-        samples = load(codes, np.int64(word) * TILE, TILE)
-        real_a, imag_a = dot_add(real_a, samples, words[a, 0, word]), dot_add(imag_a, samples, words[a, 1, word])
-        real_b, imag_b = dot_add(real_b, samples, words[b, 0, word]), dot_add(imag_b, samples, words[b, 1, word])
-    return real_a, imag_a, real_b, imag_b
+def products_in(lanes: int) -> tuple[Any, Any]:
+    """Return the integer product over one run of words and over all, for codes with so many samples side by side."""
+
+    @inlined
+    def two_rows(codes: Array, words: Array, a: int, b: int, first: int, end: int) -> Any:
+        """Multiply two rows, so that each load of codes feeds four products. They are `words[a]` and `[b]`."""
+        real_a = imag_a = real_b = imag_b = full(0, lanes)
+        for word in range(np.uint64(first), np.uint64(end)):
+            samples = load(codes, np.int64(word) * lanes, lanes)
+            real_a, imag_a = dot_add(real_a, samples, words[a, 0, word]), dot_add(imag_a, samples, words[a, 1, word])
+            real_b, imag_b = dot_add(real_b, samples, words[b, 0, word]), dot_add(imag_b, samples, words[b, 1, word])
+        return real_a, imag_a, real_b, imag_b
+
+    @inlined
+    def products(codes: Array, words: Array, a: int, b: int, first: int, end: int, run: int) -> Any:
+        if DOT_LANES:
+            return two_rows(codes, words, a, b, first, end)
+        real_a = imag_a = real_b = imag_b = full(0, lanes)
+        for start in range(first, end, run):
+            halves = two_rows(codes, words, a, b, start, min(start + run, end))
+            real_a, imag_a = real_a + widened(halves[0]), imag_a + widened(halves[1])
+            real_b, imag_b = real_b + widened(halves[2]), imag_b + widened(halves[3])
+        return real_a, imag_a, real_b, imag_b
+
+    return two_rows, products
+
+
+_two_rows, _products = products_in(TILE)
 
 
 @inlined
-def _products(codes: Array, words: Array, a: int, b: int, first: int, end: int, run: int) -> tuple[Any, Any, Any, Any]:
-    if DOT_LANES:
-        return _two_rows(codes, words, a, b, first, end)
-    real_a = imag_a = real_b = imag_b = full(0, TILE)
-    for start in range(first, end, run):
-        halves = _two_rows(codes, words, a, b, start, min(start + run, end))
-        real_a, imag_a = real_a + widened(halves[0]), imag_a + widened(halves[1])
-        real_b, imag_b = real_b + widened(halves[2]), imag_b + widened(halves[3])
-    return real_a, imag_a, real_b, imag_b
-
-
-@inlined
-def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> Complex:
+def scaled_products(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> Complex:
     """Turn products with the unsigned codes c into products with (2c − 2^q + 1)·Δ/2, and scale them."""
     offset, sums = (1 << job.bits) - 1, bank.sums
     real, imag = real * 2 - offset * sums[job.slot, row, 0], imag * 2 - offset * sums[job.slot, row, 1]
@@ -161,16 +168,21 @@ def _estimates(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float
 
 
 @inlined
+def wrong_bits(estimates: Complex, labels: Any, level_count: int, spacing: float) -> Any:
+    per_level, middle, top = np.float32(1 / spacing), level_count // 2, level_count - 1
+    level_i = truncate(clamp(multiply_add(estimates[0], per_level, middle), 0.0, top))
+    level_q = truncate(clamp(multiply_add(estimates[1], per_level, middle), 0.0, top))
+    # Gray coding commutes with xor. The shift moves one bit across the halves, which is masked out.
+    wrong = ((level_i << 16) | level_q) ^ labels
+    return count_ones(wrong ^ ((wrong >> 1) & 0x7FFF7FFF))
+
+
+@inlined
 def _count(estimates: Complex, user: int, symbols: Array, labels: Array, samples: Samples, out: Array, at: int) -> None:
     """Add the wrong bits to `out[at]`; or, if it has three entries, the parts of Σ ŝ·s* and Σ |ŝ|²."""
     real, imag = estimates
     if out.shape[1] == 1:
-        per_level, middle, top = np.float32(1 / samples.spacing), samples.level_count // 2, samples.level_count - 1
-        level_i = truncate(clamp(multiply_add(real, per_level, middle), 0.0, top))
-        level_q = truncate(clamp(multiply_add(imag, per_level, middle), 0.0, top))
-        # Gray coding commutes with xor. The shift moves one bit across the halves, which is masked out.
-        wrong = ((level_i << 16) | level_q) ^ load(labels, user * TILE, TILE)
-        out[at, 0] += count_ones(wrong ^ ((wrong >> 1) & 0x7FFF7FFF))
+        out[at, 0] += wrong_bits(estimates, load(labels, user * TILE, TILE), samples.level_count, samples.spacing)
     else:
         sent_real, sent_imag = _samples(symbols, user)
         out[at, 0] += sum_lanes(multiply_add(real, sent_real, imag * sent_imag))
@@ -213,11 +225,11 @@ def _integer_jobs(
         a, b, row_a, row_b = jobs[job_a], jobs[job_b], drop * count + lane_a, drop * count + lane_b
         first, end = min(a.first, b.first) // 2, (max(a.end, b.end) + 1) // 2
         sums = _products(codes, words, a.slot * rows + row_a, b.slot * rows + row_b, first, end, min(a.run, b.run))
-        estimates = _estimates(sums[0], sums[1], bank, a, row_a, step)
+        estimates = scaled_products(sums[0], sums[1], bank, a, row_a, step)
         _count(estimates, samples.watched[drop, lane_a], symbols, labels, samples, out, job_a * rows + row_a)
         if not paired:
             break
-        estimates = _estimates(sums[2], sums[3], bank, b, row_b, step)
+        estimates = scaled_products(sums[2], sums[3], bank, b, row_b, step)
         _count(estimates, samples.watched[drop, lane_b], symbols, labels, samples, out, job_b * rows + row_b)
         job_a, lane_a = (job_b, lane_b + 1) if lane_b + 1 < count else (job_b + 1, 0)
 

@@ -3,9 +3,20 @@
 from typing import Any
 
 from dse.simulation.kernels.compiling import Array, inlined
-from dse.simulation.kernels.simd import NARROW, TILE, full, load, multiply_add, multiply_subtract, store
+from dse.simulation.kernels.simd import (
+    NARROW,
+    TILE,
+    every_other,
+    full,
+    interleaved,
+    load,
+    multiply_add,
+    multiply_subtract,
+    store,
+)
 
 Complex = tuple[Any, Any]  # the vectors of real and imaginary parts
+_BOTH = 2 * NARROW
 
 
 @inlined
@@ -32,6 +43,18 @@ def put_lanes(array: Array, index: int, value: Complex) -> None:
 
 
 @inlined
+def get_complex(parts: Array, index: int) -> Complex:
+    """Read entry `index` of complex values [entry, NARROW] as NumPy stores them, given as their parts."""
+    both = load(parts, index * _BOTH, _BOTH)
+    return every_other(both, 0), every_other(both, 1)
+
+
+@inlined
+def put_complex(parts: Array, index: int, value: Complex) -> None:
+    store(parts, index * _BOTH, interleaved(value[0], value[1]))
+
+
+@inlined
 def energy(value: Complex) -> Any:
     return multiply_add(value[0], value[0], value[1] * value[1])
 
@@ -52,6 +75,11 @@ def times(value: Complex, factor: Any) -> Complex:
     """Multiply by a complex number."""
     real, imag = value
     return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(imag, factor.real, real * factor.imag)
+
+
+@inlined
+def product(left: Complex, right: Complex) -> Complex:
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
 @inlined

@@ -11,7 +11,7 @@ from dse.nn.wiener import ENVELOPE_TERMS, focus, orthonormal_polynomials, positi
 from dse.simulation.kernels.compiling import Array, helper, inlined, kernel
 from dse.simulation.kernels.fourier import bit_reversal, transform
 from dse.simulation.kernels.functions import exp, log
-from dse.simulation.kernels.lanes import add_scaled, energy, get, get_lanes, put, put_lanes, scaled, times
+from dse.simulation.kernels.lanes import add_scaled, energy, get, get_lanes, product, put, put_lanes, scaled, times
 from dse.simulation.kernels.network import Network, features, filter_patches, two_layers
 from dse.simulation.kernels.rows import lanes_to_rows, rows_to_lanes
 from dse.simulation.kernels.simd import NARROW, clamp, full, if_less, maximum, square_root
@@ -34,11 +34,6 @@ def aperture(antennas: int, beams: int) -> Aperture:
     polynomials = orthonormal_polynomials(positions(like)).T.contiguous().numpy()
     twiddles = np.exp(-2j * np.pi * np.arange(beams) / beams).astype(np.complex64)
     return Aperture(focus(like).numpy(), polynomials, twiddles, bit_reversal(beams))
-
-
-@inlined
-def _product(left: Any, right: Any) -> Any:
-    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
 
 
 @inlined
@@ -92,10 +87,10 @@ def _take_out_path(
     terms, inputs = features(2 * ENVELOPE_TERMS), features(ENVELOPE_TERMS + 1 + CONTEXT)
     for antenna in range(antennas):
         put_lanes(rest, antenna, wave)
-        envelope = _product(get_lanes(focused, antenna), (wave[0], 0.0 - wave[1]))
+        envelope = product(get_lanes(focused, antenna), (wave[0], 0.0 - wave[1]))
         for term in range(ENVELOPE_TERMS):
             put_lanes(terms, term, add_scaled(get_lanes(terms, term), envelope, polynomials[antenna, term]))
-        wave = _product(wave, turn)
+        wave = product(wave, turn)
     for term in range(ENVELOPE_TERMS):
         put(inputs, term, log(energy(get_lanes(terms, term)) * antennas + 0.5) * 0.5)
     put(inputs, ENVELOPE_TERMS, log(around + 0.5))
@@ -109,7 +104,7 @@ def _take_out_path(
         envelope = zero, zero
         for term in range(ENVELOPE_TERMS):
             envelope = add_scaled(envelope, get_lanes(terms, term), polynomials[antenna, term])
-        path = _product(envelope, get_lanes(rest, antenna))
+        path = product(envelope, get_lanes(rest, antenna))
         put_lanes(rest, antenna, add_scaled(get_lanes(focused, antenna), path, -1.0))
 
 

@@ -155,6 +155,26 @@ def transpose(
 
 
 @intrinsic(prefer_literal=True)
+def every_other(_: Any, vector: Any, first: Any) -> Any:
+    """Return the even lanes for 0, and the odd for 1."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _pick(builder, values[0], range(first.literal_value, vector.width, 2))
+
+    return _Vector(vector.dtype, vector.width // 2)(vector, first), generate
+
+
+@intrinsic
+def interleaved(_: Any, even: Any, odd: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _pick(
+            builder, values[0], (lane // 2 + lane % 2 * even.width for lane in range(2 * even.width)), values[1]
+        )
+
+    return _Vector(even.dtype, 2 * even.width)(even, odd), generate
+
+
+@intrinsic(prefer_literal=True)
 def full(_: Any, value: Any, width: Any) -> Any:
     vector = _Vector(types.float32 if isinstance(value, types.Float) else types.int32, width.literal_value)
 

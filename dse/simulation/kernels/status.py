@@ -8,6 +8,7 @@ from numba.core import config
 
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
+from dse.simulation.kernels.carrier import fast_sum_of_paths
 from dse.simulation.kernels.compiling import SOURCE_DIGEST
 from dse.simulation.kernels.datapath import run_jobs
 from dse.simulation.kernels.waves import fast_sum_of_waves
@@ -19,7 +20,7 @@ KERNELS_ENABLED = not config.DISABLE_JIT
 def with_kernel(source: ChannelSource) -> ChannelSource:
     """Return a source that makes the same channels faster, on the CPU."""
     if KERNELS_ENABLED and isinstance(source, MmMagicChannels):
-        return replace(source, waves=fast_sum_of_waves)
+        return replace(source, waves=fast_sum_of_waves, bins=fast_sum_of_paths)
     return source
 
 
