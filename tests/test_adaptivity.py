@@ -23,7 +23,7 @@ def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, forbi
     result = dse(*SMALL, "--users", "1,16")
     rows = read("here/adaptivity.csv")
     single = [row for row in rows if row["users"] == "1"]
-    assert [row["metric"] for row in single] == ["ber"] * 2 + ["rate"] * 5
+    assert [row["metric"] for row in single] == ["ber"] * 2 + ["rate"] * 6
     assert single[3]["step"] == "planar array, 4 × 4"
     assert len({row["loss_db"] for row in single[:4]}) == 4
     for row in single:
@@ -33,11 +33,13 @@ def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, forbi
     assert float(paper["baseline_power_w"]) == pytest.approx(
         PowerModel()(int(paper["baseline_q"]), int(paper["baseline_k"]), 16, 1)
     )
-    planar, adcs, radio, preprocessing = (float(row["baseline_power_w"]) for row in single[3:])
+    planar, adcs, radio, preprocessing = (float(row["baseline_power_w"]) for row in single[3:7])
     assert adcs < planar
     assert radio == pytest.approx(adcs + 16 * 0.054)
     assert radio < preprocessing < 1.01 * radio
     assert float(single[5]["saving"]) < float(single[4]["saving"])
+    assert (single[7]["baseline_group"], bool(single[7]["fft_bits"]), single[6]["group"]) == ("1", True, "")
+    assert float(single[7]["baseline_power_w"]) > radio
 
     full = [row for row in rows if row["users"] == "16"]
     assert any("los_16qam at U = 16 cannot be served" in row["notes"] for row in full)
@@ -50,7 +52,7 @@ def test_each_step_adds_its_assumption_and_names_what_it_cannot_serve(dse, forbi
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["--scenario", "mine.toml"], "built-in scenarios"),
+        (["--scenario", "mine.toml"], "paper's scenarios"),
         (["--max-loss", "nan"], "loss budget"),
         (["--antennas", 17, "--active-antennas", 17], "no planar array"),
         (["--active-antennas", "12..14"], "all 16 antennas on"),

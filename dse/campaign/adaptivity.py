@@ -18,9 +18,10 @@ from dse.receivers.design import Design
 from dse.report.adaptivity import Assumption, LoadSaving, write_steps
 from dse.report.notes import edge_notes
 from dse.scenario import Scenario, load_scenario
-from dse.scenario.loading import builtin_scenarios
-from dse.scenario.settings import PowerSettings
-from dse.search.cheapest import BASELINE_BUDGET_DB, measure_towards_cheapest
+from dse.scenario.loading import PAPER_SCENARIOS
+from dse.scenario.ofdm import require_flat
+from dse.scenario.settings import PowerSettings, Space
+from dse.search.cheapest import BASELINE_BUDGET_DB, measure_towards_cheapest, within_reach
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
 from dse.statistics.ideal import HopelessLoadError
@@ -28,11 +29,15 @@ from dse.statistics.ideal import HopelessLoadError
 _LOADS = (1, 16, 64)
 _CODED_RATE = 0.8  # stands for a code rate of nearly 3/4
 _COHERENCE_SAMPLES = 10_000  # the least that the paper expects
+_OFDM = {"fft_size": 16, "subcarriers": 12, "spacing_hz": 960e3, "group": 1}  # a slice, with the flat ideal receiver
+_OFDM_COHERENCE_SAMPLES = 2_000_000  # 1 ms. The paper's least would end within five OFDM symbols, before the pilots do.
+_OFDM_SHARE = 0.8  # of the time
 _HEADROOM_DB = 0.5  # above the budget; a larger loss is not worth measuring
 
 
-def _assumptions(antennas: int) -> Iterator[tuple[str, dict[str, Any]]]:
+def _assumptions(scenario: Scenario, budget_db: float) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each step's name, and what it changes of the one before."""
+    antennas, active = scenario.antennas, scenario.active_antennas
     rows = max(count for count in range(1, math.isqrt(antennas) + 1) if antennas % count == 0)
     if rows == 1:
         raise InputError(f"{antennas} antennas form no planar array. Choose a number that has divisors.")
@@ -44,25 +49,35 @@ def _assumptions(antennas: int) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "today's ADCs", {"power": {"adc_figure_of_merit_j": adcs.adc_figure_of_merit_j}}
     yield f"RF, {1000 * radio.rf_chain_w:g} mW a chain", {"power": {"rf_chain_w": radio.rf_chain_w}}
     yield f"preprocessing, N = {_COHERENCE_SAMPLES:,}", {"power": {"coherence_samples": _COHERENCE_SAMPLES}}
+    space = {"group": (1, 2, 4), "antennas": active[:: -max(1, len(active) // 24)]}
+    if scenario.space.k == Space().k:  # the UEs' gains spread further on one subcarrier than over the band
+        space["k"] = tuple(range(1, 8))
+    wideband: dict[str, Any] = {"ofdm": _OFDM, "space": space, "power": {"coherence_samples": _OFDM_COHERENCE_SAMPLES}}
+    # A group that is too large takes thousands of blocks to measure, so it is given up early.
+    wideband["unreachable_db"] = budget_db + BASELINE_BUDGET_DB
+    yield f"OFDM at 960 kHz, N = {_OFDM_COHERENCE_SAMPLES:,}", wideband
 
 
 def weigh_adaptivity(
     name: str, budget_db: float, changes: Mapping[str, Any], out: str | Path | None, compute: Compute
 ) -> tuple[Path, list[Assumption]]:
-    """Return the folder, and for each step the baseline and the savings in the built-in scenario `name`."""
-    if (name := name.lower()) not in builtin_scenarios():
-        raise InputError(f"the baseline spans the built-in scenarios, so name one of {', '.join(builtin_scenarios())}.")
+    """Return the folder, and for each step the baseline and the savings in the paper's scenario `name`."""
+    if (name := name.lower()) not in PAPER_SCENARIOS:
+        raise InputError(f"the baseline spans the paper's scenarios, so name one of {', '.join(PAPER_SCENARIOS)}.")
     if not 0 < budget_db <= 10:
         raise InputError(f"the loss budget must be above 0 and at most 10 dB, not {budget_db:g}.")
-    scenarios = {other: _widened(load_scenario(other, **changes), budget_db) for other in builtin_scenarios()}
-    assumptions, steps = list(_assumptions(scenarios[name].antennas)), []
+    scenarios = {other: _widened(load_scenario(other, **changes), budget_db) for other in PAPER_SCENARIOS}
+    require_flat(scenarios[name], "the first step", "The last step adds OFDM.")
+    assumptions, steps = list(_assumptions(scenarios[name], budget_db)), []
+    scenarios[name].replace(**assumptions[-1][1])  # which refuses what OFDM cannot take
     default = Path("runs") / f"adaptivity-{short_hash([budget_db, scenarios[name].model_dump()])}"
     path = default if out is None else Path(out).expanduser()
     with Experiment(scenarios[name], compute=compute) as leader, locked(path), progress_bar("adaptivity") as bar:
         for title, change in assumptions:
             scenarios = {other: scenario.replace(**change) for other, scenario in scenarios.items()}
             experiments = {other: Experiment(s, None, compute, leader.workers) for other, s in scenarios.items()}
-            share = 0.01 if "power" in change else 0.97 / 4  # a new power model needs next to no new counts
+            # A new power model needs next to no new counts.
+            share = _OFDM_SHARE if "ofdm" in change else 0.01 if "power" in change else (0.97 - _OFDM_SHARE) / 4
             steps.append(_Weighing(title, experiments, path, bar, share).step(name, budget_db))
             write_steps(path / "adaptivity.csv", name, budget_db, steps)
     return path, steps
@@ -99,7 +114,7 @@ class _Weighing:
             with self._evaluator(case) as evaluator:
                 sharpen(tables[case], evaluator, [design], BASELINE_BUDGET_DB)
 
-        baseline, undecided = derive_baseline(tables, refine) if tables else (None, [])
+        baseline, undecided = derive_baseline(tables, refine) if any(tables.values()) else (None, [])
         savings = []
         for users in loads:
             served = (name, users) not in unserved
@@ -123,13 +138,15 @@ class _Weighing:
         first = next(iter(self.experiments.values()))
         possible = [design for design in first.designs() if design.antennas == first.scenario.antennas]
         tables, unserved = {}, {}
-        # The highest load rules out the most designs.
-        for case in [(name, users) for users in loads[::-1] for name in self.experiments]:
+        # The highest load in non-LoS rules out the most designs.
+        for case in [(name, users) for users in loads[::-1] for name in reversed(list(self.experiments))]:
+            if not possible:
+                break
             if isinstance(table := self._fixed_table(case, possible), str):
                 unserved[case] = table
             else:
                 tables[case] = table
-                possible = [design for design in possible if not rules_out_baseline(table[design])]
+                possible = [design for design in possible if design in table and not rules_out_baseline(table[design])]
             self.bar.advance(0.7 * self.share / len(loads) / len(self.experiments))
         return {case: {design: table[design] for design in possible} for case, table in tables.items()}, unserved
 
@@ -137,8 +154,9 @@ class _Weighing:
         """Return one case's rows, or why none of them serves it."""
         try:
             with self._evaluator(case) as evaluator:
-                table = {row.design: row for row in evaluator.evaluate(designs)}
-                sharpen(table, evaluator, [max(designs)], BASELINE_BUDGET_DB)
+                hopeful, rows = within_reach(evaluator.evaluate, designs, BASELINE_BUDGET_DB)
+                table = {row.design: row for row in (*rows, *evaluator.evaluate(hopeful))}
+                sharpen(table, evaluator, [min(rows, key=lambda row: row.loss_db).design], BASELINE_BUDGET_DB)
         except HopelessLoadError:
             return "even the ideal receiver does not reach the target"
         best = min(table.values(), key=lambda row: row.loss_db)

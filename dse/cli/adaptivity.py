@@ -7,7 +7,9 @@ from dse.cli.running import Parser, command
 
 
 def _add_flags(parser: Parser) -> None:
-    parser.add_argument("--scenario", metavar="NAME", default="los_qpsk", help="a built-in one (default: %(default)s)")
+    parser.add_argument(
+        "--scenario", metavar="NAME", default="los_qpsk", help="one of the paper's (default: %(default)s)"
+    )
     parser.add_argument(
         "--max-loss", type=float, metavar="DB", default=0.5, help="the adaptive designs' budget (default: %(default)s)"
     )

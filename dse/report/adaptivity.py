@@ -8,11 +8,13 @@ from dse.receivers.design import Design
 from dse.receivers.results import Result
 from dse.report.files import write_csv
 from dse.report.tables import format_table
+from dse.scenario.ofdm import KNOBS
 from dse.search.cheapest import BASELINE_BUDGET_DB
 
 _COLUMNS = (
     *("step", "metric", "scenario", "max_loss_db", "users", "baseline_q", "baseline_k", "baseline_power_w"),
     *("q", "k", "antennas", "power_w", "loss_db", "loss_ci_db", "saving", "notes"),
+    *("baseline_fft_bits", "baseline_group", "fft_bits", "group"),
 )
 
 
@@ -43,9 +45,14 @@ class Assumption(NamedTuple):
         if self.baseline is None:
             yield f"No one design is within {BASELINE_BUDGET_DB} dB in all cases, so there is no baseline."
         if self.undecided:
-            pairs = ", ".join(f"({design.q}, {design.k})" for design in self.undecided)
+            pairs = ", ".join(map(_without_antennas, self.undecided))
             yield f"For the baseline, the interval of {pairs} straddles {BASELINE_BUDGET_DB} dB."
         yield from (f"U = {saving.users}: {note}" for saving in self.savings for note in saving.notes)
+
+
+def _without_antennas(design: Design) -> str:
+    knobs = "".join(f", {name}={value}" for name, value in design.knobs.items())
+    return f"({design.q}, {design.k}{knobs})"
 
 
 def steps_table(steps: Sequence[Assumption]) -> str:
@@ -57,7 +64,7 @@ def steps_table(steps: Sequence[Assumption]) -> str:
         return "no design" if saving.baseline_w else "not served"
 
     def line(number: int, step: Assumption) -> list[str]:
-        baseline = f"({step.baseline.q}, {step.baseline.k})" if step.baseline else "none"
+        baseline = _without_antennas(step.baseline) if step.baseline else "none"
         return ["+ " * bool(number) + step.name, baseline, *map(cell, step.savings)]
 
     lines = [line(number, step) for number, step in enumerate(steps)]
@@ -77,6 +84,7 @@ def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Ass
         row = saving.adaptive
         yield from (*row.design, row.power_w, row.loss_db, row.loss_ci_db, saving.ratio) if row else [""] * 7
         yield " ".join(step._replace(savings=[saving]).notes())
+        yield from (design.knobs.get(name, "") if design else "" for design in (step.baseline, row) for name in KNOBS)
 
     records = (dict(zip(_COLUMNS, cells(step, load), strict=True)) for step in steps for load in step.savings)
     write_csv(path, _COLUMNS, records)

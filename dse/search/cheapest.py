@@ -6,42 +6,38 @@ from collections.abc import Callable, Iterable, Sequence
 
 from dse.receivers.design import Design
 from dse.receivers.results import Result
+from dse.search.additive import summed_losses
 
 BASELINE_BUDGET_DB = 0.1
 _BATCH = 8
-# Antennas that are switched off cost at least their array gain, 10 dB a decade. This leaves a margin.
-_LEAST_DB_PER_DECADE = 8.0
+_SLACK_DB = 0.05  # for the sampling error of a sum of losses
+Evaluate = Callable[[Sequence[Design]], list[Result]]
+
+
+def within_reach(evaluate: Evaluate, designs: Sequence[Design], budget_db: float) -> tuple[list[Design], list[Result]]:
+    """Return the designs that may meet the budget, and the rows that were measured to tell."""
+    rows: list[Result] = []
+
+    def losses_of(some: Sequence[Design]) -> list[float]:
+        rows.extend(evaluate(some))
+        return [row.loss_db for row in rows[-len(some) :]]
+
+    least_db = summed_losses(losses_of, designs, limit_db := budget_db + _SLACK_DB)
+    return [design for design, loss_db in zip(designs, least_db, strict=True) if loss_db <= limit_db], rows
 
 
 def measure_towards_cheapest(
-    evaluate: Callable[[Sequence[Design]], list[Result]],
-    designs: Sequence[Design],
-    watts: Callable[[Design], float],
-    budget_db: float,
+    evaluate: Evaluate, designs: Sequence[Design], watts: Callable[[Design], float], budget_db: float
 ) -> list[Result]:
-    """Return measured rows that hold the cheapest design within the budget, if there is one.
-
-    Designs are measured by rising power, first on all antennas. That tells how many each could give up.
-    """
-    fewest, most = min(design.antennas for design in designs), max(design.antennas for design in designs)
-    rows: list[Result] = []
-
-    def measure(candidates: Sequence[Design], least_w: Callable[[Design], float]) -> None:
-        waiting = sorted(candidates, key=least_w)
-        while waiting:
-            best_w = min((row.power_w for row in rows if row.loss_db <= budget_db), default=math.inf)
-            waiting = [design for design in waiting if least_w(design) < best_w]
-            rows.extend(evaluate(waiting[:_BATCH]))
-            del waiting[:_BATCH]
-
-    measure([design for design in designs if design.antennas == most], lambda d: watts(d._replace(antennas=fewest)))
-    spare_db = {row.design: budget_db - row.loss_db + row.loss_ci_db for row in rows if row.loss_db < math.inf}
-
-    def hopeful(design: Design) -> bool:
-        cost_db = _LEAST_DB_PER_DECADE * math.log10(most / design.antennas)
-        return 0 < cost_db <= spare_db.get(design._replace(antennas=most), 0)
-
-    measure([design for design in designs if hopeful(design)], watts)
+    """Return measured rows that hold the cheapest design within the budget, if there is one."""
+    waiting, rows = within_reach(evaluate, designs, budget_db)
+    measured = {row.design for row in rows}
+    waiting = sorted((design for design in waiting if design not in measured), key=watts)
+    while waiting:
+        best_w = min((row.power_w for row in rows if row.loss_db <= budget_db), default=math.inf)
+        waiting = [design for design in waiting if watts(design) < best_w]
+        rows += evaluate(waiting[:_BATCH])
+        del waiting[:_BATCH]
     return rows
 
 
