@@ -14,6 +14,7 @@ from benchmarks.common import Options
 SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster", "samplers", "search", "knobs"),
     *("coverage", "rare", "links", "anchors", "analytic", "tune", "tuned", "learned", "estimators", "ldpc"),
+    *("ofdm_speed", "ofdm_slice", "ofdm_coverage"),
 )
 
 

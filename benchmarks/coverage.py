@@ -1,5 +1,6 @@
 """How often the 95% intervals cover a high-precision value, over 100 seeds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ _FINE_SEEDS = 4  # one run's own error would cost several points of coverage
 _USUAL = [(3, 3, 64), (4, 3, 58), (2, 2, 61)]
 _SMALL = {"antennas": 64, "precision_db": 0.12}
 _COVERAGE = {"antennas": 32, "precision_db": 0.2, "target_rate": 0.8}
-_CASES: list[tuple[str, int, dict[str, Any], list[tuple[int, int, int]]]] = [
+Case = tuple[str, int, dict[str, Any], Sequence[Any]]  # the scenario, the load, settings and designs
+_CASES: list[Case] = [
     ("los_qpsk", 1, _SMALL, _USUAL),
     ("nlos_16qam", 2, _SMALL, _USUAL[:2]),
     ("los_qpsk", 8, _SMALL, _USUAL),
@@ -29,10 +31,14 @@ _CASES: list[tuple[str, int, dict[str, Any], list[tuple[int, int, int]]]] = [
 
 
 def run(options: Options) -> None:
-    for name, users, settings, designs in _CASES:
+    cover(_CASES)
+
+
+def cover(cases: Sequence[Case]) -> None:
+    for name, users, settings, designs in cases:
         table = []
         scenario = load_scenario(name, users=users, unreachable_db=20, **settings)
-        fine_db = 0.02 if scenario.coverage else 0.01
+        fine_db = 0.02 if scenario.coverage or scenario.ofdm else 0.01
         seeds = range(_SEEDS, _SEEDS + _FINE_SEEDS)
         fine = [evaluate_designs(scenario.replace(seed=seed, precision_db=fine_db), designs) for seed in seeds]
         truth, truth_widths = np.mean([[(row.loss_db, row.loss_ci_db) for row in rows] for rows in fine], 0).T
