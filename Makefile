@@ -1,7 +1,8 @@
 PYTHON ?= python3
 SCENARIO ?= nlos_qpsk
 BIN := .venv/bin
-PLAIN_CPU_TESTS := tests/test_kernels.py tests/test_backends.py tests/test_channel_waves.py tests/test_released.py
+PLAIN_CPU_TESTS := tests/test_kernels.py tests/test_backends.py tests/test_channel_waves.py tests/test_released.py \
+	tests/test_ofdm.py::test_a_backend_counts_what_the_module_does
 
 .PHONY: study test test-plain-cpu test-lowest lint benchmark
 

@@ -52,6 +52,7 @@ def test_a_cluster_gives_the_same_grid_even_when_a_worker_is_killed(small, tmp_p
         assert result.result(timeout=120) == grid(longer, "here")
 
 
+@pytest.mark.long
 def test_a_local_cluster_listens_on_loopback_only_and_leaves_the_environment_alone(small):
     before = dict(os.environ)
     with Experiment(small, compute=Compute(workers=2)) as there, Experiment(small) as here:

@@ -41,6 +41,7 @@ def test_the_callers_default_dtype_and_grad_mode_change_nothing(tmp_path):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.long
 def test_without_numbas_compiler_the_torch_backend_runs():
     result = python(*EVALUATE, NUMBA_DISABLE_JIT="1")
     assert "NUMBA_DISABLE_JIT is set" in result.stderr
@@ -59,6 +60,7 @@ print(empty_rows(3, 5).ndim, compilation_notice())
 """
 
 
+@pytest.mark.long
 def test_the_kernels_compile_where_no_cache_can_be_written():
     result = python("-c", NO_CACHE)
     assert result.stdout.startswith("3 There is no writable folder"), result.stderr
@@ -99,6 +101,7 @@ def test_jobs_that_start_together_on_a_new_database(tmp_path):
     assert len(optuna.get_all_study_names(open_database(url))) == 3
 
 
+@pytest.mark.long
 def test_a_hopeless_default_load_is_left_out_and_a_named_one_refused(dse):
     words = ("grid", "--antennas", 4, "--modulation", "256-QAM", "--q", 8, "--k", 6, "--precision-db", 1)
     assert "U = 4 is left out" in dse(*words).err

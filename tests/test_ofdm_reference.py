@@ -49,7 +49,7 @@ def compare(expected, folder):
         assert ours.ideal_snr_db == pytest.approx(ideal, abs=0.1 + ours.snr_ci_db - ours.loss_ci_db)
 
 
-@pytest.mark.parametrize("link", [pytest.param(link, marks=slow if link == 1 else long) for link in range(5)])
+@pytest.mark.parametrize("link", [pytest.param(link, marks=slow if link < 2 else long) for link in range(5)])
 def test_losses_on_quadriga_channels(link, reference_folder):
     # The next test has the row that this leaves out.
     compare([row for row in links(reference_folder)[link] if (row["group"], link) != ("2", 0)], reference_folder)

@@ -71,6 +71,7 @@ def test_the_wheel_runs_the_study_beside_another_models_package(small_file, tmp_
 
 
 @pytest.mark.parametrize("name", [path.stem for path in sorted((ROOT / "examples").glob("[a-z]*.py"))])
+@pytest.mark.long
 def test_example(name, tmp_path, monkeypatch):
     if name in ("sionna_link", "ldpc"):
         pytest.importorskip("sionna")

@@ -279,6 +279,7 @@ def test_a_receiver_from_a_file_is_stored_and_served_without_its_code(dse, grid)
         Controller(folder).mean_saving({4: 1}, narrow.loss_db, "7,6,32,law=narrow")
 
 
+@pytest.mark.long
 def test_a_run_never_reuses_what_a_change_of_code_has_outdated(grid):
     grid("--out", "run")
     first = load_run("run").grid

@@ -100,6 +100,7 @@ def test_the_built_in_planar_array_behaves_like_quadriga(users, reference_folder
         assert ours.loss_db == pytest.approx(loss, abs=width + ours.loss_ci_db + 0.05 + 0.05 * loss)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", range(5))
 def test_links_that_are_not_clean(link, reference_folder):
     flaws = ("interferers", "interferer_db", "gain_error_db", "lost_bits")

@@ -108,6 +108,7 @@ def test_a_finished_run_is_not_simulated_again(small, copy, unbroken, forbid_sim
 
 
 @pytest.mark.parametrize("change", [{"trials": 23}, {"precision_db": 0.08}])
+@pytest.mark.long
 def test_more_trials_or_a_finer_precision_extend_a_run(change, small, copy, unbroken, tmp_path):
     run_study(small.replace(**change), out=copy, progress=False)
     run_study(small.replace(**change), out=tmp_path / "fresh", progress=False)

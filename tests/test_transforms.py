@@ -275,7 +275,10 @@ def compiled(name, **options):
     return values, list(torch.autograd.grad(score(values), [*program.parameters(), *inputs]))
 
 
-@pytest.mark.parametrize("name", CASES)
+# The chains hold most of the other names.
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if "Uplink" in name else pytest.mark.slow) for name in CASES]
+)
 def test_compile_as_one_graph(name):
     assert_close(compiled(name, backend=BACKEND, fullgraph=True), eager(name)[2][0])
 

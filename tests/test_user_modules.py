@@ -180,6 +180,7 @@ EDITS = {
 
 @pytest.mark.parametrize("out", [("--out", "run"), ()], ids=["in place", "borrowed"])
 @pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.long
 def test_an_edit_leaves_no_stale_count(edit, out, dse, monkeypatch):
     Path("mine.py").write_text(
         "import dse, dse.nn, torch\n"

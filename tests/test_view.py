@@ -96,6 +96,7 @@ def test_runs_overlay_with_a_ratio_only_for_one_metric(browser, dse, tmp_path):
 
 
 @pytest.mark.parametrize("loader", ["auto", "false"])  # the data server where there is one, and Python
+@pytest.mark.long
 def test_the_tab_follows_a_run_and_gives_picks_design(browser, run, tmp_path, loader):
     live, manifest = made_up_run(tmp_path / "runs" / "live", target_rate=0.5, shift_db=4)
     outputs = outputs_of(only(live), manifest)
