@@ -69,7 +69,8 @@ class GuidedSampler(BaseSampler):
             least_db = fitted.least_db
         # Budgets lie closest together at small losses, and those that validation looks at count most.
         origin, (low, high) = least_db - 0.5, budget_range_db(least_db)
-        self._budgets = origin + np.geomspace(0.3, max(limit_db, high + 1) - origin, 400)
+        top_db = max(limit_db, high + 1) if limit_db >= high or least_db >= limit_db else limit_db
+        self._budgets = origin + np.geomspace(0.3, top_db - origin, 400)
         self._weights = np.where((self._budgets >= low - 0.01) & (self._budgets <= high + 0.05), 1.0, 0.002)
 
     def _best(self, beliefs: Beliefs, tried: list[int]) -> int:
