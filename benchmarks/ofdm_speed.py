@@ -57,7 +57,7 @@ class _Peer:
 
 def run(options: Options) -> None:
     table = []
-    for users in (1, 8):
+    for users in (1, 2, 4, 8):
         with Experiment(load_scenario("fr2_nlos", users=users)) as experiment:
             experiment.changed(precision_db=1).evaluator(users).evaluate([_CHECKED])  # loads the kernels
             began, evaluator = time.perf_counter(), experiment.evaluator(users)
