@@ -173,7 +173,7 @@ dse.run_study(scenario, receiver=mine, out=sys.argv[1], compute=dse.Compute(work
 """
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_study_with_a_knob_ends_the_same_when_killed_and_on_workers_of_a_script_without_a_guard(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
 

@@ -40,7 +40,7 @@ class Remembering(nn.Module):
         return self.beaches(self.noisy, float(self.variance))
 
 
-@pytest.mark.parametrize("workers", [None, pytest.param(2, marks=pytest.mark.long)], ids=["threads", "dask"])
+@pytest.mark.parametrize("workers", [None, pytest.param(2, marks=pytest.mark.slow)], ids=["threads", "dask"])
 def test_twenty_runs_of_a_module_with_state_give_one_result(workers):
     pool = Compute(workers=workers).start_workers() if workers else Threads(2)
     scenario, losses = SMALL.replace(precision_db=1), set()
