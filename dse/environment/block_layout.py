@@ -18,7 +18,7 @@ from dse.scenario import Scenario
 
 DRAW_BLOCKS = 16  # whose channels are made together
 CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
-NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
+_NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
 LOW_LOAD, _HIGH_LOAD = 4, 32
 _UES = 64  # in a block, over all its realizations
 _OFDM_UES = 512  # the same for UEs times subcarriers
@@ -58,6 +58,10 @@ class Seeds(NamedTuple):
     def generator(self, purpose: Purpose, number: int) -> torch.Generator:
         return torch.Generator().manual_seed(int(self.sequence(purpose, number).generate_state(1)[0]))
 
+    def of_frame(self, number: int) -> int:
+        """Return what seeds `Frame.random` in a block."""
+        return hash((*self, number)) % 2**63
+
 
 class BlockLayout:
     """The sizes of one load's blocks. Block n belongs to the independent replication n mod `replications`.
@@ -94,6 +98,11 @@ class BlockLayout:
         while True:
             yield rounds * self.replications
             rounds = math.ceil(1.25 * rounds)
+
+    def noise_number(self, number: int) -> int:
+        """Return the number of the noise that a block shares with others of its replication."""
+        rounds, replication = divmod(number, self.replications)
+        return rounds // _NOISE_ROUNDS * self.replications + replication
 
     def file_indices(self, seeds: Seeds, number: int) -> list[int]:
         """Return a block's realizations in a channel file."""

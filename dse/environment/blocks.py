@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dse.channels.sources import ChannelSource
 from dse.environment.batch import Batch
-from dse.environment.block_layout import DRAW_BLOCKS, NOISE_ROUNDS, Purpose, Seeds, Stream
+from dse.environment.block_layout import DRAW_BLOCKS, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import Draws, Importance, normal
 from dse.environment.user_environment import UserEnvironment
@@ -48,7 +48,7 @@ class Blocks:
         )
 
     def batch(self, numbers: range) -> Batch:
-        replications, pieces = self.layout.replications, []
+        pieces = []
         for draw, some in groupby(numbers, lambda number: number // DRAW_BLOCKS):
             places = [number % DRAW_BLOCKS for number in some]
             pieces.append([part[places[0] : places[-1] + 1] for part in self.prepare(draw)])
@@ -56,13 +56,12 @@ class Blocks:
         # Fresh noise is costly. Other phases on the antennas give a matrix's rows other projections of the same.
         noise = turns.new_empty(*turns.shape[:2], self.layout.vectors)
         for number, own_turns, out in zip(numbers, turns, noise, strict=True):
-            rounds, replication = divmod(number, replications)
-            torch.mul(self._replication_noise(rounds // NOISE_ROUNDS * replications + replication), own_turns, out=out)
+            torch.mul(self._replication_noise(self.layout.noise_number(number)), own_turns, out=out)
         channel, pilot_noise, watched, peaks, weights, levels = (part.flatten(0, 1) for part in parts)
         spare = torch.empty(len(numbers), *self._spare_shape, dtype=torch.complex64, device="cpu")
         for number, out in zip(numbers, spare, strict=True) if spare.numel() else ():
             out.copy_(normal(out.shape, self._seeds.generator(Purpose.SPARE_PILOTS, number)))
-        seeds, channel = [hash((*self._seeds, number)) % 2**63 for number in numbers], channel.mT
+        seeds, channel = [self._seeds.of_frame(number) for number in numbers], channel.mT
         data = weights, levels, noise, spare.to(noise.device, non_blocking=True)
         batch = Batch(channel, channel, pilot_noise.mT, watched, peaks, *data, seeds[0], self._qam, len(numbers))
         return batch.through(self._environment, seeds) if self._environment else batch

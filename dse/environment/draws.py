@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from dse.channels.delays import phasors
 from dse.channels.files import ChannelFile
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.sources import ChannelSource
@@ -134,8 +135,7 @@ class Draws:
         return values.to(self.device, non_blocking=True)
 
     def _phases(self, shape: Sequence[int], generator: Generator) -> Tensor:
-        angle = 2 * math.pi * self._moved(torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator))
-        return torch.complex(angle.cos(), angle.sin())
+        return phasors(self._moved(torch.rand(shape, dtype=torch.float32, device="cpu", generator=generator)))
 
 
 def controlled(raw: Tensor, scenario: Scenario) -> Tensor:

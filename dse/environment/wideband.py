@@ -9,7 +9,7 @@ from torch import Tensor
 from dse.channels.files import ChannelFile
 from dse.channels.sources import ChannelSource
 from dse.environment.batch import peak_variances
-from dse.environment.block_layout import NOISE_ROUNDS, BlockLayout, Purpose, Seeds, Stream
+from dse.environment.block_layout import BlockLayout, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import controlled, normal, random_levels
 from dse.environment.importance import WEIGHT_UNIT
@@ -77,25 +77,21 @@ class WidebandBlocks:
 
     def _block(self, number: int) -> tuple[OFDMFrame, Tensor]:
         (channel,) = self._channel_cache.get(number, lambda _: (self._channels(number),))
-        turn, replication = divmod(number, self.layout.replications)
-        shared = turn // NOISE_ROUNDS * self.layout.replications + replication
+        shared = self.layout.noise_number(number)
         noise, pilot_noise, unused, unused_pilots, turns = self._noise_cache.get(shared, self._noises)
         # As on a flat link, other phases on the antennas stand in for fresh noise.
         phases = normal((channel.shape[-2], 1), self._seeds.generator(Purpose.PICKS, number)).sgn()
         noise, pilot_noise = (part * phases.to(self._device, non_blocking=True) for part in (noise, pilot_noise))
         shape = (*channel.shape[:2], self._heard, self.layout.vectors)
         levels = random_levels(shape, self._scenario.qam_order, self._seeds.sequence(Purpose.SYMBOLS, number))
-        levels, seed = levels.to(self._device, non_blocking=True), hash((*self._seeds, number)) % 2**63
-        frame = Frame(channel, channel, self._qam.from_levels(levels), noise, pilot_noise, seed)
+        levels = levels.to(self._device, non_blocking=True)
+        frame = Frame(channel, channel, self._qam.from_levels(levels), noise, pilot_noise, self._seeds.of_frame(number))
         parts = vars(self._environment(frame) if self._environment else frame)
         return OFDMFrame(**parts, unused_noise=unused, unused_pilot_noise=unused_pilots, pilot_turns=turns), levels
 
     def _noises(self, number: int) -> tuple[Tensor, ...]:
-        count, used, generator = (
-            self.layout.realizations,
-            self._ofdm.subcarriers,
-            self._seeds.generator(Purpose.NOISE, number),
-        )
+        count, used = self.layout.realizations, self._ofdm.subcarriers
+        generator = self._seeds.generator(Purpose.NOISE, number)
         noises = [
             normal((count, bins, self._scenario.antennas, columns), generator)
             for bins in (used, self._ofdm.fft_size - used)

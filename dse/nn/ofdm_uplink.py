@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from dse.nn import ofdm
-from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infinite, per_matrix
+from dse.nn._arguments import Scalar, as_real, check_matrix, is_infinite, per_matrix
 from dse.nn.adc import ADC
 from dse.nn.frame import Frame
 from dse.nn.impairments import digitize, input_noise
-from dse.nn.uplink import Active, Uplink, noise_variance_at, receive
+from dse.nn.uplink import Active, Uplink, checked_batch, noise_variance_at, receive
 
 
 def blocker_power(blocker_db: float | None, users: int, subcarriers: int, fft_size: int) -> tuple[float, float]:
@@ -134,7 +134,8 @@ class OFDMUplink(Uplink):
         pilot_noise: Tensor | None = None,
         pilot_channel: Tensor | None = None,
     ) -> Tensor:
-        batch = self._checked_batch(channel, symbols, snr_db, pilot_channel)
+        self._check_shapes(channel, symbols)
+        batch = checked_batch(channel, symbols, snr_db, pilot_channel, axes=3)
         (subcarriers, antennas, users), vectors = channel.shape[-3:], symbols.shape[-1]
         length = self.pilot_symbols or (users if pilot_noise is None else pilot_noise.shape[-1])
         converted = length if self.pilots == "quantized" else 0  # pilot symbols that the ADCs notice
@@ -169,7 +170,7 @@ class OFDMUplink(Uplink):
             return ofdm.ungrouped(output, self.group)
         return ofdm.ungrouped(output.movedim(-1, 0), self.group).movedim(0, -1)  # a detector's LLRs
 
-    def _checked_batch(self, channel: Tensor, symbols: Tensor, snr_db: Scalar, earlier: Tensor | None) -> torch.Size:
+    def _check_shapes(self, channel: Tensor, symbols: Tensor) -> None:
         check_matrix("channel", channel, "subcarriers, antennas, users")
         check_matrix("symbols", symbols, "subcarriers, users, time")
         if min(channel.dim(), symbols.dim()) < 3 or symbols.shape[-3:-1] != (channel.shape[-3], channel.shape[-1]):
@@ -179,12 +180,6 @@ class OFDMUplink(Uplink):
             )
         if (subcarriers := channel.shape[-3]) > self.fft_size or subcarriers % self.group:
             raise ValueError(f"{subcarriers} subcarriers do not fit {self.fft_size} bins in groups of {self.group}")
-        if earlier is not None and earlier.shape != channel.shape:
-            raise ValueError(f"pilot_channel must have shape {list(channel.shape)}, got {list(earlier.shape)}")
-        batch, sweep = torch.broadcast_shapes(channel.shape[:-3], symbols.shape[:-3]), getattr(snr_db, "shape", ())
-        if added_axes(sweep, batch) is None:
-            raise ValueError(f"snr_db of shape {list(sweep)} does not fit the batch {list(batch)}")
-        return torch.broadcast_shapes(batch, sweep)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, fft_size={self.fft_size}, group={self.group}"

@@ -41,6 +41,17 @@ def noise_variance_at(snr_db: Scalar, users: int) -> Scalar:
     return users * 10.0 ** (-widened(snr_db) / 10)
 
 
+def checked_batch(channel: Tensor, symbols: Tensor, snr_db: Scalar, earlier: Tensor | None, *, axes: int) -> torch.Size:
+    """Return the batch that the arguments of `forward` form, given how many `axes` one realization has."""
+    if earlier is not None and earlier.shape != channel.shape:
+        raise ValueError(f"pilot_channel must have shape {list(channel.shape)}, got {list(earlier.shape)}")
+    snr_batch = snr_db.shape if isinstance(snr_db, Tensor) else ()
+    batch = torch.broadcast_shapes(channel.shape[:-axes], symbols.shape[:-axes])
+    if added_axes(snr_batch, batch) is None:
+        raise ValueError(f"snr_db of shape {list(snr_batch)} does not fit the batch {list(batch)}")
+    return torch.broadcast_shapes(batch, snr_batch)
+
+
 class Active(NamedTuple):
     """A frame on the active antennas. A flat one has lost its axis of subcarriers."""
 
@@ -227,13 +238,7 @@ class Uplink(nn.Module):
         (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
         if symbols.shape[-2] != users:
             raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
-        if pilot_channel is not None and pilot_channel.shape != channel.shape:
-            raise ValueError(f"pilot_channel must have shape {list(channel.shape)}, got {list(pilot_channel.shape)}")
-        snr_batch = snr_db.shape if isinstance(snr_db, Tensor) else ()
-        batch = torch.broadcast_shapes(channel.shape[:-2], symbols.shape[:-2])
-        if added_axes(snr_batch, batch) is None:
-            raise ValueError(f"snr_db of shape {list(snr_batch)} does not fit the batch {list(batch)}")
-        batch = torch.broadcast_shapes(batch, snr_batch)
+        batch = checked_batch(channel, symbols, snr_db, pilot_channel, axes=2)
 
         def unit_noise(name: str, given: Tensor | None, columns: int) -> Tensor:
             if given is None:

@@ -132,13 +132,10 @@ class Simulator:
 
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
-        on_cpu = self.placement.device.type == "cpu"
-        if self.scenario.ofdm:
-            whole = numbers
-        elif on_cpu:  # a block always has the same neighbours, and so the same rounding
+        on_cpu, flat, whole = self.placement.device.type == "cpu", not self.scenario.ofdm, numbers
+        if flat and on_cpu:  # a block always has the same neighbours, and so the same rounding
             whole = range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
-        else:
-            whole = numbers
+        elif flat:
             self._prepare_ahead(numbers)
         plan = self._plan(request)
         values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
