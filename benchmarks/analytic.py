@@ -13,11 +13,13 @@ def run(options: Options) -> None:
     table = []
     for name in PAPER_SCENARIOS:
         scenario = grid_scenario(name).replace(evaluator="analytic")
-        estimates, exact = evaluate_designs(scenario, design_space(scenario)), options.grid(name)
+        estimates = evaluate_designs(scenario, design_space(scenario))
+        exact = options.grid(name)
         q, users, loss, estimate = np.array(
             [(a.q, a.users, a.loss_db, b.loss_db) for a, b in zip(exact, estimates, strict=True)]
         ).T
-        cells, both = [], np.isfinite(loss + estimate)
+        cells = []
+        both = np.isfinite(loss + estimate)
         for chosen in (
             (q > 1) & (loss <= 3) & (users > 2),
             (q > 1) & (loss <= 3) & (users <= 2),

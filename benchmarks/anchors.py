@@ -24,10 +24,12 @@ def run(options: Options) -> None:
     for name, users, antennas in _CASES:
         with Experiment(load_scenario(name, users=users, antennas=antennas)) as experiment:
             evaluator = experiment.evaluator(users)
-            anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
+            anchors = Anchors(evaluator.counter.simulator, evaluator.rules)
+            counter = evaluator.counter
             counts = np.linspace(anchors.ladder[1] + 1, antennas - 1, 8).round().astype(int).tolist()
             controls = [experiment.assembly.chain(Design(*CONTROL_BITS, count), users) for count in counts]
-            around, snr_point = [anchors.around(control) for control in controls], round(evaluator.ideal.snr_db + 1)
+            around = [anchors.around(control) for control in controls]
+            snr_point = round(evaluator.ideal.snr_db + 1)
             points = [(controls[4], snr_point + 1), *((chain, snr_point) for chain in (*around[0], *controls))]
             shares = counter.shares(points, 24_576 if users <= 2 else 8192)
         blended = anchors.blend(shares[None, 1:4], [list(weights.values()) for weights in around])

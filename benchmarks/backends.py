@@ -41,9 +41,11 @@ def run(options: Options) -> None:
         "--receiver tuned": (scenario.replace(receiver="tuned"), None, None),
         "--target-rate 0.8": (scenario.replace(target_rate=0.8), None, None),
     }
-    table, before = [], _seconds(scenario)
+    table = []
+    before = _seconds(scenario)
     for name, way in ways.items():  # between two runs of the kernels, since a virtual core's speed drifts
-        seconds, after = _seconds(*way), _seconds(scenario)
+        seconds = _seconds(*way)
+        after = _seconds(scenario)
         table.append([name, f"{seconds:.1f}", f"{(before + after) / 2:.1f}", f"{2 * seconds / (before + after):.1f}×"])
         before = after
     show(["", "grid/s", "the kernels/s", "ratio"], table)

@@ -12,7 +12,9 @@ from dse.statistics.experiment import Experiment
 
 
 def run(options: Options) -> None:
-    scenario, table, alone = load_scenario("nlos_qpsk", users=16), [], 0.0
+    scenario = load_scenario("nlos_qpsk", users=16)
+    table = []
+    alone = 0.0
     for workers in (1, 2):
         with (
             separate_processes(workers) as cluster,
@@ -23,7 +25,8 @@ def run(options: Options) -> None:
                 psutil.Process(pid)
                 for pid in (cluster.scheduler.pid, None, *(worker.pid for worker in cluster.workers))
             ]
-            before, began = [sum(process.cpu_times()[:2]) for process in processes], time.perf_counter()
+            before = [sum(process.cpu_times()[:2]) for process in processes]
+            began = time.perf_counter()
             experiment.evaluator(16).evaluate(design_space(scenario))
             seconds = time.perf_counter() - began
             scheduler, client, *working = (

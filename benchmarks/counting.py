@@ -42,7 +42,8 @@ class Counts(TorchDispatchMode):
         self._alive: dict[int, int] = {}
 
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        result, name = function(*arguments, **(options or {})), function.overloadpacket.__name__
+        result = function(*arguments, **(options or {}))
+        name = function.overloadpacket.__name__
         read, written = (
             [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor) and leaf.is_meta]
             for tree in (arguments, result)
@@ -67,7 +68,9 @@ def count_on_meta(
     experiment: Experiment, users: int, points: Sequence[tuple[Design, int]], blocks: int
 ) -> tuple[Counts, Any]:
     """Run the Torch backend on one batch. Reading any value would fail, since meta tensors have none."""
-    scenario, assembly, metric = experiment.scenario, experiment.assembly, metric_of(experiment.scenario)
+    scenario = experiment.scenario
+    assembly = experiment.assembly
+    metric = metric_of(experiment.scenario)
     cases = [
         Case(assembly.chain(design, users), float(noise_variance_at(snr_point * scenario.snr_step_db, users)))
         for design, snr_point in points
@@ -104,7 +107,8 @@ def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
 
 def first_stage(experiment: Experiment, users: int) -> list[tuple[Design, int]]:
     """Return each design at the two SNR points around its analytic threshold, as the grid's first stage has them."""
-    evaluator, designs = experiment.evaluator(users), experiment.designs()
+    evaluator = experiment.evaluator(users)
+    designs = experiment.designs()
     limit_db = experiment.scenario.unreachable_db
     lower = [
         evaluator.snr_grid.point_below(evaluator.ideal.snr_db + min(g, limit_db)) for g in evaluator.guess(designs)

@@ -18,7 +18,9 @@ from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulato
 from dse.statistics.experiment import Experiment
 
 # An A100's data sheet, and a usual cost of a launch from Python.
-_LAUNCH_S, _BYTES_PER_S, _OPERATIONS_PER_S = 8e-6, 1.55e12, 19.5e12
+_LAUNCH_S = 8e-6
+_BYTES_PER_S = 1.55e12
+_OPERATIONS_PER_S = 19.5e12
 _TURNS = 12
 
 
@@ -28,9 +30,12 @@ def _replay() -> Iterator[Callable[[], float]]:
 
     The host still draws all random numbers and paths, and keeps the books.
     """
-    scenario, answers, real_run = load_scenario("nlos_qpsk", users=16), dict[Any, Any](), Simulator.run
+    scenario = load_scenario("nlos_qpsk", users=16)
+    answers = dict[Any, Any]()
+    real_run = Simulator.run
     with Experiment(scenario) as experiment, ExitStack() as patches:
-        on_cpu, designs = experiment.evaluator(16).counter.simulator, experiment.designs()
+        on_cpu = experiment.evaluator(16).counter.simulator
+        designs = experiment.designs()
         made = Draw(*on_cpu.blocks.prepare(0))
         finished = Draw(*(part.to("meta") for part in made))._replace(peaks=made.peaks)
 
@@ -72,10 +77,12 @@ def run(options: Options) -> None:
     table = []
     for users, receiver in ((1, "paper"), (16, "paper"), (64, "paper"), (16, "tuned")):
         with Experiment(load_scenario("nlos_qpsk", users=users, receiver=receiver)) as experiment:
-            points, layout = first_stage(experiment, users), experiment.evaluator(users).counter.layout
+            points = first_stage(experiment, users)
+            layout = experiment.evaluator(users).counter.layout
             counts, backend = count_on_meta(experiment, users, points, DEVICE_BLOCKS)
             making = count_making(experiment, users, DEVICE_BLOCKS)
-        launches, moved = counts.launches + making.launches, counts.bytes + making.bytes
+        launches = counts.launches + making.launches
+        moved = counts.bytes + making.bytes
         distinct = (
             len({(design.antennas, snr_point) for design, snr_point in points}) * DEVICE_BLOCKS * layout.realizations
         )

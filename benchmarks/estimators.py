@@ -26,7 +26,9 @@ def _save_38901(path: Path, los: bool, drops: int = 64, users: int = 16) -> None
     from sionna.phy.channel import gen_single_sector_topology
     from sionna.phy.channel.tr38901 import PanelArray, UMi
 
-    config.seed, carrier_hz, channels = 0, 28e9, []
+    config.seed = 0
+    carrier_hz = 28e9
+    channels = []
     phone, station = (PanelArray(1, columns, "single", "V", "omni", carrier_hz) for columns in (1, 256))
     model = UMi(carrier_hz, "low", phone, station, "uplink")
     for _ in range(drops):

@@ -14,7 +14,8 @@ def run(options: Options) -> None:
     table = []
     for seed in _SEEDS:
         with Experiment(scenario.replace(seed=seed), receiver) as experiment:
-            began, evaluator = time.process_time(), experiment.evaluator(scenario.users[0])
+            began = time.process_time()
+            evaluator = experiment.evaluator(scenario.users[0])
             trials = search(evaluator)
             between = time.process_time()
             grid = experiment.evaluator(scenario.users[0]).evaluate(experiment.designs())  # from nothing, too

@@ -19,7 +19,8 @@ _RIVALS = {
 
 
 def _compare(scenarios: Sequence[Scenario], others: Sequence[str]) -> None:
-    paper, learned = [], []
+    paper = []
+    learned = []
     for scenario in scenarios:
         paper.append(Picks(scenario))
         learned.append(Picks(scenario.replace(receiver="learned")))

@@ -8,7 +8,8 @@ from dse.search.cheapest import measure_towards_cheapest
 from dse.search.pareto import cheapest_within
 from dse.statistics.experiment import Experiment
 
-_USERS, _BUDGET_DB = 16, 0.5
+_USERS = 16
+_BUDGET_DB = 0.5
 _SPACE = {"q": "1..12", "k": "1..8", "antennas": "232..256:4"}
 _LINKS: dict[str, dict[str, Any]] = {
     "clean": {},

@@ -24,7 +24,8 @@ def separate_processes(workers: int) -> Iterator[Cluster]:
     with socket.socket() as point:
         point.bind(("127.0.0.1", 0))
         port = point.getsockname()[1]
-    address, processes = f"tcp://127.0.0.1:{port}", []
+    address = f"tcp://127.0.0.1:{port}"
+    processes = []
     with tempfile.TemporaryDirectory() as elsewhere:  # so that the workers share no files with the client
 
         def start(*words: str) -> None:

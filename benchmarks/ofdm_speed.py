@@ -24,8 +24,11 @@ class _Peer:
     """Sionna at its best batch size and threading. Its channels are made beforehand, for free."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        simulator, threads, rates = evaluator.counter.simulator, torch.get_num_threads(), {}
-        self._channel, self._metric = simulator.batch(range(_BLOCKS)).frame.channel, simulator.metric
+        simulator = evaluator.counter.simulator
+        threads = torch.get_num_threads()
+        rates = {}
+        self._channel = simulator.batch(range(_BLOCKS)).frame.channel
+        self._metric = simulator.metric
         self._link = SionnaOFDMLink(evaluator.scenario, simulator.layout.vectors)
         symbols = simulator.layout.symbols / simulator.layout.realizations
         for used in {1, threads}:
@@ -38,7 +41,8 @@ class _Peer:
         self._batch = rates[self.symbols_per_s]
 
     def share(self, design: Design, snr_db: float, count: int | None = None) -> float:
-        shares, metric = [], self._metric
+        shares = []
+        metric = self._metric
         for channel in self._channel[:count].split(self._batch):
             estimates, sent = self._link.estimates(design, channel, snr_db)
             lost = metric.count(estimates, metric.qam._levels(sent)).sum()
@@ -51,7 +55,8 @@ class _Peer:
             torch.manual_seed(1)
             return math.log(self.share(row.design, snr_db, 4) / self._metric.target)
 
-        low, high = row.ideal_snr_db - 2, row.ideal_snr_db + 10
+        low = row.ideal_snr_db - 2
+        high = row.ideal_snr_db + 10
         return int(brentq(excess, low, high, xtol=0.01, full_output=True)[1].function_calls)
 
 
@@ -60,9 +65,12 @@ def run(options: Options) -> None:
     for users in (1, 2, 4, 8):
         with Experiment(load_scenario("fr2_nlos", users=users)) as experiment:
             experiment.changed(precision_db=1).evaluator(users).evaluate([_CHECKED])  # loads the kernels
-            began, evaluator = time.perf_counter(), experiment.evaluator(users)
+            began = time.perf_counter()
+            evaluator = experiment.evaluator(users)
             rows = evaluator.evaluate(experiment.designs())
-            seconds, counter, chain = time.perf_counter() - began, evaluator.counter, experiment.assembly.chain
+            seconds = time.perf_counter() - began
+            counter = evaluator.counter
+            chain = experiment.assembly.chain
 
             # The grid's own first stage: each reachable design at the two points around its threshold.
             reachable = [row for row in rows if row.status == "ok"]
@@ -71,11 +79,10 @@ def run(options: Options) -> None:
             experiment.evaluator(users).counter.shares(points, _BLOCKS)
             rate = _BLOCKS * len(points) * counter.layout.symbols / (time.perf_counter() - began)
 
-            peer, snr_db = _Peer(evaluator), round(evaluator.ideal.snr_db)
-            ours, theirs = (
-                counter.shares([(chain(_CHECKED, users), snr_db)], _BLOCKS).mean(),
-                peer.share(_CHECKED, snr_db),
-            )
+            peer = _Peer(evaluator)
+            snr_db = round(evaluator.ideal.snr_db)
+            ours = counter.shares([(chain(_CHECKED, users), snr_db)], _BLOCKS).mean()
+            theirs = peer.share(_CHECKED, snr_db)
             if abs(theirs / ours - 1) > 0.02:
                 raise SystemExit(f"at U = {users} our rate is {1 - ours:.4f} and Sionna's {1 - theirs:.4f}")
             calls = np.mean([peer.evaluations_for_a_root(row) for row in random.Random(0).sample(reachable, 4)])

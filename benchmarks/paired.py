@@ -34,12 +34,14 @@ def run(options: Options) -> None:
 
 def _pairs(name: str, settings: dict[str, Any], designs: list[str], reference: dict[str, Any]) -> None:
     """The true value is from another seed, at a sixth of the half-width."""
-    scenario, table = load_scenario(name, antennas=32, users=8, **settings), []
+    scenario = load_scenario(name, antennas=32, users=8, **settings)
+    table = []
     fine = scenario.replace(seed=_SEEDS, precision_db=scenario.precision_db / 6)
     runs = [evaluate_designs(scenario.replace(seed=seed), designs, **reference) for seed in range(_SEEDS)]
     for exact, rows in zip(evaluate_designs(fine, designs, **reference), zip(*runs, strict=True), strict=True):
         errors, widths = np.array([(row.loss_db - exact.loss_db, row.loss_ci_db) for row in rows]).T
-        truth, covered = f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}", np.mean(abs(errors) <= widths)
+        truth = f"{exact.loss_db:.3f} ± {exact.loss_ci_db:.3f}"
+        covered = np.mean(abs(errors) <= widths)
         table.append(
             [
                 *reference.values(),
@@ -57,7 +59,8 @@ def _pairs(name: str, settings: dict[str, Any], designs: list[str], reference: d
 
 def _curves(name: str, settings: dict[str, Any], snrs_db: list[float]) -> None:
     """Each seed has the least sample, and the true value is the mean of all."""
-    scenario, table = load_scenario(name, antennas=32, users=8, precision_db=1, **settings), []
+    scenario = load_scenario(name, antennas=32, users=8, precision_db=1, **settings)
+    table = []
     runs = [evaluate_curves(scenario.replace(seed=seed), [], snrs_db) for seed in range(_SEEDS)]
     for points in zip(*runs, strict=True):
         values, lows, highs = np.array([(point.value, point.low, point.high) for point in points]).T

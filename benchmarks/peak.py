@@ -10,7 +10,8 @@ from dse.simulation.kernels.compiling import Array, aligned
 from dse.simulation.kernels.datapath import _two_rows
 from dse.simulation.kernels.simd import DOT_LANES, TILE, store
 
-_WORDS, _REPEATS = 32, 100_000
+_WORDS = 32
+_REPEATS = 100_000
 INSTRUCTION = "VNNI" if DOT_LANES else "16-bit sums, no VNNI"
 
 

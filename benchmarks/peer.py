@@ -23,16 +23,20 @@ def _equalized(samples: Tensor, estimate: Tensor, variance: float, bits: float) 
 
 class SionnaLink:
     def __init__(self, bits_per_symbol: int, vectors: int, device: str) -> None:
-        self._bits_per_symbol, self._vectors = bits_per_symbol, vectors
-        self._source, self._awgn = BinarySource(device=device), AWGN(device=device)
+        self._bits_per_symbol = bits_per_symbol
+        self._vectors = vectors
+        self._source = BinarySource(device=device)
+        self._awgn = AWGN(device=device)
         self._mapper = Mapper("qam", bits_per_symbol, device=device)
         self._demapper = Demapper("maxlog", "qam", bits_per_symbol, hard_out=True, device=device)
 
     @torch.no_grad()
     def ber(self, design: Design, channel: Tensor, pilot_noise: Tensor, snr_db: float) -> float:
         """Simulate normalized channels [R, B, U], with one `lmmse_matrix` for each one's vectors."""
-        select, (count, _, users) = AntennaSelection(design.antennas), channel.shape
-        channel, variance = select(channel), users * 10 ** (-snr_db / 10)
+        select = AntennaSelection(design.antennas)
+        count, _, users = channel.shape
+        channel = select(channel)
+        variance = users * 10 ** (-snr_db / 10)
         bits = self._source([count, users, self._vectors * self._bits_per_symbol])
         samples = ADC(design.q)(
             self._awgn(channel @ self._mapper(bits), variance), strongest_variance(channel, variance)
@@ -48,17 +52,24 @@ class SionnaOFDMLink:
     def __init__(self, scenario: Scenario, symbols: int) -> None:
         assert scenario.ofdm
         assert scenario.pilot_symbols
-        self._size, self._pilots, self._symbols = scenario.ofdm.fft_size, scenario.pilot_symbols, symbols
-        self._bits_per_symbol, self._source = scenario.bits_per_symbol, BinarySource(device="cpu")
-        self._mapper, self._awgn = Mapper("qam", scenario.bits_per_symbol, device="cpu"), AWGN(device="cpu")
+        self._size = scenario.ofdm.fft_size
+        self._pilots = scenario.pilot_symbols
+        self._symbols = symbols
+        self._bits_per_symbol = scenario.bits_per_symbol
+        self._source = BinarySource(device="cpu")
+        self._mapper = Mapper("qam", scenario.bits_per_symbol, device="cpu")
+        self._awgn = AWGN(device="cpu")
         self._modulator, self._demodulator = OFDMModulator(device="cpu"), OFDMDemodulator(self._size, 0, device="cpu")
 
     @torch.no_grad()
     def estimates(self, design: Design, channel: Tensor, snr_db: float) -> tuple[Tensor, Tensor]:
         """Return the estimates and the sent symbols [R, group, U, G·T], for normalized channels [R, S, B, U]."""
-        channel, group = AntennaSelection(design.antennas)(channel), int(design.knobs["group"])
-        (count, used, _, users), guard = channel.shape, (self._size - channel.shape[1]) // 2
-        variance, pilots = users * 10 ** (-snr_db / 10), ofdm.dft_pilots(channel, group, self._pilots)
+        channel = AntennaSelection(design.antennas)(channel)
+        group = int(design.knobs["group"])
+        count, used, _, users = channel.shape
+        guard = (self._size - channel.shape[1]) // 2
+        variance = users * 10 ** (-snr_db / 10)
+        pilots = ofdm.dft_pilots(channel, group, self._pilots)
         symbols = self._mapper(self._source([count, used, users, self._symbols * self._bits_per_symbol]))
         turns = ofdm.quarter_turns(torch.randn(count, used, 1, self._pilots, dtype=channel.dtype))
         sent = torch.cat([turns * pilots.repeat(used // group, 1, 1), symbols], -1)

@@ -38,9 +38,12 @@ class Picks:
     """
 
     def __init__(self, scenario: Scenario, own: Receiver | None = None, overheads: Sequence[float] = (0,)) -> None:
-        self._scenario, self._own, (self._users,) = scenario, own, scenario.users
+        self._scenario = scenario
+        self._own = own
+        (self._users,) = scenario.users
         with Experiment(scenario, own) as experiment:
-            evaluate, designs = experiment.evaluator(self._users).evaluate, experiment.designs()
+            evaluate = experiment.evaluator(self._users).evaluate
+            designs = experiment.designs()
 
             def watts(overhead: float, design: Design) -> float:
                 power = experiment.assembly.power(design, self._users)

@@ -64,7 +64,8 @@ def _compare(scenarios: Sequence[Scenario], coherence_samples: Sequence[int]) ->
 def _grid_ms(scenario: Scenario) -> float:
     """Return the CPU time for each design, without the ideal receiver's, which a larger grid would spread thinner."""
     with Experiment(scenario) as experiment:
-        evaluator, designs = experiment.evaluator(scenario.users[0]), experiment.designs()
+        evaluator = experiment.evaluator(scenario.users[0])
+        designs = experiment.designs()
         evaluator.measure_ideal()
         began = time.process_time()
         evaluator.evaluate(designs)

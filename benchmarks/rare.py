@@ -8,7 +8,8 @@ from benchmarks.common import Options, show
 from dse import Receiver, Result, evaluate_designs, load_scenario
 from dse.nn import FLMMSE
 
-_SEEDS, _CHANCE = 100, 1e-3
+_SEEDS = 100
+_CHANCE = 1e-3
 
 
 class _Failing(nn.Module):
@@ -30,7 +31,8 @@ def _row(seed: int, least: int | None) -> Result:
 
 
 def run(options: Options) -> None:
-    truth, table = _row(_SEEDS, 400_000), []
+    truth = _row(_SEEDS, 400_000)
+    table = []
     for least in (512, 2000, 5000):
         rows = [_row(seed, least) for seed in range(_SEEDS)]
         covered = np.mean([abs(row.loss_db - truth.loss_db) <= row.loss_ci_db for row in rows])

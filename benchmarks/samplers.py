@@ -16,7 +16,9 @@ _GP_TRIALS = 40  # its own fitting takes far longer than the whole grid
 
 
 def _compare() -> None:
-    ratios, seconds, passed = defaultdict(list), defaultdict(list), defaultdict(list)
+    ratios = defaultdict(list)
+    seconds = defaultdict(list)
+    passed = defaultdict(list)
     for seed in range(5):
         scenario = load_scenario("nlos_qpsk", users=64, seed=seed)
         with Experiment(scenario) as experiment:
@@ -48,7 +50,8 @@ def _wall_times() -> None:
     for antennas in ("232..256", "16..256"):
         scenario = load_scenario("nlos_qpsk", users=16, space={"antennas": antennas})
         with Experiment(scenario) as experiment:
-            began, evaluator = time.perf_counter(), experiment.evaluator(16)
+            began = time.perf_counter()
+            evaluator = experiment.evaluator(16)
             trials = search(evaluator)
             between = time.perf_counter()
             grid = experiment.evaluator(16).evaluate(design_space(scenario))

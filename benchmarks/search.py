@@ -9,7 +9,8 @@ from dse.statistics.experiment import Experiment
 def run(options: Options) -> None:
     table = []
     for name in PAPER_SCENARIOS:
-        grid, cells = options.grid(name), []
+        grid = options.grid(name)
+        cells = []
         with Experiment(grid_scenario(name)) as experiment:
             for users in experiment.scenario.users:
                 rows = at_load(grid, users)

@@ -30,13 +30,18 @@ class Peer:
     """Sionna at its best batch size and threading. Its channels are made beforehand, for free."""
 
     def __init__(self, experiment: Experiment, evaluator: Evaluator, device: str) -> None:
-        self._evaluator, users = evaluator, evaluator.users
+        self._evaluator = evaluator
+        users = evaluator.users
         # It has no use for preferred samples: it detects every UE of plain blocks.
         self._plain = Blocks(experiment.scenario, experiment.source, users, Stream.CONFIRM, device=torch.device(device))
         block = self._plain.batch(range(64))
-        self._channel, self._pilot_noise, vectors = block.channel, block.pilot_noise, evaluator.counter.layout.vectors
+        self._channel = block.channel
+        self._pilot_noise = block.pilot_noise
+        vectors = evaluator.counter.layout.vectors
         self._link = SionnaLink(evaluator.counter.simulator.metric.qam.bits_per_symbol, vectors, device)
-        self.snr_db, threads, rates = round(evaluator.ideal.snr_db), torch.get_num_threads(), {}
+        self.snr_db = round(evaluator.ideal.snr_db)
+        threads = torch.get_num_threads()
+        rates = {}
         for used in {1, threads}:
             torch.set_num_threads(used)
             for batch in (size for size in (4, 8, 16, 32, 64) if size <= len(self._channel)):
@@ -77,22 +82,27 @@ def run(options: Options) -> None:
     for users in (1, 16, 64):
         with Experiment(load_scenario("nlos_qpsk", users=users), compute=Compute(device=options.device)) as experiment:
             experiment.changed(precision_db=1).evaluator(users).evaluate([_CHECKED])  # loads the kernels
-            began, evaluator = time.perf_counter(), experiment.evaluator(users)
+            began = time.perf_counter()
+            evaluator = experiment.evaluator(users)
             rows = evaluator.evaluate(experiment.designs())
-            seconds, counter, assembly = time.perf_counter() - began, evaluator.counter, experiment.assembly
+            seconds = time.perf_counter() - began
+            counter = evaluator.counter
+            assembly = experiment.assembly
             operations = 8 * np.mean(experiment.scenario.active_antennas)  # for a symbol
             whole_share = counter.simulated * counter.layout.symbols * operations / seconds / peak
 
             # The grid's own first stage: each reachable design at the two nodes around its threshold.
             reachable = [row for row in rows if row.status == "ok"]
             points = [(assembly.chain(r.design, users), math.floor(r.snr_db) + i) for r in reachable for i in (0, 1)]
-            request, began = Request(points, assembly.modules), time.perf_counter()
+            request = Request(points, assembly.modules)
+            began = time.perf_counter()
             list(experiment.workers().map(counter.simulator, [Task(request, range(n, n + 2)) for n in range(0, 32, 2)]))
             rate = 32 * len(points) * counter.layout.symbols / (time.perf_counter() - began)
 
             peer = Peer(experiment, evaluator, options.device)
             shares = counter.shares([(assembly.chain(_CHECKED, users), peer.snr_db)], 64)[0]
-            ours, theirs = shares.mean(), peer.ber(_CHECKED, peer.snr_db)
+            ours = shares.mean()
+            theirs = peer.ber(_CHECKED, peer.snr_db)
             # Its samples are not ours, and are some twice as noisy.
             if abs(ours - theirs) > 4 * math.sqrt(5 * shares.var(ddof=1) / len(shares)):
                 raise SystemExit(f"at U = {users} our BER is {ours:.5f} and Sionna's {theirs:.5f}")

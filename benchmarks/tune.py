@@ -13,17 +13,23 @@ from dse.statistics.experiment import Experiment
 
 
 def run(options: Options) -> None:
-    table, good, exact = [], 0, 0
+    table = []
+    good = 0
+    exact = 0
     for name in PAPER_SCENARIOS:
-        grid, scenario = options.grid(name), load_scenario(name)
+        grid = options.grid(name)
+        scenario = load_scenario(name)
         for users, budget in product((4, 16, 64), map(Budget, (0.1, 0.5, 1.0))):
-            rows, began = at_load(grid, users), time.process_time()
+            rows = at_load(grid, users)
+            began = time.process_time()
             with Experiment(scenario) as experiment:
                 loss = TrainingLoss(experiment, users, experiment.evaluator(users).ideal.snr_db)
                 descent = descend(loss, budget)
             seconds = time.process_time() - began
             trials = confirm(descent, budget, lookup(rows), loss.power_w, scenario.precision_db)
-            best, found, alone = best_within(rows, budget), best_within(trials, budget), trials[0]
+            best = best_within(rows, budget)
+            found = best_within(trials, budget)
+            alone = trials[0]
             assert best
             good += alone.loss_db <= budget.loss_db + 0.02 and alone.power_w <= 1.05 * best.power_w
             exact += found == best

@@ -26,7 +26,9 @@ _WITHOUT: dict[str, dict[str, Any]] = {
 
 
 def run(options: Options) -> None:
-    table, ratios, worse = [], [], []
+    table = []
+    ratios = []
+    worse = []
     extra: dict[str, list[float]] = defaultdict(list)
     fronts: dict[str, list[Result]] = defaultdict(list)
     for name, users in product(PAPER_SCENARIOS, (4, 16, 64)):

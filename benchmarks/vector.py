@@ -22,13 +22,16 @@ from dse.search.training_loss import TrainingLoss
 from dse.statistics.experiment import Experiment
 from examples.ranked_widths import receiver, scenario
 
-_USERS, _BUDGET, _BATCH = 16, Budget(0.5), 5
+_USERS = 16
+_BUDGET = Budget(0.5)
+_BATCH = 5
 _SCREENING_DB = 0.15  # the precision of Optuna's trials. Only one that would be the best so far gets the scenario's.
 _Curve = list[tuple[float, float]]  # CPU seconds, and the least power within the budget
 
 
 def _descent() -> tuple[_Curve, Result | None, int]:
-    began, curve = time.process_time(), _Curve()
+    began = time.process_time()
+    curve = _Curve()
     with Experiment(scenario, receiver) as experiment:
         evaluator = experiment.evaluator(_USERS)
 
@@ -47,11 +50,14 @@ def _descent() -> tuple[_Curve, Result | None, int]:
 
 def _search(sampler: BaseSampler, seconds: float) -> tuple[_Curve, Result | None, int]:
     """Minimize the power with the loss as a constraint, which is easier than finding the whole front."""
-    began, curve, best = time.process_time(), _Curve(), None
+    began = time.process_time()
+    curve = _Curve()
+    best = None
     parameters = Parameters(design_axes(scenario, receiver.knobs), _USERS, scenario.antennas)
     study = optuna.create_study(sampler=sampler)
     with Experiment(scenario, receiver) as experiment:
-        rough, exact = experiment.changed(precision_db=_SCREENING_DB).evaluator(_USERS), experiment.evaluator(_USERS)
+        rough = experiment.changed(precision_db=_SCREENING_DB).evaluator(_USERS)
+        exact = experiment.evaluator(_USERS)
         while time.process_time() - began < seconds:
             trials = [study.ask(parameters.distributions) for _ in range(_BATCH)]
             for trial, row in zip(trials, rough.evaluate([parameters.design(t.params) for t in trials]), strict=True):

@@ -18,7 +18,8 @@ def _side_by_side(old: Path, command: str, core: int) -> list[str]:
     words = ["-m", "dse", *command.split()]
     with ThreadPoolExecutor(1) as beside:
         earlier = beside.submit(run_python, old, words, core)
-        now, then = run_python(TODAY, words, core), earlier.result()
+        now = run_python(TODAY, words, core)
+        then = earlier.result()
     ratio = f"{now.cpu_s / then.cpu_s:.2f}×"
     return [f"dse {command}", f"{then.cpu_s:.0f}", f"{now.cpu_s:.0f}", ratio, f"{now.megabytes:.0f}"]
 

@@ -18,13 +18,15 @@ def is_users_code(module: ModuleType) -> bool:
 
 def installed_as(module: str, file: str | None) -> str | None:
     """Return what identifies the version of an installed package's code, or None for the user's own."""
-    origin, package = _origin(module, file), module.partition(".")[0]
+    origin = _origin(module, file)
+    package = module.partition(".")[0]
     return None if origin == "user" else package if origin == "library" else _package_digest(package)
 
 
 @cache
 def _origin(module: str, file: str | None) -> str:
-    package, folders = module.partition(".")[0], tuple(map(sysconfig.get_path, ("stdlib", "platstdlib")))
+    package = module.partition(".")[0]
+    folders = tuple(map(sysconfig.get_path, ("stdlib", "platstdlib")))
     shadows_stdlib = package in sys.stdlib_module_names and file and not file.startswith((*folders, sys.base_prefix))
     if package in _LIBRARIES and not shadows_stdlib:
         return "library"

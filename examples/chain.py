@@ -7,7 +7,8 @@ from dse.nn import QAM, PowerModel, Uplink
 
 generator = torch.Generator().manual_seed(0)
 channel = draw_channels("nlos_qpsk", count=20, users=16, generator=generator)  # [20, 256, 16]
-qam, uplink = QAM(4), Uplink(q=3, k=3, antennas=250)
+qam = QAM(4)
+uplink = Uplink(q=3, k=3, antennas=250)
 symbols = qam.random((20, 16, 200), generator=generator)
 estimates = uplink(channel, symbols, snr_db=2.0, generator=generator)
 ber = qam.bit_errors(estimates, symbols).float().mean() / qam.bits_per_symbol

@@ -14,7 +14,10 @@ from torch import Tensor, nn
 import dse
 from dse.nn import ADC, BEACHES, FLMMSE, AntennaSelection, least_squares, received_variance
 
-LNA_W, REST_OF_CHAIN_W, SPLITTER_W, COMBINER_W = 0.039, 0.041, 0.0195, 0.0195
+LNA_W = 0.039
+REST_OF_CHAIN_W = 0.041
+SPLITTER_W = 0.0195
+COMBINER_W = 0.0195
 SHIFTER_W = {1: 0.010, 2: 0.021, 4: 0.042}
 
 
@@ -23,8 +26,12 @@ class Hybrid(nn.Module):
         super().__init__()
         if scenario.pilots != "ideal":
             raise ValueError("this receiver has no converters on its antennas that pilots could pass through")
-        self.select, self.chains, self.turn = AntennaSelection(antennas), chains, 2 * math.pi / 2**phase_bits
-        self.estimator, self.adc, self.equalizer = BEACHES(), ADC(q, per_antenna=True), FLMMSE(k)
+        self.select = AntennaSelection(antennas)
+        self.chains = chains
+        self.turn = 2 * math.pi / 2**phase_bits
+        self.estimator = BEACHES()
+        self.adc = ADC(q, per_antenna=True)
+        self.equalizer = FLMMSE(k)
 
     def beams(self, estimate: Tensor) -> Tensor:
         """Return [..., chains, B′]. Each beam has the phases of the strongest direction that the others miss."""

@@ -21,7 +21,8 @@ DAMPING = 0.5  # mmWave channels are far from the i.i.d. ones that LAMA was deri
 class LAMA(nn.Module):
     def __init__(self, iterations: int, scenario: dse.Scenario) -> None:
         super().__init__()
-        self.iterations, self.qam = iterations, QAM(scenario.qam_order)
+        self.iterations = iterations
+        self.qam = QAM(scenario.qam_order)
 
     def posterior(self, observed: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return each symbol's mean and variance, given that it was observed in Gaussian noise."""
@@ -33,7 +34,8 @@ class LAMA(nn.Module):
 
     def forward(self, samples: Tensor, estimate: Tensor, noise_variance: float) -> Tensor:
         gain = estimate.abs().square().sum(-2)[..., None].clamp(min=1e-6)
-        residual, symbols = samples, torch.zeros_like(estimate.mH @ samples)
+        residual = samples
+        symbols = torch.zeros_like(estimate.mH @ samples)
         for iteration in range(self.iterations + 1):
             # The residual also holds the ADCs' and the estimate's errors, which N0 leaves out.
             unexplained = residual.abs().square().mean(-2, keepdim=True).clamp(min=noise_variance)

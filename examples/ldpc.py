@@ -10,15 +10,19 @@ import dse
 from dse.channels import draw_channels
 from dse.nn import QAM, SoftUplink, Uplink
 
-CODED_BITS, ITERATIONS, BLOCK_ERROR_RATE = 3072, 20, 0.1
+CODED_BITS = 3072
+ITERATIONS = 20
+BLOCK_ERROR_RATE = 0.1
 
 
 class CodedLink:
     """Codewords that are interleaved over all UEs and realizations. Every design and SNR meets the same noise."""
 
     def __init__(self, scenario: dse.Scenario, code_rate: float, codewords: int, realizations: int) -> None:
-        (users,), generator = scenario.users, torch.Generator().manual_seed(scenario.seed)
-        encoder, self.qam = LDPC5GEncoder(round(code_rate * CODED_BITS), CODED_BITS), QAM(scenario.qam_order)
+        (users,) = scenario.users
+        generator = torch.Generator().manual_seed(scenario.seed)
+        encoder = LDPC5GEncoder(round(code_rate * CODED_BITS), CODED_BITS)
+        self.qam = QAM(scenario.qam_order)
         self.decoder = LDPC5GDecoder(encoder, num_iter=ITERATIONS)
         self.messages = torch.randint(2, (codewords, encoder.k), generator=generator).float()
         self.places = torch.randperm(codewords * CODED_BITS, generator=generator)
@@ -30,7 +34,8 @@ class CodedLink:
     @torch.no_grad()
     def block_errors(self, uplink: Uplink, snr_db: float) -> Tensor:
         """Return whether each codeword is lost."""
-        receiver, generator = SoftUplink(uplink, self.qam), torch.Generator().manual_seed(1)
+        receiver = SoftUplink(uplink, self.qam)
+        generator = torch.Generator().manual_seed(1)
         parts = zip(self.channels.split(16), self.symbols.split(16), self.pilot_noise.split(16), strict=True)
         llrs = torch.cat([receiver(h, s, snr_db, generator=generator, pilot_noise=n) for h, s, n in parts])
         llrs = torch.empty(len(self.places)).index_copy(0, self.places, llrs.flatten()).view(-1, CODED_BITS)

@@ -33,7 +33,8 @@ scenario = dse.load_scenario("nlos_qpsk", users=4, precision_db=0.01)
 
 
 def main(scenario: dse.Scenario, q: int = 3, steps: int = 300) -> list[dse.Result]:
-    adc, design = LearnedThresholds(q), (q, 5, scenario.antennas)
+    adc = LearnedThresholds(q)
+    design = (q, 5, scenario.antennas)
     receiver = dse.Receiver("learned thresholds", adc=lambda q: adc)
     dse.train_receiver(scenario, receiver, steps=steps, designs=[design], learning_rate=0.02)
     print("thresholds, in the paper's steps:", [round(value, 2) for value in adc.thresholds().tolist()])

@@ -14,15 +14,19 @@ class MixedADC(nn.Module):
 
     def __init__(self, q: int, fine: int) -> None:
         super().__init__()
-        self.fine, self.fine_adc, self.coarse_adc = fine, ADC(FINE_BITS), ADC(q)
+        self.fine = fine
+        self.fine_adc = ADC(FINE_BITS)
+        self.coarse_adc = ADC(q)
 
     def forward(self, samples: Tensor, variance: Tensor) -> Tensor:
-        fine, coarse = samples[..., : self.fine, :], samples[..., self.fine :, :]
+        fine = samples[..., : self.fine, :]
+        coarse = samples[..., self.fine :, :]
         return torch.cat([self.fine_adc(fine, variance), self.coarse_adc(coarse, variance)], -2)
 
     def step(self, variance: Tensor) -> Tensor:
         """Return each antenna's step [..., B′, 1], which `impairments.lost_bits` needs."""
-        fine, coarse = variance[..., : self.fine, :], variance[..., self.fine :, :]
+        fine = variance[..., : self.fine, :]
+        coarse = variance[..., self.fine :, :]
         return torch.cat([self.fine_adc.step(fine), self.coarse_adc.step(coarse)], -2)
 
 

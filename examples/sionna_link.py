@@ -8,7 +8,9 @@ from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from dse.nn import ADC, FLMMSE, QAM, strongest_variance
 
 config.seed = 0
-users, antennas, noise_variance = 8, 64, 1.5
+users = 8
+antennas = 64
+noise_variance = 1.5
 bits = BinarySource()([2000, users, 4])
 symbols = Mapper("qam", 4)(bits)[..., 0]
 received, channel = FlatFadingChannel(users, antennas, return_channel=True)(symbols, noise_variance)

@@ -20,7 +20,8 @@ from dse.report.notes import edge_notes
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.ofdm import require_flat
-from dse.scenario.settings import PowerSettings, Space
+from dse.scenario.power import PowerSettings
+from dse.scenario.settings import Space
 from dse.search.cheapest import BASELINE_BUDGET_DB, measure_towards_cheapest, within_reach
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
@@ -37,7 +38,8 @@ _HEADROOM_DB = 0.5  # above the budget; a larger loss is not worth measuring
 
 def _assumptions(scenario: Scenario, budget_db: float) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield each step's name, and what it changes of the one before."""
-    antennas, active = scenario.antennas, scenario.active_antennas
+    antennas = scenario.antennas
+    active = scenario.active_antennas
     rows = max(count for count in range(1, math.isqrt(antennas) + 1) if antennas % count == 0)
     if rows == 1:
         raise InputError(f"{antennas} antennas form no planar array. Choose a number that has divisors.")
@@ -68,7 +70,8 @@ def weigh_adaptivity(
         raise InputError(f"the loss budget must be above 0 and at most 10 dB, not {budget_db:g}.")
     scenarios = {other: _widened(load_scenario(other, **changes), budget_db) for other in PAPER_SCENARIOS}
     require_flat(scenarios[name], "the first step", "The last step adds OFDM.")
-    assumptions, steps = list(_assumptions(scenarios[name], budget_db)), []
+    assumptions = list(_assumptions(scenarios[name], budget_db))
+    steps = []
     scenarios[name].replace(**assumptions[-1][1])  # which refuses what OFDM cannot take
     default = Path("runs") / f"adaptivity-{short_hash([budget_db, scenarios[name].model_dump()])}"
     path = default if out is None else Path(out).expanduser()
@@ -137,7 +140,8 @@ class _Weighing:
         """Return the rows of the designs that may be the baseline, and why cases are left out."""
         first = next(iter(self.experiments.values()))
         possible = [design for design in first.designs() if design.antennas == first.scenario.antennas]
-        tables, unserved = {}, {}
+        tables = {}
+        unserved = {}
         # The highest load in non-LoS rules out the most designs.
         for case in [(name, users) for users in loads[::-1] for name in reversed(list(self.experiments))]:
             if not possible:
@@ -166,7 +170,8 @@ class _Weighing:
         return f"no design is within {BASELINE_BUDGET_DB} dB: the finest lose {lost}"
 
     def _saving(self, case: Case, baseline: Design, budget_db: float) -> LoadSaving:
-        (name, users), experiment = case, self.experiments[case[0]]
+        name, users = case
+        experiment = self.experiments[case[0]]
 
         @cache
         def watts(design: Design) -> float:

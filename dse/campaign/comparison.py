@@ -68,7 +68,8 @@ class Comparison:
                 write_figure(figure, path)
 
     def _cells(self, names: Sequence[str], budget_db: float | None) -> Cells:
-        budgets, lines = CLOSING_BUDGETS_DB if budget_db is None else [budget_db], list[list[object]]()
+        budgets = CLOSING_BUDGETS_DB if budget_db is None else [budget_db]
+        lines = list[list[object]]()
         for name, (run, _) in zip(names, self._entries.values(), strict=True):
             header, rows = cheapest_cells(run.rows, sorted({row.users for row in run.rows}), budgets)
             lines += [[name * (not index), *row] for index, row in enumerate(rows)]

@@ -116,7 +116,8 @@ class Controller:
             raise InputError(f"the margin must be a finite number of dB from 0 up, not {margin_db}.")
         self._runs = [PricedRun(path, scenario, power or {}) for path in (run, *others)]
         check_one_chip(self._runs)
-        self._first, self._margin_db = self._runs[0], margin_db
+        self._first = self._runs[0]
+        self._margin_db = margin_db
         knobs = self._first.receiver.knobs.items()
         self._by_user = [name for name, domain in knobs if isinstance(domain, Range) and domain.size == "users"]
         self.pilots = " and ".join(sorted({run.scenario.pilots for run in self._runs}))
@@ -155,7 +156,8 @@ class Controller:
 
         `built_q`, `built_k`, `built_antennas` and with OFDM `built_fft_bits` are the largest of any of these modes.
         """
-        knobs, records = self._first.receiver.knobs, []
+        knobs = self._first.receiver.knobs
+        records = []
         columns = [*(column.name for column in fields(Choice)[:-3]), *knobs, _margin_column(knobs), "run"]
         for users in self.loads:
             for budget in budgets_db:
@@ -170,7 +172,8 @@ class Controller:
 
     def export(self, path: str | Path, budgets_db: Sequence[float] = BUDGETS_DB) -> None:
         """Write `table` as CSV, JSON or LaTeX, by the file's suffix."""
-        path, records = Path(path), self.table(budgets_db)
+        path = Path(path)
+        records = self.table(budgets_db)
         if path.suffix.lower() == ".json":
             write_atomically(path, to_json(records))
         elif path.suffix.lower() == ".csv":
@@ -182,7 +185,8 @@ class Controller:
 
     def modes(self, budgets_db: Sequence[float] = BUDGETS_DB) -> tuple[list[str], list[list[object]], str]:
         """Return `table` for a reader: a header, rows, and a sentence on what the chip must be built for."""
-        records, several = self.table(budgets_db), len(self._runs) > 1
+        records = self.table(budgets_db)
+        several = len(self._runs) > 1
         names = list(dict.fromkeys([*Design._fields, *self._first.receiver.knobs]))
 
         def cells(record: Mapping[str, Any]) -> list[object]:
@@ -234,7 +238,8 @@ class Controller:
             )
         shares = {users: share / total for users, share in traffic.items() if share and users}
         choices = [self.pick(users, max_loss_db) for users in shares]
-        fixed, limit_db = self._baseline(baseline, max_loss_db), max_loss_db - self._margin_db
+        fixed = self._baseline(baseline, max_loss_db)
+        limit_db = max_loss_db - self._margin_db
         idle_w = self._first.scenario.power.overhead_w if idle_w is None and 0 in traffic else idle_w
         resting_w = traffic.get(0, 0) / total * (idle_w or 0)
         adaptive_w = resting_w + sum(shares[choice.users] * choice.power_w for choice in choices)
@@ -333,7 +338,8 @@ class Controller:
 
     def _shortfall(self, run: PricedRun, design: Design, users: int, limit_db: float) -> str | None:
         """Say why a baseline is not known to meet the limit, or return None."""
-        rows, subject = run.rows(users), f"At U = {run.simulated(users)}{self._within(run)}, the baseline {design}"
+        rows = run.rows(users)
+        subject = f"At U = {run.simulated(users)}{self._within(run)}, the baseline {design}"
         if row := rows.get(design := self._filled(design, run, users)):
             miss = f"loses {row.loss_db:.3f} dB" if math.isfinite(row.loss_db) else "never reaches the target"
             return f"{subject} {miss}." if row.loss_db > limit_db else None

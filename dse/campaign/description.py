@@ -19,7 +19,9 @@ from dse.statistics.experiment import Experiment
 
 
 def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:
-    scenario, source, inputs = experiment.scenario, experiment.source, dict(arguments)
+    scenario = experiment.scenario
+    source = experiment.source
+    inputs = dict(arguments)
     for users in scenario.users[::-1]:
         experiment.build(experiment.designs(users), [users])
     if isinstance(source, ChannelFile):
@@ -54,7 +56,8 @@ def modules_digest(manifest: Manifest) -> str:
 
 
 def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
-    receiver, scenario = assembly.receiver, assembly.scenario
+    receiver = assembly.receiver
+    scenario = assembly.scenario
     by_load = (
         [(design, users) for design in design_space(scenario, receiver.knobs, users)] for users in scenario.users
     )

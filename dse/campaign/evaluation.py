@@ -19,7 +19,8 @@ from dse.statistics.experiment import Experiment, warn_if_imprecise
 from dse.statistics.meter import Meter, Progress
 
 GivenDesign = str | Sequence[float]
-_LOWEST_SNR_DB, _HIGHEST_SNR_DB = -60, 80
+_LOWEST_SNR_DB = -60
+_HIGHEST_SNR_DB = 80
 
 
 def evaluate_designs(
@@ -126,10 +127,12 @@ class _Task:
             raise InputError(f"for receiver '{self._other.receiver.name}', {error} Name one with --against.") from None
 
     def rows(self, users: int, report: Progress) -> list[Result]:
-        evaluator, designs = self._experiment.evaluator(users), self._designs[users]
+        evaluator = self._experiment.evaluator(users)
+        designs = self._designs[users]
         if users not in self._references:
             return evaluator.evaluate(designs, progress=report)
-        pairs, rows = list(zip(designs, self._references[users], strict=True)), dict[Design, Result]()
+        pairs = list(zip(designs, self._references[users], strict=True))
+        rows = dict[Design, Result]()
         for reference in (distinct := dict.fromkeys(self._references[users])):
             some = [design for design, theirs in pairs if theirs == reference]
             found = evaluator.compare(some, reference, self._other.assembly, _scaled(report, 1 / len(distinct)))
@@ -137,7 +140,8 @@ class _Task:
         return [rows[design] for design in designs]
 
     def curves(self, users: int, snrs_db: Sequence[float], report: Progress) -> list[BoundedPoint]:
-        evaluator, other = self._experiment.evaluator(users), self._other
+        evaluator = self._experiment.evaluator(users)
+        other = self._other
         chains = {"ideal": evaluator.ideal.chain}
         chains |= {str(design): evaluator.assembly.chain(design, users) for design in self._designs[users]}
         whose = f", reference ({other.receiver.name})" * (other is not self._experiment)

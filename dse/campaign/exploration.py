@@ -98,7 +98,8 @@ def explore(
     folder: RunFolder, *, with_grid: bool = True, storage: BaseStorage | None = None, progress: bool = True
 ) -> Run:
     """Finish a study or a grid. A study without `storage` has a journal in its folder."""
-    manifest, run = folder.manifest, _results_so_far(folder)
+    manifest = folder.manifest
+    run = _results_so_far(folder)
     with_grid = with_grid or bool(run.grid)  # one that is there must follow a new precision
     manifest.complete &= not run.missing_loads and (bool(run.grid) or not with_grid)
     if folder.has_old_samples and not manifest.complete:
@@ -132,8 +133,10 @@ def repriced_copy(twin: Run, experiment: Experiment, wanted: Manifest, path: Pat
     twin is left alone. For those it returns None.
     """
     with locked(twin.path), locked(path):
-        source, stored = Manifest.read(twin.path), check_place(path, wanted)
-        precision_db, is_grid = source.settings["precision_db"], wanted.command == "grid"
+        source = Manifest.read(twin.path)
+        stored = check_place(path, wanted)
+        precision_db = source.settings["precision_db"]
+        is_grid = wanted.command == "grid"
         if stored and not (is_grid and stored.settings["precision_db"] >= precision_db):
             return None
         if stored and stored.run_id != source.run_id:
@@ -147,7 +150,8 @@ def repriced_copy(twin: Run, experiment: Experiment, wanted: Manifest, path: Pat
         copy_counts(twin.path, path)
         if not is_grid:
             return None
-        scenario, power = manifest.scenario, experiment.assembly.power
+        scenario = manifest.scenario
+        power = experiment.assembly.power
         grid = with_bit_rates([with_power(row, power(row.design, row.users)) for row in twin.grid], scenario)
         run = replace(twin, path=path, scenario=scenario, grid=grid)
         write_tables(run)
@@ -163,7 +167,8 @@ def _max_power_w(experiment: Experiment, users: int) -> float:
 
 def _results_so_far(folder: RunFolder) -> Run:
     """Return the folder's rows under today's power model. They stand until their load is done again."""
-    manifest, power = folder.manifest, folder.experiment.assembly.power
+    manifest = folder.manifest
+    power = folder.experiment.assembly.power
     try:
         run = stored_run(folder.path, manifest)
     except InputError:  # the counts will restore them
@@ -174,7 +179,8 @@ def _results_so_far(folder: RunFolder) -> Run:
 
 
 def _validation(run: Run, users: int, folder: RunFolder) -> list[Validation]:
-    trials, grid = at_load(run.trials, users), at_load(run.grid, users)
+    trials = at_load(run.trials, users)
+    grid = at_load(run.grid, users)
     seconds = [folder.manifest.seconds.get(f"{users}/{part}", 0.0) for part in ("search", "grid", "shared")]
     coarse = bool(grid_fault(folder.experiment.scenario, folder.experiment.receiver.knobs))
     return [validate(trials, grid, *seconds, coarse=coarse)] if trials and grid else []
@@ -220,7 +226,8 @@ class _Load:
     def _search(
         self, evaluator: Evaluator, storage: BaseStorage, earlier: Sequence[Result], share: float
     ) -> list[Result]:
-        scenario, manifest = evaluator.scenario, self.folder.manifest
+        scenario = evaluator.scenario
+        manifest = self.folder.manifest
         meter = Meter([self.users], evaluator.counter, self.bar.part(0.1 * share))
         with self._stage(evaluator, "shared", "ideal receiver"), meter.step([self.users], 1.0):
             evaluator.measure_ideal()

@@ -49,7 +49,8 @@ class RunFolder:
     @contextmanager
     def timed(self, name: str, work_done: Callable[[], int]) -> Iterator[None]:
         """Add the time spent to the manifest, unless everything came from stored counts."""
-        began, before = time.monotonic(), work_done()
+        began = time.monotonic()
+        before = work_done()
         yield
         if work_done() > before or name not in self.manifest.seconds:
             self.manifest.seconds[name] = round(self.manifest.seconds.get(name, 0) + time.monotonic() - began, 3)
@@ -64,7 +65,8 @@ class RunFolder:
     def start_afresh(self, reason: str, *, with_counts: bool) -> None:
         """Move the results to a folder inside this one, which is a run of its own."""
         kept = next(path for number in count(1) if not (path := self.path / f"earlier-{number}").exists())
-        draft, names = self.path / ".earlier.part", [*_RESULTS, *[_COUNTS] * with_counts]
+        draft = self.path / ".earlier.part"
+        names = [*_RESULTS, *[_COUNTS] * with_counts]
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         for path in self.path.iterdir():
@@ -77,7 +79,9 @@ class RunFolder:
         for name in names:
             discard(self.path / name)
         manifest = self.manifest
-        manifest.samples_version, manifest.run_id, manifest.seconds = SAMPLES_VERSION, uuid.uuid4().hex[:8], {}
+        manifest.samples_version = SAMPLES_VERSION
+        manifest.run_id = uuid.uuid4().hex[:8]
+        manifest.seconds = {}
         manifest.complete = manifest.repriced = False
         manifest.write(self.path)
 
@@ -175,7 +179,9 @@ def check_place(path: Path, wanted: Manifest) -> Manifest | None:
         return None
     stored = Manifest.read(path)
     if (stored.command, wanted.command) == ("grid", "study"):  # a study adds a search to the grid
-        stored.command, stored.settings["sampler"], stored.settings["trials"] = ("study", wanted.settings["sampler"], 1)
+        stored.command = "study"
+        stored.settings["sampler"] = wanted.settings["sampler"]
+        stored.settings["trials"] = 1
         stored.complete = False
     if differences := stored.differences(wanted):
         more = f"; and {len(differences) - 3} more" if len(differences) > 3 else ""
@@ -186,7 +192,8 @@ def check_place(path: Path, wanted: Manifest) -> Manifest | None:
 
 
 def _resume(path: Path, stored: Manifest, wanted: Manifest, experiment: Experiment) -> Manifest:
-    folder, changed = RunFolder(path, stored, experiment), modules_digest(stored) != wanted.receiver.modules_digest
+    folder = RunFolder(path, stored, experiment)
+    changed = modules_digest(stored) != wanted.receiver.modules_digest
     stale = not folder.has_old_samples and not experiment.counts_hold(path / _COUNTS)
     if changed or stale:
         reason = f"the modules of receiver '{wanted.receiver.name}' have changed"
@@ -194,12 +201,14 @@ def _resume(path: Path, stored: Manifest, wanted: Manifest, experiment: Experime
         folder.start_afresh(reason, with_counts=stale or folder.has_old_samples)
         wanted.write(path)
         return wanted
-    old, new = stored.scenario, wanted.scenario
+    old = stored.scenario
+    new = wanted.scenario
     if old.precision_db < new.precision_db:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
     if old.trials > new.trials and wanted.command == "study":
         _log.info("%s was started with %d trials, which are kept.", path, old.trials)
-    finer, new_power = new.precision_db < old.precision_db, stored.power_identity != wanted.power_identity
+    finer = new.precision_db < old.precision_db
+    new_power = stored.power_identity != wanted.power_identity
     if new_power:
         _log.warning("The power model has changed, so %s is re-priced in place, from its stored results.", path)
     kept = {"precision_db": min(old.precision_db, new.precision_db), "trials": max(old.trials, new.trials)}

@@ -90,7 +90,8 @@ def train_learned_receiver(
         raise InputError(
             "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage or impairments."
         )
-    device, seed = compute.checked_device(), scenarios[0].seed
+    device = compute.checked_device()
+    seed = scenarios[0].seed
     with locked(logs), progress_bar("training") as bar:
         bar.text, progress = "the estimator", bar.part(_ESTIMATOR_SHARE)
         estimator = train_estimator(
@@ -106,7 +107,8 @@ def _tunings(
     scenarios: Sequence[Scenario], estimator: LearnedEstimator, steps: int, logs: Path, compute: Compute, bar: Bar
 ) -> dict[int, Tuning]:
     """One table for each load serves all channels and modulations. It is trained on the largest arrays."""
-    receiver, largest = Receiver("learned", estimator=lambda: estimator), max(s.antennas for s in scenarios)
+    receiver = Receiver("learned", estimator=lambda: estimator)
+    largest = max(s.antennas for s in scenarios)
     settings = {"receiver": PAPER.name, "pilots": "ideal", "target_ber": 0.01, "precision_db": 0.1}
     with ExitStack() as stack:
         experiments = [
@@ -115,7 +117,8 @@ def _tunings(
             if scenario.antennas == largest
             for modulation in ("16qam", "qpsk")
         ]
-        loads, tunings = experiments[0].scenario.users, {}
+        loads = experiments[0].scenario.users
+        tunings = {}
         for users in loads:
             bar.text = f"the equalizer at U = {users}"
             if able := [experiment for experiment in experiments if experiment.serves(users)]:

@@ -96,7 +96,8 @@ class Manifest(BaseModel):
         return {name: list(value) if isinstance(value, tuple) else value for name, value in flat.items()}
 
     def differences(self, other: "Manifest") -> list[str]:
-        there, here = self.identity(), other.identity()
+        there = self.identity()
+        here = other.identity()
         changed = [key for key in there | here if there.get(key) != here.get(key)]
         return [f"{key.removeprefix('inputs.')} is {there.get(key)} there and {here.get(key)} here" for key in changed]
 

@@ -49,7 +49,9 @@ class Outputs:
     """
 
     def __init__(self, run: Run, manifest: Manifest, max_power_w: Callable[[int], float]) -> None:
-        self._run, self._manifest, self._max_power_w = run, manifest, cache(max_power_w)
+        self._run = run
+        self._manifest = manifest
+        self._max_power_w = cache(max_power_w)
         self._events = Events(run.path)
         self._page = run.path / "report.html"
         self._pulse: Pulse | None = None
@@ -58,7 +60,8 @@ class Outputs:
                 self._pulse = Pulse(overview_folder(run.path), self._page)
         self._sets: dict[str, list[Result]] = {}
         self._view: View = {}
-        self._trials_pace, self._image_pace = _Paced(), _Paced()
+        self._trials_pace = _Paced()
+        self._image_pace = _Paced()
         self.show_loads(run)
 
     def show_trials(self, trials: Sequence[Result], *, last: bool = False) -> None:
@@ -127,7 +130,8 @@ class Outputs:
         return bool(parts)
 
     def _log_search(self, trials: Sequence[Result], grid: Sequence[Result]) -> None:
-        users, scenario = trials[0].users, self._run.scenario
+        users = trials[0].users
+        scenario = self._run.scenario
         loss = loss_name(scenario) + ", analytic estimate" * (scenario.evaluator == "analytic")
         values = {
             "hypervolume/against evaluations": hypervolume_history(trials, self._max_power_w(users)),

@@ -13,7 +13,8 @@ from dse.receivers.receiver import POWER_MODEL
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
 from dse.scenario import load_scenario
-from dse.scenario.settings import PowerSettings, flat_settings
+from dse.scenario.power import PowerSettings
+from dse.scenario.settings import flat_settings
 
 _SETTINGS = {"scenario", POWER_MODEL}  # the parameters through which a power function learns the power model
 
@@ -30,10 +31,13 @@ class PricedRun:
         manifest = Manifest.read(stored.path)
         if not stored.rows:
             raise InputError(f"{stored.path} has finished no load yet. Run its command again to go on.")
-        self.name, self.receiver, self.missing_loads = str(path), manifest.receiver, stored.missing_loads
+        self.name = str(path)
+        self.receiver = manifest.receiver
+        self.missing_loads = stored.missing_loads
         self.scenario = load_scenario(stored.scenario, power=dict(power))
         self.baseline = Design(*manifest.baseline) if manifest.baseline else None
-        old, new = stored.scenario.power, self.scenario.power
+        old = stored.scenario.power
+        new = self.scenario.power
         stale = [part for part, names in self.receiver.power.items() if old != new and _SETTINGS.intersection(names)]
         if _preprocessing_settings(old) != _preprocessing_settings(new):
             stale.append(PREPROCESSING)
@@ -82,7 +86,8 @@ def check_one_chip(runs: Sequence[PricedRun]) -> None:
     first, *others = runs
     for aspect, of in aspects.items():
         for other in others:
-            here, there = of(first), of(other)
+            here = of(first)
+            there = of(other)
             for key in (key for key in here | there if here.get(key) != there.get(key)):
                 remedy = " Give them one, with --power-model or --set." * (aspect == "power models")
                 raise InputError(

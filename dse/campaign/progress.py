@@ -22,7 +22,8 @@ def load_weights(loads: Sequence[int]) -> dict[int, float]:
 class Bar:
     """The share of the work that is done, and what is under way."""
 
-    done, text = 0.0, ""
+    done = 0.0
+    text = ""
 
     def advance(self, share: float) -> None:
         self.done = min(1.0, self.done + share)
@@ -35,11 +36,14 @@ class Bar:
 @contextmanager
 def progress_bar(name: str, shown: bool = True) -> Iterator[Bar]:
     """Show the share done and the time left on stderr. A log file gets a line every few seconds."""
-    bar, began, closed = Bar(), time.monotonic(), Event()
+    bar = Bar()
+    began = time.monotonic()
+    closed = Event()
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
 
     def show() -> None:
-        gone, notes = time.monotonic() - began, [bar.text] * bool(bar.text)
+        gone = time.monotonic() - began
+        notes = [bar.text] * bool(bar.text)
         if _ESTIMATE_FROM <= bar.done < 1:
             notes.insert(0, f"about {tqdm.format_interval(gone * (1 / bar.done - 1))} left")
         if live:
@@ -64,5 +68,6 @@ def progress_bar(name: str, shown: bool = True) -> Iterator[Bar]:
             closed.set()
             ticker.join()
         if shown and (live or time.monotonic() - began > _LOG_EVERY_S):
-            bar.done, bar.text = 1.0, ""
+            bar.done = 1.0
+            bar.text = ""
             show()

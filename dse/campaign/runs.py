@@ -94,7 +94,8 @@ def load_run(path: str | Path, *, scenario: str | None = None) -> Run:
 
 
 def stored_run(folder: Path, manifest: Manifest) -> Run:
-    scenario, curves = manifest.scenario, []
+    scenario = manifest.scenario
+    curves = []
     trials, grid = (
         with_bit_rates(read_results(path, knobs=manifest.receiver.knobs), scenario) if path.exists() else []
         for path in (folder / "trials.csv", folder / "grid.csv")
@@ -116,7 +117,8 @@ def _paper_run(folder: Path, manifest: Manifest, scenario: str | None) -> Run:
     name = shipped_name(scenario or "", "studies")
     if name is None or name not in PAPER_SCENARIOS:
         raise InputError(f"{folder} holds four scenarios. Choose one with --scenario: {listed(PAPER_SCENARIOS)}.")
-    shipped, inner = load_scenario(name), folder / name
+    shipped = load_scenario(name)
+    inner = folder / name
     settings = manifest.scenario.replace(
         name=name, modulation=shipped.modulation, channel={"model": shipped.channel.model}
     )

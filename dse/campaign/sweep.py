@@ -117,7 +117,8 @@ def _blamed_on(point: Point) -> Iterator[None]:
 def _planned(point: Point, experiment: Experiment, out: Path, search: bool) -> _Planned:
     experiment.has_named_loads = False  # so that a hopeless load is left out, and the others are served
     kind: Kind = "study" if search or grid_fault(experiment.scenario, experiment.receiver.knobs) else "grid"
-    wanted, path = describe(kind, experiment), out / _folder_name(point.values)
+    wanted = describe(kind, experiment)
+    path = out / _folder_name(point.values)
     return _Planned(point, experiment, wanted, path, is_new=check_place(path, wanted) is None)
 
 

@@ -124,7 +124,9 @@ def _write(folder: RunFolder, result: TunedDesign, steps: list[Step], budget: Bu
         "without_gradient": result.without_gradient,
     }
     write_atomically(result.path / "result.json", to_json(summary))
-    run, users, events = load_run(result.path), result.trials[0].users, Events(result.path)
+    run = load_run(result.path)
+    users = result.trials[0].users
+    events = Events(result.path)
     figure = descent_figure(f"{run_title(run)}, U = {users}", steps, result.trials, result.best, budget)
     events.figure("fronts/path of the descent", figure, result.path / "path")
     curves = {

@@ -71,7 +71,8 @@ def header_part(
     loads = []
     for users in run.scenario.users:
         parts = {source: part for source in _SOURCES if (part := part_name(users, source)) in sets}
-        validation, rows = validations.get(users), sets.get(part_name(users, "grid"), ())
+        validation = validations.get(users)
+        rows = sets.get(part_name(users, "grid"), ())
         # Where the grid meets none of the budgets that are validated, any search passes.
         if validation and not any(row.loss_db <= validation.highest_budget_db for row in rows):
             validation = None
@@ -99,7 +100,8 @@ def header_part(
 
 def _verdict(validation: Validation) -> str:
     extra = validation.worst_extra_power_with_slack
-    low, high = validation.lowest_budget_db, validation.highest_budget_db
+    low = validation.lowest_budget_db
+    high = validation.highest_budget_db
     cost = f"needs up to {extra:.1%} more power" if math.isfinite(extra) else "lacks a design for some budgets"
     return (
         f"{validation.search_designs:,} of {validation.grid_designs:,} designs found "

@@ -25,7 +25,8 @@ def sum_of_paths(gains: Tensor, slopes: Tensor, subcarriers: int) -> Tensor:
     """Return [UE, subcarriers, antennas] for paths [UE, path, antenna] that turn by `slopes` from bin to bin."""
     # A bin is a coarse step plus a fine one. That takes 2√S phasors for each path, and makes the sum a matrix product.
     width = math.isqrt(subcarriers - 1) + 1
-    coarse, fine = _bins(subcarriers, slopes)[::width, None], _bins(width, slopes) + width // 2
+    coarse = _bins(subcarriers, slopes)[::width, None]
+    fine = _bins(width, slopes) + width // 2
     rows = max(1, _MAX_ENTRIES // (gains.shape[1] * gains.shape[2] * width))
     parts = [
         (some[..., None, :] * phasors(coarse * slope[..., None, :])) @ phasors(slope[..., None] * fine)

@@ -13,12 +13,13 @@ from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import unit_vector
 from dse.channels.waves import LIGHT_M_PER_S, Paths, element_positions, sum_of_waves, wideband_waves
+from dse.scenario.channel import ChannelSettings
 from dse.scenario.cluster_model import ANGLES, ClusterModel
 from dse.scenario.ofdm import OFDMSettings
-from dse.scenario.settings import ChannelSettings
 
 # In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
-_AZIMUTH_DECAY, _ELEVATION_DECAY = 0.56, 0.76
+_AZIMUTH_DECAY = 0.56
+_ELEVATION_DECAY = 0.76
 _MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
 LargeScale = dict[str, Tensor]  # by the model's names, [rows, alternatives]
 
@@ -72,7 +73,8 @@ class MmMagicChannels:
         co_polar = torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
         power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
         gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
-        amplitude, turns = power.sqrt() * 10 ** (gain_db / 20), torch.empty_like(power).uniform_(generator=generator)
+        amplitude = power.sqrt() * 10 ** (gain_db / 20)
+        turns = torch.empty_like(power).uniform_(generator=generator)
         return Paths(position, angles[:2], angles[2:], delay * LIGHT_M_PER_S, amplitude, turns)
 
     @property
@@ -153,8 +155,10 @@ def _spread(values: Tensor, power: Tensor) -> Tensor:
 def _around_direct_path(offsets: Tensor, position: Tensor) -> Tensor:
     """Rotate offsets [4, rows, clusters] onto the direct path's direction at each end of the link."""
     x, y, z = position[:, :, None].unbind(1)
-    azimuth, elevation = torch.atan2(y, x), torch.atan2(z, torch.hypot(x, y))
-    azimuth, elevation = torch.stack([azimuth, azimuth + math.pi]), torch.stack([elevation, -elevation])
+    azimuth = torch.atan2(y, x)
+    elevation = torch.atan2(z, torch.hypot(x, y))
+    azimuth = torch.stack([azimuth, azimuth + math.pi])
+    elevation = torch.stack([elevation, -elevation])
     forward, side, up = unit_vector(offsets[:2], offsets[2:]).unbind(-1)
     forward, up = (forward * elevation.cos() - up * elevation.sin(), forward * elevation.sin() + up * elevation.cos())
     return torch.cat([azimuth + torch.atan2(side, forward), up.clamp(-1, 1).asin()])

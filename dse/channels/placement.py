@@ -49,5 +49,6 @@ def _one_after_another(candidates: Iterable[float], users: int, separation: floa
 
 def _spread_out(uniform: list[float], sector: float, separation: float) -> list[float]:
     """Placing one after another jams at about 75% filling; this draws uniformly among all valid layouts."""
-    free, ordered = sector - (len(uniform) - 1) * separation, sorted(uniform)
+    free = sector - (len(uniform) - 1) * separation
+    ordered = sorted(uniform)
     return [angle * (free / sector) + ordered.index(angle) * separation for angle in uniform]

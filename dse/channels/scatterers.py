@@ -30,8 +30,10 @@ def first_bounce(user: Tensor, departure: Tensor, arrival: Tensor, excess: Tenso
     def dot(left: Tensor, right: Tensor) -> Tensor:
         return (left * right).sum(-1, keepdim=True)
 
-    direct, excess = dot(user, user).sqrt(), excess[..., None]
-    length, user_along_arrival = direct + excess, dot(user, arrival)
+    direct = dot(user, user).sqrt()
+    excess = excess[..., None]
+    length = direct + excess
+    user_along_arrival = dot(user, arrival)
     squares_gap = excess * (length + direct)  # length² − direct², without cancellation
     a = MIN_DISTANCE_M + (excess - MIN_DISTANCE_M).relu() * torch.linspace(
         0, 1, CANDIDATES, dtype=user.dtype, device=user.device

@@ -12,7 +12,8 @@ from dse.channels.delays import phasors
 from dse.channels.scatterers import first_bounce, unit_vector
 
 LIGHT_M_PER_S = 299_792_458.0
-_ROWS_IN_CACHE, _ROWS_ON_A_DEVICE = 4, 1024
+_ROWS_IN_CACHE = 4
+_ROWS_ON_A_DEVICE = 1024
 _MAX_WAVES = 2**25  # rows × paths × antennas at once. Each takes 12 bytes, so this is 384 MiB.
 
 
@@ -59,7 +60,8 @@ def wideband_waves(
 def _in_parts(
     add_up: Callable[..., Tensor], paths: Paths, elements: Tensor, wavelength_m: float, *more: Tensor
 ) -> Tensor:
-    user, (departure, arrival) = paths.user[:, None], unit_vector(paths.azimuths, paths.elevations)
+    user = paths.user[:, None]
+    departure, arrival = unit_vector(paths.azimuths, paths.elevations)
     sources = torch.cat([user, first_bounce(user, departure, arrival, paths.excess)], 1) / wavelength_m
     rows = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
     rows = max(1, min(rows, _MAX_WAVES // (sources.shape[1] * elements.shape[1])))
@@ -79,5 +81,6 @@ def _sum_some(sources: Tensor, amplitude: Tensor, turns: Tensor, elements: Tenso
     phase = _further(sources, elements).sub_(turns[..., None]).neg_()
     # One function in place of two: with t = tan(φ/2), cos φ = 2/(1 + t²) − 1 and sin φ = 2t/(1 + t²).
     tangent = phase.mul_(math.pi).tan_()
-    share, doubled = torch.addcmul(tangent.new_ones(()), tangent, tangent).reciprocal_(), 2 * amplitude[:, None]
+    share = torch.addcmul(tangent.new_ones(()), tangent, tangent).reciprocal_()
+    doubled = 2 * amplitude[:, None]
     return torch.complex((doubled @ share)[:, 0] - amplitude.sum(-1, True), (doubled @ tangent.mul_(share))[:, 0])

@@ -31,7 +31,8 @@ def main(arguments: Namespace) -> None:
     from dse.campaign.adaptivity import weigh_adaptivity
     from dse.report.adaptivity import steps_table
 
-    changes, compute = options.changes_from(arguments), options.compute_from(arguments)
+    changes = options.changes_from(arguments)
+    compute = options.compute_from(arguments)
     path, steps = weigh_adaptivity(arguments.scenario, arguments.max_loss, changes, arguments.out, compute)
     print(f"\n{arguments.scenario}: the baseline's power over the cheapest design's within {arguments.max_loss:g} dB")
     print(f"{steps_table(steps)}\n\nWatts, losses and intervals are in {path / 'adaptivity.csv'}")

@@ -54,7 +54,8 @@ def main(arguments: Namespace) -> None:
     from dse.report.latex import write_latex
     from dse.report.tables import results_cells, results_table
 
-    setup, other = options.setup_from(arguments), arguments.against_receiver
+    setup = options.setup_from(arguments)
+    other = arguments.against_receiver
     setup |= {"against": arguments.against, "progress": True}
     setup["against_receiver"] = import_receiver(other) if names_code(other or "") else other
     target = arguments.out and output_file(arguments.out / "evaluate.csv")

@@ -39,7 +39,8 @@ def main(arguments: Namespace) -> None:
     from dse.scenario import Scenario, load_scenario
     from dse.statistics.experiment import Experiment
 
-    out, changes = arguments.out.expanduser(), options.changes_from(arguments)
+    out = arguments.out.expanduser()
+    changes = options.changes_from(arguments)
     check_folder(out, overwrite=arguments.force)
     own: dict[str, Any] = {}  # what may differ from the run
     if run := arguments.run and load_run(arguments.run, scenario=arguments.scenario):
@@ -53,11 +54,13 @@ def main(arguments: Namespace) -> None:
         raise InputError("an export is for one load. Give it as in --users 16.")
     if run and users > run.scenario.users[-1]:
         raise InputError(f"{users} users are more than the run's highest load, {run.scenario.users[-1]}.")
-    design, note = arguments.design, ""
+    design = arguments.design
+    note = ""
     if design is None:
         controller = Controller(run.path, scenario=arguments.scenario, power=changes.get("power"))
         choice = controller.pick(users, arguments.max_loss)
-        design, note = choice.design, choice.note
+        design = choice.design
+        note = choice.note
     with Experiment(scenario, **options.setup_from(arguments)) as experiment:
         if run:
             check_same_run(manifest, experiment)
@@ -66,7 +69,9 @@ def main(arguments: Namespace) -> None:
         output_file(out / "spec.json")
         sizes = {"realizations": arguments.realizations, "vectors": arguments.samples}
         spec = export_design(experiment.changed(**own), design, out, row=row, snr_db=arguments.snr_db, **sizes)
-    vectors, sums, mu = spec["vectors"], spec["accumulator"], spec["mu"]
+    vectors = spec["vectors"]
+    sums = spec["accumulator"]
+    mu = spec["mu"]
     print(f"U = {users}, (q, k, B′) = {design} at {spec['operating_point']['snr_db']:.2f} dB. {note}".strip())
     print(f"The accumulators need {sums['worst_case_bits']} bits ({sums['observed_bits']} seen), and μ {mu['bits']}.")
     print(f"The vectors' BER is {vectors['ber']:.4f} ± {vectors['ber_ci']:.4f}. The files are in {out}: see spec.md.")

@@ -58,7 +58,8 @@ def command(*flags: Callable[[Parser], object], resumes: bool = False) -> Callab
 
 def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: bool) -> int:
     """Return the exit code: 2 for a mistake in the input, 1 for a failing disk, memory or server, 130 after Ctrl-C."""
-    log, handler = logging.getLogger("dse"), _AboveProgressBars()
+    log = logging.getLogger("dse")
+    handler = _AboveProgressBars()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     thresholds = gc.get_threshold()
@@ -67,16 +68,20 @@ def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: b
     try:
         action(arguments)
     except InputError as error:
-        code, message = 2, f"error: {error}"
+        code = 2
+        message = f"error: {error}"
     except OSError as error:
-        code, message = 1, f"error: {str(error).rstrip('.')}."
+        code = 1
+        message = f"error: {str(error).rstrip('.')}."
     except KeyboardInterrupt:
-        code, message = 130, "interrupted."
+        code = 130
+        message = "interrupted."
     except Exception as error:
         if not is_out_of_memory(error):
             raise
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        code, message = 1, f"error: out of memory ({reason}). Use fewer threads, antennas or designs, or more memory."
+        code = 1
+        message = f"error: out of memory ({reason}). Use fewer threads, antennas or designs, or more memory."
     else:
         return 0
     finally:

@@ -39,7 +39,8 @@ def main(arguments: Namespace) -> None:
             points.append(Point(dict(values), load_scenario(arguments.scenario, **changes)))
         except InputError as error:
             raise InputError(f"at {point_text(dict(values))}: {error}") from None
-    out, searches = arguments.out.expanduser(), bool(changes.keys() & {"trials", "sampler"})
+    out = arguments.out.expanduser()
+    searches = bool(changes.keys() & {"trials", "sampler"})
     answers = run_sweep(points, arguments.max_loss, out, search=searches, **options.setup_from(arguments))
     table = with_footnotes(*sweep_cells(answers), [answer.note for answer in answers])
     print(f"\nThe cheapest designs within {arguments.max_loss:g} dB\n{table}")

@@ -58,6 +58,7 @@ def main(arguments: Namespace) -> None:
     folder = output_file(arguments.folder / WEIGHTS_FILE).parent
     logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
     print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
-    command_line, compute = arguments.command_line, options.compute_from(arguments)
+    command_line = arguments.command_line
+    compute = options.compute_from(arguments)
     train_learned_receiver(scenarios, start, arguments.steps, compute, folder, logs, command_line)
     print(f"Use it with: --receiver {shell_words(folder)}")

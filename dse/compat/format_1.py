@@ -13,7 +13,8 @@ from dse.receivers.results import CurvePoint
 from dse.scenario import Scenario
 
 TUNING_INPUT = "receiver"  # among the manifest's inputs: the tuned receiver's numbers
-_CURVE_BLOCKS, _CURVE_POINTS = 8, 7
+_CURVE_BLOCKS = 8
+_CURVE_POINTS = 7
 
 
 def upgraded_manifest(data: dict[str, Any]) -> dict[str, Any]:
@@ -34,6 +35,7 @@ def read_curves(counts: Path, scenario: Scenario) -> list[CurvePoint]:
     for users, q, k, antennas, snr_point, errors in (row for row in rows if row[0] in scenario.users):
         symbols = _CURVE_BLOCKS * max(1, 64 // users) * users * (64 if users <= 2 else 128)
         ber = float(np.frombuffer(errors, "<i8").sum() / (symbols * (scenario.qam_order.bit_length() - 1)))
-        name, snr_db = str(Design(q, k, antennas)) if q else "ideal", snr_point * scenario.snr_step_db
+        name = str(Design(q, k, antennas)) if q else "ideal"
+        snr_db = snr_point * scenario.snr_step_db
         curves.setdefault((users, name), {})[snr_point] = CurvePoint(users, name, snr_db, "ber", ber)
     return [point for curve in curves.values() if len(curve) >= _CURVE_POINTS for point in curve.values()]

@@ -42,7 +42,8 @@ def _tags(path: Path) -> set[str] | None:
     """Return None for a file that is not one of events. A record is a length, a checksum, an event and a checksum."""
     tags: set[str] = set()
     try:
-        content, start = path.read_bytes(), 0
+        content = path.read_bytes()
+        start = 0
         while start < len(content):
             (length,) = struct.unpack_from("<Q", content, start)
             tags |= {value.tag for value in Event.FromString(content[start + 12 : start + 12 + length]).summary.value}

@@ -36,7 +36,8 @@ class _Depot(WorkerPlugin):  # type: ignore[misc]
         self.supplies = supplies
 
     def setup(self, worker: Any) -> None:
-        self._lock, self._cleanup = Lock(), ExitStack()
+        self._lock = Lock()
+        self._cleanup = ExitStack()
         self._cleanup.enter_context(full_precision())
         # All that is unpickled here was written by `Cluster.map`. A job keeps what it has put on its station's device.
         self._station = lru_cache(2)(lambda blueprint, rank: pickle.loads(blueprint)(self.supplies, rank))
@@ -47,7 +48,8 @@ class _Depot(WorkerPlugin):  # type: ignore[misc]
 
     def run(self, job: bytes, blueprint: bytes, rank: int, numbers: range) -> Any:
         with self._lock:
-            unpacked, station = self._job(job, blueprint, rank), self._station(blueprint, rank)
+            unpacked = self._job(job, blueprint, rank)
+            station = self._station(blueprint, rank)
         return on_one_thread(unpacked, station, numbers)
 
 
@@ -102,7 +104,9 @@ class Cluster:
 
     def map(self, station: Station, tasks: Sequence[Task]) -> Iterator[Any]:
         # Everything travels as bytes: Dask would otherwise walk through thousands of tuples for each task.
-        ranks, futures, jobs = self._ranks(), deque[Any](), {}
+        ranks = self._ranks()
+        futures = deque[Any]()
+        jobs = {}
         if station not in self._blueprints:  # workers know a station by these bytes
             self._blueprints[station] = _pickled(station.blueprint())
         shared = {"depot": self._depot_for(station), "blueprint": self._blueprints[station]}
@@ -137,7 +141,8 @@ class Cluster:
 
     def _ranks(self) -> dict[str, int]:
         """Number the workers that share a host and a list of GPUs. Under dask-cuda, each lists its own GPU first."""
-        workers, peers = sorted(self._client.nthreads()), defaultdict(list)
+        workers = sorted(self._client.nthreads())
+        peers = defaultdict(list)
         if new := [address for address in workers if address not in self._visible_gpus]:
             self._visible_gpus |= self._client.run(os.getenv, "CUDA_VISIBLE_DEVICES", workers=new, on_error="ignore")
         for address in workers:

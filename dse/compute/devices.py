@@ -10,7 +10,9 @@ import torch
 
 from dse.errors import InputError
 
-_precision_lock, _precision_uses, _earlier_precision = Lock(), 0, ExitStack()
+_precision_lock = Lock()
+_precision_uses = 0
+_earlier_precision = ExitStack()
 
 
 def usable_cores() -> int:
@@ -74,7 +76,8 @@ def full_precision() -> Iterator[None]:
 
 def _switch_to_ieee() -> None:
     backends: Any = torch.backends
-    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
     # A module's own `cudnn.flags()` reads this older switch, which raises where it disagrees with the newer ones.
     with suppress(RuntimeError):
         if cudnn.fp32_precision == "none" and cudnn.allow_tf32:

@@ -80,7 +80,8 @@ class Batch(Pilots):
         noise, spare = (
             part.repeat_interleave(len(self.channel) // len(part), 0) for part in (self.noise, self.spare_noise)
         )
-        channel, pilot_noise = self.channel[:, None], torch.cat([self.pilot_noise, spare], -1)
+        channel = self.channel[:, None]
+        pilot_noise = torch.cat([self.pilot_noise, spare], -1)
         pilot_channel = channel if self.pilot_channel is self.channel else self.pilot_channel[:, None]
         return Frame(channel, pilot_channel, self.transmitted[:, None], noise[:, None], pilot_noise[:, None], self.seed)
 

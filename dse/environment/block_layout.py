@@ -19,7 +19,8 @@ from dse.scenario import Scenario
 DRAW_BLOCKS = 16  # whose channels are made together
 CPU_BLOCKS = 2  # at a time: a CPU's cache holds no more
 _NOISE_ROUNDS = 16  # blocks of a replication that turn the same noise by their own phases
-LOW_LOAD, _HIGH_LOAD = 4, 32
+LOW_LOAD = 4
+_HIGH_LOAD = 32
 _UES = 64  # in a block, over all its realizations
 _OFDM_UES = 512  # the same for UEs times subcarriers
 _OFDM_SYMBOLS = 16  # at least, and a multiple of it
@@ -70,7 +71,8 @@ class BlockLayout:
     """
 
     def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
-        self.users, self.realizations = users, max(1, _UES // users)
+        self.users = users
+        self.realizations = max(1, _UES // users)
         # A few weak UEs make most errors, so half are watched. At low loads the pilot noise makes more sampling
         # error than the data, so realizations are short. At the highest, a matrix costs more than many vectors.
         self.watched = min(users, max(2, -(-users // 2)))
@@ -78,7 +80,8 @@ class BlockLayout:
         self.vectors = _COVERAGE_VECTORS if scenario.coverage else self.vectors
         subcarriers = scenario.ofdm.subcarriers if scenario.ofdm else 1
         if scenario.ofdm:  # a realization has many symbols, and its FFTs cost the same at every load
-            self.realizations, self.watched = max(1, min(self.realizations, _OFDM_UES // (subcarriers * users))), users
+            self.realizations = max(1, min(self.realizations, _OFDM_UES // (subcarriers * users)))
+            self.watched = users
             self.vectors = _OFDM_SYMBOLS * math.ceil(self.vectors / subcarriers / _OFDM_SYMBOLS)
         self.symbols = self.realizations * self.watched * self.vectors * subcarriers
         self.bits = self.symbols * scenario.bits_per_symbol

@@ -36,7 +36,8 @@ class Blocks:
     ) -> None:
         self._seeds = seeds = Seeds(scenario.seed, users, int(stream))
         self.draws = Draws(scenario, source, seeds, importance, device)
-        self.layout, heard = self.draws.layout, scenario.heard(users)
+        self.layout = self.draws.layout
+        heard = scenario.heard(users)
         self._spare_shape = (scenario.antennas, (scenario.pilot_symbols or heard) - heard)
         self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * heard, device)
         self._environment = environment and private_copy(environment, {}, device)
@@ -61,7 +62,8 @@ class Blocks:
         spare = torch.empty(len(numbers), *self._spare_shape, dtype=torch.complex64, device="cpu")
         for number, out in zip(numbers, spare, strict=True) if spare.numel() else ():
             out.copy_(normal(out.shape, self._seeds.generator(Purpose.SPARE_PILOTS, number)))
-        seeds, channel = [self._seeds.of_frame(number) for number in numbers], channel.mT
+        seeds = [self._seeds.of_frame(number) for number in numbers]
+        channel = channel.mT
         data = weights, levels, noise, spare.to(noise.device, non_blocking=True)
         batch = Batch(channel, channel, pilot_noise.mT, watched, peaks, *data, seeds[0], self._qam, len(numbers))
         return batch.through(self._environment, seeds) if self._environment else batch

@@ -28,10 +28,12 @@ class CollidingDrops:
 
     def draw(self, count: int, users: int, generator: torch.Generator) -> tuple[Paths, Tensor]:
         """Return the drops' paths, and their importance weights [count]."""
-        source, drop = self.source, torch.arange(count, device="cpu")
+        source = self.source
+        drop = torch.arange(count, device="cpu")
         positions = source.positions(count, users, _PLACEMENTS, generator)
         distance = positions.square().sum(-1).sqrt()
-        likeness, gain_db = self._likeness(positions, distance), -source.path_loss_db(distance)
+        likeness = self._likeness(positions, distance)
+        gain_db = -source.path_loss_db(distance)
         placed, weights = pick(self._importance(gain_db, _USUAL_DIRECT_SHARE**2 * likeness), 1, generator)
         position, likeness, gain_db = (values[drop[:, None], placed] for values in (positions, likeness, gain_db))
 
@@ -51,7 +53,8 @@ class CollidingDrops:
         It is exp(−v), where v is the variance over the array of the difference of their phases.
         """
         across, up = self.source.elements
-        sine, rise = positions[..., 1] / distance, positions[..., 2] / distance
+        sine = positions[..., 1] / distance
+        rise = positions[..., 2] / distance
         bend = (1 - sine.square()) * self.source.wavelength_m / (2 * distance)
         terms = ((sine, across), (rise, up), (bend, across.square()))
         phases = torch.stack([2 * math.pi * float(place.std(correction=0)) * factor for factor, place in terms], -1)

@@ -11,7 +11,8 @@ from typing import IO
 import torch
 from torch import Tensor
 
-_MEMORY_BYTES, _DEVICE_BYTES = 2**25, 2**28
+_MEMORY_BYTES = 2**25
+_DEVICE_BYTES = 2**28
 _DISK_BYTES = 2**31
 Parts = tuple[Tensor, ...]
 
@@ -22,7 +23,8 @@ class DrawCache:
     def __init__(self, draw_bytes: int, device: torch.device) -> None:
         memory_bytes, self._disk_bytes = (_MEMORY_BYTES, _DISK_BYTES) if device.type == "cpu" else (_DEVICE_BYTES, 0)
         self._slots: Callable[[int], list[Parts]] = lru_cache(max(2, memory_bytes // draw_bytes))(lambda _: [])
-        self._draw_locks, self._file_lock = [Lock() for _ in range(64)], Lock()
+        self._draw_locks = [Lock() for _ in range(64)]
+        self._file_lock = Lock()
         self._file: IO[bytes] | None = None
         self._offsets: dict[int, int] = {}
         self._end = 0

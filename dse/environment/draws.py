@@ -66,9 +66,13 @@ class Draws:
         self.layout = BlockLayout(self.scenario, self.source, self._users)
 
     def ingredients(self, number: int) -> Ingredients:
-        scenario, source, users = self.scenario, self.source, self._heard
-        shape, generator = (DRAW_BLOCKS, self.layout.realizations), self.seeds.generator(Purpose.CHANNELS, number)
-        count, weights = math.prod(shape), torch.ones(shape, dtype=torch.float64, device="cpu")
+        scenario = self.scenario
+        source = self.source
+        users = self._heard
+        shape = (DRAW_BLOCKS, self.layout.realizations)
+        generator = self.seeds.generator(Purpose.CHANNELS, number)
+        count = math.prod(shape)
+        weights = torch.ones(shape, dtype=torch.float64, device="cpu")
         drops: Paths | Tensor
         if isinstance(source, ChannelFile):
             blocks = range(number * DRAW_BLOCKS, (number + 1) * DRAW_BLOCKS)

@@ -55,8 +55,12 @@ class WidebandBlocks:
         environment: UserEnvironment | None = None,
     ) -> None:
         assert scenario.ofdm
-        self._scenario, self._ofdm, self._source, self._device = scenario, scenario.ofdm, source, device
-        self._seeds, self._heard = Seeds(scenario.seed, users, int(stream)), scenario.heard(users)
+        self._scenario = scenario
+        self._ofdm = scenario.ofdm
+        self._source = source
+        self._device = device
+        self._seeds = Seeds(scenario.seed, users, int(stream))
+        self._heard = scenario.heard(users)
         self.layout = BlockLayout(scenario, source, users)
         self._pilots = scenario.pilot_symbols or self._heard
         bins = 8 * self.layout.realizations * self._ofdm.fft_size * scenario.antennas
@@ -90,7 +94,8 @@ class WidebandBlocks:
         return OFDMFrame(**parts, unused_noise=unused, unused_pilot_noise=unused_pilots, pilot_turns=turns), levels
 
     def _noises(self, number: int) -> tuple[Tensor, ...]:
-        count, used = self.layout.realizations, self._ofdm.subcarriers
+        count = self.layout.realizations
+        used = self._ofdm.subcarriers
         generator = self._seeds.generator(Purpose.NOISE, number)
         noises = [
             normal((count, bins, self._scenario.antennas, columns), generator)
@@ -102,7 +107,8 @@ class WidebandBlocks:
 
     @torch.no_grad()
     def _channels(self, number: int) -> Tensor:
-        source, layout = self._source, self.layout
+        source = self._source
+        layout = self.layout
         if isinstance(source, ChannelFile):
             indices, places = np.unique(layout.file_indices(self._seeds, number), return_inverse=True)
             raw = source.read_wideband(self._heard, indices.tolist())[places].to(self._device)

@@ -18,7 +18,8 @@ def as_complex(codes: Tensor) -> Tensor:
 
 def fixed_point(mu: Tensor, bits: int) -> tuple[Tensor, Tensor]:
     """Return the mantissa [..., I/Q] and the shift [...] with μ ≈ mantissa·2^−shift."""
-    parts, largest = torch.view_as_real(mu), 2 ** (bits - 1) - 1
+    parts = torch.view_as_real(mu)
+    largest = 2 ** (bits - 1) - 1
     shift = bits - 1 - torch.frexp(parts.abs().amax(-1)).exponent.long()
     mantissa = (parts * shift[..., None].double().exp2()).round().clamp(-largest, largest)
     return mantissa.long(), shift.clamp(0, 2**SHIFT_BITS - 1)
@@ -60,9 +61,12 @@ class Datapath:
     def run(self, samples: Tensor, matrix: Tensor, row_bits: Tensor, mu: Tensor, shift: Tensor) -> dict[str, Tensor]:
         """Return the inputs and all that follows from them, by their names in `vectors.npz`."""
         sums = torch.view_as_real(as_complex(matrix) @ as_complex(samples)).long()
-        (a, b), (c, d), down = sums.unbind(-1), mu[:, :, None].unbind(-1), shift[..., None, None] - self.mu_bits
+        a, b = sums.unbind(-1)
+        c, d = mu[:, :, None].unbind(-1)
+        down = shift[..., None, None] - self.mu_bits
         product = torch.stack([a * c - b * d, a * d + b * c], -1)
-        limit, half = 2 ** (self.widths["estimates"] - 1), self.qam.levels // 2
+        limit = 2 ** (self.widths["estimates"] - 1)
+        half = self.qam.levels // 2
         # Saturated before a shift to the left too, which could overflow.
         estimates = ((product >> down.relu()).clamp(-limit, limit) << (-down).relu()).clamp(-limit, limit - 1)
         # With a short mantissa, scale·accumulator is exact in doubles, and zero just where the integers' product is.
@@ -84,9 +88,12 @@ class Datapath:
 
         The four samples of a case are quarter turns of one, so each extreme comes on I and on Q with both signs.
         """
-        ones, shape = torch.ones(self.users, self.antennas, 2, dtype=torch.long), (self.users, 2)
-        full, largest = ones[0] * (2**self.sample_bits - 1), 2 ** (self.mu_bits - 1) - 1
-        widest, mu = ones * (2 ** row_bits[:, None, None] - 1), torch.tensor([largest, -largest])
+        ones = torch.ones(self.users, self.antennas, 2, dtype=torch.long)
+        shape = (self.users, 2)
+        full = ones[0] * (2**self.sample_bits - 1)
+        largest = 2 ** (self.mu_bits - 1) - 1
+        widest = ones * (2 ** row_bits[:, None, None] - 1)
+        mu = torch.tensor([largest, -largest])
         in_range = (largest * self.largest_accumulator).bit_length() - self.qam.bits_per_symbol // 2
         # The antennas cancel in pairs but for one or two, which leave the accumulator 2 or 4.
         left = 2 - self.antennas % 2

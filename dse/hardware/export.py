@@ -41,7 +41,8 @@ def check_folder(out: Path, *, overwrite: bool) -> None:
 
 def check_same_run(stored: Manifest, experiment: Experiment) -> None:
     """Refuse an experiment with other settings, files or code than the run's. It must have the run's loads."""
-    run, flags = "the run was measured with", {"receiver": stored.receiver.own, "environment": stored.environment}
+    run = "the run was measured with"
+    flags = {"receiver": stored.receiver.own, "environment": stored.environment}
     for flag, given in (("receiver", experiment.has_own_receiver), ("environment", experiment.environment)):
         if flags[flag] and not given:
             raise InputError(f"{run} a user's {flag}, and its folder holds no code. Give --{flag} again.")
@@ -68,12 +69,14 @@ def export_design(
 
     The vectors are taken at `snr_db`, or else at the SNR of `row`, which is measured if it is not given.
     """
-    scenario, (users,) = experiment.scenario, experiment.scenario.users
+    scenario = experiment.scenario
+    (users,) = experiment.scenario.users
     if math.inf in design._asdict().values():
         raise InputError(f"design {design} has infinitely many bits, and so no integer codes.")
     experiment.build([design], [users])
     with _one_thread():
-        sampler, power = Sampler(experiment, design, users), experiment.assembly.power(design, users)
+        sampler = Sampler(experiment, design, users)
+        power = experiment.assembly.power(design, users)
     if not 1 <= vectors <= sampler.most_vectors:
         raise InputError(f"--samples must be from 1 to {sampler.most_vectors}, the length of a realization here.")
     if not (limit := _MOST_CODES // (design.antennas * (vectors + users))) >= realizations >= 1:
@@ -104,9 +107,12 @@ def _one_thread() -> Iterator[None]:
 def _write(
     experiment: Experiment, design: Design, sampler: Sampler, out: Path, count: int, vectors: int, point: dict[str, Any]
 ) -> dict[str, Any]:
-    scenario, (users,), qam = experiment.scenario, experiment.scenario.users, sampler.qam
+    scenario = experiment.scenario
+    (users,) = experiment.scenario.users
+    qam = sampler.qam
     drawn = sampler.draw(max(count, _LEAST_DRAWN), vectors, point["snr_db"])
-    (mu_bits, mu_loss_db), widest = mu_width(drawn, qam), drawn.row_bits[0]
+    mu_bits, mu_loss_db = mu_width(drawn, qam)
+    widest = drawn.row_bits[0]
     if not mu_loss_db < MU_LOSS_DB:
         _log.warning("Warning: the BER hardly changes with the SNR here, so no width of μ is known to be enough.")
     if (most := max(sampler.most_bits, int(drawn.row_bits.max()))) > widest.max():  # the first rows take all spare bits

@@ -18,7 +18,8 @@ from dse.nn.ofdm import tie_lift
 from dse.receivers.user_modules import unwrapped
 from dse.scenario import Scenario
 
-_CODE, _SIGNED = "two's complement n, for the odd code 2n + 1", "two's complement"
+_CODE = "two's complement n, for the odd code 2n + 1"
+_SIGNED = "two's complement"
 WORDS = {  # their axes, and their encoding
     "adc_codes": ("R, B′, T, 2", _CODE),
     "matrix_codes": ("R, U, B′, 2", f"{_CODE}. A narrower row is sign-extended"),
@@ -40,8 +41,11 @@ def specification(
     scenario: Scenario, sampler: Sampler, path: Datapath, arrays: Mapping[str, Tensor], row_bits: Tensor, mu_db: float
 ) -> dict[str, Any]:
     """`row_bits` are all widths that were seen, and `mu_db` bounds what rounding μ loses."""
-    widths, ofdm, rate = path.widths, scenario.ofdm, scenario.power.sampling_rate_hz
-    busy, observed = rate * (ofdm.used if ofdm else 1), int(arrays["accumulators"].abs().max())
+    widths = path.widths
+    ofdm = scenario.ofdm
+    rate = scenario.power.sampling_rate_hz
+    busy = rate * (ofdm.used if ofdm else 1)
+    observed = int(arrays["accumulators"].abs().max())
     matrices = math.ceil(busy / ofdm.spacing_hz / sampler.uplink.group) if ofdm else 1
     matrix_bits = 2 * path.antennas * int(row_bits.sum(-1).max())
     row_words = 2 * path.mu_bits + widths["mu_shift"] + widths["row_bits"] * _widths_vary(row_bits)
@@ -83,7 +87,8 @@ def _widths_vary(row_bits: Tensor) -> bool:
 
 
 def _rules(scenario: Scenario, sampler: Sampler, path: Datapath, row_bits: Tensor) -> dict[str, str]:
-    uplink, half = sampler.uplink, path.qam.levels // 2
+    uplink = sampler.uplink
+    half = path.qam.levels // 2
     labels = ", ".join("".join(map(str, label)) for label in path.qam.labels.tolist())
 
     def converter(module: Any, bits: int, signal: str) -> str:
@@ -108,7 +113,8 @@ def _rules(scenario: Scenario, sampler: Sampler, path: Datapath, row_bits: Tenso
             f"quantizer. A realization is one group of {uplink.group} subcarriers. The memories hold all groups of "
             "the whole carrier."
         )
-    kind, top = type(unwrapped(uplink.equalizer)), path.mu_bits - 1
+    kind = type(unwrapped(uplink.equalizer))
+    top = path.mu_bits - 1
     rules["matrix"] = _MATRIX_RULES.get(kind, f"The module {kind.__name__} makes the codes.")
     if _widths_vary(row_bits):
         rules["matrix"] += f" The rows' widths change with each matrix. They were seen up to {int(row_bits.max())} bits"

@@ -45,23 +45,28 @@ class Sampler:
     """One design's chain at one load, on the CPU. It refuses a chain that has no integer datapath."""
 
     def __init__(self, experiment: Experiment, design: Design, users: int) -> None:
-        scenario, chain = experiment.scenario, experiment.assembly.chain(design, users)
+        scenario = experiment.scenario
+        chain = experiment.assembly.chain(design, users)
         self._refusal = f"cannot export design {design} of receiver '{experiment.receiver.name}'"
         known = experiment.assembly.modules
         modules = {key: private_copy(known[key], {}) for key in chain.keys if key in known}
         self._link = link = Link(scenario, users, metric_of(scenario), modules, _CPU)
-        self._chain, self.qam, self._generator = chain, link.metric.qam, torch.Generator().manual_seed(scenario.seed)
+        self._chain = chain
+        self.qam = link.metric.qam
+        self._generator = torch.Generator().manual_seed(scenario.seed)
         if chain.uplink and not modules[chain.uplink].ends_in_a_matrix:
             raise InputError(f"{self._refusal}: its whole chain has no integer codes. Give the Receiver its parts.")
         uplink: Any = unwrapped(modules[chain.uplink]) if chain.uplink else link.uplink(chain)
         if uplink.detects:
             raise InputError(f"{self._refusal}: it has a detector, and so no matrix of integer codes.")
-        self.uplink, self._quantizer = uplink, uplink.fft if scenario.ofdm else uplink.adc
+        self.uplink = uplink
+        self._quantizer = uplink.fft if scenario.ofdm else uplink.adc
         self._inputs: dict[nn.Module, tuple[Any, ...]] = {}  # of each one's last call: the data come after the pilots
         for module in (uplink.adc, self._quantizer, uplink.equalizer):
             module.register_forward_pre_hook(self._inputs.__setitem__)
         blocks: Any = WidebandBlocks if scenario.ofdm else Blocks  # without importance sampling
-        source, environment = experiment.source, experiment.environment
+        source = experiment.source
+        environment = experiment.environment
         self._blocks = blocks(scenario, source, users, Stream.CONFIRM, device=_CPU, environment=environment)
         self.most_vectors = self._blocks.layout.vectors * (chain.group or 1)
         self.most_bits = int(getattr(unwrapped(uplink.equalizer), "most_bits", 0))  # of a row, where widths vary
@@ -87,10 +92,13 @@ class Sampler:
         return torch.randperm(total, generator=self._generator)[:count]
 
     def _pass(self, numbers: list[int], vectors: int, snr_db: float) -> Realizations:
-        users, group = self._link.users, self._chain.group
-        tensors, sent = [], []
+        users = self._link.users
+        group = self._chain.group
+        tensors = []
+        sent = []
         for number in numbers:
-            batch, one = self._blocks.batch(range(number, number + 1)), self._some(self._blocks.layout.realizations, 1)
+            batch = self._blocks.batch(range(number, number + 1))
+            one = self._some(self._blocks.layout.realizations, 1)
             tensors.append({name: value[one] for name, value in batch.frame.tensors().items()})
             sent.append(batch.sent_levels(group)[one].flatten(0, 1))
         frame: Frame = replace(batch.frame, **{name: torch.cat([one[name] for one in tensors]) for name in tensors[0]})
@@ -101,10 +109,12 @@ class Sampler:
             receive(self.uplink, frame, noise_variance_at(snr_db + offset, users)).output[..., :users, :].flatten(0, -3)
             for offset in (0.5, -0.5, 0.0)
         )
-        samples, matrix = self._codes(self._quantizer), self._codes(self.uplink.equalizer)
+        samples = self._codes(self._quantizer)
+        matrix = self._codes(self.uplink.equalizer)
         self._step = samples.scale[0, 0, 0]
         codes = samples.codes.unflatten(2, (-1, self.most_vectors)).movedim(2, 1).flatten(0, 1)  # by groups
-        rows, scale = matrix.codes[:, :users], (matrix.scale[:, :users] * samples.scale[:, :1]).to(torch.complex128)
+        rows = matrix.codes[:, :users]
+        scale = (matrix.scale[:, :users] * samples.scale[:, :1]).to(torch.complex128)
         error = scale * (as_complex(rows) @ as_complex(codes)) - output
         if not error.abs().max() <= 1e-4 * output.abs().max().clamp(min=1):
             raise InputError(f"{self._refusal}: the codes of its modules do not give the values of their forward.")
@@ -112,14 +122,16 @@ class Sampler:
             torch.stack([below, output, above], 2), self.qam.from_levels(levels)[:, :, None]
         )
         columns = self._some(self.most_vectors, vectors).sort().values  # spread over a group's subcarriers
-        bits, fits = matrix.bits[:, :users, 0], (gain[..., 0], variance[..., 0])
+        bits = matrix.bits[:, :users, 0]
+        fits = (gain[..., 0], variance[..., 0])
         parts = codes[:, :, columns], rows, bits, scale[..., 0], levels[:, :, columns], *fits
         kept = self._some(len(codes), 1) if group else slice(None)  # one drop's groups are much alike
         return Realizations(*(part[kept] for part in parts))
 
     def _codes(self, module: nn.Module) -> Codes:
         """Return the codes of a module's last call, with one axis for the batch."""
-        inner, (values, other) = unwrapped(module), self._inputs[module]
+        inner = unwrapped(module)
+        values, other = self._inputs[module]
         name = f"its {'equalizer' if module is self.uplink.equalizer else 'converter'} {type(inner).__name__}"
         if not callable(getattr(inner, "codes", None)):
             raise InputError(f"{self._refusal}: {name} has no method `codes` that gives its integer codes.")
@@ -129,7 +141,8 @@ class Sampler:
             codes, scale, bits = inner.codes(values.reshape(*leading, *values.shape[-2:]).to(precision), other)
             rows = (*codes.shape[:-2], 1)
             scale, bits = (torch.as_tensor(part).expand(rows).flatten(0, -3) for part in (scale, bits))
-            codes, bits = codes.flatten(0, -4), bits.long()
+            codes = codes.flatten(0, -4)
+            bits = bits.long()
         if not ((codes % 2 == 1) & (codes.abs() < 2 ** bits[..., None])).all() or bits.max() > MAX_BITS:
             raise InputError(f"{self._refusal}: the codes of {name} are not odd integers within its bits.")
         if module is not self.uplink.equalizer and any((part != part[:, :1]).any() for part in (scale, bits)):
@@ -143,16 +156,21 @@ def mu_width(drawn: Realizations, qam: QAM) -> tuple[int, float]:
     The rounding error counts as noise, so that the width serves soft outputs too. Counting errors could not resolve
     such a loss: each UE's gain and variance give its BER, and the BER's slope over the SNR gives dB.
     """
-    gain, variance, mu = drawn.gain.to(torch.cdouble), drawn.variance.double(), drawn.scale / qam.spacing
+    gain = drawn.gain.to(torch.cdouble)
+    variance = drawn.variance.double()
+    mu = drawn.scale / qam.spacing
     below, exact, above = qam.error_rate(gain, variance).unbind(-1)
-    slope, gain, variance = float((below - above).mean()), gain[..., 1], variance[..., 1]
+    slope = float((below - above).mean())
+    gain = gain[..., 1]
+    variance = variance[..., 1]
 
     def loss_db(bits: int) -> float:
         error = (mu_value(*fixed_point(mu, bits)) / mu - 1).nan_to_num(0, 0, 0)
         extra = (qam.error_rate(gain, variance + (gain * error).abs().square()) - exact).mean(1)
         return float(extra.mean() + 2 * extra.std() / len(extra) ** 0.5) / slope if slope > 0 else math.inf
 
-    bits, least = MAX_BITS, qam.bits_per_symbol // 2 + 1
+    bits = MAX_BITS
+    least = qam.bits_per_symbol // 2 + 1
     while bits > least and loss_db(bits - 1) < MU_LOSS_DB:
         bits -= 1
     return bits, loss_db(bits)

@@ -95,7 +95,8 @@ def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     last = len(tables[0]) - 1
     position = torch.where(position < 0, 0, position).clamp(max=last)  # `clamp` may have no slope at zero
     below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
-    above, weight = below + 1, position - below
+    above = below + 1
+    weight = position - below
     moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
     return [torch.lerp(take(table, below), take(table, above), weight) for table in moved]
 

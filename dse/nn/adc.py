@@ -92,7 +92,8 @@ class ADC(RealModule):
             return 1.0 if is_infinite(bits) else optimal_step(int(bits))
         table = torch.tensor([optimal_step(q) for q in range(1, MAX_BITS + 1)], dtype=like.dtype, device=like.device)
         index = bits.detach().long().to(like.device) - 1
-        step, log_slope = take(table, index), take(torch.gradient(table.log())[0], index)
+        step = take(table, index)
+        log_slope = take(torch.gradient(table.log())[0], index)
         return straight_through(step, step * log_slope * as_real(bits, like))
 
     def forward(self, samples: Tensor, variance: Scalar | None = None) -> Tensor:

@@ -56,7 +56,9 @@ class LearnedEstimator(RealModule):
             raise ValueError(f"width and layers must be at least 1, got {width} and {layers}")
         if patch < 1 or patch & (patch - 1):
             raise ValueError(f"patch must be a power of two, got {patch}")
-        self.width, self.layers, self.patch = width, layers, patch
+        self.width = width
+        self.layers = layers
+        self.patch = patch
         generator = torch.Generator().manual_seed(seed)
 
         def linear(inputs: int, outputs: int, scale: float = 1.0) -> nn.Module:
@@ -77,9 +79,12 @@ class LearnedEstimator(RealModule):
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
-        given, antennas = estimate.mT.contiguous(), estimate.shape[-2]
-        beams, chirp = self._beams(antennas), focus(given)
-        power, stated = energy(given).mean(-1, keepdim=True), per_matrix(error_variance, given)
+        given = estimate.mT.contiguous()
+        antennas = estimate.shape[-2]
+        beams = self._beams(antennas)
+        chirp = focus(given)
+        power = energy(given).mean(-1, keepdim=True)
+        stated = per_matrix(error_variance, given)
         variance = torch.maximum(stated, LOWEST_NOISE * power + smallest_divisor(power))
         unit = (variance * antennas).sqrt()  # the noise on a beam
         rows = given * chirp * unit.reciprocal()
@@ -163,7 +168,8 @@ def _flatness(power: Tensor) -> tuple[Tensor, Tensor]:
     # For a white Gaussian spectrum, the mean logarithm plus Euler's constant is the logarithm of the mean.
     floor = torch.log(power + 1e-3).mean(-1, keepdim=True) + 0.5772
     # Looser limits would also catch rich non-LoS channels at low SNR, where the network does better.
-    white, above_noise = (0.15 - (mean.log() - floor)) / 0.08, (floor - 0.6) / 0.2
+    white = (0.15 - (mean.log() - floor)) / 0.08
+    above_noise = (floor - 0.6) / 0.2
     return white.clamp(0, 1) * above_noise.clamp(0, 1), 1 - mean.reciprocal()
 
 

@@ -36,7 +36,8 @@ def least_squares(
     """
     if isinstance(noise_variance, Tensor) and noise_variance.dim():
         channel = share_batch(channel, noise.shape[:-2])
-    users, length = channel.shape[-1], max(channel.shape[-1], noise.shape[-1])
+    users = channel.shape[-1]
+    length = max(channel.shape[-1], noise.shape[-1])
     if adc is None:
         return channel + (per_matrix(noise_variance, channel, "noise_variance") / length).sqrt() * noise[..., :users]
     deviation = (input_noise(adc, channel, noise_variance, impairments) / length).sqrt()
@@ -66,7 +67,8 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
     count = ordered.shape[-1]
     above = torch.arange(count, -1, -1, device=ordered.device, dtype=ordered.dtype)
     edges = torch.cat([torch.zeros_like(ordered[..., :1]), ordered, ordered[..., -1:]], -1)
-    lower, upper = edges[..., :-1], edges[..., 1:]
+    lower = edges[..., :-1]
+    upper = edges[..., 1:]
     pulls = error_variance * above.sign() / upper.clamp(min=smallest_divisor(ordered))
     pull = pulls.flip(-1).cumsum(-1).flip(-1)
     tau = (pull * (0.5 / above.clamp(min=1))).clamp(lower, upper)
@@ -110,5 +112,7 @@ class BEACHES(nn.Module):
 
     def macs(self, antennas: int) -> int:
         """Return the real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
-        magnitude, risk, shrinking = SQUARED_MAGNITUDE + 1, 7, 1 + REAL_TIMES_COMPLEX
+        magnitude = SQUARED_MAGNITUDE + 1
+        risk = 7
+        shrinking = 1 + REAL_TIMES_COMPLEX
         return 2 * fft_macs(antennas) + (magnitude + risk + shrinking) * antennas

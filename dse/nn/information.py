@@ -83,7 +83,8 @@ def _information_table(levels: int) -> tuple[Tensor]:
         return (bit_information(llrs, bits) @ weights).mean(-1)
 
     table = torch.cat([information(part[:, None, None]) for part in sinrs.split(32)])
-    table[0], table[-1] = 0, 1
+    table[0] = 0
+    table[-1] = 1
     return (table,)
 
 

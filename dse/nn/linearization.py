@@ -44,10 +44,12 @@ def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> tuple[Te
     """`_response` at the rounded bits, which get the slope between their neighbours, each at its own δ_q."""
     here = int(read_on_host(bits, "a learned q chooses the table of the ADC's distortion"))
     step = step * (unit_step.detach() / unit_step)  # the slopes below already hold the step's change with q
-    fewer, more = max(here - 1, 1), min(here + 1, MAX_BITS)
+    fewer = max(here - 1, 1)
+    more = min(here + 1, MAX_BITS)
     below, above = (_response(step.detach() * (optimal_step(q) / optimal_step(here)), q) for q in (fewer, more))
     gain, distortion = _response(step, here)
-    floor, change = smallest_divisor(step), straight_through(torch.zeros_like(bits), bits) / (more - fewer)
+    floor = smallest_divisor(step)
+    change = straight_through(torch.zeros_like(bits), bits) / (more - fewer)
     log_ratio = (above[1].clamp(min=floor) / below[1].clamp(min=floor)).log()  # distortion falls geometrically
     return gain + (above[0] - below[0]) * change, distortion * (1 + log_ratio * change)
 
@@ -68,9 +70,11 @@ def linearize(
     check_rows("antenna", channel.shape[-2], bits=adc.bits, loading=adc.loading)
     step = adc.step(impairments.setting(variance if adc.per_antenna else variance.amax(-2, keepdim=True)))
     if impairments.adds_noise:
-        noise, variance = impairments.noise_variance(noise, step), impairments.noise_variance(variance, step)
+        noise = impairments.noise_variance(noise, step)
+        variance = impairments.noise_variance(variance, step)
     step = step / nonzero(variance / 2).sqrt()
-    bits, unit_step = round_through(adc.bits), adc.unit_step(step)
+    bits = round_through(adc.bits)
+    unit_step = adc.unit_step(step)
     if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
         gain, distortion = _learned_response(step, bits, unit_step)
     else:

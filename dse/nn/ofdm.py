@@ -37,7 +37,8 @@ def quarter_turns(noise: Tensor) -> Tensor:
 
 def to_time(used: Tensor, unused: Tensor) -> Tensor:
     """Return the samples [..., B, T·N] of the used bins [..., S, B, T] and the unused ones [..., N − S, B, T]."""
-    batch, negative = torch.broadcast_shapes(used.shape[:-3], unused.shape[:-3]), used.shape[-3] // 2
+    batch = torch.broadcast_shapes(used.shape[:-3], unused.shape[:-3])
+    negative = used.shape[-3] // 2
     used, unused = (part.expand(*batch, -1, -1, -1).movedim(-3, -1) for part in (used, unused))
     bins = torch.cat([used[..., negative:], unused, used[..., :negative]], -1)
     return torch.fft.ifft(bins, norm="ortho").flatten(-2)
@@ -45,7 +46,8 @@ def to_time(used: Tensor, unused: Tensor) -> Tensor:
 
 def to_subcarriers(samples: Tensor, fft_size: int, subcarriers: int) -> Tensor:
     """Return the used bins [..., S, B, T] of samples [..., B, T·N]."""
-    bins, negative = torch.fft.fft(samples.unflatten(-1, (-1, fft_size)), norm="ortho"), subcarriers // 2
+    bins = torch.fft.fft(samples.unflatten(-1, (-1, fft_size)), norm="ortho")
+    negative = subcarriers // 2
     parts = bins[..., fft_size - negative :], bins[..., : subcarriers - negative]
     return torch.cat([part.movedim(-1, -3) for part in parts], -3)
 
@@ -79,7 +81,8 @@ def as_one_matrix(channel: Tensor, size: int) -> Tensor:
 
 def dft_pilots(like: Tensor, group: int, symbols: int) -> Tensor:
     """Return [G, U, P] for a channel [..., U]. A group's resource elements are numbered subcarrier by subcarrier."""
-    users, length = like.shape[-1], group * symbols
+    users = like.shape[-1]
+    length = group * symbols
     if length < users:
         raise ValueError(f"a group of {group} with {symbols} pilot symbols cannot tell {users} UEs apart")
     elements = torch.arange(length, device=like.device).view(group, 1, symbols)

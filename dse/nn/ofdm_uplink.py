@@ -69,14 +69,18 @@ class OFDMUplink(Uplink):
         for name, value in (("fft_size", fft_size), ("group", group), ("pilot_symbols", pilot_symbols)):
             if value is not None and not (isinstance(value, int) and value >= 1):
                 raise ValueError(f"{name} must be a whole number from 1, got {value}")
-        self.fft_size, self.group, self.pilot_symbols, self.blocker_db = fft_size, group, pilot_symbols, blocker_db
+        self.fft_size = fft_size
+        self.group = group
+        self.pilot_symbols = pilot_symbols
+        self.blocker_db = blocker_db
         self.fft = ADC(fft_bits)  # the quantizer behind it, which has the ADC's rule for its step
 
     # In these stages a tensor N0 is [..., 1], so that it broadcasts over subcarriers and groups.
 
     def _select(self, frame: Frame, noise_variance: Scalar) -> Active:
         assert isinstance(frame, ofdm.OFDMFrame)
-        window, channel = self.selection.window(frame.channel.shape[-2]), self.selection(frame.channel)
+        window = self.selection.window(frame.channel.shape[-2])
+        channel = self.selection(frame.channel)
         pilot_channel = channel if frame.pilot_channel is frame.channel else self.selection(frame.pilot_channel)
         noises = frame.noise, frame.pilot_noise, frame.unused_noise, frame.unused_pilot_noise
         noise, pilot_noise, *unused = (part[..., window, :] for part in noises)
@@ -84,14 +88,17 @@ class OFDMUplink(Uplink):
         return Active(channel, pilot_channel, signal, noise, pilot_noise, (*unused, frame.pilot_turns))
 
     def _estimate(self, active: Active, noise_variance: Scalar) -> Tensor:
-        channel, (_, unused, turns) = active.pilot_channel, active.wideband
+        channel = active.pilot_channel
+        _, unused, turns = active.wideband
         if self.estimator is None:
             return ofdm.group_means(channel, self.group)
         pilots = ofdm.dft_pilots(channel, self.group, active.pilot_noise.shape[-1])
-        signal, noise = ofdm.pilot_signal(channel, pilots), ofdm.spread(active.pilot_noise)
+        signal = ofdm.pilot_signal(channel, pilots)
+        noise = ofdm.spread(active.pilot_noise)
         if self.pilots == "quantized":
             converted = self._through_adc(channel, signal * turns, noise_variance, noise * turns, unused)
-            received, weights = self._quantized(channel, converted, noise_variance), ofdm.despreading(pilots, turns)
+            received = self._quantized(channel, converted, noise_variance)
+            weights = ofdm.despreading(pilots, turns)
         else:
             received = signal + per_matrix(noise_variance, signal, "noise_variance").sqrt() * noise
             weights = ofdm.despreading(pilots)
@@ -108,7 +115,8 @@ class OFDMUplink(Uplink):
         subcarriers, _, users = channel.shape[-3:]
         if is_infinite(getattr(self.adc, "bits", 0)):
             return signal + per_matrix(variance, signal, "noise_variance").sqrt() * noise
-        flat, variance = ofdm.as_one_matrix(channel, self.fft_size), _without_subcarriers(variance)
+        flat = ofdm.as_one_matrix(channel, self.fft_size)
+        variance = _without_subcarriers(variance)
         blocker, on_a_bin = blocker_power(self.blocker_db, users, subcarriers, self.fft_size)
         white = input_noise(self.adc, flat, variance, self.impairments, blocker).unsqueeze(-3)
         samples = ofdm.to_time(signal + white.sqrt() * noise, (white + on_a_bin).sqrt() * unused)
@@ -119,7 +127,8 @@ class OFDMUplink(Uplink):
         if is_infinite(self.fft.bits):
             return bins
         bins = bins + (1 + 1j) * ofdm.tie_lift(per_matrix(variance, bins, "noise_variance")).detach()
-        flat, side_by_side = ofdm.as_one_matrix(channel, channel.shape[-3]), bins.transpose(-3, -2).flatten(-2)
+        flat = ofdm.as_one_matrix(channel, channel.shape[-3])
+        side_by_side = bins.transpose(-3, -2).flatten(-2)
         quantized = digitize(self.fft, side_by_side, flat, _without_subcarriers(variance), self.impairments)
         return quantized.unflatten(-1, (bins.shape[-3], -1)).transpose(-3, -2)
 
@@ -136,7 +145,8 @@ class OFDMUplink(Uplink):
     ) -> Tensor:
         self._check_shapes(channel, symbols)
         batch = checked_batch(channel, symbols, snr_db, pilot_channel, axes=3)
-        (subcarriers, antennas, users), vectors = channel.shape[-3:], symbols.shape[-1]
+        subcarriers, antennas, users = channel.shape[-3:]
+        vectors = symbols.shape[-1]
         length = self.pilot_symbols or (users if pilot_noise is None else pilot_noise.shape[-1])
         converted = length if self.pilots == "quantized" else 0  # pilot symbols that the ADCs notice
 

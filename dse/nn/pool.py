@@ -92,7 +92,9 @@ class PooledEqualizer(RealModule):
             raise ValueError(f"order must be 4, 16, 64 or 256, got {order}")
         if sweeps < 0:
             raise ValueError(f"sweeps must not be negative, got {sweeps}")
-        self.bits, self.users, self.order = float(bits), int(users), int(order)
+        self.bits = float(bits)
+        self.users = int(users)
+        self.order = int(order)
         self.clipping = clipping
         self.distortion = distortion
         self.gain = gain
@@ -141,8 +143,11 @@ class PooledEqualizer(RealModule):
     @torch.no_grad()
     def predicted_variances(self, target: Tensor, estimate: Tensor, regularization: Tensor) -> Tensor:
         """Return 1/SINR [..., rows, 6] for the L-MMSE matrix `target` at each width. ρ is [..., 1, 1]."""
-        target, estimate, regularization = target.detach(), estimate.detach(), regularization.detach()
-        sizes, variances = self._row_sizes(target), []
+        target = target.detach()
+        estimate = estimate.detach()
+        regularization = regularization.detach()
+        sizes = self._row_sizes(target)
+        variances = []
         for width, step in zip(WIDTHS, self.relative_steps(target).detach(), strict=True):
             rows = midrise(target, sizes * step, width)
             heard = energy(rows @ estimate)
@@ -179,7 +184,8 @@ class PooledEqualizer(RealModule):
             return target, 0.0, self.bits
         rho = per_matrix(regularization, estimate)
         widths = widths_from(self.ranks(self.predicted_variances(target, estimate, rho)), self.spare_bits)
-        step, bits = self._row_sizes(target) * take(self.relative_steps(target), widths - 1), as_real(widths, target)
+        step = self._row_sizes(target) * take(self.relative_steps(target), widths - 1)
+        bits = as_real(widths, target)
         matrix = self.descent(target, estimate, rho, step, bits, self.sweeps)
         return with_rounding_gradient(matrix, target, step, bits), step, bits
 

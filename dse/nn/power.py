@@ -65,7 +65,8 @@ class EqualizerPower(RealModule):
         return watts.mean(-1) if _is_one_for_each(q, antennas, k) else watts
 
     def _watts(self, q: Scalar, k: Scalar, antennas: Scalar, users: int) -> Any:
-        size, speed = antennas / 256 * users / 16, q / 7 * self.sampling_rate_hz / 2e9
+        size = antennas / 256 * users / 16
+        speed = q / 7 * self.sampling_rate_hz / 2e9
         return (self.slope_w * k + self.offset_w) * size * speed
 
 
@@ -128,12 +129,17 @@ class OFDMPower(RealModule):
         bit_energy_j: float = 0.1e-12,
     ) -> None:
         super().__init__()
-        self.sampling_rate_hz, self.spacing_hz, self.used = sampling_rate_hz, spacing_hz, used
-        self.mac_energy_j, self.guard_bits, self.bit_energy_j = mac_energy_j, guard_bits, bit_energy_j
+        self.sampling_rate_hz = sampling_rate_hz
+        self.spacing_hz = spacing_hz
+        self.used = used
+        self.mac_energy_j = mac_energy_j
+        self.guard_bits = guard_bits
+        self.bit_energy_j = bit_energy_j
 
     def fft(self, q: Scalar, fft_bits: Scalar, antennas: Scalar) -> Scalar:
         """Return B′·f_s·1.5·log2 M multiply-accumulates a second, for the carrier's M = f_s/spacing points."""
-        q, w = round_through(q), round_through(fft_bits)
+        q = round_through(q)
+        w = round_through(fft_bits)
         has_tensor = isinstance(q, torch.Tensor) or isinstance(w, torch.Tensor)
         widest = torch.maximum(torch.as_tensor(q), torch.as_tensor(w)) if has_tensor else max(q, w)
         rate = self.sampling_rate_hz * 1.5 * math.log2(self.sampling_rate_hz / self.spacing_hz)

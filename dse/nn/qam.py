@@ -150,7 +150,8 @@ class QAM(RealModule):
         variance = (
             variance.to(scale.device) * scale * scale if isinstance(variance, Tensor) else (deviation * scale) ** 2
         )
-        gain, variance = gain * scale, as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
+        gain = gain * scale
+        variance = as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
         matched = gain.conj() * (estimates * scale)
         parts = torch.stack([matched.real, matched.imag], -1) / variance[..., None]
         llrs = axis_llrs(
@@ -176,7 +177,8 @@ class QAM(RealModule):
 
     def _levels(self, symbols: Tensor) -> Tensor:
         """Return the nearest level indices [..., 2] as bytes, which keeps the simulator's passes small."""
-        parts, half = torch.view_as_real(widened(symbols).detach().resolve_conj()), self.levels // 2
+        parts = torch.view_as_real(widened(symbols).detach().resolve_conj())
+        half = self.levels // 2
         if half == 1:
             return (parts >= 0).to(torch.uint8)
         return ((parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8) + half).to(torch.uint8)

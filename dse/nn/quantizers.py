@@ -42,7 +42,9 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     if is_infinite(check_bits(bits)):
         return x
     check_values("the quantizer's step", step, "be positive", lambda step: step <= 0)
-    x, step, half = widened(x), widened(step), 2.0 ** (round_through(bits) - 1)
+    x = widened(x)
+    step = widened(step)
+    half = 2.0 ** (round_through(bits) - 1)
     half = as_real(half, x) if isinstance(half, Tensor) else half
     if not x.is_complex():
         return quantize_real(x, step, half)
@@ -89,7 +91,8 @@ class Codes(NamedTuple):
             raise ValueError("with infinitely many bits there are no integer codes")
         unit = torch.as_tensor(step / 2, dtype=real_dtype(quantized), device=quantized.device)
         codes = (torch.view_as_real(quantized.resolve_conj()) / unit[..., None]).round().int()
-        widths, rows = torch.as_tensor(round_through(bits), device=codes.device).int(), (*quantized.shape[:-1], 1)
+        widths = torch.as_tensor(round_through(bits), device=codes.device).int()
+        rows = (*quantized.shape[:-1], 1)
         return cls(codes, (factor * unit).expand(rows), widths.expand(rows))
 
 
@@ -112,7 +115,8 @@ def optimal_step(bits: int) -> float:
         0.586
     """
     check_bits(bits)
-    low, high = 2.0 ** (1 - bits), 2.0 ** (4 - bits)
+    low = 2.0 ** (1 - bits)
+    high = 2.0 ** (4 - bits)
     for _ in range(48):
         middle = (low + high) / 2
         gain, power = gaussian_response(torch.tensor(middle, dtype=torch.float64, device="cpu"), bits)

@@ -17,7 +17,8 @@ _PROBE_STEP = 0.1  # in deviations of the pilot noise
 def _chirps(like: Tensor) -> Tensor:
     """Return a Zadoff–Chu sequence for each UE [B′, U]. It has magnitude one on every antenna and in every beam."""
     antennas, users = like.shape[-2:]
-    antenna, user = torch.arange(antennas, device=like.device)[:, None], torch.arange(users, device=like.device)
+    antenna = torch.arange(antennas, device=like.device)[:, None]
+    user = torch.arange(users, device=like.device)
     half_turns = antenna * (antenna + antennas % 2 + 2 * user) % (2 * antennas)
     phase = half_turns.to(real_dtype(like)) * (math.pi / antennas)
     return torch.complex(phase.cos(), phase.sin())
@@ -98,18 +99,23 @@ class SoftUplink(nn.Module):
         return self.qam.llrs(reception.output, variance[..., None], gain=gain[..., None], max_log=self.max_log)
 
     def _response(self, reception: Reception, noise_variance: Scalar) -> tuple[Tensor, Tensor]:
-        uplink, channel = self.uplink, reception.active.channel
+        uplink = self.uplink
+        channel = reception.active.channel
         if reception.matrix is None:
             raise ValueError("an Uplink with a detector returns LLRs by itself, and needs no SoftUplink")
         converters = linearize(uplink.adc, channel, noise_variance, uplink.impairments)
-        gain, noise = converters[0], converters[1]
+        gain = converters[0]
+        noise = converters[1]
         if uplink.estimator is None:
             return linear_response(reception.estimate, reception.matrix, gain, noise)
 
-        pilot_channel, pilot_noise = reception.active.pilot_channel, reception.active.pilot_noise
-        raw, length = uplink._least_squares(pilot_channel, noise_variance, pilot_noise), pilot_noise.shape[-1]
+        pilot_channel = reception.active.pilot_channel
+        pilot_noise = reception.active.pilot_noise
+        raw = uplink._least_squares(pilot_channel, noise_variance, pilot_noise)
+        length = pilot_noise.shape[-1]
         if uplink.pilots == "quantized":  # they have passed the converters, so the estimate holds their gain
-            gain, raw_variance = torch.ones_like(gain), noise.mean(-2, keepdim=True) / length
+            gain = torch.ones_like(gain)
+            raw_variance = noise.mean(-2, keepdim=True) / length
         else:
             raw_variance = per_matrix(noise_variance, channel) / length
         divergence = _divergence(uplink.estimator, raw, noise_variance / length)

@@ -50,21 +50,26 @@ def snr_at_ber(
         # ln(−ln BER) is close to linear in dB, which makes the secant steps below land well.
         return math.log(math.log(target) / math.log(min(max(rate, 1e-300), 0.999)))
 
-    ends, values = [low_db, high_db], [excess(low_db), excess(high_db)]
+    ends = [low_db, high_db]
+    values = [excess(low_db), excess(high_db)]
     if values[1] > 0:
         return _host_scalar(math.inf)
     if values[0] <= 0:
         raise ValueError(f"the BER is already below {target} at low_db = {low_db}")
-    root, last_side = math.inf, None
+    root = math.inf
+    last_side = None
     for _ in range(100):  # regula falsi, Illinois variant
-        previous, root = root, ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
+        previous = root
+        root = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
         if abs(root - previous) < tolerance_db:
             break
         value = excess(root)
         side = int(value <= 0)
         if side == last_side:
             values[1 - side] /= 2
-        ends[side], values[side], last_side = root, value, side
+        ends[side] = root
+        values[side] = value
+        last_side = side
 
     solution = _host_scalar(root)
     if not derivatives_wanted():

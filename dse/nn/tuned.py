@@ -46,9 +46,11 @@ def coordinate_descent(
     target = target * _best_scale(matrix, target)
     leakage = (matrix - target) @ estimate
     curvature = energy(estimate).sum(-1).unsqueeze(-2) + regularization
-    step, half = step[..., None], 2.0 ** (round_through(bits[..., None] if isinstance(bits, Tensor) else bits) - 1)
+    step = step[..., None]
+    half = 2.0 ** (round_through(bits[..., None] if isinstance(bits, Tensor) else bits) - 1)
     for antenna in list(range(estimate.shape[-2])) * sweeps:
-        column, row = slice(antenna, antenna + 1), estimate[..., antenna : antenna + 1, :]
+        column = slice(antenna, antenna + 1)
+        row = estimate[..., antenna : antenna + 1, :]
         old = matrix[..., column]
         slope = leakage @ row.mH + regularization * (old - target[..., column])
         wanted = torch.view_as_real(old - slope / curvature[..., column])
@@ -65,7 +67,8 @@ def with_rounding_gradient(matrix: Tensor, target: Tensor, step: Tensor, bits: S
     """
     if not derivatives_wanted():
         return matrix
-    parts, steps = torch.view_as_real(target * _best_scale(matrix, target).detach()), step[..., None]
+    parts = torch.view_as_real(target * _best_scale(matrix, target).detach())
+    steps = step[..., None]
     followed = parts * (parts.abs() < (step * (2 ** (bits - 1) - 0.5))[..., None])
     slack = ((torch.view_as_real(matrix) - followed) / steps).detach()
     return straight_through(matrix, torch.view_as_complex(followed + steps * slack))

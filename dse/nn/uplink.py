@@ -140,7 +140,8 @@ class Uplink(nn.Module):
         if detector is not None:
             if equalizer is not None:
                 raise ValueError("a detector takes the equalizer's place: give one of them")
-            equalizer, self.detects = detector, True
+            equalizer = detector
+            self.detects = True
         if (adc is not None and not is_infinite(q)) or (equalizer is not None and not is_infinite(k)):
             raise ValueError("an adc or equalizer module has its own bits: give the module or q / k, not both")
         self._omitted = {"pilots": pilots is None, "power_control": power_control is None}
@@ -161,7 +162,8 @@ class Uplink(nn.Module):
     @property
     def unset(self) -> frozenset[str]:
         """Which of "antennas", "pilots" and "power_control" were neither given nor changed afterwards."""
-        control, selection = self.power_control, self.selection
+        control = self.power_control
+        selection = self.selection
         at_default = {
             "antennas": type(selection) is AntennaSelection and selection.active is None,
             "pilots": self.pilots == "ideal",
@@ -170,7 +172,8 @@ class Uplink(nn.Module):
         return frozenset(name for name, default in at_default.items() if default and self._omitted.get(name, True))
 
     def _select(self, frame: Frame, noise_variance: Scalar) -> Active:
-        window, channel = self.selection.window(frame.channel.shape[-2]), self.selection(frame.channel.squeeze(-3))
+        window = self.selection.window(frame.channel.shape[-2])
+        channel = self.selection(frame.channel.squeeze(-3))
         earlier = channel if frame.pilot_channel is frame.channel else self.selection(frame.pilot_channel.squeeze(-3))
         sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
         return Active(
@@ -235,7 +238,8 @@ class Uplink(nn.Module):
         """Return the frame and the N0 that the arguments of `forward` stand for."""
         check_matrix("channel", channel, "antennas, users")
         check_matrix("symbols", symbols, "users, time")
-        (antennas, users), vectors = channel.shape[-2:], symbols.shape[-1]
+        antennas, users = channel.shape[-2:]
+        vectors = symbols.shape[-1]
         if symbols.shape[-2] != users:
             raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
         batch = checked_batch(channel, symbols, snr_db, pilot_channel, axes=2)
@@ -249,7 +253,8 @@ class Uplink(nn.Module):
             return given.unsqueeze(-3)
 
         variance = noise_variance_at(snr_db, users)
-        controlled, transmitted = self.power_control(channel).unsqueeze(-3), symbols.to(channel.dtype).unsqueeze(-3)
+        controlled = self.power_control(channel).unsqueeze(-3)
+        transmitted = symbols.to(channel.dtype).unsqueeze(-3)
         pilot_symbols = users if pilot_noise is None else max(users, *pilot_noise.shape[-1:])
         pilot_noise = unit_noise("pilot_noise", pilot_noise, pilot_symbols)
         earlier = controlled if pilot_channel is None else self.power_control(pilot_channel).unsqueeze(-3)

@@ -13,7 +13,8 @@ from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNI
 
 ENVELOPE_TERMS = 4
 # A UE at 70 m on broadside sweeps this many beams across 256 antennas at 60 GHz.
-_SWEEP_BEAMS, _SWEEP_ANTENNAS = 1.2, 256
+_SWEEP_BEAMS = 1.2
+_SWEEP_ANTENNAS = 256
 
 
 def beam_count(antennas: int) -> int:
@@ -40,7 +41,8 @@ def focus(rows: Tensor) -> Tensor:
 def orthonormal_polynomials(position: Tensor) -> Tensor:
     """Return Gram's polynomials [terms, B′]. Those of degree B′ or more are zero."""
     count = len(position)
-    rows, last_norm = [torch.zeros_like(position), torch.full_like(position, count**-0.5)], 0.0
+    rows = [torch.zeros_like(position), torch.full_like(position, count**-0.5)]
+    last_norm = 0.0
     for degree in range(1, min(ENVELOPE_TERMS, count)):
         norm = degree / 2 * math.sqrt((count**2 - degree**2) / (4 * degree**2 - 1))
         rows.append((position * rows[-1] - last_norm * rows[-2]) / norm)
@@ -63,7 +65,8 @@ class StrongestPath(NamedTuple):
     @classmethod
     def fit(cls, rows: Tensor, power: Tensor) -> "StrongestPath":
         """Fit rows [..., B′], given the squared magnitudes [..., N] of their zero-padded FFT."""
-        beams, position = power.shape[-1], positions(rows)
+        beams = power.shape[-1]
+        position = positions(rows)
         beam = power.max(-1, keepdim=True).indices
         around = power.gather(-1, (beam + torch.arange(-1, 2, device=rows.device)) % beams)
         left, peak, right = around.clamp(min=smallest_divisor(power)).sqrt().split(1, -1)
@@ -110,13 +113,18 @@ class WienerEstimator(nn.Module):
     # Chosen by a coarse search on the built-in LoS and non-LoS channels. Powers are relative to the noise.
     _THRESHOLDS = (1.0, 3.0, 1.5, 2.5)
     _DETECTION = 10.0  # a weaker peak is more likely noise than a path
-    _NARROW_BEAMS, _WIDE_BEAMS, _NARROW_SHARE = 1.5, 10.0, 0.35
-    _MARGIN, _SOFTNESS = 1.2, 0.1
+    _NARROW_BEAMS = 1.5
+    _WIDE_BEAMS = 10.0
+    _NARROW_SHARE = 0.35
+    _MARGIN = 1.2
+    _SOFTNESS = 0.1
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
-        rows, antennas = estimate.mT.contiguous(), estimate.shape[-2]
-        beams, chirp = beam_count(antennas), focus(rows)
+        rows = estimate.mT.contiguous()
+        antennas = estimate.shape[-2]
+        beams = beam_count(antennas)
+        chirp = focus(rows)
         # Noise below the rounding error would only overflow the powers.
         least = 1e-12 * energy(rows).mean(-1, keepdim=True)
         deviation = nonzero(torch.maximum(per_matrix(error_variance, rows), least)).sqrt()

@@ -72,7 +72,9 @@ class Assembly:
     """Builds each module once for the values that its function names, and tries it before it is used."""
 
     def __init__(self, receiver: Receiver, scenario: Scenario, environment: UserEnvironment | None = None) -> None:
-        self.receiver, self.scenario, self.environment = receiver, scenario, environment
+        self.receiver = receiver
+        self.scenario = scenario
+        self.environment = environment
         self.modules: dict[str, nn.Module] = {}
         self.chain = cache(self._chain)
         self.names = cache(partial(parameters, knobs=receiver.knobs))  # what a function of the receiver's depends on
@@ -113,7 +115,8 @@ class Assembly:
 
     def own_watts(self, design: Design, users: int) -> dict[str, float]:
         """Return the parts whose power only the receiver's code knows."""
-        parts, settings = {name: self._part_w(name, design, users) for name in self.receiver.power}, self.scenario.power
+        parts = {name: self._part_w(name, design, users) for name in self.receiver.power}
+        settings = self.scenario.power
         if (samples := settings.coherence_samples) and PREPROCESSING not in parts:
             energy_j = self._macs(design, users) * settings.mac_energy_j
             if ofdm := self.scenario.ofdm:  # for each group of the whole carrier
@@ -122,7 +125,8 @@ class Assembly:
         return parts
 
     def _macs(self, design: Design, users: int) -> float:
-        chain, antennas = self.chain(design, users), design.antennas
+        chain = self.chain(design, users)
+        antennas = design.antennas
 
         def counted(key: str, *sizes: int) -> float:
             if not callable(count := getattr(unwrapped(self.modules.get(key)), "macs", None)):

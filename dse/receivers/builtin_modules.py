@@ -57,7 +57,8 @@ def as_builtin(part: str, module: nn.Module) -> tuple[str, nn.Module] | None:
     if numbers.get("distortion", 0) < 0 or numbers.get("sweeps", 0) < 0:
         return None
     if kind is LMMSE:
-        kind, numbers = FLMMSE, {"bits": float("inf")}
+        kind = FLMMSE
+        numbers = {"bits": float("inf")}
     if isinstance(module, PooledEqualizer):
         return _as_builtin_pool(module, numbers)
     return _name(kind, numbers.values()), kind(**numbers)

@@ -31,7 +31,9 @@ class ModuleChecks:
     """Makes each dry run, and gives each warning, once."""
 
     def __init__(self, receiver: Receiver, scenario: Scenario, environment: UserEnvironment | None) -> None:
-        self._receiver, self._scenario, self._environment = receiver, scenario, environment
+        self._receiver = receiver
+        self._scenario = scenario
+        self._environment = environment
         self._dry_run = cache(partial(DryRun, scenario))
         self._done: set[Any] = set()
 
@@ -44,7 +46,8 @@ class ModuleChecks:
         """Warn where a design's power is for bits that its modules do not have."""
         for name, bits, counted in (("adc", "q", design.q), ("equalizer", "k", design.k)):
             if part.replace("detector", "equalizer") in (name, "uplink") and name not in self._receiver.power:
-                actual, label = _builtin_bits(unwrapped(module), name), label_of(self._receiver, part, design)
+                actual = _builtin_bits(unwrapped(module), name)
+                label = label_of(self._receiver, part, design)
                 if isinstance(module, PooledEqualizer):  # its k is rounded down to whole bits for all UEs together
                     actual = counted if module.bits <= counted < module.bits + 1 / module.users else module.bits
                 if actual is not None and actual != counted:
@@ -59,11 +62,10 @@ class ModuleChecks:
         if (cases := {(module, design.antennas, groups), (module.part, users)}) <= self._done:
             return
         self._done |= cases
-        label, module.label = module.label, f"{label_of(self._receiver, module.part, design)} at U = {users}"
-        dry_run, window = (
-            self._dry_run(users, subcarriers=groups),
-            centre_window(design.antennas, self._scenario.antennas),
-        )
+        label = module.label
+        module.label = f"{label_of(self._receiver, module.part, design)} at U = {users}"
+        dry_run = self._dry_run(users, subcarriers=groups)
+        window = centre_window(design.antennas, self._scenario.antennas)
         trial = partial(call_whole_chain, module) if module.part == "uplink" else partial(_call_part, module, window)
         dry_run.check(module, trial)
         output = partial(dry_run.output, module, trial)
@@ -78,7 +80,9 @@ class ModuleChecks:
 
     def _fault_of_chain(self, output: _Output, dry_run: DryRun, window: slice) -> str | None:
         """Tell if a whole chain hears antennas which are switched off, or is deaf to a part of the link."""
-        scenario, environment, frame = self._scenario, self._environment, dry_run.frame
+        scenario = self._scenario
+        environment = self._environment
+        frame = dry_run.frame
         usual = output(frame)
 
         def ignores(**changes: Any) -> bool:

@@ -155,14 +155,16 @@ def _some_values(domain: Domain, count: int) -> Sequence[Any]:
 
 def design_space(scenario: Scenario, knobs: Knobs = NO_KNOBS, users: int | None = None) -> list[Design]:
     """Return a load's grid. With a `grid_fault` it is coarse, and the elements of a vector are all equal."""
-    axes, is_whole = grid_axes(scenario, knobs), not grid_fault(scenario, knobs)
+    axes = grid_axes(scenario, knobs)
+    is_whole = not grid_fault(scenario, knobs)
     vectors = {name: domain for name, domain in knobs.items() if isinstance(domain, Range) and domain.size}
     points = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
     if not vectors:
         return [Design(**point) for point in points]
 
     def choices(name: str, point: Mapping[str, Any]) -> Iterable[Any]:
-        first, others = point[name], (vectors[name].length(users, point["antennas"]) or 1) - 1
+        first = point[name]
+        others = (vectors[name].length(users, point["antennas"]) or 1) - 1
         return (Vector((first, *rest)) for rest in product(axes[name] if is_whole else [first], repeat=others))
 
     return [

@@ -117,11 +117,13 @@ class Range:
 
     def at(self, share: float) -> float:
         """Return the value at a share of the way, on its own scale."""
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         return self.nearest(low * (high / low) ** share if self.log else low + (high - low) * share)
 
     def share(self, number: float) -> float:
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         return math.log(number / low) / math.log(high / low) if self.log else (number - low) / (high - low)
 
     def read(self, given: Any, length: int | None) -> float | Vector:

@@ -32,7 +32,9 @@ class LiveAssembly(Assembly):
 
     def __init__(self, assembly: Assembly, device: torch.device, tensors: Mapping[str, Tensor]) -> None:
         super().__init__(assembly.receiver, assembly.scenario, assembly.environment)
-        self._checks, self._device, self._tensors = assembly._checks, device, tensors
+        self._checks = assembly._checks
+        self._device = device
+        self._tensors = tensors
         self.originals: list[nn.Module] = []
         self._moved: dict[int, Tensor] = {}
 
@@ -50,7 +52,8 @@ class LiveAssembly(Assembly):
         return self._register(part, made, design, users, arguments)
 
     def _keep(self, part: str, module: nn.Module, design: Design, users: int, arguments: dict[str, Any]) -> str:
-        label, key = label_of(self.receiver, part, design), str(len(self.modules))
+        label = label_of(self.receiver, part, design)
+        key = str(len(self.modules))
         self.originals.append(module)
         with blamed_on(f"copying {label}"):
             module = copy_with(module, lambda tensor: self._moved.setdefault(id(tensor), tensor.to(self._device)))

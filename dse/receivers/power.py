@@ -16,7 +16,7 @@ from dse.receivers.domains import NO_KNOBS, Vector
 from dse.receivers.results import Result
 from dse.scenario.fields import as_range
 from dse.scenario.ofdm import KNOBS, OFDMSettings
-from dse.scenario.settings import PowerSettings
+from dse.scenario.power import PowerSettings
 
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
 
@@ -54,10 +54,8 @@ class _TabulatedEqualizerPower(EqualizerPower):
         super().__init__(slope_w=math.nan, offset_w=math.nan, sampling_rate_hz=settings.sampling_rate_hz)
         assert settings.equalizer_watts and settings.equalizer_antennas and settings.equalizer_users
         self._table = {(q, k): watts for q, row in settings.equalizer_watts.items() for k, watts in row.items()}
-        self._size, self._static = (
-            settings.equalizer_antennas * settings.equalizer_users,
-            settings.equalizer_static_share,
-        )
+        self._size = settings.equalizer_antennas * settings.equalizer_users
+        self._static = settings.equalizer_static_share
         self._dynamic = (1 - self._static) * settings.sampling_rate_hz / (settings.equalizer_rate_hz or math.nan)
 
     def share_when_busy(self, time: float) -> float:
@@ -108,11 +106,9 @@ class PowerCalculator:
             bit_energy_j=settings.memory_bit_energy_j,
         )
         table = _TabulatedEqualizerPower(settings) if settings.equalizer_watts else None
-        slope_w, offset_w, used = (
-            settings.equalizer_slope_w or 0.0,
-            settings.equalizer_offset_w or 0.0,
-            ofdm.used if ofdm else 1.0,
-        )
+        slope_w = settings.equalizer_slope_w or 0.0
+        offset_w = settings.equalizer_offset_w or 0.0
+        used = ofdm.used if ofdm else 1.0
         self._busy = table.share_when_busy(used) if table else used
         self.model = PowerModel(
             _TabulatedADCPower(settings.adc_watts, rate)
@@ -131,12 +127,15 @@ class PowerCalculator:
                 return _mixed(
                     [self(design._replace(**{name: one}), users, receiver_w) for one in Counter(bits)], shares
                 )
-        (q, k, antennas), parts, model = design, dict(receiver_w), self.model
+        q, k, antennas = design
+        parts = dict(receiver_w)
+        model = self.model
         adc = parts.pop("adc") if "adc" in parts else float(model.adc.forward(q, antennas))
         word_bits = q
         if self._ofdm:
             word_bits, group = map(design._asdict().__getitem__, KNOBS)
-            fft, memory = self._ofdm.fft(q, word_bits, antennas), self._ofdm.memory(k, antennas, users, group)
+            fft = self._ofdm.fft(q, word_bits, antennas)
+            memory = self._ofdm.memory(k, antennas, users, group)
             parts = {"fft": float(fft), "memory": math.inf if k == math.inf else float(memory)} | parts
         if "equalizer" in parts:
             equalizer = parts.pop("equalizer")

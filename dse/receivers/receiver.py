@@ -123,7 +123,8 @@ def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -
         raise InputError(f"{label} must be a function that returns a module: write {label}=lambda: module.")
     if not callable(function):
         raise InputError(f"{label} must be a function, not {type(function).__name__}.")
-    known, names = (*_GIVEN_NAMES, *knobs), []
+    known = (*_GIVEN_NAMES, *knobs)
+    names = []
     inherits_module_init = isinstance(function, type) and function.__init__.__module__.startswith("torch.")  # type: ignore[misc]
     try:
         signature = inspect.signature(function)

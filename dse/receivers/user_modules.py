@@ -20,7 +20,8 @@ class UserModule(UserCode):
 
     def __init__(self, module: nn.Module, part: str, label: str, bits_per_symbol: int) -> None:
         super().__init__(module, label)
-        self.part, self._bits_per_symbol = part, bits_per_symbol
+        self.part = part
+        self._bits_per_symbol = bits_per_symbol
         self.per_antenna = getattr(module, "per_antenna", False)
         self.across_subcarriers = part != "adc" and bool(getattr(module, "across_subcarriers", False))
         kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
@@ -102,7 +103,9 @@ class _WithStep(nn.Module):
 
     def __init__(self, converter: nn.Module, q: float) -> None:
         super().__init__()
-        self.converter, self.uniform, self.per_antenna = converter, ADC(q), getattr(converter, "per_antenna", False)
+        self.converter = converter
+        self.uniform = ADC(q)
+        self.per_antenna = getattr(converter, "per_antenna", False)
 
     def step(self, variance: Tensor) -> Tensor:
         return converter_step(self.uniform, variance)

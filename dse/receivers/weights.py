@@ -13,7 +13,8 @@ from dse.portable import replace_file
 from dse.scenario.fields import Settings
 from dse.scenario.toml_files import shipped
 
-_FORMAT, _VERSION = "dse learned estimator", 1
+_FORMAT = "dse learned estimator"
+_VERSION = 1
 WEIGHTS_FILE = "estimator.json"
 _MAX_BYTES = 2**26
 _Weight = Annotated[float, Field(strict=True, gt=-1e6, lt=1e6)]
@@ -73,7 +74,8 @@ def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
     estimator = LearnedEstimator(contents.width, contents.layers, contents.patch).to("cpu", torch.float32)
     expected = estimator.state_dict()
     for name in sorted(expected.keys() | contents.weights.keys()):
-        found, wanted = len(contents.weights.get(name, ())), expected[name].numel() if name in expected else 0
+        found = len(contents.weights.get(name, ()))
+        wanted = expected[name].numel() if name in expected else 0
         if found != wanted:
             raise InputError(f"{origin} is damaged: '{name}' has {found} numbers, but its sizes call for {wanted}.")
     estimator.load_state_dict(

@@ -19,7 +19,8 @@ from dse.scenario import Scenario
 
 def call_whole_chain(chain: nn.Module, frame: Frame, noise_variance: float) -> Tensor:
     """Call a module as `Uplink` is called."""
-    flat, device = {name: value[:, 0] for name, value in frame.tensors().items()}, frame.channel.device
+    flat = {name: value[:, 0] for name, value in frame.tensors().items()}
+    device = frame.channel.device
     snr_db = round(10 * math.log10(frame.channel.shape[-1] / noise_variance), 9)
     generator = torch.Generator("cpu" if device.type == "meta" else device).manual_seed(frame.seed)
     named = ["noise", "pilot_noise", *["pilot_channel"] * (frame.pilot_channel is not frame.channel)]

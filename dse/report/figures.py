@@ -30,7 +30,8 @@ def write_figure(figure: Figure, path: Path) -> None:
 def panels(title: str, names: Sequence[str], xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
     """Return a figure with a panel for each name, in rows of three."""
     columns = max(1, min(3, len(names)))
-    rows, heading = max(1, math.ceil(len(names) / columns)), wrapped(title, 44 * columns + 8)
+    rows = max(1, math.ceil(len(names) / columns))
+    heading = wrapped(title, 44 * columns + 8)
     figure = Figure(
         figsize=(4 * columns + 0.8, 3.2 * rows + 0.6 + 0.2 * len(heading.splitlines())), layout="constrained"
     )
@@ -45,12 +46,14 @@ def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Fi
     loads: dict[int, dict[str, list[Any]]] = {}
     for point in points:
         loads.setdefault(point.users, {}).setdefault(point.design, []).append(point)
-    is_ber, is_bounded = points[0].metric == "ber", isinstance(points[0], BoundedPoint)
+    is_ber = points[0].metric == "ber"
+    is_bounded = isinstance(points[0], BoundedPoint)
     ylabel = {"ber": "Uncoded BER", "rate": "Rate per coded bit", "coverage": "Coverage"}[points[0].metric]
     ylabel += ", with 95% intervals" if is_bounded else " (small sample)"
     figure, all_axes = panels(title, [f"U = {users}" for users in loads], "SNR (dB)", ylabel)
     # Margins are fixed, because an automatic layout of so many panels takes seconds.
-    (width, height), rows = figure.get_size_inches(), math.ceil(len(loads) / 3)
+    width, height = figure.get_size_inches()
+    rows = math.ceil(len(loads) / 3)
     figure.set_layout_engine(None)
     figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.15 / width, (3.2 * rows + 0.15) / height, 0.25, 0.35)
     for axes, curves in zip(all_axes, loads.values(), strict=True):
@@ -60,7 +63,8 @@ def curves_figure(title: str, points: Sequence[CurvePoint], target: float) -> Fi
             if not is_bounded:  # quicker to draw than powers of ten
                 axes.yaxis.set_major_formatter("{x:g}")
         for (name, curve), colour, marker in zip(curves.items(), cycle(COLOURS), cycle(MARKERS)):
-            snrs, values = [point.snr_db for point in curve], [point.value for point in curve]
+            snrs = [point.snr_db for point in curve]
+            values = [point.value for point in curve]
             axes.plot(snrs, values, color=colour, marker=marker, markersize=3.5, label=shortened(name))
             if is_bounded:
                 _band(axes, curve, colour, is_ber)
@@ -90,8 +94,10 @@ def load_figure(title: str, adaptive: Sequence[Result], baseline_w: Mapping[int,
     if not adaptive:
         axes.text(0.5, 0.5, "No design meets this budget", ha="center", transform=axes.transAxes)
         return figure
-    loads, total = [row.users for row in adaptive], [row.power_w for row in adaptive]
-    adc, digital = ([row.adc_power_w for row in adaptive], [row.adc_power_w + row.eq_power_w for row in adaptive])
+    loads = [row.users for row in adaptive]
+    total = [row.power_w for row in adaptive]
+    adc = [row.adc_power_w for row in adaptive]
+    digital = [row.adc_power_w + row.eq_power_w for row in adaptive]
     bottom = min(adc) / 2
     axes.plot(list(baseline_w), list(baseline_w.values()), "ks-", markersize=3, linewidth=1.1, label="baseline")
     axes.plot(loads, total, "o--", color=COLOURS[5], markersize=3, linewidth=1.1, label="adaptive")

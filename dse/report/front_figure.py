@@ -45,7 +45,8 @@ def front_figure(
         column: Size the figure for one column of a paper.
         loss_range: The ends of the loss axis, in dB. `power_range` has those of the power axis, in W.
     """
-    loss_range, power_range = checked_range(loss_range, "loss"), checked_range(power_range, "power", above=0)
+    loss_range = checked_range(loss_range, "loss")
+    power_range = checked_range(power_range, "power", above=0)
     sets = _sets(lines, markers, names)
     everything = [row for one in sets for row in one.front]
     given = [row for rows in (lines.values() if isinstance(lines, Mapping) else (lines, markers)) for row in rows]

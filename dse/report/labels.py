@@ -63,9 +63,12 @@ def _ink(axes: Axes, pixels: float) -> NDArray[np.float64]:
         if line.get_linestyle() != "None":
             path = line.get_path().transformed(line.get_transform())
             corners = np.array((path.interpolated(_PIECES) if line.get_drawstyle() == "default" else path).vertices)
-            starts, ends, margin = corners[:-1], corners[1:], line.get_linewidth() / 2 * pixels
+            starts = corners[:-1]
+            ends = corners[1:]
+            margin = line.get_linewidth() / 2 * pixels
             boxes.append(np.hstack([np.minimum(starts, ends) - margin, np.maximum(starts, ends) + margin]))
         if line.get_marker() != "None":
-            points, margin = line.get_transform().transform(line.get_xydata()), line.get_markersize() / 2 * pixels
+            points = line.get_transform().transform(line.get_xydata())
+            margin = line.get_markersize() / 2 * pixels
             boxes.append(np.hstack([points - margin, points + margin]))
     return np.vstack(boxes)

@@ -32,7 +32,8 @@ def _edges(row: Result, scenario: Scenario) -> list[str]:
 
 def edge_notes(row: Result, scenario: Scenario) -> list[str]:
     """Say where a design sits on an edge of the space, beyond which a cheaper one may lie."""
-    edges, groups = ", ".join(_edges(row, scenario)), scenario.knobs.get("group", ())
+    edges = ", ".join(_edges(row, scenario))
+    groups = scenario.knobs.get("group", ())
     notes = [f"It sits on the lower edge of the space ({edges}), so a cheaper design may lie beyond."] * bool(edges)
     if len(groups) > 1 and row.knobs["group"] == groups[-1]:
         notes.append(f"It has the largest group of the space, {groups[-1]}, so a cheaper design may lie beyond.")

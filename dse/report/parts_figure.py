@@ -70,7 +70,9 @@ def _stack(axes: Axes, rows: Sequence[Result], names: Sequence[str]) -> None:
     axes.set_ylim(0, 1.4 * rows[0].power_w)
     for label, stretch in groupby(range(len(rows)), key=lambda index: design_label(rows[index], antennas=False)):
         indices = list(stretch)
-        start, end, top = losses[indices[0]], losses[indices[-1] + 1], rows[indices[0]].power_w
+        start = losses[indices[0]]
+        end = losses[indices[-1] + 1]
+        top = rows[indices[0]].power_w
         axes.plot([start] * 2, [0, top], color="white", linewidth=0.5)
         if end - start >= (right - left) / _LABELS:
             style: dict[str, Any] = {"rotation": 90, "ha": "center", "fontsize": 7, "parse_math": False}

@@ -41,7 +41,8 @@ def sweep_figure(title: str, answers: Sequence[Cheapest]) -> Figure:
         {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)], "markersize": 4, "linewidth": 1.1}
         for i in range(len(lines))
     ]
-    labels, watts = [], []
+    labels = []
+    watts = []
     for users, axes in zip(loads, all_axes, strict=True):
         places = _x_axis(axes, values)
         own = [[answer for answer in line if users in (None, answer.users)] for line in lines.values()]

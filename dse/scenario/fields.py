@@ -94,7 +94,8 @@ def whole_numbers(value: Any, limit: int, unit: str) -> tuple[int, ...]:
         found = re.fullmatch(r"\+?([1-9]\d*|0)(?:\.0)?(?:\s*(?:\.{2,3}|[-–…])\s*(\d+)(?:\s*:\s*([1-9]\d*))?)?", text)
         if not found:
             raise ValueError(f'{text!r} is not a whole number or a range such as "1..8" or "16..256:8"')
-        first, last = int(found[1]), int(found[2] or found[1])
+        first = int(found[1])
+        last = int(found[2] or found[1])
         if last > limit:
             raise ValueError(f"{last} {unit} is above the limit of {limit}")
         if not 1 <= first <= last:

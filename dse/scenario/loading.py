@@ -6,7 +6,8 @@ from typing import Any
 
 from dse.errors import InputError
 from dse.scenario.fields import Settings, as_range, merged, table_of
-from dse.scenario.settings import PowerSettings, Scenario
+from dse.scenario.power import PowerSettings
+from dse.scenario.settings import Scenario
 from dse.scenario.toml_files import locate, read_toml, shipped
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")

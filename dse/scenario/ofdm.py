@@ -42,7 +42,9 @@ class OFDMSettings(Settings):
 def group_fault(scenario: "Scenario", group: int) -> str | None:
     """Say why the subcarriers cannot be served in groups of that size."""
     assert scenario.ofdm
-    subcarriers, users, pilots = scenario.ofdm.subcarriers, scenario.users[-1], scenario.pilot_symbols
+    subcarriers = scenario.ofdm.subcarriers
+    users = scenario.users[-1]
+    pilots = scenario.pilot_symbols
     if group < 1 or subcarriers % group:
         return f"a group of {group} does not divide the {subcarriers} subcarriers"
     if pilots and group * pilots < (heard := scenario.heard(users)):
@@ -55,7 +57,8 @@ def group_fault(scenario: "Scenario", group: int) -> str | None:
 
 def check_waveform(scenario: "Scenario") -> None:
     """Raise `ValueError` for a setting that the scenario's waveform would ignore, or cannot take."""
-    ofdm, power = scenario.ofdm, scenario.power
+    ofdm = scenario.ofdm
+    power = scenario.power
     if ofdm is None:
         for table, names in _ONLY_WITH_OFDM.items():
             for name in getattr(scenario, table).model_dump(include=set(names), exclude_defaults=True):
@@ -78,7 +81,8 @@ def check_waveform(scenario: "Scenario") -> None:
 
 
 def check_size(scenario: "Scenario") -> None:
-    heard, bins = scenario.heard(scenario.users[-1]), scenario.ofdm.fft_size if scenario.ofdm else 0
+    heard = scenario.heard(scenario.users[-1])
+    bins = scenario.ofdm.fft_size if scenario.ofdm else 0
     if (size := bins * scenario.antennas * (heard + (scenario.pilot_symbols or heard) + 16)) > MAX_OFDM_ENTRIES:
         raise ValueError(
             f"bins × antennas × (UEs + pilot symbols + 16) is {size:,}, above the limit of {MAX_OFDM_ENTRIES:,}. "

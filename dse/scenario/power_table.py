@@ -71,7 +71,8 @@ def _columns(row: list[str]) -> dict[int, tuple[str, str]]:
     if not heads or min(heads) == 0 or any(row[index] for index in range(min(heads), len(row)) if index not in heads):
         return {}
     corner = min(heads) - 1
-    down, labels = re.findall(r"\b[qk]\b", row[corner])[:1], {found[1] for found in heads.values()} - {""}
+    down = re.findall(r"\b[qk]\b", row[corner])[:1]
+    labels = {found[1] for found in heads.values()} - {""}
     across = labels | {"k" if axis == "q" else "q" for axis in down}
     is_data = _VALUE.fullmatch(row[corner]) or (len(heads) == 1 and not re.search(r"\bk\b", " ".join(row)))
     if len(across) != 1 or is_data:
@@ -82,8 +83,10 @@ def _columns(row: list[str]) -> dict[int, tuple[str, str]]:
 
 def _records(rows: dict[int, list[str]], start: int) -> Iterator[list[_Cell]]:
     """Yield the cells of each entry, and each setting that stands above or below the table."""
-    columns, header = _columns(rows[start]), rows[start]
-    kinds, width = [kind for kind, _ in columns.values()], max(index for index, text in enumerate(header) if text) + 1
+    columns = _columns(rows[start])
+    header = rows[start]
+    kinds = [kind for kind, _ in columns.values()]
+    width = max(index for index, text in enumerate(header) if text) + 1
     is_matrix = any("=" in kind for kind in kinds)
     if len(set(kinds)) < len(kinds) or not (is_matrix or "watts" in kinds):
         raise ValueError(f"line {start} must have one column each for q, k and the whole power. {_FORMS}")
@@ -133,7 +136,8 @@ def _settings(records: list[list[_Cell]], delimiter: str) -> dict[str, Any]:
     mark = _decimal_mark([cell for record in records for cell in record], delimiter)
 
     def value(cell: _Cell) -> float:
-        found, units = _VALUE.fullmatch(cell.text), _QUANTITIES[cell.quantity][1]
+        found = _VALUE.fullmatch(cell.text)
+        units = _QUANTITIES[cell.quantity][1]
         form = rf"(\d*|[1-9]\d{{0,2}}([^\de{mark}]\d{{3}})+)(\{mark}\d*)?(e.*)?"
         labelled_wrongly = "=" in cell.text and cell.text[0] != cell.quantity
         if not found or not re.fullmatch(form, found["number"]) or labelled_wrongly:
@@ -147,8 +151,11 @@ def _settings(records: list[list[_Cell]], delimiter: str) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for record in records:
         cells = (cell for cell in record if cell.quantity in ("q", "k") or not _MISSING.fullmatch(cell.text))
-        values, line = {cell.quantity: value(cell) for cell in cells}, record[0].line
-        q, k, watts = values.pop("q", 0), values.pop("k", 0), values.pop("watts", None)
+        values = {cell.quantity: value(cell) for cell in cells}
+        line = record[0].line
+        q = values.pop("q", 0)
+        k = values.pop("k", 0)
+        watts = values.pop("watts", None)
         if watts is not None and table.setdefault(q, {}).setdefault(k, watts) != watts:
             raise ValueError(f"line {line} gives a second power for q = {q:g}, k = {k:g}")
         for name, number in values.items():

@@ -40,7 +40,8 @@ def _receiver(scenario: "Scenario") -> Iterator[str]:
 
 
 def _link(scenario: "Scenario") -> Iterator[str]:
-    flaws, pilots = scenario.impairments, scenario.pilot_symbols
+    flaws = scenario.impairments
+    pilots = scenario.pilot_symbols
     quantized = "quantized " * (scenario.pilots == "quantized")
     served = f" for {100 * scenario.coverage:g}% of UEs" if scenario.coverage else ""
     yield f"OFDM at {scenario.ofdm.spacing_hz / 1e3:g} kHz" if scenario.ofdm else ""
@@ -55,7 +56,9 @@ def _link(scenario: "Scenario") -> Iterator[str]:
 
 
 def _site(scenario: "Scenario") -> Iterator[str]:
-    channel, ratio, power = scenario.channel, scenario.power_control_ratio, scenario.power
+    channel = scenario.channel
+    ratio = scenario.power_control_ratio
+    power = scenario.power
     yield f"{channel.carrier_ghz:g} GHz" * (channel.carrier_ghz != 60)
     yield f"{channel.array_rows} × {scenario.antennas // channel.array_rows} panel" * (channel.array_rows > 1)
     yield "own geometry" * bool(channel.model_dump(exclude=_NAMED_CHANNEL_SETTINGS, exclude_defaults=True))

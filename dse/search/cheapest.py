@@ -46,7 +46,8 @@ def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
     groups = defaultdict(list)
     for row in rows:
         groups[row.design].append(row)
-    widest, cases = max(design.antennas for design in groups), max(map(len, groups.values()))
+    widest = max(design.antennas for design in groups)
+    cases = max(map(len, groups.values()))
     complete = [design for design, group in groups.items() if design.antennas == widest and len(group) == cases]
     return {design: groups[design] for design in sorted(complete, key=lambda d: sum(row.power_w for row in groups[d]))}
 

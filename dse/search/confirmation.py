@@ -22,7 +22,8 @@ class _Corrected(Beliefs):
     def __init__(self, designs: Sequence[Design], predicted_db: Values, end_db: float, precision_db: float) -> None:
         corners: dict[object, int] = {}
         self._corner = np.array([corners.setdefault(d._replace(antennas=0), len(corners)) for d in designs])
-        self._noise, self._scale = precision_db / 3, precision_db / 2 + 0.1 * np.abs(predicted_db - end_db)
+        self._noise = precision_db / 3
+        self._scale = precision_db / 2 + 0.1 * np.abs(predicted_db - end_db)
         super().__init__(predicted_db)
 
     def _covariance(self, other: int | slice) -> Values:
@@ -43,7 +44,9 @@ def confirm(
     end = descent.steps[-1]
     designs = list(dict.fromkeys([end.design, *(d for d in descent.nearby_db if power_w(d) <= budget.power_w)]))
     beliefs = _Corrected(designs, np.array([descent.nearby_db[d] for d in designs]), end.loss_db, precision_db)
-    log_power, untried, index = np.log([power_w(design) for design in designs]), np.ones(len(designs)), 0
+    log_power = np.log([power_w(design) for design in designs])
+    untried = np.ones(len(designs))
+    index = 0
     rows: list[Result] = []
     while len(rows) < MAX_CONFIRMATIONS:
         rows += evaluate([designs[index]])
@@ -52,9 +55,11 @@ def confirm(
         if budget.loss_db < math.inf:
             saving = (math.log(best.power_w) if best else log_power.max() + 0.01) - log_power
             # The root favours likely savings over long shots, since there are few tries.
-            worth, limit_db = np.sqrt(np.maximum(saving, 0)), budget.loss_db
+            worth = np.sqrt(np.maximum(saving, 0))
+            limit_db = budget.loss_db
         else:
-            worth, limit_db = np.array(_GAIN_WEIGHT), best.loss_db - precision_db / 3 if best else math.inf
+            worth = np.array(_GAIN_WEIGHT)
+            limit_db = best.loss_db - precision_db / 3 if best else math.inf
         promise = untried * worth * beliefs.chance_within(np.array([limit_db]))[:, 0]
         if promise.max() < _LEAST_PROMISE * (1 if best else 0.01):
             break

@@ -61,8 +61,11 @@ def descend(loss: TrainingLoss, budget: Budget, progress: Callable[[float], obje
 
     Three stages take ever more blocks and shorter strides. The last has the scenario's precision.
     """
-    moves, steps, precision_db = Moves(loss), list[Step](), loss.experiment.scenario.precision_db
-    design, loss.focus_db = moves.start(), budget.loss_db if budget.loss_db < math.inf else 0.0
+    moves = Moves(loss)
+    steps = list[Step]()
+    precision_db = loss.experiment.scenario.precision_db
+    design = moves.start()
+    loss.focus_db = budget.loss_db if budget.loss_db < math.inf else 0.0
     for stage, stride in enumerate(_STRIDES):
         wanted_db = precision_db * 2.5 ** (len(_STRIDES) - 1 - stage)
         for blocks in loss.layout.stages() if stage else ():
@@ -90,7 +93,8 @@ def _walk(
 
     for _ in range(_MOST_STEPS):
         if budget.loss_db == math.inf and _refocus(loss, design):
-            measured, visited = {}, {}
+            measured = {}
+            visited = {}
         gradients = moves.gradients(design)
         groups = moves.lines(design, gradients, stride)
         probes = [moves.moved(design, line.name, line.values[i]) for g in groups for line in g for i in line.probes]
@@ -148,7 +152,8 @@ def _slopes(design: Design, changes: _Changes) -> dict[str, Any]:
     sides: dict[str, list[float]] = {}
     for line, changes_db in (pair for group in changes for pair in group):
         index = line.probes[:2][-1]  # the next B′ is too near to tell from sampling error
-        here, there = design._asdict()[line.name], line.values[index]
+        here = design._asdict()[line.name]
+        there = line.values[index]
         if isinstance(here, int | float) and isinstance(there, int | float):
             sides.setdefault(line.name, []).append(changes_db[index] / (there - here))
     return {name: float(np.mean(slopes)) for name, slopes in sides.items()}

@@ -17,8 +17,10 @@ from dse.search.validation import budget_range_db
 BATCH = 10  # trials that are evaluated together, sharing their work
 # Gains this small are hardly worth a trial while larger ones remain.
 _LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
-_MINOR_LOSS_DB, _MINOR_POWER = 0.02, 0.005
-_FIRST_CANDIDATES, _MOST_CANDIDATES = 16, 4000
+_MINOR_LOSS_DB = 0.02
+_MINOR_POWER = 0.005
+_FIRST_CANDIDATES = 16
+_MOST_CANDIDATES = 4000
 
 
 class GuidedSampler(BaseSampler):
@@ -29,7 +31,9 @@ class GuidedSampler(BaseSampler):
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._designs, self._parameters = problem, problem.designs, problem.parameters
+        self._problem = problem
+        self._designs = problem.designs
+        self._parameters = problem.parameters
         self._index = {design: i for i, design in enumerate(problem.designs)}
         self._log_power = np.log(problem.power_w)
         self._estimates_db = problem.estimate(problem.designs)
@@ -57,7 +61,8 @@ class GuidedSampler(BaseSampler):
         return self._parameters.of(self._designs[self._best(self._beliefs, [index for index, _ in tried])])
 
     def _learn(self, losses_db: Mapping[int, float]) -> None:
-        limit_db, self._assumed = self._problem.scenario.unreachable_db, 0
+        limit_db = self._problem.scenario.unreachable_db
+        self._assumed = 0
         self._beliefs: Beliefs
         if self._problem.estimate_fits:
             self._beliefs = model = LossModel(self._designs, self._estimates_db)
@@ -68,7 +73,8 @@ class GuidedSampler(BaseSampler):
             self._beliefs = fitted = FittedLosses(self._problem, self._estimates_db, losses_db)
             least_db = fitted.least_db
         # Budgets lie closest together at small losses, and those that validation looks at count most.
-        origin, (low, high) = least_db - 0.5, budget_range_db(least_db)
+        origin = least_db - 0.5
+        low, high = budget_range_db(least_db)
         top_db = max(limit_db, high + 1) if limit_db >= high or least_db >= limit_db else limit_db
         self._budgets = origin + np.geomspace(0.3, top_db - origin, 400)
         self._weights = np.where((self._budgets >= low - 0.01) & (self._budgets <= high + 0.05), 1.0, 0.002)
@@ -94,7 +100,8 @@ class GuidedSampler(BaseSampler):
 
         def worth(some: NDArray[np.intp]) -> Values:
             log_power = self._log_power[some, None]
-            saving, major = np.maximum(ceiling - log_power, 0), clear_ceiling - log_power - _MINOR_POWER
+            saving = np.maximum(ceiling - log_power, 0)
+            major = clear_ceiling - log_power - _MINOR_POWER
             gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
             return (gain * beliefs.chance_within(self._budgets, some)) @ self._weights
 

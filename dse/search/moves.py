@@ -46,7 +46,8 @@ class Moves:
 
     def __init__(self, loss: TrainingLoss) -> None:
         scenario = loss.experiment.scenario
-        self._loss, self._axes = loss, design_axes(scenario, loss.experiment.receiver.knobs)
+        self._loss = loss
+        self._axes = design_axes(scenario, loss.experiment.receiver.knobs)
         self._parameters = Parameters(self._axes, loss.users, scenario.antennas)
         self._tensors = {
             name: domain
@@ -68,7 +69,8 @@ class Moves:
 
     def moved(self, design: Design, name: str, value: Any) -> Design:
         if isinstance(value, np.ndarray):
-            domain, old = self._tensors[name], np.atleast_1d(design._asdict()[name])
+            domain = self._tensors[name]
+            old = np.atleast_1d(design._asdict()[name])
             new = [_shifted(domain, *pair) for pair in zip(old.tolist(), value.tolist(), strict=True)]
             return design._replace(**{name: new if domain.size else new[0]})
         if name == "antennas" and self._tensors:
@@ -98,7 +100,8 @@ class Moves:
 
     def _along_values(self, design: Design, name: str) -> Iterator[Line]:
         """The slope is the true difference to the next value, as when two widths are blended (FracBits)."""
-        domain, here = self._axes[name], mean_of(design._asdict()[name])
+        domain = self._axes[name]
+        here = mean_of(design._asdict()[name])
         if isinstance(domain, Range) and not domain.step:
             domain = [domain.at(share) for share in np.linspace(0, 1, _SEARCHED_VALUES).tolist()]
         values = listed_values(domain)
@@ -112,12 +115,14 @@ class Moves:
 
     def _along_gradient(self, design: Design, name: str, slopes: NDArray[np.float64], stride: float) -> Iterator[Line]:
         """Yield a line that lowers the loss, and one that saves power. Elements move in the order of dB per watt."""
-        domain, here = self._tensors[name], np.atleast_1d(design._asdict()[name])
+        domain = self._tensors[name]
+        here = np.atleast_1d(design._asdict()[name])
         stride = max(stride, (domain.step or 0) / (domain.high - domain.low))
         shifts = np.concatenate([np.eye(len(here)), -np.eye(len(here))]) * stride
         neighbours = [self.moved(design, name, shift) for shift in shifts]
         changes = np.array([np.atleast_1d(other._asdict()[name]) - here for other in neighbours])
-        extra_db, power_w = changes @ slopes, self._loss.power_w(design)
+        extra_db = changes @ slopes
+        power_w = self._loss.power_w(design)
         extra_w = np.array([self._loss.power_w(other) for other in neighbours]) - power_w
         price = np.maximum(np.abs(extra_w), 1e-9 * power_w)
         saves = extra_w < -1e-9 * power_w

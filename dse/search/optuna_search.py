@@ -25,9 +25,14 @@ class Search:
     """It sees the evaluator's answers to its own trials, and the analytic estimate. Nothing else."""
 
     def __init__(self, problem: Problem, storage: BaseStorage, name: str) -> None:
-        self._scenario, self._users, self._evaluate = problem.scenario, problem.users, problem.evaluate
-        self._designs, self._storage, self._parameters = problem.designs, storage, problem.parameters
-        self._distributions, self._is_coarse = self._parameters.distributions, problem.is_coarse
+        self._scenario = problem.scenario
+        self._users = problem.users
+        self._evaluate = problem.evaluate
+        self._designs = problem.designs
+        self._storage = storage
+        self._parameters = problem.parameters
+        self._distributions = self._parameters.distributions
+        self._is_coarse = problem.is_coarse
         self._guided = GuidedSampler(problem) if self._scenario.sampler == "guided" else None
         self._study = optuna.create_study(
             storage=storage, study_name=name, directions=["minimize"] * 2, load_if_exists=True

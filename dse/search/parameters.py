@@ -25,7 +25,8 @@ class Parameters:
     def of(self, design: Design) -> dict[str, Any]:
         values = design._asdict()
         for name, keys in self._elements.items():
-            vector, first = values.pop(name), self._window(name, design.antennas).start
+            vector = values.pop(name)
+            first = self._window(name, design.antennas).start
             values |= {key: vector[min(max(index - first, 0), len(vector) - 1)] for index, key in enumerate(keys)}
         return values
 

@@ -31,7 +31,8 @@ def cheapest_within(rows: Iterable[Result], max_loss_db: float) -> Result | None
 
 def hypervolume(rows: Iterable[Result], max_power_w: float, max_loss_db: float) -> float:
     """Return the area, in decades of power times dB, that one load's rows dominate inside the two limits."""
-    area, ceiling = 0.0, max_loss_db
+    area = 0.0
+    ceiling = max_loss_db
     for row in pareto_front(rows):
         if row.power_w < max_power_w and row.loss_db < ceiling:
             area += math.log10(max_power_w / row.power_w) * (ceiling - row.loss_db)

@@ -37,14 +37,17 @@ class Problem:
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Problem":
-        scenario, users, assembly = evaluator.scenario, evaluator.users, evaluator.assembly
+        scenario = evaluator.scenario
+        users = evaluator.users
+        assembly = evaluator.assembly
         knobs = assembly.receiver.knobs
         designs = design_space(scenario, knobs, users)
         power_w = [assembly.power(design, users).total_w for design in designs]
         fits = not (knobs or assembly.environment) and all(
             assembly.chain(design, users).has_model for design in designs
         )
-        axes, asked = design_axes(scenario, knobs), min(scenario.trials, len(designs))
+        axes = design_axes(scenario, knobs)
+        asked = min(scenario.trials, len(designs))
         share_estimates = 4 * len(scenario.active_antennas) <= asked
         if fits and share_estimates and scenario.sampler == "guided" and scenario.evaluator != "analytic":
             order = _nearest_the_front(power_w, evaluator.guess(designs))

@@ -43,7 +43,8 @@ class Beliefs:
         if self._factors.size < _MAX_ENTRIES:
             covariance = self._covariance(index) - self._factors[:, index] @ self._factors
             deviation = np.sqrt(max(covariance[index], 1e-12))
-            factor, surprise = covariance / deviation, (value - self.mean[index]) / deviation
+            factor = covariance / deviation
+            surprise = (value - self.mean[index]) / deviation
             self.mean = self.mean + factor * np.clip(surprise, -largest_surprise, largest_surprise)
             self.variance = self.variance - factor**2
             self._factors = np.vstack([self._factors, factor])
@@ -75,7 +76,8 @@ class LossModel(Beliefs):
         super().__init__(mean)
 
     def _covariance(self, other: int | slice) -> Values:
-        same_q, same_k = self._q == self._q[other], self._k == self._k[other]
+        same_q = self._q == self._q[other]
+        same_k = self._k == self._k[other]
         gap = np.abs(self._fewer - self._fewer[other])
         quantization = (0.35 + 0.2 * same_q + 0.2 * same_k + 0.25 * (same_q & same_k)) * np.exp(-((gap / 0.2) ** 2))
         antenna = self._antenna_scale * self._antenna_scale[other] * np.exp(-((gap / 0.15) ** 2))
@@ -91,7 +93,8 @@ class LossModel(Beliefs):
 
 def _coordinates(problem: Problem) -> Iterator[tuple[NDArray[np.intp], Values]]:
     """Yield for each knob that varies the designs' values as indices, and the distances between the values."""
-    records, seen = list(map(problem.parameters.of, problem.designs)), set()
+    records = list(map(problem.parameters.of, problem.designs))
+    seen = set()
     for name in problem.parameters.distributions:
         places: dict[Any, int] = {}
         indices = np.array([places.setdefault(record[name], len(places)) for record in records])
@@ -119,9 +122,11 @@ class FittedLosses(Beliefs):
 
     def __init__(self, problem: Problem, similar_db: Sequence[float], losses_db: Mapping[int, float]) -> None:
         """`losses_db` are the trials' by design, with inf for one that is unreachable."""
-        self._coordinates, limit_db = list(_coordinates(problem)), problem.scenario.unreachable_db
+        self._coordinates = list(_coordinates(problem))
+        limit_db = problem.scenario.unreachable_db
         similar = np.minimum(np.array(similar_db), HOPELESS_DB)
-        tried, losses = np.array(list(losses_db), np.intp), np.array(list(losses_db.values()))
+        tried = np.array(list(losses_db), np.intp)
+        losses = np.array(list(losses_db.values()))
         losses = np.where(np.isfinite(losses), losses, np.maximum(similar[tried], limit_db + 1))
         self.least_db = float(losses.min() if len(losses) else similar.min())
         self._trend = np.log(similar - similar.min() + _OFFSET_DB)
@@ -162,6 +167,7 @@ class FittedLosses(Beliefs):
         for _, move in product(range(_SWEEPS if len(tried) else 0), np.eye(len(usual))):
             for candidate in (steps + move, steps - move):
                 if (value := misfit(candidate)) < best - 1e-6:
-                    steps, best = candidate, value
+                    steps = candidate
+                    best = value
                     break
         self._hyperparameters = usual * _STEP**steps

@@ -32,12 +32,16 @@ class TrainingLoss:
     """
 
     def __init__(self, experiment: Experiment, users: int, ideal_snr_db: float) -> None:
-        self.experiment, self.users = experiment, users
+        self.experiment = experiment
+        self.users = users
         evaluator = experiment.changed(snr_step_db=_SNR_STEP_DB).evaluator(users, stream=Stream.TRAIN)
-        self._counter, self._ideal = evaluator.counter, (evaluator.ideal.chain, round(ideal_snr_db / _SNR_STEP_DB))
-        self.layout, self._metric = evaluator.counter.layout, evaluator.counter.simulator.metric
+        self._counter = evaluator.counter
+        self._ideal = (evaluator.ideal.chain, round(ideal_snr_db / _SNR_STEP_DB))
+        self.layout = evaluator.counter.layout
+        self._metric = evaluator.counter.simulator.metric
         self.power_w = cache(lambda design: experiment.assembly.power(design, users).total_w)
-        self.blocks, self.focus_db = self.layout.first_stage, 0.0
+        self.blocks = self.layout.first_stage
+        self.focus_db = 0.0
         points = [(self._ideal[0], self._ideal[1] + side * _SLOPE_POINTS) for side in (-1, 1)]
         low, high = self._metric.awgn_snr_db(self._counter.shares(points, self.blocks).mean(1))
         self._slope = max(_LEAST_SLOPE, (high - low) / (2 * _SLOPE_POINTS * _SNR_STEP_DB))
@@ -61,7 +65,8 @@ class TrainingLoss:
     def gradient(self, design: Design, name: str) -> NDArray[np.float64] | None:
         """Return the straight-through slope of the loss for each element of a knob, or None if there is none."""
         knob = torch.tensor(design._asdict()[name], dtype=torch.float32, device="cpu", requires_grad=True)
-        simulator, total = self._counter.simulator, torch.zeros_like(knob)
+        simulator = self._counter.simulator
+        total = torch.zeros_like(knob)
         size = 1 if self.experiment.scenario.ofdm else simulator.placement.blocks_in_a_task
         starts = range(0, min(math.ceil(_GRADIENT_SHARE * self.blocks), _MOST_GRADIENT_BLOCKS), size)
         for start in starts:

@@ -48,7 +48,9 @@ def _budgets_for(rows: Sequence[Result]) -> tuple[float, float]:
 
 def worst_extra_power(trials: Sequence[Result], grid: Sequence[Result], slack_db: float = 0.0) -> float:
     low, high = _budgets_for(grid)
-    best, found, worst = pareto_front(grid), pareto_front(trials), 0.0
+    best = pareto_front(grid)
+    found = pareto_front(trials)
+    worst = 0.0
     # The grid's best power changes only at its front's losses, so the worst case is at one of those.
     for budget in [low, *(row.loss_db for row in best if low < row.loss_db <= high)]:
         if target := cheapest_within(best, budget):
@@ -69,7 +71,8 @@ def hypervolume_history(trials: Sequence[Result], max_power_w: float, max_loss_d
 
 def hypervolume_ratios(trials: Sequence[Result], grid: Sequence[Result]) -> list[float]:
     """Return the share of the grid's hypervolume after each trial."""
-    max_power_w, max_loss_db = max(row.power_w for row in grid), _budgets_for(grid)[1]
+    max_power_w = max(row.power_w for row in grid)
+    max_loss_db = _budgets_for(grid)[1]
     whole = hypervolume(grid, 2 * max_power_w, max_loss_db)
     return [volume / whole if whole else 1.0 for volume in hypervolume_history(trials, max_power_w, max_loss_db)]
 
@@ -83,7 +86,8 @@ def validate(
     *,
     coarse: bool = False,
 ) -> Validation:
-    front, tried = {row.design for row in pareto_front(grid)}, {row.design for row in trials}
+    front = {row.design for row in pareto_front(grid)}
+    tried = {row.design for row in trials}
     losses = {row.design: row.loss_db for row in grid}
     pairs = [(row.loss_db, losses[row.design]) for row in trials if row.design in losses]
     differences = [abs(first - second) for first, second in pairs if first != second]

@@ -45,7 +45,10 @@ class Demodulator:
     def __init__(self, batch: WidebandBatch, link: Link, *, kernels: bool) -> None:
         assert link.scenario.ofdm
         self._kernels = kernels
-        self.batch, self._link, self._frame, self._ofdm = batch, link, batch.frame, link.scenario.ofdm
+        self.batch = batch
+        self._link = link
+        self._frame = batch.frame
+        self._ofdm = link.scenario.ofdm
         sizes = link.users, self._ofdm.subcarriers, self._ofdm.fft_size
         self._blocker, self._blocker_on_a_bin = blocker_power(link.scenario.impairments.blocker_db, *sizes)
         self._kept: dict[Hashable, Any] = {}
@@ -92,7 +95,8 @@ class Demodulator:
 
         def bypassing() -> tuple[Tensor, ...]:
             pilots = self._sequences(group)
-            signal, noise = ofdm.pilot_signal(self._frame.pilot_channel, pilots), self._pilot_noise
+            signal = ofdm.pilot_signal(self._frame.pilot_channel, pilots)
+            noise = self._pilot_noise
             unit = math.sqrt(group * pilots.shape[-1])
             return tuple(ofdm.despread(part, ofdm.despreading(pilots)).flatten(0, 1) for part in (signal, unit * noise))
 
@@ -102,11 +106,10 @@ class Demodulator:
 
     def least_squares(self, key: EstimateKey, noise_variance: float) -> Tensor:
         """Return [R·S/G, B′, U] from pilots that have passed the ADCs and the FFT's quantizer."""
-        conversion, turns = (
-            self.conversion(noise_variance, key.pilot_adc, key.antennas, of_pilots=True),
-            self._frame.pilot_turns,
-        )
-        pilots, name = self._sequences(key.group), ("pilots", key.group)
+        conversion = self.conversion(noise_variance, key.pilot_adc, key.antennas, of_pilots=True)
+        turns = self._frame.pilot_turns
+        pilots = self._sequences(key.group)
+        name = ("pilots", key.group)
 
         def received() -> _Bins:
             """As [R, S, P, B], so that a group's resource elements lie together."""
@@ -130,7 +133,9 @@ class Demodulator:
         return ofdm.spread(self._frame.pilot_noise)
 
     def _through_adc(self, name: Hashable, received: _Bins, conversion: Conversion) -> Tensor:
-        link, (variance, key, peaks), (signal, noise, unused) = self._link, conversion, received
+        link = self._link
+        variance, key, peaks = conversion
+        signal, noise, unused = received
         adc = link.builtin_adc(key)
         assert adc
         if adc.bits == math.inf:

@@ -30,7 +30,8 @@ class Executor:
         counted = [bool(accelerator) and offer_for(chain, link.modules) == "counts" for chain, _ in cases]
         fast = [index for index, offered in enumerate(counted) if offered]
         slow = sorted((index for index, offered in enumerate(counted) if not offered), key=place)
-        self._link, self._order = link, np.argsort(fast + slow)
+        self._link = link
+        self._order = np.argsort(fast + slow)
         self.accelerated = accelerator([cases[index] for index in fast], link) if accelerator and fast else None
         self._groups: list[Callable[[Batch], Iterator[Tensor]]] = []
         for (whole, _, variance), indices in groupby(slow, lambda index: place(index)[:3]):
@@ -54,7 +55,9 @@ class _SharedStages:
     """Chains of parts with one B′ and one SNR, in the order of their ADCs."""
 
     def __init__(self, chains: list[Chain], variance: float, link: Link, accelerator: type[Accelerator] | None) -> None:
-        self._link, self._variance, self._window = link, variance, link.window(chains[0].antennas)
+        self._link = link
+        self._variance = variance
+        self._window = link.window(chains[0].antennas)
         self._uplinks = {chain: link.uplink(chain) for chain in chains}
         self._chains, self._inputs = chains, {chain: self._stage_inputs(chain) for chain in chains}
         offered = [chain for chain in chains if accelerator and offer_for(chain, link.modules) == "matrices"]
@@ -72,7 +75,8 @@ class _SharedStages:
         if self._matrices:
             matrices = self._matrices.matrices(batch)[..., self._window]
             for (key, case), rows in zip(self._offered.items(), matrices, strict=True):
-                results["matrix", key], results["estimate", self._inputs[case.chain]["estimate"]] = rows, None
+                results["matrix", key] = rows
+                results["estimate", self._inputs[case.chain]["estimate"]] = None
         for _, chains in groupby(self._chains, lambda chain: chain.adc):
             for chain in chains:
                 inputs = self._inputs[chain]

@@ -23,13 +23,15 @@ _FINEST_BITS = 10  # finer converters count as ideal on a clean link: their exac
 
 def expected_shares(cases: Sequence[Case], backend: Accelerator, link: Link, pilots: Pilots) -> Tensor:
     """Return the share of bits [case, R, S] that each watched UE loses, with Bussgang's model for the ADCs."""
-    matrices, sharing = backend.matrices(pilots), defaultdict(list)
+    matrices = backend.matrices(pilots)
+    sharing = defaultdict(list)
     for index, (chain, variance) in enumerate(cases):
         sharing[chain.antennas, chain.adc, variance].append(index)
     finest = _FINEST_BITS if link.scenario.impairments == Impairments() else math.inf
     responses: dict[int, tuple[Tensor, ...]] = {}
     for (antennas, key, variance), indices in sharing.items():
-        window, adc = link.window(antennas), link.builtin_adc(key)
+        window = link.window(antennas)
+        adc = link.builtin_adc(key)
         assert adc
         channel = pilots.channel[:, window]
         gain, noise = linearize(adc if adc.bits <= finest else None, channel, variance, link.impairments)
@@ -47,8 +49,12 @@ class IdealImportance:
     """
 
     def __init__(self, ideal: Chain, link: Link, backend: type[Accelerator], calibration: Callable[[], Pilots]) -> None:
-        self._ideal, self._link, self._backend, self._calibration = ideal, link, backend, calibration
-        self._lock, self._snr_db = Lock(), math.nan
+        self._ideal = ideal
+        self._link = link
+        self._backend = backend
+        self._calibration = calibration
+        self._lock = Lock()
+        self._snr_db = math.nan
         self._plans: dict[float, Accelerator] = {}
 
     def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
@@ -68,7 +74,9 @@ class IdealImportance:
         """Whole dB, so that the rounding of different CPUs leads to the same one."""
         with self._lock:
             if math.isnan(self._snr_db):
-                pilots, low, high = self._calibration(), _MIN_SNR_DB, int(MAX_SNR_DB)
+                pilots = self._calibration()
+                low = _MIN_SNR_DB
+                high = int(MAX_SNR_DB)
                 while high - low > 1:
                     middle = (low + high) // 2
                     missed = self._shares([pilots], middle).mean() > self._link.metric.target

@@ -32,7 +32,8 @@ from dse.simulation.link import Case, Link
 
 class KernelBackend:
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
-        self._cases, self._link = cases, link
+        self._cases = cases
+        self._link = link
 
     @cached_property
     def _rounds(self) -> list[Round]:
@@ -43,7 +44,8 @@ class KernelBackend:
         return plan_rounds(self._cases, self._link, integers=False)
 
     def sums(self, batch: Batch) -> Tensor:
-        front, metric = FrontEnd(batch, self._link), self._link.metric
+        front = FrontEnd(batch, self._link)
+        metric = self._link.metric
         sent = np.empty((0, 0, 0), np.complex64) if batch.distorted is None else batch.distorted.numpy()
         arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), sent, batch.noise.numpy())
         added = self._link.impairments.noise_variance(0.0, 1.0)
@@ -56,15 +58,18 @@ class KernelBackend:
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
-        (realizations, watched), antennas = pilots.watched.shape, self._link.antennas
+        realizations, watched = pilots.watched.shape
+        antennas = self._link.antennas
         matrices = np.empty((len(self._cases), realizations, watched, antennas), np.complex64)
         for case, rows in self._float_rows(FrontEnd(pilots, self._link)):
             matrices[case] = from_rows(rows, realizations, watched, 0, antennas)
         return torch.from_numpy(matrices)
 
     def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        front, shape = FrontEnd(pilots, self._link), (len(self._cases), *pilots.watched.shape)
-        gains, variances = np.empty(shape, np.complex64), np.empty(shape, np.float32)
+        front = FrontEnd(pilots, self._link)
+        shape = (len(self._cases), *pilots.watched.shape)
+        gains = np.empty(shape, np.complex64)
+        variances = np.empty(shape, np.float32)
         for case, rows in self._float_rows(front):
             noise = self._cases[case].noise_variance
             gains[case], variances[case] = respond(rows, front.adjoint, front.watched, self._link.heard, noise)
@@ -81,7 +86,9 @@ class FrontEnd:
     """Takes one batch from its pilots to the equalizers' matrices."""
 
     def __init__(self, pilots: Pilots, link: Link) -> None:
-        self._pilots, self._link, self.watched = pilots, link, pilots.watched.contiguous().numpy()
+        self._pilots = pilots
+        self._link = link
+        self.watched = pilots.watched.contiguous().numpy()
         self._realizations = len(self.watched)
         self._owners = pilots.watched_places.numpy()
         self._matched = empty_rows(self._realizations * link.heard, link.antennas)  # Ĥᴴ
@@ -142,8 +149,12 @@ class FrontEnd:
         return bank
 
     def _estimate(self, plan: EstimatePlan, window: slice) -> None:
-        key, variance = plan.key, plan.noise_variance
-        link, matched, first, end = self._link, self._matched, window.start, window.stop
+        key = plan.key
+        variance = plan.noise_variance
+        link = self._link
+        matched = self._matched
+        first = window.start
+        end = window.stop
         error_variance = 0.0 if key.estimator == PERFECT else variance / link.pilot_symbols
         if isinstance(plan.estimator, nn.Module):
             self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
@@ -162,11 +173,14 @@ class FrontEnd:
         put_rows(estimate.mT.contiguous().numpy(), first, True, self._matched)
 
     def _builtin_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
-        users, (solved, ranks) = self._link.heard, self._solve(plan, first, end)
+        users = self._link.heard
+        solved, ranks = self._solve(plan, first, end)
         for sweeps, recipes in plan.recipes.items():
-            matrices, (steps, bits) = solved, row_steps(solved, ranks, first, end, recipes)
+            matrices = solved
+            steps, bits = row_steps(solved, ranks, first, end, recipes)
             if sweeps:
-                matrices, rhos = solved[recipes["solve"]], plan.regularizations[recipes["solve"]]
+                matrices = solved[recipes["solve"]]
+                rhos = plan.regularizations[recipes["solve"]]
                 descend(matrices, self._matched, users, self.watched.shape[1], first, end, rhos, steps, bits, sweeps)
                 recipes = recipes.copy()
                 recipes["solve"] = np.arange(len(recipes))
@@ -174,10 +188,12 @@ class FrontEnd:
 
     def _solve(self, plan: EstimatePlan, first: int, end: int) -> tuple[Array, Array]:
         """Return the watched rows of the L-MMSE matrices, and where a pool uses one, the ranks of their bits."""
-        users, rhos = self._link.heard, plan.regularizations
+        users = self._link.heard
+        rhos = plan.regularizations
         if len(rhos) > len(self._solved):
             self._solved = self._empty_matrices(len(rhos), self.watched)
-        solved, ranks = self._solved[: len(rhos)], np.empty((len(rhos), self.watched.size, len(WIDTHS) - 1), np.int64)
+        solved = self._solved[: len(rhos)]
+        ranks = np.empty((len(rhos), self.watched.size, len(WIDTHS) - 1), np.int64)
         if not plan.pools:
             solve_lmmse(self._matched, users, self.watched, first, end, rhos, solved)
             return solved, ranks
@@ -192,9 +208,12 @@ class FrontEnd:
         self, pool: PooledEqualizer, trials: Array, target: Array, rho: float, first: int, end: int
     ) -> Array:
         """Stand in for the pool's method of that name."""
-        everyone, share, bank = self._everyone, pool.leakage_share, self._empty_bank(0, 1, self._everyone)
+        everyone = self._everyone
+        share = pool.leakage_share
+        bank = self._empty_bank(0, 1, self._everyone)
         steps, bits = row_steps(target, np.empty((0, everyone.size, 0), np.int64), first, end, trials)
-        owners, variances = np.arange(everyone.size), []
+        owners = np.arange(everyone.size)
+        variances = []
         for one in (slice(index, index + 1) for index in range(len(trials))):
             finish_matrices(target, steps[one], bits[one], self._matched, owners, first, end, trials[one], bank)
             variances.append(respond(bank.rows[0], self._matched, everyone, self._link.heard, float(rho) / share)[1])

@@ -66,9 +66,11 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
     for (variance, key), indices in sorted(by_estimate.items()):
         if (rounds[-1].integer_slots + 2 * rounds[-1].float_slots) * link.antennas > _ENTRIES_IN_A_ROUND:
             rounds.append(Round())
-        work, slots = rounds[-1], {}
+        work = rounds[-1]
+        slots = {}
         for index in indices:
-            equalizer, integer = cases[index].chain.equalizer, runs[index] > 0
+            equalizer = cases[index].chain.equalizer
+            integer = runs[index] > 0
             if (equalizer, integer) not in slots:
                 slots[equalizer, integer] = work.integer_slots if integer else work.float_slots
                 work.integer_slots += integer
@@ -82,7 +84,8 @@ def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Ro
 
 def exact_run_of(case: Case, link: Link) -> int:
     """Return a case's `exact_run`, or zero if it takes floats."""
-    adc, rule = link.builtin_adc(case.chain.last_quantizer), link.rounding(case.chain.equalizer)
+    adc = link.builtin_adc(case.chain.last_quantizer)
+    rule = link.rounding(case.chain.equalizer)
     if not adc or not rule or link.needs_double(case.noise_variance):
         return 0
     if adc.bits > MAX_ADC_BITS or not 0 < rule.most_bits <= MAX_EQUALIZER_BITS:
@@ -105,9 +108,12 @@ def _estimate_plan(
     key: EstimateKey, variance: float, estimator: _Estimator, slots: dict[tuple[str, bool], int], link: Link
 ) -> EstimatePlan:
     solves: dict[tuple[float, Rounding | None], int] = {}
-    recipes, pools, in_torch = defaultdict(list), {}, {}
+    recipes = defaultdict(list)
+    pools = {}
+    in_torch = {}
     for (name, integer), slot in slots.items():
-        rule, module = link.rounding(name), link.modules[name]
+        rule = link.rounding(name)
+        module = link.modules[name]
         if rule is None or link.needs_double(variance):
             in_torch[slot] = module = copy.copy(module)
             if isinstance(module, TunedEqualizer | PooledEqualizer):
@@ -133,6 +139,8 @@ def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link:
         chain, variance = cases[index]
         adc = link.builtin_adc(key := chain.last_quantizer)
         assert adc
-        bits, window = 0 if adc.bits == math.inf else adc.bits, link.window(chain.antennas)
+        bits = 0 if adc.bits == math.inf else adc.bits
+        window = link.window(chain.antennas)
         jobs.append((variance, bits, link.unit_step(key), window.start, window.stop, runs[index], work.slots[index]))
-    work.jobs, work.job_cases = np.array(jobs, JOB), np.array(order, np.intp)
+    work.jobs = np.array(jobs, JOB)
+    work.job_cases = np.array(order, np.intp)

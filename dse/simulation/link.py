@@ -104,13 +104,15 @@ class Link:
     @cached_property
     def unit_step(self) -> Callable[[str], float]:
         """Gives a built-in ADC's step at unit variance, as the gain control sets it."""
-        setting, modules = self.impairments.setting(torch.ones((), dtype=torch.float32, device="cpu")), self.modules
+        setting = self.impairments.setting(torch.ones((), dtype=torch.float32, device="cpu"))
+        modules = self.modules
         return cache(lambda key: float(cast(ADC, modules[key]).step(setting)))
 
     @cached_property
     def rounding(self) -> Callable[[str], Rounding | None]:
         """Gives a built-in equalizer's rule, and None for a user's module."""
-        modules, users = self.modules, self.users
+        modules = self.modules
+        users = self.users
 
         def rule(key: str) -> Rounding | None:
             module = modules[key]

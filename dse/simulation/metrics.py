@@ -57,7 +57,9 @@ class BitErrors:
     statistics: ClassVar[int] = 1
 
     def __init__(self, qam: QAM, target: float, grouped: bool = False) -> None:
-        self.qam, self.target, self._grouped = qam, target, grouped
+        self.qam = qam
+        self.target = target
+        self._grouped = grouped
         self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
@@ -94,7 +96,9 @@ class MissingInformation:
     statistics: ClassVar[int] = 3
 
     def __init__(self, qam: QAM, target: float, grouped: bool = False) -> None:
-        self.qam, self.target, self._grouped = qam, target, grouped
+        self.qam = qam
+        self.target = target
+        self._grouped = grouped
         snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
         missing = 1 - qam.information(10 ** (snr_db / 10))
         usable = missing > 1e-6
@@ -116,7 +120,8 @@ class MissingInformation:
         return self._count(real.square() + imag.square(), received, levels()).numpy()
 
     def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
-        vectors, sent = levels.shape[-2], energy(self.qam.from_levels(levels)).sum(-1)
+        vectors = levels.shape[-2]
+        sent = energy(self.qam.from_levels(levels)).sum(-1)
         explained = squared_correlation / sent
         residual = torch.maximum(received - explained, 1e-7 * received).clamp(min=smallest_divisor(received))
         # A fit to T symbols explains too much. This SINR is unbiased for Gaussian residuals, and so can be negative.
@@ -160,7 +165,8 @@ class Outage(MissingInformation):
 
     def __init__(self, qam: QAM, target: float, rate: float, grouped: bool = False) -> None:
         super().__init__(qam, target, grouped)
-        self._rate, self._needed_db = rate, float(super().awgn_snr_db(np.array(1 - rate)))
+        self._rate = rate
+        self._needed_db = float(super().awgn_snr_db(np.array(1 - rate)))
 
     def _whole(self, information: Tensor, bits: int) -> Tensor:
         return (information < self._rate) * bits
@@ -188,9 +194,11 @@ def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
     A gain and a variance that are fitted to all T symbols flatter each. Fitted to the others, they err as much the
     other way.
     """
-    vectors, powers = sent.shape[-1], energy(sent)
+    vectors = sent.shape[-1]
+    powers = energy(sent)
     gain, variance = fitted_response(estimates, sent)
-    residual, others = estimates - gain * sent, powers.sum(-1, keepdim=True) - powers
+    residual = estimates - gain * sent
+    others = powers.sum(-1, keepdim=True) - powers
     without = (variance * (vectors - 1) - energy(residual) * (1 + powers / others)) / (vectors - 2)
     # One wrong hard decision among right ones would otherwise meet a variance of zero.
     variances = torch.stack([variance.expand_as(without), torch.maximum(without, variance / 2)])

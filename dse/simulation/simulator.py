@@ -63,7 +63,8 @@ class Request:
     def __init__(
         self, points: Sequence[OperatingPoint], modules: Mapping[str, nn.Module], *, analytic: bool = False
     ) -> None:
-        self.points, self.analytic = points, analytic
+        self.points = points
+        self.analytic = analytic
         self.modules = {
             key: modules[key] for key in {key for chain, _ in points for key in chain.keys} & modules.keys()
         }
@@ -90,7 +91,8 @@ class Simulator:
         np.empty(_LARGE_BYTES, np.uint8)
         self.layout, self.metric = BlockLayout(self.scenario, self.source, self.users), metric_of(self.scenario)
         self._blocks: Blocks | None = None
-        self._planning, self._device_lock = Lock(), Lock()
+        self._planning = Lock()
+        self._device_lock = Lock()
         self._modules: dict[str, nn.Module] = {}  # on the device
         self._weights: dict[str, Tensor] = {}
         self._most_blocks = self.placement.blocks_in_a_task  # halved when memory runs out
@@ -112,7 +114,9 @@ class Simulator:
     def blocks(self) -> Blocks:
         with self._planning:
             if self._blocks is None:
-                scenario, device, backend = self.scenario, self.placement.device, self.placement.backend
+                scenario = self.scenario
+                device = self.placement.device
+                backend = self.placement.backend
                 make = partial(Blocks, scenario, self._fast_source, self.users, device=device)
                 paper = Assembly(PAPER, scenario)
                 ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
@@ -132,7 +136,9 @@ class Simulator:
 
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
-        on_cpu, flat, whole = self.placement.device.type == "cpu", not self.scenario.ofdm, numbers
+        on_cpu = self.placement.device.type == "cpu"
+        flat = not self.scenario.ofdm
+        whole = numbers
         if flat and on_cpu:  # a block always has the same neighbours, and so the same rounding
             whole = range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
         elif flat:
@@ -185,7 +191,8 @@ class Simulator:
     def _plan(self, request: Request) -> "_Plan":
         with self._planning:
             if request.plan is None:
-                step, link = self.scenario.snr_step_db, self._link(request.modules)
+                step = self.scenario.snr_step_db
+                link = self._link(request.modules)
                 variance = cache(lambda snr_point: float(noise_variance_at(snr_point * step, self.users)))
                 cases = [Case(chain, variance(snr_point)) for chain, snr_point in request.points]
                 accelerator = (WIDEBAND_ACCELERATORS if self.scenario.ofdm else ACCELERATORS)[self.placement.backend]
@@ -205,8 +212,11 @@ class _Plan:
     def __init__(
         self, cases: list[Case], link: Link, accelerator: type[Accelerator], layout: BlockLayout, analytic: bool
     ) -> None:
-        self._cases, self._link, self._analytic = cases, link, analytic
-        self._executor, self.blocks_that_fit = Executor(cases, link, accelerator), DEVICE_BLOCKS
+        self._cases = cases
+        self._link = link
+        self._analytic = analytic
+        self._executor = Executor(cases, link, accelerator)
+        self.blocks_that_fit = DEVICE_BLOCKS
         # A whole chain's own randomness follows the batch, so it must not depend on its company on a CPU.
         whole = any(chain.uplink for chain, _ in cases)
         room = memory_bytes(link.device) or (0 if whole or link.device.type != "cpu" else 2 * _LARGE_BYTES)

@@ -29,11 +29,15 @@ class TorchBackend:
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         estimate_key, key = cache(link.estimate_key), cache(MatrixKey)  # many cases share each
         keys = [key(variance, estimate_key(chain), chain.equalizer) for chain, variance in cases]
-        self._link, self._solves, self._snrs = link, Solves(keys, link), list[_AtOneSNR]()
+        self._link = link
+        self._solves = Solves(keys, link)
+        self._snrs = list[_AtOneSNR]()
         sharing: dict[float, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
         for index, (chain, variance) in sorted(enumerate(cases), key=lambda pair: pair[1].chain.antennas):
             sharing[variance][chain.adc].append(index)
-        order, matrix_of, made = list[int](), np.empty(len(cases), np.int64), 0
+        order = list[int]()
+        matrix_of = np.empty(len(cases), np.int64)
+        made = 0
         for variance, by_adc in sharing.items():
             matrices = Matrices([keys[index] for some in by_adc.values() for index in some], self._solves, link)
             self._snrs.append(_AtOneSNR(variance, matrices, []))
@@ -63,7 +67,8 @@ class TorchBackend:
 
     def sums(self, batch: Batch) -> Tensor:
         signal = batch.channel @ batch.transmitted
-        solved, steps = self._solves(batch), self._steps(batch)
+        solved = self._solves(batch)
+        steps = self._steps(batch)
         counts = torch.cat([part for snr in self._snrs for part in self._counts(snr, batch, signal, solved, steps)], 1)
         return batch.weighted_sums(counts.transpose(0, 1))[self._column_of]
 
@@ -83,8 +88,11 @@ class TorchBackend:
 
     def bytes_for_a_block(self, realizations: int, watched: int, vectors: int) -> int:
         """Return about the most memory that `sums` holds for each block. A test compares it with a measurement."""
-        link, descends = self._link, self._solves.descends
-        samples, channel, rows = link.antennas * vectors, link.antennas * link.pilot_symbols, link.antennas * watched
+        link = self._link
+        descends = self._solves.descends
+        samples = link.antennas * vectors
+        channel = link.antennas * link.pilot_symbols
+        rows = link.antennas * watched
         matrices = max(len(snr.matrices.places) for snr in self._snrs)
         products = max(columns.stop - columns.start for snr in self._snrs for _, columns in snr.products)
         kept = 3 * samples + 2 * channel + self._solves.count * (2 * rows + descends * channel)

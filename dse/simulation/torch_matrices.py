@@ -50,7 +50,8 @@ class _SharedRule:
     def __init__(
         self, keys: list[MatrixKey], solves: Solves, link: Link, rule: Rule, sweeps: int, pooled: bool
     ) -> None:
-        self._rule, self._slots = rule, link.numbers([solves.slots[key] for key in keys], torch.int64)
+        self._rule = rule
+        self._slots = link.numbers([solves.slots[key] for key in keys], torch.int64)
         self._descent = _Descent(keys, solves, link, sweeps) if sweeps else None
         rules = [link.rounding(key.equalizer) or _UNROUNDED for key in keys]
         windows = [link.window(key.estimate.antennas) for key in keys]
@@ -58,7 +59,8 @@ class _SharedRule:
         bits, spare_bits, gains, first, end = np.array(table).T[..., None, None]
         numbers = link.numbers([bits, 2 ** (bits - 1), spare_bits, gains, end - first])
         self._bits, self._half, self._spare_bits, self._gains, self._antennas = numbers
-        self._pooled, self._relative_steps = pooled, link.numbers([[one.relative_steps] for one in rules])
+        self._pooled = pooled
+        self._relative_steps = link.numbers([[one.relative_steps] for one in rules])
         antenna = np.arange(2 * link.antennas) // 2  # of each real and imaginary part
         self._active = link.numbers((antenna >= first) & (antenna < end))
 
@@ -85,7 +87,8 @@ class _SharedRule:
             return self._bits, self._half, self._relative_steps
         assert solved.ranks is not None
         widths = widths_from(solved.ranks.index_select(1, self._slots), self._spare_bits)
-        bits, steps = widths.to(self._bits.dtype), self._relative_steps.expand(*widths.shape[:-1], -1)
+        bits = widths.to(self._bits.dtype)
+        steps = self._relative_steps.expand(*widths.shape[:-1], -1)
         return bits, 2 ** (bits - 1), steps.gather(-1, widths - 1)
 
 
@@ -99,7 +102,8 @@ class _Descent:
         most = max(map(len, by_estimate.values()))
         table = [index for some in by_estimate.values() for index in some + some[-1:] * (most - len(some))]
         places = {index: place for place, index in enumerate(table)}
-        self._sweeps, self._stacked = sweeps, link.numbers(table, torch.int64).view(-1, most)
+        self._sweeps = sweeps
+        self._stacked = link.numbers(table, torch.int64).view(-1, most)
         self._places = link.numbers([places[index] for index in range(len(keys))], torch.int64)
         self._slots = link.numbers([solves.slots[keys[some[0]]] for some in by_estimate.values()], torch.int64)
         self._rhos = link.numbers([link.regularization(key.equalizer, key.noise_variance) for key in keys])
@@ -109,6 +113,7 @@ class _Descent:
             return values.expand(*targets.shape[:-1], -1)[:, self._stacked].flatten(2, 3)
 
         assert solved.estimates is not None
-        estimates, rhos = solved.estimates.index_select(1, self._slots), stacked(self._rhos[:, None, None])
+        estimates = solved.estimates.index_select(1, self._slots)
+        rhos = stacked(self._rhos[:, None, None])
         rows = coordinate_descent(stacked(targets), estimates, rhos, stacked(step), stacked(bits), self._sweeps)
         return rows.unflatten(2, (self._stacked.shape[1], -1)).flatten(1, 2).index_select(1, self._places)

@@ -24,13 +24,16 @@ class Product:
     """
 
     def __init__(self, cases: Sequence[Case], places: Sequence[int], link: Link) -> None:
-        self._link, self._bits = link, getattr(link.modules[cases[0].chain.adc], "bits", math.inf)
-        self._variance, self._places = cases[0].noise_variance, link.numbers(places, torch.int64)
+        self._link = link
+        self._bits = getattr(link.modules[cases[0].chain.adc], "bits", math.inf)
+        self._variance = cases[0].noise_variance
+        self._places = link.numbers(places, torch.int64)
         self._may_fail = not all(chain.has_model for chain, _ in cases)
 
     def counts(self, batch: Batch, received: Tensor, entries: Tensor, factors: Tensor, steps: Steps) -> Tensor:
         """Return [R, case, S], for the matrices [R, key, S, ...] and the ADC's steps [R, case]."""
-        link, levels = self._link, batch.watched_levels
+        link = self._link
+        levels = batch.watched_levels
         rows, scales = (values.index_select(1, self._places) for values in (entries, factors))
         if self._bits == math.inf:
             return self._count(rows, scales, received, levels)
@@ -38,7 +41,8 @@ class Product:
 
         def converted(rows: Tensor, scales: Tensor, step: Tensor, of: Callable[[Tensor], Tensor]) -> Tensor:
             """Return the counts of the realizations that `of` takes, each with one step."""
-            samples, step = of(received), step.view(-1, 1, 1, 1)
+            samples = of(received)
+            step = step.view(-1, 1, 1, 1)
             if noise is not None:
                 more = link.impairments.noise_variance(self._variance, step[..., 0]).sqrt() - self._variance**0.5
                 samples = samples + more * of(noise)
@@ -50,7 +54,8 @@ class Product:
         if (unusual := steps != usual[:, None]).any():
             drops, cases = _runs(steps, unusual)
             table = link.numbers(drops[:, None] * len(self._places) + cases, torch.int64)
-            chosen, step = link.numbers(drops, torch.int64), link.numbers(steps[drops, cases[:, 0]])
+            chosen = link.numbers(drops, torch.int64)
+            step = link.numbers(steps[drops, cases[:, 0]])
             rows, scales = (take(values.flatten(0, 1), table) for values in (rows, scales))
             counts.flatten(0, 1)[table] = converted(rows, scales, step, lambda values: take(values, chosen))
         return counts
@@ -66,5 +71,6 @@ def _runs(steps: Steps, wanted: NDArray[np.bool_]) -> tuple[NDArray[np.int64], N
     """Return the row [n] and the columns [n, longest] of each run of equal wanted steps, padded with its last."""
     edges = np.ones((len(steps), steps.shape[1] + 1), bool)
     edges[:, 1:-1] = steps[:, 1:] != steps[:, :-1]
-    (rows, first), (_, last) = (wanted & edges[:, :-1]).nonzero(), (wanted & edges[:, 1:]).nonzero()
+    rows, first = (wanted & edges[:, :-1]).nonzero()
+    _, last = (wanted & edges[:, 1:]).nonzero()
     return rows, np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])

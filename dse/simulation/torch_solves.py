@@ -39,7 +39,8 @@ class Solves:
         for key in dict.fromkeys(keys):
             by_estimate[key.estimate, link.needs_double(key.noise_variance)].append(key)
         self.slots: dict[MatrixKey, int] = {}
-        self.count, self._groups = 0, []
+        self.count = 0
+        self._groups = []
         for (_, double), some in by_estimate.items():
             group = _SharedWindow(some, link, self.count, double)
             self._groups.append(group)
@@ -47,10 +48,12 @@ class Solves:
             self.count = max(group.slots.values()) + 1
         self.most_together = max(len(set(group.slots.values())) for group in self._groups)
         rules = [rule for key in {key.equalizer for key in self.slots} if (rule := link.rounding(key))]
-        self.descends, self.pools = any(rule.sweeps for rule in rules), any(rule.ranking for rule in rules)
+        self.descends = any(rule.sweeps for rule in rules)
+        self.pools = any(rule.ranking for rule in rules)
 
     def __call__(self, pilots: Pilots) -> Solved:
-        (realizations, antennas, users), watched = pilots.channel.shape, pilots.watched.shape[1]
+        realizations, antennas, users = pilots.channel.shape
+        watched = pilots.watched.shape[1]
         rows, own = (pilots.channel.new_zeros(realizations, self.count, watched, antennas) for _ in range(2))
         estimates = rows.new_zeros(realizations, self.count, antennas, users) if self.descends else None
         ranks = pilots.watched.new_zeros(*rows.shape[:3], len(WIDTHS) - 1) if self.pools else None
@@ -64,7 +67,9 @@ class _SharedWindow:
     """The keys with one B′ and one estimator, at all their SNRs."""
 
     def __init__(self, keys: list[MatrixKey], link: Link, first_slot: int, double: bool) -> None:
-        self._link, self._key, self._window = link, keys[0].estimate, link.window(keys[0].estimate.antennas)
+        self._link = link
+        self._key = keys[0].estimate
+        self._window = link.window(keys[0].estimate.antennas)
         self._variances = variances = list(dict.fromkeys(key.noise_variance for key in keys))
         self._errors = [variance / link.pilot_symbols for variance in variances]
         self._all_noise, self._all_errors = link.numbers([variances, self._errors])[..., None]
@@ -95,9 +100,12 @@ class _SharedWindow:
         ]
 
     def fill(self, solved: Solved, pilots: Pilots) -> None:
-        link, window, estimates = self._link, self._window, self._estimates(pilots)
+        link = self._link
+        window = self._window
+        estimates = self._estimates(pilots)
         for key in self._user_keys:
-            estimate, module = estimates[self._variances.index(key.noise_variance)], link.modules[key.equalizer]
+            estimate = estimates[self._variances.index(key.noise_variance)]
+            module = link.modules[key.equalizer]
             rows = link.watched_matrix(pilots, module, estimate, key.noise_variance)
             solved.rows[:, self.slots[key], :, window] = rows
         if not len(self._rhos):
@@ -117,7 +125,8 @@ class _SharedWindow:
 
     def _estimates(self, pilots: Pilots) -> Tensor:
         """Return [SNR, R, B′, U]."""
-        link, key = self._link, self._key
+        link = self._link
+        key = self._key
         if key.estimator == PERFECT:
             return pilots.pilot_channel[:, self._window].expand(len(self._variances), -1, -1, -1)
         module = link.modules[key.estimator]

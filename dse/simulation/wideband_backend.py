@@ -57,8 +57,10 @@ class _FloatPart(_Part):
         self._flat = flat(cases, self._link)
 
     def counts(self, demodulator: Demodulator) -> Tensor:
-        matrices, group = self._flat.matrices(self._pilots(demodulator)), self._link.group
-        levels, counts = demodulator.batch.sent_levels(group), []
+        matrices = self._flat.matrices(self._pilots(demodulator))
+        group = self._link.group
+        levels = demodulator.batch.sent_levels(group)
+        counts = []
         for conversion, fft, start, end in self._sharing(range(len(self._cases)), demodulator):
             samples = in_groups(demodulator.quantized(demodulator.data(conversion), conversion, fft), group)
             products = matrices[start:end].transpose(0, 1).flatten(1, 2) @ samples.flatten(0, 1)
@@ -76,12 +78,16 @@ class _IntegerPart(_Part):
         self._rounds = plan_rounds(cases, self._link, integers=True)
 
     def counts(self, demodulator: Demodulator) -> Tensor:
-        link, batch, metric = self._link, demodulator.batch, self._link.metric
-        front, levels = FrontEnd(self._pilots(demodulator), link), batch.sent_levels(link.group)
+        link = self._link
+        batch = demodulator.batch
+        metric = self._link.metric
+        front = FrontEnd(self._pilots(demodulator), link)
+        levels = batch.sent_levels(link.group)
         sent: Sent = demodulator.once("sent", lambda: sent_in_lanes(batch.levels.contiguous().numpy(), metric.qam))
         sums = np.empty((len(self._cases), *levels.shape[:3], metric.statistics), np.float32)
         for work in self._rounds:
-            bank, own = front.fill_bank(work), np.empty((len(work.jobs), *sums.shape[1:]), np.float32)
+            bank = front.fill_bank(work)
+            own = np.empty((len(work.jobs), *sums.shape[1:]), np.float32)
             for conversion, fft, start, end in self._sharing(work.job_cases.tolist(), demodulator):
                 jobs = work.jobs[start:end]
                 steps = demodulator.fft_steps(conversion, fft)
@@ -106,17 +112,24 @@ class WidebandTorch:
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         assert link.scenario.ofdm
-        self._link, self._parts, order = link, list[_Part](), []
-        by_kind, held, chunk = defaultdict(list), 0, 0
+        self._link = link
+        self._parts = list[_Part]()
+        order = []
+        by_kind = defaultdict(list)
+        held = 0
+        chunk = 0
         for index in sorted(range(len(cases)), key=lambda index: _sharing_order(cases[index])):
             chain, variance = case = cases[index]
             held += (entries := link.scenario.ofdm.subcarriers // chain.group * link.users * link.antennas)
             if held > MATRIX_ENTRIES:
-                held, chunk = entries, chunk + 1
-            integer, pilots = self.kernels and exact_run_of(case, link) > 0, link.estimate_key(chain).pilot_adc
+                held = entries
+                chunk = chunk + 1
+            integer = self.kernels and exact_run_of(case, link) > 0
+            pilots = link.estimate_key(chain).pilot_adc
             by_kind[integer, chunk, variance, chain.group, chain.estimator == PERFECT, not pilots].append(index)
         for (integer, *_), indices in by_kind.items():
-            some, flat = [cases[index] for index in indices], KernelBackend if self.kernels else TorchBackend
+            some = [cases[index] for index in indices]
+            flat = KernelBackend if self.kernels else TorchBackend
             self._parts.append(_IntegerPart(some, link) if integer else _FloatPart(some, link, flat))
             order += indices
         self._places = link.numbers(np.argsort(order), torch.int64)

@@ -28,15 +28,19 @@ class Anchors:
     """There are none for a file's few drops, a panel, whose last column may be partly off, or a fine precision."""
 
     def __init__(self, simulator: Simulator, rules: SamplingRules) -> None:
-        scenario, site = simulator.scenario, simulator.scenario.channel
+        scenario = simulator.scenario
+        site = simulator.scenario.channel
         users = scenario.heard(simulator.users)
-        self._users, self._metric, self.ladder = users, simulator.metric, list[int]()
+        self._users = users
+        self._metric = simulator.metric
+        self.ladder = list[int]()
         crowded = (users - 1) * site.min_separation_deg > _DENSEST_PACKING * site.sector_deg
         if site.file or site.array_rows > 1 or rules.is_fine or crowded or site.sector_deg > _WIDEST_SECTOR_DEG:
             return
         if simulator.environment:  # it may treat each antenna in its own way
             return
-        height, sine = site.array_height_m - site.user_height_m, math.sin(math.radians(site.sector_deg / 2))
+        height = site.array_height_m - site.user_height_m
+        sine = math.sin(math.radians(site.sector_deg / 2))
         near, far = (
             sine * ground / math.hypot(ground, height) for ground in (site.min_distance_m, site.max_distance_m)
         )
@@ -61,5 +65,6 @@ class Anchors:
         Each replication gets its jackknife pseudo-value, so that their spread is still that of their mean.
         """
         snr_db = (np.array(weights)[..., None] * self._metric.awgn_snr_db(leave_one_out(shares))).sum(1)
-        blended, replications = self._metric.awgn_share(snr_db), shares.shape[-1]
+        blended = self._metric.awgn_share(snr_db)
+        replications = shares.shape[-1]
         return replications * blended[:, :1] - (replications - 1) * blended[:, 1:]

@@ -32,7 +32,8 @@ def fitted_slopes(values: Shares, control: Shares) -> Shares:
     It is then independent of its own replication's sampling error, so the correction adds no bias.
     """
     replications = values.shape[1]
-    x, y = control - control.mean(1, keepdims=True), values - values.mean(1, keepdims=True)
+    x = control - control.mean(1, keepdims=True)
+    y = values - values.mean(1, keepdims=True)
     covariance = (x * y).sum(1, keepdims=True) - x * y * replications / (replications - 1)
     variance = (x * x).sum(1, keepdims=True) - x * x * replications / (replications - 1)
     return covariance / np.maximum(variance, 1e-6 * (x * x).sum(1, keepdims=True) + 1e-30)
@@ -48,7 +49,11 @@ class ControlVariates:
         self, widest: Chain, ideal: IdealReceiver, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules
     ) -> None:
         """`widest` is the paper's chain with `CONTROL_BITS`."""
-        self._widest, self._ideal, self._counter, self._snr_grid, self._rules = widest, ideal, counter, snr_grid, rules
+        self._widest = widest
+        self._ideal = ideal
+        self._counter = counter
+        self._snr_grid = snr_grid
+        self._rules = rules
         self._controls: dict[Chain, OperatingPoint] = {}
         self._anchors = Anchors(counter.simulator, rules)
         self._anchors_of = cache(self._anchors.around)
@@ -65,13 +70,17 @@ class ControlVariates:
                 served[self._control_of(chain)].append(chain)
         if not served or not self._rules.has_controls:
             return
-        blocks, ideal, scenario = self._rules.first.design, self._ideal, self._counter.simulator.scenario
+        blocks = self._rules.first.design
+        ideal = self._ideal
+        scenario = self._counter.simulator.scenario
         starts = {
             anchor: ideal.snr_db + _TYPICAL_LOSS_DB + 11 * math.log10(scenario.antennas / anchor.antennas)
             for anchor in sorted(set().union(*map(self._anchors_of, served)))
         }
-        source, top_db = partial(self._counter.shares, blocks=blocks), ideal.snr_db + scenario.unreachable_db
-        found, error_db = self._snr_grid.find(source, starts, top_db), ideal.on(blocks).snr_db - ideal.snr_db
+        source = partial(self._counter.shares, blocks=blocks)
+        top_db = ideal.snr_db + scenario.unreachable_db
+        found = self._snr_grid.find(source, starts, top_db)
+        error_db = ideal.on(blocks).snr_db - ideal.snr_db
         for control, some in served.items():
             snr_db = sum(weight * found[anchor].snr_db for anchor, weight in self._anchors_of(control).items())
             snr_point = round((snr_db - error_db + _TYPICAL_LOSS_DB) / self._snr_grid.step_db)
@@ -79,7 +88,8 @@ class ControlVariates:
 
     def first_sample(self, chain: Chain) -> SampleSize:
         """Where all designs share the same few controls, these start with the blocks that they would take anyway."""
-        first, shared = self._rules.first, self._rules.usual_shared
+        first = self._rules.first
+        shared = self._rules.usual_shared
         if not self._anchors.ladder or self._counter.simulator.stream != Stream.MAIN:  # the others confirm few designs
             return first
         few = all(anchor.antennas in self._anchors.ladder for anchor in self._anchors_of(self._control_of(chain)))

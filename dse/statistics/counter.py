@@ -21,7 +21,8 @@ _Counts = NDArray[np.int64]
 _SAVE_EVERY_S = 5.0
 _POINTS_IN_A_TASK = 4096
 # A task should last about 50 ms, or 400 (block, operating point) pairs. Making a block costs as much as 10.
-_TASK_SIZE, _BLOCK_COST = 400, 10
+_TASK_SIZE = 400
+_BLOCK_COST = 10
 
 
 class ErrorCounter:
@@ -30,10 +31,13 @@ class ErrorCounter:
     def __init__(
         self, simulator: Simulator, workers: Workers, modules: Mapping[str, nn.Module], store: SumStore | None = None
     ) -> None:
-        self.simulator, self.layout = simulator, simulator.layout
+        self.simulator = simulator
+        self.layout = simulator.layout
         self.simulated = 0  # (block, point) pairs computed here, and not read from the store
         self.on_progress: Callable[[float], None] = lambda _: None  # each pass reports shares that sum to one
-        self._workers, self.modules, self._store = workers, modules, store
+        self._workers = workers
+        self.modules = modules
+        self._store = store
         self._counts_in_a_block = self.layout.bits * WEIGHT_UNIT * simulator.metric.resolution
         self._sums: dict[OperatingPoint, dict[int, _Counts]] = defaultdict(dict)
         self._unsaved: list[ErrorCount] = []
@@ -78,7 +82,8 @@ class ErrorCounter:
 
     def recount(self, blocks: Mapping[OperatingPoint, int]) -> dict[OperatingPoint, _Counts]:
         """Return the sums in each replication over so many blocks, simulated now. Nothing is kept."""
-        points, ends = list(blocks), np.array(list(blocks.values()), np.int64)
+        points = list(blocks)
+        ends = np.array(list(blocks.values()), np.int64)
         totals = np.zeros((len(points), self.layout.replications), np.int64)
         for _ in self._add_blocks(totals, points, np.zeros_like(ends), ends, set(blocks.values())):
             pass
@@ -87,10 +92,12 @@ class ErrorCounter:
     def save(self) -> None:
         if self._store and self._unsaved:
             self._store.save(self._unsaved)
-        self._unsaved, self._saved_at = [], time.monotonic()
+        self._unsaved = []
+        self._saved_at = time.monotonic()
 
     def _extend(self, missing: Mapping[OperatingPoint, Sequence[int]], share: float) -> None:
-        points, replications = list(missing), self.layout.replications
+        points = list(missing)
+        replications = self.layout.replications
         starts = np.array([max((n for n in self._sums[p] if n < min(missing[p])), default=0) for p in points])
         ends = np.array([max(missing[point]) for point in points])
         zeros = np.zeros(replications, np.int64)
@@ -120,13 +127,15 @@ class ErrorCounter:
         self, points: list[OperatingPoint], starts: _Counts, ends: _Counts, stops: set[int]
     ) -> Iterator[tuple[Task, NDArray[np.intp]]]:
         """Yield tasks in the order of their blocks, each with the operating points that lack those blocks."""
-        rows, request = np.empty(0, np.intp), None
+        rows = np.empty(0, np.intp)
+        request = None
         for first, end in pairwise(sorted({*starts.tolist(), *stops})):
             behind = np.flatnonzero((starts <= first) & (ends >= end))
             if not len(behind):
                 continue
             if request is None or not np.array_equal(rows, behind):
-                rows, request = behind, Request([points[row] for row in behind], self.modules)
+                rows = behind
+                request = Request([points[row] for row in behind], self.modules)
             yield from ((task, rows) for task in self._tasks(request, first, end))
 
     def _tasks(self, request: Request, first: int, end: int) -> list[Task]:

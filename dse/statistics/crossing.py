@@ -12,7 +12,8 @@ Curve = TypeVar("Curve", bound=Hashable)
 _LONGEST_JUMP_DB = 6.0
 REACH = 0.2  # in steps. A line errs about as much this far outside its two points as midway between them.
 # In dB for each dB. A flatter curve may turn before it gets there, and nothing corrects for a steeper one's bend.
-_LEAST_SLOPE, _MOST_SLOPE = 0.2, 1.0
+_LEAST_SLOPE = 0.2
+_MOST_SLOPE = 1.0
 
 
 def bracket(margins: Mapping[int, float], step_db: float, reach: float = REACH) -> int | None:

@@ -19,7 +19,9 @@ _LEAST_BURST = 0.01  # of one UE's bits in one realization. With `coverage` a UE
 
 def measure_curves(counter: ErrorCounter, chains: Mapping[str, Chain], snrs_db: Sequence[float]) -> list[BoundedPoint]:
     """Return each named chain's points. All take the same blocks, whose number does not depend on what they show."""
-    scenario, metric, layout = counter.simulator.scenario, counter.simulator.metric, counter.layout
+    scenario = counter.simulator.scenario
+    metric = counter.simulator.metric
+    layout = counter.layout
     rules = SamplingRules(layout, scenario.precision_db)
     blocks = rules.stage_from(rules.scaled(_OFDM_BLOCKS if scenario.ofdm else _BLOCKS))
     cases = [(name, snr_db) for name in chains for snr_db in snrs_db]
@@ -40,7 +42,8 @@ def share_limits(shares: Shares, least_burst: float) -> tuple[NDArray[np.float64
     """
     mirrored = shares.mean(1) > 0.5  # there it is the successes that are few
     rare = np.where(mirrored[:, None], 1 - shares, shares)
-    mean, width = rare.mean(1), half_width(leave_one_out(rare))
+    mean = rare.mean(1)
+    width = half_width(leave_one_out(rare))
     burst = np.maximum((rare.max(1) - mean) / rare.shape[1], least_burst)
     variance = (width / ndtri(0.975)) ** 2
     low = np.fmin(mean - width, _gamma_quantile(mean, variance, 0.025))

@@ -28,8 +28,10 @@ class Evaluator:
     """
 
     def __init__(self, assembly: Assembly, counter: ErrorCounter) -> None:
-        self.assembly, self.counter = assembly, counter
-        self.scenario, self.users = counter.simulator.scenario, counter.simulator.users
+        self.assembly = assembly
+        self.counter = counter
+        self.scenario = counter.simulator.scenario
+        self.users = counter.simulator.users
         self.rules = SamplingRules(counter.layout, self.scenario.precision_db)
         self.snr_grid = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
         ofdm = self.scenario.ofdm
@@ -124,7 +126,9 @@ class Evaluator:
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
-        step, metric, name = self.scenario.snr_step_db, self.counter.simulator.metric, str(design or "ideal")
+        step = self.scenario.snr_step_db
+        metric = self.counter.simulator.metric
+        name = str(design or "ideal")
         chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
         points = sorted({(chain, round((self.ideal.snr_db + offset) / step)) for offset in range(-6, 7, 2)})
         shares = self.counter.shares(points, 2 * self.counter.layout.preliminary).mean(1)
@@ -156,7 +160,8 @@ class Evaluator:
         if extra > self.scenario.unreachable_db:
             loss = width = extra = extra_width = math.inf
             status = "estimate" if status == "estimate" else "unreachable"
-        (ideal, ideal_width), power = self.measure_ideal(), self.assembly.power(design, self.users)
+        ideal, ideal_width = self.measure_ideal()
+        power = self.assembly.power(design, self.users)
         return Result(
             self.users,
             *design,

@@ -44,7 +44,8 @@ class Experiment:
         environment: Environment | None = None,
     ) -> None:
         """`workers` returns those of another experiment, to be shared."""
-        self._compute, self._cleanup = compute or Compute(), ExitStack()
+        self._compute = compute or Compute()
+        self._cleanup = ExitStack()
         self.has_named_loads = "users" in scenario.model_fields_set
         self.scenario, self.source = open_source(scenario)
         self.receiver = receiver_of(self.scenario, receiver)
@@ -61,7 +62,8 @@ class Experiment:
             _log.warning("Warning: the perfect estimator uses no pilots, so pilots and pilot_symbols do not act on it.")
 
     def _place(self) -> Placement:
-        device, backend = self._compute.checked_device(), self._compute.backend
+        device = self._compute.checked_device()
+        backend = self._compute.backend
         if backend == "kernels" and self.receiver.uplink:
             raise InputError("a whole chain runs its own forward, which the kernels cannot. Use --backend auto.")
         if backend == "kernels" and not KERNELS_ENABLED:

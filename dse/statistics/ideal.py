@@ -25,7 +25,11 @@ class IdealReceiver:
     def __init__(
         self, chain: Chain, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules, guess: AnalyticLosses
     ) -> None:
-        self.chain, self._counter, self._snr_grid, self._rules, self._guess = chain, counter, snr_grid, rules, guess
+        self.chain = chain
+        self._counter = counter
+        self._snr_grid = snr_grid
+        self._rules = rules
+        self._guess = guess
         self._scenario = counter.simulator.scenario
         self._found: dict[int, Crossing | Floor] = {}
 
@@ -50,7 +54,9 @@ class IdealReceiver:
     def _refined(self, limit: int) -> tuple[float, float]:
         if self._scenario.evaluator == "analytic" and self._guess.ideal_snr_db < math.inf:
             return self._guess.ideal_snr_db, math.inf
-        rules, history, wanted = self._rules, [], 3 * self._scenario.precision_db
+        rules = self._rules
+        history = []
+        wanted = 3 * self._scenario.precision_db
         blocks = rules.first.ideal
         while True:
             crossing = self.on(blocks)
@@ -69,7 +75,9 @@ class IdealReceiver:
 
     def on(self, blocks: int) -> Crossing:
         """Return its threshold on the first `blocks`, or raise `HopelessLoadError`."""
-        found, scenario, metric = self.threshold(blocks), self._scenario, self._counter.simulator.metric
+        found = self.threshold(blocks)
+        scenario = self._scenario
+        metric = self._counter.simulator.metric
         if isinstance(found, Crossing):
             return found
         name, best, remedy = {

@@ -13,7 +13,8 @@ Jackknife = NDArray[np.float64]
 
 def leave_one_out(values: NDArray[Any]) -> Jackknife:
     """Return the jackknife of the mean of values [..., replication]."""
-    replications, total = values.shape[-1], values.sum(-1, keepdims=True)
+    replications = values.shape[-1]
+    total = values.sum(-1, keepdims=True)
     if replications == 1:
         return total / 1
     return np.concatenate([total / replications, (total - values) / (replications - 1)], -1)

@@ -15,11 +15,14 @@ class Meter:
     def __init__(self, items: Iterable[Hashable], counter: ErrorCounter, progress: Progress | None) -> None:
         items = list(items)
         self._left = dict.fromkeys(items, 1 / max(1, len(items)))
-        self._counter, self._progress = counter, progress or (lambda _: None)
+        self._counter = counter
+        self._progress = progress or (lambda _: None)
 
     @contextmanager
     def step(self, items: Iterable[Hashable], share: float) -> Iterator[None]:
-        amount, passes, reported = self._take(items, share), 0.0, 0.0
+        amount = self._take(items, share)
+        passes = 0.0
+        reported = 0.0
 
         def report(part: float) -> None:
             nonlocal passes, reported

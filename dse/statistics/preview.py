@@ -23,7 +23,10 @@ class AnalyticLosses:
     """For built-in modules it solves at B′ = B, 0.9·B, 0.81·B, … and interpolates in log B′."""
 
     def __init__(self, ideal: Chain, counter: ErrorCounter, snr_grid: SnrGrid) -> None:
-        self._ideal, self._counter, self._snr_grid, self._modules = ideal, counter, snr_grid, counter.modules
+        self._ideal = ideal
+        self._counter = counter
+        self._snr_grid = snr_grid
+        self._modules = counter.modules
         self._scenario = counter.simulator.scenario
         steps = math.ceil(-math.log(ideal.antennas) / math.log(_ANCHOR_RATIO)) + 1
         self._anchors = sorted({max(1, round(ideal.antennas * _ANCHOR_RATIO**i)) for i in range(steps)})

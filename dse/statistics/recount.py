@@ -18,7 +18,8 @@ _MOST_POINTS = 64
 
 def counts_hold(counter: ErrorCounter) -> bool:
     """Simulate the first blocks of one operating point for each module, each B′ and each SNR."""
-    known, stored = {*counter.modules, "", PERFECT}, counter.first_sums()
+    known = {*counter.modules, "", PERFECT}
+    stored = counter.first_sums()
     chosen: dict[tuple[int, Any], OperatingPoint] = {}
     for point in sorted(stored, key=lambda point: (stored[point][0], point)):  # those with the most blocks come last
         if known.issuperset(point[0].keys):
@@ -31,7 +32,8 @@ def counts_hold(counter: ErrorCounter) -> bool:
     same_rounding = any(np.array_equal(again[point], stored[point][1]) and again[point].any() for point in points)
     for point in points:
         blocks, sums = stored[point]
-        old, new = sums[:blocks] / unit, again[point][:blocks] / unit
+        old = sums[:blocks] / unit
+        new = again[point][:blocks] / unit
         modules = (counter.simulator.environment, *map(counter.modules.get, point[0].keys))
         random = not all(getattr(module, "repeatable", True) for module in modules)
         slack = 4 * np.sqrt(abs(old + new)) if random else 0.05 if same_rounding else 2 + 0.01 * abs(old)

@@ -24,7 +24,11 @@ class Reference:
         self, chain: Chain, label: str, guess_db: float, top_db: float, controls: ControlVariates, snr_grid: SnrGrid
     ) -> None:
         """`guess_db` and `top_db` are SNRs: where to start the search, and where to give up."""
-        self.chain, self._label, self._top_db, self._controls, self._snr_grid = chain, label, top_db, controls, snr_grid
+        self.chain = chain
+        self._label = label
+        self._top_db = top_db
+        self._controls = controls
+        self._snr_grid = snr_grid
         self._found: dict[SampleSize, Crossing] = {}
         self._start_db = guess_db
         controls.place([chain])

@@ -25,7 +25,8 @@ from dse.statistics.steps import steps_below
 from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
-_BUDGET_LIMIT, _FLOOR_LIMIT = 20, 3
+_BUDGET_LIMIT = 20
+_FLOOR_LIMIT = 3
 # Half-widths from a budget that settle its side. Decisions rest on dozens of intervals, of which one in twenty errs.
 SURE_WIDTHS = 1.5
 
@@ -63,13 +64,15 @@ class Refinement:
         """Return it with losses that count from that chain, and with the precision applied to those."""
         if isinstance(guess, Loss):
             raise UnreachableReferenceError(label)
-        ideal_db, limit_db = self.ideal.snr_db, self.counter.simulator.scenario.unreachable_db
+        ideal_db = self.ideal.snr_db
+        limit_db = self.counter.simulator.scenario.unreachable_db
         reference = Reference(chain, label, ideal_db + guess, ideal_db + limit_db, self.controls, self.snr_grid)
         return replace(self, reference=reference)
 
     def preliminary_run(self, guesses_db: Mapping[Chain, float]) -> dict[Chain, float | Loss]:
         """Improve doubtful guesses on a few blocks. Chains that stay far from the target get their result."""
-        blocks, target = self.counter.layout.preliminary, self.counter.simulator.metric.target
+        blocks = self.counter.layout.preliminary
+        target = self.counter.simulator.metric.target
         ideal = self.ideal.threshold(blocks) if guesses_db else None
         if not isinstance(ideal, Crossing):
             return dict(guesses_db)
@@ -114,7 +117,8 @@ class Refinement:
         found = self.snr_grid.find(source, starts, self._top_db(self.ideal.on(blocks)))
         crossings = {chain: crossing for chain in due if isinstance(crossing := found[chain], Crossing)}
         bases = self._bases(crossings, samples) if self.reference else ideals
-        widths, verdicts = _paired_widths(crossings, bases), {}
+        widths = _paired_widths(crossings, bases)
+        verdicts = {}
         for chain, threshold in found.items():
             due[chain].loss_db = threshold.snr_db - ideals[chain].snr_db
             if isinstance(threshold, Floor):
@@ -154,7 +158,8 @@ class Refinement:
         return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain.keys)
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
-        blocks, rules = state.sample.design, self.rules
+        blocks = state.sample.design
+        rules = self.rules
         if floor.share - floor.share_ci > self.counter.simulator.metric.target or rules.past(blocks, _FLOOR_LIMIT):
             return Loss(math.inf, math.inf, blocks, "unreachable")
         more = rules.after(blocks)
@@ -164,7 +169,9 @@ class Refinement:
         return None
 
     def _judge(self, state: _Open, width: float, budget_db: float | None) -> Loss | None:
-        loss, sample, rules = state.wanted_db, state.sample, self.rules
+        loss = state.wanted_db
+        sample = state.sample
+        rules = self.rules
         state.history.append((state.effort, width))
         exhausted = rules.exhausted(sample.ideal, state.history)
         may_reach = state.loss_db - width <= self.counter.simulator.scenario.unreachable_db
@@ -180,7 +187,8 @@ class Refinement:
     def _enlarge(self, crossings: dict[Chain, Crossing], due: Mapping[Chain, _Open], budget_db: float | None) -> None:
         for (chain, crossing), variances in zip(crossings.items(), self._variances(crossings, due), strict=True):
             state = due[chain]
-            width, goal = state.history[-1][1], self.rules.tolerance_db(state.wanted_db)
+            width = state.history[-1][1]
+            goal = self.rules.tolerance_db(state.wanted_db)
             if width <= goal and budget_db is not None:
                 goal = max(abs(state.wanted_db - budget_db) / SURE_WIDTHS, width / 1.5)
             costs = relative_costs(offer_for(chain, self.counter.modules))

@@ -33,7 +33,8 @@ def relative_costs(offer: Offer) -> tuple[float, float, float]:
 
 class SamplingRules:
     def __init__(self, layout: BlockLayout, precision_db: float) -> None:
-        self._layout, self._precision_db = layout, precision_db
+        self._layout = layout
+        self._precision_db = precision_db
         self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
         self.is_fine = precision_db < _DEFAULT_PRECISION_DB
         self.first = SampleSize(*[layout.first_stage] * 3)
@@ -74,16 +75,22 @@ class SamplingRules:
         if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
             blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess, _LARGEST_GROWTH)))
             return SampleSize(blocks, blocks, blocks), blocks / sample.ideal
-        (own, control, ideal), (own_cost, control_cost, ideal_cost) = sample, costs
+        own, control, ideal = sample
+        own_cost, control_cost, ideal_cost = costs
         of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))
-        left, growth = total, 1.0
+        left = total
+        growth = 1.0
         while left == total or (left > _AIM * total / excess and growth < _LARGEST_GROWTH):
-            a, b, c, best = self.after(own), self.after(control), self.after(ideal), -1.0
+            a = self.after(own)
+            b = self.after(control)
+            c = self.after(ideal)
+            best = -1.0
             for x, y, z in ((a, max(a, control), max(a, ideal)), (own, b, max(b, ideal)), (own, control, c)):
                 variance = of_own / x + of_control / y + of_ideal / z
                 cost = own_cost * (x - own) + control_cost * (y - control) + ideal_cost * (z - ideal)
                 if (gain := (left - variance) / cost) > best:
-                    best, step = gain, (x, y, z, variance)
+                    best = gain
+                    step = (x, y, z, variance)
             own, control, ideal, left = step
             growth = max(own / sample.design, control / sample.control, ideal / sample.ideal)
         return SampleSize(own, control, ideal), total / left

@@ -21,7 +21,8 @@ def steps_below(
     crossings: Mapping[Chain, Crossing], counter: ErrorCounter, grid: SnrGrid, ideal_db: float
 ) -> dict[Chain, float]:
     """Return for each chain with a step how many dB lower it may meet the target."""
-    layout, lowest = counter.layout, grid.point_below(ideal_db)
+    layout = counter.layout
+    lowest = grid.point_below(ideal_db)
     lows = {chain: crossing.snr_point for chain, crossing in crossings.items()}
     near = [(chain, low - 1) for chain, low in lows.items()]
     far = [(chain, snr_point) for chain, low in lows.items() for snr_point in range(low - 2, lowest - 1, -1)]

@@ -40,7 +40,9 @@ class SnrGrid:
     """
 
     def __init__(self, metric: Metric, step_db: float, *, fine: bool = False) -> None:
-        self._metric, self.step_db, self._reach = metric, step_db, 0.0 if fine else REACH
+        self._metric = metric
+        self.step_db = step_db
+        self._reach = 0.0 if fine else REACH
         self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
 
     def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -62,7 +64,8 @@ class SnrGrid:
 
         starts = {chain: start / self.step_db for chain, start in starts_db.items()}
         margins = search_snr_grid(starts, math.ceil(top_db / self.step_db), self.step_db, measure, self._reach)
-        below, closest = {}, {}
+        below = {}
+        closest = {}
         for chain, known in margins.items():
             if (point := bracket(known, self.step_db, self._reach)) is None:
                 closest[chain] = max(known, key=known.__getitem__)

@@ -35,7 +35,8 @@ def draw_batch(
 ) -> TrainingBatch:
     """Return about `size` UEs, at SNRs within ±`spread_db` of where their BER is roughly 1%."""
     choice = random.Random(int(torch.randint(2**62, (), generator=generator)))
-    scenario, users = drops.scenario, choice.choice(drops.loads)
+    scenario = drops.scenario
+    users = choice.choice(drops.loads)
     antennas = choice.choice(scenario.active_antennas)
     if choice.random() < _ODD_WINDOWS:
         antennas = choice.randint(min(2 * users, scenario.antennas), scenario.antennas)

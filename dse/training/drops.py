@@ -17,7 +17,8 @@ from dse.simulation.kernels.status import with_kernel
 _log = logging.getLogger(__name__)
 _HELD_BACK = 0.125
 # The most that is drawn from a model: plenty for a few thousand weights, and 64 MiB.
-_MODEL_USERS, _MODEL_ENTRIES = 2**15, 2**23
+_MODEL_USERS = 2**15
+_MODEL_ENTRIES = 2**23
 _USERS_IN_A_DRAW = 512
 
 
@@ -45,7 +46,8 @@ class Drops:
             members = group[:, None] * users + torch.arange(users)
         else:
             members = torch.stack([torch.randperm(n, generator=generator)[:users] for n in self.sizes[drops].tolist()])
-        numbers, source = (self.first[drops, None] + members).flatten(), self.source
+        numbers = (self.first[drops, None] + members).flatten()
+        source = self.source
         raw = source.read(1, numbers.tolist())[..., 0] if isinstance(source, ChannelFile) else source[numbers]
         return PowerControl(self.scenario.power_control_ratio)(raw.unflatten(0, (count, users)).mT).to(torch.complex64)
 

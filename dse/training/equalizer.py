@@ -22,7 +22,8 @@ from dse.training.losses import relative_distortion
 LEARNING_RATE = 0.04
 MAX_TRAINED_BITS = 8
 _SWEEPS = 3
-_WIDER, _WIDENING_BLOCKS = (1.0, 1.2, 1.45, 1.75), 16
+_WIDER = (1.0, 1.2, 1.45, 1.75)
+_WIDENING_BLOCKS = 16
 _LARGEST_LOSS_DB = 6.0
 
 
@@ -78,7 +79,8 @@ def widen_clipping(tuning: Tuning, experiments: Sequence[Experiment], users: int
         return tuning
     shares = np.zeros((len(_WIDER), len(widths)))
     for experiment in experiments:
-        scenario, assembly = experiment.scenario, experiment.assembly
+        scenario = experiment.scenario
+        assembly = experiment.assembly
         evaluator = experiment.changed(evaluator="analytic").evaluator(users, stream=Stream.TRAIN)
         designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
         snrs_db = [evaluator.ideal.snr_db + min(loss_db, _LARGEST_LOSS_DB) for loss_db in evaluator.guess(designs)]

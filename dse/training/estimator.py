@@ -20,8 +20,10 @@ from dse.training.losses import chain_ber, estimation_loss_db
 
 _CHAIN_SHARE = 0.1  # of the steps, at the end
 _BATCHES, _BATCH_USERS = 2, 64  # in one step
-_FORMULA_SPREAD_DB, _CHAIN_SPREAD_DB = 4.0, 1.0
-_MATRIX_RATE, _BIAS_RATE = 0.015, 0.005
+_FORMULA_SPREAD_DB = 4.0
+_CHAIN_SPREAD_DB = 1.0
+_MATRIX_RATE = 0.015
+_BIAS_RATE = 0.005
 _BER_SCALE = 0.01
 _CHAIN_WEIGHT = 2.8  # dB of SNR for one unit of ln(1 + BER/1%), near 1%
 _VALIDATION_BATCHES = 12
@@ -72,7 +74,8 @@ def train_estimator(
         raise InputError(f"The seed must be from 0 to 2^63 - 1, not {seed}.")
     estimator = LearnedEstimator(seed=seed) if start is None else copy.deepcopy(start)
     estimator.to(device, torch.float32).requires_grad_().zero_grad()
-    generator, enough_users = torch.Generator().manual_seed(seed), steps * _BATCHES * _BATCH_USERS // len(scenarios)
+    generator = torch.Generator().manual_seed(seed)
+    enough_users = steps * _BATCHES * _BATCH_USERS // len(scenarios)
     training, held_back = zip(*(split_drops(scenario, enough_users, generator) for scenario in scenarios), strict=True)
     shares = torch.tensor([drops.scenario.antennas for drops in training], dtype=torch.float64)
 
@@ -88,7 +91,8 @@ def train_estimator(
     def validated() -> Values:
         values = {}
         for name, batches in validation.items():
-            (loss_db, ber), (beaches_db, beaches_ber) = _measure(estimator, batches), beaches[name]
+            loss_db, ber = _measure(estimator, batches)
+            beaches_db, beaches_ber = beaches[name]
             values[f"validation/{name}/gain_over_beaches_db"] = beaches_db - loss_db
             values[f"validation/{name}/ber"] = ber
             values[f"validation/{name}/beaches_ber"] = beaches_ber

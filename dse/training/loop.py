@@ -18,7 +18,8 @@ from dse.portable import replace_file
 from dse.user_code.fingerprint import fingerprint
 
 _log = logging.getLogger(__name__)
-_MOST_VALIDATIONS, _STEPS_BETWEEN = 20, 40
+_MOST_VALIDATIONS = 20
+_STEPS_BETWEEN = 40
 _SAME = {"rel_tol": 1e-3, "abs_tol": 1e-4}  # validation values that only rounding sets apart
 Values = dict[str, float]
 Curves = dict[int, Values]  # by step
@@ -54,7 +55,8 @@ def fit(course: Course, folder: Path, progress: Callable[[float], object] = lamb
     curves = checkpoint.resumed()
     groups = [(group, group["lr"]) for optimizer in course.optimizers for group in optimizer.param_groups]
     parameters = [tensor for group, _ in groups for tensor in group["params"]]
-    done, validations = max(curves, default=0), min(_MOST_VALIDATIONS, math.ceil(course.steps / _STEPS_BETWEEN))
+    done = max(curves, default=0)
+    validations = min(_MOST_VALIDATIONS, math.ceil(course.steps / _STEPS_BETWEEN))
     progress(done / course.steps)
     with SummaryWriter(str(folder), purge_step=done + 1 if curves else 0) as writer:
         for step in range(done + bool(curves), course.steps + 1):
@@ -110,11 +112,13 @@ class _Checkpoint:
     """Holds only tensors and numbers, and is read by Torch's restricted loader."""
 
     def __init__(self, course: Course, path: Path) -> None:
-        self._course, self._path = course, path
+        self._course = course
+        self._path = path
         self._start = [tensor.detach().to("cpu", copy=True) for tensor in course.state]
 
     def save(self, curves: Curves) -> None:
-        state, optimizers = ([tensor.detach() for tensor in self._course.state], self._course.optimizers)
+        state = [tensor.detach() for tensor in self._course.state]
+        optimizers = self._course.optimizers
         contents = {"start": self._start, "state": state, "optimizers": [o.state_dict()["state"] for o in optimizers]}
         torch.save(contents | {"curves": curves}, buffer := io.BytesIO())
         replace_file(self._path, buffer.getvalue())
@@ -126,7 +130,8 @@ class _Checkpoint:
         course = self._course
         try:
             stored = torch.load(self._path, "cpu", weights_only=True)
-            curves, pairs = stored["curves"], zip(stored["start"], self._start, strict=True)
+            curves = stored["curves"]
+            pairs = zip(stored["start"], self._start, strict=True)
             if (step := max(curves)) == course.steps and not all(torch.allclose(*pair) for pair in pairs):
                 return {}
             self._put(stored["state"])

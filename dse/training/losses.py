@@ -23,7 +23,8 @@ def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     of the power of h. So a UE stands for 10·log10((1 + MSE/E0)/cos²). With quantized pilots h includes
     the ADC's gain, and E0 its distortion.
     """
-    channel, users = batch.channel, batch.channel.shape[-1]
+    channel = batch.channel
+    users = batch.channel.shape[-1]
     variance = noise_variance_at(batch.snr_db, users)
     adc = ADC(batch.bits) if batch.pilots == "quantized" else None
     pilots = least_squares(channel, variance, batch.pilot_noise, adc)
@@ -39,8 +40,11 @@ def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
 
 def chain_ber(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     """Return the smooth BER behind the ADCs and the tuned equalizer, with straight-through gradients."""
-    channel, adc, qam = batch.channel, ADC(batch.bits), QAM(batch.order).float()
-    (count, antennas, users), generator = channel.shape, torch.Generator().manual_seed(batch.seed)
+    channel = batch.channel
+    adc = ADC(batch.bits)
+    qam = QAM(batch.order).float()
+    count, antennas, users = channel.shape
+    generator = torch.Generator().manual_seed(batch.seed)
     symbols = qam.random((count, users, _VECTORS), generator=generator).to(channel.device)
     noise = torch.randn(antennas, _VECTORS, dtype=torch.complex64, generator=generator).to(channel.device)
     # `Uplink` normalizes the window anew, so the gain must be that of its channel.

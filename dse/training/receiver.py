@@ -70,7 +70,8 @@ def receiver_course(
 
 def _lessons(experiment: Experiment, given: Sequence[Any] | None) -> Iterator[_Lesson]:
     """A design trains at its own threshold, or at the paper receiver's if that is lower, as it is for new weights."""
-    scenario, knobs = experiment.scenario, experiment.receiver.knobs
+    scenario = experiment.scenario
+    knobs = experiment.receiver.knobs
     asked = {u: [as_design(d, scenario.antennas, knobs, u) for d in given or ()] for u in scenario.users}
     for users, designs in asked.items():
         experiment.build(designs, [users])
@@ -111,7 +112,8 @@ def _trained_tensors(lessons: Sequence[_Lesson]) -> tuple[list[Tensor], list[Ten
     offered: dict[int, str] = {}
     for lesson in lessons:
         (share, chain), (again, other) = (lesson.lost_share(0, training=False) for _ in range(2))
-        leaves, lasting = _leaves(share), _leaves(again)
+        leaves = _leaves(share)
+        lasting = _leaves(again)
         if leaves.keys() != lasting.keys():
             raise InputError(
                 f"receiver '{name}' makes new parameters in each call, so their training would be lost. Make the "
@@ -131,7 +133,9 @@ def _trained_tensors(lessons: Sequence[_Lesson]) -> tuple[list[Tensor], list[Ten
 
 
 def _leaves(value: Tensor) -> dict[int, Tensor]:
-    leaves, seen, waiting = {}, set(), [value.grad_fn]
+    leaves = {}
+    seen = set()
+    waiting = [value.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)

@@ -32,7 +32,8 @@ class SmoothChain:
         *,
         training: bool = False,
     ) -> None:
-        device, metric = experiment.placement.device, metric_of(experiment.scenario)
+        device = experiment.placement.device
+        metric = metric_of(experiment.scenario)
         metric.qam.to(device)
         self.assembly = LiveAssembly(experiment.assembly, device, tensors)
         self._chain = self.assembly.chain(design, users)
@@ -44,14 +45,18 @@ class SmoothChain:
 
     def lost_share(self, batch: Any, snr_db: float) -> Tensor:
         """Return the smooth metric of a flat or a wideband batch, as a multiple of its target."""
-        link, chain = self._link, self._chain
+        link = self._link
+        chain = self._chain
         variance = float(noise_variance_at(snr_db, link.users))
         if chain.uplink:
             whole = link.modules[chain.uplink]
-            output, linear = call_whole_chain(whole, batch.frame, variance), bool(whole.ends_in_a_matrix)
+            output = call_whole_chain(whole, batch.frame, variance)
+            linear = bool(whole.ends_in_a_matrix)
         else:
-            output, linear = receive(link.uplink(chain), batch.frame, variance).output, True
-        output, levels = batch.watched_outputs(output), batch.sent_levels(chain.group)
+            output = receive(link.uplink(chain), batch.frame, variance).output
+            linear = True
+        output = batch.watched_outputs(output)
+        levels = batch.sent_levels(chain.group)
         if linear and output.is_complex():
             gain, variances = fitted_response(output, link.metric.qam.from_levels(levels))
             shares = link.metric.expected(gain[..., 0], variances[..., 0])

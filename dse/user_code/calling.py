@@ -68,7 +68,8 @@ class UserCode(nn.Module):
 
     def __init__(self, module: nn.Module, label: str) -> None:
         super().__init__()
-        self.module, self.label = module, label
+        self.module = module
+        self.label = label
         self.repeatable = True  # until a dry run shows randomness
         self._copies: dict[int, nn.Module] = {}
 

@@ -23,7 +23,8 @@ class DryRun:
     """Three realizations at one load. The checks watch the middle one."""
 
     def __init__(self, scenario: Scenario, users: int, vectors: int = 5, subcarriers: int = 1) -> None:
-        generator, qam = torch.Generator().manual_seed(0), QAM(scenario.qam_order)
+        generator = torch.Generator().manual_seed(0)
+        qam = QAM(scenario.qam_order)
 
         def normal(columns: int) -> Tensor:
             shape = (2, 3, subcarriers, scenario.antennas, columns)
@@ -39,7 +40,8 @@ class DryRun:
             normal(vectors),
             normal(scenario.pilot_symbols or heard),
         )
-        self.frame, self.noise_variance = _frame(*(part[0] for part in both)), 0.1 * users
+        self.frame = _frame(*(part[0] for part in both))
+        self.noise_variance = 0.1 * users
         self._other_neighbours = _frame(*(torch.stack([part[1, 0], part[0, 1], part[1, 2]]) for part in both))
         self._all_other = _frame(*(part[1] for part in both)), 3 * self.noise_variance
 
@@ -63,7 +65,8 @@ class DryRun:
 
         with torch.random.fork_rng(devices=[]):
             state = torch.get_rng_state()
-            one, other = after((self._other_neighbours, self.noise_variance)), after(self._all_other, usual)
+            one = after((self._other_neighbours, self.noise_variance))
+            other = after(self._all_other, usual)
             draws = not torch.equal(state, torch.get_rng_state())
             if torch.equal(one, other) or (agree(one, other) and not draws):
                 return

@@ -43,7 +43,8 @@ def claims_table(claims: Sequence[Claim]) -> str:
 def write_paper_outputs(
     folder: RunFolder, tables: Tables, picks: Sequence[Pick], claims: Sequence[Claim], baseline: Design | None
 ) -> None:
-    path, power_of = folder.path, folder.experiment.assembly.power
+    path = folder.path
+    power_of = folder.experiment.assembly.power
     baseline_w = {users: power_of(baseline, users).total_w for _, users in tables} if baseline else {}
     rows = [(name, row) for (name, _), table in tables.items() for row in table.values()]
     designs = ({"scenario": name, **as_record(row)} for name, row in rows)

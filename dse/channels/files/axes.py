@@ -5,8 +5,12 @@ from typing import NamedTuple
 
 from dse.errors import InputError, suggestion
 
-DROPS, ANTENNAS, USERS = "drops", "antennas", "users"
-PARTS, PATHS, TAPS = "parts", "paths", "taps"
+DROPS = "drops"
+ANTENNAS = "antennas"
+USERS = "users"
+PARTS = "parts"
+PATHS = "paths"
+TAPS = "taps"
 SAMPLED = ("subcarriers", "symbols")
 # A flat system has one base station and single-antenna UEs: one index of each of these is read.
 PICKED = (*SAMPLED, "ue_antennas", "base_stations", "other")

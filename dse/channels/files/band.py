@@ -56,7 +56,8 @@ def find_band(reading: Reading, clues: Clues, contents: Contents, ofdm: OFDMSett
             f"OFDM needs paths with delays, taps or {ofdm.subcarriers} subcarriers, but read as {clues.spell(reading)} "
             "it has none of them. Check --axes, or use a scenario without [ofdm]."
         )
-    (kind, pick), length = reading[axis], clues.shape[axis]
+    kind, pick = reading[axis]
+    length = clues.shape[axis]
     if kind == PATHS:
         name, delays = _delays(axis, reading, clues, contents)
         return Band(axis, kind, ofdm, f"The {length} paths have the delays in '{name}'.", delays)
@@ -105,7 +106,8 @@ def _delays(paths: int, reading: Reading, clues: Clues, contents: Contents) -> t
     if (longest := np.nan_to_num(np.abs(values)).max()) > _LONGEST_DELAY_S:
         raise InputError(f"the delays '{name}' reach {longest:.3g}, which is plainly not in seconds. Convert them.")
     values = values.reshape([length if axis in places else 1 for axis, length in enumerate(clues.shape)])
-    ues, antennas = reading.positions(DROPS, USERS), reading.positions(ANTENNAS)
+    ues = reading.positions(DROPS, USERS)
+    antennas = reading.positions(ANTENNAS)
     for axes in (ues, antennas):
         if set(axes) & set(places):
             shape = [clues.shape[axis] if axis in axes else length for axis, length in enumerate(values.shape)]

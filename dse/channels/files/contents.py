@@ -39,7 +39,8 @@ class Contents:
             separator.join(path if isinstance(root, dict) else (UNNAMED, *path)): leaf
             for path, leaf in _leaves(root, from_matlab).items()
         }
-        self.format, self.from_matlab = format_name, from_matlab
+        self.format = format_name
+        self.from_matlab = from_matlab
         self.arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, StoredArray)}
         self.unusable = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)}
 

@@ -24,7 +24,8 @@ def doubts_about_users(file: ChannelFile) -> Iterator[str]:
         return
     first, second = np.unstack(file.read(2, indices.tolist()).numpy(), axis=2)
     distinct = (first != second).any(axis=1)
-    near, far = coherence(first, second)[distinct], coherence(first, np.roll(second, len(second) // 2, axis=0))
+    near = coherence(first, second)[distinct]
+    far = coherence(first, np.roll(second, len(second) // 2, axis=0))
     if not len(near):
         return
     margin = 0.02 + 3 * np.sqrt((near.var() + far.var() + 1 / file.antennas**2) / len(near))

@@ -71,9 +71,11 @@ class _Tree:
         if dataset.attrs.get("MATLAB_class") in (b"char", b"logical"):
             return NOT_NUMERIC
         if self.from_matlab and h5py.check_ref_dtype(dataset.dtype):
-            targets, file = dataset[()].T, dataset.file
+            targets = dataset[()].T
+            file = dataset.file
             return Cells(targets.shape, [self.node(file[ref], parents) if ref else EMPTY for ref in targets.flat])
-        reference, order = dataset.ref, -1 if self.from_matlab else 1
+        reference = dataset.ref
+        order = -1 if self.from_matlab else 1
 
         def fetch(region: Region) -> Array:
             # A handle kept open would lock the file against its owner, and would not survive a fork.

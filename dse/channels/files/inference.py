@@ -51,10 +51,13 @@ class Clues:
         self, stored: StoredArray, part_axis: int | None, contents: Contents, antennas: int | None, stated: bool
     ) -> None:
         """`antennas` is the number expected. It is `stated` by the user, or else only a default."""
-        self._stored_shape, self._part_axis = stored.shape, part_axis
+        self._stored_shape = stored.shape
+        self._part_axis = part_axis
         self.array = stored if part_axis is None else join_along(stored, part_axis)
-        self.shape, self.from_matlab = self.array.shape, contents.from_matlab
-        self.expected_antennas, self.antennas_stated = antennas, stated
+        self.shape = self.array.shape
+        self.from_matlab = contents.from_matlab
+        self.expected_antennas = antennas
+        self.antennas_stated = stated
         self.of_expected_length = frozenset(axis for axis, length in enumerate(self.shape) if length == antennas)
         self.sample = Sample(self.array)
         self.correlated = self.sample.correlated
@@ -197,7 +200,8 @@ def usual_readings(clues: Clues) -> list[Reading]:
 
 
 def _find_antenna_axis(clues: Clues) -> int:
-    correlated, expected = clues.correlated, clues.of_expected_length
+    correlated = clues.correlated
+    expected = clues.of_expected_length
     # MATLAB stacks along the last axis, so this is likelier a number of drops that equals B by chance.
     matlab_drops = {2} - correlated if clues.from_matlab and len(clues.shape) == 3 and expected == {2} else set()
     if clues.antennas_stated:

@@ -39,7 +39,8 @@ class Layout:
         self.band = find_band(reading, clues, contents, ofdm, named=len(given) == 1) if ofdm else None
         self.kept = [self.band.axis] if self.band else []
         summed = [axis for axis in reading.positions(PATHS, TAPS) if axis not in self.kept]
-        self.array, self.axes = reduce(sum_along, summed, clues.array), clues.spell(reading)
+        self.array = reduce(sum_along, summed, clues.array)
+        self.axes = clues.spell(reading)
         self.drops, self.antennas, self.users = (clues.length(reading, name) for name in (DROPS, ANTENNAS, USERS))
         grounds = "inferred" if not given else "as given" if len(given) == 1 else "the shorthand's layout that fits"
         self.remarks = [f"Axes: {self.axes} ({grounds}).", *doubts, *remarks_on_values(reading, clues, self.kept)]

@@ -70,7 +70,8 @@ def read_mat5(path: Path) -> Contents:
 def _mat5_variables(path: Path) -> Iterator[io.BytesIO]:
     """Yield each variable as a file of its own, so that one that SciPy cannot describe does not hide the others."""
     with path.open("rb") as stream:
-        header, size = stream.read(_MAT5_HEADER_BYTES), path.stat().st_size
+        header = stream.read(_MAT5_HEADER_BYTES)
+        size = path.stat().st_size
         while tag := stream.read(8):
             kind, length = struct.unpack("<2I" if header.endswith(b"IM") else ">2I", tag)
             if kind not in _MAT5_VARIABLE_TAGS or stream.tell() + length > size:

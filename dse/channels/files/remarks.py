@@ -6,13 +6,15 @@ from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, PICKED, SAMPLED, SHO
 from dse.channels.files.inference import Clues, axis_with_delays, possible_readings, readings_by_values, usual_readings
 
 WARNING = "Warning: "
-_FEW_UE_ANTENNAS, _MAX_UE_ANTENNAS = 4, 16
+_FEW_UE_ANTENNAS = 4
+_MAX_UE_ANTENNAS = 16
 
 
 def remarks_on_guess(reading: Reading, clues: Clues, *, inferred: bool) -> Iterator[str]:
     """Say how sure the antenna axis is, and what it would be otherwise. It is a warning if the values disagree."""
     axis = reading.antenna_axis
-    correlated, open_question = axis in clues.correlated, inferred and not clues.antennas_stated
+    correlated = axis in clues.correlated
+    open_question = inferred and not clues.antennas_stated
     if correlated:
         # The reading itself explains why subcarriers, or a UE's few antennas, share their beams.
         few = [other for other in reading.positions("ue_antennas") if clues.shape[other] <= _FEW_UE_ANTENNAS]
@@ -38,7 +40,8 @@ def remarks_on_guess(reading: Reading, clues: Clues, *, inferred: bool) -> Itera
 
 def remarks_on_layout(reading: Reading, clues: Clues, *, quadriga: bool) -> Iterator[str]:
     """Say what a usual layout leaves open. Axes that were named one by one need none of this."""
-    users, drops = clues.length(reading, USERS), clues.length(reading, DROPS)
+    users = clues.length(reading, USERS)
+    drops = clues.length(reading, DROPS)
     if users > 1 and (quadriga or str(reading).replace(PATHS, "subcarriers") in SHORTHANDS["quadriga"]):
         yield _one_link(reading, users, clues)
     if users == 1 < drops:
@@ -59,7 +62,8 @@ def remarks_on_layout(reading: Reading, clues: Clues, *, quadriga: bool) -> Iter
 def remarks_on_values(reading: Reading, clues: Clues, kept: list[int]) -> Iterator[str]:
     long_axes = [axis for axis, length in enumerate(clues.shape) if length > 1]
     for axis in long_axes:
-        (name, pick), length = reading[axis], clues.shape[axis]
+        name, pick = reading[axis]
+        length = clues.shape[axis]
         if name in PICKED and axis not in kept:
             yield f"Only index {pick} of the {length} along '{name}' is used."
         if name in (PATHS, TAPS) and axis not in kept:

@@ -14,7 +14,8 @@ _MAX_LISTED = 12
 
 def choose_variable(contents: Contents, requested: str | None) -> tuple[str, StoredArray]:
     """Return a name that is valid as `--variable`, and its array: complex, or real with parts to find."""
-    arrays, unusable = contents.arrays, contents.unusable
+    arrays = contents.arrays
+    unusable = contents.unusable
     real = {name: array for name, array in arrays.items() if not array.is_complex}
     pairs = [pair for pair in find_pairs(real) if real[pair[0]].shape == real[pair[1]].shape]
     joined = {",".join(pair): join_arrays(real[pair[0]], real[pair[1]]) for pair in pairs}

@@ -40,8 +40,10 @@ class VectorsOnDisk:
     """
 
     def __init__(self, path: Path, version: Version, layout: Layout) -> None:
-        self._path, self._version = path, version
-        self._array, self._reading = layout.array, layout.reading
+        self._path = path
+        self._version = version
+        self._array = layout.array
+        self._reading = layout.reading
         self._picked_axes = [axis for axis in layout.reading.positions(*PICKED, PATHS, TAPS) if axis not in layout.kept]
         self._ue_axes = layout.reading.positions(DROPS, USERS)
         self._antenna_axes = layout.kept + layout.reading.positions(ANTENNAS)
@@ -55,7 +57,8 @@ class VectorsOnDisk:
 
     def fingerprints(self) -> Array:
         """Check every stored value, and return a 64-bit hash of each row. It is 0 for an all-zero channel."""
-        array, reading = self._array, self._reading
+        array = self._array
+        reading = self._reading
         prints = np.zeros([array.shape[axis] for axis in self._ue_axes], np.uint64)
         dtype = np.dtype(np.complex64 if array.dtype.itemsize == 8 else np.complex128)
         weights_shape = (*(array.shape[axis] for axis in self._antenna_axes), dtype.itemsize // 4)

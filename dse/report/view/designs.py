@@ -66,5 +66,6 @@ def _label(value: KnobValue) -> str:
     text = str(value)
     if not isinstance(value, Vector) or len(text) <= _LONGEST_VECTOR:
         return text
-    low, high = min(value), max(value)
+    low = min(value)
+    high = max(value)
     return f"[{len(value)} values, " + (f"all {low}]" if low == high else f"{low} to {high}, {brief(value)}]")

@@ -21,7 +21,8 @@ class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
     plugin_name = PLUGIN_NAME
 
     def __init__(self, context: Any) -> None:
-        self._provider, self._logdir = context.data_provider, context.logdir
+        self._provider = context.data_provider
+        self._logdir = context.logdir
 
     def is_active(self) -> bool:
         return False  # TensorBoard itself activates a tab whose name it finds in the logs
@@ -47,8 +48,10 @@ class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
         return http_util.Respond(request, {"stamps": stamps, "pulses": pulses}, "application/json")
 
     def _part(self, request: Request) -> Any:
-        run, tag = request.args.get("run", ""), request.args.get("tag", "")
-        context, wanted = plugin_util.context(request.environ), provider.RunTagFilter(runs=[run], tags=[tag])
+        run = request.args.get("run", "")
+        tag = request.args.get("tag", "")
+        context = plugin_util.context(request.environ)
+        wanted = provider.RunTagFilter(runs=[run], tags=[tag])
         found = self._provider.read_blob_sequences(context, **_scope(request), downsample=1, run_tag_filter=wanted)
         with suppress(LookupError, errors.NotFoundError):
             blob = self._provider.read_blob(context, blob_key=found[run][tag][-1].values[0].blob_key)

@@ -31,7 +31,8 @@ def beaches_plan(count: int) -> BeachesPlan:
     """Return the tables for `count` antennas."""
     direct = count >= NARROW and count.bit_count() == 1
     order = count.bit_length() - 1 if direct else (2 * max(count, NARROW) - 1).bit_length()
-    size, index = 1 << order, np.arange(1 << order)
+    size = 1 << order
+    index = np.arange(1 << order)
     chirp = np.full(count, count**-0.5) if direct else np.exp(-1j * np.pi * np.arange(count) ** 2 / count)
     response = np.zeros(size, complex)
     response[index[:count]] = response[-index[:count]] = chirp.conj()
@@ -50,11 +51,15 @@ def _threshold(ordered: Array, pulls: Array, variance: Any) -> Any:
         put(pulls, i, pull)
     best = full(np.inf, NARROW)
     for i in range(count):
-        upper, pull, above = get(ordered, i), get(pulls, i), np.float32(count - i)
+        upper = get(ordered, i)
+        pull = get(pulls, i)
+        above = np.float32(count - i)
         tau = clamp(pull * (np.float32(0.5) / above), lower, upper)
         sure = below + (tau * above - pull) * tau + 2 * variance * above
-        threshold, best = if_less(sure, best, tau, threshold), minimum(sure, best)
-        below, lower = multiply_add(upper, upper, below), upper
+        threshold = if_less(sure, best, tau, threshold)
+        best = minimum(sure, best)
+        below = multiply_add(upper, upper, below)
+        lower = upper
     return if_less(below, best, lower, threshold)  # the last interval sets everything to zero
 
 
@@ -71,10 +76,13 @@ def _transform(data: Array, count: int, spectra: Array, twiddles: Array, way: An
 @kernel
 def denoise(rows: Array, first: int, variance: float, chirp: Array, spectra: Array, twiddles: Array) -> None:
     """Apply BEACHES in place to the antennas from `first`. The last three arguments are a `BeachesPlan`."""
-    count, size, skip = len(chirp), twiddles.shape[1], first % NARROW
+    count = len(chirp)
+    size = twiddles.shape[1]
+    skip = first % NARROW
     places = size if size == count else size // 2
     tiles = unset((size + 2 * NARROW) * 2 * NARROW).reshape(-1, 2 * NARROW)
-    data, (magnitudes, ordered, pulls) = tiles[skip:], unset(3 * places * NARROW).reshape(3, places, NARROW)
+    data = tiles[skip:]
+    magnitudes, ordered, pulls = unset(3 * places * NARROW).reshape(3, places, NARROW)
     for row in range(0, len(rows), NARROW):
         rows_to_lanes(rows, row, first, first + count, tiles)
         for i in range(count):
@@ -94,5 +102,6 @@ def denoise(rows: Array, first: int, variance: float, chirp: Array, spectra: Arr
         _transform(data, count, spectra, twiddles, np.int64(1))
         for i in range(count):
             put_lanes(data, i, times(get_lanes(data, i), chirp[i].conjugate()))
-        tiles[:skip], data[count : count + NARROW] = 0, 0
+        tiles[:skip] = 0
+        data[count : count + NARROW] = 0
         lanes_to_rows(tiles, rows, row, first, first + count)

@@ -21,8 +21,10 @@ _RUN = 4  # neighbouring tiles that are read together, since the bins lie far ap
 @kernel
 def _turn_and_add(start: Array, turn: Array, out: Array) -> None:
     """Write Σ start·turnⁿ to [UE, n, antenna], for [UE, path, antenna]. The last axes hold the parts of whole tiles."""
-    (rows, paths, width), subcarriers = start.shape, out.shape[1]
-    tiles, (waves, turns) = width // (2 * NARROW), aligned(4 * paths * NARROW, np.float32).reshape(2, -1)
+    rows, paths, width = start.shape
+    subcarriers = out.shape[1]
+    tiles = width // (2 * NARROW)
+    waves, turns = aligned(4 * paths * NARROW, np.float32).reshape(2, -1)
     for row in range(rows):
         for tile in range(tiles):
             for path in range(paths):
@@ -32,7 +34,8 @@ def _turn_and_add(start: Array, turn: Array, out: Array) -> None:
                 real = imag = full(0.0, NARROW)
                 for path in range(paths):
                     wave = get_lanes(waves, path)
-                    real, imag = real + wave[0], imag + wave[1]
+                    real = real + wave[0]
+                    imag = imag + wave[1]
                     put_lanes(waves, path, product(wave, get_lanes(turns, path)))
                 put_complex(out, (row * subcarriers + index) * tiles + tile, (real, imag))
 
@@ -49,12 +52,18 @@ def fast_sum_of_paths(gains: Tensor, slopes: Tensor, subcarriers: int) -> Tensor
 
 @kernel
 def _convert(bins: Array, noise: Array, unused: Array, settings: Array, half: float, tables: Any, out: Array) -> None:
-    (realizations, used, width), (twiddles, inverse_twiddles, places) = bins.shape, tables
-    size, tiles = len(places), width // (2 * NARROW)
-    data, root = aligned(_RUN * size * 2 * NARROW, np.float32).reshape(_RUN, -1), np.float32(np.sqrt(size))
+    realizations, used, width = bins.shape
+    twiddles, inverse_twiddles, places = tables
+    size = len(places)
+    tiles = width // (2 * NARROW)
+    data = aligned(_RUN * size * 2 * NARROW, np.float32).reshape(_RUN, -1)
+    root = np.float32(np.sqrt(size))
     for drop in range(realizations):
-        deviation, unused_deviation, step = settings[drop, 0], settings[drop, 1], settings[drop, 2]
-        to_steps, from_steps = np.float32(1) / (step * root), step / root
+        deviation = settings[drop, 0]
+        unused_deviation = settings[drop, 1]
+        step = settings[drop, 2]
+        to_steps = np.float32(1) / (step * root)
+        from_steps = step / root
         for first in range(0, tiles, _RUN):
             count = min(_RUN, tiles - first)
             for index in range(size):
@@ -96,7 +105,8 @@ def through_adc(signal: Tensor, noise: Tensor, unused: Tensor, settings: Tensor,
     Args:
         settings: [R, 3]: the deviations of the noise on used and on unused bins, and the ADC's step.
     """
-    out, tables = signal.new_empty(signal.shape), _tables(signal.shape[1] + unused.shape[1], signal.shape[1])
+    out = signal.new_empty(signal.shape)
+    tables = _tables(signal.shape[1] + unused.shape[1], signal.shape[1])
     half: Any = np.float32(2 ** (bits - 1))
     _convert(_parts(signal), _parts(noise), _parts(unused), settings.numpy(), half, tables, _parts(out))
     return out

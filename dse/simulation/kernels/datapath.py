@@ -63,7 +63,8 @@ class Samples(NamedTuple):
 @helper
 def _tile_symbols(samples: Samples, drop: int, tile: int, symbols: Array, labels: Array) -> None:
     """Write symbols [user, I/Q, TILE], and labels [user, TILE] that hold I level << 16 | Q level."""
-    centre, spacing = np.float32((samples.level_count - 1) / 2), np.float32(samples.spacing)
+    centre = np.float32((samples.level_count - 1) / 2)
+    spacing = np.float32(samples.spacing)
     for user in range(len(labels)):
         pairs = samples.levels[drop, user, tile * TILE : (tile + 1) * TILE].reshape(-1)
         for lane in range(TILE):
@@ -77,8 +78,10 @@ def _tile_symbols(samples: Samples, drop: int, tile: int, symbols: Array, labels
 def _tile(values: Array, tile: int, out: Array) -> None:
     """Write [row, I/Q, TILE] from complex values [row, vector]."""
     for row in range(len(values)):
-        parts, at = values[row, tile * TILE : (tile + 1) * TILE].view(np.float32), 2 * row * TILE
-        real, imag = out[at : at + TILE], out[at + TILE : at + 2 * TILE]
+        parts = values[row, tile * TILE : (tile + 1) * TILE].view(np.float32)
+        at = 2 * row * TILE
+        real = out[at : at + TILE]
+        imag = out[at + TILE : at + 2 * TILE]
         for lane in range(TILE):
             real[lane], imag[lane] = parts[2 * lane], parts[2 * lane + 1]
 
@@ -111,7 +114,9 @@ def _received(signal: Array, noise: Array, deviation: Any, part: int) -> Any:
 def _to_codes(
     signal: Array, noise: Array, deviation: float, job: Any, step: float, first: int, end: int, codes: Array
 ) -> None:
-    inverse, middle, top = np.float32(1 / step), np.float32(1 << (job.bits - 1)), np.float32((1 << job.bits) - 1)
+    inverse = np.float32(1 / step)
+    middle = np.float32(1 << (job.bits - 1))
+    top = np.float32((1 << job.bits) - 1)
     for word in range(first // 2, (end + 1) // 2):
         packed = full(0, TILE)
         for byte in range(4):
@@ -124,7 +129,8 @@ def _to_codes(
 def _to_floats(
     signal: Array, noise: Array, deviation: float, job: Any, step: float, first: int, end: int, converted: Array
 ) -> None:
-    inverse, half = np.float32(1 / step), np.float32(1 << (job.bits - 1))
+    inverse = np.float32(1 / step)
+    half = np.float32(1 << (job.bits - 1))
     for part in range(2 * first, 2 * end):
         store(converted, part * TILE, level(_received(signal, noise, deviation, part) * inverse, half) * step)
 
@@ -138,8 +144,10 @@ def products_in(lanes: int) -> tuple[Any, Any]:
         real_a = imag_a = real_b = imag_b = full(0, lanes)
         for word in range(np.uint64(first), np.uint64(end)):
             samples = load(codes, np.int64(word) * lanes, lanes)
-            real_a, imag_a = dot_add(real_a, samples, words[a, 0, word]), dot_add(imag_a, samples, words[a, 1, word])
-            real_b, imag_b = dot_add(real_b, samples, words[b, 0, word]), dot_add(imag_b, samples, words[b, 1, word])
+            real_a = dot_add(real_a, samples, words[a, 0, word])
+            imag_a = dot_add(imag_a, samples, words[a, 1, word])
+            real_b = dot_add(real_b, samples, words[b, 0, word])
+            imag_b = dot_add(imag_b, samples, words[b, 1, word])
         return real_a, imag_a, real_b, imag_b
 
     @inlined
@@ -149,8 +157,10 @@ def products_in(lanes: int) -> tuple[Any, Any]:
         real_a = imag_a = real_b = imag_b = full(0, lanes)
         for start in range(first, end, run):
             halves = two_rows(codes, words, a, b, start, min(start + run, end))
-            real_a, imag_a = real_a + widened(halves[0]), imag_a + widened(halves[1])
-            real_b, imag_b = real_b + widened(halves[2]), imag_b + widened(halves[3])
+            real_a = real_a + widened(halves[0])
+            imag_a = imag_a + widened(halves[1])
+            real_b = real_b + widened(halves[2])
+            imag_b = imag_b + widened(halves[3])
         return real_a, imag_a, real_b, imag_b
 
     return two_rows, products
@@ -162,14 +172,18 @@ _two_rows, _products = products_in(TILE)
 @inlined
 def scaled_products(real: Any, imag: Any, bank: Bank, job: Any, row: int, step: float) -> Complex:
     """Turn products with the unsigned codes c into products with (2c − 2^q + 1)·Δ/2, and scale them."""
-    offset, sums = (1 << job.bits) - 1, bank.sums
-    real, imag = real * 2 - offset * sums[job.slot, row, 0], imag * 2 - offset * sums[job.slot, row, 1]
+    offset = (1 << job.bits) - 1
+    sums = bank.sums
+    real = real * 2 - offset * sums[job.slot, row, 0]
+    imag = imag * 2 - offset * sums[job.slot, row, 1]
     return times((to_float(real), to_float(imag)), bank.scales[job.slot, row] * (step * np.float32(0.5)))
 
 
 @inlined
 def wrong_bits(estimates: Complex, labels: Any, level_count: int, spacing: float) -> Any:
-    per_level, middle, top = np.float32(1 / spacing), level_count // 2, level_count - 1
+    per_level = np.float32(1 / spacing)
+    middle = level_count // 2
+    top = level_count - 1
     level_i = truncate(clamp(multiply_add(estimates[0], per_level, middle), 0.0, top))
     level_q = truncate(clamp(multiply_add(estimates[1], per_level, middle), 0.0, top))
     # Gray coding commutes with xor. The shift moves one bit across the halves, which is masked out.
@@ -198,14 +212,19 @@ def _step(job: Any, samples: Samples, drop: int) -> Any:
 @inlined
 def _sharing(jobs: Array, start: int, samples: Samples, drop: int) -> tuple[int, int, int]:
     """Return the end of the jobs that share `jobs[start]`'s conversion, and the antennas that they need."""
-    lead, stop = jobs[start], start + 1
-    first, end, step = lead.first, lead.end, _step(lead, samples, drop)
+    lead = jobs[start]
+    stop = start + 1
+    first = lead.first
+    end = lead.end
+    step = _step(lead, samples, drop)
     while stop < len(jobs):
         job = jobs[stop]
         same = (job.variance, job.bits, job.run > 0) == (lead.variance, lead.bits, lead.run > 0)
         if not same or _step(job, samples, drop) != step:
             break
-        first, end, stop = min(first, job.first), max(end, job.end), stop + 1
+        first = min(first, job.first)
+        end = max(end, job.end)
+        stop = stop + 1
     return stop, first, end
 
 
@@ -214,16 +233,23 @@ def _integer_jobs(
     jobs: Array, bank: Bank, codes: Array, drop: int, symbols: Array, labels: Array, samples: Samples, out: Array
 ) -> None:
     """`out` is [job·row, statistic]."""
-    count, rows, step = samples.watched.shape[1], samples.watched.size, _step(jobs[0], samples, drop)
+    count = samples.watched.shape[1]
+    rows = samples.watched.size
+    step = _step(jobs[0], samples, drop)
     words = bank.words.reshape(-1, 2, bank.words.shape[3])
     job_a = lane_a = 0
     while job_a < len(jobs):
         job_b, lane_b = (job_a, lane_a + 1) if lane_a + 1 < count else (job_a + 1, 0)
         paired = job_b < len(jobs)
         if not paired:
-            job_b, lane_b = job_a, lane_a
-        a, b, row_a, row_b = jobs[job_a], jobs[job_b], drop * count + lane_a, drop * count + lane_b
-        first, end = min(a.first, b.first) // 2, (max(a.end, b.end) + 1) // 2
+            job_b = job_a
+            lane_b = lane_a
+        a = jobs[job_a]
+        b = jobs[job_b]
+        row_a = drop * count + lane_a
+        row_b = drop * count + lane_b
+        first = min(a.first, b.first) // 2
+        end = (max(a.end, b.end) + 1) // 2
         sums = _products(codes, words, a.slot * rows + row_a, b.slot * rows + row_b, first, end, min(a.run, b.run))
         estimates = scaled_products(sums[0], sums[1], bank, a, row_a, step)
         _count(estimates, samples.watched[drop, lane_a], symbols, labels, samples, out, job_a * rows + row_a)
@@ -237,7 +263,9 @@ def _integer_jobs(
 @helper
 def _couplings(samples: Samples, jobs: Array, matrices: Array) -> Array:
     """Return Vᴴ·H [job, realization, row, user] for the jobs without an ADC, which need no received samples."""
-    (realizations, count), users, linear = samples.watched.shape, samples.levels.shape[1], 0
+    realizations, count = samples.watched.shape
+    users = samples.levels.shape[1]
+    linear = 0
     for index in range(len(jobs)):
         linear += jobs[index].bits == 0
     couplings = np.empty((len(jobs) if linear else 0, realizations, count, users), np.complex64)
@@ -262,7 +290,9 @@ def _float_jobs(
     out: Array,
 ) -> None:
     """`values` are the converted samples; or, without an ADC, the noise, which the symbols' part is added to."""
-    count, rows, matrices = samples.watched.shape[1], samples.watched.size, bank.rows
+    count = samples.watched.shape[1]
+    rows = samples.watched.size
+    matrices = bank.rows
     for index in range(len(jobs)):
         job = jobs[index]
         for lane in range(count):
@@ -282,11 +312,16 @@ def _float_jobs(
 @kernel
 def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
     """Add each job's statistics to `out` [job·row, statistic]. `_count` says which they are."""
-    (realizations, users), (blocks, antennas, vectors) = samples.levels.shape[:2], samples.noise.shape
-    size, rows, each = 4 * bank.words.shape[3] * TILE, samples.watched.size, realizations // blocks
+    realizations, users = samples.levels.shape[:2]
+    blocks, antennas, vectors = samples.noise.shape
+    size = 4 * bank.words.shape[3] * TILE
+    rows = samples.watched.size
+    each = realizations // blocks
     signal, noise, converted = aligned(3 * size, np.float32).reshape(3, size)
-    codes, labels = aligned(size // 4, np.int32), aligned(users * TILE, np.int32).reshape(users, TILE)
-    symbols, couplings = aligned(2 * users * TILE, np.float32), _couplings(samples, jobs, bank.rows)
+    codes = aligned(size // 4, np.int32)
+    labels = aligned(users * TILE, np.int32).reshape(users, TILE)
+    symbols = aligned(2 * users * TILE, np.float32)
+    couplings = _couplings(samples, jobs, bank.rows)
     sent = aligned(2 * users * TILE, np.float32) if len(samples.distorted) else symbols
     for block in range(blocks):
         for tile in range(vectors // TILE):
@@ -295,10 +330,13 @@ def run_jobs(samples: Samples, jobs: Array, bank: Bank, out: Array) -> None:
                 _tile_symbols(samples, drop, tile, symbols, labels)
                 if len(samples.distorted):
                     _tile(samples.distorted[drop], tile, sent)
-                start, transmitted = 0, False
+                start = 0
+                transmitted = False
                 while start < len(jobs):
                     stop, first, end = _sharing(jobs, start, samples, drop)
-                    lead, some, sums = jobs[start], jobs[start:stop], out[start * rows :]
+                    lead = jobs[start]
+                    some = jobs[start:stop]
+                    sums = out[start * rows :]
                     if lead.bits and not transmitted:
                         _transmit(samples.adjoint[drop * users : (drop + 1) * users], antennas, sent, signal)
                         transmitted = True

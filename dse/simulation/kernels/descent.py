@@ -21,14 +21,17 @@ def _descend_lanes(
     `estimate` [antenna, user] and these have an even number of antennas. Two are handled in each pass over
     the users, which applies the previous two's changes to the leakage (x − w)·Ĥ and measures their slopes.
     """
-    (antennas, users), conjugate = estimate.shape, np.conj(estimate)
-    leakage, zero = aligned(users * 2 * NARROW, np.float32), full(0.0, NARROW)
+    antennas, users = estimate.shape
+    conjugate = np.conj(estimate)
+    leakage = aligned(users * 2 * NARROW, np.float32)
+    zero = full(0.0, NARROW)
     overlap = energy = zero
     for antenna in range(antennas):
         real, imag = get_lanes(wanted, antenna)
         rounded = level(real, half), level(imag, half)
         put_lanes(chosen, antenna, rounded)
-        overlap, energy = overlap + real * rounded[0] + imag * rounded[1], energy + real * real + imag * imag
+        overlap = overlap + real * rounded[0] + imag * rounded[1]
+        energy = energy + real * real + imag * imag
     scale = overlap / maximum(energy, 1e-18)
     for antenna in range(antennas):
         put_lanes(wanted, antenna, scaled(get_lanes(wanted, antenna), scale))
@@ -54,7 +57,8 @@ def _descend_lanes(
 @inlined
 def _update(wanted: Array, chosen: Array, at: int, slope: Any, rho: Any, energy: Any, half: Any, sweep: int) -> Any:
     """Move one entry to its best level and return the change. Sweep zero returns the rounding error."""
-    goal, old = get_lanes(wanted, at), get_lanes(chosen, at)
+    goal = get_lanes(wanted, at)
+    old = get_lanes(chosen, at)
     if sweep == 0:
         return old[0] - goal[0], old[1] - goal[1]
     reach = 1.0 / (rho + energy)
@@ -87,12 +91,14 @@ def descend(
     """
     width = end - first
     even = width + width % 2  # an extra antenna with no channel changes nothing
-    estimate, curvature = np.zeros((even, users), np.complex64), np.zeros((even, 2), np.complex64)
+    estimate = np.zeros((even, users), np.complex64)
+    curvature = np.zeros((even, 2), np.complex64)
     wanted, chosen = aligned(4 * even * NARROW, np.float32).reshape(2, even, 2, NARROW)
     rho, half = np.ones((2, NARROW), np.float32)
     for drop in range(steps.shape[1] // count):
         for user in range(users):
-            real, imag = matched[drop * users + user, 0, first:end], matched[drop * users + user, 1, first:end]
+            real = matched[drop * users + user, 0, first:end]
+            imag = matched[drop * users + user, 1, first:end]
             for i in range(width):
                 estimate[i, user] = complex(real[i], -imag[i])
         for i in range(width):
@@ -100,19 +106,24 @@ def descend(
             for user in range(users):
                 own += estimate[i, user] * estimate[i, user].conjugate()
                 cross += estimate[i, user] * estimate[i | 1, user].conjugate()
-            curvature[i, 0], curvature[i, 1] = own, cross
+            curvature[i, 0] = own
+            curvature[i, 1] = cross
         for start in range(0, len(bits) * count, NARROW):
             lanes = min(NARROW, len(bits) * count - start)
             for lane in range(lanes):
-                design, row = (start + lane) // count, drop * count + (start + lane) % count
+                design = (start + lane) // count
+                row = drop * count + (start + lane) % count
                 rho[lane], half[lane] = regularization[design], 1 << (bits[design, row] - 1)
-                values, inverse = matrices[design, row, :, first:end], np.float32(1) / steps[design, row]
+                values = matrices[design, row, :, first:end]
+                inverse = np.float32(1) / steps[design, row]
                 for i in range(width):
                     wanted[i, 0, lane], wanted[i, 1, lane] = values[0, i] * inverse, values[1, i] * inverse
             _descend_lanes(estimate, curvature, wanted, chosen, load(rho, 0, NARROW), load(half, 0, NARROW), sweeps)
             for lane in range(lanes):
-                design, row = (start + lane) // count, drop * count + (start + lane) % count
-                values, step = matrices[design, row, :, first:end], steps[design, row]
+                design = (start + lane) // count
+                row = drop * count + (start + lane) % count
+                values = matrices[design, row, :, first:end]
+                step = steps[design, row]
                 for i in range(width):
                     values[0, i], values[1, i] = chosen[i, 0, lane] * step, chosen[i, 1, lane] * step
 
@@ -126,7 +137,8 @@ def fast_descent(
         return torch.stack([matrix.real, matrix.imag], -2).flatten(0, -3).float().numpy(force=True)
 
     users, antennas = target.shape[-2:]
-    matrix, rho = rows(target), regularization.reshape(1).float().numpy(force=True)
+    matrix = rows(target)
+    rho = regularization.reshape(1).float().numpy(force=True)
     steps = step.reshape(1, -1).float().numpy(force=True)
     widths = torch.as_tensor(bits).expand(step.shape).reshape(1, -1).int().contiguous().numpy(force=True)
     descend(matrix[None], rows(estimate.mH), users, users, 0, antennas, rho, steps, widths, sweeps)

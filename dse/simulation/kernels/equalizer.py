@@ -53,9 +53,11 @@ def _row_sizes(matrix: Array, first: int, end: int, peaks: Array, rms: Array) ->
         for part in range(2 * row, 2 * row + 2):
             for antenna in range(first // NARROW * NARROW, end, NARROW):
                 value = load(matrix, part * matrix.shape[2] + antenna, NARROW)
-                peak, energy = maximum(maximum(value, 0.0 - value), peak), multiply_add(value, value, energy)
+                peak = maximum(maximum(value, 0.0 - value), peak)
+                energy = multiply_add(value, value, energy)
         store(lanes, 0, peak)
-        mean_square, largest = sum_lanes(energy) / np.float32(2 * (end - first)), np.float32(0)
+        mean_square = sum_lanes(energy) / np.float32(2 * (end - first))
+        largest = np.float32(0)
         for lane in range(NARROW):
             largest = max(largest, lanes[lane])
         peaks[row], rms[row] = (largest, np.sqrt(mean_square)) if mean_square > 0 else (np.float32(1), np.float32(1))
@@ -66,27 +68,38 @@ def _finish(
     matrix: Array, steps: Array, bits: Array, matched: Array, owners: Array, active: Array, recipe: Any, bank: Bank
 ) -> None:
     """Quantize the rows, and scale each for its UE, whose row of Ĥᴴ is `matched[owners[row]]`."""
-    pairs, width, stride = bank.words.view(np.int16), 2 * bank.words.shape[3], matrix.shape[2]
-    slot, count = recipe.slot, len(steps)
+    pairs = bank.words.view(np.int16)
+    width = 2 * bank.words.shape[3]
+    stride = matrix.shape[2]
+    slot = recipe.slot
+    count = len(steps)
     for row in range(count):
-        inverse, packed = np.float32(1) / steps[row], 2 * (slot * count + row) * width
-        plain, half = 2 * (slot * bank.rows.shape[1] + row) * stride, np.float32((1 << bits[row]) >> 1)
+        inverse = np.float32(1) / steps[row]
+        packed = 2 * (slot * count + row) * width
+        plain = 2 * (slot * bank.rows.shape[1] + row) * stride
+        half = np.float32((1 << bits[row]) >> 1)
         sum_real = sum_imag = gain_real = gain_imag = full(0.0, NARROW)
         for antenna in range(0, width, NARROW):
-            at, mask = 2 * row * stride + antenna, load(active, antenna, NARROW) * 2.0
-            real, imag = load(matrix, at, NARROW) * inverse, load(matrix, at + stride, NARROW) * inverse
+            at = 2 * row * stride + antenna
+            mask = load(active, antenna, NARROW) * 2.0
+            real = load(matrix, at, NARROW) * inverse
+            imag = load(matrix, at + stride, NARROW) * inverse
             if recipe.bits:
-                real, imag = level(real, half) * mask, level(imag, half) * mask
+                real = level(real, half) * mask
+                imag = level(imag, half) * mask
             if recipe.integer:
-                code_real, code_imag = truncate(real), truncate(imag)
+                code_real = truncate(real)
+                code_imag = truncate(imag)
                 store(pairs, packed + antenna, (code_real & 255) | ((0 - code_imag) << 8))
                 store(pairs, packed + width + antenna, (code_imag & 255) | (code_real << 8))
             else:
                 store(bank.rows, plain + antenna, real)
                 store(bank.rows, plain + stride + antenna, imag)
             at = 2 * owners[row] * stride + antenna
-            own_real, own_imag = load(matched, at, NARROW), load(matched, at + stride, NARROW)
-            sum_real, sum_imag = sum_real + real, sum_imag + imag
+            own_real = load(matched, at, NARROW)
+            own_imag = load(matched, at + stride, NARROW)
+            sum_real = sum_real + real
+            sum_imag = sum_imag + imag
             gain_real = multiply_add(real, own_real, multiply_add(imag, own_imag, gain_real))
             gain_imag = multiply_subtract(real, own_imag, multiply_add(imag, own_real, gain_imag))
         own_gain = complex(np.float64(sum_lanes(gain_real)), -np.float64(sum_lanes(gain_imag)))
@@ -110,7 +123,8 @@ def row_steps(solved: Array, ranks: Array, first: int, end: int, recipes: Array)
     `ranks` [matrix, row, bit] are those of `dse.nn.pool.bit_ranks`. Only a pool reads them.
     """
     count = ranks.shape[1]
-    sizes, steps = np.empty((len(solved), 2, count), np.float32), np.empty((len(recipes), count), np.float32)
+    sizes = np.empty((len(solved), 2, count), np.float32)
+    steps = np.empty((len(recipes), count), np.float32)
     bits = np.empty((len(recipes), count), np.int32)
     for index in range(len(solved)):
         _row_sizes(solved[index], first, end, sizes[index, 0], sizes[index, 1])

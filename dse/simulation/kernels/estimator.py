@@ -21,7 +21,9 @@ def add_noise(channel: Array, noise: Array, deviation: float, first: int, end: i
 @kernel
 def convert_pilots(rows: Array, steps: Array, bits: int, despread: Array, first: int, end: int) -> None:
     """Turn received pilots into the LS estimate in place: the ADC's `steps`, then `despread` [user, pilot]."""
-    users, half, active = len(despread), np.float32((1 << bits) >> 1), window_mask(rows, first, end)
+    users = len(despread)
+    half = np.float32((1 << bits) >> 1)
+    active = window_mask(rows, first, end)
     codes = aligned(users * 2 * TILE, np.float32).reshape(users, 2, TILE)
     for drop in range(len(steps)):
         inverse = np.float32(1) / steps[drop]

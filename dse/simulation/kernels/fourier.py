@@ -9,7 +9,8 @@ from dse.simulation.kernels.lanes import get_lanes, put_lanes, times
 
 
 def bit_reversal(size: int) -> Array:
-    order, index = size.bit_length() - 1, np.arange(size)
+    order = size.bit_length() - 1
+    index = np.arange(size)
     return np.asarray(sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order)))
 
 
@@ -21,12 +22,16 @@ def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
 @inlined
 def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
     """One radix-4 decimation-in-frequency pass."""
-    quarter, stride = span // 4, len(twiddles) // span
+    quarter = span // 4
+    stride = len(twiddles) // span
     for base in range(start, end, span):
         for j in range(quarter):
-            at, turn = base + j, np.uint64(j * stride)
-            a, b = get_lanes(data, at), get_lanes(data, at + quarter)
-            c, d = get_lanes(data, at + 2 * quarter), get_lanes(data, at + 3 * quarter)
+            at = base + j
+            turn = np.uint64(j * stride)
+            a = get_lanes(data, at)
+            b = get_lanes(data, at + quarter)
+            c = get_lanes(data, at + 2 * quarter)
+            d = get_lanes(data, at + 3 * quarter)
             a, b, c, d = _transform_4(a, b, c, d)
             put_lanes(data, at, a)
             put_lanes(data, at + quarter, times(b, twiddles[turn + turn]))
@@ -37,10 +42,12 @@ def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> Non
 @inlined
 def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
     """Undo `_split`, up to a factor of four, given the conjugate twiddles."""
-    quarter, stride = span // 4, len(twiddles) // span
+    quarter = span // 4
+    stride = len(twiddles) // span
     for base in range(start, end, span):
         for j in range(quarter):
-            at, turn = base + j, np.uint64(j * stride)
+            at = base + j
+            turn = np.uint64(j * stride)
             b = times(get_lanes(data, at + quarter), twiddles[turn + turn])
             c = times(get_lanes(data, at + 2 * quarter), twiddles[turn])
             d = times(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
@@ -60,7 +67,8 @@ def _eighth(value: Any) -> Any:
 @inlined
 def _transform_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     """Return the DFT of four values, in bit-reversed order."""
-    (even, even_gap), (odd, odd_gap) = _butterfly(a, c), _butterfly(b, d)
+    even, even_gap = _butterfly(a, c)
+    odd, odd_gap = _butterfly(b, d)
     first, second = _butterfly(even, odd)
     third = even_gap[0] + odd_gap[1], even_gap[1] - odd_gap[0]
     fourth = even_gap[0] - odd_gap[1], even_gap[1] + odd_gap[0]
@@ -70,7 +78,8 @@ def _transform_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 @inlined
 def _restore_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     """Undo `_transform_4`, up to a factor of four."""
-    (even, odd), (even_gap, turned) = _butterfly(a, b), _butterfly(c, d)
+    even, odd = _butterfly(a, b)
+    even_gap, turned = _butterfly(c, d)
     first, third = _butterfly(even, even_gap)
     return first, (odd[0] - turned[1], odd[1] + turned[0]), third, (odd[0] + turned[1], odd[1] - turned[0])
 
@@ -78,7 +87,8 @@ def _restore_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
 @inlined
 def _filter_4(a: Any, b: Any, c: Any, d: Any, spectrum: Array, at: int) -> tuple[Any, Any, Any, Any]:
     a, b, c, d = _transform_4(a, b, c, d)
-    a, b = times(a, spectrum[at]), times(b, spectrum[at + 1])
+    a = times(a, spectrum[at])
+    b = times(b, spectrum[at + 1])
     return _restore_4(a, b, times(c, spectrum[at + 2]), times(d, spectrum[at + 3]))
 
 
@@ -97,7 +107,9 @@ def _filter_8(data: Array, spectrum: Array, at: int) -> None:
     d, h = _butterfly(get_lanes(data, at + 3), get_lanes(data, at + 7))
     a, b, c, d = _filter_4(a, b, c, d, spectrum, at)
     e, f, g, h = _filter_4(e, _eighth(f), (g[1], 0.0 - g[0]), _eighth((h[1], 0.0 - h[0])), spectrum, at + 4)
-    f, g, h = _swapped(_eighth(_swapped(f))), (0.0 - g[1], g[0]), _swapped(_eighth((h[0], 0.0 - h[1])))
+    f = _swapped(_eighth(_swapped(f)))
+    g = (0.0 - g[1], g[0])
+    h = _swapped(_eighth((h[0], 0.0 - h[1])))
     _put_pair(data, at, _butterfly(a, e))
     _put_pair(data, at + 1, _butterfly(b, f))
     _put_pair(data, at + 2, _butterfly(c, g))
@@ -116,7 +128,8 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
     size = len(twiddles)
     _split(data, twiddles, 0, size, size)
     for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
-        end, span = start + size // 4, size // 4
+        end = start + size // 4
+        span = size // 4
         while span > 8:
             _split(data, twiddles, start, end, span)
             span //= 4
@@ -136,7 +149,8 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
 @helper
 def transform(data: Array, twiddles: Array, forward: bool) -> None:
     """The DFT of a power of two into bit-reversed order, or with the conjugate twiddles its inverse."""
-    size, smallest = len(twiddles), len(twiddles)
+    size = len(twiddles)
+    smallest = len(twiddles)
     while smallest >= 4:
         if forward:
             _split(data, twiddles, 0, size, smallest)

@@ -6,7 +6,9 @@ from dse.simulation.kernels.compiling import inlined
 from dse.simulation.kernels.simd import clamp, floor, multiply_add, reinterpret, to_float, truncate
 
 _LN_2 = 0.6931471805599453
-_ROOT_HALF_BITS, _MANTISSA_BITS, _EXPONENT_BIAS = 0x3F3504F3, 23, 127
+_ROOT_HALF_BITS = 0x3F3504F3
+_MANTISSA_BITS = 23
+_EXPONENT_BIAS = 127
 
 
 @inlined

@@ -41,7 +41,8 @@ def sent_in_lanes(levels: Array, qam: QAM) -> Sent:
 def to_codes(bins: Array, steps: Array, lift: float, bits: int) -> Array:
     """Return [realization, subcarrier, tile, word, lane] for bins [realization, subcarrier, antenna, symbol, I/Q]."""
     realizations, subcarriers, antennas, vectors, _ = bins.shape
-    tiles, words = vectors // NARROW, (antennas + 1) // 2
+    tiles = vectors // NARROW
+    words = (antennas + 1) // 2
     codes = aligned(realizations * subcarriers * tiles * words * NARROW, np.int32)
     top = np.float32((1 << bits) - 1)
     for row in range(realizations * subcarriers):
@@ -61,17 +62,24 @@ def to_codes(bins: Array, steps: Array, lift: float, bits: int) -> Array:
 def group_sums(codes: Array, steps: Array, jobs: Array, bank: Bank, sent: Sent, group: int, out: Array) -> None:
     """Write the statistics [job, realization, group, UE, statistic] that `datapath` sums for a flat realization."""
     _, realizations, groups, users, statistics = out.shape
-    tiles, rows = group * codes.shape[2], realizations * groups * users
-    words, samples = bank.words.reshape(-1, 2, bank.words.shape[3]), codes.reshape(-1, codes.shape[3] * NARROW)
-    totals, flat = aligned(users * 3 * NARROW, np.float32), out.reshape(-1, statistics)
+    tiles = group * codes.shape[2]
+    rows = realizations * groups * users
+    words = bank.words.reshape(-1, 2, bank.words.shape[3])
+    samples = codes.reshape(-1, codes.shape[3] * NARROW)
+    totals = aligned(users * 3 * NARROW, np.float32)
+    flat = out.reshape(-1, statistics)
     for place in range(realizations * groups):
         step = steps[place // groups]
         for index in range(len(jobs)):
-            job, first_row = jobs[index], place * users
-            first, end, totals[:] = job.first // 2, (job.end + 1) // 2, 0
+            job = jobs[index]
+            first_row = place * users
+            first = job.first // 2
+            end = (job.end + 1) // 2
+            totals[:] = 0
             for tile in range(place * tiles, (place + 1) * tiles):
                 for pair in range(0, users, 2):
-                    other, base = min(pair + 1, users - 1), job.slot * rows + first_row
+                    other = min(pair + 1, users - 1)
+                    base = job.slot * rows + first_row
                     sums = _products(samples[tile], words, base + pair, base + other, first, end, job.run)
                     for user in range(pair, other + 1):
                         real, imag = (sums[0], sums[1]) if user == pair else (sums[2], sums[3])

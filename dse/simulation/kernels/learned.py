@@ -49,12 +49,15 @@ def _survey(spectrum: Array, places: Array, power: Array) -> tuple[Any, Any, Any
     for beam in range(len(places)):
         value = energy(get_lanes(spectrum, places[beam]))
         put(power, beam, value)
-        strongest, peak = if_less(peak, value, np.float32(beam), strongest), maximum(peak, value)
+        strongest = if_less(peak, value, np.float32(beam), strongest)
+        peak = maximum(peak, value)
         total = total + value
     for beam in range(0, len(places), 2):
         logs = logs + log((get(power, beam) + 1e-3) * (get(power, beam + 1) + 1e-3))
-    mean, floor = maximum(total / len(places), 1.0), logs / len(places) + 0.5772
-    white, above_noise = (0.15 - (log(mean) - floor)) / 0.08, (floor - 0.6) / 0.2
+    mean = maximum(total / len(places), 1.0)
+    floor = logs / len(places) + 0.5772
+    white = (0.15 - (log(mean) - floor)) / 0.08
+    above_noise = (floor - 0.6) / 0.2
     return strongest, clamp(white, 0.0, 1.0) * clamp(above_noise, 0.0, 1.0), 1.0 - 1.0 / mean
 
 
@@ -64,7 +67,8 @@ def _around_peak(power: Array, beams: int, antennas: int, strongest: Any) -> tup
     out = features(6).reshape(-1, NARROW)
     put(out, 5, strongest)
     for lane in range(NARROW):
-        beam, total = int(out[5, lane]), 0.0
+        beam = int(out[5, lane])
+        total = 0.0
         left = np.sqrt(max(power[((beam - 1) & (beams - 1)) * NARROW + lane], _TINY))
         peak = np.sqrt(max(power[beam * NARROW + lane], _TINY))
         right = np.sqrt(max(power[((beam + 1) & (beams - 1)) * NARROW + lane], _TINY))
@@ -82,9 +86,12 @@ def _around_peak(power: Array, beams: int, antennas: int, strongest: Any) -> tup
 def _take_out_path(
     focused: Array, power: Array, strongest: Any, context: Array, network: Network, tables: Aperture, rest: Array
 ) -> None:
-    antennas, polynomials, zero = len(tables.chirp), tables.polynomials, full(0.0, NARROW)
+    antennas = len(tables.chirp)
+    polynomials = tables.polynomials
+    zero = full(0.0, NARROW)
     wave, turn, around = _around_peak(power, len(tables.places), antennas, strongest)
-    terms, inputs = features(2 * ENVELOPE_TERMS), features(ENVELOPE_TERMS + 1 + CONTEXT)
+    terms = features(2 * ENVELOPE_TERMS)
+    inputs = features(ENVELOPE_TERMS + 1 + CONTEXT)
     for antenna in range(antennas):
         put_lanes(rest, antenna, wave)
         envelope = product(get_lanes(focused, antenna), (wave[0], 0.0 - wave[1]))
@@ -115,14 +122,17 @@ def _filter(
     """Leave the filtered spectrum in `rest`."""
     patch = network.patch
     for beam in range(len(places)):
-        own, at = get_lanes(rest, places[beam]), 2 * beam - (beam & (patch - 1))
+        own = get_lanes(rest, places[beam])
+        at = 2 * beam - (beam & (patch - 1))
         put(levels, at, log(energy(own) + 0.5))
         put(levels, at + patch, log(energy(add_scaled(get_lanes(spectrum, places[beam]), own, -1.0)) + 0.5))
     # The head's padding spills into the next patch, whose levels have been read by then.
     filter_patches(network, levels, len(places) // patch, context, room[0], room[1])
     for beam in range(len(places)):
-        own, at = get_lanes(rest, places[beam]), 2 * beam - (beam & (patch - 1))
-        path, power = add_scaled(get_lanes(spectrum, places[beam]), own, -1.0), energy(own) + 0.5
+        own = get_lanes(rest, places[beam])
+        at = 2 * beam - (beam & (patch - 1))
+        path = add_scaled(get_lanes(spectrum, places[beam]), own, -1.0)
+        power = energy(own) + 0.5
         rest_gain = power / (power + exp(1.0 - get(levels, at)))
         path_gain = get(levels, at + patch) / square_root(energy(path) + 0.5) + 1.0
         put_lanes(rest, places[beam], add_scaled(scaled(own, rest_gain), path, path_gain))
@@ -131,9 +141,16 @@ def _filter(
 @kernel
 def estimate_learned(rows: Array, first: int, stated: float, network: Network, tables: Aperture) -> None:
     """Apply the estimator in place to the antennas from `first`."""
-    antennas, beams, skip, zero = len(tables.chirp), len(tables.places), first % NARROW, full(0.0, NARROW)
-    given, focused, context = features(2 * (antennas + 2 * NARROW)), features(2 * antennas), features(CONTEXT)
-    spectrum, rest, levels = features(2 * beams), features(2 * beams), features(2 * beams)
+    antennas = len(tables.chirp)
+    beams = len(tables.places)
+    skip = first % NARROW
+    zero = full(0.0, NARROW)
+    given = features(2 * (antennas + 2 * NARROW))
+    focused = features(2 * antennas)
+    context = features(CONTEXT)
+    spectrum = features(2 * beams)
+    rest = features(2 * beams)
+    levels = features(2 * beams)
     room = features(2 * (beams // network.patch * network.width + NARROW)).reshape(2, -1)
     inverse_twiddles = np.conj(tables.twiddles)
     for row in range(0, len(rows), NARROW):
@@ -163,7 +180,8 @@ def estimate_learned(rows: Array, first: int, stated: float, network: Network, t
         _filter(spectrum, rest, context, network, tables.places, levels, room)
         transform(rest, inverse_twiddles, False)
         fading = stated / variance
-        of_filtered, of_given = (1.0 - flat) * unit * fading / beams, 1.0 - fading + flat * flat_gain * fading
+        of_filtered = (1.0 - flat) * unit * fading / beams
+        of_given = 1.0 - fading + flat * flat_gain * fading
         for antenna in range(antennas):
             real, imag = times(get_lanes(rest, antenna), tables.chirp[antenna].conjugate())
             kept = scaled(get_lanes(given, skip + antenna), of_given)

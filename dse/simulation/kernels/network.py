@@ -35,7 +35,8 @@ class Network(NamedTuple):
             table = torch.cat([layer.bias[None], layer.weight.T]).numpy(force=True)
             return np.ascontiguousarray(np.pad(table, ((0, 0), (0, -layer.out_features % _OUTPUTS))))
 
-        gate, summary = estimator.gate, estimator.summary
+        gate = estimator.gate
+        summary = estimator.summary
         first = map(packed, (gate[0], gate[2], estimator.embedding, summary[0], summary[2]))
         convolutions = np.stack([packed(layer) for layer in estimator.convolutions])
         return cls._make([*first, convolutions, packed(estimator.head), estimator.width, estimator.patch])
@@ -64,14 +65,17 @@ def _four(sums: Any, value: Any, layer: Array, row: Any, column: Any) -> Any:
 
 @helper
 def _linear(layer: Array, inputs: Array, at: int, out: Array, out_at: int) -> None:
-    zero, one = full(0.0, NARROW), full(1.0, NARROW)
+    zero = full(0.0, NARROW)
+    one = full(1.0, NARROW)
     for first in range(0, layer.shape[1], _OUTPUTS):
-        left, right = np.uint64(first), np.uint64(first + 4)
+        left = np.uint64(first)
+        right = np.uint64(first + 4)
         low = _four((zero, zero, zero, zero), one, layer, 0, left)
         high = _four((zero, zero, zero, zero), one, layer, 0, right)
         for row in range(1, len(layer)):
             value = get(inputs, at + row - 1)
-            low, high = _four(low, value, layer, np.uint64(row), left), _four(high, value, layer, np.uint64(row), right)
+            low = _four(low, value, layer, np.uint64(row), left)
+            high = _four(high, value, layer, np.uint64(row), right)
         for index in range(4):
             put(out, out_at + first + index, low[index])
             put(out, out_at + first + 4 + index, high[index])
@@ -79,7 +83,8 @@ def _linear(layer: Array, inputs: Array, at: int, out: Array, out_at: int) -> No
 
 @helper
 def two_layers(first: Array, second: Array, inputs: Array) -> Array:
-    hidden, out = features(first.shape[1]), features(second.shape[1])
+    hidden = features(first.shape[1])
+    out = features(second.shape[1])
     _linear(first, inputs, 0, hidden, 0)
     for index in range(first.shape[1]):
         put(hidden, index, _silu(get(hidden, index)))
@@ -89,7 +94,8 @@ def two_layers(first: Array, second: Array, inputs: Array) -> Array:
 
 @helper
 def _add_summary(network: Network, hidden: Array, patches: int, context: Array) -> None:
-    width, inputs = network.width, features(len(network.summary_in))
+    width = network.width
+    inputs = features(len(network.summary_in))
     for index in range(width):
         total = full(0.0, NARROW)
         for patch in range(patches):
@@ -106,8 +112,10 @@ def _add_summary(network: Network, hidden: Array, patches: int, context: Array) 
 @helper
 def filter_patches(network: Network, levels: Array, patches: int, context: Array, hidden: Array, active: Array) -> None:
     """Replace `levels` [patch, rest/path, beam] by the head's output. The last two arguments are room."""
-    width, size = network.width, 2 * network.patch
-    around, change = features(3 * width), features(width)
+    width = network.width
+    size = 2 * network.patch
+    around = features(3 * width)
+    change = features(width)
     for patch in range(patches):
         _linear(network.embedding, levels, patch * size, hidden, patch * width)
     for layer in range(len(network.convolutions) + 1):
@@ -115,7 +123,8 @@ def filter_patches(network: Network, levels: Array, patches: int, context: Array
             put(active, index, _silu(get(hidden, index)))
         if layer == len(network.convolutions):
             break
-        weights, distance = network.convolutions[layer], DILATIONS[layer % len(DILATIONS)]
+        weights = network.convolutions[layer]
+        distance = DILATIONS[layer % len(DILATIONS)]
         for patch in range(patches):
             for side in range(3):
                 neighbour = (patch + (side - 1) * distance) & (patches - 1)

@@ -34,10 +34,14 @@ def four_products(left: Array, a: int, b: int, right: Array, c: int, d: int, fir
     """
     ac = bc = ad = bd = full(0.0, NARROW), full(0.0, NARROW)
     for antenna in range(first // NARROW * NARROW, end, NARROW):
-        upper, lower = _entry(left, a, antenna), _entry(left, b, antenna)
-        one, other = _entry(right, c, antenna), _entry(right, d, antenna)
-        ac, bc = _add_product(ac, upper, one), _add_product(bc, lower, one)
-        ad, bd = _add_product(ad, upper, other), _add_product(bd, lower, other)
+        upper = _entry(left, a, antenna)
+        lower = _entry(left, b, antenna)
+        one = _entry(right, c, antenna)
+        other = _entry(right, d, antenna)
+        ac = _add_product(ac, upper, one)
+        bc = _add_product(bc, lower, one)
+        ad = _add_product(ad, upper, other)
+        bd = _add_product(bd, lower, other)
     return _summed(ac), _summed(bc), _summed(ad), _summed(bd)
 
 
@@ -46,10 +50,12 @@ def couple(matrix: Array, adjoint: Array, first: Any, end: Any, out: Array) -> N
     """Write Vᴴ·H to `out` [realization, row, user], from the rows of Vᴴ and of Hᴴ."""
     realizations, count, users = out.shape
     for drop in range(realizations):
-        rows, columns = drop * count, drop * users
+        rows = drop * count
+        columns = drop * users
         for a in range(0, count, 2):
             for c in range(0, users, 2):
-                b, d = min(a + 1, count - 1), min(c + 1, users - 1)
+                b = min(a + 1, count - 1)
+                d = min(c + 1, users - 1)
                 four = four_products(matrix, rows + a, rows + b, adjoint, columns + c, columns + d, first, end)
                 out[drop, a, c], out[drop, b, c], out[drop, a, d], out[drop, b, d] = four
 
@@ -57,14 +63,18 @@ def couple(matrix: Array, adjoint: Array, first: Any, end: Any, out: Array) -> N
 @kernel
 def respond(matrix: Array, adjoint: Array, watched: Array, users: int, noise_variance: float) -> tuple[Array, Array]:
     """Follow `dse.nn.linearization.linear_response` for ideal converters."""
-    (realizations, count), end = watched.shape, matrix.shape[2] - NARROW
+    realizations, count = watched.shape
+    end = matrix.shape[2] - NARROW
     couplings = np.empty((realizations, count, users), np.complex64)
     couple(matrix, adjoint, np.int64(0), end, couplings)
-    gains, variances = np.empty(watched.shape, np.complex64), np.empty(watched.shape, np.float32)
+    gains = np.empty(watched.shape, np.complex64)
+    variances = np.empty(watched.shape, np.float32)
     for drop in range(realizations):
         for lane in range(count):
-            row, own = drop * count + lane, watched[drop, lane]
-            gains[drop, lane], couplings[drop, lane, own] = couplings[drop, lane, own], 0
+            row = drop * count + lane
+            own = watched[drop, lane]
+            gains[drop, lane] = couplings[drop, lane, own]
+            couplings[drop, lane, own] = 0
             variance = noise_variance * four_products(matrix, row, row, matrix, row, row, 0, end)[0].real
             for user in range(users):
                 variance += couplings[drop, lane, user].real ** 2 + couplings[drop, lane, user].imag ** 2

@@ -17,7 +17,8 @@ from dse.simulation.kernels.simd import NARROW, TILE, clamp, floor, load, store,
 @kernel
 def empty_rows(count: int, antennas: int) -> Array:
     # The extra lanes keep neighbouring rows out of each other's cache sets.
-    height, width = -(-count // NARROW) * NARROW, -(-antennas // TILE) * TILE + NARROW
+    height = -(-count // NARROW) * NARROW
+    width = -(-antennas // TILE) * TILE + NARROW
     return aligned(height * 2 * width, np.float32).reshape(height, 2, width)
 
 
@@ -37,19 +38,23 @@ def put_tile(rows: Array, row: int, antenna: int, value: Complex) -> None:
 @inlined
 def rows_to_lanes(rows: Array, row: int, first: int, end: int, lanes: Array) -> None:
     """Copy NARROW rows to [antenna, real/imaginary, lane], in whole tiles: `first` lands at `first % NARROW`."""
-    low, width = first // NARROW * NARROW, rows.shape[2]
+    low = first // NARROW * NARROW
+    width = rows.shape[2]
     for antenna in range(low, end, NARROW):
         for part in range(2):
-            in_rows, in_lanes = (2 * row + part) * width + antenna, (2 * (antenna - low) + part) * NARROW
+            in_rows = (2 * row + part) * width + antenna
+            in_lanes = (2 * (antenna - low) + part) * NARROW
             transpose(rows, in_rows, 2 * width, lanes, in_lanes, 2 * NARROW)
 
 
 @inlined
 def lanes_to_rows(lanes: Array, rows: Array, row: int, first: int, end: int) -> None:
-    low, width = first // NARROW * NARROW, rows.shape[2]
+    low = first // NARROW * NARROW
+    width = rows.shape[2]
     for antenna in range(low, end, NARROW):
         for part in range(2):
-            in_rows, in_lanes = (2 * row + part) * width + antenna, (2 * (antenna - low) + part) * NARROW
+            in_rows = (2 * row + part) * width + antenna
+            in_lanes = (2 * (antenna - low) + part) * NARROW
             transpose(lanes, in_lanes, 2 * NARROW, rows, in_rows, 2 * width)
 
 
@@ -73,7 +78,9 @@ def from_rows(rows: Array, realizations: int, users: int, first: int, end: int) 
     """Return complex [realization, user, antenna] for the antennas `first` to `end`."""
     values = np.empty((realizations * users, 2 * (end - first)), np.float32)
     for row in range(len(values)):
-        real, imag, out = rows[row, 0, first:end], rows[row, 1, first:end], values[row]
+        real = rows[row, 0, first:end]
+        imag = rows[row, 1, first:end]
+        out = values[row]
         for antenna in range(len(real)):
             out[2 * antenna], out[2 * antenna + 1] = real[antenna], imag[antenna]
     return values.view(np.complex64).reshape(realizations, users, end - first)
@@ -83,10 +90,14 @@ def from_rows(rows: Array, realizations: int, users: int, first: int, end: int) 
 def put_rows(values: Array, first: int, conjugate: bool, rows: Array) -> None:
     """Write complex [realization, user, antenna] to the antennas from `first`, and zero to the others."""
     realizations, users, count = values.shape
-    parts, sign = values.view(np.float32).reshape(realizations * users, 2 * count), np.float32(-1 if conjugate else 1)
+    parts = values.view(np.float32).reshape(realizations * users, 2 * count)
+    sign = np.float32(-1 if conjugate else 1)
     for row in range(len(parts)):
-        rows[row, :, :first], rows[row, :, first + count :] = 0, 0
-        real, imag, given = rows[row, 0, first:], rows[row, 1, first:], parts[row]
+        rows[row, :, :first] = 0
+        rows[row, :, first + count :] = 0
+        real = rows[row, 0, first:]
+        imag = rows[row, 1, first:]
+        given = parts[row]
         for antenna in range(count):
             real[antenna], imag[antenna] = given[2 * antenna], sign * given[2 * antenna + 1]
 

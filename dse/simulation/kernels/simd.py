@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from dse.simulation.kernels.compiling import inlined
 
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-_I32, _F32 = ir.IntType(32), ir.FloatType()
+_I32 = ir.IntType(32)
+_F32 = ir.FloatType()
 
 # Four vectors of sums and their operands must fit in the registers.
 TILE = 64 if "+avx512f" in _FEATURES else 16
@@ -29,7 +30,8 @@ _PAIR_LANES = 16 if "+avx512bw" in _FEATURES and TILE == 64 else 8 if "+avx2" in
 
 class _Vector(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"Vector({dtype}, {width})")
 
 
@@ -136,7 +138,8 @@ def transpose(
     _: Any, source: Any, offset: Any, stride: Any, target: Any, target_offset: Any, target_stride: Any
 ) -> Any:
     """Copy a NARROW × NARROW tile between flat offsets, with rows and columns exchanged."""
-    vector, half = _Vector(source.dtype, NARROW), NARROW // 2
+    vector = _Vector(source.dtype, NARROW)
+    half = NARROW // 2
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def row(kind: Any, tile: Any, index: int) -> Any:
@@ -226,7 +229,8 @@ def square_root(_: Any, value: Any) -> Any:
 @intrinsic
 def sum_lanes(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, width = values[0], vector.width
+        value = values[0]
+        width = vector.width
         while width := width // 2:
             value = builder.fadd(_pick(builder, value, range(width)), _pick(builder, value, range(width, 2 * width)))
         return builder.extract_element(value, _I32(0))
@@ -297,7 +301,8 @@ def _dot_in_halves(builder: Any, total: Any, unsigned: Any, signed: Any) -> Any:
     if _PAIR_LANES:
         products = _in_registers(builder, _PAIR_LANES, pairs, unsigned, signed)
     else:
-        unsigned, signed = _as_lanes(builder, unsigned, 16), _as_lanes(builder, signed, 16)
+        unsigned = _as_lanes(builder, unsigned, 16)
+        signed = _as_lanes(builder, signed, 16)
         eight, low_byte = (ir.Constant(signed.type, [value] * signed.type.count) for value in (8, 255))
         even = builder.mul(builder.and_(unsigned, low_byte), builder.ashr(builder.shl(signed, eight), eight))
         products = builder.add(even, builder.mul(builder.lshr(unsigned, eight), builder.ashr(signed, eight)))

@@ -21,7 +21,8 @@ def _gram(matched: Array, base: int, first: int, end: int, gram: Array) -> None:
     users = len(gram)
     for c in range(0, users, 2):
         for a in range(c, users, 2):
-            b, d = min(a + 1, users - 1), min(c + 1, users - 1)
+            b = min(a + 1, users - 1)
+            d = min(c + 1, users - 1)
             ac, bc, ad, bd = four_products(matched, base + a, base + b, matched, base + c, base + d, first, end)
             _put_entry(gram, a, c, ac)
             _put_entry(gram, b, c, bc)
@@ -32,7 +33,8 @@ def _gram(matched: Array, base: int, first: int, end: int, gram: Array) -> None:
 @helper
 def _factor(gram: Array, regularization: float, work: Array, lower: Array) -> None:
     """Write the Cholesky factor of gram + ρ·I to `lower`: −L below the diagonal, −Lᴴ above, and 1/L on it."""
-    users, chunks = len(lower), gram.shape[1]
+    users = len(lower)
+    chunks = gram.shape[1]
     for column in range(users):
         for chunk in range(column // NARROW, chunks):
             total = get_lanes(gram, column * chunks + chunk)
@@ -45,7 +47,8 @@ def _factor(gram: Array, regularization: float, work: Array, lower: Array) -> No
         for chunk in range(column // NARROW, chunks):
             put_lanes(work, column * chunks + chunk, scaled(get_lanes(work, column * chunks + chunk), inverse))
         for row in range(column + 1, users):
-            chunk, lane = row // NARROW, row % NARROW
+            chunk = row // NARROW
+            lane = row % NARROW
             lower[row, column] = -complex(work[column, chunk, 0, lane], work[column, chunk, 1, lane])
             lower[column, row] = lower[row, column].conjugate()
         lower[column, column] = inverse
@@ -54,7 +57,8 @@ def _factor(gram: Array, regularization: float, work: Array, lower: Array) -> No
 @helper
 def _inverse_columns(lower: Array, wanted: Array, columns: Array) -> None:
     """Write the `wanted` columns of the inverse to `columns` [row, real/imaginary, lane], one in each lane."""
-    users, zero = len(lower), full(0.0, NARROW)
+    users = len(lower)
+    zero = full(0.0, NARROW)
     for row in range(users):
         put_lanes(columns, row, (zero, zero))
     for lane in range(len(wanted)):
@@ -73,8 +77,10 @@ def solve_lmmse(
     matched: Array, users: int, watched: Array, first: int, end: int, regularizations: Array, out: Array
 ) -> None:
     """Write rows of Wᴴ = (ĤᴴĤ + ρ·I)⁻¹Ĥᴴ to `out` [ρ, rows], for the UEs `watched` [realization, row]."""
-    chunks, count = (users + NARROW - 1) // NARROW, watched.shape[1]
-    lower, columns = np.zeros((users, users), np.complex64), aligned(users * 2 * NARROW, np.float32)
+    chunks = (users + NARROW - 1) // NARROW
+    count = watched.shape[1]
+    lower = np.zeros((users, users), np.complex64)
+    columns = aligned(users * 2 * NARROW, np.float32)
     gram, work = aligned(2 * users * chunks * 2 * NARROW, np.float32).reshape(2, users, chunks, 2, NARROW)
     inverse = columns.reshape(users, 2, NARROW)
     for drop in range(len(watched)):

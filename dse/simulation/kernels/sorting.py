@@ -29,14 +29,17 @@ def _ordered(left: Any, right: Any) -> tuple[Any, Any]:
 
 @inlined
 def _merged_4(a: Any, b: Any, c: Any, d: Any) -> Four:
-    (a, c), (b, d) = _ordered(a, c), _ordered(b, d)
-    (a, b), (c, d) = _ordered(a, b), _ordered(c, d)
+    a, c = _ordered(a, c)
+    b, d = _ordered(b, d)
+    a, b = _ordered(a, b)
+    c, d = _ordered(c, d)
     return a, b, c, d
 
 
 @inlined
 def _sorted_4(four: Four) -> Four:
-    (a, b), (d, c) = _ordered(four[0], four[1]), _ordered(four[2], four[3])
+    a, b = _ordered(four[0], four[1])
+    d, c = _ordered(four[2], four[3])
     return _merged_4(a, b, c, d)
 
 
@@ -48,8 +51,10 @@ def _reversed(four: Four) -> Four:
 @inlined
 def _merge(values: Array, low: int, high: int, stride: int, lower: Four, upper: Four) -> None:
     """Sort eight values that rise and then fall, and put the halves at `low` and `high`."""
-    (a, e), (b, f) = _ordered(lower[0], upper[0]), _ordered(lower[1], upper[1])
-    (c, g), (d, h) = _ordered(lower[2], upper[2]), _ordered(lower[3], upper[3])
+    a, e = _ordered(lower[0], upper[0])
+    b, f = _ordered(lower[1], upper[1])
+    c, g = _ordered(lower[2], upper[2])
+    d, h = _ordered(lower[3], upper[3])
     _put(values, low, stride, _merged_4(a, b, c, d))
     _put(values, high, stride, _merged_4(e, f, g, h))
 
@@ -57,14 +62,16 @@ def _merge(values: Array, low: int, high: int, stride: int, lower: Four, upper: 
 @helper
 def sort_lanes(values: Array) -> None:
     """Sort [place, lane] in place. The places are a power of two, and at least eight."""
-    size, span = len(values), 16
+    size = len(values)
+    span = 16
     for at in range(0, size, 8):
         _merge(values, at, at + 4, 1, _sorted_4(_get(values, at, 1)), _reversed(_sorted_4(_get(values, at + 4, 1))))
     while span <= size:
         stride = span // 8
         for base in range(0, size, span):
             for offset in range(stride):
-                low, high = base + offset, base + 5 * stride - 1 - offset
+                low = base + offset
+                high = base + 5 * stride - 1 - offset
                 _merge(values, low, high, stride, _get(values, low, stride), _reversed(_get(values, high, stride)))
         while stride > 1:
             stride = max(stride // 8, 1)  # a stage that is repeated changes nothing

@@ -47,22 +47,28 @@ def _first_bounce(user: Any, departure: Any, arrival: Any, excess: Any) -> Any:
     """Follow `dse.channels.scatterers.first_bounce`, with one path in each lane."""
     direct = square_root(_dot(user, user))
     length = direct + excess
-    half_gap, back = excess * (length + direct) * 0.5, length + _dot(user, arrival)
-    ahead, turn = length - _dot(user, departure), 1.0 + _dot(arrival, departure)
+    half_gap = excess * (length + direct) * 0.5
+    back = length + _dot(user, arrival)
+    ahead = length - _dot(user, departure)
+    turn = 1.0 + _dot(arrival, departure)
     step = maximum(excess - MIN_DISTANCE_M, 0.0) * (1 / (CANDIDATES - 1))
     shortest = least = full(np.inf, NARROW)
     best = reach = balanced = full(0.0, NARROW)
     for index in range(CANDIDATES):
         b, c = _split(step * index + MIN_DISTANCE_M, half_gap, back, ahead, turn, length)
-        best, reach, shortest = if_less(c, shortest, index, best), if_less(c, shortest, b, reach), minimum(c, shortest)
+        best = if_less(c, shortest, index, best)
+        reach = if_less(c, shortest, b, reach)
+        shortest = minimum(c, shortest)
     for index in range(CANDIDATES):
         a = step * index + MIN_DISTANCE_M
         b, c = _split(a, half_gap, back, ahead, turn, length)
         imbalance = if_less(shortest * 2.0, c, np.inf, maximum(a - b, b - a))
-        balanced, least = if_less(imbalance, least, b, balanced), minimum(imbalance, least)
+        balanced = if_less(imbalance, least, b, balanced)
+        least = minimum(imbalance, least)
     _, after = _split(step * minimum(best + 1.0, CANDIDATES - 1) + MIN_DISTANCE_M, half_gap, back, ahead, turn, length)
     reach = if_less(reach, 1.5 * MIN_DISTANCE_M, balanced, if_less(after, np.inf, reach, balanced))
-    reach, single = if_less(best, 1.0, balanced, reach), half_gap / maximum(back, 5e-7)
+    reach = if_less(best, 1.0, balanced, reach)
+    single = half_gap / maximum(back, 5e-7)
     return (
         if_less(shortest, np.inf, reach * departure[0], multiply_add(single, arrival[0], user[0])),
         if_less(shortest, np.inf, reach * departure[1], multiply_add(single, arrival[1], user[1])),
@@ -81,7 +87,8 @@ def _put_source(out: Array, at: int, source: Any, scale: float) -> None:
 def _place_sources(users: Array, departure: Array, arrival: Array, excess: Array, scale: float) -> Array:
     """Return [row, 3, path]: −2y, −2z and the distance from the array's centre, of each UE and its scatterers."""
     count = excess.shape[1]
-    out, given = np.empty((len(users), 3, count + NARROW), np.float32), np.ones((7, count + NARROW), np.float32)
+    out = np.empty((len(users), 3, count + NARROW), np.float32)
+    given = np.ones((7, count + NARROW), np.float32)
     for row in range(len(users)):
         user = full(users[row, 0], NARROW), full(users[row, 1], NARROW), full(users[row, 2], NARROW)
         _put_source(out, row * out[0].size, user, scale)
@@ -115,7 +122,8 @@ def _sum_waves(sources: Array, amplitude: Array, turns: Array, elements: Array, 
     parts = np.empty((2, padded), np.float32)
     for row in range(len(sources)):
         for first in range(0, padded, _LANES):
-            y, z = load(elements, first, _LANES), load(elements, padded + first, _LANES)
+            y = load(elements, first, _LANES)
+            z = load(elements, padded + first, _LANES)
             from_centre = y * y + z * z
             real = imag = full(0.0, _LANES)
             for path in range(amplitude.shape[1]):
