@@ -159,3 +159,15 @@ def test_a_power_model_that_builds_on_itself_is_refused(tmp_path):
     (tmp_path / "chip.toml").write_text('model = "chip.toml"')
     with pytest.raises(InputError, match="builds on itself"):
         load_scenario("los_qpsk", power=str(tmp_path / "chip.toml"))
+
+
+def test_covariance_samples_are_dumped_and_named_only_where_they_differ(load):
+    usual = load_scenario("nlos_qpsk", covariance_samples=4096)
+    assert "covariance_samples" not in usual.model_dump()
+    assert usual.summary == "mmMAGIC UMi non-LoS, QPSK"
+    few = usual.replace(covariance_samples=64).replace(seed=1)
+    assert few.model_dump()["covariance_samples"] == 64
+    assert few.summary == "mmMAGIC UMi non-LoS, QPSK, covariance from 64 samples"
+    assert load(scenario_template(few)).covariance_samples == 64
+    with pytest.raises(InputError, match="covariance_samples"):
+        usual.replace(covariance_samples=0)

@@ -92,6 +92,8 @@ class Scenario(Settings):
     Get one from `load_scenario`, or construct it, and derive others with `replace`.
     """
 
+    later_settings = ("covariance_samples",)
+
     name: str = Field(default="custom", min_length=1, max_length=200)
     description: str = Field(default="", description="free text")
     antennas: int = Field(default=256, ge=1, le=MAX_ANTENNAS, description="B")
@@ -105,6 +107,9 @@ class Scenario(Settings):
     )
     pilot_symbols: int | None = Field(
         default=None, ge=1, le=MAX_USERS, description="the pilots' length; by default one for each UE that is heard"
+    )
+    covariance_samples: int = Field(
+        default=4096, ge=1, description="time samples from which a combiner estimates the antennas' covariance"
     )
     receiver: str = Field(
         default="paper", description=f"{', '.join(BUILT_IN_RECEIVERS)}, or what `dse tune --train` or `dse train` made"

@@ -53,6 +53,8 @@ def _link(scenario: "Scenario") -> Iterator[str]:
     yield f"gain error {flaws.gain_error_db:+g} dB" * bool(flaws.gain_error_db)
     yield _counted(flaws.lost_bits, "lost bit") * bool(flaws.lost_bits)
     yield _counted(pilots, f"{quantized}pilot") if pilots else quantized and "quantized pilots"
+    if scenario.covariance_samples != 4096:
+        yield f"covariance from {_counted(scenario.covariance_samples, 'sample')}"
 
 
 def _site(scenario: "Scenario") -> Iterator[str]:
@@ -71,4 +73,4 @@ def _site(scenario: "Scenario") -> Iterator[str]:
 
 
 def _counted(number: float, noun: str) -> str:
-    return f"{number:g} {noun}" + "s" * (number != 1)
+    return f"{number:.12g} {noun}" + "s" * (number != 1)
