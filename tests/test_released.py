@@ -4,6 +4,7 @@ import csv
 import math
 import pickle
 import shutil
+import sys
 from dataclasses import asdict, astuple
 from pathlib import Path
 
@@ -11,12 +12,28 @@ import pytest
 import torch
 
 import dse as package
-from dse import Controller, load_run
+from dse import Controller, load_run, load_scenario
 from dse.receivers.results import as_record
 
 DATA = Path(__file__).parent / "data" / "format_1"
 FORMAT_2 = DATA.with_name("format_2")
+FORMAT_3 = DATA.with_name("format_3")
 STUDY = ("study", "--scenario", DATA / "scenario.toml")
+
+# Each run of format 3 by its default folder, with the command that made it.
+COMMANDS_OF_FORMAT_3 = {
+    "flat-db2f53ea": "study --scenario flat.toml",
+    "wideband-7ea2dbd4": "grid --scenario wideband.toml",
+    "wideband-plain-0a0965dc": "grid --scenario wideband.toml --receiver mine.py:plain",
+    "flat-parts-77a1330a": "grid --scenario flat.toml --receiver mine.py:parts --k 4 --pilots quantized",
+    "wideband-parts-684e199a": "grid --scenario wideband.toml --receiver mine.py:parts",
+    "flat-chain-986481b7": "grid --scenario flat.toml --receiver mine.py:chain --k 4 --active-antennas 15",
+}
+WITH_USERS_MODULES = ("flat-parts-77a1330a", "wideband-parts-684e199a", "flat-chain-986481b7")
+SWEEP_OF_FORMAT_3 = (
+    "sweep --scenario flat.toml --k 4 --vary estimator=beaches,ls --vary power.rf_chain_w=0,0.02 --max-loss 2 "
+    "--out sweep"
+)
 
 
 @pytest.fixture
@@ -111,6 +128,115 @@ def test_a_trained_receiver_of_format_2(dse):
     words = ("--receiver", FORMAT_2 / "trained", "--design", "3,3,16", "--precision-db", 0.05)
     (row,) = dse.json("evaluate", "--scenario", FORMAT_2 / "scenario.toml", *words)
     assert row["loss_db"] == pytest.approx(-0.003, abs=0.045)  # as that release measured it
+
+
+@pytest.fixture
+def format_3(tmp_path, monkeypatch):
+    """The working folder of a user of that release, whose commands draw no figures here."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setattr("dse.report.events.Events.figure", lambda *_, **__: None)
+    monkeypatch.setattr("dse.report.front_figure.place_labels", lambda *_: None)
+    return shutil.copytree(FORMAT_3, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__pycache__"))
+
+
+def stored_table(path):
+    if not path.exists():
+        return []
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_same_table(table, stored_rows):
+    """Later releases may add columns, and CPUs differ in the last digits."""
+    for row, stored in zip(table, stored_rows, strict=True):
+        assert [column for column in row if column in stored] == list(stored)
+        for column, text in stored.items():
+            if row[column] != text:
+                assert float(row[column]) == pytest.approx(float(text), rel=1e-6, abs=1e-6), column
+
+
+def assert_same_results(folder, stored_folder):
+    for table in ("grid.csv", "trials.csv", "front.csv", "curves.csv"):
+        assert_same_table(stored_table(folder / table), stored_table(stored_folder / table))
+    assert not list(folder.glob("earlier-*"))
+
+
+def skip_on_other_bytecode(name):
+    if name in WITH_USERS_MODULES and sys.version_info[:2] != (3, 11):
+        pytest.skip("users' modules count by their bytecode, and these were stored with Python 3.11")
+
+
+def skip_on_other_rounding(name):
+    if name.startswith("wideband") and torch.backends.cpu.get_cpu_capability() != "AVX512":
+        pytest.skip("the check of stored counts may take another CPU's rounding of a rate for a change")
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(path.parent for path in FORMAT_3.glob("*/*/manifest.json")), ids=lambda path: path.name
+)
+def test_a_run_of_format_3_opens_whole_and_unchanged(stored, tmp_path):
+    run = shutil.copytree(stored, tmp_path / "run")
+    loaded = load_run(run)
+    for rows, table in ((loaded.grid, "grid"), (loaded.trials, "trials"), (loaded.front, "front")):
+        for row, stored_row in zip(rows, stored_table(run / f"{table}.csv"), strict=True):
+            record = as_record(row)
+            assert {column: str(record[column]) for column in stored_row} == stored_row
+    assert [point.value for point in loaded.curves] == [float(row["value"]) for row in stored_table(run / "curves.csv")]
+    assert len(loaded.validation) == (1 if loaded.trials else 0)
+    cheapest_w = min(row.power_w for row in loaded.grid if row.loss_db <= 2)
+    assert Controller(run).pick(2, 2.0).power_w == pytest.approx(cheapest_w, rel=1e-12)
+    assert contents(run) == contents(stored)
+
+
+@pytest.mark.parametrize("name", COMMANDS_OF_FORMAT_3)
+def test_a_run_of_format_3_resumes_without_simulating(name, dse, format_3, forbid_simulation):
+    skip_on_other_bytecode(name)
+    skip_on_other_rounding(name)
+    run = format_3 / "runs" / name
+    (run / "grid.csv").unlink()  # so that the losses must come from the counts
+    forbid_simulation()
+    assert name in dse(*COMMANDS_OF_FORMAT_3[name].split()).out
+    assert {path.name for path in run.parent.iterdir()} == set(COMMANDS_OF_FORMAT_3)
+    assert_same_results(run, FORMAT_3 / "runs" / name)
+
+
+@pytest.mark.parametrize("name", COMMANDS_OF_FORMAT_3)
+def test_a_command_of_format_3_keeps_its_default_folder(name, dse, format_3, monkeypatch):
+    """Also where the folder is not there yet, since users' scripts have its name."""
+
+    def stop(folder, **_):
+        raise package.InputError(f"it goes to {folder.path.name}.")
+
+    skip_on_other_bytecode(name)
+    shutil.rmtree(format_3 / "runs")
+    monkeypatch.setattr("dse.statistics.experiment.Experiment.hopeless_loads", lambda _: [])
+    monkeypatch.setattr("dse.campaign.exploration.explore", stop)
+    assert f"it goes to {name}." in dse.refuses(*COMMANDS_OF_FORMAT_3[name].split())
+
+
+def test_a_sweep_of_format_3_resumes_without_simulating(dse, format_3, forbid_simulation):
+    sweep = format_3 / "sweep"
+    (sweep / "sweep.csv").unlink()
+    forbid_simulation()
+    dse(*SWEEP_OF_FORMAT_3.split())
+    stored = stored_table(FORMAT_3 / "sweep" / "sweep.csv")
+    assert_same_table(stored_table(sweep / "sweep.csv"), stored)
+    assert {path.name for path in sweep.iterdir() if path.is_dir()} == {row["run"] for row in stored}
+    for row in stored:
+        assert_same_results(sweep / row["run"], FORMAT_3 / "sweep" / row["run"])
+
+
+@pytest.mark.parametrize(
+    ("name", "command", "run"), [("flat", "study", "flat-db2f53ea"), ("wideband", "grid", "wideband-7ea2dbd4")]
+)
+def test_a_complete_scenario_file_of_format_3(name, command, run, dse, format_3, forbid_simulation):
+    """`dse scenarios` printed it, so it names every setting of that release."""
+    skip_on_other_rounding(name)
+    complete = format_3 / f"complete_{name}.toml"
+    assert load_scenario(complete).power == load_run(format_3 / "runs" / run).scenario.power
+    forbid_simulation()
+    dse(command, "--scenario", complete, "--out", format_3 / "runs" / run)
+    assert_same_results(format_3 / "runs" / run, FORMAT_3 / "runs" / run)
 
 
 def test_the_documented_calls_of_the_first_release(tmp_path, monkeypatch):
