@@ -49,6 +49,15 @@ class Design(_DesignTuple):
     def knobs(self) -> dict[str, Any]:
         return dict(self._knobs)
 
+    def value_of(self, name: str) -> Any:
+        """Return q, k, antennas or a knob by its name."""
+        return self._asdict()[name]
+
+    def with_all_elements(self, name: str, value: Any) -> "Design":
+        """Return it with one knob changed. In a vector, each element gets the value."""
+        old = self.value_of(name)
+        return self._replace(**{name: [value] * len(old) if isinstance(old, Vector) else value})
+
     def _asdict(self) -> dict[str, Any]:
         return {"q": self.q, "k": self.k, "antennas": self.antennas, **self._knobs}
 

@@ -34,6 +34,11 @@ def as_vector(value: Any) -> Any:
     return Vector(value) if type(value) in (list, tuple) else value
 
 
+def elements_of(value: Any) -> tuple[Any, ...]:
+    """Return a vector's elements, or the one value of any other knob."""
+    return value if isinstance(value, Vector) else (value,)
+
+
 def mean_of(value: Any) -> Any:
     return fmean(value) if isinstance(value, Vector) else value
 
@@ -81,7 +86,7 @@ class Range:
             steps = (self.high - self.low) / self.step if self.step > 0 else 0
             if not 1 <= round(steps) < MAX_DESIGNS or not math.isclose(steps, round(steps)):
                 raise InputError(f"a Range's step must lead from {self.low} to {self.high}, and {self.step} does not.")
-        if self.log and (self.low <= 0 or not (self.step is None or (self.step == 1 and self._is_whole))):
+        if self.log and (self.low <= 0 or not (self.step is None or (self.step == 1 and self.is_whole))):
             raise InputError("a Range with log=True must start above 0, and be continuous or of all whole numbers.")
         if self.size not in (None, "users", "antennas") and not (
             type(self.size) is int and 0 < self.size <= MAX_ANTENNAS
@@ -94,7 +99,7 @@ class Range:
         return f"{self.low}..{self.high}{steps}{', logarithmic' * self.log}{size * bool(self.size)}"
 
     @property
-    def _is_whole(self) -> bool:
+    def is_whole(self) -> bool:
         return type(self.low) is int and type(self.step) is int
 
     @property
@@ -113,7 +118,7 @@ class Range:
             digits = _DIGITS + max(0, int(math.log10(max(-self.low, self.high) / (self.high - self.low))))
             return float(min(max(float(f"{number:.{digits}g}"), self.low), self.high))
         stepped = self.low + self.step * round((min(max(number, self.low), self.high) - self.low) / self.step)
-        return stepped if self._is_whole else round(float(stepped), 12 - int(math.log10(self.step)))
+        return stepped if self.is_whole else round(float(stepped), 12 - int(math.log10(self.step)))
 
     def at(self, share: float) -> float:
         """Return the value at a share of the way, on its own scale."""

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import count
 
 from dse.receivers.design import Design
-
-_RESOLUTIONS = ("q", "k", "antennas", "fft_bits")  # more of these loses no more
+from dse.receivers.resolutions import resolutions_among
 
 
 def summed_losses(
@@ -18,7 +17,7 @@ def summed_losses(
     for more. Each value of any other knob has its own finest design.
     """
     records = [design._asdict() for design in designs]
-    names = [name for name in _RESOLUTIONS if name in records[0]]
+    names = resolutions_among(records[0])
     values = {name: sorted({record[name] for record in records}, reverse=True) for name in names}
     starts = [design._replace(**{name: values[name][0] for name in names}) for design in designs]
     finest = list(dict.fromkeys(starts))

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from dse.receivers.design import Design, design_axes, listed_values
 from dse.receivers.domains import Range, mean_of
+from dse.receivers.resolutions import RESOLUTIONS
 from dse.search.parameters import Parameters
 from dse.search.training_loss import TrainingLoss
 
-_FINEST_FIRST = ("q", "k", "antennas", "fft_bits")
 _FEW_VALUES = 9  # of so few, only the neighbours are tried
 _MOST_LISTED = 32  # a stepped range with more values is as good as continuous
 _SEARCHED_VALUES = 129  # that stand for a continuous knob without a gradient
@@ -62,8 +62,8 @@ class Moves:
 
         def value(name: str) -> Any:
             if isinstance(domain := self._axes[name], Range):
-                return domain.at(1 if name in _FINEST_FIRST else 0.5)
-            return max(domain) if name in _FINEST_FIRST else domain[len(domain) // 2]
+                return domain.at(1 if name in RESOLUTIONS else 0.5)
+            return max(domain) if name in RESOLUTIONS else domain[len(domain) // 2]
 
         return self._parameters.design({key: value(key.partition("[")[0]) for key in self._parameters.distributions})
 

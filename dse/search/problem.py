@@ -10,6 +10,7 @@ import numpy as np
 from dse.receivers.design import Design, design_axes, design_space, grid_fault, paper_like
 from dse.receivers.domains import Domain
 from dse.receivers.results import Result
+from dse.receivers.widths import design_with_fractions
 from dse.scenario import Scenario
 from dse.search.additive import summed_losses
 from dse.search.parameters import Parameters
@@ -47,6 +48,7 @@ class Problem:
             assembly.chain(design, users).has_model for design in designs
         )
         axes = design_axes(scenario, knobs)
+        assembly.chain(design_with_fractions(designs[-1], axes), users)
         asked = min(scenario.trials, len(designs))
         share_estimates = 4 * len(scenario.active_antennas) <= asked
         if fits and share_estimates and scenario.sampler == "guided" and scenario.evaluator != "analytic":

@@ -10,6 +10,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.special import expit
 
 from dse.receivers.design import Design
+from dse.receivers.resolutions import is_width
 from dse.search.problem import HOPELESS_DB, Problem
 
 Values = NDArray[np.float64]
@@ -108,7 +109,7 @@ def _distances(name: str, values: Sequence[Any]) -> Values:
     if any(isinstance(value, str | bool) for value in values):
         return 1 - np.eye(len(values))
     # A bit halves the error's amplitude, so the first bits make nearly all the difference.
-    position = 0.6 ** np.array(values) if name in ("q", "k", "fft_bits") else np.argsort(np.argsort(values))
+    position = 0.6 ** np.array(values) if is_width(name) else np.argsort(np.argsort(values))
     return np.abs(position[:, None] - position) / np.ptp(position)
 
 
