@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -16,9 +17,11 @@ from dse.campaign.views import run_title, run_view
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
+from dse.receivers.design import design_axes
 from dse.receivers.domains import mean_of
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result, as_record
+from dse.receivers.widths import design_with_fractions
 from dse.report.descent import descent_figure
 from dse.report.events import Events
 from dse.report.files import to_json, write_atomically, write_csv, write_results
@@ -72,7 +75,7 @@ def tune_design(
     named = {"max_loss_db": max_loss_db} if max_power_w is None else {"max_power_w": max_power_w}
     with (
         Experiment(scenario, receiver, compute, environment=environment) as experiment,
-        open_run("tune", experiment, out, **named) as folder,
+        _open_run(experiment, users, out, named) as folder,
         progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
     ):
         folder.renew_samples()
@@ -89,6 +92,14 @@ def tune_design(
         _log.warning("Warning: no gradient reaches the knob '%s', so its values were searched%s.", name, together)
     warn_if_imprecise(trials, scenario)
     return result
+
+
+def _open_run(
+    experiment: Experiment, users: int, out: str | Path | None, arguments: dict[str, Any]
+) -> AbstractContextManager[RunFolder]:
+    axes = design_axes(experiment.scenario, experiment.receiver.knobs)
+    experiment.build([design_with_fractions(experiment.designs(users)[-1], axes)])
+    return open_run("tune", experiment, out, **arguments)
 
 
 def _checked_budget(scenario: Scenario, max_loss_db: float | None, max_power_w: float | None) -> Budget:

@@ -75,6 +75,11 @@ class WidthCheck:
         return not follows
 
 
+def has_fractions(arguments: Mapping[str, Any]) -> bool:
+    """Tell whether a part needs the check at all."""
+    return any(_fractions_in(value) for value in arguments.values())
+
+
 def design_with_fractions(design: Design, axes: Mapping[str, Domain]) -> Design:
     """Return the design with a fraction for each range that has one. Building it shows a rounded width at once."""
     for knob, domain in axes.items():
