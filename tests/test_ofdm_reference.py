@@ -51,16 +51,7 @@ def compare(expected, folder):
 
 @pytest.mark.parametrize("link", [pytest.param(link, marks=slow if link < 2 else long) for link in range(5)])
 def test_losses_on_quadriga_channels(link, reference_folder):
-    # The next test has the row that this leaves out.
-    compare([row for row in links(reference_folder)[link] if (row["group"], link) != ("2", 0)], reference_folder)
-
-
-@long
-def test_with_the_references_bias_all_its_rates_agree(reference_folder, monkeypatch):
-    """Its values are those of information that is not corrected for the spread of a small group's measured SINR."""
-    exact = MissingInformation._information
-    monkeypatch.setattr(MissingInformation, "_information", lambda self, three: exact(self, three[1].expand_as(three)))
-    compare(links(reference_folder)[0], reference_folder)
+    compare(links(reference_folder)[link], reference_folder)
 
 
 @pytest.mark.parametrize("symbols", [16, 32, 64])
