@@ -44,6 +44,16 @@ class ErrorCounter:
         self._saved_at = time.monotonic()
         for point, blocks, sums in store.load() if store else ():
             self._sums[point][blocks] = sums
+        self._from_grid_only_run = self._grid_only_sums() if store and store.began_grid_only() else set()
+
+    def _grid_only_sums(self) -> set[tuple[OperatingPoint, int]]:
+        probed = {chain for chain, snr_point in self._sums if snr_point % 1}
+        points = [(chain, snr_point) for chain, snr_point in self._sums if chain not in probed]
+        return {(point, blocks) for point in points for blocks in self._sums[point]}
+
+    def is_from_grid_only_run(self, point: OperatingPoint, blocks: int) -> bool:
+        """Tell whether this sum was stored by a run that simulated no SNR between the grid's points."""
+        return (point, blocks) in self._from_grid_only_run
 
     def shares(self, points: Sequence[OperatingPoint], blocks: int | Sequence[int]) -> Shares:
         """Return the lost share in each replication, over each point's first `blocks`. Its mean is that of all."""

@@ -159,7 +159,7 @@ class Experiment:
 
 def warn_if_imprecise(rows: Iterable[Result], scenario: Scenario) -> None:
     if widths := [row.loss_ci_db for row in rows if row.status == "imprecise"]:
-        flat = "their curves are nearly flat at the target, or have a step below it"
+        flat = "their curves are nearly flat at the target, or have a step near it"
         _log.warning(
             "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",
             len(widths), max(widths), "the channel file has too few drops, or " * bool(scenario.channel.file) + flat,

@@ -21,7 +21,7 @@ from dse.statistics.jackknife import Jackknife, half_width
 from dse.statistics.meter import Meter
 from dse.statistics.reference import Reference, UnreachableReferenceError
 from dse.statistics.sampling import SampleSize, SamplingRules, relative_costs
-from dse.statistics.steps import steps_below
+from dse.statistics.steps import StepSearch
 from dse.statistics.thresholds import Crossing, Floor, SnrGrid
 
 # Sample limits, in first stages, for deciding on a budget and on an error floor near the target.
@@ -129,10 +129,10 @@ class Refinement:
         self._enlarge({chain: c for chain, c in crossings.items() if verdicts[chain] is None}, due, budget_db)
         results = {chain: verdict for chain, verdict in verdicts.items() if verdict}
         ended = {chain: crossing for chain, crossing in crossings.items() if chain in results}
-        steps = self._steps(ended)
+        steps = self._steps(ended, blocks)
         for chain, width in _paired_widths(ended, ideals).items() if self.reference else ():
             results[chain] = results[chain]._replace(from_ideal=(due[chain].loss_db, width + steps.get(chain, 0)))
-        for chain, reach_db in self._with_references_step(steps, ended).items():
+        for chain, reach_db in self._with_references_step(steps, ended, blocks).items():
             width = results[chain].loss_ci_db + reach_db
             results[chain] = results[chain]._replace(loss_ci_db=width, status="imprecise")
         return results
@@ -144,18 +144,16 @@ class Refinement:
             chain: c if chain == reference.chain else reference.on(samples[chain]) for chain, c in crossings.items()
         }
 
-    def _steps(self, crossings: Mapping[Chain, Crossing]) -> dict[Chain, float]:
-        unknown = {chain: crossing for chain, crossing in crossings.items() if not self._is_smooth(chain)}
-        return steps_below(unknown, self.counter, self.snr_grid, self.ideal.snr_db)
+    def _steps(self, crossings: Mapping[Chain, Crossing], blocks: int) -> dict[Chain, float]:
+        return StepSearch(self.counter, self.snr_grid, self.rules).find(crossings, blocks, self.ideal.snr_db)
 
-    def _with_references_step(self, steps: dict[Chain, float], chains: Iterable[Chain]) -> dict[Chain, float]:
+    def _with_references_step(
+        self, steps: dict[Chain, float], chains: Iterable[Chain], blocks: int
+    ) -> dict[Chain, float]:
         if (reference := self.reference) is None:
             return steps
-        theirs = self._steps({reference.chain: reference.first}).get(reference.chain, 0)
+        theirs = self._steps({reference.chain: reference.first}, blocks).get(reference.chain, 0)
         return {c: reach for c in chains if c != reference.chain and (reach := max(steps.get(c, 0), theirs))}
-
-    def _is_smooth(self, chain: Chain) -> bool:
-        return all(getattr(self.counter.modules.get(key), "is_smooth", True) for key in chain.keys)
 
     def _judge_floor(self, state: _Open, floor: Floor) -> Loss | None:
         blocks = state.sample.design
