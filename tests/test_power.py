@@ -12,6 +12,7 @@ from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
 from dse.receivers.power import PowerCalculator
 from dse.scenario.loading import scenario_template
+from dse.scenario.toml_files import shipped
 
 DESIGN = Design(3, 3, 256)
 
@@ -26,6 +27,30 @@ def test_the_sourced_models():
     assert power({"model": "todays_adcs"}).adc_w == pytest.approx(paper.adc_w * 25 / 70.8)
     for name, watts in (("rf_54mw", 0.054), ("rf_80mw", 0.08)):
         assert power({"model": name}).total_w == pytest.approx(paper.total_w + 256 * watts)
+
+
+@pytest.mark.parametrize("model", shipped("models/power"))
+def test_a_built_in_model_keeps_the_links_sampling_rate(model, tmp_path):
+    (tmp_path / "child.toml").write_text(f'extends = "fr2_nlos"\npower = "{model}"')
+    for scenario in (
+        load_scenario("fr2_nlos", power=model),
+        load_scenario("fr2_nlos").replace(power={"model": model}),
+        load_scenario(tmp_path / "child.toml"),
+    ):
+        assert scenario.power.sampling_rate_hz == 491.52e6
+    assert load_scenario("nlos_qpsk", power=model).power.sampling_rate_hz == 2e9
+
+
+def test_a_sweep_and_a_pick_price_every_model_at_the_links_rate(dse, small_file):
+    link = ["--scenario", small_file, "--set", "power.sampling_rate_hz=5e8"]
+    design = ["--users", 2, "--q", 4, "--k", 4, "--active-antennas", 32]
+    dse("sweep", *link, *design, "--vary", "power=paper,todays_adcs", "--max-loss", 9, "--out", "sweep")
+    equalizer_w = (2.44 * 4 - 0.48) * 4 / 7 * 32 / 256 * 2 / 16 * 5e8 / 2e9
+    paper_w, todays_w = (equalizer_w + joules * 2**4 * 64 * 5e8 for joules in (70.8e-15, 25e-15))
+    runs = [path.parent for path in sorted(Path("sweep").glob("*/manifest.json"))]
+    assert [load_run(run).front[0].power_w for run in runs] == pytest.approx([paper_w, todays_w])
+    picked = dse.json("pick", runs[1], "--users", 2, "--max-loss", 9, "--power-model", "paper")
+    assert picked["power_w"] == pytest.approx(paper_w)
 
 
 def test_a_table_of_converters(tmp_path):

@@ -132,7 +132,7 @@ OWN_POWER = "[power]\nsampling_rate_hz = 4e8\nrf_chain_w = 1\noverhead_w = 2\nad
         ("rf_54mw", {"rf_chain_w": 0.054}),
         ("todays_adcs", {"adc_figure_of_merit_j": 25e-15, "adc_watts": None}),
         ("./chip.toml", {"rf_chain_w": 0.08, "equalizer_slope_w": 1.5}),
-        ("paper", Scenario().power.model_dump()),
+        ("paper", Scenario().power.model_dump(exclude={"sampling_rate_hz"})),
     ],
 )
 def test_a_power_model_replaces_only_what_it_states(model, stated, tmp_path, monkeypatch):

@@ -18,6 +18,7 @@ from dse.scenario.fields import (
 from dse.scenario.power_table import read_power_table
 from dse.scenario.toml_files import locate, read_toml, shipped
 
+PAPER_SAMPLING_RATE_HZ = 2e9
 _Width = Annotated[int, Field(ge=1, le=MAX_BITS)]
 
 
@@ -84,7 +85,9 @@ class PowerSettings(Settings):
     @classmethod
     def _fill_from_model(cls, data: Any) -> Any:
         values = cls.stated(data)
-        return merged(cls.stated("paper"), values) if isinstance(values, Mapping) else values
+        if not isinstance(values, Mapping):
+            return values
+        return merged({"sampling_rate_hz": PAPER_SAMPLING_RATE_HZ} | cls.stated("paper"), values)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
