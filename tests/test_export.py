@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import subprocess
 import zipfile
@@ -14,12 +15,18 @@ import torch
 from dse import run_grid
 from dse.cli.export import main
 from dse.hardware.datapath import Datapath, fixed_point, mu_value
+from dse.hardware.error_rate import error_rate
+from dse.hardware.files import FILES
+from dse.hardware.folder import INCOMPLETE, publish
+from dse.hardware.vectors import Sampler
 from dse.nn import QAM
 
 RTL = sorted((Path(__file__).parents[1] / "examples" / "rtl").glob("*.v"))
 needs_icarus = pytest.mark.skipif(not shutil.which("iverilog"), reason="Icarus Verilog is not installed")
+needs_verilator = pytest.mark.skipif(not shutil.which("verilator"), reason="Verilator is not installed")
 RAYLEIGH = ["--set", "channel=rayleigh"]  # which is drawn fastest
 OFDM = ["--set", "ofdm={fft_size = 16, subcarriers = 12, group = 4}"]
+QUICK = ["--design", "2,2,32", "--users", 4, "--snr-db", 5, "--realizations", 2]
 MINE = """
 import torch
 from dse import Range, Receiver
@@ -66,8 +73,10 @@ def export(dse, small_file, capsys):
     def run(*words, refused=False, scenario=("--scenario", small_file, *RAYLEIGH)):
         code = main([*map(str, (*words, *scenario)), "--out", "out"])
         error = capsys.readouterr().err
-        assert code == 2 * refused, error
-        return error if refused else (json.loads(Path("out/spec.json").read_text()), dict(np.load("out/vectors.npz")))
+        assert code == (2 if refused else 0), error
+        if refused:
+            return error
+        return json.loads(Path("out/spec.json").read_text()), dict(np.load("out/vectors.npz"))
 
     return run
 
@@ -88,6 +97,10 @@ def checked_ber(spec, vectors):
     assert (decided != vectors["decided_bits"]).mean() < 1e-4  # a float can fall just below a threshold
     errors = (decided != vectors["sent_bits"]).mean((1, 2, 3))
     return errors.mean(), 2 * errors.std() / math.sqrt(len(errors))
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def simulate():
@@ -136,12 +149,57 @@ def test_the_specification_counts_bits_and_rates(export):
     assert r"| a\|b \<i\>\*c\* |" in Path("out/spec.md").read_text(encoding="utf-8")
 
 
+def test_the_specification_is_of_the_whole_carrier(export):
+    carrier = ["--set", "power.sampling_rate_hz=491.52e6"]
+    spec, _ = export("--design", "3,2,30,fft_bits=5", "--users", 2, "--snr-db", 5, "--realizations", 1, *OFDM, *carrier)
+    assert "with 4096 points. The simulation takes a slice of 16 of its bins." in spec["rules"]["fft"]
+    assert [spec["carrier"][name] for name in ("fft_size", "subcarriers", "groups")] == [4096, 3072, 768]
+    assert spec["memory_bits"]["matrix"] == 768 * 2 * 2 * 30 * 2
+
+
+def test_the_operating_point_names_the_share_that_is_covered(export):
+    target = ["--target-rate", 0.7, "--set", "coverage=0.8", "--precision-db", 1]
+    spec, _ = export("--design", "4,4,32", "--users", 4, "--realizations", 1, *target)
+    assert [spec["operating_point"][name] for name in ("metric", "target", "coverage")] == ["coverage", 0.7, 0.8]
+    assert "| coverage | 0.8 |" in Path("out/spec.md").read_text(encoding="utf-8")
+
+
+def test_vectors_without_errors_give_an_upper_bound(dse, small_file):
+    words = ["--design", "6,6,32", "--users", 2, "--snr-db", 20, "--out", "out"]
+    printed = dse("export", "--scenario", small_file, *RAYLEIGH, *words).out
+    assert "no error in 4,096 bits" in printed
+    assert "the BER is below 0.0457 (95%)" in printed
+    vectors = json.loads(Path("out/spec.json").read_text())["vectors"]
+    assert vectors["ber"] == 0
+    assert (1 - vectors["ber_ci"]) ** 64 == pytest.approx(0.05)
+    assert vectors["ber_upper_bound"] == vectors["ber_ci"]
+
+
+@pytest.mark.parametrize("bad_share", [0.005, 0.03, 0.06, 0.3])
+def test_the_interval_holds_when_a_few_realizations_have_all_errors(generator, bad_share):
+    is_bad = torch.rand(400, 64, 1, generator=generator) < bad_share
+    wrong = is_bad & (torch.rand(400, 64, 32, generator=generator) < 0.25)
+    rates = [error_rate(one_export) for one_export in wrong]
+    held = [abs(rate.ber - 0.25 * bad_share) <= rate.ber_ci for rate in rates]
+    assert np.mean(held) > 0.93
+
+
+def test_what_only_a_measurement_uses_is_named_when_the_snr_is_given(dse, small_file):
+    words = ["export", "--scenario", small_file, *RAYLEIGH, *QUICK, "--out", "out", "--force"]
+    assert "does not use" not in dse(*words).err
+    warning = dse(*words, "--precision-db", 0.1, "--set", "target_ber=0.001", "--backend", "torch").err
+    assert "does not use precision_db, target_ber, --backend." in warning
+
+
 @pytest.mark.parametrize("antennas", [1, 2, 7])
 @pytest.mark.parametrize("order", [4, 256])
 def test_the_corners_are_what_they_claim(antennas, order):
-    path, bits = Datapath(QAM(order), antennas, 2, 3, 4, 6), torch.tensor([4, 2])
+    path = Datapath(QAM(order), antennas, 2, 3, 4, 6)
+    bits = torch.tensor([4, 2])
     corners = path.corners(bits, torch.ones(2, antennas, 2, dtype=torch.long), bits, torch.zeros(2).cdouble())
-    sums, estimates, limit = corners["accumulators"], corners["estimates"], 2 ** (path.widths["estimates"] - 1)
+    sums = corners["accumulators"]
+    estimates = corners["estimates"]
+    limit = 2 ** (path.widths["estimates"] - 1)
     assert sums[0].amax((0, 1)).tolist() == (-sums[0].amin((0, 1))).tolist() == [2 * antennas * 7 * 15] * 2
     assert set(estimates[1].unique().tolist()) == {-limit, limit - 1}
     assert limit / 2 <= estimates[0].max() < limit
@@ -151,25 +209,99 @@ def test_the_corners_are_what_they_claim(antennas, order):
 
 
 def test_mu_is_rounded_to_its_mantissa():
-    mantissa, shift = fixed_point(mu := torch.tensor([0.3 - 0.11j, 0.999j, 0, 1e6], dtype=torch.cdouble), 4)
+    mu = torch.tensor([0.3 - 0.11j, 0.999j, 0, 1e6], dtype=torch.cdouble)
+    mantissa, shift = fixed_point(mu, 4)
     assert (mantissa.tolist(), shift.tolist()) == ([[5, -2], [0, 7], [0, 0], [7, 0]], [4, 3, 3, 0])
     assert abs(mu_value(mantissa, shift)[0] - mu[0]) < 2**-5
 
 
 def test_a_seed_gives_its_bytes_and_nothing_is_overwritten_unasked(export):
-    def files():
-        return {path.name: path.read_bytes() for path in Path("out").iterdir()}
-
-    words = ["--design", "2,2,32", "--users", 4, "--snr-db", 5, "--realizations", 2]
-    export(*words)
-    first = files()
+    export(*QUICK)
+    first = files_in("out")
     assert {member.date_time[0] for member in zipfile.ZipFile("out/vectors.npz").infolist()} == {1980}
-    assert "or give --force" in export(*words, "--seed", 1, refused=True)
-    assert files() == first
-    export(*words, "--seed", 1, "--force")
-    assert files()["adc_codes.hex"] != first["adc_codes.hex"]
-    export(*words, "--force")
-    assert files() == first
+    assert "or give --force" in export(*QUICK, "--seed", 1, refused=True)
+    assert files_in("out") == first
+    export(*QUICK, "--seed", 1, "--force")
+    assert files_in("out")["adc_codes.hex"] != first["adc_codes.hex"]
+    export(*QUICK, "--force")
+    assert files_in("out") == first
+
+
+def whole_export(content):
+    return dict.fromkeys(FILES, content)
+
+
+def test_a_folder_never_mixes_two_exports(tmp_path, monkeypatch):
+    """A killed process leaves the folder as it is between two moves."""
+    publish(tmp_path, whole_export(b"old"))
+    (tmp_path / "notes.txt").write_bytes(b"mine")
+    moments = []
+    replace = os.replace
+
+    def watched(source, target):
+        replace(source, target)
+        moments.append(files_in(tmp_path))
+
+    monkeypatch.setattr(os, "replace", watched)
+    publish(tmp_path, whole_export(b"new"))
+    assert files_in(tmp_path) == whole_export(b"new") | {"notes.txt": b"mine"}
+    assert len(moments) >= 2 * len(FILES)
+    for found in moments:
+        contents = [found[name] for name in FILES if name in found]
+        assert len(set(contents)) <= 1
+        if len(contents) < len(FILES):
+            assert INCOMPLETE in found
+            assert "spec.json" not in found
+
+
+@pytest.mark.parametrize("has_moved", [False, True])
+@pytest.mark.parametrize("last_move", [3, len(FILES) + 1, 2 * len(FILES), 2 * len(FILES) + 1, 3 * len(FILES)])
+def test_an_interrupted_export_leaves_the_earlier_one(tmp_path, monkeypatch, last_move, has_moved):
+    for name in [*FILES, "notes.txt"]:
+        (tmp_path / name).write_bytes(b"old")
+    before = files_in(tmp_path)
+    moves = []
+    replace = os.replace
+
+    def interrupted(source, target):
+        moves.append(target)
+        if len(moves) != last_move or has_moved:
+            replace(source, target)
+        if len(moves) == last_move:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        publish(tmp_path, whole_export(b"new"))
+    assert files_in(tmp_path) == before
+
+
+def test_the_next_export_clears_what_a_killed_one_left(tmp_path):
+    for name in (INCOMPLETE, "mu.hex", ".spec.json.dse-old", ".spec.md.dse-new"):
+        (tmp_path / name).write_bytes(b"old")
+    publish(tmp_path, whole_export(b"new"))
+    assert files_in(tmp_path) == whole_export(b"new")
+
+
+@pytest.mark.parametrize(
+    ("moment", "reason", "winning_seed"), [("draw", "another process is working", 1), ("__init__", "give --force", 2)]
+)
+def test_of_two_exports_into_one_folder_one_is_refused(dse, small_file, monkeypatch, moment, reason, winning_seed):
+    """The second runs while the first draws its vectors, or between the first's look at the folder and its lock."""
+    words = [*map(str, ["--scenario", small_file, *RAYLEIGH, *QUICK]), "--out", "out"]
+    method = getattr(Sampler, moment)
+    codes = []
+
+    def after_another_export(*arguments):
+        monkeypatch.setattr(Sampler, moment, method)
+        codes.append(main([*words, "--seed", "2"]))
+        return method(*arguments)
+
+    monkeypatch.setattr(Sampler, moment, after_another_export)
+    first_code = 0 if winning_seed == 1 else 2
+    assert reason in dse("export", *words, "--seed", 1, code=first_code).err
+    assert codes == [2 - first_code]
+    assert json.loads(Path("out/spec.json").read_text())["vectors"]["seed"] == winning_seed
 
 
 @pytest.mark.parametrize(
@@ -184,6 +316,9 @@ def test_a_seed_gives_its_bytes_and_nothing_is_overwritten_unasked(export):
         ("3,3,32", ["--users", "2,4"], "for one load"),
         ("3,3,32", ["--samples", 65], "from 1 to 64"),
         ("3,3,32", ["--realizations", 0], "--realizations must be from 1"),
+        ("3,3,32", ["--set", "trials=5"], "trials has no place here"),
+        ("3,3,32", ["--set", "space={q = [3, 4]}"], "space.q has no place here"),
+        ("3,3,32", ["--set", "space.antennas=32"], "space.antennas has no place here"),
     ],
 )
 def test_refusals_come_before_the_simulation(export, forbid_simulation, design, words, reason):
@@ -198,7 +333,8 @@ def test_an_unreachable_design_needs_an_snr(export):
 
 def test_a_whole_chain_has_the_codes_of_its_parts(export):
     words = ["--design", "3,2,30", "--users", 2, "--snr-db", 5, "--force"]
-    (_, whole), (_, parts) = export(*words, "--receiver", "mine.py:whole"), export(*words)
+    _, whole = export(*words, "--receiver", "mine.py:whole")
+    _, parts = export(*words)
     assert (whole["accumulators"] == parts["accumulators"]).all()
 
 
@@ -207,7 +343,8 @@ def test_a_runs_pick_is_exported_only_with_the_runs_own_code(export, dse, small_
     dse("grid", "--scenario", small_file, "--users", 2, "--q", "3,4", "--k", 3, "--out", "run", *code, *RAYLEIGH)
     forbid_simulation()
     pick = ["run", "--users", 2, "--max-loss", 3]
-    choice, (spec, vectors) = dse.json("pick", *pick), export(*pick, *code, "--seed", 5, scenario=())
+    choice = dse.json("pick", *pick)
+    spec, vectors = export(*pick, *code, "--seed", 5, scenario=())
     assert all(spec["design"][name] == choice[name] for name in ("q", "k", "antennas"))
     assert spec["operating_point"]["loss_db"] == choice["loss_db"]
     assert checked_ber(spec, vectors)[0] < 0.03
@@ -218,6 +355,9 @@ def test_a_runs_pick_is_exported_only_with_the_runs_own_code(export, dse, small_
     assert "Give --receiver again" in refusal()
     assert "Give --environment again" in refusal(*code[:2])
     assert "pilots is ideal there and quantized here" in refusal(*code, "--pilots", "quantized")
+    assert "measured with precision_db = 0.2" in refusal(*code, "--precision-db", 0.01)
+    assert "--snr-db gives the SNR" in refusal(*code, "--set", "precision_db=0.01", "--snr-db", 3)
+    assert "sampler has no place here" in refusal(*code, "--set", "sampler=tpe")
     Path("mine.py").write_text(MINE.replace("1.0", "0.9"))
     assert "other modules" in refusal(*code)
     Path("mine.py").write_text(MINE.replace("1j", "-1j"))
@@ -254,3 +394,15 @@ def test_the_testbench_notices_one_changed_bit_in_any_file(export):
         path.write_text(right)
     Path("out/accumulators.hex").write_text("")
     assert "line 1 is missing" in simulate()
+
+
+@needs_verilator
+@pytest.mark.parametrize(
+    ("design", "users", "modulation"),
+    [("1,1,1", 1, "qpsk"), ("4,3,31", 3, "16qam"), pytest.param("16,16,32", 16, "256qam", marks=pytest.mark.long)],
+)
+def test_verilator_has_no_warning(export, design, users, modulation):
+    export("--design", design, "--users", users, "--modulation", modulation, "--snr-db", 10, "--realizations", 1)
+    command = ["verilator", "--lint-only", "-Wall", "--timing", "-Iout", "--top-module", "testbench", *RTL]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
