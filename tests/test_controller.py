@@ -1,6 +1,7 @@
 """What the controller and `dse pick` say about loads and baselines, on made-up losses."""
 
 import math
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,9 +9,16 @@ import pytest
 from csv_rows import read
 from made_up_runs import made_up_run
 
-from dse import Controller, Design, Range, evaluate_designs
-from dse.campaign.runs import write_tables
-from dse.nn import PowerModel
+from dse import Controller, Design, InputError, Range, Receiver, evaluate_designs, load_scenario
+from dse.campaign.description import describe
+from dse.campaign.runs import Run, write_tables
+from dse.nn import ADC, PowerModel
+from dse.receivers.power import with_power
+from dse.receivers.results import Result
+from dse.statistics.experiment import Experiment
+
+DATA = Path(__file__).parent / "data"
+OFDM = {"fft_size": 16, "subcarriers": 12, "group": 4}
 
 
 @pytest.fixture
@@ -80,7 +88,7 @@ def test_another_power_model_keeps_the_runs_sampling_rate(folder):
     ],
 )
 def test_the_energy_is_the_power_over_the_bit_rate(settings, bits_a_second, small):
-    design = "4,4,32" + ",fft_bits=4" * ("ofdm" in settings)
+    design = "4,4,32,fft_bits=4" if "ofdm" in settings else "4,4,32"
     (row,) = evaluate_designs(small.replace(users=[4], precision_db=5).replace(**settings), [design])
     assert row.energy_pj_per_bit == pytest.approx(1e12 * row.power_w / bits_a_second)
 
@@ -133,6 +141,7 @@ def test_modes_with_a_vector_and_a_fraction(dse, tmp_path):
         ({"antennas": 64}, "different arrays: antennas is 32"),
         ({"power": {"rf_chain_w": 0.01}}, "different power models: power.rf_chain_w is 0.0"),
         ({"receiver": "tuned"}, "different receivers"),
+        ({"estimator": "ls"}, "different estimators: estimator is beaches"),
         ({"knobs": {"law": ["a"]}}, "different knobs"),
         ({"space": {"q": [7]}}, "no design in common"),
     ],
@@ -168,3 +177,111 @@ def test_idle_time_draws_the_stated_power_on_both_sides(folder, dse):
         for side in ("adaptive_power_w", "baseline_power_w"):
             assert mixed[side] == pytest.approx(busy[side] / 4 + 0.75 * idle_w)
         assert f"While idle, both draw {idle_w} W" in dse(*words, "0:3,4:1", *flags).out
+
+
+def tiny(**settings):
+    space = {"q": [4], "k": [3], "antennas": [16]}
+    if "ofdm" in settings:
+        space |= {"fft_bits": [4], "group": [2]}
+    defaults = {"antennas": 16, "users": [4], "space": space, "precision_db": 5}
+    return load_scenario("nlos_qpsk", **defaults | settings)
+
+
+def described(path, scenario, receiver=None):
+    """Write a grid with a real run's manifest and powers, and losses that are made up."""
+    experiment = Experiment(scenario, receiver)
+    manifest = describe("grid", experiment)
+    grid = []
+    for users in scenario.users:
+        for design in experiment.designs(users):
+            row = Result(users, *design, 0, 0, 0, 5.5, 0.5, 0.03, 0.1, 5.0, 1000, "ok", "ber", design.knobs)
+            grid.append(with_power(row, experiment.assembly.power(design, users)))
+    path.mkdir()
+    manifest.write(path)
+    write_tables(Run(path, scenario, grid=grid))
+    return path
+
+
+@pytest.mark.parametrize("waveform", [{}, {"ofdm": OFDM}], ids=["flat", "ofdm"])
+@pytest.mark.parametrize("receiver", ["paper", "tuned", "learned", "pooled", "learned-pooled"])
+def test_a_built_in_receiver_gets_the_preprocessing_power_of_a_fresh_run(receiver, waveform, tmp_path):
+    scenario = tiny(receiver=receiver, **waveform)
+    counted = {"coherence_samples": 61440, "mac_energy_j": 1e-12}
+    without = described(tmp_path / "without", scenario)
+    with_other = described(tmp_path / "other", scenario.replace(power={"coherence_samples": 1000}))
+    plain = Controller(without).pick(4, 1)
+    (fresh,) = evaluate_designs(scenario.replace(power=counted), [plain.design])
+    assert fresh.power_parts_w["preprocessing"] > 0
+    for run in (without, with_other):
+        assert Controller(run, power=counted).pick(4, 1).power_w == pytest.approx(fresh.power_w, rel=1e-12)
+    assert Controller(with_other, power={"coherence_samples": None}).pick(4, 1).power_w == plain.power_w
+
+
+def test_preprocessing_is_counted_for_loads_and_baselines_that_the_run_lacks(tmp_path):
+    scenario = tiny(power={"coherence_samples": 1000})
+    controller = Controller(described(tmp_path / "run", scenario))
+    adaptive, baseline = evaluate_designs(scenario.replace(users=[3]), [(4, 3, 16), (7, 6, 16)])
+    saving = controller.mean_saving({3: 1}, 1, baseline=(7, 6, 16))
+    assert (saving.adaptive_power_w, saving.baseline_power_w) == pytest.approx((adaptive.power_w, baseline.power_w))
+    assert "that load's too" not in controller.pick(3, 1).note
+
+
+def test_a_trained_receiver_is_re_priced_only_from_the_file_that_was_simulated(tmp_path):
+    file = Path(shutil.copy(DATA / "format_1" / "receiver.toml", tmp_path))
+    scenario = tiny(receiver=str(file))
+    counted = {"coherence_samples": 1000}
+    run = described(tmp_path / "run", scenario)
+    (fresh,) = evaluate_designs(scenario.replace(power=counted), [(4, 3, 16)])
+    assert Controller(run, power=counted).pick(4, 1).power_w == pytest.approx(fresh.power_w, rel=1e-12)
+    file.write_text(file.read_text().replace("sweeps = ", "sweeps = 1"))
+    with pytest.raises(InputError, match="now gives another"):
+        Controller(run, power=counted)
+    file.unlink()
+    with pytest.raises(InputError, match="needs the receiver that it simulated"):
+        Controller(run, power=counted)
+    assert Controller(run, power={"overhead_w": 1}).pick(4, 1).power_w > 1
+
+
+def backed_off(loading, name="mine"):
+    return Receiver(name, adc=lambda q: ADC(q, loading=loading))
+
+
+def test_a_users_receiver_is_not_priced_as_the_built_in_one_of_its_name(tmp_path):
+    run = described(tmp_path / "run", tiny(), backed_off(2.0, name="paper"))
+    with pytest.raises(InputError, match="only the code of receiver 'paper' can re-price its preprocessing"):
+        Controller(run, power={"coherence_samples": 1000})
+
+
+@pytest.mark.parametrize(
+    ("first", "other", "note"),
+    [
+        (({}, backed_off(1.5)), ({}, backed_off(3.0)), "Receiver 'mine' has other modules"),
+        (({}, None), ({}, backed_off(3.0, name="paper")), "Receiver 'paper' has other modules"),
+        (({}, backed_off(1.5)), ({"users": [2, 4]}, backed_off(3.0)), "Receiver 'mine' may have other modules"),
+        (({"receiver": "tuned"}, None), ({"receiver": "tuned", "modulation": "16qam"}, None), "has other modules"),
+        (({}, None), ({"channel": {"carrier_ghz": 28}}, None), "channel.carrier_ghz is 60 in"),
+        (({"ofdm": OFDM}, None), ({"ofdm": OFDM | {"spacing_hz": 30e3}}, None), "ofdm.spacing_hz is 120000 in"),
+    ],
+)
+def test_other_hardware_under_one_name_is_named(first, other, note, dse, tmp_path):
+    runs = [
+        described(tmp_path / name, tiny(**settings), receiver)
+        for name, (settings, receiver) in {"first": first, "other": other}.items()
+    ]
+    assert note in Controller(*runs).pick(4, 1).note
+    assert note in dse("pick", *runs, "--max-loss", 1, "--traffic", "4:1", "--export", "modes.tex").err
+    assert note.split()[-2] in Path("modes.tex").read_text(encoding="utf-8").partition("must be built")[2]
+
+
+@pytest.mark.parametrize(
+    ("receiver", "changes"),
+    [
+        (backed_off(1.5), {"modulation": "16qam"}),
+        (None, {"users": [2, 4], "pilots": "quantized"}),
+        (Receiver("mine", estimator=lambda: "ls"), {"estimator": "perfect"}),
+    ],
+)
+def test_one_receiver_in_two_scenarios_needs_no_note(receiver, changes, tmp_path):
+    first = described(tmp_path / "first", tiny(), receiver)
+    other = described(tmp_path / "other", tiny(**changes), receiver)
+    assert Controller(first, other).pick(4, 1).note == ""

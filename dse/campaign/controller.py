@@ -9,7 +9,8 @@ from operator import le
 from pathlib import Path
 from typing import Any
 
-from dse.campaign.priced_run import PricedRun, check_one_chip
+from dse.campaign.one_chip import check_one_chip, chip_notes
+from dse.campaign.priced_run import PricedRun
 from dse.errors import InputError
 from dse.receivers.design import Design, as_design, condensed
 from dse.receivers.domains import Domain, KnobValue, Range, Vector, mean_of
@@ -116,6 +117,9 @@ class Controller:
             raise InputError(f"the margin must be a finite number of dB from 0 up, not {margin_db}.")
         self._runs = [PricedRun(path, scenario, power or {}) for path in (run, *others)]
         check_one_chip(self._runs)
+        self._chip_notes = chip_notes(self._runs)
+        for note in self._chip_notes:
+            _log.warning("Warning: the runs may not be of one chip. %s", note)
         self._first = self._runs[0]
         self._margin_db = margin_db
         knobs = self._first.receiver.knobs.items()
@@ -144,7 +148,7 @@ class Controller:
             raise self._no_design(rows, users, max_loss_db)
         binding = self._binding(row.design, users)
         notes = self._load_notes(users) + choice_notes(row, max_loss_db, binding.scenario, self._margin_db)
-        notes += self._run_notes(row, len(rows))
+        notes += self._run_notes(row, len(rows)) + self._chip_notes
         measured = (self._watts(row.design, users), row.loss_db, row.loss_ci_db, binding.simulated(users))
         return Choice(
             users, max_loss_db, row.q, row.k, row.antennas, *measured, " ".join(notes), row.knobs, self._margin_db,
@@ -179,7 +183,8 @@ class Controller:
         elif path.suffix.lower() == ".csv":
             write_csv(path, list(records[0] if records else ()), records)
         elif path.suffix.lower() == ".tex":
-            write_latex(path, *self.modes(budgets_db))
+            header, rows, sentence = self.modes(budgets_db)
+            write_latex(path, header, rows, " ".join([sentence, *self._chip_notes]))
         else:
             raise InputError(f"cannot tell the format of {path}: its name must end in .csv, .json or .tex.")
 
@@ -295,7 +300,7 @@ class Controller:
             for run in self._runs
             if run.simulated(users) != users
         ]
-        parts = [part for part, names in self._first.receiver.power.items() if "users" in names]
+        parts = self._first.parts_of_simulated_load
         if notes and parts:
             notes.append(f"Its {' and '.join(parts)} power is that load's too.")
         if notes and self._by_user:

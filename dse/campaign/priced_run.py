@@ -1,96 +1,149 @@
-"""A stored run under a power model, and what it takes for several to describe one chip."""
+"""A stored run under a power model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dse.campaign.manifest import Manifest
+from dse.campaign.description import _record, modules_digest
+from dse.campaign.manifest import MANIFEST, Manifest
 from dse.campaign.runs import load_run
+from dse.compat import format_1
 from dse.errors import InputError
+from dse.receivers.assembly import Assembly
+from dse.receivers.builtin import receiver_of, stored_receiver
 from dse.receivers.design import Design
 from dse.receivers.power import PREPROCESSING, DesignPower, PowerCalculator, own_parts_w, with_power
-from dse.receivers.receiver import POWER_MODEL
+from dse.receivers.receiver import POWER_MODEL, Receiver
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
-from dse.scenario import load_scenario
+from dse.scenario import Scenario, load_scenario
 from dse.scenario.power import PowerSettings
-from dse.scenario.settings import flat_settings
+from dse.scenario.settings import BUILT_IN_RECEIVERS
 
-_SETTINGS = {"scenario", POWER_MODEL}  # the parameters through which a power function learns the power model
-
-
-def _preprocessing_settings(power: PowerSettings) -> tuple[float, ...]:
-    return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz) if power.coherence_samples else ()
+_POWER_MODEL_PARAMETERS = {"scenario", POWER_MODEL}  # through these, a power function learns the power model
+_RUN_AGAIN = "Run the study again with the new power model: it reuses the counts."
 
 
 class PricedRun:
-    """It simulates nothing, and runs no code of the run's receiver. `power` changes the run's power model."""
+    """A run's rows, with `power` changing its power model. It simulates nothing, and runs no code of a user's.
+
+    Some parts of the power, such as preprocessing, depend on the receiver's modules. A built-in receiver is built
+    again to price them. Those of a user's receiver are taken from the stored rows.
+    """
 
     def __init__(self, path: str | Path, scenario: str | None, power: Mapping[str, Any]) -> None:
         stored = load_run(path, scenario=scenario)
-        manifest = Manifest.read(stored.path)
         if not stored.rows:
             raise InputError(f"{stored.path} has finished no load yet. Run its command again to go on.")
         self.name = str(path)
-        self.receiver = manifest.receiver
+        self.manifest = Manifest.read(stored.path)
+        self.receiver = self.manifest.receiver
         self.missing_loads = stored.missing_loads
         self.scenario = load_scenario(stored.scenario, power=dict(power))
-        self.baseline = Design(*manifest.baseline) if manifest.baseline else None
-        old = stored.scenario.power
-        new = self.scenario.power
-        stale = [part for part, names in self.receiver.power.items() if old != new and _SETTINGS.intersection(names)]
-        if _preprocessing_settings(old) != _preprocessing_settings(new):
-            stale.append(PREPROCESSING)
-        if stale:
-            raise InputError(
-                f"only the code of receiver '{self.receiver.name}' can re-price its {stale[0]} power. Run the study "
-                "again with the new power model: it reuses the counts."
-            )
+        self.baseline = Design(*self.manifest.baseline) if self.manifest.baseline else None
+
         self._power_of = PowerCalculator(self.scenario.power, self.scenario.ofdm)
+        self._assembly = self._assembly_if_needed(stored.scenario.power)
         self._rows: dict[int, dict[Design, Result]] = {}
         for row in stored.rows:
-            self._rows.setdefault(row.users, {})[row.design] = with_power(row, self._power(row, row.users))
+            rows_of_load = self._rows.setdefault(row.users, {})
+            rows_of_load[row.design] = with_power(row, self._power(row, row.users))
+
+    @property
+    def has_shipped_receiver(self) -> bool:
+        """Whether its receiver needs neither a user's code nor a user's file."""
+        return not self.receiver.own and self.scenario.receiver in BUILT_IN_RECEIVERS
+
+    @cached_property
+    def modules_digest(self) -> str:
+        """A hash of the receiver's modules, for all designs and loads of the run."""
+        return modules_digest(self.manifest)
+
+    @property
+    def parts_of_simulated_load(self) -> list[str]:
+        """The parts of the power that depend on the load, and are known only for the simulated ones."""
+        if self._assembly:
+            return []
+        return [part for part, parameters in self.receiver.power.items() if "users" in parameters]
 
     def simulated(self, users: int) -> int:
         """Return the load that stands for this one: itself, or the next higher."""
         return next(load for load in self.scenario.users if load >= users)
 
     def rows(self, users: int) -> Mapping[Design, Result]:
-        if (load := self.simulated(users)) in self.missing_loads:
+        """Return the rows of the load that stands for this one."""
+        load = self.simulated(users)
+        if load in self.missing_loads:
             raise InputError(f"U = {load} has no results yet in {self.name}. {missing_loads_note(self.missing_loads)}")
         return self._rows[load]
 
     def watts(self, design: Design, users: int) -> float:
-        """Return any design's power, as far as it is known without the receiver's code."""
+        """Return any design's power, as far as it is known without a user's code."""
+        if self._assembly:
+            return self._assembly.power(design, users).total_w
         if not self.receiver.power:
             return self._power_of(design, users).total_w
-        if row := self.rows(users).get(design):
-            return self._power(row, users).total_w
-        raise InputError(
-            f"{self.name} has no design {design} at U = {self.simulated(users)}, and only the code of receiver "
-            f"'{self.receiver.name}' could give its power. Name a baseline that the run has."
-        )
+        row = self.rows(users).get(design)
+        if row is None:
+            raise InputError(
+                f"{self.name} has no design {design} at U = {self.simulated(users)}, and only the code of receiver "
+                f"'{self.receiver.name}' could give its power. Name a baseline that the run has."
+            )
+        return self._power(row, users).total_w
 
     def _power(self, row: Result, users: int) -> DesignPower:
-        return self._power_of(row.design, users, own_parts_w(row, tuple(self.receiver.power)))
+        if self._assembly:
+            return self._assembly.power(row.design, users)
+        stored_parts_w = own_parts_w(row, tuple(self.receiver.power))
+        return self._power_of(row.design, users, stored_parts_w)
+
+    def _assembly_if_needed(self, stored_power: PowerSettings) -> Assembly | None:
+        """Return the receiver's assembly, or None where the power model and the stored rows give every part."""
+        outdated = self._outdated_parts(stored_power)
+        if self.receiver.own and outdated:
+            raise InputError(
+                f"only the code of receiver '{self.receiver.name}' can re-price its {outdated[0]} power. {_RUN_AGAIN}"
+            )
+        if outdated or (self.has_shipped_receiver and self.receiver.power):
+            return Assembly(self._built_in_receiver(), self.scenario)
+        return None
+
+    def _outdated_parts(self, old: PowerSettings) -> list[str]:
+        """Return the parts that depend on the receiver, and whose stored watts do not hold under the new model."""
+        new = self.scenario.power
+        if new == old:
+            return []
+        parts = [part for part, parameters in self.receiver.power.items() if _POWER_MODEL_PARAMETERS & {*parameters}]
+        if _preprocessing_settings(new) != _preprocessing_settings(old):
+            parts.append(PREPROCESSING)
+        return parts
+
+    def _built_in_receiver(self) -> Receiver:
+        if format_1.TUNING_INPUT in self.manifest.inputs:
+            return stored_receiver(self.manifest.inputs[format_1.TUNING_INPUT], self.scenario)
+        if self.has_shipped_receiver:
+            return receiver_of(self.scenario)
+        return self._trained_receiver()
+
+    def _trained_receiver(self) -> Receiver:
+        """Return the receiver from the user's file that the run names, if that still holds what was simulated."""
+        needs_file = f"the new power of {self.name} needs the receiver that it simulated"
+        as_simulated = Scenario.checked(self.manifest.settings, MANIFEST)
+        try:
+            receiver = receiver_of(as_simulated)
+        except InputError as error:
+            raise InputError(f"{needs_file}: {error}") from None
+        digest_now = _record(Assembly(receiver, as_simulated), user_defined=False).modules_digest
+        if digest_now != self.modules_digest:
+            raise InputError(
+                f"{needs_file}, but {as_simulated.receiver} now gives another. Run the study again with the new "
+                "power model."
+            )
+        return receiver
 
 
-def check_one_chip(runs: Sequence[PricedRun]) -> None:
-    """Refuse runs in which a design does not stand for the same hardware at the same power."""
-    aspects: dict[str, Callable[[PricedRun], dict[str, Any]]] = {
-        "arrays": lambda run: {"antennas": run.scenario.antennas, "array_rows": run.scenario.channel.array_rows},
-        "receivers": lambda run: {"receiver": run.receiver.name},
-        "knobs": lambda run: {"the list": sorted(run.receiver.knobs.keys() - set(Design._fields))},
-        "power models": lambda run: flat_settings({"power": run.scenario.power.model_dump()}),
-    }
-    first, *others = runs
-    for aspect, of in aspects.items():
-        for other in others:
-            here = of(first)
-            there = of(other)
-            for key in (key for key in here | there if here.get(key) != there.get(key)):
-                remedy = " Give them one, with --power-model or --set." * (aspect == "power models")
-                raise InputError(
-                    f"one design cannot serve runs with different {aspect}: {key} is {here.get(key)} in {first.name} "
-                    f"and {there.get(key)} in {other.name}.{remedy}"
-                )
+def _preprocessing_settings(power: PowerSettings) -> tuple[float, ...]:
+    if not power.coherence_samples:
+        return ()
+    return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz)
