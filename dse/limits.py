@@ -3,6 +3,7 @@
 MAX_ANTENNAS = 8192
 MAX_USERS = 1024
 MAX_DESIGNS = 250_000
+MAX_SWEEP_POINTS = 1000
 MAX_SETTINGS_BYTES = 2**20
 MAX_CHANNEL_FILE_BYTES = 2**40
 # For formats that can only be read whole, and for channels sent to a cluster's workers.

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from csv_rows import read
 
-from dse import InputError, load_run
+from dse import Controller, InputError, load_run
 from dse.cli.assignments import parse_variation
 from dse.statistics.experiment import Experiment
 
@@ -44,7 +44,8 @@ def test_bad_values_are_refused(text):
 def test_power_settings_share_one_simulation(sweep, dse, small_file, forbid_simulation, monkeypatch):
     sweep(*FEW, "--max-loss", 1, "--vary", "power.rf_chain_w=0")
     forbid_simulation()
-    checks, counts_hold = [], Experiment.counts_hold
+    checks = []
+    counts_hold = Experiment.counts_hold
     monkeypatch.setattr(Experiment, "counts_hold", lambda *both: checks.append(1) or counts_hold(*both))
     sweep(*FEW, "--max-loss", 1, "--vary", "power.rf_chain_w=5,0,1")
     rows = read("out/sweep.csv")
@@ -57,6 +58,21 @@ def test_power_settings_share_one_simulation(sweep, dse, small_file, forbid_simu
     (copy.path / "grid.csv").unlink()
     assert "re-priced" not in dse("grid", "--scenario", small_file, *FEW, "--rf-chain-w", 5, "--out", copy.path).err
     assert (copy.path / "grid.csv").read_bytes() == tables
+
+
+def test_a_re_priced_point_is_small_and_opens_like_any_run(sweep, dse):
+    words = (*FEW, "--max-loss", 1, "--vary", "power.rf_chain_w=0,1")
+    sweep(*words)
+    answer = read("out/sweep.csv")[1]
+    copy = Path("out", answer["run"])
+    assert sum(path.stat().st_size for path in copy.rglob("*") if path.is_file()) < 200_000
+    assert Controller(copy).pick(4, 1).power_w == float(answer["power_w"])
+    dse("report", copy, "--out", copy / "report.html")
+    sweep(*words)
+    assert (copy / "report.html").exists()
+    sweep(*words, "--overhead-w", 2)
+    assert not (copy / "report.html").exists()  # it shows the earlier power
+    assert Controller(copy).pick(4, 1).power_w == pytest.approx(float(answer["power_w"]) + 2)
 
 
 def test_a_search_is_made_for_each_power_and_energy_follows_the_rate(sweep):
@@ -100,6 +116,8 @@ def test_values_stay_text(sweep):
         ("--vary seed=1,1", "given twice"),
         ("--vary seed=1,2 --seed 3", "set twice"),
         ("--vary seed=1 --vary seed=2", "two different"),
+        ("--vary seed=0..999 --vary power.overhead_w=0..999", "1,000,000 points, above the limit of 1,000"),
+        ("--vary seed=0..999,1000", "1,001 points, above the limit of 1,000"),
         ("--vary seed=1 --max-loss nan", "finite"),
     ],
 )

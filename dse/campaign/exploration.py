@@ -11,12 +11,11 @@ from typing import Any
 
 from optuna.storages import BaseStorage
 
-from dse.campaign.folder import RunFolder, check_place, copy_counts, open_run
-from dse.campaign.locking import locked
-from dse.campaign.manifest import Manifest, short_hash
+from dse.campaign.folder import RunFolder, open_run
+from dse.campaign.manifest import short_hash
 from dse.campaign.outputs import Outputs
 from dse.campaign.progress import Bar, load_weights, progress_bar
-from dse.campaign.runs import Run, stored_run, with_bit_rates, write_tables
+from dse.campaign.runs import Run, stored_run, write_tables
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
@@ -25,7 +24,6 @@ from dse.receivers.power import with_power
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
-from dse.report.files import discard
 from dse.report.tables import CLOSING_BUDGETS_DB
 from dse.report.wording import tensorboard_command
 from dse.scenario import Scenario, load_scenario
@@ -122,41 +120,6 @@ def explore(
         with folder.finishing():
             outputs.finish()
     warn_if_imprecise(run.rows, run.scenario)
-    return run
-
-
-def repriced_copy(twin: Run, experiment: Experiment, wanted: Manifest, path: Path) -> Run | None:
-    """Give the run at `path` the counts of a finished one that differs only in power.
-
-    A grid also gets its losses, tables and page, and is returned. That skips all that takes time: the recount, the
-    statistics and the figures. A study has to search under its own power, and a run that has gone further than its
-    twin is left alone. For those it returns None.
-    """
-    with locked(twin.path), locked(path):
-        source = Manifest.read(twin.path)
-        stored = check_place(path, wanted)
-        precision_db = source.settings["precision_db"]
-        is_grid = wanted.command == "grid"
-        if stored and not (is_grid and stored.settings["precision_db"] >= precision_db):
-            return None
-        if stored and stored.run_id != source.run_id:
-            RunFolder(path, stored, experiment).start_afresh(f"it takes the counts of {twin.path}", with_counts=True)
-        own = {"settings": wanted.settings | {"precision_db": precision_db}, "receiver": wanted.receiver}
-        manifest = source.model_copy(update=own | {"complete": False, "repriced": is_grid, "seconds": {}})
-        if stored and (stored.power_identity, stored.settings["precision_db"]) != (wanted.power_identity, precision_db):
-            for figure in ("front.png", "front.pdf"):
-                discard(path / figure)
-        manifest.write(path)
-        copy_counts(twin.path, path)
-        if not is_grid:
-            return None
-        scenario = manifest.scenario
-        power = experiment.assembly.power
-        grid = with_bit_rates([with_power(row, power(row.design, row.users)) for row in twin.grid], scenario)
-        run = replace(twin, path=path, scenario=scenario, grid=grid)
-        write_tables(run)
-        with RunFolder(path, manifest, experiment).finishing():
-            Outputs(run, manifest, partial(_max_power_w, experiment))
     return run
 
 

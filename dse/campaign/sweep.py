@@ -10,23 +10,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dse.campaign.description import describe
-from dse.campaign.exploration import explore, repriced_copy
+from dse.campaign.exploration import explore
 from dse.campaign.folder import check_place, open_run
 from dse.campaign.locking import locked
 from dse.campaign.manifest import Kind, Manifest, short_hash
+from dse.campaign.repriced_copy import repriced_copy
 from dse.campaign.runs import Run
+from dse.campaign.sweep_tables import sweep_cells, write_sweep_csv
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import grid_fault
 from dse.receivers.receiver import Receiver
-from dse.receivers.results import ENERGY_COLUMN, FIXED_COLUMNS, RESERVED_COLUMNS, as_record
 from dse.report.figures import save_figure
-from dse.report.files import write_csv
 from dse.report.latex import write_latex
 from dse.report.notes import choice_notes, least_loss_note
 from dse.report.sweep_figure import Cheapest, sweep_figure
-from dse.report.tables import Cells, format_energy, format_loss
 from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
 from dse.scenario.settings import setting_text
@@ -38,6 +37,8 @@ from dse.statistics.ideal import HopelessLoadError
 
 _log = logging.getLogger(__name__)
 _HOPELESS = "Even the ideal receiver does not reach the target."
+_LONGEST_WORD = 40  # of a setting or a value in a folder's name
+_LOG_EVERY = 20  # points that have been checked
 
 
 class Point(NamedTuple):
@@ -46,22 +47,20 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Planned:
+class _Plan:
+    """A point that has been checked, and the run that it gets."""
+
     point: Point
     experiment: Experiment
     wanted: Manifest
     path: Path
-    is_new: bool  # these come last, since the others may have their counts
+    is_new: bool  # its folder holds no run yet
 
     @property
     def counts_identity(self) -> str:
-        """It is the same for points that differ only in power."""
+        """A hash that is the same for points that differ only in power."""
         wanted = self.wanted
         return short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.settings["precision_db"]], 32)
-
-
-def point_text(values: Mapping[str, Any]) -> str:
-    return listed(f"{key} = {setting_text(value)}" for key, value in values.items())
 
 
 def run_sweep(
@@ -75,122 +74,129 @@ def run_sweep(
     compute: Compute | None = None,
     progress: bool = True,
 ) -> list[Cheapest]:
-    """Run each point's grid in a folder under `out`, or with `search` its study. The same call resumes."""
+    """Run each point's grid in a folder under `out`, or with `search` its study. The same call resumes.
+
+    Returns an answer for each point and load, in the order of the points. All are checked before the first runs.
+    """
     if not math.isfinite(max_loss_db):
         raise InputError(f"the loss budget must be a finite number of dB, not {max_loss_db}.")
-    with _blamed_on(points[0]):
-        first = Experiment(points[0].scenario, receiver, compute, environment=environment)
-    with first, optuna_session(None):
-        plans: dict[Path, _Planned] = {}
+    with blamed_on_point(points[0].values):
+        leader = Experiment(points[0].scenario, receiver, compute, environment=environment)
+
+    with leader, optuna_session(None):
+        plans: dict[Path, _Plan] = {}
         for point in points:
-            with _blamed_on(point):
-                experiment = (
-                    Experiment(point.scenario, receiver, compute, first.workers, environment) if plans else first
-                )
-                plan = _planned(point, experiment, out, search)
-                if plans.setdefault(plan.path, plan) is not plan:
+            with blamed_on_point(point.values):
+                experiment = leader
+                if plans:  # the later points share the first one's workers
+                    experiment = Experiment(point.scenario, receiver, compute, leader.workers, environment)
+                plan = _plan(point, experiment, out, search)
+                if plan.path in plans:
                     raise InputError("this point is given twice.")
-        found: dict[Path, list[Cheapest]] = {path: [] for path in plans}
-        finished: dict[str, Run | None] = {}
+            plans[plan.path] = plan
+            if len(plans) % _LOG_EVERY == 0:
+                _log.info("Checked %d of %d points.", len(plans), len(points))
+
         with locked(out):
-            for number, plan in enumerate(sorted(plans.values(), key=lambda plan: plan.is_new), 1):
-                _log.info("Point %d of %d: %s", number, len(plans), point_text(plan.point.values))
-                run = _run(plan, finished.get(plan.counts_identity), progress)
-                finished.setdefault(plan.counts_identity, run)
-                found[plan.path] = [_cheapest(plan, run, u, max_loss_db) for u in plan.experiment.scenario.users]
-                answers = [answer for some in found.values() for answer in some]
-                _write_csv(out / "sweep.csv", answers, max_loss_db)
+            answers = _run_plans(list(plans.values()), max_loss_db, out, progress)
             title = _title(list(plans.values()), max_loss_db)
-            write_latex(out / "sweep.tex", *sweep_cells(answers), title)
+            header, rows = sweep_cells(answers)
+            write_latex(out / "sweep.tex", header, rows, title)
             save_figure(sweep_figure(title, answers), out / "sweep")
     return answers
 
 
 @contextmanager
-def _blamed_on(point: Point) -> Iterator[None]:
+def blamed_on_point(values: Mapping[str, Any]) -> Iterator[None]:
+    """Name the point in the message of an `InputError`."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"at {point_text(point.values)}: {error}") from None
+        raise InputError(f"at {_point_text(values)}: {error}") from None
 
 
-def _planned(point: Point, experiment: Experiment, out: Path, search: bool) -> _Planned:
+def _point_text(values: Mapping[str, Any]) -> str:
+    return listed(f"{key} = {setting_text(value)}" for key, value in values.items())
+
+
+def _plan(point: Point, experiment: Experiment, out: Path, search: bool) -> _Plan:
     experiment.has_named_loads = False  # so that a hopeless load is left out, and the others are served
-    kind: Kind = "study" if search or grid_fault(experiment.scenario, experiment.receiver.knobs) else "grid"
+    needs_search = search or grid_fault(experiment.scenario, experiment.receiver.knobs)
+    kind: Kind = "study" if needs_search else "grid"
     wanted = describe(kind, experiment)
     path = out / _folder_name(point.values)
-    return _Planned(point, experiment, wanted, path, is_new=check_place(path, wanted) is None)
+    stored = check_place(path, wanted)
+    return _Plan(point, experiment, wanted, path, is_new=stored is None)
 
 
 def _folder_name(values: Mapping[str, Any]) -> str:
-    """A value that would not be safe, or distinct, on every file system is told by its hash."""
-
-    def word(text: str) -> str:
-        safe = re.sub(r"[^a-z0-9._+-]+", "_", text.lower())[-40:].strip("._")
-        return safe if safe == text else f"{safe}-{short_hash(text)}"
-
-    return ",".join(f"{word(key)}={word(setting_text(value))}" for key, value in values.items())
+    return ",".join(f"{_safe_word(key)}={_safe_word(setting_text(value))}" for key, value in values.items())
 
 
-def _run(plan: _Planned, twin: Run | None, progress: bool) -> Run | None:
-    """`twin` differs only in power. None stands for a point whose lowest load is hopeless."""
-    if twin and (run := repriced_copy(twin, plan.experiment, plan.wanted, plan.path)):
-        return run
+def _safe_word(text: str) -> str:
+    """A text that would not be safe, or distinct, on every file system is told by its hash."""
+    safe = re.sub(r"[^a-z0-9._+-]+", "_", text.lower())
+    safe = safe[-_LONGEST_WORD:].strip("._")
+    return safe if safe == text else f"{safe}-{short_hash(text)}"
+
+
+def _run_plans(plans: Sequence[_Plan], max_loss_db: float, out: Path, progress: bool) -> list[Cheapest]:
+    """Run each plan, and write `sweep.csv` after each. Return the answers in the order of the plans."""
+    answers_by_path: dict[Path, list[Cheapest]] = {plan.path: [] for plan in plans}
+    twins: dict[str, Run | None] = {}
+    answers: list[Cheapest] = []
+    # New points come last, since the stored ones may have their counts.
+    for number, plan in enumerate(sorted(plans, key=lambda plan: plan.is_new), 1):
+        _log.info("Point %d of %d: %s", number, len(plans), _point_text(plan.point.values))
+        run = _run_plan(plan, twins.get(plan.counts_identity), progress)
+        twins.setdefault(plan.counts_identity, run)
+        loads = plan.experiment.scenario.users
+        answers_by_path[plan.path] = [_cheapest(plan, run, users, max_loss_db) for users in loads]
+        answers = [answer for of_point in answers_by_path.values() for answer in of_point]
+        write_sweep_csv(out / "sweep.csv", answers, max_loss_db)
+    return answers
+
+
+def _run_plan(plan: _Plan, twin: Run | None, progress: bool) -> Run | None:
+    """Return the point's run, or None if even its lowest load is hopeless. `twin` differs from it only in power."""
+    if twin:
+        copy = repriced_copy(twin, plan.experiment, plan.wanted, plan.path)
+        if copy:
+            return copy
+    kind = plan.wanted.command
     try:
-        with open_run(plan.wanted.command, plan.experiment, plan.path) as folder:
-            return explore(folder, with_grid=plan.wanted.command == "grid", progress=progress)
+        with open_run(kind, plan.experiment, plan.path) as folder:
+            return explore(folder, with_grid=kind == "grid", progress=progress)
     except HopelessLoadError:
         return None
 
 
-def _cheapest(plan: _Planned, run: Run | None, users: int, max_loss_db: float) -> Cheapest:
-    if run is None or users not in run.scenario.users:
-        return Cheapest(plan.point.values, users, None, _HOPELESS, plan.path.name if run else "")
+def _cheapest(plan: _Plan, run: Run | None, users: int, max_loss_db: float) -> Cheapest:
+    values = plan.point.values
+    if run is None:
+        return Cheapest(values, users, None, _HOPELESS, "")
+    if users not in run.scenario.users:
+        return Cheapest(values, users, None, _HOPELESS, plan.path.name)
+
     rows = at_load(run.rows, users)
     row = cheapest_within(rows, max_loss_db)
     notes = choice_notes(row, max_loss_db, run.scenario) if row else [f"No design fits: {least_loss_note(rows)}."]
-    notes += ["Only the designs of a search are known."] * (not run.grid)
-    return Cheapest(plan.point.values, users, row, " ".join(notes), plan.path.name)
+    if not run.grid:
+        notes.append("Only the designs of a search are known.")
+    return Cheapest(values, users, row, " ".join(notes), plan.path.name)
 
 
-def _write_csv(path: Path, answers: Sequence[Cheapest], max_loss_db: float) -> None:
-    found = [as_record(a.row) if a.row else {"users": a.users, "status": "unserved"} for a in answers]
-    own = dict.fromkeys([*FIXED_COLUMNS, *(column for record in found for column in record if column != ENERGY_COLUMN)])
-    # The setting `antennas` is B, and the column is B′.
-    keys = {key: f"scenario.{key}" if key in (*own, *RESERVED_COLUMNS) else key for key in answers[0].point}
-    records = (
-        {keys[key]: value if isinstance(value, int | float) else setting_text(value) for key, value in a.point.items()}
-        | record
-        | {"max_loss_db": max_loss_db, "note": a.note, "run": a.run}
-        for a, record in zip(answers, found, strict=True)
-    )
-    write_csv(path, [*keys.values(), *own, ENERGY_COLUMN, "max_loss_db", "note", "run"], records)
-
-
-def sweep_cells(answers: Sequence[Cheapest]) -> Cells:
-    keys = [key for key in answers[0].point if key != "users"]
-
-    def cells(answer: Cheapest) -> list[object]:
-        row = answer.row
-        found = (
-            [row.design, f"{row.power_w:.3f}", format_loss(row), format_energy(row)] if row else ["none", "", "", ""]
-        )
-        return [*(setting_text(answer.point[key]) for key in keys), answer.users, *found]
-
-    return [*keys, "users", "(q, k, B′)", "power/W", "loss/dB", "pJ/bit"], [*map(cells, answers)]
-
-
-def _title(plans: Sequence[_Planned], max_loss_db: float) -> str:
-    """Name what all points share."""
-
-    def words(plan: _Planned) -> list[str]:
-        scenario = plan.experiment.scenario.model_copy(update={"receiver": plan.wanted.receiver.name})
-        return phrases(scenario, plan.wanted.environment)
-
-    first, *others = map(words, plans)
+def _title(plans: Sequence[_Plan], max_loss_db: float) -> str:
+    """Name what all points share, and the budget."""
     losses = {loss_name(plan.experiment.scenario) for plan in plans}
-    shared = short_line([word for word in first if all(word in other for other in others)])
-    return (
-        f"{shared}. " * bool(shared)
-        + f"Within {max_loss_db:g} dB of {min(losses) if len(losses) == 1 else 'SNR loss'}."
-    )
+    loss = losses.pop() if len(losses) == 1 else "SNR loss"
+    budget = f"Within {max_loss_db:g} dB of {loss}."
+
+    first, *others = (_phrases(plan) for plan in plans)
+    shared = short_line([phrase for phrase in first if all(phrase in other for other in others)])
+    return f"{shared}. {budget}" if shared else budget
+
+
+def _phrases(plan: _Plan) -> list[str]:
+    scenario = plan.experiment.scenario.model_copy(update={"receiver": plan.wanted.receiver.name})
+    return phrases(scenario, plan.wanted.environment)
