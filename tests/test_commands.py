@@ -20,8 +20,14 @@ def test_the_study_from_end_to_end(dse, small_file):
     (run,) = Path("runs").glob("small-*")
     assert str(run) in lines[-2]
     assert lines[-1].endswith(f"--logdir {run / 'tensorboard'}")
-    assert f"--logdir {run / 'tensorboard'}" in printed.err  # at the start
-    assert "by SNR loss at 1% BER" in printed.out
+    assert "http://localhost:6006/#dse_fronts" in lines[-1]
+    assert printed.out.count("--logdir") == 1
+    assert lines[0] == "The cheapest designs in the grid, by SNR loss at 1% BER"
+    verdict = printed.out.split("\n\n")[1]
+    assert verdict.startswith("The search tried 14 of the grid's 36 designs at each load, and its front needs ")
+    overview = EventAccumulator(str(run / "tensorboard" / "overview")).Reload()
+    (text,) = overview.Tensors("validation")
+    assert text.tensor_proto.string_val[0].decode().split() == verdict.split()
     assert "report.html" in lines[-2]
     trials, grid, front = (read(run / f"{name}.csv") for name in ("trials", "grid", "front"))
     assert (len(trials), len(grid), list(grid[0])[:10]) == (28, 72, COLUMNS)
@@ -32,6 +38,7 @@ def test_the_study_from_end_to_end(dse, small_file):
         (2, 14, 0),
         (4, 14, 0),
     ]
+    assert all(f"{load['mean_extra_power']:.1%}" in verdict for load in validation)
     assert (run / "front.pdf").read_bytes().startswith(b"%PDF")
 
     last = trials[-1]
@@ -45,7 +52,7 @@ def test_the_study_from_end_to_end(dse, small_file):
         len(EventAccumulator(str(run / "tensorboard" / "load_U04")).Reload().Scalars("hypervolume/against evaluations"))
         == 14
     )
-    assert "fronts/all loads" in EventAccumulator(str(run / "tensorboard" / "overview")).Reload().Tags()["images"]
+    assert "fronts/all loads" in overview.Tags()["images"]
 
 
 def test_evaluate_keeps_the_order_and_writes_null_for_infinity(dse, small_file):
@@ -70,6 +77,27 @@ def test_evaluate_keeps_the_order_and_writes_null_for_infinity(dse, small_file):
     ]
     assert (rows[0]["power_w"], rows[1]["loss_db"]) == (None, None)
     assert read("rows/evaluate.csv")[1]["loss_db"] == "inf"
+
+
+def test_a_table_has_every_part_and_its_caption_names_the_users_code(dse):
+    name = "my rounding, which has a name so long that a figure's title has no room for what else was simulated"
+    Path("mine.py").write_text(
+        "import dse\n"
+        f"receiver = dse.Receiver({name!r}, power={{'mixer': lambda: 0.5}})\n"
+        "other = dse.Receiver('theirs')\n"
+        "calm = lambda frame: frame\n"
+    )
+    link = "--antennas 16 --users 2 --precision-db 1 --design 4,4,16 --overhead-w 0.25 --pilots quantized"
+    code = "--receiver mine.py:receiver --environment mine.py:calm --against-receiver mine.py:other"
+    header, _, line, _ = dse("evaluate", *link.split(), *code.split(), "--out", "table").out.splitlines()
+    assert "equalizer/W  mixer/W  RF and overhead/W" in header
+    total, *parts = map(float, line.split()[4:9])
+    assert parts[2:] == [0.5, 0.25]
+    assert sum(parts) == pytest.approx(total, abs=0.002)
+    latex = Path("table/evaluate.tex").read_text(encoding="utf-8")
+    assert "equalizer/W & mixer/W & RF and overhead/W" in latex
+    assert f"QPSK, {name} receiver, 16 antennas, calm environment, quantized pilots, own power model. " in latex
+    assert "counted from the same design of receiver theirs." in latex
 
 
 def test_the_preview_is_labelled(dse, small_file):

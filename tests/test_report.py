@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import math
 import re
 import shutil
 import subprocess
@@ -16,13 +17,18 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator as RunningTensorBoard
 from torch.utils.tensorboard import SummaryWriter
 
-from dse import InputError, front_figure, load_scenario, power_parts_figure, run_study
+from dse import InputError, front_figure, load_run, load_scenario, power_parts_figure, run_study
+from dse.campaign.comparison import Comparison
 from dse.campaign.runs import write_tables
+from dse.campaign.views import search_summary
 from dse.receivers.results import as_record
+from dse.report.captions import setup_phrases, title_line
 from dse.report.events import Events
 from dse.report.files import write_csv
 from dse.report.style import power_axes
+from dse.report.verdict import verdict_sentences
 from dse.scenario.loading import PAPER_SCENARIOS
+from dse.search.validation import Validation
 from dse.statistics.experiment import Experiment
 
 HYPERVOLUME = "hypervolume/against evaluations"
@@ -178,6 +184,54 @@ def test_a_validation_without_a_budget_to_test_gives_no_verdict(tmp_path):
     for shift_db, has_verdict in ((0, True), (4, True), (float("inf"), False)):
         (header,) = headers(stored(tmp_path / str(shift_db), shift_db=shift_db).path / "report.html")
         assert [bool(load["verdict"]) for load in header["loads"]] == [has_verdict] * 2
+    assert search_summary(load_run(tmp_path / "inf")).startswith("The search is not validated at U = 4, 16")
+
+
+def validation_of(users, mean, worst_with_slack, **changes):
+    passed = Validation(users, 1, 0.49, 0.325, worst_with_slack, worst_with_slack > 0.02, 0, 120, 1200, 1, 1, 1)
+    return replace(passed, mean_extra_power=mean, **changes)
+
+
+def test_the_verdict_gives_the_mean_and_the_rule():
+    assert verdict_sentences([validation_of(16, 0.0031, 0.01)]) == [
+        "The search tried 120 of the grid's 1,200 designs, and its front needs 0.3% more power on average over loss "
+        "budgets from 0.05 to 3 dB.",
+        "It passed: with 0.02 dB of slack, it meets every budget with at most 2% more power than the grid.",
+    ]
+    cost, outcome = verdict_sentences([validation_of(4, 0.001, 0.0), validation_of(16, 0.012, 0.053)])
+    assert "at each load, and its front needs 0.1% to 1.2% more power" in cost
+    assert outcome.startswith("It fell short at U = 16: even with 0.02 dB of slack, it needs up to 5.3% more power")
+    cost, outcome = verdict_sentences([validation_of(4, 0.001, math.inf, worst_extra_power=math.inf)])
+    assert cost.endswith("over those loss budgets from 0.05 to 3 dB that it meets.")
+    assert outcome.endswith("it has no design for a budget that the grid meets.")
+    cost, _, limit = verdict_sentences([validation_of(4, -0.04, 0.0, coarse_grid=True)])
+    assert "120 designs, and the grid 1,200, and its front needs 4.0% less power" in cost
+    assert "only against a coarse grid" in limit
+
+
+def test_a_validation_that_was_stored_without_its_mean_tells_the_same(tmp_path):
+    run = stored(tmp_path / "run")
+    path = run.path / "validation.json"
+    record = json.loads(path.read_text())
+    for load in record["loads"]:
+        del load["mean_extra_power"]
+    path.write_text(json.dumps(record))
+    old = load_run(run.path)
+    assert [validation.mean_extra_power for validation in old.validation] == [None, None]
+    assert search_summary(old) == search_summary(run)
+    Comparison([run.path]).write([tmp_path / "page.html"], None)
+    (header,) = headers(tmp_path / "page.html")
+    for load, validation in zip(header["loads"], run.validation, strict=True):
+        assert f"needs {validation.mean_extra_power:.1%} more power on average" in load["verdict"]
+
+
+def test_a_title_keeps_the_users_code_however_long_its_name():
+    scenario = load_scenario("nlos_qpsk", receiver="tuned", pilots="quantized", target_rate=0.5, power="todays_adcs")
+    name = "x" * 100
+    title = title_line(setup_phrases(scenario, name, "Fading", own_receiver=True))
+    assert f"QPSK, {name} receiver, Fading environment, other parts as in the tuned receiver" in title
+    assert title.endswith(" more")
+    assert setup_phrases(load_scenario("nlos_qpsk"), "paper", own_receiver=True)[2:] == ["own 'paper' receiver"]
 
 
 def test_the_module_is_a_command():
@@ -214,6 +268,7 @@ def test_a_latex_table_keeps_users_text_as_text(dse, tmp_path):
     lines = Path("table.tex").read_text(encoding="utf-8").splitlines()
     rows = [line for line in lines if line.endswith(r"\\")]
     assert [len(re.findall(r"(?<!\\)&", row)) for row in rows] == [5] * 5
+    assert "& (q, k, B$'$, law) &" in rows[0]
     assert rows[1].strip().startswith(r"{[}a\_b{]} & 4 & 1 dB")
     assert r"law=\textbackslash{}input\{x\}\%\#\&\$\textasciicircum{}\textasciitilde{})" in rows[1]
     assert "".join(lines).isascii()

@@ -50,6 +50,19 @@ def test_a_search_that_fell_short_says_so():
     assert validate(grid[1:], grid).worst_extra_power == INF
 
 
+def test_the_mean_extra_power_weighs_each_budget_by_its_width():
+    grid = [row(8, 0.04, (3, 1, 1)), row(4, 0.5, (2, 1, 1)), row(4.04, 0.51, (2, 2, 1)), row(2, 2.0)]
+    assert validate(grid, grid).mean_extra_power == 0
+    # Twice the power from 0.5 to 0.51 dB, and 1% more from there to 2 dB.
+    assert validate([grid[0], grid[2], grid[3]], grid).mean_extra_power == pytest.approx((0.01 + 0.01 * 1.49) / 2.95)
+    # It meets no budget below 0.5 dB, and needs twice the power from 2 to 3 dB.
+    assert validate([grid[1]], grid).mean_extra_power == pytest.approx(1 / 2.5)
+    assert validate([*grid, row(1, 2.5, (1.5, 1, 1))], grid, coarse=True).mean_extra_power == pytest.approx(
+        -0.25 / 2.95
+    )
+    assert validate([row(1, INF)], grid).mean_extra_power == INF
+
+
 class World:
     """Losses with a known form, and an estimate of them that is off."""
 

@@ -23,6 +23,7 @@ from browser import CHROMIUM, DRIVER, Browser, eventually, tensorboard
 from made_up_runs import made_up_run, only, outputs_of, stored
 from matplotlib.image import imread
 from selenium.webdriver.common.keys import Keys
+from tensorboard.plugins.core.core_plugin import DEFAULT_PORT
 from view_runs import FORMULA, MARKUP, awkward_runs
 
 from dse import Controller, NoDesignError, front_figure, load_run, pareto_front
@@ -30,6 +31,7 @@ from dse.campaign.comparison import Comparison
 from dse.campaign.views import run_view
 from dse.report.events import Events
 from dse.report.view.page import write_page
+from dse.report.wording import where_to_look
 
 RELEASED_EVENTS = Path(__file__).parent / "data" / "released_events"  # of `stored(path)`, as that release wrote them
 
@@ -129,8 +131,21 @@ def assert_it_answers(browser, run):
     assert "<i>one" in browser.texts("h1")[0]
     assert "mine receiver" in browser.texts(".title")[0]
     assert "fell short" in browser.texts(".verdict")[0]
+    assert "more power on average" in browser.texts("#validation")[0]
+    assert "(q, k, B′, law)" in browser.texts("#choices th")
     assert not browser.texts("main b, main i")
     assert not browser.errors()
+
+
+@pytest.mark.long
+def test_the_printed_address_opens_the_fronts_tab(browser, run, tmp_path):
+    default = f"http://localhost:{DEFAULT_PORT}/"
+    (printed,) = re.findall(r"http://\S+", where_to_look(run.path))
+    assert printed.startswith(default)
+    with tensorboard(run.path / "tensorboard", tmp_path) as address:
+        browser.open(printed.replace(default, address))
+        assert_it_picks(browser, run, 0.5)
+        browser.driver.get("about:blank")
 
 
 def test_the_page_gives_picks_design(browser, run):

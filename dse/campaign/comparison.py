@@ -3,92 +3,152 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run, load_run
 from dse.campaign.views import run_notes, run_phrases, run_view
 from dse.errors import InputError
-from dse.receivers.results import Result
+from dse.report.captions import title_line
 from dse.report.figures import write_figure
 from dse.report.front_figure import front_figure
 from dse.report.latex import write_latex
 from dse.report.parts_figure import power_parts_figure
-from dse.report.tables import CLOSING_BUDGETS_DB, Cells, cheapest_cells
+from dse.report.tables import CLOSING_BUDGETS_DB, cheapest_header, cheapest_lines
 from dse.report.view.page import write_page
 from dse.report.wording import listed, loss_name
 from dse.scenario.loading import PAPER_SCENARIOS
-from dse.scenario.titles import short_line
+
+
+class _Entry(NamedTuple):
+    name: str
+    run: Run
+    manifest: Manifest
+
+    @property
+    def phrases(self) -> list[str]:
+        return run_phrases(self.run, own_receiver=self.manifest.receiver.own)
 
 
 class Comparison:
-    """It only reads the runs. A folder of `dse paper` stands for its four scenarios, or for `scenario`."""
+    """It only reads the runs. A folder of `dse paper` stands for its four scenarios, or for `scenario`.
+
+    Attributes:
+        notes: What the reader should know of the runs, such as that one is not finished.
+    """
 
     def __init__(self, folders: Sequence[Path], scenario: str | None = None) -> None:
-        manifests = [Manifest.read(folder) for folder in folders]
-        has_paper = any(manifest.command == "paper" for manifest in manifests)
-        self._entries: dict[str, tuple[Run, Manifest]] = {}
-        for folder, manifest, name in zip(folders, manifests, _names(folders), strict=True):
-            if manifest.command == "paper":
-                runs = [load_run(folder, scenario=one) for one in ([scenario] if scenario else PAPER_SCENARIOS)]
-                named = {f"{name}: {run.scenario.name}": run for run in runs}
-            else:
-                named = {name: load_run(folder, scenario=None if has_paper else scenario)}
-            if not any(run.rows for run in named.values()):
-                raise InputError(f"{folder} has finished no load yet. Run its command again to go on.")
-            self._entries |= {label: (run, manifest) for label, run in named.items()}
-        self._losses = {loss_name(run.scenario): name for name, (run, _) in self._entries.items()}
-        if len({run.scenario.metric for run, _ in self._entries.values()}) > 1:
-            kinds = ", and ".join(f"{name} has the {loss}" for loss, name in self._losses.items())
-            raise InputError(f"runs with different metrics cannot be compared: {kinds}. Report them one by one.")
-        self.notes = [f"{name}: {note}" for name, entry in self._entries.items() for note in run_notes(*entry)]
-        if len(self._losses) > 1:
-            self.notes.append(f"The targets differ ({'; '.join(self._losses)}), so no power ratio is given.")
+        self._entries = _read_entries(folders, scenario)
+        _check_same_metric(self._entries)
+        self._loss_names = list(dict.fromkeys(loss_name(entry.run.scenario) for entry in self._entries))
+        self._shared_phrases = _shared_phrases(self._entries)
+        self.notes = []
+        for entry in self._entries:
+            self.notes += [f"{entry.name}: {note}" for note in run_notes(entry.run, entry.manifest)]
+        if len(self._loss_names) > 1:
+            self.notes.append(f"The targets differ ({'; '.join(self._loss_names)}), so no power ratio is given.")
 
-    def write(self, paths: Sequence[Path], budget_db: float | None, *, parts: bool = False, **looks: Any) -> None:
+    def write(
+        self,
+        paths: Sequence[Path],
+        budget_db: float | None,
+        *,
+        parts: bool = False,
+        column: bool = False,
+        loss_range: tuple[float, float] | None = None,
+        power_range: tuple[float, float] | None = None,
+    ) -> None:
         """Write HTML, LaTeX, PNG or PDF, by each path's suffix. The page opens at `budget_db`.
 
-        Args:
-            parts: Whether the figure has the power by part.
-            looks: Arguments for the figure's function.
+        With `parts`, the figure has the power by part. The other keywords are those of `front_figure`.
         """
-        if parts and (len(self._entries) > 1 or looks.keys() - {"loss_range"}):
+        if parts and (len(self._entries) > 1 or column or power_range):
             raise InputError("--parts draws one run of one scenario, and takes neither --power-range nor --column.")
-        title, sets = self._titled_sets()
-        if any(path.suffix.lower() in (".png", ".pdf") for path in paths):
-            figure = power_parts_figure(title, *sets.values(), **looks) if parts else front_figure(title, sets, **looks)
+        figure_paths = [path for path in paths if path.suffix.lower() in (".png", ".pdf")]
+        if figure_paths:  # first, since a wrong range should leave no file behind
+            figure = self._parts_figure(loss_range) if parts else self._front_figure(column, loss_range, power_range)
+            for path in figure_paths:
+                write_figure(figure, path)
         for path in paths:
             if path.suffix.lower() == ".html":
-                write_page(path, [run_view(*entry, name) for name, entry in self._entries.items()], budget_db)
+                views = [run_view(entry.run, entry.manifest, entry.name) for entry in self._entries]
+                write_page(path, views, budget_db)
             elif path.suffix.lower() == ".tex":
-                write_latex(
-                    path, *self._cells(list(sets), budget_db), f"{title}. {'; '.join(self._losses)}.".lstrip(". ")
-                )
-            else:
-                write_figure(figure, path)
+                self._write_table(path, CLOSING_BUDGETS_DB if budget_db is None else [budget_db])
 
-    def _cells(self, names: Sequence[str], budget_db: float | None) -> Cells:
-        budgets = CLOSING_BUDGETS_DB if budget_db is None else [budget_db]
-        lines = list[list[object]]()
-        for name, (run, _) in zip(names, self._entries.values(), strict=True):
-            header, rows = cheapest_cells(run.rows, sorted({row.users for row in run.rows}), budgets)
-            lines += [[name * (not index), *row] for index, row in enumerate(rows)]
-        return (["run", *header], lines) if len(names) > 1 else (header, rows)
+    def _parts_figure(self, loss_range: tuple[float, float] | None) -> Figure:
+        return power_parts_figure(self._title(), self._entries[0].run.rows, loss_range=loss_range)
 
-    def _titled_sets(self) -> tuple[str, dict[str, list[Result]]]:
-        """The title has what the runs share, and each one's name in the legend has the rest."""
-        first, *others = (run for run, _ in self._entries.values())
-        shared = [word for word in run_phrases(first) if all(word in run_phrases(other) for other in others)]
-        title = short_line(shared) + " (not finished)" * bool(first.missing_loads and not others)
-        if len(self._losses) > 1:
-            title = f"{title}\nThe targets differ: {'; '.join(self._losses)}".strip()
-        sets = {}
-        for name, (run, manifest) in self._entries.items():
-            words = [word for word in run_phrases(run) if word not in shared]
-            words += [f"lacks U = {listed(run.missing_loads)}"] * bool(run.missing_loads)
-            words += ["only the designs that tune checked"] * (manifest.command == "tune")
-            sets[f"{name} ({listed(words)})" if words else name] = run.rows
-        return title, sets
+    def _front_figure(
+        self, column: bool, loss_range: tuple[float, float] | None, power_range: tuple[float, float] | None
+    ) -> Figure:
+        sets = {self._label(entry): entry.run.rows for entry in self._entries}
+        return front_figure(self._title(), sets, column=column, loss_range=loss_range, power_range=power_range)
+
+    def _write_table(self, path: Path, budgets_db: Sequence[float]) -> None:
+        has_several = len(self._entries) > 1
+        header = cheapest_header([row for entry in self._entries for row in entry.run.rows])
+        if has_several:
+            header.insert(0, "run")
+        lines = []
+        for entry in self._entries:
+            rows = entry.run.rows
+            loads = sorted({row.users for row in rows})
+            for index, line in enumerate(cheapest_lines(rows, loads, budgets_db)):
+                if has_several:
+                    line.insert(0, self._label(entry) if index == 0 else "")
+                lines.append(line)
+        write_latex(path, header, lines, self._caption())
+
+    def _title(self) -> str:
+        """Name what the runs share."""
+        title = title_line(self._shared_phrases) + self._unfinished_mark()
+        if len(self._loss_names) > 1:
+            title += f"\nThe targets differ: {'; '.join(self._loss_names)}"
+        return title.strip()
+
+    def _caption(self) -> str:
+        """Name all that the runs share, however much that is, and then the loss."""
+        shared = listed(self._shared_phrases) + self._unfinished_mark()
+        losses = "; ".join(self._loss_names)
+        if len(self._loss_names) > 1:
+            losses = f"The targets differ: {losses}"
+        return f"{shared}. {losses}." if shared else f"{losses}."
+
+    def _unfinished_mark(self) -> str:
+        """Of several runs, each one's label says this."""
+        is_alone = len(self._entries) == 1
+        return " (not finished)" if is_alone and self._entries[0].run.missing_loads else ""
+
+    def _label(self, entry: _Entry) -> str:
+        """Return a run's name with what sets it apart from the others."""
+        words = [word for word in entry.phrases if word not in self._shared_phrases]
+        if entry.run.missing_loads:
+            words.append(f"lacks U = {listed(entry.run.missing_loads)}")
+        if entry.manifest.command == "tune":
+            words.append("only the designs that tune checked")
+        return f"{entry.name} ({listed(words)})" if words else entry.name
+
+
+def _read_entries(folders: Sequence[Path], scenario: str | None) -> list[_Entry]:
+    manifests = [Manifest.read(folder) for folder in folders]
+    has_paper = any(manifest.command == "paper" for manifest in manifests)
+    entries = []
+    for folder, manifest, name in zip(folders, manifests, _names(folders), strict=True):
+        if manifest.command == "paper":
+            scenarios = [scenario] if scenario else PAPER_SCENARIOS
+            runs = [load_run(folder, scenario=one) for one in scenarios]
+            found = [_Entry(f"{name}: {run.scenario.name}", run, manifest) for run in runs]
+        else:
+            # Beside a folder of the paper, `scenario` only chooses from that one.
+            run = load_run(folder, scenario=None if has_paper else scenario)
+            found = [_Entry(name, run, manifest)]
+        if not any(entry.run.rows for entry in found):
+            raise InputError(f"{folder} has finished no load yet. Run its command again to go on.")
+        entries += found
+    return entries
 
 
 def _names(folders: Sequence[Path]) -> list[str]:
@@ -97,7 +157,21 @@ def _names(folders: Sequence[Path]) -> list[str]:
     for folder, path in zip(folders, paths, strict=True):
         if paths.count(path) > 1:
             raise InputError(f"{folder} is named twice.")
-    if len({path.name for path in paths}) == len(paths):
-        return [path.name for path in paths]
+    names = [path.name for path in paths]
+    if len(set(names)) == len(names):
+        return names
     common = os.path.commonpath([path.parent for path in paths])
     return [path.relative_to(common).as_posix() for path in paths]
+
+
+def _check_same_metric(entries: Sequence[_Entry]) -> None:
+    metrics = {entry.run.scenario.metric for entry in entries}
+    if len(metrics) > 1:
+        run_by_loss = {loss_name(entry.run.scenario): entry.name for entry in entries}
+        kinds = ", and ".join(f"{name} has the {loss}" for loss, name in run_by_loss.items())
+        raise InputError(f"runs with different metrics cannot be compared: {kinds}. Report them one by one.")
+
+
+def _shared_phrases(entries: Sequence[_Entry]) -> list[str]:
+    first, *others = (entry.phrases for entry in entries)
+    return [word for word in first if all(word in other for other in others)]

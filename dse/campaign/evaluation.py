@@ -1,12 +1,13 @@
 """Given designs at a scenario's loads, with no folder."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from torch import nn
 
-from dse.campaign.progress import load_weights, progress_bar
+from dse.campaign.progress import Bar, load_weights, progress_bar
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
@@ -55,14 +56,7 @@ def evaluate_designs(
             raise InputError("uplink must be a function that returns a module for a design.")
         receiver = Receiver("uplink", uplink=lambda q, k, antennas: uplink(Design(q, k, antennas)))
     with Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment:
-        task = _Task(experiment, designs, against, against_receiver)
-        hopeless = [] if experiment.has_named_loads else experiment.hopeless_loads()
-        rows: list[Result] = []
-        with _loads(experiment.scenario, hopeless, progress) as loads:
-            for users, report in loads:
-                rows[:0] = task.rows(users, report)
-    warn_if_imprecise(rows, experiment.scenario)
-    return rows
+        return Evaluation(experiment, designs, against, against_receiver).rows(progress)
 
 
 def evaluate_curves(
@@ -82,23 +76,12 @@ def evaluate_curves(
     Each load has a curve for the ideal receiver, for each design and for each reference. The other arguments are
     those of `evaluate_designs`.
     """
-    if not len(snrs_db) or not all(_LOWEST_SNR_DB <= snr_db <= _HIGHEST_SNR_DB for snr_db in snrs_db):
-        raise InputError(f"curves need SNRs from {_LOWEST_SNR_DB} to {_HIGHEST_SNR_DB} dB.")
-    snrs_db = sorted({round(float(snr_db), 3) for snr_db in snrs_db})
     with Experiment(load_scenario(scenario), receiver, compute, environment=environment) as experiment:
-        if experiment.scenario.evaluator == "analytic":
-            raise InputError("curves are counted bit-true, and the analytic estimate has none.")
-        task = _Task(experiment, designs, against, against_receiver)
-        experiment.scenario = experiment.scenario.model_copy(update={"snr_step_db": SNR_UNIT_DB})
-        points: list[BoundedPoint] = []
-        with _loads(experiment.scenario, [], progress) as loads:
-            for users, report in loads:
-                points[:0] = task.curves(users, snrs_db, report)
-    return points
+        return Evaluation(experiment, designs, against, against_receiver).curves(snrs_db, progress)
 
 
-class _Task:
-    """The designs of each load and their references, all checked and built."""
+class Evaluation:
+    """The designs of each load and their references, all checked and built. The arguments are `evaluate_designs`'s."""
 
     def __init__(
         self,
@@ -108,44 +91,84 @@ class _Task:
         against_receiver: Receiver | str | None,
     ) -> None:
         self._experiment = experiment
-        self._other = experiment if against_receiver is None else experiment.with_receiver(against_receiver)
-        self._designs: dict[int, list[Design]] = {}
-        self._references: dict[int, list[Design]] = {}
-        for users in experiment.scenario.users[::-1]:
-            own = self._designs[users] = _built(experiment, designs, users)
+        self._has_second_receiver = against_receiver is not None
+        self._reference_experiment = experiment
+        if against_receiver is not None:
+            self._reference_experiment = experiment.with_receiver(against_receiver)
+        self._designs: dict[int, list[Design]] = {}  # by load
+        self._references: dict[int, list[Design]] = {}  # by load, one for each design
+        for users in reversed(experiment.scenario.users):
+            self._designs[users] = _built(experiment, designs, users)
             if against is not None:
-                self._references[users] = _built(self._other, [against], users) * len(own)
-            elif against_receiver is not None:
-                self._references[users] = [self._counterpart(design, users) for design in own]
+                (reference,) = _built(self._reference_experiment, [against], users)
+                self._references[users] = [reference for _ in self._designs[users]]
+            elif self._has_second_receiver:
+                self._references[users] = [self._counterpart(design, users) for design in self._designs[users]]
+
+    def rows(self, progress: bool | Progress | None) -> list[Result]:
+        """Measure the losses, and return the rows by rising load."""
+        experiment = self._experiment
+        hopeless = [] if experiment.has_named_loads else experiment.hopeless_loads()
+        loads = [users for users in experiment.scenario.users if users not in hopeless]
+        rows: list[Result] = []
+        with _load_progress(experiment.scenario.name, loads, progress) as load_progress:
+            for users in reversed(loads):  # the highest first, since it may turn out hopeless
+                rows = self._rows_at(users, load_progress.start(users)) + rows
+        warn_if_imprecise(rows, experiment.scenario)
+        return rows
+
+    def curves(self, snrs_db: Sequence[float], progress: bool | Progress | None) -> list[BoundedPoint]:
+        """Count the errors at these SNRs, and return the points by rising load."""
+        scenario = self._experiment.scenario
+        if len(snrs_db) == 0 or not all(_LOWEST_SNR_DB <= snr_db <= _HIGHEST_SNR_DB for snr_db in snrs_db):
+            raise InputError(f"curves need SNRs from {_LOWEST_SNR_DB} to {_HIGHEST_SNR_DB} dB.")
+        if scenario.evaluator == "analytic":
+            raise InputError("curves are counted bit-true, and the analytic estimate has none.")
+        distinct_snrs_db = sorted({round(float(snr_db), 3) for snr_db in snrs_db})
+        points: list[BoundedPoint] = []
+        with _load_progress(scenario.name, scenario.users, progress) as load_progress:
+            for users in reversed(scenario.users):
+                points = self._curves_at(users, distinct_snrs_db, load_progress.start(users)) + points
+        return points
 
     def _counterpart(self, design: Design, users: int) -> Design:
-        knobs = {name: value for name, value in design.knobs.items() if name in self._other.receiver.knobs}
+        """Return the second receiver's design with the same values, in the knobs that it has."""
+        receiver = self._reference_experiment.receiver
+        knobs = {name: value for name, value in design.knobs.items() if name in receiver.knobs}
         alike = condensed(Design(*design, **knobs), [*Design._fields, *knobs])
         try:
-            return _built(self._other, [alike], users)[0]
+            return _built(self._reference_experiment, [alike], users)[0]
         except InputError as error:
-            raise InputError(f"for receiver '{self._other.receiver.name}', {error} Name one with --against.") from None
+            raise InputError(f"for receiver '{receiver.name}', {error} Name one with --against.") from None
 
-    def rows(self, users: int, report: Progress) -> list[Result]:
+    def _rows_at(self, users: int, report: Progress) -> list[Result]:
         evaluator = self._experiment.evaluator(users)
         designs = self._designs[users]
         if users not in self._references:
             return evaluator.evaluate(designs, progress=report)
-        pairs = list(zip(designs, self._references[users], strict=True))
-        rows = dict[Design, Result]()
-        for reference in (distinct := dict.fromkeys(self._references[users])):
-            some = [design for design, theirs in pairs if theirs == reference]
-            found = evaluator.compare(some, reference, self._other.assembly, _scaled(report, 1 / len(distinct)))
-            rows |= {row.design: row for row in found}
+        by_reference: dict[Design, list[Design]] = {}
+        for design, reference in zip(designs, self._references[users], strict=True):
+            by_reference.setdefault(reference, []).append(design)
+        report_each = _scaled(report, 1 / max(1, len(by_reference)))
+        rows = {}
+        for reference, compared in by_reference.items():
+            for row in evaluator.compare(compared, reference, self._reference_experiment.assembly, report_each):
+                rows[row.design] = row
         return [rows[design] for design in designs]
 
-    def curves(self, users: int, snrs_db: Sequence[float], report: Progress) -> list[BoundedPoint]:
-        evaluator = self._experiment.evaluator(users)
-        other = self._other
+    def _curves_at(self, users: int, snrs_db: Sequence[float], report: Progress) -> list[BoundedPoint]:
+        # The counter knows an SNR as a number of steps, so any SNR needs the finest step.
+        experiment = copy.copy(self._experiment)
+        experiment.scenario = experiment.scenario.model_copy(update={"snr_step_db": SNR_UNIT_DB})
+        evaluator = experiment.evaluator(users)
         chains = {"ideal": evaluator.ideal.chain}
-        chains |= {str(design): evaluator.assembly.chain(design, users) for design in self._designs[users]}
-        whose = f", reference ({other.receiver.name})" * (other is not self._experiment)
-        chains |= {f"{one}{whose}": other.assembly.chain(one, users) for one in self._references.get(users, ())}
+        for design in self._designs[users]:
+            chains[str(design)] = evaluator.assembly.chain(design, users)
+        for reference in self._references.get(users, ()):
+            name = str(reference)
+            if self._has_second_receiver:
+                name += f", reference ({self._reference_experiment.receiver.name})"
+            chains[name] = self._reference_experiment.assembly.chain(reference, users)
         with Meter([users], evaluator.counter, report).step([users], 1.0):
             return measure_curves(evaluator.counter, chains, snrs_db)
 
@@ -156,20 +179,25 @@ def _built(experiment: Experiment, designs: Sequence[GivenDesign], users: int) -
     return checked
 
 
+class _LoadProgress:
+    """Divides the progress of the whole among the loads."""
+
+    def __init__(self, loads: Sequence[int], bar: Bar, report: Progress) -> None:
+        self._weights = load_weights(loads)
+        self._bar = bar
+        self._report = report
+
+    def start(self, users: int) -> Progress:
+        """Name the load on the bar, and return where its own shares go."""
+        self._bar.text = f"U = {users}"
+        return _scaled(self._report, self._weights[users])
+
+
 @contextmanager
-def _loads(
-    scenario: Scenario, left_out: Sequence[int], progress: bool | Progress | None
-) -> Iterator[Iterator[tuple[int, Progress]]]:
-    """Give each load with where its progress goes. The highest is first, since it may turn out hopeless."""
-    weights = load_weights([users for users in scenario.users if users not in left_out])
-    with progress_bar(scenario.name, not callable(progress) and bool(progress)) as bar:
-
-        def each() -> Iterator[tuple[int, Progress]]:
-            for users in reversed(weights):
-                bar.text = f"U = {users}"
-                yield users, _scaled(progress if callable(progress) else bar.advance, weights[users])
-
-        yield each()
+def _load_progress(name: str, loads: Sequence[int], progress: bool | Progress | None) -> Iterator[_LoadProgress]:
+    shows_bar = bool(progress) and not callable(progress)
+    with progress_bar(name, shows_bar) as bar:
+        yield _LoadProgress(loads, bar, progress if callable(progress) else bar.advance)
 
 
 def _scaled(report: Progress, weight: float) -> Progress:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,9 @@ from dse.errors import InputError
 from dse.report.wording import listed, loss_name, target_value
 
 if TYPE_CHECKING:
-    from dse.scenario import Scenario
+    from dse.receivers.receiver import Receiver
+    from dse.receivers.results import BoundedPoint, Result
+    from dse.statistics.experiment import Experiment
 
 
 def _add_flags(parser: Parser) -> None:
@@ -48,51 +51,126 @@ def main(arguments: Namespace) -> None:
     if bool(arguments.curves) != (arguments.snr is not None):
         raise InputError("give --snr and --curves together, as in --snr=-5..15 --curves ber.pdf.")
     scenario = options.scenario_from(arguments)
-    from dse.campaign.evaluation import evaluate_designs
-    from dse.receivers.results import as_record
-    from dse.report.files import to_json, write_csv
-    from dse.report.latex import write_latex
-    from dse.report.tables import results_cells, results_table
+    from dse.campaign.evaluation import Evaluation
+    from dse.statistics.experiment import Experiment
 
     setup = options.setup_from(arguments)
-    other = arguments.against_receiver
-    setup |= {"against": arguments.against, "progress": True}
-    setup["against_receiver"] = import_receiver(other) if names_code(other or "") else other
-    target = arguments.out and output_file(arguments.out / "evaluate.csv")
-    if arguments.curves:
-        _write_curves(arguments, scenario, setup)
-    rows = evaluate_designs(scenario, arguments.design, **setup)
-    if arguments.users and "." not in arguments.users:  # scenarios sort their loads
-        asked = [part.strip() for part in arguments.users.split(",")]
-        rows.sort(key=lambda row: asked.index(str(row.users)) if str(row.users) in asked else len(asked))
-    reference = (arguments.against or "the same design") + f" of receiver {other}" * bool(other)
-    is_paired = bool(arguments.against or other)
-    records = [as_record(row) | ({"against": reference} if is_paired else {}) for row in rows]
-    caption = f"{loss_name(scenario)}, counted from {reference if is_paired else 'the ideal receiver'}."
-    text = results_table(rows) + f"\n{caption} A negative loss is a gain." * is_paired
-    print(to_json(records).rstrip() if arguments.json else text)
-    if target:
-        write_csv(target, list(records[0]), records)
-        write_latex(target.with_suffix(".tex"), *results_cells(rows), f"{scenario.summary}. {caption}")
+    against_receiver = arguments.against_receiver
+    if against_receiver and names_code(against_receiver):
+        against_receiver = import_receiver(against_receiver)
+    snrs_db = parse_numbers(arguments.snr, "--snr") if arguments.curves else []
+    curve_paths = _curve_paths(arguments.curves)
+    table_path = output_file(arguments.out / "evaluate.csv") if arguments.out else None
+    with Experiment(scenario, **setup) as experiment:
+        evaluation = Evaluation(experiment, arguments.design, arguments.against, against_receiver)
+        phrases = _setup_phrases(experiment, arguments.environment)
+        if curve_paths:
+            points = evaluation.curves(snrs_db, progress=True)
+            _write_curves(curve_paths, points, phrases, target_value(scenario))
+        rows = evaluation.rows(progress=True)
+    rows = _in_order_asked(rows, arguments.users)
+    reference = _reference_name(arguments.against, against_receiver)
+    loss = f"{loss_name(scenario)}, counted from {reference or 'the ideal receiver'}."
+    records = _records(rows, _reference_name(arguments.against, arguments.against_receiver))
+    if arguments.json:
+        _print_json(records)
+    else:
+        _print_table(rows, f"{loss} A negative loss is a gain." if reference else "")
+    if table_path:
+        _write_tables(table_path, rows, records, f"{listed(phrases)}. {loss}")
 
 
-def _write_curves(arguments: Namespace, scenario: "Scenario", setup: dict[str, Any]) -> None:
-    from dse.campaign.evaluation import evaluate_curves
-    from dse.report.figures import curves_figure, write_figure
-    from dse.report.files import write_csv
-    from dse.scenario.titles import phrases, short_line
-
-    snrs_db = parse_numbers(arguments.snr, "--snr")
-    for path in arguments.curves:
+def _curve_paths(paths: Sequence[Path]) -> list[Path]:
+    for path in paths:
         if path.suffix.lower() not in (".csv", ".png", ".pdf"):
             raise InputError(f"cannot write {path}: curves are .csv, .png or .pdf.")
-    paths = [output_file(path.expanduser()) for path in arguments.curves]
-    points = evaluate_curves(scenario, arguments.design, snrs_db, **setup)
-    named = scenario.model_copy(update={"receiver": setup["receiver"].name}) if "receiver" in setup else scenario
-    title = short_line(phrases(named, (arguments.environment or "").rpartition(":")[2]))
+    return [output_file(path.expanduser()) for path in paths]
+
+
+def _setup_phrases(experiment: "Experiment", environment_flag: str | None) -> list[str]:
+    """Name what is simulated. The experiment's scenario has what a channel file decides, such as the array's size."""
+    from dse.report.captions import setup_phrases
+
+    scenario = experiment.scenario
+    is_own = experiment.has_own_receiver
+    receiver = experiment.receiver.name if is_own else scenario.receiver
+    environment = ""
+    if experiment.environment and environment_flag:
+        environment = _environment_name(environment_flag, experiment.environment.name)
+    return setup_phrases(scenario, receiver, environment, own_receiver=is_own)
+
+
+def _environment_name(flag: str, class_or_function: str) -> str:
+    """Return the variable's name from the flag, with that of its class or function if that says more."""
+    variable = flag.strip().rpartition(":")[2]
+    names = [name for name in dict.fromkeys([variable, class_or_function]) if name not in ("environment", "lambda")]
+    if len(names) == 2:
+        return f"{variable} ({class_or_function})"
+    return names[0] if names else "own"
+
+
+def _reference_name(design: str | None, receiver: "Receiver | str | None") -> str:
+    """Name what a paired loss counts from. Return nothing for the ideal receiver."""
+    if not receiver:
+        return design or ""
+    receiver_name = receiver if isinstance(receiver, str) else receiver.name
+    return f"{design or 'the same design'} of receiver {receiver_name}"
+
+
+def _in_order_asked(rows: "list[Result]", users_flag: str | None) -> "list[Result]":
+    """A scenario sorts its loads, so put them back into the order of a list such as 16,4."""
+    if not users_flag or "." in users_flag:
+        return rows
+    asked = [part.strip() for part in users_flag.split(",")]
+
+    def place(row: "Result") -> int:
+        users = str(row.users)
+        return asked.index(users) if users in asked else len(asked)
+
+    return sorted(rows, key=place)
+
+
+def _records(rows: "Sequence[Result]", against: str) -> list[dict[str, Any]]:
+    from dse.receivers.results import as_record
+
+    last_column = {"against": against} if against else {}
+    return [as_record(row) | last_column for row in rows]
+
+
+def _print_json(records: Sequence[dict[str, Any]]) -> None:
+    from dse.report.files import to_json
+
+    print(to_json(records), end="")
+
+
+def _print_table(rows: "Sequence[Result]", footnote: str) -> None:
+    from dse.report.tables import results_table
+
+    print(results_table(rows))
+    if footnote:
+        print(footnote)
+
+
+def _write_tables(csv_path: Path, rows: "Sequence[Result]", records: Sequence[dict[str, Any]], caption: str) -> None:
+    from dse.report.files import write_csv
+    from dse.report.latex import write_latex
+    from dse.report.tables import results_cells
+
+    write_csv(csv_path, list(records[0]), records)
+    header, lines = results_cells(rows)
+    write_latex(csv_path.with_suffix(".tex"), header, lines, caption)
+
+
+def _write_curves(
+    paths: Sequence[Path], points: "Sequence[BoundedPoint]", phrases: Sequence[str], target: float
+) -> None:
+    from dse.report.captions import title_line
+    from dse.report.figures import curves_figure, write_figure
+    from dse.report.files import write_csv
+
     for path in paths:
         if path.suffix.lower() == ".csv":
             write_csv(path, list(vars(points[0])), map(vars, points))
         else:
-            write_figure(curves_figure(title, points, target_value(scenario)), path)
+            write_figure(curves_figure(title_line(phrases), points, target), path)
     print(f"The curves are in {listed(paths)}", file=sys.stderr)

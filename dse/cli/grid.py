@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from dse.cli import options
-from dse.cli.running import command, print_where
+from dse.cli.running import command
+from dse.report.wording import where_to_look
 
 
 @command(options.add_scenario, *options.RUN_FLAGS, resumes=True)
@@ -14,4 +15,4 @@ def main(arguments: Namespace) -> None:
 
     run = run_grid(scenario, out=arguments.out, **options.setup_from(arguments))
     print(closing_summary(run.grid, run.scenario, "in the grid"))
-    print_where(run.path)
+    print(f"\n{where_to_look(run.path)}")

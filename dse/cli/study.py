@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from dse.cli import options
-from dse.cli.running import Parser, command, print_where
+from dse.cli.running import Parser, command
+from dse.report.wording import where_to_look
 
 
 def _add_flags(parser: Parser) -> None:
@@ -17,14 +18,18 @@ def _add_flags(parser: Parser) -> None:
 def main(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
     from dse.campaign.exploration import run_study
+    from dse.campaign.views import search_summary
     from dse.report.notes import closing_summary
-    from dse.report.tables import validation_table
 
     setup = options.setup_from(arguments)
     run = run_study(scenario, out=arguments.out, validate=not arguments.no_validate, storage=arguments.storage, **setup)
-    if run.validation:
-        print(f"\nThe search against the grid\n{validation_table(run.validation)}")
-    source = "in the grid" + " and the search" * (len(run.rows) > len(run.grid))
-    source = source if run.grid else "that the search found (not validated)"
+    if not run.grid:
+        source = "that the search found (not validated)"
+    elif len(run.rows) > len(run.grid):
+        source = "in the grid and the search"
+    else:
+        source = "in the grid"
     print(closing_summary(run.rows, run.scenario, source))
-    print_where(run.path)
+    if run.validation:
+        print(f"\n{search_summary(run)}")
+    print(f"\n{where_to_look(run.path)}")

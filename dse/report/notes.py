@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from dse.receivers.results import Result, straddles
 from dse.report.tables import CLOSING_BUDGETS_DB, closing_table
@@ -13,43 +12,63 @@ from dse.search.pareto import at_load, cheapest_within
 
 def choice_notes(row: Result, budget_db: float, scenario: Scenario, margin_db: float = 0.0) -> list[str]:
     """Return the notes on picking `row` for a budget."""
+    notes = []
     if row.status == "estimate":
-        return ["The loss is an analytic estimate.", *edge_notes(row, scenario)]
-    limit = "the budget" + " less the margin" * bool(margin_db)
-    undecided = straddles(row.loss_db, row.loss_ci_db, budget_db - margin_db)
-    return [f"The loss's interval straddles {limit}."] * undecided + edge_notes(row, scenario)
-
-
-def _edges(row: Result, scenario: Scenario) -> list[str]:
-    axes: dict[str, tuple[Any, Sequence[int]]] = {
-        "q": (row.q, scenario.space.q),
-        "k": (row.k, scenario.space.k),
-        "B′": (row.antennas, scenario.active_antennas),
-        **{name: (row.knobs[name], values) for name, values in scenario.knobs.items() if name != "group"},
-    }
-    return [f"{name} = {value}" for name, (value, values) in axes.items() if len(values) > 1 and value == values[0] > 1]
+        notes.append("The loss is an analytic estimate.")
+    elif straddles(row.loss_db, row.loss_ci_db, budget_db - margin_db):
+        limit = "the budget less the margin" if margin_db else "the budget"
+        notes.append(f"The loss's interval straddles {limit}.")
+    return notes + edge_notes(row, scenario)
 
 
 def edge_notes(row: Result, scenario: Scenario) -> list[str]:
     """Say where a design sits on an edge of the space, beyond which a cheaper one may lie."""
-    edges = ", ".join(_edges(row, scenario))
+    notes = []
+    if edges := _lower_edges(row, scenario):
+        notes.append(f"It sits on the lower edge of the space ({listed(edges)}), so a cheaper design may lie beyond.")
     groups = scenario.knobs.get("group", ())
-    notes = [f"It sits on the lower edge of the space ({edges}), so a cheaper design may lie beyond."] * bool(edges)
     if len(groups) > 1 and row.knobs["group"] == groups[-1]:
         notes.append(f"It has the largest group of the space, {groups[-1]}, so a cheaper design may lie beyond.")
     return notes
 
 
+def _lower_edges(row: Result, scenario: Scenario) -> list[str]:
+    """Return "name = value" for each knob that has the lowest of several values, where a lower one exists."""
+    axes = {"q": scenario.space.q, "k": scenario.space.k, "B′": scenario.active_antennas, **scenario.knobs}
+    axes.pop("group", None)  # its cheap end is the upper one
+    chosen = {"q": row.q, "k": row.k, "B′": row.antennas, **row.knobs}
+    edges = []
+    for name, values in axes.items():
+        lowest = values[0]
+        if len(values) > 1 and lowest > 1 and chosen[name] == lowest:
+            edges.append(f"{name} = {chosen[name]}")
+    return edges
+
+
 def closing_summary(rows: Sequence[Result], scenario: Scenario, source: str) -> str:
     """Return the table of each load's cheapest designs within the usual budgets, with a note on those at an edge."""
-    text = f"\nThe cheapest designs {source}, by {loss_name(scenario)}\n{closing_table(rows, scenario.users)}"
-    picks = (cheapest_within(at_load(rows, users), budget) for users in scenario.users for budget in CLOSING_BUDGETS_DB)
-    if found := [(row.users, edge) for row in picks if row for edge in _edges(row, scenario)]:
-        loads, edges = (listed(dict.fromkeys(values)) for values in zip(*found, strict=True))
-        text += f"\nAt U = {loads}, some of the cheapest designs sit on the lower edge of the space ({edges}). "
-        flags = "--active-antennas, " + "--set space.fft_bits, " * bool(scenario.ofdm)
-        text += f"Cheaper ones may lie beyond: widen {flags}--q or --k."
-    return text
+    lines = [f"The cheapest designs {source}, by {loss_name(scenario)}", closing_table(rows, scenario.users)]
+    if note := _closing_edge_note(rows, scenario):
+        lines.append(note)
+    return "\n".join(lines)
+
+
+def _closing_edge_note(rows: Sequence[Result], scenario: Scenario) -> str:
+    loads = []
+    edges = []
+    for users in scenario.users:
+        for budget_db in CLOSING_BUDGETS_DB:
+            cheapest = cheapest_within(at_load(rows, users), budget_db)
+            if cheapest and (own_edges := _lower_edges(cheapest, scenario)):
+                loads.append(users)
+                edges += own_edges
+    if not edges:
+        return ""
+    flags = "--active-antennas, --set space.fft_bits" if scenario.ofdm else "--active-antennas"
+    return (
+        f"At U = {listed(dict.fromkeys(loads))}, some of the cheapest designs sit on the lower edge of the space "
+        f"({listed(dict.fromkeys(edges))}). Cheaper ones may lie beyond: widen {flags}, --q or --k."
+    )
 
 
 def least_loss_note(rows: Sequence[Result]) -> str:

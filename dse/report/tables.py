@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from dse.receivers.results import Result
+from dse.report.power_parts import further_parts
+from dse.report.wording import design_heading
 from dse.search.pareto import at_load, cheapest_within, pareto_front
-from dse.search.validation import COARSE_GRID, Validation
 
 CLOSING_BUDGETS_DB = (0.1, 0.5, 1.0)
 Cells = tuple[list[str], list[list[object]]]  # a header and rows
@@ -13,25 +14,27 @@ Cells = tuple[list[str], list[list[object]]]  # a header and rows
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 0) -> str:
     """Align columns to the right, except for the first `left` of them."""
-    cells = [[str(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if i < left else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    )
+    body = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+    rule = ["-" * width for width in widths]
+
+    def aligned(cells: Sequence[str]) -> str:
+        padded = []
+        for column, (cell, width) in enumerate(zip(cells, widths, strict=True)):
+            padded.append(cell.ljust(width) if column < left else cell.rjust(width))
+        return "  ".join(padded).rstrip()
+
+    return "\n".join(aligned(cells) for cells in (header, rule, *body))
 
 
 def with_footnotes(header: Sequence[str], rows: Sequence[Sequence[object]], notes: Sequence[str]) -> str:
     """Return the table with a number for each row's note, and each distinct note once below it."""
-    marks = {note: f"[{number}]" for number, note in enumerate(dict.fromkeys(filter(None, notes)), 1)}
-    marked = [[*row, marks.get(note, "")] for row, note in zip(rows, notes, strict=True)]
-    return "\n".join(
-        [format_table([*header, "note" * bool(marks)], marked), *(f"{mark} {note}" for note, mark in marks.items())]
-    )
+    distinct_notes = dict.fromkeys(note for note in notes if note)
+    marks = {note: f"[{number}]" for number, note in enumerate(distinct_notes, 1)}
+    marked_rows = [[*row, marks.get(note, "")] for row, note in zip(rows, notes, strict=True)]
+    table = format_table([*header, "note" if marks else ""], marked_rows)
+    footnotes = [f"{mark} {note}" for note, mark in marks.items()]
+    return "\n".join([table, *footnotes])
 
 
 def format_loss(row: Result) -> str:
@@ -39,21 +42,37 @@ def format_loss(row: Result) -> str:
         return f"{row.loss_db:.2f} (estimate)" if math.isfinite(row.loss_db) else "unreachable (estimate)"
     if row.status == "unreachable":
         return "unreachable"
-    return f"{row.loss_db:.3f} ± {row.loss_ci_db:.3f}" + (" (imprecise)" if row.status == "imprecise" else "")
+    measured = f"{row.loss_db:.3f} ± {row.loss_ci_db:.3f}"
+    return f"{measured} (imprecise)" if row.status == "imprecise" else measured
 
 
 def format_energy(row: Result) -> str:
-    return f"{row.energy_pj_per_bit:.{2 if row.energy_pj_per_bit < 10 else 1}f}"
+    energy = row.energy_pj_per_bit
+    return f"{energy:.2f}" if energy < 10 else f"{energy:.1f}"
+
+
+def _format_snr(row: Result) -> str:
+    if math.isfinite(row.snr_ci_db):
+        return f"{row.snr_db:.2f} ± {row.snr_ci_db:.2f}"
+    return f"{row.snr_db:.2f}"
+
+
+def _format_watts(watts: float) -> str:
+    return "" if math.isnan(watts) else f"{watts:.3f}"
 
 
 def results_cells(rows: Sequence[Result]) -> Cells:
-    def cells(row: Result) -> list[object]:
-        watts = (f"{w:.3f}" for w in (row.power_w, row.adc_power_w, row.eq_power_w))
-        snr = f"{row.snr_db:.2f}" + (f" ± {row.snr_ci_db:.2f}" if math.isfinite(row.snr_ci_db) else "")
-        return [row.users, *row.design._asdict().values(), *watts, snr, format_loss(row), format_energy(row)]
-
-    knobs = rows[0].design._asdict() if rows else ()
-    return ["users", *knobs, "power/W", "ADC/W", "equalizer/W", "SNR/dB", "loss/dB", "pJ/bit"], [*map(cells, rows)]
+    """Return a line for each row, with a column for each knob and for each part of the power."""
+    knobs = list(rows[0].design._asdict()) if rows else []
+    further = further_parts(rows)
+    power_headings = ["power/W", "ADC/W", "equalizer/W", *(f"{part.name}/W" for part in further)]
+    lines: list[list[object]] = []
+    for index, row in enumerate(rows):
+        design = row.design._asdict().values()
+        watts = [row.power_w, row.adc_power_w, row.eq_power_w, *(part.watts[index] for part in further)]
+        measured = [_format_snr(row), format_loss(row), format_energy(row)]
+        lines.append([row.users, *design, *map(_format_watts, watts), *measured])
+    return ["users", *knobs, *power_headings, "SNR/dB", "loss/dB", "pJ/bit"], lines
 
 
 def results_table(rows: Sequence[Result]) -> str:
@@ -61,43 +80,32 @@ def results_table(rows: Sequence[Result]) -> str:
 
 
 def closing_table(rows: Sequence[Result], loads: Sequence[int]) -> str:
-    return format_table(*cheapest_cells(rows, loads))
+    return format_table(cheapest_header(rows), cheapest_lines(rows, loads))
 
 
-def cheapest_cells(
+def cheapest_header(rows: Sequence[Result]) -> list[str]:
+    knobs = (name for row in rows for name in row.knobs)
+    return ["users", "within", design_heading(knobs), "power/W", "loss/dB"]
+
+
+def cheapest_lines(
     rows: Sequence[Result], loads: Sequence[int], budgets_db: Sequence[float] = CLOSING_BUDGETS_DB
-) -> Cells:
-    """For each load, the cheapest design within each budget."""
+) -> list[list[object]]:
+    """Return each load's cheapest design within each budget, and the one with the least loss if none meets any."""
     lines: list[list[object]] = []
     for users in loads:
-        for budget in budgets_db:
-            row = cheapest_within(at_load(rows, users), budget)
-            found = [row.design, f"{row.power_w:.3f}", format_loss(row)] if row else ["none", "", ""]
-            lines.append([users if budget == budgets_db[0] else "", f"{budget:g} dB", *found])
-        front = pareto_front(at_load(rows, users))
+        own_rows = at_load(rows, users)
+        for index, budget_db in enumerate(budgets_db):
+            load_cell = users if index == 0 else ""
+            cheapest = cheapest_within(own_rows, budget_db)
+            lines.append([load_cell, f"{budget_db:g} dB", *_design_cells(cheapest)])
+        front = pareto_front(own_rows)
         if front and front[-1].loss_db > budgets_db[-1]:
-            lines.append(["", "least loss", front[-1].design, f"{front[-1].power_w:.3f}", format_loss(front[-1])])
-    return ["users", "within", "(q, k, B′)", "power/W", "loss/dB"], lines
+            lines.append(["", "least loss", *_design_cells(front[-1])])
+    return lines
 
 
-def validation_table(validations: Sequence[Validation]) -> str:
-    def percent(share: float) -> str:
-        return f"{share:.1%}" if math.isfinite(share) else "no design"
-
-    def columns(v: Validation) -> dict[str, object]:
-        return {
-            "users": v.users,
-            "hypervolume": f"{v.hypervolume_ratio:.4f}",
-            "front found": f"{v.front_share_found:.0%}",
-            "extra power": percent(v.worst_extra_power),
-            "with 0.02 dB slack": percent(v.worst_extra_power_with_slack),
-            "search": f"{v.search_designs} in {v.search_seconds:.0f} s",
-            "grid": f"{v.grid_designs} in {v.grid_seconds:.0f} s",
-            "shared": f"{v.shared_seconds:.0f} s",
-            "verdict": "FELL SHORT" if v.fell_short else "ok",
-        }
-
-    table = format_table(list(columns(validations[0])), [list(columns(v).values()) for v in validations])
-    if short := [str(v.users) for v in validations if v.fell_short]:
-        table += f"\nThe search fell short at U = {', '.join(short)}. Use grid.csv there, or raise --trials."
-    return table + f"\nThe search was validated only against {COARSE_GRID}." * validations[0].coarse_grid
+def _design_cells(row: Result | None) -> list[object]:
+    if row is None:
+        return ["none", "", ""]
+    return [row.design, f"{row.power_w:.3f}", format_loss(row)]

@@ -8,9 +8,15 @@ from typing import TYPE_CHECKING
 
 from dse.portable import shell_words
 from dse.receivers.domains import Vector, brief
+from dse.report.view import PLUGIN_NAME
 
 if TYPE_CHECKING:  # `--help` loads this module
     from dse.scenario import Scenario
+
+FRONTS_ADDRESS = f"http://localhost:6006/#{PLUGIN_NAME}"  # at TensorBoard's default port
+_RESULT_SUFFIXES = (".csv", ".json", ".html", ".png", ".pdf")
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_LONG_VECTOR = re.compile(rf"\[((?:{_NUMBER} ){{4,}}{_NUMBER})]")  # five numbers or more, as in [3 3 4 2 2]
 
 
 def listed(values: Iterable[object]) -> str:
@@ -19,8 +25,17 @@ def listed(values: Iterable[object]) -> str:
 
 def shortened(text: str) -> str:
     """Give the mean in place of each long vector in a printed design."""
-    number = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-    return re.sub(rf"\[((?:{number} ){{4,}}{number})]", lambda found: brief(Vector(map(float, found[1].split()))), text)
+
+    def mean_text(vector: re.Match[str]) -> str:
+        return brief(Vector(map(float, vector[1].split())))
+
+    return _LONG_VECTOR.sub(mean_text, text)
+
+
+def design_heading(knobs: Iterable[str] = ()) -> str:
+    """Return the heading of a column of designs, such as "(q, k, B′, group)". A knob's name may repeat."""
+    further = [name for name in dict.fromkeys(knobs) if name not in ("q", "k", "antennas")]
+    return f"({listed(['q', 'k', 'B′', *further])})"
 
 
 def target_value(scenario: "Scenario") -> float:
@@ -44,3 +59,10 @@ def tensorboard_command(run: Path) -> str:
     beside_python = Path(sys.executable).with_name("tensorboard")  # found even where the environment is not active
     program = shell_words(beside_python) if beside_python.exists() else "tensorboard"
     return f"{program} --logdir {shell_words(run / 'tensorboard')}"
+
+
+def where_to_look(run: Path) -> str:
+    """Return a command's last two lines: the run's files, and how to open its Fronts tab."""
+    files = sorted(path.name for path in run.iterdir() if path.suffix in _RESULT_SUFFIXES)
+    results = f"Results are in {run}: {listed(files)}"
+    return f"{results}\nOpen TensorBoard at {FRONTS_ADDRESS} with: {tensorboard_command(run)}"

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 from dse.receivers.results import Result
 from dse.search.pareto import cheapest_within, hypervolume, pareto_front
@@ -14,10 +16,11 @@ COARSE_GRID = "a coarse grid, with a few values of each range and equal elements
 
 @dataclass(frozen=True)
 class Validation:
-    """Extra power is a fraction of the grid's best, at the worst budget from the lowest to the highest.
+    """Extra power is a fraction of the grid's least power for a loss budget, from the lowest budget to the highest.
 
-    It is infinite where the search has no design for a budget that the grid meets. The search `fell_short`
-    if it needs over 2% more power even when its designs may exceed each budget by 0.02 dB.
+    The worst extra power is infinite where the search has no design for a budget that the grid meets. The mean is over
+    the budgets that both meet. The search `fell_short` if it needs over 2% more power for some budget, even when its
+    designs may exceed each budget by 0.02 dB.
     """
 
     users: int
@@ -35,28 +38,68 @@ class Validation:
     lowest_budget_db: float = 0.05
     highest_budget_db: float = 3.0
     coarse_grid: bool = False  # it has only some values of each range, so the search may beat it
+    mean_extra_power: float | None = None  # None if it was read from the file of an earlier release
 
 
-def budget_range_db(least_loss_db: float) -> tuple[float, float]:
+class BudgetRange(NamedTuple):
+    lowest_db: float
+    highest_db: float
+
+
+def budget_range_db(least_loss_db: float) -> BudgetRange:
     """Return the budgets that matter: 0.05 to 3 dB, and further for a receiver far better or worse than the paper's."""
-    return min(0.05, least_loss_db + 0.15), max(3.0, least_loss_db + 2.5)
+    return BudgetRange(min(0.05, least_loss_db + 0.15), max(3.0, least_loss_db + 2.5))
 
 
-def _budgets_for(rows: Sequence[Result]) -> tuple[float, float]:
-    return budget_range_db(min((row.loss_db for row in rows if math.isfinite(row.loss_db)), default=0.0))
+def _budgets_for(grid: Sequence[Result]) -> BudgetRange:
+    finite_losses = [row.loss_db for row in grid if math.isfinite(row.loss_db)]
+    return budget_range_db(min(finite_losses, default=0.0))
+
+
+def _steps_db(budgets: BudgetRange, front: Sequence[Result]) -> list[float]:
+    """Return the range's ends and the front's losses between them, rising. The least power changes only at those."""
+    inside = {row.loss_db for row in front if budgets.lowest_db < row.loss_db < budgets.highest_db}
+    return [budgets.lowest_db, *sorted(inside), budgets.highest_db]
+
+
+def _extra_power(found: Result, best: Result) -> float:
+    if best.power_w == 0:  # a user's power model may charge nothing
+        return 0.0 if found.power_w == 0 else math.inf
+    return found.power_w / best.power_w - 1
 
 
 def worst_extra_power(trials: Sequence[Result], grid: Sequence[Result], slack_db: float = 0.0) -> float:
-    low, high = _budgets_for(grid)
-    best = pareto_front(grid)
-    found = pareto_front(trials)
+    """Return the most extra power at any budget, if the search's designs may exceed it by `slack_db`."""
+    grid_front = pareto_front(grid)
+    search_front = pareto_front(trials)
     worst = 0.0
-    # The grid's best power changes only at its front's losses, so the worst case is at one of those.
-    for budget in [low, *(row.loss_db for row in best if low < row.loss_db <= high)]:
-        if target := cheapest_within(best, budget):
-            row = cheapest_within(found, budget + slack_db)
-            worst = max(worst, row.power_w / target.power_w - 1 if row else math.inf)
+    for budget_db in _steps_db(_budgets_for(grid), grid_front):
+        best = cheapest_within(grid_front, budget_db)
+        if best is None:
+            continue
+        found = cheapest_within(search_front, budget_db + slack_db)
+        if found is None:
+            return math.inf
+        worst = max(worst, _extra_power(found, best))
     return worst
+
+
+def mean_extra_power(trials: Sequence[Result], grid: Sequence[Result]) -> float:
+    """Return the extra power without slack, averaged evenly in dB over the budgets that both meet.
+
+    It is infinite if there is no such budget, and negative where the search beats a coarse grid.
+    """
+    grid_front = pareto_front(grid)
+    search_front = pareto_front(trials)
+    integral = 0.0
+    covered_db = 0.0
+    for start_db, end_db in pairwise(_steps_db(_budgets_for(grid), grid_front + search_front)):
+        best = cheapest_within(grid_front, start_db)
+        found = cheapest_within(search_front, start_db)
+        if best and found:
+            integral += (end_db - start_db) * _extra_power(found, best)
+            covered_db += end_db - start_db
+    return integral / covered_db if covered_db else math.inf
 
 
 def hypervolume_history(trials: Sequence[Result], max_power_w: float, max_loss_db: float = 3.0) -> list[float]:
@@ -72,9 +115,27 @@ def hypervolume_history(trials: Sequence[Result], max_power_w: float, max_loss_d
 def hypervolume_ratios(trials: Sequence[Result], grid: Sequence[Result]) -> list[float]:
     """Return the share of the grid's hypervolume after each trial."""
     max_power_w = max(row.power_w for row in grid)
-    max_loss_db = _budgets_for(grid)[1]
+    max_loss_db = _budgets_for(grid).highest_db
     whole = hypervolume(grid, 2 * max_power_w, max_loss_db)
-    return [volume / whole if whole else 1.0 for volume in hypervolume_history(trials, max_power_w, max_loss_db)]
+    if not whole:
+        return [1.0] * len(trials)
+    return [volume / whole for volume in hypervolume_history(trials, max_power_w, max_loss_db)]
+
+
+def _front_share_found(trials: Sequence[Result], grid: Sequence[Result]) -> float:
+    front = {row.design for row in pareto_front(grid)}
+    tried = {row.design for row in trials}
+    return len(front & tried) / len(front) if front else 1.0
+
+
+def _largest_loss_difference_db(trials: Sequence[Result], grid: Sequence[Result]) -> float:
+    grid_losses = {row.design: row.loss_db for row in grid}
+    largest = 0.0
+    for trial in trials:
+        grid_loss = grid_losses.get(trial.design, trial.loss_db)
+        if grid_loss != trial.loss_db:  # two infinite losses have no difference
+            largest = max(largest, abs(grid_loss - trial.loss_db))
+    return largest
 
 
 def validate(
@@ -86,25 +147,24 @@ def validate(
     *,
     coarse: bool = False,
 ) -> Validation:
-    front = {row.design for row in pareto_front(grid)}
-    tried = {row.design for row in trials}
-    losses = {row.design: row.loss_db for row in grid}
-    pairs = [(row.loss_db, losses[row.design]) for row in trials if row.design in losses]
-    differences = [abs(first - second) for first, second in pairs if first != second]
+    """Compare one load's trials with its grid. The times and `coarse` are only recorded."""
+    budgets = _budgets_for(grid)
     with_slack = worst_extra_power(trials, grid, LOSS_SLACK_DB)
     return Validation(
-        grid[0].users,
-        hypervolume_ratios(trials, grid)[-1],
-        len(front & tried) / len(front) if front else 1.0,
-        worst_extra_power(trials, grid),
-        with_slack,
-        with_slack > POWER_SLACK,
-        max(differences, default=0.0),
-        len(trials),
-        len(grid),
-        search_s,
-        grid_s,
-        shared_s,
-        *_budgets_for(grid),
-        coarse,
+        users=grid[0].users,
+        hypervolume_ratio=hypervolume_ratios(trials, grid)[-1],
+        front_share_found=_front_share_found(trials, grid),
+        worst_extra_power=worst_extra_power(trials, grid),
+        worst_extra_power_with_slack=with_slack,
+        fell_short=with_slack > POWER_SLACK,
+        largest_loss_difference_db=_largest_loss_difference_db(trials, grid),
+        search_designs=len(trials),
+        grid_designs=len(grid),
+        search_seconds=search_s,
+        grid_seconds=grid_s,
+        shared_seconds=shared_s,
+        lowest_budget_db=budgets.lowest_db,
+        highest_budget_db=budgets.highest_db,
+        coarse_grid=coarse,
+        mean_extra_power=mean_extra_power(trials, grid),
     )

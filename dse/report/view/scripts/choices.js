@@ -37,7 +37,9 @@ function compared(curve, base, budget, { name }) {
 
 /** `describe` gets the point of the row that has the focus, or null. */
 function choicesTable(choices, namesRuns, reference, describe) {
-  const header = ["U", "(q, k, B′)", "Power (W)", "Loss (dB)", ...(reference ? ["Ratio"] : [])];
+  const knobs = choices.flatMap(({ choice }) => choice?.designs.knobs.map(([name]) => name) ?? []);
+  const designHeading = `(${[...new Set(["q", "k", "B′", ...knobs])].join(", ")})`;
+  const header = ["U", designHeading, "Power (W)", "Loss (dB)", ...(reference ? ["Ratio"] : [])];
   const wide = (kind, content) => element("td", { class: kind, colspan: header.length - 1 }, content);
   const below = (kind, content) => element("tr", { class: "below" }, cell(""), wide(kind, content));
   const rows = choices.map(({ curve, choice, ratio, notes }) => {
