@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from optuna.distributions import distribution_to_json, json_to_distribution
 
 from dse import (
     Controller,
@@ -17,6 +18,7 @@ from dse import (
     InputError,
     Range,
     Receiver,
+    Result,
     Scenario,
     evaluate_designs,
     load_run,
@@ -26,8 +28,10 @@ from dse import (
 )
 from dse.nn import ADC, FLMMSE, PooledEqualizer, PowerModel
 from dse.receivers.design import as_design, design_axes, design_space
+from dse.search.optuna_search import Search
 from dse.search.parameters import Parameters
-from dse.search.problem import between_whole_bits
+from dse.search.problem import Problem, between_whole_bits
+from dse.search.storage import open_journal
 from dse.statistics.experiment import Experiment
 
 BACK_OFF = Receiver(
@@ -68,6 +72,58 @@ def test_the_papers_knobs_keep_their_meaning(knobs):
 def test_steps_give_exact_values():
     assert Range(0, 0.5, step=0.1).values == (0, 0.1, 0.2, 0.3, 0.4, 0.5)
     assert [type(value) for value in Range(2, 6, step=2).values] == [int] * 3
+
+
+NO_DECIMALS = [Range(1 / 3, 1, step=1 / 3), Range(0.1 * 3, 0.9, step=0.3), Range(1, 1 + 2 * 0.1**0.5, step=0.1**0.5)]
+
+
+@given(st.floats(-1e3, 1e3), st.floats(1e-2, 1e2), st.integers(1, 40))
+def test_optuna_holds_every_step_also_when_it_has_stored_them(low, step, steps):
+    domain = Range(low, low + steps * step, step=step)
+    parameters = Parameters({"q": [3], "k": [3], "antennas": [32], "mu": domain}, 2, 32)
+    stored = json_to_distribution(distribution_to_json(parameters.distributions["mu"]))
+    assert stored == parameters.distributions["mu"]
+    assert len(domain.values) == steps + 1
+    for value in domain.values:
+        design = Design(3, 3, 32, mu=value)
+        trial = optuna.create_trial(params={"mu": parameters.of(design)["mu"]}, distributions={"mu": stored}, value=0)
+        assert parameters.design(parameters.of(design) | trial.params) == design
+        assert as_design(str(design), 32, {"mu": domain}) == design
+
+
+def test_a_typed_number_is_the_value_that_it_means():
+    thirds, tenths, _ = NO_DECIMALS
+    assert [tenths.read(text, None) for text in ("0.3", "0.30000000000000004", "0.9")] == [0.3, 0.3, 0.9]
+    assert thirds.read(1 / 3, None) == thirds.read("0.3333333", None) == thirds.values[0]
+    assert Range(0.1 * 3, 0.9).read("0.3", None) == 0.1 * 3
+
+
+@pytest.mark.parametrize("sampler", ["guided", "tpe", "nsga2", "gp", "random"])
+@pytest.mark.parametrize("domain", NO_DECIMALS)
+def test_every_sampler_reaches_every_step_and_resumes(domain, sampler, small, tmp_path):
+    scenario = small.replace(sampler=sampler, space={"q": [3], "k": [3], "antennas": [32]})
+    axes, designs = design_axes(scenario, {"mu": domain}), design_space(scenario, {"mu": domain})
+
+    def evaluate(some):
+        return [Result(2, *design, 1, 0, 0, 0, 0, 0, 0, 0, 1, "ok", knobs=design.knobs) for design in some]
+
+    def search(trials):
+        problem = Problem(
+            scenario.replace(trials=trials), 2, axes, designs, [1] * 3, evaluate, lambda some: [0] * len(some), False
+        )
+        return [row.knobs["mu"] for row in Search(problem, open_journal(tmp_path / "journal"), "steps").run()]
+
+    first, resumed = search(2), search(3)
+    assert resumed[:2] == first
+    assert sorted(resumed) == pytest.approx([domain.low, domain.low + domain.step, domain.high])
+
+
+def test_a_grid_of_thirds_is_read_back(small, tmp_path):
+    receiver = Receiver("thirds", knobs={"loading": NO_DECIMALS[0]}, adc=BACK_OFF.adc)
+    scenario = small.replace(users=2, evaluator="analytic", space={"q": [3], "k": [3], "antennas": [32]})
+    run = run_grid(scenario, receiver=receiver, out=tmp_path / "run", progress=False)
+    assert [row.knobs["loading"] for row in run.grid] == pytest.approx([1 / 3, 2 / 3, 1])
+    assert load_run(run.path).grid == run.grid
 
 
 @given(st.floats(1e-3, 1e3), st.lists(st.integers(1, 6), min_size=3, max_size=3), st.integers(4, 24))
