@@ -9,6 +9,7 @@ from torch import Tensor
 from dse.nn._arguments import energy
 
 PathSum = Callable[[Tensor, Tensor, int], Tensor]
+LONGEST_PREFIX = 0.25  # of a symbol: the extended cyclic prefix of LTE and NR, and the long one of Wi-Fi
 _MAX_ENTRIES = 2**22  # of the phasors that are held at a time
 
 
@@ -48,14 +49,23 @@ def frequency_response(
     return (add_up or sum_of_paths)(gains, (mean - delays_s) * spacing_hz, subcarriers)
 
 
-def tap_response(taps: Tensor, subcarriers: int, fft_size: int) -> Tensor:
-    """The same for taps [UE, tap, antenna] that are one sample of the FFT apart."""
-    delays = torch.arange(taps.shape[1], dtype=taps.real.dtype, device=taps.device)[None, :, None]
-    return frequency_response(taps, delays, subcarriers, 1 / fft_size)
+def tap_response(taps: Tensor, subcarriers: int, taps_per_symbol: float) -> Tensor:
+    """The same for taps [UE, tap, antenna]. `taps_per_symbol` is the FFT's size if they are one sample apart."""
+    lags = torch.arange(taps.shape[1], dtype=taps.real.dtype, device=taps.device)
+    return frequency_response(taps, lags[None, :, None], subcarriers, 1 / taps_per_symbol)
 
 
-def centred(response: Tensor, subcarriers: int) -> Tensor:
-    """Return the middle of a stored response [UE, subcarriers, antennas], without each UE's mean delay."""
-    first = response.shape[1] // 2 - subcarriers // 2
-    turn = (response[:, 1:] * response[:, :-1].conj()).sum((1, 2)).angle() / (2 * math.pi)
-    return response[:, first : first + subcarriers] * phasors(-turn[:, None] * _bins(subcarriers, response))[..., None]
+def middle_bins(bins: int, subcarriers: int) -> slice:
+    """Return the subcarriers around DC, among bins that run from the lowest frequency up."""
+    first = bins // 2 - subcarriers // 2
+    return slice(first, first + subcarriers)
+
+
+def without_mean_delay(response: Tensor, used: slice, occupied: slice) -> Tensor:
+    """Return the `used` bins of a response [UE, bin, antenna], less the delay that each UE has on the `occupied`."""
+    steps = response[:, 1:] * response[:, :-1].conj()
+    steps[:, : occupied.start] = 0
+    steps[:, occupied.stop - 1 :] = 0
+    turns_per_bin = steps.sum((1, 2)).angle() / (2 * math.pi)
+    bins = _bins(used.stop - used.start, response)
+    return response[:, used] * phasors(-turns_per_bin[:, None] * bins)[..., None]

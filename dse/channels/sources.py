@@ -54,6 +54,8 @@ def _file_options(scenario: Scenario) -> dict[str, Any]:
         "require_antennas": "antennas" in scenario.model_fields_set,
         "shuffle_users": scenario.channel.user_order == "shuffled",
         "ofdm": scenario.ofdm,
+        "tap_rate_hz": scenario.channel.tap_rate_hz,
+        "band_order": scenario.channel.band_order,
     }
 
 

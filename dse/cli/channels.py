@@ -6,6 +6,16 @@ from pathlib import Path
 from dse.cli import options
 from dse.cli.running import Parser, command, output_file
 
+_READING_KEYS = (
+    "antennas",
+    "channel.variable",
+    "channel.axes",
+    "channel.user_order",
+    "channel.tap_rate_hz",
+    "channel.band_order",
+    "ofdm",
+)
+
 
 def _add_flags(parser: Parser) -> None:
     parser.add_argument("file", metavar="FILE")
@@ -16,9 +26,8 @@ def _add_flags(parser: Parser) -> None:
 
 @command(_add_flags)
 def main(arguments: Namespace) -> None:
-    reading = ("antennas", "channel.variable", "channel.axes", "channel.user_order", "ofdm")
-    reason = f"a file is read by {', '.join(reading)} alone"
-    options.check_assignments(arguments, lambda key: key in reading or key.startswith("ofdm."), reason)
+    reason = f"a file is read by {', '.join(_READING_KEYS)} alone"
+    options.check_assignments(arguments, lambda key: key in _READING_KEYS or key.startswith("ofdm."), reason)
     from dse.channels.sources import open_file
     from dse.report.channel_summary import beamspace_figure, gain_statistics
     from dse.report.figures import save_figure

@@ -5,17 +5,17 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from dse.limits import MAX_ANTENNAS
-from dse.scenario.fields import (
-    Settings,
-    spelled,
-)
+from dse.scenario.fields import Settings, spelled
 from dse.scenario.toml_files import shipped_name, spelling
 
 UserOrder = Literal["stored", "shuffled"]
+BandOrder = Literal["ascending", "fft"]
 
 
 class ChannelSettings(Settings):
     """Where H comes from: a file if one is named, and otherwise a model with its geometry."""
+
+    later_settings = ("tap_rate_hz", "band_order")
 
     model: str = Field(
         default="mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
@@ -25,6 +25,12 @@ class ChannelSettings(Settings):
     axes: str | None = Field(default=None, description='its axis order, such as "drops,antennas,users"')
     user_order: Annotated[UserOrder, spelled(UserOrder)] = Field(
         default="stored", description="stored, or shuffled for a file whose consecutive UEs are neighbours"
+    )
+    tap_rate_hz: float | None = Field(
+        default=None, gt=0, description="of a file's taps with OFDM, if they are not one sample of the FFT apart"
+    )
+    band_order: Annotated[BandOrder | None, spelled(BandOrder)] = Field(
+        default=None, description="ascending, or fft for a file's subcarriers with DC first, or taps that wrap around"
     )
     carrier_ghz: float = Field(default=60.0, ge=0.1, le=1000)
     array_rows: int = Field(
@@ -52,6 +58,8 @@ class ChannelSettings(Settings):
             raise ValueError("min_distance_m is above max_distance_m")
         if self.file is None and (self.variable or self.axes or self.user_order != "stored"):
             raise ValueError("variable, axes and user_order describe a channel file, but none is given")
+        if self.file is None and (self.tap_rate_hz or self.band_order):
+            raise ValueError("tap_rate_hz and band_order describe a channel file, but none is given")
         if self.file is None and self.model == "rayleigh" and self.array_rows != 1:
             raise ValueError("array_rows has no meaning for Rayleigh fading, which has no geometry")
         if self.taps != 1 and (self.file or self.model != "rayleigh"):

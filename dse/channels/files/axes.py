@@ -11,9 +11,16 @@ USERS = "users"
 PARTS = "parts"
 PATHS = "paths"
 TAPS = "taps"
-SAMPLED = ("subcarriers", "symbols")
+SUBCARRIERS = "subcarriers"
+SYMBOLS = "symbols"
+UE_ANTENNAS = "ue_antennas"
+BASE_STATIONS = "base_stations"
+OTHER = "other"
+
+# Samples of one channel, so that neighbours are alike.
+SAMPLED = (SUBCARRIERS, SYMBOLS)
 # A flat system has one base station and single-antenna UEs: one index of each of these is read.
-PICKED = (*SAMPLED, "ue_antennas", "base_stations", "other")
+PICKED = (*SAMPLED, UE_ANTENNAS, BASE_STATIONS, OTHER)
 NAMES = (DROPS, ANTENNAS, USERS, PATHS, TAPS, *PICKED, PARTS)
 
 # The base station can be at either end of the link: the receiver, then the transmitter.
@@ -21,9 +28,10 @@ SIONNA_RT = (
     "base_stations,antennas,users,ue_antennas,symbols,subcarriers",
     "users,ue_antennas,base_stations,antennas,symbols,subcarriers",
 )
+SIONNA_BATCHES = tuple(f"drops,{layout}" for layout in SIONNA_RT)
 DEEPMIMO_IN_MATLAB = "ue_antennas,antennas,subcarriers,users"
 SHORTHANDS = {
-    "sionna": (*(f"drops,{layout}" for layout in SIONNA_RT), *SIONNA_RT),
+    "sionna": (*SIONNA_BATCHES, *SIONNA_RT),
     "deepmimo": ("users,ue_antennas,antennas,subcarriers", DEEPMIMO_IN_MATLAB),
     "quadriga": ("antennas,users,subcarriers,drops", "users,antennas,subcarriers,drops"),
 }
@@ -51,17 +59,24 @@ class Reading(tuple[Axis, ...]):
 
     def positions(self, *names: str) -> list[int]:
         """The axes that bear the first name, then those that bear the second, and so on."""
-        return [position for name in names for position, axis in enumerate(self) if axis.name == name]
+        positions = []
+        for name in names:
+            positions += [position for position, axis in enumerate(self) if axis.name == name]
+        return positions
 
-    def renamed(self, position: int, name: str) -> "Reading":
-        return Reading((*self[:position], Axis(name), *self[position + 1 :]))
+    def renamed(self, position: int, name: str, pick: int = 0) -> "Reading":
+        return Reading((*self[:position], Axis(name, pick), *self[position + 1 :]))
+
+    def without(self, name: str) -> "Reading":
+        return Reading(axis for axis in self if axis.name != name)
 
 
 def parse_axes(text: str) -> list[Reading]:
     """Return the readings that `text` may stand for: one, or several for a shorthand."""
-    words = re.findall(r"[^\s,()\[\]]+", re.sub(r"\s*=\s*", "=", text.lower()))
+    tight = re.sub(r"\s*=\s*", "=", text.lower())
+    words = re.findall(r"[^\s,()\[\]]+", tight)
     if len(words) == 1 and words[0] in SHORTHANDS:
-        return [reading for spelt_out in SHORTHANDS[words[0]] for reading in parse_axes(spelt_out)]
+        return [parse_axes(layout)[0] for layout in SHORTHANDS[words[0]]]
     reading = Reading(_parse_axis(word) for word in words)
     if not reading.positions(ANTENNAS):
         raise InputError(f"--axes must say which axis holds the base station's '{ANTENNAS}'.")

@@ -1,134 +1,217 @@
-"""For OFDM: the axis of a file that tells how its channels change over frequency, and the delays that go with it."""
+"""For OFDM: from a file's paths, taps or subcarriers to the subcarriers that are simulated.
+
+Each kind of band takes stored values [UE, along its axis, antenna]. `respond` returns [UE, subcarrier, antenna] for
+the UEs with the given numbers, and `at_the_carrier` returns [UE, antenna].
+"""
 
 import math
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dse.channels.delays import centred, frequency_response, tap_response
-from dse.channels.files.axes import ANTENNAS, DROPS, PATHS, TAPS, USERS, Reading
-from dse.channels.files.contents import Contents
-from dse.channels.files.inference import Clues
-from dse.channels.files.paths import holds_delays
-from dse.channels.files.stored import Array, StoredArray, require_loadable, shape_text
+from dse.channels.delays import (
+    LONGEST_PREFIX,
+    frequency_response,
+    middle_bins,
+    sum_of_paths,
+    tap_response,
+    without_mean_delay,
+)
+from dse.channels.files.axes import PATHS, TAPS
+from dse.channels.files.layout import Layout
+from dse.channels.files.lines import Lines, power_shares, sample_lines
+from dse.channels.files.options import ReadingOptions
+from dse.channels.files.path_delays import find_delays
+from dse.channels.files.paths import is_named_as_delays, is_unnamed
+from dse.channels.files.remarks import WARNING
+from dse.channels.files.spectrum import Spectrum
+from dse.channels.files.stored import Array
+from dse.channels.files.taps import is_shorter_on_a_circle, lags_on_a_circle, rises_at_the_end
+from dse.channels.files.vectors import Vectors
 from dse.errors import InputError
 from dse.scenario.ofdm import OFDMSettings
 
-_LONGEST_DELAY_S = 1e-4  # 30 km
-_NO_PATH = -1  # Sionna's delay for a path that does not exist. DeepMIMO's is NaN.
+# The share of a UE's power that may miss the cyclic prefix. The tails of a sinc alone put up to 3% of taps there.
+_LATE_PATHS = 0.01
+_LATE_TAPS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """`delays` are [UE, path, antenna] in seconds, with a length of one where all share them."""
-
-    axis: int
-    kind: str
+class PathBand:
     ofdm: OFDMSettings
-    remark: str
-    delays: Array | None = None
+    remarks: list[str]
+    delays_s: Array  # [UE, path, antenna], with a length of one where all share them
 
-    def respond(self, values: Tensor, rows: Array) -> Tensor:
-        """Return [UE, subcarriers, antennas] for the stored values [UE, along the axis, antennas] of these UEs."""
-        if self.kind == TAPS:
-            return tap_response(values, self.ofdm.subcarriers, self.ofdm.fft_size)
-        if self.delays is None:
-            return centred(values, self.ofdm.subcarriers)
-        delays = torch.from_numpy(self.delays[rows % len(self.delays)])
-        if (delays.isnan() & (values != 0)).any():
-            raise InputError("a path has a gain but no delay. Set the gains of missing paths to zero.")
-        return frequency_response(values, delays.nan_to_num(0), self.ofdm.subcarriers, self.ofdm.spacing_hz)
+    def respond(self, gains: Tensor, ues: Array) -> Tensor:
+        delays_s = torch.from_numpy(self.delays_s[ues % len(self.delays_s)])
+        return frequency_response(gains, delays_s, self.ofdm.subcarriers, self.ofdm.spacing_hz)
 
-    def at_the_carrier(self, values: Array) -> Array:
-        return values.sum(1) if self.kind in (PATHS, TAPS) else values[:, values.shape[1] // 2]
+    def at_the_carrier(self, gains: Array) -> Array:
+        return np.asarray(gains.sum(axis=1))
 
 
-def find_band(reading: Reading, clues: Clues, contents: Contents, ofdm: OFDMSettings, *, named: bool) -> Band | None:
-    """Return None where one subcarrier is all that is needed. `named` is whether the user has named each axis."""
-    if ofdm.subcarriers == 1:
+@dataclass(frozen=True, eq=False)
+class TapBand:
+    ofdm: OFDMSettings
+    remarks: list[str]
+    taps_per_symbol: float
+    wraps_around: bool
+
+    def respond(self, taps: Tensor, ues: Array) -> Tensor:
+        if not self.wraps_around:
+            return tap_response(taps, self.ofdm.subcarriers, self.taps_per_symbol)
+        lags = torch.from_numpy(lags_on_a_circle(taps.numpy()))
+        return sum_of_paths(taps, -lags[..., None] / self.taps_per_symbol, self.ofdm.subcarriers)
+
+    def at_the_carrier(self, taps: Array) -> Array:
+        return np.asarray(taps.sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class SubcarrierBand:
+    remarks: list[str]
+    in_fft_order: bool
+    # These count from the lowest frequency.
+    used: slice
+    occupied: slice  # the bins that hold the channel, and so set its timing
+    carrier: int
+
+    def respond(self, response: Tensor, ues: Array) -> Tensor:
+        if self.in_fft_order:
+            response = torch.fft.fftshift(response, dim=1)
+        return without_mean_delay(response, self.used, self.occupied)
+
+    def at_the_carrier(self, response: Array) -> Array:
+        if self.in_fft_order:
+            response = np.fft.fftshift(response, axes=1)
+        return response[:, self.carrier]
+
+
+Band = PathBand | TapBand | SubcarrierBand
+
+
+def open_band(layout: Layout, vectors: Vectors, options: ReadingOptions) -> Band | None:
+    """Return None where one subcarrier is all that is needed."""
+    axis = layout.band_axis
+    ofdm = options.ofdm
+    if axis is None or ofdm is None:
         return None
-    axis = next((axis for axis in reading.positions(PATHS, TAPS, "subcarriers") if clues.shape[axis] > 1), None)
-    if axis is None:
-        raise InputError(
-            f"OFDM needs paths with delays, taps or {ofdm.subcarriers} subcarriers, but read as {clues.spell(reading)} "
-            "it has none of them. Check --axes, or use a scenario without [ofdm]."
-        )
-    kind, pick = reading[axis]
-    length = clues.shape[axis]
+    lines = sample_lines(layout.array, layout.reading, axis)
+    kind = layout.reading[axis].name
     if kind == PATHS:
-        name, delays = _delays(axis, reading, clues, contents)
-        return Band(axis, kind, ofdm, f"The {length} paths have the delays in '{name}'.", delays)
+        return _path_band(lines, layout, axis, vectors, ofdm)
     if kind == TAPS:
-        apart_ns = 1e9 / (ofdm.fft_size * ofdm.spacing_hz)
-        return Band(
-            axis, kind, ofdm, f"The {length} taps are taken to be {apart_ns:.4g} ns apart, one sample of the FFT."
-        )
-    if not (named or axis in clues.correlated or clues.sample.keeps_direction(axis, reading.antenna_axis)):
+        return _tap_band(lines.values, ofdm, options)
+    return _subcarrier_band(lines.values, ofdm, options)
+
+
+def _path_band(lines: Lines, layout: Layout, axis: int, vectors: Vectors, ofdm: OFDMSettings) -> PathBand:
+    name, delays_s = find_delays(layout, axis, vectors)
+    remarks = [f"The {delays_s.shape[1]} paths have the delays in '{name}'."]
+    if not (is_named_as_delays(name) or is_unnamed(name)):
+        remarks.append(f"{WARNING}only its shape suggests that '{name}' holds the delays. If so, call it 'delays'.")
+    sampled_s = delays_s[lines.ues % len(delays_s), :, 0]
+    remarks += _remarks_on_prefix(lines.values, sampled_s, ofdm, _LATE_PATHS)
+    return PathBand(ofdm, remarks, delays_s)
+
+
+def _tap_band(taps: Array, ofdm: OFDMSettings, options: ReadingOptions) -> TapBand:
+    length = taps.shape[1]
+    taps_per_symbol = _taps_per_symbol(ofdm, options.tap_rate_hz)
+    interval_s = 1 / (taps_per_symbol * ofdm.spacing_hz)
+    if options.tap_rate_hz is None:
+        remarks = [
+            f"The {length} taps are taken to be {1e9 * interval_s:.4g} ns apart, one sample of the FFT. "
+            "channel.tap_rate_hz gives another rate."
+        ]
+    else:
+        remarks = [f"The {length} taps are {1e9 * interval_s:.4g} ns apart."]
+
+    wraps_around = options.band_order == "fft"
+    if options.band_order is None:
+        if math.isclose(length, taps_per_symbol):
+            # No subcarrier tells a delay from one that is a symbol earlier, so this only decides the UE's timing.
+            wraps_around = rises_at_the_end(taps) or is_shorter_on_a_circle(taps)
+        elif rises_at_the_end(taps):
+            remarks.append(
+                f"{WARNING}the last taps are strong, and are read as late ones. If the taps are the inverse FFT of a "
+                f"response, they wrap around: set channel.band_order = 'fft', and channel.tap_rate_hz to {length} "
+                "times the spacing of that response. Otherwise set channel.band_order = 'ascending'."
+            )
+    if wraps_around:
+        remarks.append("They wrap around, as those of an inverse FFT do: the last ones come before the first.")
+
+    lags = lags_on_a_circle(taps) if wraps_around else np.tile(np.arange(length), (len(taps), 1))
+    remarks += _remarks_on_prefix(taps, lags * interval_s, ofdm, _LATE_TAPS)
+    return TapBand(ofdm, remarks, taps_per_symbol, wraps_around)
+
+
+def _taps_per_symbol(ofdm: OFDMSettings, tap_rate_hz: float | None) -> float:
+    if tap_rate_hz is None:
+        return ofdm.fft_size
+    band_hz = ofdm.subcarriers * ofdm.spacing_hz
+    if tap_rate_hz < band_hz * (1 - 1e-9):
         raise InputError(
-            f"the axis of length {length} is uncorrelated, as paths are, but there are no delays for them. Save those "
-            "beside the channels as 'delays', in seconds, or name that axis 'taps' or 'subcarriers' in --axes."
+            f"taps at channel.tap_rate_hz = {tap_rate_hz:g} do not describe the {band_hz:g} Hz that "
+            f"{ofdm.subcarriers} subcarriers take. Check that the rate is in Hz, or use fewer subcarriers."
         )
-    if pick:
-        raise InputError(
-            f"--axes picks {reading[axis]}, but OFDM reads the middle {ofdm.subcarriers}. Remove the index."
-        )
+    return tap_rate_hz / ofdm.spacing_hz
+
+
+def _subcarrier_band(responses: Array, ofdm: OFDMSettings, options: ReadingOptions) -> SubcarrierBand:
+    length = responses.shape[1]
     if length < ofdm.subcarriers:
         raise InputError(f"it has too few subcarriers: {length}, where ofdm.subcarriers is {ofdm.subcarriers}.")
-    used = f"The middle {ofdm.subcarriers} of {length} subcarriers are used, taken to be {ofdm.spacing_hz:g} Hz apart."
-    return Band(axis, kind, ofdm, used)
-
-
-def _delays(paths: int, reading: Reading, clues: Clues, contents: Contents) -> tuple[str, Array]:
-    found = {
-        name: (array, fitting)
-        for name, array in contents.arrays.items()
-        if holds_delays(name, array, clues.array) and (fitting := _placements(array, paths, reading, clues))
-    }
-    found = {name: value for name, value in found.items() if "tau" in name.lower() or "delay" in name.lower()} or found
-    if len(found) != 1:
-        raise InputError(
-            f"OFDM needs one array with the delays of the {clues.shape[paths]} paths, and "
-            f"{' and '.join(found) or 'nothing'} could be that. Save them beside the channels as 'delays', in seconds, "
-            "with their axes in the channels' order."
-        )
-    ((name, (array, (places, *others))),) = found.items()
-    if others:
-        raise InputError(
-            f"cannot tell which axes the delays '{name}' ({shape_text(array.shape)}) run along. Save them in the "
-            "channels' shape, with a length of 1 on the axes that share them."
-        )
-    require_loadable(8 * math.prod(array.shape), "an array of delays")
-    values = np.array(array.fetch((slice(None),) * len(array.shape)), np.float64)
-    values[values == _NO_PATH] = np.nan
-    if (longest := np.nan_to_num(np.abs(values)).max()) > _LONGEST_DELAY_S:
-        raise InputError(f"the delays '{name}' reach {longest:.3g}, which is plainly not in seconds. Convert them.")
-    values = values.reshape([length if axis in places else 1 for axis, length in enumerate(clues.shape)])
-    ues = reading.positions(DROPS, USERS)
-    antennas = reading.positions(ANTENNAS)
-    for axes in (ues, antennas):
-        if set(axes) & set(places):
-            shape = [clues.shape[axis] if axis in axes else length for axis, length in enumerate(values.shape)]
-            values = np.broadcast_to(values, shape)
-    picked = [axis for axis in range(values.ndim) if axis not in (*ues, paths, *antennas)]
-    picks = tuple(reading[axis].pick if axis in places else 0 for axis in picked)
-    values = values.transpose(*picked, *ues, paths, *antennas)[picks]
-    return name, values.reshape(math.prod(values.shape[: len(ues)]), clues.shape[paths], -1).copy()
-
-
-def _placements(delays: StoredArray, paths: int, reading: Reading, clues: Clues) -> list[tuple[int, ...]]:
-    """Return the sets of the channels' axes that the delays may run along. Those with the most UE axes win."""
-    lengths = [length for length in delays.shape if length > 1]
-    if len(delays.shape) == len(clues.shape) and all(
-        a in (1, b) for a, b in zip(delays.shape, clues.shape, strict=True)
-    ):
-        return [tuple(axis for axis, length in enumerate(delays.shape) if length > 1)] * (delays.shape[paths] > 1)
-    fitting = [
-        axes
-        for axes in combinations(range(len(clues.shape)), len(lengths))
-        if paths in axes and [clues.shape[axis] for axis in axes] == lengths
+    in_fft_order = options.band_order == "fft"
+    used = middle_bins(length, ofdm.subcarriers)
+    order = "with DC first" if in_fft_order else "from the lowest frequency up"
+    remarks = [
+        f"The {length} subcarriers are taken to be {ofdm.spacing_hz:g} Hz apart, {order}. "
+        f"The {ofdm.subcarriers} in the middle of the band are used."
     ]
-    ues = set(reading.positions(DROPS, USERS))
-    return [axes for axes in fitting if len(ues.intersection(axes)) == max(len(ues.intersection(a)) for a in fitting)]
+    if not len(responses):
+        return SubcarrierBand(remarks, in_fft_order, used, occupied=slice(0, length), carrier=length // 2)
+
+    spectrum = Spectrum(np.fft.fftshift(responses, axes=1) if in_fft_order else responses)
+    if sign := spectrum.sign_of_fft_order():
+        if options.band_order is None:
+            raise InputError(
+                f"its subcarriers seem to be in FFT order, with DC first: {sign}. If so, set channel.band_order = "
+                "'fft'. If they run from the lowest frequency up, set it to 'ascending'."
+            )
+        remarks.append(f"{WARNING}check channel.band_order. With the subcarriers read {order}, {sign}.")
+    if empty := np.count_nonzero(~spectrum.has_signal[used]):
+        remarks.append(
+            f"{WARNING}no signal is on {empty} of the {ofdm.subcarriers} subcarriers that are used, and data sent "
+            "there is lost. Lower ofdm.subcarriers to leave out guard bins, and fill a null at DC from its neighbours."
+        )
+    carrier = spectrum.nearest_with_signal(length // 2)
+    return SubcarrierBand(remarks, in_fft_order, used, spectrum.extent(used), carrier)
+
+
+def _remarks_on_prefix(values: Array, delays_s: Array, ofdm: OFDMSettings, allowed_share: float) -> list[str]:
+    """Warn of UEs whose power is spread over more than the longest cyclic prefix. `delays_s` are [UE, path]."""
+    prefix_s = LONGEST_PREFIX / ofdm.spacing_hz
+    missed = np.zeros(len(values))
+    for ue, shares in enumerate(power_shares(values)):
+        missed[ue] = _share_outside(shares, delays_s[ue], prefix_s)
+    late_ues = np.count_nonzero(missed > allowed_share)
+    if not late_ues:
+        return []
+    return [
+        f"{WARNING}no cyclic prefix could hold the delays of {late_ues} of the {len(missed)} UEs that were checked: up "
+        f"to {missed.max():.0%} of a UE's power falls outside a quarter of a symbol, {1e6 * prefix_s:.3g} µs. The "
+        "interference that this causes is not simulated. Check the delays and ofdm.spacing_hz, and set taps that "
+        "hold only noise to zero."
+    ]
+
+
+def _share_outside(shares: Array, delays_s: Array, window_s: float) -> float:
+    """The share of a UE's power that even the best placed window misses."""
+    order = np.argsort(delays_s)
+    starts_s = delays_s[order]
+    before = np.append(0, np.cumsum(shares[order]))
+    ends = np.searchsorted(starts_s, starts_s + window_s * (1 + 1e-9), side="right")
+    return float(1 - (before[ends] - before[:-1]).max())

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from dse.channels.files.band import Band
-from dse.channels.files.formats import blaming
 from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import Array, size_text
 from dse.channels.files.vectors import VectorsOnDisk
@@ -91,8 +90,7 @@ class ChannelFile:
             return self.read(users, indices)[:, None]
         rows = self._members(users, np.asarray(indices, dtype=np.int64)).ravel()
         values = torch.from_numpy(self._vectors[rows].astype(np.complex128)).view(len(rows), -1, self.antennas)
-        with blaming(self.path):
-            return self._band.respond(values, rows).unflatten(0, (-1, users)).movedim(1, -1)
+        return self._band.respond(values, rows).unflatten(0, (-1, users)).movedim(1, -1)
 
     def require_separable(self, users: int) -> None:
         """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""

@@ -55,6 +55,7 @@ class Clues:
         self._part_axis = part_axis
         self.array = stored if part_axis is None else join_along(stored, part_axis)
         self.shape = self.array.shape
+        self.arrays = contents.arrays
         self.from_matlab = contents.from_matlab
         self.expected_antennas = antennas
         self.antennas_stated = stated
@@ -65,6 +66,10 @@ class Clues:
 
     def length(self, reading: Reading, name: str) -> int:
         return math.prod(self.shape[axis] for axis in reading.positions(name))
+
+    def changes_slowly(self, axis: int, reading: Reading) -> bool:
+        """Whether neighbours along the axis are alike, as subcarriers and symbols are."""
+        return axis in self.correlated or self.sample.keeps_direction(axis, reading.antenna_axis)
 
     def could_be_antennas_beside(self, subcarriers: int) -> list[int]:
         """The axes that behave as antennas would if the given one held subcarriers, the longest first."""

@@ -10,6 +10,12 @@ import numpy as np
 from dse.channels.files import stored
 from dse.channels.files.stored import Array, Region, StoredArray
 
+# The short forms count only as words of their own, as in ToA, path_toa and pathToA.
+_DELAY_NAME = re.compile(
+    r"(?i:tau|delay|times?_?of_?(arrival|flight)|arrival_?time|(?<![a-z])to[af]s?(?![a-z]))|T[oO][AF]|To[af]s?(?![a-z])"
+)
+_NO_NAME = re.compile(r"arr_\d+|(.*\.)?\d+")  # what numpy.savez and a tuple's members are given
+
 
 def sum_along(array: StoredArray, axis: int) -> StoredArray:
     """Return the narrowband channel, in which `axis` has length 1."""
@@ -18,9 +24,9 @@ def sum_along(array: StoredArray, axis: int) -> StoredArray:
     def fetch(region: Region) -> Array:
         cuts = [slice(*cut.indices(length)) for cut, length in zip(region, shape, strict=True)]
         total = np.zeros([cut.stop - cut.start for cut in cuts], np.complex128)
-        step = max(1, stored.TILE_ENTRIES // total.size)
-        for first in range(0, array.shape[axis], step):
-            cuts[axis] = slice(first, first + step)
+        paths_at_a_time = max(1, stored.TILE_ENTRIES // total.size)
+        for first in range(0, array.shape[axis], paths_at_a_time):
+            cuts[axis] = slice(first, first + paths_at_a_time)
             values = array.fetch_finite(tuple(cuts))
             for path in np.split(values, values.shape[axis], axis):  # in one order, whatever the region
                 total += path
@@ -35,7 +41,8 @@ def path_counts(arrays: Mapping[str, StoredArray], channels: StoredArray) -> fro
     for name, array in arrays.items():
         if holds_delays(name, array, channels):
             lengths = [length for length in array.shape if length > 1]
-            counts.update(lengths[-2:] if lengths[-1] == channels.shape[-1] else lengths[-1:])
+            may_end_with_snapshots = lengths[-1] == channels.shape[-1]
+            counts.update(lengths[-2:] if may_end_with_snapshots else lengths[-1:])
     return frozenset(counts)
 
 
@@ -44,11 +51,17 @@ def holds_delays(name: str, array: StoredArray, channels: StoredArray) -> bool:
 
     A tuple's members have no names, so an array that lacks a telling one must match in three axes.
     """
-    named = re.search("tau|delay", name, re.IGNORECASE)
-    lengths = iter(channels.shape)
-    return (
-        not array.is_complex
-        and math.prod(array.shape) > 1
-        and bool(named or 3 <= len(array.shape) < len(channels.shape))
-        and all(length in lengths for length in array.shape if length > 1)
-    )
+    if array.is_complex or math.prod(array.shape) <= 1:
+        return False
+    if not (is_named_as_delays(name) or 3 <= len(array.shape) < len(channels.shape)):
+        return False
+    remaining = iter(channels.shape)  # each match uses up the axes before it, so the order must agree
+    return all(length in remaining for length in array.shape if length > 1)
+
+
+def is_named_as_delays(name: str) -> bool:
+    return bool(_DELAY_NAME.search(name))
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_NO_NAME.fullmatch(name))

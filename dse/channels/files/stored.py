@@ -35,6 +35,9 @@ class StoredArray:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
+    def fetch_all(self) -> Array:
+        return self.fetch((slice(None),) * len(self.shape))
+
     def fetch_finite(self, region: Region) -> Array:
         values = self.fetch(region)
         if not (finite := np.isfinite(values)).all():

@@ -44,9 +44,10 @@ class VectorsOnDisk:
         self._version = version
         self._array = layout.array
         self._reading = layout.reading
-        self._picked_axes = [axis for axis in layout.reading.positions(*PICKED, PATHS, TAPS) if axis not in layout.kept]
+        kept = [] if layout.band_axis is None else [layout.band_axis]
+        self._picked_axes = [axis for axis in layout.reading.positions(*PICKED, PATHS, TAPS) if axis not in kept]
         self._ue_axes = layout.reading.positions(DROPS, USERS)
-        self._antenna_axes = layout.kept + layout.reading.positions(ANTENNAS)
+        self._antenna_axes = kept + layout.reading.positions(ANTENNAS)
         self._antennas = math.prod(layout.array.shape[axis] for axis in self._antenna_axes)
         self._order = self._picked_axes + self._ue_axes + self._antenna_axes
         self.nbytes = layout.drops * layout.users * self._antennas * layout.array.dtype.itemsize
@@ -96,6 +97,9 @@ class VectorsOnDisk:
             require_unchanged(self._path, self._version)
             values = self._array.fetch(region).transpose(self._order)
             return np.array(values, order="C").reshape(-1, self._antennas)
+
+
+Vectors = Array | VectorsOnDisk
 
 
 def find_repeats(prints: Array) -> Array:
