@@ -167,6 +167,11 @@ def test_a_table_replaces_the_fit_and_is_never_mixed_with_another(tmp_path):
         ("q\\k (W);2;3\n3;1;1,5\n4;1,25;2,0005\n", "utf-8"),
         ('Power in mW\n,k\\q,3.0,4.0\n,2,1000,1250\n,3,1500,"2,000.5"\nFrom run 7\n', "utf-8"),
         ("(W),k=2,k=3,k=4\nq=3,1,1.5,\nq=4,1.25,2.0005,-\n", "utf-8"),
+        (",power_mw,power_mw\nk,2,3\nq,,\n3,1000.0,1500.0\n4,1250.0,2000.5\n", "utf-8"),
+        (",power_w,power_w\nq,3,4\nk,,\n2,1,1.25\n3,1.5,2.0005\n", "utf-8"),
+        ("Sum of power (W),k\nq,2,3\n3,1,1.5\n4,1.25,2.0005\n", "utf-8"),
+        ("Power in W\nq,k,Leakage (nW),Total\n3,2,9,1\n3,3,9,1.5\n4,2,9,1.25\n4,3,9,2.0005\n", "utf-8"),
+        ("Date,2024-03-01\nProcess: 22 nm\n# at 1 GHz\n" + LONG + "Total,,5.7505\n", "utf-8"),
     ],
 )
 def test_a_table_as_spreadsheets_save_it(tmp_path, text, encoding):
@@ -193,12 +198,40 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, text, encoding):
         (LONG + "5,2,-1\n", "'-1' is no value"),
         ("q,k,power (W),users\n3,2,1,8\n3,3,2,16\n", "line 3 has another users"),
         ("rate,2\n" + LONG, r"rate \(GHz\)"),
+        ("q,k,power (mW)\n", "chip.csv: the table is empty"),
+        ("k (W),2,3\n3,1,1.5\n", "whether its widths are q or k"),
+        ("k\\q (W),k=2\n3,1\n", "whether its widths are q or k"),
+        ("k across q down (W),2,3\n3,1,1.5\n", "corner .* is not understood"),
+        ("q,k,Leakage (nW),Total\n3,3,410,0.21\n", "unit of '0.21' is unknown"),
+        ("q,k,Leakage,Total\n,,(nW),\n3,3,410,0.21\n", "unit of '0.21' is unknown"),
+        (",,(nW),\nq,k,Leakage,Total\n3,3,410,0.21\n", "unit of '0.21' is unknown"),
+        ("Leakage in nW\nq,k,Leakage,Total\n3,3,410,0.21\n", "unit of '0.21' is unknown"),
+        ("q\\k (uW/MHz),3\n3,150\n", "per something"),
+        ("q,k,power (uW/MHz)\n3,3,150\n", "per something"),
+        ("Power (mW) per antenna\nq,k,power\n3,3,150\n", "per something"),
+        ("Power per MHz\n" + LONG, "per something"),
+        ("Values x 1000\n" + LONG, "with a factor"),
+        ("Power in mW\nq,k,power\n,,(dBm)\n3,3,15\n", "no unit of power"),
+        ("Power in mW\nq\\k (dBm),3\n3,15\n", "corner .* is not understood"),
+        ("q,k,power (W)\n,,mW\n3,3,15\n", "not the unit of the heading"),
+        ("Fixed part,0.2\n" + LONG, "line 1 has a number that is not understood"),
+        (LONG + "Leakage is 20 % of it\n", "line 6 has a number that is not understood"),
+        ("# idle: 0.2\n" + LONG, "line 1 has a number that is not understood"),
+        ("Measured with 32 antennas\n" + LONG, "line 1 has a number that is not understood"),
+        ("q,k,power (W),static (%)\n3,3,1,20\n", r"'static \(%\)' is not understood"),
     ],
 )
 def test_an_ambiguous_table_is_refused(tmp_path, text, reason):
     (tmp_path / "chip.csv").write_text(text)
     with pytest.raises(InputError, match=reason):
         load_scenario("nlos_qpsk", power={"model": tmp_path / "chip.csv", **MEASURED})
+
+
+@pytest.mark.parametrize("line", ["Static power share;20%", "leakage fraction = 0,2", "# Static share (%);20"])
+def test_the_static_share_under_its_names(tmp_path, line):
+    (tmp_path / "chip.csv").write_text(f"{line}\nq;k;power (mW)\n4;4;100\n")
+    scenario = load_scenario("nlos_qpsk", power={"model": tmp_path / "chip.csv", **MEASURED})
+    assert scenario.power.equalizer_static_share == 0.2
 
 
 def test_a_run_is_re_priced_from_a_table_and_keeps_it(dse, small_file, forbid_simulation):
