@@ -8,13 +8,30 @@ from dse.receivers.design import Design
 from dse.receivers.results import Result
 from dse.report.files import write_csv
 from dse.report.tables import format_table
-from dse.scenario.ofdm import KNOBS
+from dse.report.wording import listed
 from dse.search.cheapest import BASELINE_BUDGET_DB
 
 _COLUMNS = (
-    *("step", "metric", "scenario", "max_loss_db", "users", "baseline_q", "baseline_k", "baseline_power_w"),
-    *("q", "k", "antennas", "power_w", "loss_db", "loss_ci_db", "saving", "notes"),
-    *("baseline_fft_bits", "baseline_group", "fft_bits", "group"),
+    "step",
+    "metric",
+    "scenario",
+    "max_loss_db",
+    "users",
+    "baseline_q",
+    "baseline_k",
+    "baseline_power_w",
+    "q",
+    "k",
+    "antennas",
+    "power_w",
+    "loss_db",
+    "loss_ci_db",
+    "saving",
+    "notes",
+    "baseline_fft_bits",
+    "baseline_group",
+    "fft_bits",
+    "group",
 )
 
 
@@ -32,6 +49,8 @@ class LoadSaving(NamedTuple):
 
 
 class Assumption(NamedTuple):
+    """One step towards a real receiver, with what adapting saves at each load."""
+
     name: str
     metric: str
     baseline: Design | None
@@ -45,9 +64,11 @@ class Assumption(NamedTuple):
         if self.baseline is None:
             yield f"No one design is within {BASELINE_BUDGET_DB} dB in all cases, so there is no baseline."
         if self.undecided:
-            pairs = ", ".join(map(_without_antennas, self.undecided))
-            yield f"For the baseline, the interval of {pairs} straddles {BASELINE_BUDGET_DB} dB."
-        yield from (f"U = {saving.users}: {note}" for saving in self.savings for note in saving.notes)
+            candidates = listed(map(_without_antennas, self.undecided))
+            yield f"For the baseline, the interval of {candidates} straddles {BASELINE_BUDGET_DB} dB."
+        for saving in self.savings:
+            for note in saving.notes:
+                yield f"U = {saving.users}: {note}"
 
 
 def _without_antennas(design: Design) -> str:
@@ -56,35 +77,56 @@ def _without_antennas(design: Design) -> str:
 
 
 def steps_table(steps: Sequence[Assumption]) -> str:
-    """Return the savings, followed by the notes. One that several steps share stands once."""
-
-    def cell(saving: LoadSaving) -> str:
-        if saving.adaptive:
-            return f"{saving.ratio:.2f}× {saving.adaptive.design}"
-        return "no design" if saving.baseline_w else "not served"
-
-    def line(number: int, step: Assumption) -> list[str]:
+    """Return the savings, followed by the notes."""
+    header = ["step", "baseline", *(f"U = {saving.users}" for saving in steps[0].savings)]
+    lines = []
+    for number, step in enumerate(steps):
+        name = step.name if number == 0 else f"+ {step.name}"
         baseline = _without_antennas(step.baseline) if step.baseline else "none"
-        return ["+ " * bool(number) + step.name, baseline, *map(cell, step.savings)]
+        lines.append([name, baseline, *map(_saving_cell, step.savings)])
+    table = format_table(header, lines, left=1)
+    notes = "\n".join(_note_lines(steps))
+    return f"{table}\n\n{notes}" if notes else table
 
-    lines = [line(number, step) for number, step in enumerate(steps)]
-    notes: dict[str, list[str]] = {}
+
+def _saving_cell(saving: LoadSaving) -> str:
+    if saving.adaptive:
+        return f"{saving.ratio:.2f}× {saving.adaptive.design}"
+    return "no design" if saving.baseline_w else "not served"
+
+
+def _note_lines(steps: Sequence[Assumption]) -> list[str]:
+    """Return each note once, behind the names of the steps that have it."""
+    steps_by_note: dict[str, list[str]] = {}
     for step in steps:
         for note in step.notes():
-            notes.setdefault(note, []).append(step.name)
-    table = format_table(["step", "baseline", *(f"U = {saving.users}" for saving in steps[0].savings)], lines, left=1)
-    return table + "\n" * bool(notes) + "".join(f"\n[{'; '.join(names)}] {note}" for note, names in notes.items())
+            steps_by_note.setdefault(note, []).append(step.name)
+    return [f"[{'; '.join(names)}] {note}" for note, names in steps_by_note.items()]
 
 
 def write_steps(path: Path, scenario: str, budget_db: float, steps: Sequence[Assumption]) -> None:
-    def cells(step: Assumption, saving: LoadSaving) -> Iterator[object]:
-        yield from (step.name, step.metric, scenario, budget_db, saving.users)
-        yield from (step.baseline.q, step.baseline.k) if step.baseline else ("", "")
-        yield saving.baseline_w or ""
-        row = saving.adaptive
-        yield from (*row.design, row.power_w, row.loss_db, row.loss_ci_db, saving.ratio) if row else [""] * 7
-        yield " ".join(step._replace(savings=[saving]).notes())
-        yield from (design.knobs.get(name, "") if design else "" for design in (step.baseline, row) for name in KNOBS)
-
-    records = (dict(zip(_COLUMNS, cells(step, load), strict=True)) for step in steps for load in step.savings)
+    """Write a CSV file with a line for each step and load."""
+    records = []
+    for step in steps:
+        for saving in step.savings:
+            records.append({"scenario": scenario, "max_loss_db": budget_db, **_record(step, saving)})
     write_csv(path, _COLUMNS, records)
+
+
+def _record(step: Assumption, saving: LoadSaving) -> dict[str, object]:
+    """Return what is known of one load, by column. The other columns stay empty."""
+    record: dict[str, object] = {}
+    if step.baseline:
+        record |= {f"baseline_{name}": value for name, value in step.baseline._asdict().items()}
+    if row := saving.adaptive:
+        record |= row.design._asdict()
+        record |= {"power_w": row.power_w, "loss_db": row.loss_db, "loss_ci_db": row.loss_ci_db}
+    this_load_alone = step._replace(savings=[saving])
+    return record | {
+        "step": step.name,
+        "metric": step.metric,
+        "users": saving.users,
+        "baseline_power_w": saving.baseline_w,
+        "saving": saving.ratio,
+        "notes": " ".join(this_load_alone.notes()),
+    }

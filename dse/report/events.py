@@ -24,6 +24,7 @@ Curve = Sequence[tuple[float, float]]  # steps, which TensorBoard keeps as whole
 _OVERVIEW = "overview"
 _FILE_NAME = "events.out.tfevents.{}.dse"  # the ending tells our files from the user's
 _IMAGE_DPI = 110
+_RGBA = 4  # TensorBoard's number for that colour space
 _EMPTY_FILES_STAY_S = 3600
 
 
@@ -37,6 +38,7 @@ class Events:
 
     def __init__(self, run: Path) -> None:
         self._folder = run / "tensorboard"
+        # TensorBoard calls each folder of events a run, and so do the keys here.
         self._files: dict[str, Path] = {}
         self._curves: dict[str, dict[str, Curve]] = {}
         self._image_steps: Counter[str] = Counter()
@@ -48,51 +50,75 @@ class Events:
         """Log a figure. With `stem`, save it as files too."""
         if stem:
             save_figure(figure, stem)
-        width, height = (int(inches * _IMAGE_DPI) for inches in figure.get_size_inches())
-        png = rendered(figure, "png", _IMAGE_DPI)
-        image = {"width": width, "height": height, "colorspace": 4, "encoded_image_string": png}
+        width_in, height_in = figure.get_size_inches()
+        image = {
+            "width": int(width_in * _IMAGE_DPI),
+            "height": int(height_in * _IMAGE_DPI),
+            "colorspace": _RGBA,
+            "encoded_image_string": rendered(figure, "png", _IMAGE_DPI),
+        }
         self._append(_OVERVIEW, [_event(self._image_steps[tag], tag=tag, image=image)])
         self._image_steps[tag] += 1
 
     def table(self, tag: str, text: str) -> None:
-        # Indented, it is a code block, in which Markdown and HTML stay text.
-        block = "\n".join(f"    {line}" for line in text.splitlines()).encode(errors="replace")
-        self._append(_OVERVIEW, [_bytes_event(0, tag, block, "text", DATA_CLASS_TENSOR)])
+        """Log a text. It is indented to a code block, in which Markdown and HTML stay text."""
+        block = "\n".join(f"    {line}" for line in text.splitlines())
+        event = _bytes_event(0, tag, block.encode(errors="replace"), "text", DATA_CLASS_TENSOR)
+        self._append(_OVERVIEW, [event])
 
     def view_parts(self, parts: Mapping[str, Any], view: str = "") -> None:
         """Give the Fronts tab new parts of a view. `view` names it, in a folder that has several."""
         for name, part in parts.items():
-            blob = gzip.compress(json.dumps(part, separators=(",", ":"), allow_nan=False).encode(), compresslevel=4)
+            text = json.dumps(part, separators=(",", ":"), allow_nan=False)
+            blob = gzip.compress(text.encode(), compresslevel=4)
             step = time.time_ns() // 1000  # the tab shows the highest, whichever process wrote it
-            self._append(_OVERVIEW, [_bytes_event(step, f"{view}:{name}", blob, PLUGIN_NAME, DATA_CLASS_BLOB_SEQUENCE)])
+            event = _bytes_event(step, f"{view}:{name}", blob, PLUGIN_NAME, DATA_CLASS_BLOB_SEQUENCE)
+            self._append(_OVERVIEW, [event])
 
     def curves(self, users: int, curves: Mapping[str, Curve]) -> None:
         """Make these the load's curves. Only new points are written, unless earlier ones have changed."""
         run = f"load_U{users:02}"
-        known = self._curves.get(run, {})
-        if any(curves.get(tag, [])[: len(points)] != points for tag, points in known.items() if points):
-            known = {}
-            del self._files[run]
-        events = [
-            _event(round(step), tag=tag, simple_value=value)
-            for tag, points in curves.items()
-            for step, value in points[len(known.get(tag, ())) :]
-        ]
+        written = self._curves.get(run, {})
+        if not _only_extend(curves, written):
+            written = {}
+            del self._files[run]  # so that a new file replaces it
+        events = []
+        for tag, points in curves.items():
+            already_written = len(written.get(tag, ()))
+            for step, value in points[already_written:]:
+                events.append(_event(round(step), tag=tag, simple_value=value))
         self._append(run, events)
         self._curves[run] = dict(curves)
 
-    def _append(self, run: str, events: Iterable[Any]) -> None:
+    def _append(self, run: str, events: Iterable[Event]) -> None:
         if run not in self._files or not self._files[run].exists():
-            (self._folder / run).mkdir(parents=True, exist_ok=True)
-            _retire_files(self._folder / run)
-            now = time.time()
-            self._files[run] = self._folder / run / _FILE_NAME.format(f"{now:.6f}")
-            # A start makes TensorBoard forget the run's earlier points, unless it is the first start that it meets.
-            start = Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))
-            events = [Event(wall_time=now, file_version="brain.Event:2"), start, start, *events]
-        with self._files[run].open("ab") as file:
-            for event in events:
-                RecordWriter(file).write(event.SerializeToString())
+            self._files[run] = _start_file(self._folder / run)
+        _write(self._files[run], events)
+
+
+def _only_extend(curves: Mapping[str, Curve], earlier: Mapping[str, Curve]) -> bool:
+    """Tell whether each earlier curve is the beginning of today's."""
+    return all(curves.get(tag, [])[: len(points)] == points for tag, points in earlier.items() if points)
+
+
+def _start_file(folder: Path) -> Path:
+    """Begin a file of events that replaces our earlier ones in the folder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    _retire_files(folder)
+    now = time.time()
+    path = folder / _FILE_NAME.format(f"{now:.6f}")
+    version = Event(wall_time=now, file_version="brain.Event:2")
+    # A start makes TensorBoard forget the run's earlier points, unless it is the first start that it meets.
+    start = Event(wall_time=now, session_log=SessionLog(status=SessionLog.START))
+    _write(path, [version, start, start])
+    return path
+
+
+def _write(path: Path, events: Iterable[Event]) -> None:
+    with path.open("ab") as file:
+        writer = RecordWriter(file)
+        for event in events:
+            writer.write(event.SerializeToString())
 
 
 def _retire_files(folder: Path) -> None:
@@ -106,11 +132,11 @@ def _retire_files(folder: Path) -> None:
                 path.unlink()
 
 
-def _event(step: int, **value: Any) -> Any:
+def _event(step: int, **value: object) -> Event:
     return Event(wall_time=time.time(), step=step, summary={"value": [value]})
 
 
-def _bytes_event(step: int, tag: str, content: bytes, plugin: str, data_class: int) -> Any:
+def _bytes_event(step: int, tag: str, content: bytes, plugin: str, data_class: int) -> Event:
     tensor = {"dtype": DT_STRING, "tensor_shape": {"dim": [{"size": 1}]}, "string_val": [content]}
     metadata = {"plugin_data": {"plugin_name": plugin}, "data_class": data_class}
     return _event(step, tag=tag, tensor=tensor, metadata=metadata)

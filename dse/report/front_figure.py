@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,20 +10,84 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dse.errors import InputError
-from dse.receivers.domains import brief
 from dse.receivers.results import Result
-from dse.report.labels import place_labels
-from dse.report.style import COLOURS, MARKERS, loss_label, power_axes, wrapped
+from dse.report.labels import Label, design_key, design_label, place_labels
+from dse.report.style import (
+    LINE_WIDTH,
+    checked_range,
+    loss_label,
+    name_entries,
+    nth_colour,
+    nth_marker,
+    placeholders,
+    power_axes,
+    say_in_the_middle,
+    wrapped,
+)
 from dse.search.pareto import at_load, pareto_front
 
+_Style = dict[str, Any]  # keywords of a Matplotlib line
 _NAMES = ("grid", "search")
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
+_HOLLOW: _Style = {"markerfacecolor": "none", "markeredgewidth": 0.7}
+_HANDLE_LETTERS = 9  # what a legend's entry takes beside its name
+_SHORT_NAME_LETTERS = 16
+
+
+class _Layout(NamedTuple):
+    """What depends on the figure's size."""
+
+    inches: tuple[float, float]
+    font_size: int
+    label_size: int
+    labels_have_antennas: bool
+    usual_highest_loss_db: float
+    name_letters: int  # in a line of a set's name
+    legend_letters: int  # in a line of the legend
+    most_legend_columns: int
+    handle_length: int
+    has_room_for_side_legend: bool
+
+    @property
+    def marker_size(self) -> float:
+        return self.font_size / 2.4
+
+
+_PAGE = _Layout(
+    inches=(8, 6),
+    font_size=10,
+    label_size=7,
+    labels_have_antennas=True,
+    usual_highest_loss_db=3.0,
+    name_letters=90,
+    legend_letters=116,
+    most_legend_columns=5,
+    handle_length=3,
+    has_room_for_side_legend=True,
+)
+_COLUMN = _Layout(
+    inches=(3.5, 3.6),
+    font_size=8,
+    label_size=6,
+    labels_have_antennas=False,
+    usual_highest_loss_db=2.0,
+    name_letters=50,
+    legend_letters=64,
+    most_legend_columns=4,
+    handle_length=2,
+    has_room_for_side_legend=False,
+)
 
 
 class _Set(NamedTuple):
     name: str
-    front: list[Result]
-    style: dict[str, Any]
+    rows: Sequence[Result]
+    style: _Style
+
+
+class _Corner(NamedTuple):
+    row: Result
+    colour: str
 
 
 def front_figure(
@@ -47,123 +110,180 @@ def front_figure(
     """
     loss_range = checked_range(loss_range, "loss")
     power_range = checked_range(power_range, "power", above=0)
-    sets = _sets(lines, markers, names)
-    everything = [row for one in sets for row in one.front]
-    given = [row for rows in (lines.values() if isinstance(lines, Mapping) else (lines, markers)) for row in rows]
-    inches, size = ((3.5, 3.6), 8) if column else ((8, 6), 10)
-    figure, axes = power_axes(inches, title, loss_label(given), size)
-    if not everything:
-        axes.text(0.5, 0.5, "No design reaches the target", ha="center", transform=axes.transAxes)
+    if not isinstance(lines, Mapping):
+        sets = _lines_and_markers(lines, markers, names)
+    elif markers or names != _NAMES:
+        raise InputError("sets that are given by name take no `markers` or `names`: add them to the dictionary.")
+    else:
+        sets = _named_sets(lines)
+    layout = _COLUMN if column else _PAGE
+    all_rows = [row for one in sets for row in one.rows]
+    figure, axes = power_axes(layout.inches, title, loss_label(all_rows), layout.font_size)
+    fronts = _Fronts(sets, layout)
+    if not fronts.rows:
+        say_in_the_middle(axes, "No design reaches the target")
         return figure
-    loads = sorted({row.users for row in everything})
-    least = [rows[-1].loss_db for one in sets for users in loads if (rows := at_load(one.front, users))]
-    usual_left = min(least) - 0.2 if min(least) > 1 else min(0.0, *least) - 0.05
-    left, right = loss_range or (usual_left, max(2.0 if column else 3.0, max(least) + 1))
-    # With one load the colours are free to tell the sets apart.
-    by_set = len(loads) == 1 and len(sets) > 1
-    corners: dict[tuple[object, ...], tuple[Result, str]] = {}
-    for number, one in enumerate(sets):
-        for index, users in enumerate(loads):
-            colour = COLOURS[(number if by_set else index) % len(COLOURS)]
-            style = {"color": colour, "marker": MARKERS[index % len(MARKERS)], "markersize": size / 2.4} | one.style
-            for row in _draw(axes, at_load(one.front, users), style, right - left):
-                corners.setdefault((users, row.design, row.loss_db, row.power_w), (row, colour))
-    shown = [row.power_w for row in everything if left <= row.loss_db <= right] or [row.power_w for row in everything]
-    axes.set(xlim=(left, right), ylim=power_range or (min(shown) / 1.25, max(shown) * 1.3))
-    knobs = list(dict.fromkeys(name for row in everything for name in row.knobs))
-    _legend(figure, sets, loads, by_set, size, ",".join(["q", "k", *["B′"] * (not column), *knobs]), column)
-    visible = sorted((corner for corner in corners.values() if corner[0].loss_db <= right), key=lambda c: -c[0].loss_db)
-    labels = [(design_label(row, antennas=not column), (row.loss_db, row.power_w), colour) for row, colour in visible]
-    place_labels(axes, labels, size - (2 if column else 3))
+    left, right = loss_range or fronts.usual_loss_range()
+    corners = fronts.draw(axes, width_db=right - left)
+    axes.set_xlim(left, right)
+    axes.set_ylim(power_range or fronts.usual_power_range(left, right))
+    fronts.add_legends(figure)
+    place_labels(axes, _labels(corners, right, layout), layout.label_size)
     return figure
 
 
-def checked_range(ends: Sequence[float] | None, name: str, above: float = -math.inf) -> tuple[float, float] | None:
-    if ends is None:
-        return None
-    if len(ends) != 2 or not above < ends[0] < ends[1] < math.inf:
-        positive = " above 0" * (above == 0)
-        raise InputError(f"a {name} range is two finite numbers{positive}, the lower first, and not {tuple(ends)}.")
-    return ends[0], ends[1]
+def _named_sets(rows_by_name: Mapping[str, Sequence[Result]]) -> list[_Set]:
+    sets = []
+    for number, (name, rows) in enumerate(rows_by_name.items()):
+        style: _Style = {"linestyle": _DASHES[number % len(_DASHES)]}
+        if number > 0:
+            style |= _HOLLOW
+        sets.append(_Set(str(name), rows, style))
+    return sets
 
 
-def _sets(
-    lines: Sequence[Result] | Mapping[str, Sequence[Result]], markers: Sequence[Result], names: tuple[str, str]
-) -> list[_Set]:
-    hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.7}
-    if isinstance(lines, Mapping):
-        if markers or names != _NAMES:
-            raise InputError("sets that are given by name take no `markers` or `names`: add them to the dictionary.")
-        return [
-            _Set(str(name), pareto_front(rows), {"linestyle": _DASHES[i % len(_DASHES)]} | (hollow if i else {}))
-            for i, (name, rows) in enumerate(lines.items())
-        ]
+def _lines_and_markers(lines: Sequence[Result], markers: Sequence[Result], names: tuple[str, str]) -> list[_Set]:
     if len(names) != 2:
         raise InputError("`names` names `lines` and `markers`. Give more sets as a dictionary from name to rows.")
-    # Markers often lie on the other set's line, whose own would hide them.
-    styles: list[dict[str, Any]] = [
-        {"linestyle": "-"} | ({"marker": "None"} if markers else {}),
-        {"linestyle": "None"} | hollow,
+    line_style: _Style = {"linestyle": "-"}
+    if markers:  # they often lie on the line, whose own markers would hide them
+        line_style["marker"] = "None"
+    sets = [
+        _Set(f"{names[0]} front", lines, line_style),
+        _Set(f"{names[1]} front", markers, {"linestyle": "None", **_HOLLOW}),
     ]
-    return [
-        _Set(f"{name} front", pareto_front(rows), style)
-        for name, rows, style in zip(names, (lines, markers), styles, strict=True)
-        if rows
-    ]
+    return [one for one in sets if one.rows]
 
 
-def _draw(axes: Axes, front: Sequence[Result], style: dict[str, Any], width_db: float) -> list[Result]:
+class _Fronts:
+    """The sets' fronts, and how each is told from the others."""
+
+    def __init__(self, sets: Sequence[_Set], layout: _Layout) -> None:
+        self._sets = [one._replace(rows=pareto_front(one.rows)) for one in sets]
+        self._layout = layout
+        self.rows = [row for one in self._sets for row in one.rows]
+        self._loads = sorted({row.users for row in self.rows})
+        # With one load the colours are free to tell the sets apart.
+        self._is_coloured_by_set = len(self._loads) == 1 and len(sets) > 1
+
+    def usual_loss_range(self) -> tuple[float, float]:
+        """Start at zero, unless all losses are far above it, and show at least 1 dB of each front."""
+        fronts = [at_load(one.rows, users) for one in self._sets for users in self._loads]
+        least_losses = [front[-1].loss_db for front in fronts if front]
+        least = min(least_losses)
+        left = least - 0.2 if least > 1 else min(0.0, least) - 0.05
+        right = max(self._layout.usual_highest_loss_db, max(least_losses) + 1)
+        return left, right
+
+    def usual_power_range(self, left_db: float, right_db: float) -> tuple[float, float]:
+        in_view = [row for row in self.rows if left_db <= row.loss_db <= right_db]
+        watts = [row.power_w for row in in_view or self.rows]
+        return min(watts) / 1.25, max(watts) * 1.3
+
+    def draw(self, axes: Axes, width_db: float) -> list[_Corner]:
+        """Draw all fronts, and return their corners. One that several sets share is there once."""
+        corners: dict[tuple[object, ...], _Corner] = {}
+        for set_number, one in enumerate(self._sets):
+            for load_number, users in enumerate(self._loads):
+                colour = nth_colour(set_number if self._is_coloured_by_set else load_number)
+                style = {"color": colour, "marker": nth_marker(load_number), "markersize": self._layout.marker_size}
+                for row in _draw_front(axes, at_load(one.rows, users), style | one.style, width_db):
+                    corners.setdefault((users, row.design, row.loss_db, row.power_w), _Corner(row, colour))
+        return list(corners.values())
+
+    def add_legends(self, figure: Figure) -> None:
+        layout = self._layout
+        loads = self._load_entries()
+        sets = self._set_entries()
+        widest = max(len(line) for name, _ in loads + sets for line in name.split("\n"))
+        # Long names would push the loads into one tall column.
+        if loads and widest > _SHORT_NAME_LETTERS and layout.has_room_for_side_legend:
+            self._legend(figure, loads, loc="outside right center")
+            loads = []
+        title = f"{design_key(self.rows, antennas=layout.labels_have_antennas)}. Bars: 95% intervals."
+        if self._is_coloured_by_set:
+            title = f"U = {self._loads[0]}. {title}"
+        fitting_columns = layout.legend_letters // (widest + _HANDLE_LETTERS)
+        self._legend(
+            figure,
+            loads + sets,
+            loc="outside lower center",
+            ncols=max(1, min(layout.most_legend_columns, fitting_columns)),
+            title=title,
+            title_fontsize=layout.font_size - 1,
+        )
+
+    def _load_entries(self) -> list[tuple[str, Line2D]]:
+        if self._is_coloured_by_set:
+            return []
+        entries = []
+        for number, users in enumerate(self._loads):
+            handle = self._handle({"color": nth_colour(number), "marker": nth_marker(number)})
+            entries.append((f"U = {users}", handle))
+        return entries
+
+    def _set_entries(self) -> list[tuple[str, Line2D]]:
+        if len(self._sets) == 1:
+            return []
+        entries = []
+        for number, one in enumerate(self._sets):
+            colour = nth_colour(number) if self._is_coloured_by_set else "0.3"
+            handle = self._handle({"color": colour, "marker": "o"} | one.style)
+            entries.append((wrapped(one.name, self._layout.name_letters), handle))
+        return entries
+
+    def _handle(self, style: _Style) -> Line2D:
+        return Line2D([], [], linewidth=LINE_WIDTH, markersize=self._layout.marker_size, **style)
+
+    def _legend(self, figure: Figure, entries: Sequence[tuple[str, Line2D]], **placement: Any) -> None:
+        legend = figure.legend(
+            [handle for _, handle in entries],
+            placeholders(len(entries)),
+            fontsize=self._layout.font_size - 1,
+            frameon=False,
+            columnspacing=1,
+            handlelength=self._layout.handle_length,
+            **placement,
+        )
+        name_entries(legend, [name for name, _ in entries])
+
+
+def _draw_front(axes: Axes, front: Sequence[Result], style: _Style, width_db: float) -> list[Result]:
     """Draw one load's front, and return its corners: the least-loss design of each stretch that differs only in B′."""
     if not front:
         return []
-    corners = [list(rows)[-1] for _, rows in groupby(front, key=lambda row: (row.q, row.k, row.knobs))]
-    marked = front if style["linestyle"] == "None" else corners
-    axes.plot(
-        *coordinates(front), linewidth=1.1, drawstyle="steps-pre", color=style["color"], linestyle=style["linestyle"]
-    )
-    axes.plot(*coordinates(marked), **style)[0].set_linestyle("None")
-    # All intervals as one broken line, which is quick to draw and which the labels avoid.
-    bars = [row for row in corners if 0 < row.loss_ci_db < width_db]
-    losses = [row.loss_db + side * row.loss_ci_db for row in bars for side in (-1, 1, math.nan)]
-    watts = [row.power_w for row in bars for _ in range(3)]
-    axes.plot(losses, watts, color=style["color"], linewidth=0.6, marker="|", markersize=2.4, markeredgewidth=0.6)
+    stretches = groupby(front, key=lambda row: (row.q, row.k, row.knobs))
+    corners = [list(rows)[-1] for _, rows in stretches]
+    colour = style["color"]
+    dashes = style["linestyle"]
+    axes.plot(*coordinates(front), linewidth=LINE_WIDTH, drawstyle="steps-pre", color=colour, linestyle=dashes)
+    marked = front if dashes == "None" else corners
+    marker_style: _Style = {**style, "linestyle": "None"}
+    axes.plot(*coordinates(marked), **marker_style)
+    _draw_intervals(axes, [row for row in corners if 0 < row.loss_ci_db < width_db], colour)
     return corners
 
 
+def _draw_intervals(axes: Axes, rows: Sequence[Result], colour: str) -> None:
+    """Draw them all as one line that NaN breaks, which is quick to draw and which the labels avoid."""
+    losses = []
+    watts = []
+    for row in rows:
+        losses += [row.loss_db - row.loss_ci_db, row.loss_db + row.loss_ci_db, math.nan]
+        watts += [row.power_w] * 3
+    axes.plot(losses, watts, color=colour, linewidth=0.6, marker="|", markersize=2.4, markeredgewidth=0.6)
+
+
+def _labels(corners: Sequence[_Corner], highest_loss_db: float, layout: _Layout) -> list[Label]:
+    """Return them from right to left. Where not all fit, those at the crowded left end are left out."""
+    labels = []
+    for row, colour in sorted(corners, key=lambda corner: -corner.row.loss_db):
+        if row.loss_db <= highest_loss_db:
+            text = design_label(row, antennas=layout.labels_have_antennas)
+            labels.append(Label(text, (row.loss_db, row.power_w), colour))
+    return labels
+
+
 def coordinates(rows: Sequence[Result]) -> tuple[list[float], list[float]]:
+    """Return the losses and the powers."""
     return [row.loss_db for row in rows], [row.power_w for row in rows]
-
-
-def design_label(row: Result, *, antennas: bool = True) -> str:
-    return ",".join(map(brief, [row.q, row.k, *[row.antennas] * antennas, *row.knobs.values()]))
-
-
-def _legend(
-    figure: Figure, sets: Sequence[_Set], loads: Sequence[int], by_set: bool, size: float, knobs: str, column: bool
-) -> None:
-    common: dict[str, Any] = {"linewidth": 1.1, "markersize": size / 2.4}
-    entries = [
-        (f"U = {users}", Line2D([], [], color=COLOURS[i % len(COLOURS)], marker=MARKERS[i % len(MARKERS)], **common))
-        for i, users in enumerate(() if by_set else loads)
-    ]
-    named = []
-    for number, one in enumerate(sets if len(sets) > 1 else ()):
-        style: dict[str, Any] = {"color": COLOURS[number % len(COLOURS)] if by_set else "0.3", "marker": "o"}
-        named.append((wrapped(one.name, 50 if column else 90), Line2D([], [], **common | style | one.style)))
-    new_key = partial(figure.legend, fontsize=size - 1, frameon=False, columnspacing=1, handlelength=2 if column else 3)
-    widest = max(len(line) for text, _ in entries + named for line in text.splitlines() or [""])
-    if entries and widest > 16 and not column:  # long names would push the loads into one tall column
-        new_key([h for _, h in entries], [text for text, _ in entries], loc="outside right center")
-        entries = []
-    entries += named
-    legend = new_key(
-        [handle for _, handle in entries],
-        ["-"] * len(entries),  # set below: Matplotlib drops names that start with an underscore
-        loc="outside lower center",
-        ncols=max(1, min(4 if column else 5, (64 if column else 116) // (widest + 9))),
-        title=f"U = {loads[0]}. " * by_set + f"Labels: {knobs}. Bars: 95% intervals.",
-        title_fontsize=size - 1,
-    )
-    legend.get_title().set_parse_math(False)
-    for text, (name, _) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=name, parse_math=False)

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from itertools import cycle, groupby
-from typing import Any
+from itertools import groupby
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dse.receivers.results import Result
-from dse.report.figures import panels
-from dse.report.front_figure import checked_range, design_label
-from dse.report.style import COLOURS, loss_label
-from dse.search.pareto import at_load, pareto_front
+from dse.report.labels import design_key, design_label
+from dse.report.power_parts import PowerPart, draws_power, power_parts
+from dse.report.style import (
+    checked_range,
+    loss_label,
+    name_entries,
+    nth_colour,
+    panels,
+    placeholders,
+    say_in_the_middle,
+)
+from dse.search.pareto import pareto_front
 
-_REST = "RF and overhead"
-_NAMES = {"fft": "FFT"}
 _SKIPPED_DB = 0.1  # at a front's start, where the power soars for gains within the intervals
-_LABELS = 36  # that fit side by side
+_MOST_LABELS = 36  # that fit side by side
 
 
 def power_parts_figure(title: str, rows: Sequence[Result], *, loss_range: tuple[float, float] | None = None) -> Figure:
@@ -26,54 +31,81 @@ def power_parts_figure(title: str, rows: Sequence[Result], *, loss_range: tuple[
     Args:
         loss_range: The ends of the loss axis, in dB.
     """
-    front = pareto_front(rows)
+    loss_range = checked_range(loss_range, "loss")
+    front = pareto_front(rows)[::-1]  # each load's by rising loss
     loads = sorted({row.users for row in front or rows})
+    parts = [part for part in power_parts(front) if draws_power(part, front)]
     figure, all_axes = panels(title, [f"U = {users}" for users in loads], loss_label(rows), "Power (W)")
-    names = (
-        [name for name in _parts(front[0]) if any(_parts(r)[name] > 1e-9 * r.power_w for r in front)] if front else []
-    )
-    for users, axes in zip(loads, all_axes, strict=False):
-        own = at_load(front, users)[::-1]
-        least = own[0].loss_db if own else 0.0
-        left, right = checked_range(loss_range, "loss") or (least + _SKIPPED_DB, max(2.0, least + 1))
-        ends = [row.loss_db for row in own[1:]] + [math.inf]
-        shown = [row for row, end in zip(own, ends, strict=False) if end > left and row.loss_db < right]
+    for users, axes in zip(loads, all_axes, strict=True):
+        indices = [index for index, row in enumerate(front) if row.users == users]
+        least_db = front[indices[0]].loss_db if indices else 0.0
+        left, right = loss_range or (least_db + _SKIPPED_DB, max(2.0, least_db + 1))
         axes.set_xlim(left, right)
+        shown = _in_view(front, indices, left, right)
         if shown:
-            _stack(axes, shown, names)
+            watts = [[part.watts[index] for index in shown] for part in parts]
+            _stack(axes, [front[index] for index in shown], watts)
         else:
-            axes.text(0.5, 0.5, "No design", ha="center", transform=axes.transAxes)
-    if bands := next((axes.collections for axes in all_axes if axes.collections), None):
-        knobs = ",".join(["q", "k", *front[0].knobs])
-        legend = figure.legend(
-            list(bands), ["-"] * len(names), loc="outside lower center", ncols=3 * min(2, len(loads)), fontsize=8,
-            frameon=False, title=f"Labels: {knobs}", title_fontsize=8,
-        )  # fmt: skip
-        for text, name in zip([*legend.get_texts(), legend.get_title()], [*names, f"Labels: {knobs}"], strict=True):
-            text.set(text=name, parse_math=False)
+            say_in_the_middle(axes, "No design")
+    _add_legend(figure, parts, design_key(front, antennas=False))
     return figure
 
 
-def _parts(row: Result) -> dict[str, float]:
-    others = {_NAMES.get(name, name): watts for name, watts in row.power_parts_w.items()}
-    parts = {"ADCs ": row.adc_power_w, "equalizer ": row.eq_power_w, **others}  # no part's name ends in a space
-    return parts | {f"{_REST} ": row.power_w - sum(parts.values())}
+def _in_view(front: Sequence[Result], indices: Sequence[int], left_db: float, right_db: float) -> list[int]:
+    """Keep the indices of one load's designs that are the cheapest for some budget between the axis's ends."""
+    losses = [front[index].loss_db for index in indices]
+    next_losses = [*losses[1:], math.inf]
+    stretches = zip(indices, losses, next_losses, strict=False)
+    return [index for index, start_db, end_db in stretches if end_db > left_db and start_db < right_db]
 
 
-def _stack(axes: Axes, rows: Sequence[Result], names: Sequence[str]) -> None:
-    """Each design holds from its own loss up to the next one's."""
+def _stack(axes: Axes, rows: Sequence[Result], watts: Sequence[Sequence[float]]) -> None:
+    """Each design holds from its own loss up to the next one's. `watts` is [parts, rows]."""
     left, right = axes.get_xlim()
-    losses = [*(max(row.loss_db, left) for row in rows), right]
-    watts = [[_parts(row)[name] for row in (*rows, rows[-1])] for name in names]
-    colours = [colour for colour, _ in zip(cycle(COLOURS), names)]
-    axes.stackplot(losses, watts, step="post", colors=colours, alpha=0.85, linewidth=0)
+    edges_db = [max(row.loss_db, left) for row in rows]
+    edges_db.append(right)
+    heights = [[*part, part[-1]] for part in watts]  # the last design lasts to the right edge
+    colours = [nth_colour(number) for number in range(len(watts))]
+    axes.stackplot(edges_db, heights, step="post", colors=colours, alpha=0.85, linewidth=0)
     axes.set_ylim(0, 1.4 * rows[0].power_w)
-    for label, stretch in groupby(range(len(rows)), key=lambda index: design_label(rows[index], antennas=False)):
+    _label_stretches(axes, rows, edges_db)
+
+
+def _label_stretches(axes: Axes, rows: Sequence[Result], edges_db: Sequence[float]) -> None:
+    """Part the stretches of designs that differ only in B′ by white lines, and name those that are wide enough."""
+    left, right = axes.get_xlim()
+    labels = [design_label(row, antennas=False) for row in rows]
+    for label, stretch in groupby(range(len(rows)), key=lambda index: labels[index]):
         indices = list(stretch)
-        start = losses[indices[0]]
-        end = losses[indices[-1] + 1]
-        top = rows[indices[0]].power_w
-        axes.plot([start] * 2, [0, top], color="white", linewidth=0.5)
-        if end - start >= (right - left) / _LABELS:
-            style: dict[str, Any] = {"rotation": 90, "ha": "center", "fontsize": 7, "parse_math": False}
-            axes.annotate(label, ((start + end) / 2, top), (0, 3), textcoords="offset points", **style)
+        start_db = edges_db[indices[0]]
+        end_db = edges_db[indices[-1] + 1]
+        top_w = rows[indices[0]].power_w
+        axes.plot([start_db, start_db], [0, top_w], color="white", linewidth=0.5)
+        if end_db - start_db >= (right - left) / _MOST_LABELS:
+            axes.annotate(
+                label,
+                ((start_db + end_db) / 2, top_w),
+                (0, 3),
+                textcoords="offset points",
+                rotation=90,
+                ha="center",
+                fontsize=7,
+                parse_math=False,
+            )
+
+
+def _add_legend(figure: Figure, parts: Sequence[PowerPart], title: str) -> None:
+    filled = [axes for axes in figure.axes if axes.collections]
+    if not filled:
+        return
+    legend = figure.legend(
+        list(filled[0].collections),
+        placeholders(len(parts)),
+        loc="outside lower center",
+        ncols=3 if len(figure.axes) == 1 else 6,
+        fontsize=8,
+        frameon=False,
+        title=title,
+        title_fontsize=8,
+    )
+    name_entries(legend, [part.name for part in parts])

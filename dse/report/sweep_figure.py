@@ -9,13 +9,22 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dse.receivers.results import Result
-from dse.report.figures import panels
-from dse.report.front_figure import design_label
-from dse.report.labels import place_labels
-from dse.report.style import COLOURS, MARKERS, wrapped
+from dse.report.labels import Label, design_key, design_label, place_labels
+from dse.report.style import (
+    LINE_WIDTH,
+    PANEL_COLUMNS,
+    name_entries,
+    nth_colour,
+    nth_marker,
+    panels,
+    placeholders,
+    wrapped,
+)
 from dse.scenario.settings import setting_text
 
 _WIDE = 50  # the ratio of a scale's ends from which it is logarithmic
+_MOST_OWN_TICKS = 6  # so few values each get a tick
+_LEVEL_LETTERS = 40  # of all ticks together; more are slanted
 
 
 class Cheapest(NamedTuple):
@@ -30,71 +39,115 @@ class Cheapest(NamedTuple):
 
 def sweep_figure(title: str, answers: Sequence[Cheapest]) -> Figure:
     """The first setting is the x-axis. Each value of a second has a line, and each load a panel."""
-    key, *second = answers[0].point
-    loads = [None] if key == "users" or second == ["users"] else sorted({answer.users for answer in answers})
-    figure, all_axes = panels(title, [f"U = {users}" * bool(users) for users in loads], key, "Least power (W)")
-    values = list({setting_text(answer.point[key]): answer.point[key] for answer in answers}.values())
-    lines: dict[str, list[Cheapest]] = {}
-    for answer in answers:
-        lines.setdefault("".join(f"{name} = {setting_text(answer.point[name])}" for name in second), []).append(answer)
-    styles: list[dict[str, Any]] = [
-        {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)], "markersize": 4, "linewidth": 1.1}
-        for i in range(len(lines))
-    ]
-    labels = []
-    watts = []
-    for users, axes in zip(loads, all_axes, strict=True):
-        places = _x_axis(axes, values)
-        own = [[answer for answer in line if users in (None, answer.users)] for line in lines.values()]
-        labels.append([each for i, line in enumerate(own) for each in _draw(axes, line, key, places, styles[i], i)])
-        watts.append([answer.row.power_w for line in own for answer in line if answer.row] or [1.0])
-    is_log = any(max(some) >= _WIDE * min(some) for some in watts)
-    for axes, some in zip(all_axes, watts, strict=True):
-        if is_log:
-            axes.set(yscale="log", ylim=(min(some) / 2, 2 * max(some)))
-            axes.yaxis.set_major_formatter("{x:g}")
-        else:
-            axes.set_ylim(0, 1.25 * max(some))
-    knobs = dict.fromkeys(name for answer in answers if answer.row for name in answer.row.knobs)
-    note = f"Labels: {','.join(['q', 'k', 'B′', *knobs])}." + " ×: no design." * any(not a.row for a in answers)
-    handles = [Line2D([], [], **style) for style in styles] * bool(second)
-    legend = figure.legend(
-        handles, ["-"] * len(handles), loc="outside lower center", ncols=min(3, len(loads)), fontsize=8, frameon=False
-    )
-    legend.set_title(note)
-    for text, name in zip([legend.get_title(), *legend.get_texts()], [note, *lines], strict=False):
-        text.set(text=name, parse_math=False, fontsize=8)
-    for axes, words in zip(all_axes, labels, strict=True):
-        place_labels(axes, words, 7)
+    x_setting, *line_settings = answers[0].point
+    by_panel = _by_panel(answers, varies_the_load=x_setting == "users" or line_settings == ["users"])
+    figure, all_axes = panels(title, list(by_panel), x_setting, "Least power (W)")
+    x_values = {setting_text(answer.point[x_setting]): answer.point[x_setting] for answer in answers}
+    line_names = list(dict.fromkeys(_line_name(answer, line_settings) for answer in answers))
+    labels_by_panel = []
+    for axes, panel in zip(all_axes, by_panel.values(), strict=True):
+        places = _set_x_axis(axes, x_values)
+        labels = []
+        for number, name in enumerate(line_names):
+            line = [answer for answer in panel if _line_name(answer, line_settings) == name]
+            points = [_Point(places[setting_text(answer.point[x_setting])], answer.row) for answer in line]
+            labels += _draw_line(axes, points, number)
+        labels_by_panel.append(labels)
+    _set_power_axes(all_axes, list(by_panel.values()))
+    _add_legend(figure, answers, line_names if line_settings else [])
+    for axes, labels in zip(all_axes, labels_by_panel, strict=True):
+        place_labels(axes, labels, size=7)
         figure.set_layout_engine(None)  # placing the first labels has laid it out
     return figure
 
 
-def _x_axis(axes: Axes, values: Sequence[Any]) -> dict[str, float]:
-    """Return each value's place: itself if all are numbers, and otherwise its turn."""
-    texts = list(map(setting_text, values))
+class _Point(NamedTuple):
+    x: float
+    row: Result | None
+
+
+def _by_panel(answers: Sequence[Cheapest], varies_the_load: bool) -> dict[str, list[Cheapest]]:
+    """Return the answers by their panel's name. A load that is a varied setting needs no panels."""
+    if varies_the_load:
+        return {"": list(answers)}
+    loads = sorted({answer.users for answer in answers})
+    return {f"U = {users}": [answer for answer in answers if answer.users == users] for users in loads}
+
+
+def _line_name(answer: Cheapest, settings: Sequence[str]) -> str:
+    return "".join(f"{name} = {setting_text(answer.point[name])}" for name in settings)
+
+
+def _line_style(number: int) -> dict[str, Any]:
+    return {"color": nth_colour(number), "marker": nth_marker(number), "markersize": 4, "linewidth": LINE_WIDTH}
+
+
+def _set_x_axis(axes: Axes, values_by_text: Mapping[str, Any]) -> dict[str, float]:
+    """Return each value's place by its text: the value itself if all are numbers, and otherwise its turn."""
     axes.margins(x=0.2)
-    if not all(type(value) in (int, float) and math.isfinite(value) for value in values):
-        axes.set_xticks(range(len(texts)), [wrapped(text, 30) for text in texts], parse_math=False)
-        if sum(map(len, texts)) > 40:
-            axes.tick_params("x", labelrotation=30)
-        axes.set_xlim(-0.5, len(texts) - 0.5)
-        return {text: index for index, text in enumerate(texts)}
-    if max(values) >= _WIDE * min(values) > 0:
+    values = list(values_by_text.values())
+    if all(type(value) in (int, float) and math.isfinite(value) for value in values):
+        _set_numeric_ticks(axes, values)
+        return dict(values_by_text)
+    _set_named_ticks(axes, list(values_by_text))
+    return {text: turn for turn, text in enumerate(values_by_text)}
+
+
+def _set_numeric_ticks(axes: Axes, values: Sequence[float]) -> None:
+    if min(values) > 0 and max(values) >= _WIDE * min(values):
         axes.set_xscale("log")
-    if len(values) <= 6:
+    if len(values) <= _MOST_OWN_TICKS:
         axes.set_xticks(values, [f"{value:g}" for value in values])
         axes.set_xticks([], minor=True)
-    return dict(zip(texts, values, strict=True))
 
 
-def _draw(
-    axes: Axes, line: Sequence[Cheapest], key: str, places: Mapping[str, float], style: dict[str, Any], number: int
-) -> list[tuple[str, tuple[float, float], str]]:
-    """Draw one line, and return its points' labels."""
-    points = sorted(((places[setting_text(answer.point[key])], answer.row) for answer in line), key=lambda p: p[0])
-    axes.plot([x for x, _ in points], [row.power_w if row else math.nan for _, row in points], **style)
-    failed = [x for x, row in points if not row]
-    heights = [0.96 - 0.04 * number] * len(failed)
-    axes.plot(failed, heights, "x", color=style["color"], transform=axes.get_xaxis_transform())
-    return [(design_label(row), (x, row.power_w), style["color"]) for x, row in points if row]
+def _set_named_ticks(axes: Axes, texts: Sequence[str]) -> None:
+    axes.set_xticks(range(len(texts)), [wrapped(text, 30) for text in texts], parse_math=False)
+    if sum(map(len, texts)) > _LEVEL_LETTERS:
+        axes.tick_params("x", labelrotation=30)
+    axes.set_xlim(-0.5, len(texts) - 0.5)
+
+
+def _draw_line(axes: Axes, points: Sequence[_Point], number: int) -> list[Label]:
+    """Draw one line, with a cross at the top for each point without a design. Return the others' labels."""
+    points = sorted(points, key=lambda point: point.x)
+    colour = nth_colour(number)
+    watts = [point.row.power_w if point.row else math.nan for point in points]
+    axes.plot([point.x for point in points], watts, **_line_style(number))
+    failed = [point.x for point in points if point.row is None]
+    cross_height = 0.96 - 0.04 * number  # as a share of the axes, so that the lines' crosses do not cover each other
+    axes.plot(failed, [cross_height] * len(failed), "x", color=colour, transform=axes.get_xaxis_transform())
+    return [Label(design_label(row), (x, row.power_w), colour) for x, row in points if row]
+
+
+def _set_power_axes(all_axes: Sequence[Axes], by_panel: Sequence[Sequence[Cheapest]]) -> None:
+    """If one panel needs a logarithmic scale, all get one."""
+    watts_by_panel = []
+    for panel in by_panel:
+        watts = [answer.row.power_w for answer in panel if answer.row]
+        watts_by_panel.append(watts or [1.0])
+    is_log = any(max(watts) >= _WIDE * min(watts) for watts in watts_by_panel)
+    for axes, watts in zip(all_axes, watts_by_panel, strict=True):
+        if is_log:
+            axes.set(yscale="log", ylim=(min(watts) / 2, 2 * max(watts)))
+            axes.yaxis.set_major_formatter("{x:g}")
+        else:
+            axes.set_ylim(0, 1.25 * max(watts))
+
+
+def _add_legend(figure: Figure, answers: Sequence[Cheapest], line_names: Sequence[str]) -> None:
+    rows = [answer.row for answer in answers if answer.row]
+    title = f"{design_key(rows)}."
+    if len(rows) < len(answers):
+        title += " ×: no design."
+    legend = figure.legend(
+        [Line2D([], [], **_line_style(number)) for number in range(len(line_names))],
+        placeholders(len(line_names)),
+        loc="outside lower center",
+        ncols=min(PANEL_COLUMNS, len(figure.axes)),
+        fontsize=8,
+        frameon=False,
+        title=title,
+        title_fontsize=8,
+    )
+    name_entries(legend, line_names)

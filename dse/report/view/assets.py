@@ -7,16 +7,31 @@ from pathlib import Path
 
 from dse.report.view.colours import DARK, LIGHT
 
+# They are joined into one module, in this order.
 _SCRIPTS = (
-    *("dom", "numbers", "curves", "ranges", "traces", "details", "chart", "budget", "choices", "headings", "settings"),
-    *("figure", "saving", "address", "view"),
+    "dom",
+    "numbers",
+    "curves",
+    "ranges",
+    "traces",
+    "details",
+    "chart",
+    "budget",
+    "choices",
+    "headings",
+    "settings",
+    "figure",
+    "saving",
+    "address",
+    "view",
 )
 
 
 def view_script(entry: str) -> str:
     """Return one JavaScript module: the view, and the script `entry` that feeds it."""
-    colours = f"const COLOURS = {json.dumps({'light': LIGHT, 'dark': DARK})};"
-    return "\n".join([colours, *(asset(f"scripts/{name}.js") for name in (*_SCRIPTS, entry))])
+    colours = json.dumps({"light": LIGHT, "dark": DARK})
+    scripts = [asset(f"scripts/{name}.js") for name in (*_SCRIPTS, entry)]
+    return "\n".join([f"const COLOURS = {colours};", *scripts])
 
 
 def plotly_script() -> str:

@@ -15,15 +15,17 @@ from dse.report.view.pulse import pulse_text
 
 def write_page(path: Path, views: Sequence[View], budget_db: float | None = None, *, live: bool = False) -> None:
     """A `live` page is that of a run under way, whose `Pulse` keeps it up to date."""
-    scripts = plotly_script(), view_script("page")
+    plotly = plotly_script()
+    viewer = view_script("page")
     # The browser runs these two scripts and no other, and fetches nothing.
-    allowed = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    allowed = f"{_script_source(plotly)} {_script_source(viewer)}"
     policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data:"
     data = json.dumps({"views": views, "budget": budget_db}, separators=(",", ":"), allow_nan=False)
     data = data.replace("<", "\\u003c")  # so that no text can end the element
     title = html.escape(", ".join(view[HEADER]["name"] for view in views))
+    pulse = pulse_text("running") if live else ""
     page = f"""<!DOCTYPE html>
-<html lang="en" data-pulse="{pulse_text("running") if live else ""}">
+<html lang="en" data-pulse="{pulse}">
 <head>
 <meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="{policy}">
@@ -35,9 +37,15 @@ def write_page(path: Path, views: Sequence[View], budget_db: float | None = None
 <body>
 <noscript>This page needs JavaScript.</noscript>
 <script type="application/json" id="data">{data}</script>
-<script>{scripts[0]}</script>
-<script type="module">{scripts[1]}</script>
+<script>{plotly}</script>
+<script type="module">{viewer}</script>
 </body>
 </html>
 """
     write_atomically(path, page.encode(errors="replace"))  # a folder's name need not be valid Unicode
+
+
+def _script_source(script: str) -> str:
+    """Return the word by which a Content Security Policy allows this script."""
+    digest = hashlib.sha256(script.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"

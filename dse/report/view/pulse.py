@@ -41,8 +41,9 @@ class Pulse:
     def __init__(self, events: Path, page: Path) -> None:
         self._file = events / _FILE_NAME
         paths = [self._file.absolute(), page.absolute()]
+        bare_python = [sys.executable, "-I", "-S"]  # with no installed package, so that it starts at once
         watcher = subprocess.Popen(
-            [sys.executable, "-I", "-S", __file__, str(_BEAT_S), *paths],
+            [*bare_python, __file__, str(_BEAT_S), *paths],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -53,6 +54,7 @@ class Pulse:
         self._file.write_text(pulse_text("running"))
 
     def close(self, *, finished: bool = False) -> None:
+        """Mark the run as stopped. A finished one needs no pulse."""
         self._end()
         if finished:
             self._file.unlink(missing_ok=True)
@@ -65,6 +67,7 @@ def _end(watcher: subprocess.Popen[bytes], paths: Sequence[Path]) -> None:
 
 
 def _overwrite(paths: Sequence[Path], text: str) -> None:
+    """Replace the pulse at the top of each file that has one."""
     for path in paths:
         with suppress(OSError), path.open("r+b") as file:
             if found := _PATTERN.search(file.read(_HEAD_BYTES)):
@@ -73,8 +76,9 @@ def _overwrite(paths: Sequence[Path], text: str) -> None:
 
 
 def _watch(beat_s: float, paths: Sequence[Path]) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # a scheduler signals every process of a job
-        signal.signal(number, signal.SIG_IGN)
+    """Beat until the run ends. This is all that the watcher does."""
+    for ignored in (signal.SIGINT, signal.SIGTERM):  # a scheduler signals every process of a job
+        signal.signal(ignored, signal.SIG_IGN)
     run = threading.Thread(target=sys.stdin.read)  # the pipe closes when the run's process ends, in whatever way
     run.start()
     while run.is_alive():

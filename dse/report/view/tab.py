@@ -41,20 +41,27 @@ class FrontsTab(base_plugin.TBPlugin):  # type: ignore[misc]
 
     def _stamps(self, request: Request) -> Any:
         """Tell when each part was last written, so that the page fetches only what is new, and each run's pulse."""
-        found = self._provider.list_blob_sequences(plugin_util.context(request.environ), **_scope(request))
-        stamps = {run: {tag: series.max_step for tag, series in tags.items()} for run, tags in found.items()}
-        # Not from events: TensorBoard may load those so late that a live run would seem to have stopped.
-        pulses = {run: read_pulse(Path(self._logdir).expanduser() / run) for run in found if self._logdir}
+        context = plugin_util.context(request.environ)
+        series_by_run = self._provider.list_blob_sequences(context, **_scope(request))
+        stamps = {}
+        pulses = {}
+        for run, series_by_tag in series_by_run.items():
+            stamps[run] = {tag: series.max_step for tag, series in series_by_tag.items()}
+            # Not from events: TensorBoard may load those so late that a live run would seem to have stopped.
+            if self._logdir:
+                pulses[run] = read_pulse(Path(self._logdir).expanduser() / run)
         return http_util.Respond(request, {"stamps": stamps, "pulses": pulses}, "application/json")
 
     def _part(self, request: Request) -> Any:
+        """Return the newest JSON of one part of a run's view, compressed as the events have it."""
         run = request.args.get("run", "")
         tag = request.args.get("tag", "")
         context = plugin_util.context(request.environ)
         wanted = provider.RunTagFilter(runs=[run], tags=[tag])
         found = self._provider.read_blob_sequences(context, **_scope(request), downsample=1, run_tag_filter=wanted)
         with suppress(LookupError, errors.NotFoundError):
-            blob = self._provider.read_blob(context, blob_key=found[run][tag][-1].values[0].blob_key)
+            newest = found[run][tag][-1]
+            blob = self._provider.read_blob(context, blob_key=newest.values[0].blob_key)
             return http_util.Respond(request, blob, "application/json", content_encoding="gzip")
         # A resumed run withdraws its parts for a moment, perhaps after they were listed. The page asks again.
         return http_util.Respond(request, "", "text/plain", code=HTTPStatus.NO_CONTENT)
@@ -65,4 +72,5 @@ def _scope(request: Request) -> dict[str, str]:
 
 
 def _serving(read: Callable[[], str], content_type: str) -> Any:
+    """Return a web application that answers every request with what `read` gives."""
     return Request.application(lambda request: http_util.Respond(request, read(), content_type))
