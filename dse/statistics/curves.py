@@ -13,8 +13,10 @@ from dse.statistics.jackknife import half_width, leave_one_out
 from dse.statistics.sampling import SamplingRules
 
 SNR_UNIT_DB = 0.001  # as `snr_step_db`, it puts any SNR on the grid
-_BLOCKS, _OFDM_BLOCKS = 1024, 128  # at the default precision
-_LEAST_BURST = 0.01  # of one UE's bits in one realization. With `coverage` a UE loses all.
+# At the default precision:
+_BLOCKS = 1024
+_OFDM_BLOCKS = 128
+_LEAST_BURST = 0.01  # of one UE's bits in one realization
 
 
 def measure_curves(counter: ErrorCounter, chains: Mapping[str, Chain], snrs_db: Sequence[float]) -> list[BoundedPoint]:
@@ -25,13 +27,19 @@ def measure_curves(counter: ErrorCounter, chains: Mapping[str, Chain], snrs_db: 
     rules = SamplingRules(layout, scenario.precision_db)
     blocks = rules.stage_from(rules.scaled(_OFDM_BLOCKS if scenario.ofdm else _BLOCKS))
     cases = [(name, snr_db) for name in chains for snr_db in snrs_db]
-    shares = counter.shares([(chains[name], round(snr_db / scenario.snr_step_db)) for name, snr_db in cases], blocks)
-    burst = (1 if scenario.coverage else _LEAST_BURST) / (blocks * layout.realizations * layout.watched)
-    values = np.clip([shares.mean(1), *share_limits(shares, burst)], 0, 1).T.tolist()
-    return [
-        BoundedPoint(layout.users, *case, scenario.metric, metric.shown(share), *sorted(map(metric.shown, limits)))
-        for case, (share, *limits) in zip(cases, values, strict=True)
-    ]
+    points = [(chains[name], round(snr_db / scenario.snr_step_db)) for name, snr_db in cases]
+    shares = counter.shares(points, blocks)
+
+    lost_by_one_ue = 1 if scenario.coverage else _LEAST_BURST  # a UE that is not covered loses all
+    least_burst = lost_by_one_ue / (blocks * layout.realizations * layout.watched)
+    lows, highs = share_limits(shares, least_burst)
+    estimates = np.clip([shares.mean(1), lows, highs], 0, 1).T.tolist()
+
+    curves = []
+    for (name, snr_db), (share, low_share, high_share) in zip(cases, estimates, strict=True):
+        low, high = sorted([metric.shown(low_share), metric.shown(high_share)])  # a rate falls as the lost share grows
+        curves.append(BoundedPoint(layout.users, name, snr_db, scenario.metric, metric.shown(share), low, high))
+    return curves
 
 
 def share_limits(shares: Shares, least_burst: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -1,7 +1,7 @@
 """Design -> result row, for one load."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from dse.receivers.assembly import Assembly, Chain
@@ -11,14 +11,22 @@ from dse.receivers.results import CurvePoint, Result, bit_rate_bps
 from dse.statistics.control import CONTROL_BITS, ControlVariates
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.ideal import IdealReceiver
+from dse.statistics.jackknife import Interval
 from dse.statistics.meter import Meter, Progress
 from dse.statistics.preview import AnalyticLosses
-from dse.statistics.reference import UnreachableReferenceError
-from dse.statistics.refinement import Loss, Refinement
+from dse.statistics.reference import IdealReference, UnreachableReferenceError
+from dse.statistics.refinement import UNBOUNDED, Guesses, Loss, Refinement
 from dse.statistics.sampling import SamplingRules
 from dse.statistics.thresholds import SnrGrid
 
 _TRUSTED_GUESS_DB = 3.0  # up to here, and from q = 2, the analytic loss needs no preliminary run
+_CURVE_OFFSETS_DB = range(-6, 7, 2)  # from the ideal receiver's SNR
+
+
+def _estimate(loss_db: float, reference_db: float = 0.0) -> Loss:
+    """Return the result for an analytic loss. Both losses count from the ideal receiver."""
+    from_reference = Interval(loss_db - reference_db, math.inf)
+    return Loss(from_reference, Interval(loss_db, math.inf), blocks=0, status="estimate")
 
 
 class Evaluator:
@@ -34,20 +42,22 @@ class Evaluator:
         self.users = counter.simulator.users
         self.rules = SamplingRules(counter.layout, self.scenario.precision_db)
         self.snr_grid = SnrGrid(counter.simulator.metric, self.scenario.snr_step_db, fine=self.rules.is_fine)
-        ofdm = self.scenario.ofdm
-        ideal, widest = (
-            assembly.chain_of(
-                PAPER,
-                Design(q, k, self.scenario.antennas, **{"fft_bits": q, "group": ofdm.group} if ofdm else {}),
-                self.users,
-            )
-            for q, k in ((math.inf, math.inf), CONTROL_BITS)
-        )
-        self._analytic = AnalyticLosses(ideal, counter, self.snr_grid)
-        self.ideal = IdealReceiver(ideal, counter, self.snr_grid, self.rules, self._analytic)
-        controls = ControlVariates(widest, self.ideal, counter, self.snr_grid, self.rules)
-        self._refinement = Refinement(counter, self.snr_grid, self.rules, self.ideal, controls)
+
+        ideal_chain = self._papers_chain(math.inf, math.inf)
+        self._analytic = AnalyticLosses(ideal_chain, counter, self.snr_grid)
+        self.ideal = IdealReceiver(ideal_chain, counter, self.snr_grid, self.rules, self._analytic)
+
+        widest_chain = self._papers_chain(*CONTROL_BITS)
+        controls = ControlVariates(widest_chain, self.ideal, counter, self.snr_grid, self.rules)
+        reference = IdealReference(self.ideal, self.rules)
+        self._refinement = Refinement(counter, self.snr_grid, self.rules, self.ideal, controls, reference)
         self._likely: Sequence[Design] = ()
+
+    def _papers_chain(self, q: float, k: float) -> Chain:
+        """Return the paper's receiver on all antennas. With OFDM, it has q bits behind the FFT too."""
+        ofdm = self.scenario.ofdm
+        knobs = {"fft_bits": q, "group": ofdm.group} if ofdm else {}
+        return self.assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas, **knobs), self.users)
 
     def __enter__(self) -> Self:
         return self
@@ -64,42 +74,43 @@ class Evaluator:
             budget_db: A design whose interval straddles this loss gets more samples, up to a limit.
             progress: Called with each further share of the work that is done.
         """
-        chains = [self.assembly.chain(design, self.users) for design in designs]
-        examples = dict(zip(chains, designs, strict=True))
+        chains = self._chains(designs)
+        design_of = dict(zip(chains, designs, strict=True))  # designs with equal chains are measured once
         if self._likely and not self.counter.has_seen(chains):
-            examples |= {self.assembly.chain(design, self.users): design for design in self._likely}
+            design_of.update(zip(self._chains(self._likely), self._likely, strict=True))
             self._likely = ()
-        meter = Meter(examples, self.counter, progress)
-        with meter.step(examples, 0.08):
+        meter = Meter(design_of, self.counter, progress)
+        with meter.step(design_of, 0.08):
             self.measure_ideal()
-        guesses = dict(zip(examples, self.guess(list(examples.values())), strict=True))
+        guesses_db = dict(zip(design_of, self.guess(list(design_of.values())), strict=True))
         if self.scenario.evaluator == "analytic":
-            losses = {chain: Loss(guess, math.inf, 0, "estimate") for chain, guess in guesses.items()}
-            meter.finish(examples)
+            losses = {chain: _estimate(guess_db) for chain, guess_db in guesses_db.items()}
+            meter.finish(losses)
         else:
-            losses = self._measure(guesses, budget_db, meter, self._refinement)
+            losses = self._measure(guesses_db, budget_db, meter, self._refinement)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
     def compare(
         self, designs: Sequence[Design], reference: Design, assembly: Assembly, progress: Progress | None = None
     ) -> list[Result]:
         """Return rows whose losses count from the `reference`, paired. Its `assembly` shares this one's modules."""
-        chains = [self.assembly.chain(design, self.users) for design in designs]
-        base = assembly.chain(reference, self.users)
+        chains = self._chains(designs)
+        reference_chain = assembly.chain(reference, self.users)
         label = f"{reference} of receiver '{assembly.receiver.name}' at U = {self.users}"
-        meter = Meter(set(chains), self.counter, progress)
-        with meter.step(set(chains), 0.1):
+        distinct = set(chains)
+        meter = Meter(distinct, self.counter, progress)
+        with meter.step(distinct, 0.1):
             self.measure_ideal()
-            (base_db,) = self.guess([reference], assembly)
-            guesses = dict(zip(chains, self.guess(designs), strict=True))
+            (reference_db,) = self.guess([reference], assembly)
+            guesses_db = dict(zip(chains, self.guess(designs), strict=True))
         if self.scenario.evaluator == "analytic":
-            if base_db > self.scenario.unreachable_db:
+            if reference_db > self.scenario.unreachable_db:
                 raise UnreachableReferenceError(label)
-            losses = {c: Loss(db - base_db, math.inf, 0, "estimate", (db, math.inf)) for c, db in guesses.items()}
-            meter.finish(guesses)
+            losses = {chain: _estimate(guess_db, reference_db) for chain, guess_db in guesses_db.items()}
+            meter.finish(losses)
         else:
-            refinement = self._refinement.against(base, self._improved({base: base_db})[base], label)
-            losses = self._measure(guesses, None, meter, refinement)
+            refinement = self._refinement_against(reference_chain, reference_db, label)
+            losses = self._measure(guesses_db, None, meter, refinement)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
     def anticipate(self, likely: Sequence[Design]) -> None:
@@ -109,70 +120,83 @@ class Evaluator:
         """
         self._likely = likely
 
-    def measure_ideal(self) -> tuple[float, float]:
+    def measure_ideal(self) -> Interval:
         """Return the ideal receiver's SNR and its half-width, or raise if there is nothing to compare with."""
-        return self.ideal.reported_snr_db
+        return self.ideal.reported_snr
 
     def guess(self, designs: Sequence[Design], assembly: Assembly | None = None) -> list[float]:
-        """Return the analytic losses. Outside a preview, the paper's receiver stands in for a user's modules."""
-
-        def modelled(design: Design) -> Chain:
-            own = None if self.scenario.ofdm else (assembly or self.assembly).chain(design, self.users)
-            if own and (own.has_model or self.scenario.evaluator == "analytic"):
-                return own
-            return self.assembly.chain_of(PAPER, paper_like(design, self.scenario), self.users)
-
-        return self._analytic(list(map(modelled, designs)))
+        """Return the analytic losses of designs of `assembly`, by default this evaluator's."""
+        assembly = assembly or self.assembly
+        return self._analytic([self._modelled_chain(design, assembly) for design in designs])
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
-        step = self.scenario.snr_step_db
+        step_db = self.scenario.snr_step_db
         metric = self.counter.simulator.metric
         name = str(design or "ideal")
         chain = self.assembly.chain(design, self.users) if design else self.ideal.chain
-        points = sorted({(chain, round((self.ideal.snr_db + offset) / step)) for offset in range(-6, 7, 2)})
+        snr_points = sorted({round((self.ideal.snr_db + offset_db) / step_db) for offset_db in _CURVE_OFFSETS_DB})
+        points = [(chain, snr_point) for snr_point in snr_points]
         shares = self.counter.shares(points, 2 * self.counter.layout.preliminary).mean(1)
         return [
-            CurvePoint(self.users, name, snr_point * step, self.scenario.metric, metric.shown(share))
-            for (_, snr_point), share in zip(points, shares.tolist(), strict=True)
+            CurvePoint(self.users, name, snr_point * step_db, self.scenario.metric, metric.shown(share))
+            for snr_point, share in zip(snr_points, shares.tolist(), strict=True)
         ]
 
-    def _improved(self, guesses: dict[Chain, float]) -> dict[Chain, float | Loss]:
-        doubtful = {chain: guess for chain, guess in guesses.items() if not self._trusts(chain, guess)}
-        return guesses | self._refinement.preliminary_run(doubtful)
+    def _chains(self, designs: Sequence[Design]) -> list[Chain]:
+        return [self.assembly.chain(design, self.users) for design in designs]
+
+    def _modelled_chain(self, design: Design, assembly: Assembly) -> Chain:
+        """Return the chain to guess a design's loss by. Outside a preview, the paper's stands in for a user's."""
+        if not self.scenario.ofdm:
+            chain = assembly.chain(design, self.users)
+            if chain.has_model or self.scenario.evaluator == "analytic":
+                return chain
+        return self.assembly.chain_of(PAPER, paper_like(design, self.scenario), self.users)
+
+    def _refinement_against(self, chain: Chain, guess_db: float, label: str) -> Refinement:
+        guesses = self._improved({chain: guess_db})
+        if guesses.hopeless:
+            raise UnreachableReferenceError(label)
+        return self._refinement.against(chain, guesses.losses_db[chain], label)
 
     def _measure(
-        self, guesses: dict[Chain, float], budget_db: float | None, meter: Meter, refinement: Refinement
+        self, guesses_db: Mapping[Chain, float], budget_db: float | None, meter: Meter, refinement: Refinement
     ) -> dict[Chain, Loss]:
-        with meter.step(guesses, 0.05):
-            improved = self._improved(guesses)
-        hopeless = {chain: loss for chain, loss in improved.items() if isinstance(loss, Loss)}
-        meter.finish(hopeless)
-        others = {chain: guess for chain, guess in improved.items() if not isinstance(guess, Loss)}
-        return hopeless | refinement.measure(others, budget_db, meter)
+        with meter.step(guesses_db, 0.05):
+            guesses = self._improved(guesses_db)
+        meter.finish(guesses.hopeless)
+        return guesses.hopeless | refinement.measure(guesses.losses_db, budget_db, meter)
+
+    def _improved(self, guesses_db: Mapping[Chain, float]) -> Guesses:
+        doubtful = [chain for chain, guess_db in guesses_db.items() if not self._trusts(chain, guess_db)]
+        return self._refinement.preliminary_run(guesses_db, doubtful)
 
     def _trusts(self, chain: Chain, guess_db: float) -> bool:
         return bool(chain.has_model and self.assembly.modules[chain.adc].bits != 1 and guess_db < _TRUSTED_GUESS_DB)
 
-    def _row(self, design: Design, measured: Loss) -> Result:
-        loss, width, blocks, status, from_ideal = measured
-        extra, extra_width = from_ideal or (loss, width)
-        if extra > self.scenario.unreachable_db:
-            loss = width = extra = extra_width = math.inf
-            status = "estimate" if status == "estimate" else "unreachable"
-        ideal, ideal_width = self.measure_ideal()
+    def _row(self, design: Design, loss: Loss) -> Result:
+        if loss.from_ideal.value_db > self.scenario.unreachable_db:
+            loss = loss._replace(from_reference=UNBOUNDED, from_ideal=UNBOUNDED)
+            if loss.status != "estimate":
+                loss = loss._replace(status="unreachable")
+        ideal = self.measure_ideal()
         power = self.assembly.power(design, self.users)
         return Result(
-            self.users,
-            *design,
-            *power[:3],
-            snr_db=ideal + extra,
-            loss_db=loss,
-            loss_ci_db=width,
-            snr_ci_db=ideal_width + extra_width,  # the two errors are correlated, so their half-widths add
-            ideal_snr_db=ideal,
-            symbols=blocks * self.counter.layout.symbols,
-            status=status,
+            users=self.users,
+            q=design.q,
+            k=design.k,
+            antennas=design.antennas,
+            power_w=power.total_w,
+            adc_power_w=power.adc_w,
+            eq_power_w=power.equalizer_w,
+            snr_db=ideal.value_db + loss.from_ideal.value_db,
+            loss_db=loss.from_reference.value_db,
+            loss_ci_db=loss.from_reference.width_db,
+            snr_ci_db=ideal.width_db + loss.from_ideal.width_db,  # the errors are correlated, so their half-widths add
+            ideal_snr_db=ideal.value_db,
+            symbols=loss.blocks * self.counter.layout.symbols,
+            status=loss.status,
             metric=self.scenario.metric,
             knobs=design.knobs,
             power_parts_w=power.parts_w,

@@ -14,7 +14,7 @@ from dse.compute.workers import Workers
 from dse.environment.block_layout import Stream
 from dse.environment.user_environment import Environment, UserEnvironment
 from dse.errors import InputError
-from dse.receivers.assembly import Assembly
+from dse.receivers.assembly import Assembly, Chain
 from dse.receivers.builtin import PAPER, receiver_of
 from dse.receivers.design import Design, design_space
 from dse.receivers.receiver import Receiver
@@ -32,8 +32,26 @@ from dse.statistics.store import SumStore
 _log = logging.getLogger(__name__)
 
 
+def _checked_environment(environment: Environment | None, scenario: Scenario) -> UserEnvironment | None:
+    if environment is None:
+        return None
+    checked = UserEnvironment(environment, scenario)
+    if scenario.evaluator == "analytic":
+        raise InputError(f"the analytic estimate cannot follow {checked.label}. Use the bit-true evaluator.")
+    return checked
+
+
+def _warn_of_unused_pilots(scenario: Scenario) -> None:
+    if scenario.estimator == "perfect" and (scenario.pilots == "quantized" or scenario.pilot_symbols):
+        _log.warning("Warning: the perfect estimator uses no pilots, so pilots and pilot_symbols do not act on it.")
+
+
 class Experiment:
-    """Makes evaluators. Use it in a `with` block, which stops the workers that it has started."""
+    """Makes evaluators. Use it in a `with` block, which stops the workers that it has started.
+
+    Args:
+        workers: Returns those of another experiment, to be shared. By default they start when first needed.
+    """
 
     def __init__(
         self,
@@ -43,25 +61,20 @@ class Experiment:
         workers: Callable[[], Workers] | None = None,
         environment: Environment | None = None,
     ) -> None:
-        """`workers` returns those of another experiment, to be shared."""
         self._compute = compute or Compute()
         self._cleanup = ExitStack()
         self.has_named_loads = "users" in scenario.model_fields_set
         self.scenario, self.source = open_source(scenario)
         self.receiver = receiver_of(self.scenario, receiver)
         self.has_own_receiver = receiver is not None
-        self.environment = None if environment is None else UserEnvironment(environment, self.scenario)
-        if self.environment and scenario.evaluator == "analytic":
-            raise InputError(
-                f"the analytic estimate cannot follow {self.environment.label}. Use the bit-true evaluator."
-            )
+        self.environment = _checked_environment(environment, self.scenario)
         self.assembly = Assembly(self.receiver, self.scenario, self.environment)
         self.placement = self._place()
         self.workers = workers or cache(self._start_workers)
-        if scenario.estimator == "perfect" and (scenario.pilots == "quantized" or scenario.pilot_symbols):
-            _log.warning("Warning: the perfect estimator uses no pilots, so pilots and pilot_symbols do not act on it.")
+        _warn_of_unused_pilots(scenario)
 
     def _place(self) -> Placement:
+        """Return the device, and the backend that runs there."""
         device = self._compute.checked_device()
         backend = self._compute.backend
         if backend == "kernels" and self.receiver.uplink:
@@ -72,7 +85,8 @@ class Experiment:
         return Placement(device, "kernels" if in_kernels else "torch")
 
     def _start_workers(self) -> Workers:
-        if not self._compute.scheduler and (notice := compilation_notice()):
+        notice = None if self._compute.scheduler else compilation_notice()  # a cluster compiles on its own hosts
+        if notice:
             _log.info(notice)
         workers = self._compute.start_workers()
         self._cleanup.callback(workers.close)
@@ -95,10 +109,13 @@ class Experiment:
 
         Parts that a `Receiver` does not give are the scenario's, unless that is the receiver it is compared with.
         """
-        base = self.scenario.receiver if self.has_own_receiver else PAPER.name
-        name, own = (receiver, None) if isinstance(receiver, str) else (base, receiver)
-        other = self.changed(receiver=name)
-        other.receiver = receiver_of(other.scenario, own)
+        if isinstance(receiver, str):
+            other = self.changed(receiver=receiver)
+            other.receiver = receiver_of(other.scenario, None)
+        else:
+            base = self.scenario.receiver if self.has_own_receiver else PAPER.name
+            other = self.changed(receiver=base)
+            other.receiver = receiver_of(other.scenario, receiver)
         other.assembly = Assembly(other.receiver, other.scenario, self.environment)
         other.assembly.modules = self.assembly.modules
         other.placement = other._place()
@@ -114,24 +131,28 @@ class Experiment:
             for design in designs:
                 chain = self.assembly.chain(design, users)
                 self.assembly.power(design, users)
-                if self.scenario.evaluator == "analytic" and offer_for(chain, self.assembly.modules) != "counts":
-                    raise InputError(
-                        f"the analytic estimate knows only dse.nn.ADC with one gain control before a linear "
-                        f"equalizer, and not the ADC or detector of receiver '{self.receiver.name}'. "
-                        "Use the bit-true evaluator."
-                    )
+                if self.scenario.evaluator == "analytic":
+                    self._check_has_estimate(chain)
+
+    def _check_has_estimate(self, chain: Chain) -> None:
+        if offer_for(chain, self.assembly.modules) != "counts":
+            raise InputError(
+                "the analytic estimate knows only dse.nn.ADC with one gain control before a linear equalizer, "
+                f"and not the ADC or detector of receiver '{self.receiver.name}'. Use the bit-true evaluator."
+            )
 
     def evaluator(self, users: int, counts: Path | None = None, stream: Stream = Stream.MAIN) -> Evaluator:
         """Return a load's evaluator, which keeps its sums in the file `counts`."""
         simulator = Simulator(self.scenario, self.source, users, stream, self.placement, self.environment)
         store = SumStore(counts, stream.name.lower(), users) if counts else None
-        return Evaluator(self.assembly, ErrorCounter(simulator, self.workers(), self.assembly.modules, store))
+        counter = ErrorCounter(simulator, self.workers(), self.assembly.modules, store)
+        return Evaluator(self.assembly, counter)
 
     def counts_hold(self, counts: Path) -> bool:
         """Tell whether today's code gives the counts in that file. Build all designs first."""
-        return not counts.exists() or all(
-            counts_hold(self.evaluator(users, counts).counter) for users in self.scenario.users
-        )
+        if not counts.exists():
+            return True
+        return all(counts_hold(self.evaluator(users, counts).counter) for users in self.scenario.users)
 
     def serves(self, users: int) -> bool:
         """Tell whether the ideal receiver reaches the target at a load."""
@@ -150,7 +171,7 @@ class Experiment:
             except HopelessLoadError as error:
                 if self.has_named_loads or users == self.scenario.users[0]:
                     raise
-                _log.warning("U = %d is left out: %s.", users, str(error).rpartition(". Lower")[0])
+                _log.warning("U = %d is left out: %s.", users, error.finding)
                 hopeless.append(users)
             else:
                 break
@@ -158,9 +179,15 @@ class Experiment:
 
 
 def warn_if_imprecise(rows: Iterable[Result], scenario: Scenario) -> None:
-    if widths := [row.loss_ci_db for row in rows if row.status == "imprecise"]:
-        flat = "their curves are nearly flat at the target, or have a step near it"
-        _log.warning(
-            "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",
-            len(widths), max(widths), "the channel file has too few drops, or " * bool(scenario.channel.file) + flat,
-        )  # fmt: skip
+    widths_db = [row.loss_ci_db for row in rows if row.status == "imprecise"]
+    if not widths_db:
+        return
+    cause = "their curves are nearly flat at the target, or have a step near it"
+    if scenario.channel.file:
+        cause = f"the channel file has too few drops, or {cause}"
+    _log.warning(
+        "%d designs are less precise than asked (up to ±%.2g dB) because %s. Their status is 'imprecise'.",
+        len(widths_db),
+        max(widths_db),
+        cause,
+    )

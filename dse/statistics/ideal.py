@@ -3,90 +3,119 @@
 import math
 from functools import cached_property, partial
 from itertools import takewhile
+from typing import NamedTuple
 
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.receivers.assembly import Chain
 from dse.simulation.expectation import MAX_SNR_DB
 from dse.statistics.counter import ErrorCounter
-from dse.statistics.jackknife import half_width
+from dse.statistics.jackknife import Interval, half_width
 from dse.statistics.preview import AnalyticLosses
-from dse.statistics.sampling import SamplingRules
-from dse.statistics.thresholds import Crossing, Floor, SnrGrid
+from dse.statistics.sampling import Look, SamplingRules
+from dse.statistics.thresholds import Crossing, Floor, SnrGrid, Threshold
 
-_ROUGH_LIMIT, _REPORTED_LIMIT = 8, 40  # first stages
+# Sample limits, in first stages.
+_ROUGH_LIMIT = 8
+_REPORTED_LIMIT = 40
+_WIDTH_IN_PRECISIONS = 3  # the half-width that its SNR aims at
+_CLEARLY_SERVED_DB = 12  # an estimate within this of plain AWGN is far from any error floor
+
+
+class _Wording(NamedTuple):
+    metric: str
+    best_value: str
+    remedy: str
+
+
+_WORDINGS = {
+    "ber": _Wording("BER", "error floor", "raise target_ber"),
+    "rate": _Wording("rate", "best rate", "lower target_rate"),
+    "coverage": _Wording("coverage", "best coverage", "lower coverage"),
+}
+_ADVICE = ". Lower the load or the modulation"
 
 
 class HopelessLoadError(InputError):
     """Even the ideal receiver does not reach the target."""
 
+    @property
+    def finding(self) -> str:
+        """The message without its advice."""
+        finding, _, _ = str(self).partition(_ADVICE)
+        return finding
+
 
 class IdealReceiver:
+    """Finds the SNR that the ideal receiver's `chain` needs, on any number of blocks."""
+
     def __init__(
-        self, chain: Chain, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules, guess: AnalyticLosses
+        self, chain: Chain, counter: ErrorCounter, snr_grid: SnrGrid, rules: SamplingRules, analytic: AnalyticLosses
     ) -> None:
         self.chain = chain
         self._counter = counter
         self._snr_grid = snr_grid
         self._rules = rules
-        self._guess = guess
+        self._analytic = analytic
         self._scenario = counter.simulator.scenario
-        self._found: dict[int, Crossing | Floor] = {}
+        self._thresholds: dict[int, Threshold] = {}  # by the number of blocks
 
     @cached_property
     def snr_db(self) -> float:
         """Its SNR, well enough to place SNR points by."""
-        return self._refined(_ROUGH_LIMIT)[0]
+        return self._refined(_ROUGH_LIMIT).value_db
 
     @cached_property
-    def reported_snr_db(self) -> tuple[float, float]:
-        """Its SNR and half-width for result rows. Being unpaired, it is far noisier than a loss."""
+    def reported_snr(self) -> Interval:
+        """Its SNR for result rows. Being unpaired, it is far noisier than a loss."""
         # Other streams only confirm losses, and their SNRs stand in no figure. OFDM's blocks cost ten times as much.
         rough = self._counter.simulator.stream != Stream.MAIN or self._scenario.ofdm
         return self._refined(_ROUGH_LIMIT if rough else _REPORTED_LIMIT)
 
     def check(self) -> None:
         """Raise `HopelessLoadError` if it fails. It simulates only where the analytic estimate leaves a doubt."""
-        clear_db = self._snr_grid.awgn_snr_db + 10 * math.log10(self._counter.layout.users / self.chain.antennas) + 12
-        if not self._guess.ideal_snr_db < clear_db:
+        clearly_served = self._analytic.ideal_snr_db < self._analytic.array_snr_db + _CLEARLY_SERVED_DB
+        if not clearly_served:
             self._refined(_ROUGH_LIMIT)
 
-    def _refined(self, limit: int) -> tuple[float, float]:
-        if self._scenario.evaluator == "analytic" and self._guess.ideal_snr_db < math.inf:
-            return self._guess.ideal_snr_db, math.inf
+    def threshold(self, blocks: int) -> Threshold:
+        """Return where it meets the target on the first `blocks`, or comes closest."""
+        if blocks not in self._thresholds:
+            # The search starts from the stage before, so its points do not depend on who asked for what.
+            earlier = list(takewhile(lambda stage: stage < blocks, self._counter.layout.stages()))
+            start_db = self.threshold(earlier[-1]).snr_db if earlier else self._analytic.ideal_snr_db
+            source = partial(self._counter.shares, blocks=blocks)
+            self._thresholds[blocks] = self._snr_grid.find(source, {self.chain: start_db}, MAX_SNR_DB)[self.chain]
+        return self._thresholds[blocks]
+
+    def on(self, blocks: int) -> Crossing:
+        """Return its crossing on the first `blocks`, or raise `HopelessLoadError`."""
+        threshold = self.threshold(blocks)
+        if isinstance(threshold, Floor):
+            raise self._hopeless(threshold)
+        return threshold
+
+    def _refined(self, limit: int) -> Interval:
+        """Return its SNR from ever more blocks, up to `limit` first stages."""
+        if self._scenario.evaluator == "analytic" and self._analytic.ideal_snr_db < math.inf:
+            return Interval(self._analytic.ideal_snr_db, math.inf)
         rules = self._rules
+        wanted_db = _WIDTH_IN_PRECISIONS * self._scenario.precision_db
         history = []
-        wanted = 3 * self._scenario.precision_db
         blocks = rules.first.ideal
         while True:
             crossing = self.on(blocks)
-            history.append((blocks, width := float(half_width(crossing.jackknife))))
-            if width <= wanted or rules.past(blocks, limit) or rules.exhausted(blocks, history):
-                return crossing.snr_db, width
+            width_db = float(half_width(crossing.jackknife))
+            history.append(Look(blocks, width_db))
+            if width_db <= wanted_db or rules.past(blocks, limit) or rules.exhausted(blocks, history):
+                return Interval(crossing.snr_db, width_db)
             blocks = rules.after(blocks)
 
-    def threshold(self, blocks: int) -> Crossing | Floor:
-        if blocks not in self._found:
-            before = list(takewhile(lambda stage: stage < blocks, self._counter.layout.stages()))
-            start = self.threshold(before[-1]).snr_db if before else self._guess.ideal_snr_db
-            source = partial(self._counter.shares, blocks=blocks)
-            self._found[blocks] = self._snr_grid.find(source, {self.chain: start}, MAX_SNR_DB)[self.chain]
-        return self._found[blocks]
-
-    def on(self, blocks: int) -> Crossing:
-        """Return its threshold on the first `blocks`, or raise `HopelessLoadError`."""
-        found = self.threshold(blocks)
-        scenario = self._scenario
+    def _hopeless(self, floor: Floor) -> HopelessLoadError:
         metric = self._counter.simulator.metric
-        if isinstance(found, Crossing):
-            return found
-        name, best, remedy = {
-            "ber": ("BER", "error floor", "raise target_ber"),
-            "rate": ("rate", "best rate", "lower target_rate"),
-            "coverage": ("coverage", "best coverage", "lower coverage"),
-        }[scenario.metric]
-        raise HopelessLoadError(
-            f"with {self._counter.layout.users} users on {scenario.antennas} antennas, even the ideal receiver does "
-            f"not reach the target {name} of {metric.shown(metric.target):g}: its {best} up to {MAX_SNR_DB:g} dB SNR "
-            f"is {metric.shown(found.share):.2g}. Lower the load or the modulation, or {remedy}."
+        wording = _WORDINGS[self._scenario.metric]
+        return HopelessLoadError(
+            f"with {self._counter.layout.users} users on {self._scenario.antennas} antennas, even the ideal receiver "
+            f"does not reach the target {wording.metric} of {metric.shown(metric.target):g}: its {wording.best_value} "
+            f"up to {MAX_SNR_DB:g} dB SNR is {metric.shown(floor.share):.2g}{_ADVICE}, or {wording.remedy}."
         )

@@ -1,7 +1,7 @@
 """95% intervals from independent replications."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,24 @@ from scipy.special import stdtrit
 Jackknife = NDArray[np.float64]
 
 
+class Interval(NamedTuple):
+    """A value in dB, and its 95% half-width."""
+
+    value_db: float
+    width_db: float
+
+    def widened(self, extra_db: float) -> Self:
+        return self._replace(width_db=self.width_db + extra_db)
+
+
 def leave_one_out(values: NDArray[Any]) -> Jackknife:
     """Return the jackknife of the mean of values [..., replication]."""
     replications = values.shape[-1]
     total = values.sum(-1, keepdims=True)
     if replications == 1:
-        return total / 1
-    return np.concatenate([total / replications, (total - values) / (replications - 1)], -1)
+        return total / replications
+    without_each = (total - values) / (replications - 1)
+    return np.concatenate([total / replications, without_each], -1)
 
 
 def _degrees_of_freedom(replications: int) -> float:

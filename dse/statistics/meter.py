@@ -9,6 +9,12 @@ Progress = Callable[[float], object]
 _FIRST_PASS = 0.7  # of a step. Each further pass over the blocks counts for this share of the rest.
 
 
+def _done_after(passes: float) -> float:
+    """Return the share of a step that so many passes over the blocks count for."""
+    whole, fraction = divmod(passes, 1)
+    return 1 - (1 - _FIRST_PASS) ** whole * (1 - _FIRST_PASS * fraction)
+
+
 class Meter:
     """Reports shares that sum to one. Items are equal parts, and a step takes a share of what its items have left."""
 
@@ -20,6 +26,7 @@ class Meter:
 
     @contextmanager
     def step(self, items: Iterable[Hashable], share: float) -> Iterator[None]:
+        """Report `share` of what the items have left, bit by bit as the counter works within the `with` block."""
         amount = self._take(items, share)
         passes = 0.0
         reported = 0.0
@@ -27,8 +34,7 @@ class Meter:
         def report(part: float) -> None:
             nonlocal passes, reported
             passes += part
-            whole, fraction = divmod(passes, 1)
-            done = 1 - (1 - _FIRST_PASS) ** whole * (1 - _FIRST_PASS * fraction)
+            done = _done_after(passes)
             self._progress(amount * (done - reported))
             reported = done
 
@@ -40,6 +46,7 @@ class Meter:
         self._progress(amount * (1 - reported))
 
     def finish(self, items: Iterable[Hashable]) -> None:
+        """Report all that the items have left."""
         self._progress(self._take(items, 1.0))
 
     def _take(self, items: Iterable[Hashable], share: float) -> float:

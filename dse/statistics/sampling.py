@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from dse.environment.block_layout import BlockLayout
 from dse.simulation.accelerators import Offer
@@ -25,22 +25,68 @@ class SampleSize(NamedTuple):
     control: int
     ideal: int
 
+    @classmethod
+    def uniform(cls, blocks: int) -> Self:
+        return cls(blocks, blocks, blocks)
 
-def relative_costs(offer: Offer) -> tuple[float, float, float]:
-    """Return what a block costs for each part of a `SampleSize`, given that many designs share the last two."""
-    return (1, 0.3, 0.25) if offer == "counts" else (1, 0.03, 0.02)
+
+class PerCount(NamedTuple):
+    """A number for each count of a `SampleSize`."""
+
+    design: float
+    control: float
+    ideal: float
+
+
+class Look(NamedTuple):
+    """One measurement on the way to a narrow interval."""
+
+    effort: float  # the variance should have fallen in proportion to it
+    width_db: float  # the half-width
+
+
+class Enlargement(NamedTuple):
+    sample: SampleSize
+    gain: float  # the factor by which the variance should fall
+
+
+def relative_costs(offer: Offer) -> PerCount:
+    """Return what a block costs for each count of a `SampleSize`, given that many designs share the last two."""
+    if offer == "counts":
+        return PerCount(design=1, control=0.3, ideal=0.25)
+    return PerCount(design=1, control=0.03, ideal=0.02)  # the design is slow, and its controls are not
+
+
+def _variance(sample: SampleSize, of_one_block: PerCount) -> float:
+    return (
+        of_one_block.design / sample.design + of_one_block.control / sample.control + of_one_block.ideal / sample.ideal
+    )
+
+
+def _added_cost(sample: SampleSize, larger: SampleSize, costs: PerCount) -> float:
+    return (
+        costs.design * (larger.design - sample.design)
+        + costs.control * (larger.control - sample.control)
+        + costs.ideal * (larger.ideal - sample.ideal)
+    )
+
+
+def _growth(sample: SampleSize, larger: SampleSize) -> float:
+    return max(larger.design / sample.design, larger.control / sample.control, larger.ideal / sample.ideal)
 
 
 class SamplingRules:
+    """The sample sizes of one load at one precision. All numbers of blocks are the layout's stages."""
+
     def __init__(self, layout: BlockLayout, precision_db: float) -> None:
         self._layout = layout
         self._precision_db = precision_db
         self._fineness = max(1.0, _DEFAULT_PRECISION_DB / precision_db)
+        self._later_stages = layout.stages()
+        self._next_stage: dict[int, int] = {0: next(self._later_stages)}
         self.is_fine = precision_db < _DEFAULT_PRECISION_DB
-        self.first = SampleSize(*[layout.first_stage] * 3)
         self.has_controls = layout.replications >= _MIN_REPLICATIONS
-        self._later = layout.stages()
-        self._next_stage: dict[int, int] = {0: next(self._later)}
+        self.first = SampleSize.uniform(layout.first_stage)
         self.usual_shared = self.stage_from(min(_USUAL_SHARED_BLOCKS, self.scaled(_USUAL_SHARED_BLOCKS)))
 
     def tolerance_db(self, loss_db: float) -> float:
@@ -52,59 +98,71 @@ class SamplingRules:
         return blocks * (_DEFAULT_PRECISION_DB / self._precision_db) ** 2
 
     def after(self, stage: int) -> int:
+        """Return the stage that follows `stage`."""
         while stage not in self._next_stage:
-            self._next_stage[max(self._next_stage.values())] = next(self._later)
+            last_known = max(self._next_stage.values())
+            self._next_stage[last_known] = next(self._later_stages)
         return self._next_stage[stage]
 
     def stage_from(self, blocks: float) -> int:
+        """Return the first stage with at least so many blocks."""
         return next(stage for stage in self._layout.stages() if stage >= blocks)
 
     def past(self, blocks: int, multiple: float) -> bool:
         """Tell whether `blocks` has reached a multiple of the first stage, which grows as 1/precision²."""
         return blocks >= multiple * self._layout.first_stage * self._fineness**2
 
-    def enlarged(
-        self, sample: SampleSize, variances: Sequence[float], costs: Sequence[float], excess: float
-    ) -> tuple[SampleSize, float]:
-        """Return about the cheapest sample with 1/`excess` of the variance, and the factor by which that should fall.
+    def enlarged(self, sample: SampleSize, variances: PerCount | None, costs: PerCount, excess: float) -> Enlargement:
+        """Return about the cheapest sample with 1/`excess` of the variance.
 
         Args:
-            variances: What each count of `sample` adds to it, in any unit.
+            variances: What each count of `sample` adds to it, in any unit. Without them, all counts grow alike.
         """
-        total = sum(variances)
-        if not self.has_controls or not 0 < total < math.inf or not excess < math.inf:
+        if variances is None or not 0 < sum(variances) < math.inf or not math.isfinite(excess):
             blocks = self.stage_from(max(sample.ideal + 1, sample.ideal * min(excess, _LARGEST_GROWTH)))
-            return SampleSize(blocks, blocks, blocks), blocks / sample.ideal
-        own, control, ideal = sample
-        own_cost, control_cost, ideal_cost = costs
-        of_own, of_control, of_ideal = (variance * count for variance, count in zip(variances, sample, strict=True))
+            return Enlargement(SampleSize.uniform(blocks), blocks / sample.ideal)
+        of_one_block = PerCount(
+            design=variances.design * sample.design,
+            control=variances.control * sample.control,
+            ideal=variances.ideal * sample.ideal,
+        )
+        total = sum(variances)
+        larger = sample
         left = total
-        growth = 1.0
-        while left == total or (left > _AIM * total / excess and growth < _LARGEST_GROWTH):
-            a = self.after(own)
-            b = self.after(control)
-            c = self.after(ideal)
-            best = -1.0
-            for x, y, z in ((a, max(a, control), max(a, ideal)), (own, b, max(b, ideal)), (own, control, c)):
-                variance = of_own / x + of_control / y + of_ideal / z
-                cost = own_cost * (x - own) + control_cost * (y - control) + ideal_cost * (z - ideal)
-                if (gain := (left - variance) / cost) > best:
-                    best = gain
-                    step = (x, y, z, variance)
-            own, control, ideal, left = step
-            growth = max(own / sample.design, control / sample.control, ideal / sample.ideal)
-        return SampleSize(own, control, ideal), total / left
+        while left == total or (left > _AIM * total / excess and _growth(sample, larger) < _LARGEST_GROWTH):
+            larger = self._best_step(larger, left, of_one_block, costs)
+            left = _variance(larger, of_one_block)
+        return Enlargement(larger, total / left)
 
-    def exhausted(self, blocks: int, history: Sequence[tuple[float, float]]) -> bool:
-        """Tell whether more blocks would be wasted. Once all of a file is used, fresh noise soon stops helping.
+    def _best_step(self, sample: SampleSize, variance: float, of_one_block: PerCount, costs: PerCount) -> SampleSize:
+        """Take one count to its next stage: the one that removes the most variance for its cost."""
+        design = self.after(sample.design)
+        control = self.after(sample.control)
+        ideal = self.after(sample.ideal)
+        steps = (
+            SampleSize(design, max(design, sample.control), max(design, sample.ideal)),
+            SampleSize(sample.design, control, max(control, sample.ideal)),
+            SampleSize(sample.design, sample.control, ideal),
+        )
 
-        Args:
-            history: For each look, the factor by which the variance should have fallen so far, and the half-width.
-        """
-        if self._layout.replications < 2 or self.past(blocks, _MOST_STAGES):
+        def worth(larger: SampleSize) -> float:
+            return (variance - _variance(larger, of_one_block)) / _added_cost(sample, larger, costs)
+
+        return max(steps, key=worth)
+
+    def exhausted(self, blocks: int, history: Sequence[Look]) -> bool:
+        """Tell whether more blocks would be wasted. Once all of a file is used, fresh noise soon stops helping."""
+        layout = self._layout
+        if layout.replications < 2 or self.past(blocks, _MOST_STAGES):
             return True
-        effort, width = history[-1]
-        earlier = [old_width for old_effort, old_width in history if 4 * old_effort <= effort]
-        reused = blocks * self._layout.realizations >= 4 * self._layout.available
-        stalled = bool(earlier) and width >= 0.85 * earlier[-1]
-        return reused and (stalled or blocks >= _MOST_ON_REUSED_DROPS * self._layout.least_blocks * self._fineness**2)
+        reuses_drops = blocks * layout.realizations >= 4 * layout.available
+        if not reuses_drops:
+            return False
+        return _has_stalled(history) or blocks >= _MOST_ON_REUSED_DROPS * layout.least_blocks * self._fineness**2
+
+
+def _has_stalled(history: Sequence[Look]) -> bool:
+    """Tell whether four times the effort, which should halve the interval, has hardly narrowed it."""
+    latest = history[-1]
+    earlier = [look for look in history if 4 * look.effort <= latest.effort]
+    return bool(earlier) and latest.width_db >= 0.85 * earlier[-1].width_db

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +15,21 @@ from dse.portable import sqlite_uri
 from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint
 
-# An operating point's sum in each replication, over its first so many blocks.
-ErrorCount = tuple[OperatingPoint, int, NDArray[np.int64]]
-
 _SCHEMA = """CREATE TABLE IF NOT EXISTS sums (
     stream TEXT, users INTEGER, antennas INTEGER, modules TEXT, node INTEGER, blocks INTEGER, sums BLOB,
     PRIMARY KEY (stream, users, antennas, modules, node, blocks)) WITHOUT ROWID"""
 # SQLite's `user_version`. A file of version 0 was begun when only whole points of the SNR grid were simulated.
 _VERSION = 1
+# The column `modules` has these fields of a chain, joined by "|". Those at the end may be left out.
+_CHAIN_FIELDS = ("estimator", "equalizer", "adc", "uplink", "fft", "group")
+
+
+class ErrorCount(NamedTuple):
+    """An operating point's sum in each replication, over its first so many blocks."""
+
+    point: OperatingPoint
+    blocks: int
+    sums: NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -35,19 +42,21 @@ class SumStore:
 
     def load(self) -> list[ErrorCount]:
         query = "SELECT antennas, modules, node, blocks, sums FROM sums WHERE stream = ? AND users = ?"
+        counts = []
         with self._transaction() as database:
-            return [
-                ((_chain(antennas, *modules.split("|")), snr_point), blocks, np.frombuffer(sums, "<i8"))
-                for antennas, modules, snr_point, blocks, sums in database.execute(query, (self.stream, self.users))
-            ]
+            for antennas, modules, snr_point, blocks, sums in database.execute(query, (self.stream, self.users)):
+                point = (_chain_from_text(antennas, modules), snr_point)
+                counts.append(ErrorCount(point, blocks, np.frombuffer(sums, "<i8")))
+        return counts
 
     def save(self, counts: Iterable[ErrorCount]) -> None:
-        rows = (
-            (self.stream, self.users, chain.antennas, _modules(chain), snr_point, blocks, sums.astype("<i8").tobytes())
-            for (chain, snr_point), blocks, sums in counts
-        )
         with self._transaction() as database:
-            database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+            database.executemany("INSERT OR REPLACE INTO sums VALUES (?, ?, ?, ?, ?, ?, ?)", map(self._row, counts))
+
+    def _row(self, count: ErrorCount) -> tuple[object, ...]:
+        chain, snr_point = count.point
+        sums = count.sums.astype("<i8").tobytes()
+        return self.stream, self.users, chain.antennas, _chain_as_text(chain), snr_point, count.blocks, sums
 
     def began_grid_only(self) -> bool:
         """Tell whether the file was begun when no SNR between the grid's points was simulated."""
@@ -75,9 +84,12 @@ def _pragma(database: sqlite3.Connection, name: str) -> int:
     return value
 
 
-def _modules(chain: Chain) -> str:
-    return "|".join(map(str, chain.stored[1:]))
+def _chain_as_text(chain: Chain) -> str:
+    _antennas, *others = chain.stored
+    return "|".join(map(str, others))
 
 
-def _chain(antennas: int, *words: Any) -> Chain:
-    return Chain(antennas, *words[:5], *map(int, words[5:]))
+def _chain_from_text(antennas: int, modules: str) -> Chain:
+    fields: dict[str, Any] = dict(zip(_CHAIN_FIELDS, modules.split("|"), strict=False))
+    group = int(fields.pop("group", 0))
+    return Chain(antennas=antennas, group=group, **fields)

@@ -32,6 +32,14 @@ class Floor(NamedTuple):
     share: float
     share_ci: float
 
+    @property
+    def least_share(self) -> float:
+        """The lower limit of the share's interval."""
+        return self.share - self.share_ci
+
+
+Threshold = Crossing | Floor
+
 
 class SnrGrid:
     """The SNRs that are simulated, and what lies between them. Point n is at n·`step_db`.
@@ -46,49 +54,68 @@ class SnrGrid:
         self.awgn_snr_db = float(metric.awgn_snr_db(np.array(metric.target)))
 
     def margins(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return by how many dB the lost shares beat the target, were the channel plain AWGN."""
         return self._metric.awgn_snr_db(shares) - self.awgn_snr_db
 
     def point_below(self, snr_db: float) -> int:
         return math.floor(snr_db / self.step_db)
 
-    def find(
-        self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float
-    ) -> dict[Chain, Crossing | Floor]:
+    def midway_db(self, crossing: Crossing) -> float:
+        """Return the SNR from which a search starts with just the crossing's two points."""
+        return self.step_db * (crossing.snr_point + 0.5)
+
+    def find(self, source: ShareSource, starts_db: Mapping[Chain, float], top_db: float) -> dict[Chain, Threshold]:
         """Search from each chain's start, up to `top_db`."""
-        seen: dict[OperatingPoint, NDArray[np.float64]] = {}
+        seen: dict[OperatingPoint, Shares] = {}
 
         def measure(points: Sequence[OperatingPoint]) -> NDArray[np.float64]:
             shares = source(points)
             seen.update(zip(points, shares, strict=True))
             return self.margins(shares.mean(1))
 
-        starts = {chain: start / self.step_db for chain, start in starts_db.items()}
-        margins = search_snr_grid(starts, math.ceil(top_db / self.step_db), self.step_db, measure, self._reach)
-        below = {}
-        closest = {}
-        for chain, known in margins.items():
-            if (point := bracket(known, self.step_db, self._reach)) is None:
-                closest[chain] = max(known, key=known.__getitem__)
+        starts = {chain: start_db / self.step_db for chain, start_db in starts_db.items()}
+        top = math.ceil(top_db / self.step_db)
+        lower_points = {}
+        closest_points = {}
+        for chain, margins in search_snr_grid(starts, top, self.step_db, measure, self._reach).items():
+            snr_point = bracket(margins, self.step_db, self._reach)
+            if snr_point is None:
+                closest_points[chain] = max(margins, key=margins.__getitem__)
             else:
-                below[chain] = point
-        found: dict[Chain, Crossing | Floor] = {}
-        if below:
-            lower, upper = (np.array([seen[chain, point + side] for chain, point in below.items()]) for side in (0, 1))
-            snrs = self.between(list(below.values()), lower, upper)
-            found |= zip(below, map(Crossing, below.values(), snrs[:, 0].tolist(), snrs), strict=True)
-        if closest:
-            shares = leave_one_out(np.array([seen[item] for item in closest.items()]))
-            for (chain, point), share, width in zip(closest.items(), shares[:, 0], half_width(shares), strict=True):
-                found[chain] = Floor(point * self.step_db, float(share), float(width))
-        return found
+                lower_points[chain] = snr_point
+        return {**self._crossings(lower_points, seen), **self._floors(closest_points, seen)}
+
+    def _crossings(
+        self, snr_points: Mapping[Chain, int], seen: Mapping[OperatingPoint, Shares]
+    ) -> dict[Chain, Crossing]:
+        if not snr_points:
+            return {}
+        lower = np.array([seen[chain, snr_point] for chain, snr_point in snr_points.items()])
+        upper = np.array([seen[chain, snr_point + 1] for chain, snr_point in snr_points.items()])
+        snrs_db = self.between(list(snr_points.values()), lower, upper)
+        crossings = {}
+        for (chain, snr_point), jackknife in zip(snr_points.items(), snrs_db, strict=True):
+            crossings[chain] = Crossing(snr_point, float(jackknife[0]), jackknife)
+        return crossings
+
+    def _floors(self, snr_points: Mapping[Chain, int], seen: Mapping[OperatingPoint, Shares]) -> dict[Chain, Floor]:
+        if not snr_points:
+            return {}
+        shares = leave_one_out(np.array([seen[point] for point in snr_points.items()]))
+        floors = {}
+        for (chain, snr_point), share, width in zip(snr_points.items(), shares[:, 0], half_width(shares), strict=True):
+            floors[chain] = Floor(snr_point * self.step_db, float(share), float(width))
+        return floors
 
     def between(self, snr_points: Sequence[int], lower: Shares, upper: Shares) -> Jackknife:
         """Interpolate the SNRs [..., chain, 1 + replication] from the shares at each chain's point and the next."""
         low_db = self.step_db * np.array(snr_points)[:, None]
-        below, above = (self.margins(leave_one_out(shares)) for shares in (lower, upper))
+        below = self.margins(leave_one_out(lower))
+        above = self.margins(leave_one_out(upper))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a flat curve has an unbounded interval
             straight = low_db + self.step_db * interpolate(0, below, above)
             # Towards a floor the curve bends. There 1/SINR is straight against the noise power.
             fraction = interpolate(0, 10 ** (-below / 10) - 1, 10 ** (-above / 10) - 1)
             bent = low_db - 10 * np.log10(1 + fraction * (10 ** (-self.step_db / 10) - 1))
-        return np.where((above - below)[..., :1] < self.step_db, bent, straight)
+        is_flattening = (above - below)[..., :1] < self.step_db
+        return np.where(is_flattening, bent, straight)
