@@ -1,6 +1,7 @@
 """The parts of `dse.nn` against outside truth."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from dse.nn import (
     LMMSE,
     QAM,
     AntennaSelection,
+    PooledEqualizer,
     PowerControl,
     PowerModel,
     TunedEqualizer,
@@ -45,7 +47,8 @@ def test_qam_is_gray_with_unit_energy(order):
 
 def awgn_ber(order, snr):
     """Cho and Yoon, "On the general BER expression of one- and two-dimensional amplitude modulations", 2002."""
-    side, total = math.isqrt(order), 0.0
+    side = math.isqrt(order)
+    total = 0.0
     for k in range(1, side.bit_length()):
         for i in range(side - side // 2**k):
             weight = (-1) ** (i * 2 ** (k - 1) // side) * (2 ** (k - 1) - math.floor(i * 2 ** (k - 1) / side + 0.5))
@@ -55,7 +58,8 @@ def awgn_ber(order, snr):
 
 @pytest.mark.parametrize(("order", "snr"), [(4, 4.0), (16, 10.0), (64, 20.0), (256, 100.0)])
 def test_ber_in_awgn(order, snr, generator):
-    qam, expected = QAM(order).double(), awgn_ber(order, snr)
+    qam = QAM(order).double()
+    expected = awgn_ber(order, snr)
     sent = qam.random((1, 200_000), generator=generator)
     received = sent + complex_normal(generator, 1, 200_000) / math.sqrt(snr)
     assert qam.bit_errors(received, sent).double().mean() / qam.bits_per_symbol == pytest.approx(expected, rel=0.03)
@@ -65,7 +69,8 @@ def test_ber_in_awgn(order, snr, generator):
 
 
 def test_error_rate_with_a_complex_gain_error(generator):
-    qam, gain = QAM(16).double(), torch.tensor(1.1 + 0.12j, dtype=torch.complex128)
+    qam = QAM(16).double()
+    gain = torch.tensor(1.1 + 0.12j, dtype=torch.complex128)
     sent = qam.random((400_000,), generator=generator)
     counted = qam.bit_errors(gain * sent + 0.2 * complex_normal(generator, 400_000), sent).double().mean() / 4
     assert qam.error_rate(gain, torch.tensor(0.04, dtype=torch.float64)).item() == pytest.approx(
@@ -80,9 +85,8 @@ def test_sure_threshold_against_brute_force(variance, generator):
 
     def sure(tau):
         below = a <= tau[..., None]
-        return torch.where(below, a**2 - variance, tau[..., None] ** 2 + variance - variance * tau[..., None] / a).sum(
-            -1
-        )
+        risk_above = tau[..., None] ** 2 + variance - variance * tau[..., None] / a
+        return torch.where(below, a**2 - variance, risk_above).sum(-1)
 
     found = sure_threshold(a[:, 0], torch.tensor(variance))
     candidates = torch.cat([torch.linspace(0, 25, 20_000).double().expand(8, -1), a[:, 0]], -1)
@@ -133,6 +137,17 @@ def test_each_sweep_lowers_the_mean_squared_error(generator):
     assert torch.view_as_real(codes).round(decimals=6).unique().tolist() == [-1.5, -0.5, 0.5, 1.5]
 
 
+@pytest.mark.parametrize("make", [partial(TunedEqualizer, 2), partial(PooledEqualizer, 2.5, 2, 4)])
+def test_the_tuned_equalizer_and_the_pool_refuse_alike(make, generator):
+    estimate = complex_normal(generator, 8, 2)
+    with pytest.raises(ValueError, match=r"distortion.* must not be negative"):
+        make(distortion=-0.5)(estimate, 0.1)
+    with pytest.raises(ValueError, match="gain of shape"):
+        make(gain=torch.ones(3))(estimate, 0.1)
+    with pytest.raises(ValueError, match="sweeps must not be negative"):
+        make().sweeps = -1
+
+
 @pytest.mark.parametrize("model", [PowerModel(), PowerCalculator(load_scenario("los_qpsk").power).model])
 def test_the_papers_powers(model):
     quoted = [
@@ -158,7 +173,8 @@ def test_power_gradients():
 
 
 def test_gradcheck_on_the_smooth_parts(generator):
-    channel, noise = (complex_normal(generator, 8, 2).requires_grad_() for _ in range(2))
+    channel = complex_normal(generator, 8, 2).requires_grad_()
+    noise = complex_normal(generator, 8, 2).requires_grad_()
     variance = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     qam = QAM(16).double()
     sent = qam.random((8, 2), generator=generator)

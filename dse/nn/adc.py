@@ -17,7 +17,7 @@ from dse.nn._arguments import (
 )
 from dse.nn._transforms import RealModule
 from dse.nn._values import check_not_negative, check_rows, nonzero, per_row, widened
-from dse.nn.quantizers import Codes, midrise, optimal_step, round_through, straight_through
+from dse.nn.quantizers import Codes, Quantized, midrise, optimal_step, round_through, straight_through
 
 
 def antenna_variance(channel: Tensor, noise_variance: Scalar) -> Tensor:
@@ -90,14 +90,15 @@ class ADC(RealModule):
         bits = round_through(per_row(check_bits(self.bits)))
         if not isinstance(bits, Tensor):
             return 1.0 if is_infinite(bits) else optimal_step(int(bits))
-        table = torch.tensor([optimal_step(q) for q in range(1, MAX_BITS + 1)], dtype=like.dtype, device=like.device)
+        steps = [optimal_step(q) for q in range(1, MAX_BITS + 1)]
+        table = torch.tensor(steps, dtype=like.dtype, device=like.device)
         index = bits.detach().long().to(like.device) - 1
         step = take(table, index)
-        log_slope = take(torch.gradient(table.log())[0], index)
-        return straight_through(step, step * log_slope * as_real(bits, like))
+        (log_slopes,) = torch.gradient(table.log())
+        return straight_through(step, step * take(log_slopes, index) * as_real(bits, like))
 
     def forward(self, samples: Tensor, variance: Scalar | None = None) -> Tensor:
-        return self._quantize(samples, variance)[0]
+        return self._quantize(samples, variance).matrix
 
     def codes(self, samples: Tensor, variance: Scalar | None = None) -> Codes:
         """Return the output as integers and their scale, Δ/2.
@@ -106,20 +107,23 @@ class ADC(RealModule):
             >>> ADC(2).codes(torch.tensor([[0.1 - 3j]]), variance=2.0).codes.tolist()
             [[[1, -3]]]
         """
-        return Codes.of(*self._quantize(samples, variance), per_row(self.bits))
+        quantized = self._quantize(samples, variance)
+        return Codes.of(quantized.matrix, quantized.step, quantized.bits)
 
-    def _quantize(self, samples: Tensor, variance: Scalar | None) -> tuple[Tensor, Scalar]:
-        """Return the output and its step."""
+    def _quantize(self, samples: Tensor, variance: Scalar | None) -> Quantized:
         check_matrix("samples", samples, "antennas, time")
         check_rows("antenna", samples.shape[-2], bits=self.bits, loading=self.loading)
         if is_infinite(self.bits):
-            return samples, 0.0
+            return Quantized(samples, 0.0, self.bits)
+        step = self.step(self._gain_control(samples, variance))
+        bits = per_row(self.bits)
+        return Quantized(midrise(samples, step, bits), step, bits)
+
+    def _gain_control(self, samples: Tensor, variance: Scalar | None) -> Tensor:
+        """Return the σ² that sets the step, as [..., 1, 1], or as [..., B, 1] if each antenna has its own."""
         if variance is None:
-            variance = energy(samples).mean(-1)
-            variance = variance if self.per_antenna else variance.amax(-1)
+            measured = energy(samples).mean(-1)
+            variance = measured if self.per_antenna else measured.amax(-1)
         if self.per_antenna and isinstance(variance, Tensor):
-            variance = _per_antenna(variance, samples)
-        else:
-            variance = per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")
-        step = self.step(variance)
-        return midrise(samples, step, per_row(self.bits)), step
+            return _per_antenna(variance, samples)
+        return per_matrix(variance, samples, hint=". For one on each antenna, use ADC(..., per_antenna=True)")

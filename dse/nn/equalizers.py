@@ -13,7 +13,7 @@ from dse.nn._arguments import Scalar, check_bits, check_matrix, is_infinite, per
 from dse.nn._transforms import RealModule
 from dse.nn._values import check_rows, per_row
 from dse.nn.operations import REAL_TIMES_COMPLEX, lmmse_macs
-from dse.nn.quantizers import Codes, midrise, round_through
+from dse.nn.quantizers import Codes, Quantized, midrise, round_through
 
 
 def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tensor], Tensor] | None = None) -> Tensor:
@@ -24,7 +24,9 @@ def lmmse_matrix(estimate: Tensor, regularization: Scalar, rows: Callable[[Tenso
     gram = matched @ estimate + per_matrix(regularization, estimate, "noise_variance") * identity
     # Pivoted LU survives rounding that would break a Cholesky factor, and `_ex` reads no error code on the host.
     inverse = torch.linalg.inv_ex(gram).inverse
-    return (inverse if rows is None else rows(inverse)) @ matched
+    if rows is not None:
+        inverse = rows(inverse)
+    return inverse @ matched
 
 
 def peak_step(matrix: Tensor, bits: Scalar) -> Tensor:
@@ -42,6 +44,7 @@ def unbiasing_factor(matrix: Tensor, own_channels: Tensor) -> Tensor:
 
 
 def unbiased(matrix: Tensor, estimate: Tensor) -> Tensor:
+    """Scale each row of a matrix [..., U, B′] to the gain one on its UE's column of the estimate [..., B′, U]."""
     return matrix * unbiasing_factor(matrix, estimate.mT)
 
 
@@ -87,21 +90,22 @@ class FLMMSE(RealModule):
         self.bits = check_bits(bits)
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
-        return unbiased(self._quantize(estimate, noise_variance)[0], estimate)
+        return unbiased(self._quantize(estimate, noise_variance).matrix, estimate)
 
     def codes(self, estimate: Tensor, noise_variance: Scalar) -> Codes:
         """Return the matrix as integers and their scale, μ·Δ/2."""
-        matrix, step = self._quantize(estimate, noise_variance)
-        return Codes.of(matrix, step, per_row(self.bits), unbiasing_factor(matrix, estimate.mT))
+        matrix, step, bits = self._quantize(estimate, noise_variance)
+        return Codes.of(matrix, step, bits, unbiasing_factor(matrix, estimate.mT))
 
-    def _quantize(self, estimate: Tensor, noise_variance: Scalar) -> tuple[Tensor, Scalar]:
-        """Return the matrix before μ, and its step."""
+    def _quantize(self, estimate: Tensor, noise_variance: Scalar) -> Quantized:
+        """Return the matrix before μ."""
         matrix = lmmse_matrix(estimate, noise_variance)
         check_rows("UE", matrix.shape[-2], bits=self.bits)
-        if is_infinite(bits := per_row(self.bits)):
-            return matrix, 0.0
+        bits = per_row(self.bits)
+        if is_infinite(bits):
+            return Quantized(matrix, 0.0, bits)
         step = peak_step(matrix, round_through(bits))
-        return midrise(matrix, step, bits), step
+        return Quantized(midrise(matrix, step, bits), step, bits)
 
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dse.nn._arguments import Scalar, as_real, energy, is_infinite, per_matrix, real_dtype, smallest_divisor, take
-from dse.nn._transforms import RealModule
-from dse.nn._values import check_not_negative, check_rows, check_values, per_row, widened
-from dse.nn.equalizers import lmmse_matrix, peak_step, unbiased, unbiasing_factor
+from dse.nn._arguments import Scalar, as_real, energy, is_infinite, real_dtype, smallest_divisor, take
+from dse.nn._values import check_values
+from dse.nn.equalizers import peak_step
 from dse.nn.operations import COMPLEX_PRODUCT, REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, lmmse_macs
-from dse.nn.quantizers import Codes, midrise, optimal_step
-from dse.nn.tuned import Descent, coordinate_descent, descent_macs, rms_step, with_rounding_gradient
+from dse.nn.quantizers import Quantized, midrise, optimal_step
+from dse.nn.tuned import Descent, DescentEqualizer, coordinate_descent, descent_macs, rms_step
 
 WIDTHS = (1, 2, 3, 4, 5, 6)  # that a row may have
 
@@ -23,14 +22,20 @@ def bit_ranks(errors: Tensor) -> Tensor:
 
     The bit that removes the most errors comes first. One that pays only with the next counts as their mean.
     """
+    savings = _savings(errors).mT  # the bits before the UEs, so that equal savings fill the rows evenly
+    order = savings.flatten(-2).argsort(dim=-1, descending=True, stable=True)
+    turns = order.argsort(-1)
+    return turns.view(savings.shape).mT
+
+
+def _savings(errors: Tensor) -> Tensor:
+    """Return the errors [..., U, 5] that each further bit removes, on the lower convex hull of errors [..., U, 6]."""
     index = torch.arange(errors.shape[-1], device=errors.device)
-    spans = index[1:] - index[:-1, None]  # [from, to]
-    slopes = (errors[..., :-1, None] - errors[..., None, 1:]) / spans.clamp(min=1)
-    # Each bit's slope on the lower convex hull: the least over all starts before it, of the most over all ends after.
-    best = slopes.flip(-1).cummax(-1).values.flip(-1)
-    gains = torch.where(spans > 0, best, math.inf).amin(-2).mT
-    order = gains.flatten(-2).argsort(dim=-1, descending=True, stable=True)  # equal gains fill the rows evenly
-    return order.argsort(-1).view(gains.shape).mT
+    added_bits = index[1:] - index[:-1, None]  # [from a width, to a width]
+    slopes = (errors[..., :-1, None] - errors[..., None, 1:]) / added_bits.clamp(min=1)
+    # A bit's slope on the hull is the least over all starts before it, of the most over all ends after it.
+    steepest = slopes.flip(-1).cummax(-1).values.flip(-1)
+    return torch.where(added_bits > 0, steepest, math.inf).amin(-2)
 
 
 def widths_from(ranks: Tensor, spare_bits: int | Tensor) -> Tensor:
@@ -39,10 +44,11 @@ def widths_from(ranks: Tensor, spare_bits: int | Tensor) -> Tensor:
 
 
 def _table(values: float | Sequence[float], like: Tensor) -> Tensor:
+    """Return numbers with the device and the precision of `like`, without waiting for that device."""
     return torch.tensor(values, dtype=real_dtype(like), device="cpu").to(like.device, non_blocking=True)
 
 
-class PooledEqualizer(RealModule):
+class PooledEqualizer(DescentEqualizer):
     """A finite-alphabet L-MMSE equalizer whose U rows share ⌊k·U⌋ bits, from 1 to 6 each, anew for each matrix.
 
     1. W is the L-MMSE matrix for ρ = N0 + distortion·(N0 + the number of columns).
@@ -90,8 +96,6 @@ class PooledEqualizer(RealModule):
             raise ValueError(f"users must be a whole number from 1 up, got {users}")
         if order not in (4, 16, 64, 256):
             raise ValueError(f"order must be 4, 16, 64 or 256, got {order}")
-        if sweeps < 0:
-            raise ValueError(f"sweeps must not be negative, got {sweeps}")
         self.bits = float(bits)
         self.users = int(users)
         self.order = int(order)
@@ -100,7 +104,8 @@ class PooledEqualizer(RealModule):
         self.gain = gain
         self.sweeps = sweeps
         self.descent = descent
-        self.relative_steps(torch.empty(0, device=getattr(clipping, "device", "cpu")))  # refuses a wrong `clipping` now
+        device = clipping.device if isinstance(clipping, Tensor) else "cpu"
+        self.relative_steps(torch.empty(0, device=device))  # refuses a wrong `clipping` now
 
     @property
     def spare_bits(self) -> int:
@@ -110,10 +115,13 @@ class PooledEqualizer(RealModule):
     @property
     def most_bits(self) -> float:
         """The widest that a row can be."""
-        return self.bits if self.bits >= WIDTHS[-1] else min(WIDTHS[-1], 1 + self.spare_bits)
+        if self.bits >= WIDTHS[-1]:
+            return self.bits
+        return min(WIDTHS[-1], 1 + self.spare_bits)
 
     @property
     def has_a_choice(self) -> bool:
+        """Whether the bits can be shared in more than one way."""
         return self.users > 1 and self.bits < WIDTHS[-1] and self.spare_bits > 0
 
     @property
@@ -123,9 +131,6 @@ class PooledEqualizer(RealModule):
         On the built-in channels, three sweeps did best with about 0.3, and lost little from 0.1 to 1.
         """
         return 1 / (1 + self.sweeps)
-
-    def regularization(self, noise_variance: Scalar, users: int) -> Scalar:
-        return noise_variance + widened(self.distortion) * (noise_variance + users)
 
     def relative_steps(self, like: Tensor) -> Tensor:
         """Return a row's step at each width [6], in units of its peak, or with `clipping` of its RMS value."""
@@ -138,11 +143,15 @@ class PooledEqualizer(RealModule):
         return clipping * _table([optimal_step(width) for width in WIDTHS], like)
 
     def _row_sizes(self, target: Tensor) -> Tensor:
-        return peak_step(target, 1) if self.clipping is None else rms_step(target, 1.0, target.shape[-1])
+        """Return the unit [..., rows, 1] of `relative_steps`: each row's peak, or with `clipping` its RMS value."""
+        if self.clipping is None:
+            return peak_step(target, 1)
+        return rms_step(target, 1.0, target.shape[-1])
 
     @torch.no_grad()
     def predicted_variances(self, target: Tensor, estimate: Tensor, regularization: Tensor) -> Tensor:
         """Return 1/SINR [..., rows, 6] for the L-MMSE matrix `target` at each width. ρ is [..., 1, 1]."""
+        # `no_grad` does not stop forward mode.
         target = target.detach()
         estimate = estimate.detach()
         regularization = regularization.detach()
@@ -151,50 +160,52 @@ class PooledEqualizer(RealModule):
         for width, step in zip(WIDTHS, self.relative_steps(target).detach(), strict=True):
             rows = midrise(target, sizes * step, width)
             heard = energy(rows @ estimate)
-            own = heard.diagonal(dim1=-2, dim2=-1)
-            rest = self.leakage_share * (heard.sum(-1) - own) + regularization[..., 0] * energy(rows).sum(-1)
-            variances.append(rest / own.clamp(min=smallest_divisor(own) ** 2))
+            signal = heard.diagonal(dim1=-2, dim2=-1)
+            interference = self.leakage_share * (heard.sum(-1) - signal)
+            noise = regularization[..., 0] * energy(rows).sum(-1)
+            variances.append((interference + noise) / signal.clamp(min=smallest_divisor(signal) ** 2))
         return torch.stack(variances, -1)
 
     def ranks(self, variances: Tensor) -> Tensor:
         """Return `bit_ranks` for `predicted_variances`. An interferer's turn never comes."""
+        served = variances[..., : self.users, :]
+        interferers = variances.shape[-2] - self.users
         # Up to a factor, the BER of Gray-labelled QAM from its nearest neighbours.
-        errors = torch.erfc((1.5 / (self.order - 1) / variances[..., : self.users, :]).sqrt())
-        return pad(bit_ranks(errors), (0, 0, 0, variances.shape[-2] - self.users), value=len(WIDTHS) * self.users)
+        errors = torch.erfc((1.5 / (self.order - 1) / served).sqrt())
+        never = len(WIDTHS) * self.users
+        return pad(bit_ranks(errors), (0, 0, 0, interferers), value=never)
 
     def forward(self, estimate: Tensor, noise_variance: Scalar) -> Tensor:
-        return per_row(self.gain) * unbiased(self._quantize(estimate, noise_variance)[0], estimate)
+        return self._matrix(estimate, noise_variance)
 
-    def codes(self, estimate: Tensor, noise_variance: Scalar) -> Codes:
-        """Return the matrix as integers, their scale μ·Δ/2, and the width that each row was given."""
-        matrix, step, widths = self._quantize(estimate, noise_variance)
-        return Codes.of(matrix, step, widths, per_row(self.gain) * unbiasing_factor(matrix, estimate.mT))
-
-    def _quantize(self, estimate: Tensor, noise_variance: Scalar) -> tuple[Tensor, Scalar, Scalar]:
-        """Return the matrix before μ, and its rows' steps and widths."""
-        check_not_negative("noise_variance", noise_variance)
-        if isinstance(noise_variance, Tensor):
-            noise_variance = as_real(noise_variance, estimate)
-        regularization = self.regularization(noise_variance, estimate.shape[-1])
-        target = lmmse_matrix(estimate, regularization)
-        if target.shape[-2] < self.users:
-            raise ValueError(f"the pool serves {self.users} UEs, but the estimate has {target.shape[-2]}")
-        check_rows("UE", target.shape[-2], gain=self.gain)
+    def _quantize(self, estimate: Tensor, noise_variance: Scalar) -> Quantized:
+        target = self._target(estimate, noise_variance)
+        if estimate.shape[-1] < self.users:
+            raise ValueError(f"the pool serves {self.users} UEs, but the estimate has {estimate.shape[-1]}")
         if is_infinite(self.bits):
-            return target, 0.0, self.bits
-        rho = per_matrix(regularization, estimate)
-        widths = widths_from(self.ranks(self.predicted_variances(target, estimate, rho)), self.spare_bits)
-        step = self._row_sizes(target) * take(self.relative_steps(target), widths - 1)
-        bits = as_real(widths, target)
-        matrix = self.descent(target, estimate, rho, step, bits, self.sweeps)
-        return with_rounding_gradient(matrix, target, step, bits), step, bits
+            return Quantized(target.matrix, 0.0, self.bits)
+        variances = self.predicted_variances(target.matrix, estimate, target.regularization)
+        widths = widths_from(self.ranks(variances), self.spare_bits)
+        step = self._row_sizes(target.matrix) * take(self.relative_steps(target.matrix), widths - 1)
+        return self._descend(target, estimate, step, as_real(widths, target.matrix))
 
     def macs(self, antennas: int, users: int) -> int:
         """Return the real multiply-accumulates for one matrix, by the rules of `dse.nn.operations`."""
-        plain = self.clipping is None and not self.sweeps
-        rounding = REAL_TIMES_COMPLEX * antennas * users if plain else descent_macs(antennas, users, self.sweeps)
-        # For one row at one width: rounding, its energy and its product with the estimate; then the SINR and the BER.
-        trial = antennas * (REAL_TIMES_COMPLEX + SQUARED_MAGNITUDE + COMPLEX_PRODUCT * users)
-        trial += SQUARED_MAGNITUDE * users + 4
-        choice = users * (len(WIDTHS) * trial + math.comb(len(WIDTHS), 2))  # with the slopes between the widths
-        return lmmse_macs(antennas, users) + rounding + self.has_a_choice * choice
+        total = lmmse_macs(antennas, users)
+        if self.clipping is None and not self.sweeps:
+            total += REAL_TIMES_COMPLEX * antennas * users
+        else:
+            total += descent_macs(antennas, users, self.sweeps)
+        if self.has_a_choice:
+            total += _choice_macs(antennas, users)
+        return total
+
+
+def _choice_macs(antennas: int, users: int) -> int:
+    """Return the MACs of trying each row at each width, and of ranking the bits."""
+    rounding_and_energy = antennas * (REAL_TIMES_COMPLEX + SQUARED_MAGNITUDE)
+    product_with_estimate = antennas * COMPLEX_PRODUCT * users
+    sinr_and_ber = SQUARED_MAGNITUDE * users + 4
+    one_width = rounding_and_energy + product_with_estimate + sinr_and_ber
+    slopes = math.comb(len(WIDTHS), 2)
+    return users * (len(WIDTHS) * one_width + slopes)

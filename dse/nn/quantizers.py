@@ -1,7 +1,7 @@
 """The uniform midrise quantizer, its straight-through gradients and its response to Gaussian input."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,30 +45,48 @@ def midrise(x: Tensor, step: Scalar, bits: Scalar) -> Tensor:
     x = widened(x)
     step = widened(step)
     half = 2.0 ** (round_through(bits) - 1)
-    half = as_real(half, x) if isinstance(half, Tensor) else half
+    if isinstance(half, Tensor):
+        half = as_real(half, x)
     if not x.is_complex():
         return quantize_real(x, step, half)
     if derivatives_wanted() or isinstance(half, Tensor):
         return torch.complex(quantize_real(x.real, step, half), quantize_real(x.imag, step, half))
-    step = step[..., None] if isinstance(step, Tensor) else step  # in fewer and dense passes
-    return torch.view_as_complex(quantize_real(torch.view_as_real(x.resolve_conj()), step, half).contiguous())
+    # I and Q together, as a last axis, take fewer and dense passes.
+    if isinstance(step, Tensor):
+        step = step[..., None]
+    parts = quantize_real(torch.view_as_real(x.resolve_conj()), step, half)
+    return torch.view_as_complex(parts.contiguous())
 
 
 def quantize_real(x: Tensor, step: Scalar, half: Scalar) -> Tensor:
+    """Return `midrise` of real values, without its checks, for `half` levels on each side of zero."""
     scaled = x / step
     levels = midrise_levels(scaled, half)
-    if derivatives_wanted():  # not by `clamp`, whose slope on the edge depends on Torch's release
-        levels = straight_through(levels, torch.where(scaled.abs() <= half, scaled, half * scaled.detach().sign()))
+    if derivatives_wanted():
+        # Not by `clamp`, whose slope on the edge depends on Torch's release.
+        clipped = torch.where(scaled.abs() <= half, scaled, half * scaled.detach().sign())
+        levels = straight_through(levels, clipped)
     return step * levels
 
 
-def midrise_levels(scaled: Tensor, half: Any, *, in_place: bool = False) -> Tensor:
+def midrise_levels(scaled: Tensor, half: Scalar, *, in_place: bool = False) -> Tensor:
     """Return the quantizer's output in units of its step, for `half` levels on each side of zero."""
     out = scaled if in_place else None
-    below = torch.floor(scaled, out=out)
+    index = torch.floor(scaled, out=out)
     if isinstance(half, Tensor):  # `clamp` is slow between tensors that broadcast
-        return torch.minimum(torch.maximum(below, -half, out=out), half - 1, out=out).add_(0.5)
-    return torch.clamp(below, -half, half - 1, out=out).add_(0.5)
+        index = torch.maximum(index, -half, out=out)
+        index = torch.minimum(index, half - 1, out=out)
+    else:
+        index = torch.clamp(index, -half, half - 1, out=out)
+    return index.add_(0.5)
+
+
+class Quantized(NamedTuple):
+    """A matrix on the levels of `midrise`. With infinite bits it is the matrix as it was, and its step is zero."""
+
+    matrix: Tensor
+    step: Scalar
+    bits: Scalar
 
 
 class Codes(NamedTuple):
@@ -90,7 +108,8 @@ class Codes(NamedTuple):
         if is_infinite(bits):
             raise ValueError("with infinitely many bits there are no integer codes")
         unit = torch.as_tensor(step / 2, dtype=real_dtype(quantized), device=quantized.device)
-        codes = (torch.view_as_real(quantized.resolve_conj()) / unit[..., None]).round().int()
+        parts = torch.view_as_real(quantized.resolve_conj())
+        codes = (parts / unit[..., None]).round().int()
         widths = torch.as_tensor(round_through(bits), device=codes.device).int()
         rows = (*quantized.shape[:-1], 1)
         return cls(codes, (factor * unit).expand(rows), widths.expand(rows))
@@ -117,11 +136,14 @@ def optimal_step(bits: int) -> float:
     check_bits(bits)
     low = 2.0 ** (1 - bits)
     high = 2.0 ** (4 - bits)
-    for _ in range(48):
+    for _ in range(48):  # bisection
         middle = (low + high) / 2
         gain, power = gaussian_response(torch.tensor(middle, dtype=torch.float64, device="cpu"), bits)
         # At the optimum the error is orthogonal to the output.
-        low, high = (middle, high) if gain > power else (low, middle)
+        if gain > power:
+            low = middle
+        else:
+            high = middle
     return (low + high) / 2
 
 
