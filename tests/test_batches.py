@@ -48,7 +48,8 @@ def test_values_that_do_not_fit_the_batch_are_refused(name, generator):
 @pytest.mark.parametrize("name", CALLS)
 def test_batches_and_sweeps_give_each_matrix_its_value(name, generator):
     for batch, shape in [((8,), (8,)), ((3, 8), (8,)), ((3, 2), (3, 1)), ((), (5,)), ((3,), (5, 1))]:
-        given, values = matrices(generator, *batch), 0.5 + torch.rand(shape, generator=generator).double()
+        given = matrices(generator, *batch)
+        values = 0.5 + torch.rand(shape, generator=generator).double()
         together = CALLS[name](given, values)
         index = (-1,) * max(len(batch), len(shape))
         alone = CALLS[name](given[(-1,) * len(batch)], float(values.flatten()[-1]))
@@ -56,14 +57,17 @@ def test_batches_and_sweeps_give_each_matrix_its_value(name, generator):
 
 
 def test_another_arguments_batch_makes_a_sweep_unambiguous(generator):
-    channel, others, values = matrices(generator), matrices(generator, 8), torch.linspace(1, 2, 8)
+    channel = matrices(generator)
+    others = matrices(generator, 8)
+    values = torch.linspace(1, 2, 8)
     assert_close(least_squares(channel, values, others)[-1], least_squares(channel, 2.0, others[-1]))
     analytic = AnalyticBER(QAM(4))
     assert_close(analytic(channel, others.mH, values)[-1], analytic(channel, others[-1].mH, 2.0))
 
 
 def test_gain_control_for_each_antenna(generator):
-    samples, variance = matrices(generator, 3), torch.rand(3, 8, generator=generator) + 0.1
+    samples = matrices(generator, 3)
+    variance = torch.rand(3, 8, generator=generator) + 0.1
     adc = ADC(3, per_antenna=True)
     assert_close(adc(samples, variance), ADC(3)(samples[..., None, :], variance)[..., 0, :])
     assert_close(adc(samples), adc(samples, samples.abs().square().mean(-1)))

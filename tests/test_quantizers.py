@@ -41,7 +41,8 @@ def test_output_is_the_nearest_level(values, step, bits):
 
 
 def test_straight_through_gradients():
-    x, step = torch.tensor([-3.0, -0.3, 0.0, 1.9, 2.1], requires_grad=True), torch.ones(5, requires_grad=True)
+    x = torch.tensor([-3.0, -0.3, 0.0, 1.9, 2.1], requires_grad=True)
+    step = torch.ones(5, requires_grad=True)
     midrise(x, step, 2).sum().backward()
     assert x.grad.tolist() == [0, 1, 1, 1, 0]
     assert step.grad.tolist() == pytest.approx([-1.5, -0.2, 0.5, -0.4, 1.5])
@@ -79,7 +80,8 @@ def test_the_clipping_edge_has_the_gradients_of_the_inside(learned, monkeypatch)
 
     monkeypatch.setattr(torch.Tensor, "clamp", open_clamp)
     x = torch.tensor([-2 - 2**-22, -2, 2, 2 + 2**-22], requires_grad=True)
-    step, bits = torch.ones(4, requires_grad=True), torch.full((4,), 2.0, requires_grad=True)
+    step = torch.ones(4, requires_grad=True)
+    bits = torch.full((4,), 2.0, requires_grad=True)
     midrise(x, step, bits if learned else 2).sum().backward()
     assert x.grad.tolist() == pytest.approx([0, 1, 1, 0])
     assert step.grad.tolist() == pytest.approx([-1.5, 0.5, -0.5, 1.5])

@@ -14,18 +14,21 @@ _REAL_DTYPES = {dtype: dtype.to_real() for dtype in (torch.complex32, torch.comp
 
 
 def check_matrix(name: str, value: Tensor, axes: str) -> None:
+    """Refuse all but a complex matrix, or a batch of them. `axes` names its two axes in the message."""
     if value.dim() < 2 or value.dtype not in (torch.complex64, torch.complex128):
         found = f"{value.dtype} of shape {list(value.shape)}"
         raise ValueError(f"{name} must be a complex tensor of shape [..., {axes}], complex64 or wider, got {found}")
 
 
 def check_equalizer(name: str, channel: Tensor, matrix: Tensor) -> None:
+    """Refuse an equalizer's matrix [..., U, B] that does not fit the channel [..., B, U], which is called `name`."""
     check_matrix(name, channel, "antennas, users")
     if matrix.shape[-2:] != channel.mT.shape[-2:]:
         raise ValueError(f"matrix must have shape [..., users, antennas], got {list(matrix.shape)}")
 
 
 def check_bits(bits: Scalar) -> Scalar:
+    """Return a valid width as an int. Infinity passes, and so does a tensor, which is rounded where it is used."""
     if isinstance(bits, Tensor) or bits == math.inf:
         return bits
     if bits not in range(1, MAX_BITS + 1):
@@ -39,9 +42,15 @@ def is_infinite(bits: Scalar) -> bool:
 
 def added_axes(shape: Sequence[int], batch: Sequence[int]) -> list[int] | None:
     """Return the lengths of the axes that broadcasting `shape` adds to `batch`, or None if the two do not broadcast."""
-    padded = [1] * (len(shape) - len(batch)) + list(batch)
-    unequal = [(own, other) for own, other in zip(shape[::-1], padded[::-1], strict=False) if own not in (1, other)]
-    return None if any(other != 1 for _, other in unequal) else [own for own, _ in unequal]
+    padded_batch = [1] * (len(shape) - len(batch)) + list(batch)
+    added = []
+    for length, batch_length in zip(shape[::-1], padded_batch[::-1], strict=False):
+        if length == 1 or length == batch_length:
+            continue
+        if batch_length != 1:
+            return None
+        added.append(length)
+    return added
 
 
 def check_batch(name: str, shape: Sequence[int], like: Tensor, hint: str = "") -> None:
@@ -82,23 +91,29 @@ def share_batch(matrices: Tensor, batch: Sequence[int]) -> Tensor:
     """Return a view of the matrices, repeated along the axes that `batch` adds to theirs."""
     if not batch or batch == matrices.shape[:-2]:
         return matrices
-    return matrices.expand(*torch.broadcast_shapes(matrices.shape[:-2], batch), -1, -1)
+    shared = torch.broadcast_shapes(matrices.shape[:-2], batch)
+    return matrices.expand(*shared, -1, -1)
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:
     """Return table[index]. `Tensor.take` has no rule for `vmap`, and indexing reads a scalar on the host."""
-    return table.index_select(0, index.flatten()).view((*index.shape, *table.shape[1:]))
+    entries = table.index_select(0, index.flatten())
+    return entries.view((*index.shape, *table.shape[1:]))
 
 
 def interpolate(tables: Sequence[Tensor], position: Tensor) -> list[Tensor]:
     """Return table[position] for tables on the host, linear between their entries and constant beyond their ends."""
     last = len(tables[0]) - 1
-    position = torch.where(position < 0, 0, position).clamp(max=last)  # `clamp` may have no slope at zero
+    position = torch.where(position < 0, 0, position)  # `clamp` may have no slope at zero
+    position = position.clamp(max=last)
     below = position.long().clamp_min_(0).clamp_max_(last - 1)  # NaN gives any whole number
     above = below + 1
     weight = position - below
-    moved = [table.to(position.dtype).to(position.device, non_blocking=True) for table in tables]
-    return [torch.lerp(take(table, below), take(table, above), weight) for table in moved]
+    values = []
+    for table in tables:
+        on_device = table.to(position.dtype).to(position.device, non_blocking=True)
+        values.append(torch.lerp(take(on_device, below), take(on_device, above), weight))
+    return values
 
 
 def energy(value: Tensor) -> Tensor:

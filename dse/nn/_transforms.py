@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 _Result = TypeVar("_Result")
-_SHOWN = (int, float, Tensor, type(None))
+_SHOWN = (int, float, Tensor, type(None))  # the kinds of settings that a module prints
 
 
 def derivatives_wanted() -> bool:
@@ -35,7 +35,9 @@ def is_readable(values: Tensor) -> bool:
     """Tell whether reading values waits for no device and disturbs no transform."""
     if torch.compiler.is_compiling() or torch._C._is_tracing() or inside_torch_func():
         return False
-    return type(values) in (Tensor, nn.Parameter) and values.is_cpu and not torch._C._len_torch_dispatch_stack()
+    is_ordinary = type(values) in (Tensor, nn.Parameter)  # not fake, and no other subclass
+    is_intercepted = torch._C._len_torch_dispatch_stack() > 0
+    return is_ordinary and values.is_cpu and not is_intercepted
 
 
 def is_plain(values: Tensor) -> bool:
@@ -45,13 +47,17 @@ def is_plain(values: Tensor) -> bool:
 
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
     """Keep real matrix products in the precision of their factors. Autocast leaves complex ones alone."""
-    kind = like.device.type
-    return nullcontext() if like.is_meta or not torch.is_autocast_enabled(kind) else torch.autocast(kind, enabled=False)
+    device_type = like.device.type
+    if like.is_meta or not torch.is_autocast_enabled(device_type):
+        return nullcontext()
+    return torch.autocast(device_type, enabled=False)
 
 
 def sorted_values(values: Tensor) -> Tensor:
     """Sort along the last axis. NumPy does that 25 times faster than Torch on a CPU."""
-    return torch.from_numpy(np.sort(values.numpy(force=True))) if is_plain(values) else values.sort(-1).values
+    if is_plain(values):
+        return torch.from_numpy(np.sort(values.numpy(force=True)))
+    return values.sort(-1).values
 
 
 def read_on_host(value: Tensor, reason: str) -> float:
@@ -102,17 +108,25 @@ class RealModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_real(tensor: Tensor) -> Tensor:
             result = fn(tensor)
-            return result.real.clone() if result.is_complex() and not tensor.is_complex() else result
+            if result.is_complex() and not tensor.is_complex():
+                return result.real.clone()
+            return result
 
         return super()._apply(keep_real, recurse)
 
     def extra_repr(self) -> str:
-        settings = {name: getattr(self, name, "") for name in inspect.signature(type(self)).parameters}
-        shown = {name: value for name, value in settings.items() if isinstance(value, _SHOWN) and value is not False}
-        return ", ".join(f"{name}={_show(value)}" for name, value in shown.items())
+        """Return the constructor's numeric arguments, and its flags that are on."""
+        shown = []
+        for name in inspect.signature(type(self)).parameters:
+            value = getattr(self, name, False)
+            if isinstance(value, _SHOWN) and value is not False:
+                shown.append(f"{name}={_show(value)}")
+        return ", ".join(shown)
 
 
 def _show(value: object) -> str:
     if not isinstance(value, Tensor):
         return str(value)
-    return "tensor" if value.is_meta or value.numel() > 1 else f"{value.item():.3g} (tensor)"
+    if value.is_meta or value.numel() > 1:
+        return "tensor"
+    return f"{value.item():.3g} (tensor)"

@@ -13,16 +13,22 @@ _SINGLE = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.co
 
 
 def check_values(name: str, value: float | Tensor, rule: str, is_wrong: Callable[[Any], Any]) -> None:
-    """Refuse a wrong number, or a tensor that holds one and `is_readable`."""
+    """Refuse a wrong number, or a tensor that holds one and `is_readable`. The message is "`name` must `rule`"."""
     if isinstance(value, Tensor) and not is_readable(value):
         return
     wrong = is_wrong(value)
-    if wrong if isinstance(wrong, bool) else wrong.any():
-        raise ValueError(f"{name} must {rule}, got {value[wrong][0].item() if isinstance(value, Tensor) else value}")
+    any_wrong = wrong if isinstance(wrong, bool) else wrong.any()
+    if any_wrong:
+        example = value[wrong][0].item() if isinstance(value, Tensor) else value
+        raise ValueError(f"{name} must {rule}, got {example}")
 
 
 def check_not_negative(name: str, value: float | Tensor) -> None:
-    check_values(name, value, "not be negative", lambda x: not x >= 0 if isinstance(x, float) else x < 0)
+    """Refuse negative values. A plain NaN is refused too, but one in a tensor passes on, as in Torch."""
+    if isinstance(value, float):
+        check_values(name, value, "not be negative", lambda number: not number >= 0)
+    else:
+        check_values(name, value, "not be negative", lambda values: values < 0)
 
 
 def check_binary(bits: Tensor) -> None:
@@ -31,18 +37,24 @@ def check_binary(bits: Tensor) -> None:
 
 def widened(value: _Value) -> _Value:
     """Return a half-precision tensor in single precision, which can tell the levels of 16 bits apart."""
-    return value.to(_SINGLE[value.dtype]) if isinstance(value, Tensor) and value.dtype in _SINGLE else value
+    if isinstance(value, Tensor) and value.dtype in _SINGLE:
+        return value.to(_SINGLE[value.dtype])
+    return value
 
 
 def per_row(value: _Value) -> _Value:
     """Turn a vector into a column, so that each row of a matrix gets one of its values."""
     value = widened(value)
-    return value[:, None] if isinstance(value, Tensor) and value.dim() == 1 and len(value) > 1 else value
+    if isinstance(value, Tensor) and value.dim() == 1 and len(value) > 1:
+        return value[:, None]
+    return value
 
 
 def check_rows(row: str, count: int, **settings: float | Tensor) -> None:
+    """Refuse a setting that is neither one value nor one for each of `count` rows. `row` says what a row is."""
+    fitting_shapes = ((), (1,), (count,), (1, 1), (count, 1))
     for name, value in settings.items():
-        if isinstance(value, Tensor) and value.shape[-2:] not in ((), (1,), (count,), (1, 1), (count, 1)):
+        if isinstance(value, Tensor) and value.shape[-2:] not in fitting_shapes:
             raise ValueError(
                 f"{name} of shape {list(value.shape)} must be one value, [{count}] for each {row}, "
                 f"or [..., 1, 1] or [..., {count}, 1] for a batch of designs"
@@ -56,4 +68,6 @@ def nonzero(variance: Tensor) -> Tensor:
 
 def unit_scale(size: Tensor) -> Tensor:
     """Return the power of two that brings a size near one, or 1 for zero. Scaling by it rounds nothing."""
-    return (-size.detach().log2().nan_to_num(0, 0, 0).round()).exp2().clamp(max=1 / torch.finfo(size.dtype).tiny)
+    exponent = size.detach().log2().nan_to_num(0, 0, 0).round()
+    largest = 1 / torch.finfo(size.dtype).tiny
+    return (-exponent).exp2().clamp(max=largest)

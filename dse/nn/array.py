@@ -37,19 +37,22 @@ class PowerControl(RealModule):
         check_matrix("channel", channel, "antennas, users")
         # Raw gains underflow when squared in float32, so each UE is brought near one first.
         peak = torch.maximum(channel.real.abs(), channel.imag.abs()).detach().amax(-2, keepdim=True)
-        active = peak > 0
-        peak = torch.where(active, peak, 1)
-        shape = channel * peak.reciprocal()
-        rms = torch.where(active, energy(shape).mean(-2, keepdim=True), 1).sqrt()
-        amplitude = peak * rms
+        is_heard = peak > 0
+        peak = torch.where(is_heard, peak, 1)
+        near_one = channel * peak.reciprocal()
+        rms = torch.where(is_heard, energy(near_one).mean(-2, keepdim=True), 1).sqrt()
+        amplitudes = self._limited(peak * rms, is_heard)
+        mean_gain = amplitudes.square().mean(-1, keepdim=True).clamp(min=smallest_divisor(amplitudes))
+        return near_one * (amplitudes / (rms * mean_gain.sqrt()))
+
+    def _limited(self, amplitudes: Tensor, is_heard: Tensor) -> Tensor:
+        """Return the UEs' amplitudes [..., 1, U] within the ratio, relative to the largest. An unheard UE's is zero."""
         if self.ratio < torch.inf:
-            weakest = torch.where(active, amplitude, torch.inf).amin(-1, keepdim=True)
-            amplitude = amplitude.clamp(max=self.ratio**0.5 * weakest)
-        amplitude = amplitude * active
-        largest = amplitude.detach().amax(-1, keepdim=True)
-        amplitude = amplitude / torch.where(largest > 0, largest, 1)
-        mean = amplitude.square().mean(-1, keepdim=True).clamp(min=smallest_divisor(amplitude))
-        return shape * (amplitude / (rms * mean.sqrt()))
+            weakest = torch.where(is_heard, amplitudes, torch.inf).amin(-1, keepdim=True)
+            amplitudes = amplitudes.clamp(max=self.ratio**0.5 * weakest)
+        amplitudes = amplitudes * is_heard
+        largest = amplitudes.detach().amax(-1, keepdim=True)
+        return amplitudes / torch.where(largest > 0, largest, 1)
 
 
 def centre_window(active: int, total: int) -> slice:
@@ -83,7 +86,8 @@ class AntennaSelection(RealModule):
         self.active = active
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "active" and not (value is None or isinstance(value, Tensor) or (value >= 1 and value % 1 == 0)):
+        is_a_count = name == "active" and value is not None and not isinstance(value, Tensor)
+        if is_a_count and not (value >= 1 and value % 1 == 0):
             raise ValueError(f"the number of active antennas must be a whole number from 1, got {value}")
         super().__setattr__(name, value)
 
@@ -102,5 +106,7 @@ class AntennaSelection(RealModule):
             return selected
         count = selected.shape[-2]
         index = torch.arange(count, device=values.device, dtype=real_dtype(values))
-        edge = torch.softmax(-torch.minimum(index, index.flip(0)) * (16 / count), 0)[:, None]
-        return selected * straight_through(torch.ones_like(edge), edge * self.active / 2)
+        from_edge = torch.minimum(index, index.flip(0))
+        shares = torch.softmax(-from_edge * (16 / count), 0)[:, None]  # they fall by e in a 16th of the window
+        # An amplitude grows half as fast as a power.
+        return selected * straight_through(torch.ones_like(shares), shares * self.active / 2)

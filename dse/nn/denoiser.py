@@ -1,5 +1,7 @@
 """A small network that chooses how much of a least-squares estimate to keep."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -60,22 +62,11 @@ class LearnedEstimator(RealModule):
         self.layers = layers
         self.patch = patch
         generator = torch.Generator().manual_seed(seed)
-
-        def linear(inputs: int, outputs: int, scale: float = 1.0) -> nn.Module:
-            # Torch's own initialization would draw from the global generator.
-            layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
-            uniform = torch.rand(outputs, inputs, generator=generator, dtype=torch.float32, device="cpu")
-            layer.weight.data.copy_((2 * uniform - 1) * scale * inputs**-0.5)
-            layer.bias.data.zero_()
-            return layer
-
-        self.gate = nn.Sequential(
-            linear(ENVELOPE_TERMS + 1 + CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, ENVELOPE_TERMS)
-        )
-        self.embedding = linear(2 * patch, width)
-        self.summary = nn.Sequential(linear(width + CONTEXT, 2 * width), nn.SiLU(), linear(2 * width, width))
-        self.convolutions = nn.ModuleList(linear(3 * width, width) for _ in range(layers))
-        self.head = linear(width, 2 * patch, scale=0.1)
+        self.gate = _perceptron(ENVELOPE_TERMS + 1 + CONTEXT, 2 * width, ENVELOPE_TERMS, generator)
+        self.embedding = _linear(2 * patch, width, generator)
+        self.summary = _perceptron(width + CONTEXT, 2 * width, width, generator)
+        self.convolutions = nn.ModuleList(_linear(3 * width, width, generator) for _ in range(layers))
+        self.head = _linear(width, 2 * patch, generator, scale=0.1)
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
@@ -95,42 +86,57 @@ class LearnedEstimator(RealModule):
         with without_autocast(rows):
             rest = torch.fft.fft(rows - self._path(rows, beam_power, context), beams)
             kept = torch.fft.ifft(self._filter(rest, spectrum - rest, context))[..., :antennas]
-        flat, flat_gain = _flatness(beam_power)
-        kept = kept * (1 - flat) + rows * (flat * flat_gain)
+        flatness = _flatness(beam_power)
+        kept = kept * (1 - flatness.certainty) + rows * (flatness.certainty * flatness.wiener_gain)
+        correction = kept * chirp.conj() * unit - given
         # Beyond the trained SNRs the correction fades with the noise, so that there is no error floor.
-        return (given + (kept * chirp.conj() * unit - given) * (stated / variance)).mT
+        return (given + correction * (stated / variance)).mT
 
     def _beams(self, antennas: int) -> int:
+        """Return the length of the FFT, which holds at least one patch."""
         return max(beam_count(antennas), self.patch)
 
     def _context(self, power: Tensor, variance: Tensor, antennas: int) -> Tensor:
         """Return the noise level, the SNR, and the array's size and share of the FFT, each of order one."""
         noise = variance.log().clamp(-7, 5) / 2
-        size, share = (torch.full_like(noise, value) for value in (antennas**-0.5, antennas / self._beams(antennas)))
-        return torch.cat([noise, _level(power / variance) / 2, 4 * size, 8 * share - 4], -1)
+        snr = _level(power / variance) / 2
+        size = torch.full_like(noise, antennas**-0.5)
+        share = torch.full_like(noise, antennas / self._beams(antennas))
+        return torch.cat([noise, snr, 4 * size, 8 * share - 4], -1)
 
     def _path(self, rows: Tensor, power: Tensor, context: Tensor) -> Tensor:
+        """Return the strongest path [..., B′], with each coefficient scaled by the learned gate."""
         strongest = StrongestPath.fit(rows, power)
         distance = torch.arange(*NEIGHBOURS, device=rows.device)
-        around = power.gather(-1, (strongest.beam + torch.cat([-distance, distance])) % power.shape[-1])
+        neighbours = (strongest.beam + torch.cat([-distance, distance])) % power.shape[-1]
+        around = power.gather(-1, neighbours)
         strength = _level(energy(strongest.coefficients) * rows.shape[-1])
         features = torch.cat([strength / 2, _level(around.mean(-1, keepdim=True)), context], -1)
         logits = self.gate(features.to(self._dtype))
-        return strongest.shrunk(torch.sigmoid(logits + strength - 1).to(strength.dtype))
+        gains = torch.sigmoid(logits + strength - 1)
+        return strongest.shrunk(gains.to(strength.dtype))
 
     def _filter(self, rest: Tensor, path: Tensor, context: Tensor) -> Tensor:
-        rest_level, path_level = (_level(energy(part)).unflatten(-1, (-1, self.patch)) for part in (rest, path))
-        hidden = self.embedding(torch.cat([rest_level, path_level], -1).to(self._dtype))
-        for index, convolution in enumerate(self.convolutions):
-            hidden = hidden + convolution(_with_neighbours(silu(hidden), DILATIONS[index % len(DILATIONS)]))
-            if index == 0:
-                summary = torch.cat([silu(hidden).mean(-2), context.to(self._dtype)], -1)
-                hidden = hidden + self.summary(summary).unsqueeze(-2)
-        logits, change = self.head(silu(hidden)).to(rest_level.dtype).chunk(2, -1)
+        """Return the sum of the spectra [..., N] of the rest and the path, each beam with the network's gain."""
+        rest_level = _level(energy(rest)).unflatten(-1, (-1, self.patch))
+        path_level = _level(energy(path)).unflatten(-1, (-1, self.patch))
+        output = self._network(torch.cat([rest_level, path_level], -1), context)
+        logits, change = output.to(rest_level.dtype).chunk(2, -1)
         rest_gain = torch.sigmoid(logits + rest_level - 1)
         # A strong path is known to within the noise, so its change is measured in that unit.
         path_gain = 1 + change * torch.exp(-0.5 * path_level)
         return rest * rest_gain.flatten(-2) + path * path_gain.flatten(-2)
+
+    def _network(self, levels: Tensor, context: Tensor) -> Tensor:
+        """Map the levels [..., patches, 2·patch] to as many outputs."""
+        hidden = self.embedding(levels.to(self._dtype))
+        for index, convolution in enumerate(self.convolutions):
+            dilation = DILATIONS[index % len(DILATIONS)]
+            hidden = hidden + convolution(_with_neighbours(silu(hidden), dilation))
+            if index == 0:
+                summary = torch.cat([silu(hidden).mean(-2), context.to(self._dtype)], -1)
+                hidden = hidden + self.summary(summary).unsqueeze(-2)
+        return self.head(silu(hidden))
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -138,12 +144,10 @@ class LearnedEstimator(RealModule):
 
     def network_macs(self, antennas: int) -> int:
         """Return the multiply-accumulates of the linear layers for one UE."""
-
-        def weights(*modules: nn.Module) -> int:
-            return sum(value.numel() for module in modules for value in module.parameters() if value.dim() == 2)
-
         patches = self._beams(antennas) // self.patch
-        return weights(self.gate, self.summary) + patches * weights(self.embedding, self.convolutions, self.head)
+        once = _weight_count(self.gate, self.summary)
+        for_each_patch = _weight_count(self.embedding, self.convolutions, self.head)
+        return once + patches * for_each_patch
 
     def macs(self, antennas: int) -> int:
         """Return all real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
@@ -157,20 +161,46 @@ class LearnedEstimator(RealModule):
         return shared_macs(antennas, beams) + self.network_macs(antennas) + elementwise
 
 
+def _linear(inputs: int, outputs: int, generator: torch.Generator, scale: float = 1.0) -> nn.Module:
+    """Return a layer with uniform weights. Torch's own initialization would draw from the global generator."""
+    layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
+    uniform = torch.rand(outputs, inputs, generator=generator, dtype=torch.float32, device="cpu")
+    layer.weight.data.copy_((2 * uniform - 1) * scale * inputs**-0.5)
+    layer.bias.data.zero_()
+    return layer
+
+
+def _perceptron(inputs: int, hidden: int, outputs: int, generator: torch.Generator) -> nn.Sequential:
+    return nn.Sequential(_linear(inputs, hidden, generator), nn.SiLU(), _linear(hidden, outputs, generator))
+
+
+def _weight_count(*modules: nn.Module) -> int:
+    """Return the entries of the modules' weight matrices. A bias takes only additions."""
+    count = 0
+    for module in modules:
+        count += sum(weight.numel() for weight in module.parameters() if weight.dim() == 2)
+    return count
+
+
 def _level(power: Tensor) -> Tensor:
     """Return the logarithm of a power relative to the noise, flattened where the noise hides it."""
     return torch.log(power + 0.5)
 
 
-def _flatness(power: Tensor) -> tuple[Tensor, Tensor]:
-    """Return how surely a spectrum [..., N] is white and above the noise, from 0 to 1, and its Wiener gain if so."""
+class _Flatness(NamedTuple):
+    certainty: Tensor  # [..., 1], from 0 to 1: that a spectrum is white and above the noise
+    wiener_gain: Tensor  # for all its beams, if it is
+
+
+def _flatness(power: Tensor) -> _Flatness:
+    """Judge the beams' powers [..., N], in units of the noise."""
     mean = power.mean(-1, keepdim=True).clamp(min=1)
     # For a white Gaussian spectrum, the mean logarithm plus Euler's constant is the logarithm of the mean.
     floor = torch.log(power + 1e-3).mean(-1, keepdim=True) + 0.5772
     # Looser limits would also catch rich non-LoS channels at low SNR, where the network does better.
     white = (0.15 - (mean.log() - floor)) / 0.08
     above_noise = (floor - 0.6) / 0.2
-    return white.clamp(0, 1) * above_noise.clamp(0, 1), 1 - mean.reciprocal()
+    return _Flatness(white.clamp(0, 1) * above_noise.clamp(0, 1), 1 - mean.reciprocal())
 
 
 def _with_neighbours(patches: Tensor, distance: int) -> Tensor:

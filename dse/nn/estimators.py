@@ -4,7 +4,7 @@ An estimator is any module that maps (LS estimate [..., B′, U], its error vari
 estimate of the same shape.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -37,13 +37,16 @@ def least_squares(
     if isinstance(noise_variance, Tensor) and noise_variance.dim():
         channel = share_batch(channel, noise.shape[:-2])
     users = channel.shape[-1]
-    length = max(channel.shape[-1], noise.shape[-1])
+    length = max(users, noise.shape[-1])
     if adc is None:
-        return channel + (per_matrix(noise_variance, channel, "noise_variance") / length).sqrt() * noise[..., :users]
+        deviation = (per_matrix(noise_variance, channel, "noise_variance") / length).sqrt()
+        return channel + deviation * noise[..., :users]
     deviation = (input_noise(adc, channel, noise_variance, impairments) / length).sqrt()
+    padded = pad(channel, (0, length - users)) if length > users else channel
     # Spreading the noisy estimate gives the UEs' pilots plus white noise of variance N0: what is received.
-    received = torch.fft.fft((pad(channel, (0, length - users)) if length > users else channel) + deviation * noise)
-    return torch.fft.ifft(digitize(adc, received, channel, noise_variance, impairments))[..., :users]
+    received = torch.fft.fft(padded + deviation * noise)
+    converted = digitize(adc, received, channel, noise_variance, impairments)
+    return torch.fft.ifft(converted)[..., :users]
 
 
 class LSEstimator(nn.Module):
@@ -65,29 +68,40 @@ def sure_threshold(magnitudes: Tensor, error_variance: Tensor) -> Tensor:
     """
     ordered = sorted_values(magnitudes)
     count = ordered.shape[-1]
+    # The magnitudes bound N + 1 intervals. Along the last axis, interval i has N − i of them above it.
     above = torch.arange(count, -1, -1, device=ordered.device, dtype=ordered.dtype)
     edges = torch.cat([torch.zeros_like(ordered[..., :1]), ordered, ordered[..., -1:]], -1)
     lower = edges[..., :-1]
     upper = edges[..., 1:]
-    pulls = error_variance * above.sign() / upper.clamp(min=smallest_divisor(ordered))
-    pull = pulls.flip(-1).cumsum(-1).flip(-1)
-    tau = (pull * (0.5 / above.clamp(min=1))).clamp(lower, upper)
-    risk = torch.addcmul(-2 * error_variance, lower, lower).cumsum(-1).addcmul(pull.addcmul(-above, tau), tau, value=-1)
+    # The parabola's linear term, E0·Σ_above 1/a. The sign leaves the last interval's sum empty.
+    terms = error_variance * above.sign() / upper.clamp(min=smallest_divisor(ordered))
+    linear = terms.flip(-1).cumsum(-1).flip(-1)
+    vertex = linear * (0.5 / above.clamp(min=1))
+    tau = vertex.clamp(lower, upper)
+    # SURE but for a constant: Σ_below (a² − 2·E0) − τ·(linear − (N − i)·τ). `addcmul` saves passes.
+    risk_below = torch.addcmul(-2 * error_variance, lower, lower).cumsum(-1)
+    risk = risk_below.addcmul(linear.addcmul(-above, tau), tau, value=-1)
     return tau.gather(-1, risk.argmin(-1, keepdim=True))
 
 
-def _beams(estimate: Tensor, error_variance: Scalar) -> tuple[Tensor, Tensor]:
-    """Return each UE's beams [..., U, B′], and the share of each that the soft threshold keeps."""
+class _Thresholded(NamedTuple):
+    beams: Tensor  # [..., U, B′], before the soft threshold
+    kept: Tensor  # the share of each beam that it keeps
+
+
+def _threshold_beams(estimate: Tensor, error_variance: Scalar) -> _Thresholded:
     beams = torch.fft.fft(estimate.mT, norm="ortho")
     magnitudes = beams.abs() if derivatives_wanted() else energy(beams).sqrt()  # the root has no slope at zero
     tau = sure_threshold(magnitudes, per_matrix(error_variance, estimate, "error_variance"))
-    return beams, (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
+    kept = (magnitudes - tau).relu() / magnitudes.clamp(min=smallest_divisor(magnitudes))
+    return _Thresholded(beams, kept)
 
 
 def beaches_divergence(estimate: Tensor, error_variance: Scalar) -> Tensor:
     """Return the mean of ∂f/∂y over each UE's beams [..., 1, U] at a fixed τ: 1 − τ/(2·|y|) above it, 0 below."""
-    _, kept = _beams(estimate, error_variance)
-    return ((kept > 0) * (1 + kept) / 2).mean(-1).unsqueeze(-2)
+    kept = _threshold_beams(estimate, error_variance).kept
+    slopes = torch.where(kept <= 0, 0, (1 + kept) / 2)
+    return slopes.mean(-1).unsqueeze(-2)
 
 
 class BEACHES(nn.Module):
@@ -107,7 +121,7 @@ class BEACHES(nn.Module):
 
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
         check_matrix("estimate", estimate, "antennas, users")
-        beams, kept = _beams(estimate, error_variance)
+        beams, kept = _threshold_beams(estimate, error_variance)
         return torch.fft.ifft(beams * kept, norm="ortho").mT
 
     def macs(self, antennas: int) -> int:

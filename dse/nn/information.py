@@ -16,8 +16,10 @@ _TABLE_POINTS = 2048
 def gray_labels(levels: int, device: torch.device | None = None) -> Tensor:
     """Return the bits [level from the lowest, bit] of one axis, as in 3GPP TS 38.211."""
     from_top = torch.arange(levels, device=device).flip(0)
-    words = from_top ^ (from_top >> 1) ^ (levels // 2 - 1)
-    return (words[:, None] >> torch.arange(levels.bit_length() - 1, device=device).flip(0)) & 1
+    reflected = from_top ^ (from_top >> 1)
+    words = reflected ^ (levels // 2 - 1)  # the standard inverts all bits but the first
+    shifts = torch.arange(levels.bit_length() - 1, device=device).flip(0)
+    return (words[:, None] >> shifts) & 1
 
 
 def level_spacing(levels: int) -> float:
@@ -26,6 +28,7 @@ def level_spacing(levels: int) -> float:
 
 
 def level_amplitude(level: Tensor, levels: int) -> Tensor:
+    """Return the amplitude on one axis of each level index, which counts from the lowest."""
     return (level - (levels - 1) / 2) * level_spacing(levels)
 
 
@@ -35,8 +38,9 @@ def axis_llrs(matched: Tensor, sinr: Tensor, labels: Tensor, max_log: bool = Fal
     In this form nothing is divided by the gain a, which is zero for a UE without an estimate.
     """
     levels = labels.shape[0]
-    zeros_then_ones = labels.argsort(dim=0, stable=True).mT.unflatten(-1, (2, levels // 2))
-    amplitude = level_amplitude(zeros_then_ones.to(matched.dtype), levels)
+    zeros_then_ones = labels.argsort(dim=0, stable=True).mT
+    candidates = zeros_then_ones.unflatten(-1, (2, levels // 2))  # [bit, its value, the levels that have it]
+    amplitude = level_amplitude(candidates.to(matched.dtype), levels)
     metric = amplitude * (2 * matched[..., None, None, None] - sinr[..., None, None, None] * amplitude)
     likelihood = metric.amax(-1) if max_log else metric.logsumexp(-1)
     return likelihood[..., 1] - likelihood[..., 0]
@@ -59,7 +63,8 @@ def bit_information(llrs: Tensor, bits: Tensor) -> Tensor:
     if bits.shape != llrs.shape[llrs.dim() - bits.dim() :] or not bits.dim():
         raise ValueError(f"bits must have the shape of the LLRs, {list(llrs.shape)}, got {list(bits.shape)}")
     check_binary(bits)
-    return 1 - softplus(widened(torch.where(bits != 0, -llrs, llrs))).mean(-1) / math.log(2)
+    toward_wrong_bit = widened(torch.where(bits != 0, -llrs, llrs))
+    return 1 - softplus(toward_wrong_bit).mean(-1) / math.log(2)
 
 
 def _table_step(levels: int) -> float:
@@ -69,6 +74,7 @@ def _table_step(levels: int) -> float:
 
 @constant
 def _information_table(levels: int) -> tuple[Tensor]:
+    """Return the information at equal steps of ln(1 + SINR), in a tuple as `constant` asks."""
     with torch.device("cpu"):
         labels = gray_labels(levels)
         sinrs = (torch.arange(_TABLE_POINTS, dtype=torch.float64) * _table_step(levels)).expm1()
@@ -79,7 +85,8 @@ def _information_table(levels: int) -> tuple[Tensor]:
     bits = labels[: levels // 2, None].expand(-1, len(noise), -1)
 
     def information(sinr: Tensor) -> Tensor:
-        llrs = axis_llrs(sinr * sent[:, None] + (sinr / 2).sqrt() * noise, sinr, labels)
+        matched = sinr * sent[:, None] + (sinr / 2).sqrt() * noise
+        llrs = axis_llrs(matched, sinr, labels)
         return (bit_information(llrs, bits) @ weights).mean(-1)
 
     table = torch.cat([information(part[:, None, None]) for part in sinrs.split(32)])
@@ -91,4 +98,6 @@ def _information_table(levels: int) -> tuple[Tensor]:
 def awgn_information(sinr: Tensor, levels: int) -> Tensor:
     """Return the mean of `bit_information` in AWGN, from a table: the integral is too slow for each UE."""
     sinr = sinr.to(torch.promote_types(sinr.dtype, torch.float32))
-    return interpolate(_information_table(levels), torch.where(sinr < 0, 0, sinr).log1p() / _table_step(levels))[0]
+    position = torch.where(sinr < 0, 0, sinr).log1p() / _table_step(levels)
+    (information,) = interpolate(_information_table(levels), position)
+    return information

@@ -20,10 +20,14 @@ def fft_macs(length: int) -> int:
         9216
     """
     stages = (length - 1).bit_length()
-    return COMPLEX_PRODUCT * (2**stages // 2) * stages
+    butterflies = 2**stages // 2 * stages
+    return COMPLEX_PRODUCT * butterflies
 
 
 def lmmse_macs(antennas: int, users: int) -> int:
     """Return the MACs of half the Gram matrix, its inverse, the product with Ĥᴴ, and each row's gain."""
-    products = antennas * users * (users + 1) // 2 + users**3 // 2 + antennas * users**2 + antennas * users
-    return COMPLEX_PRODUCT * products
+    gram = antennas * users * (users + 1) // 2
+    inverse = users**3 // 2
+    product = antennas * users**2
+    gains = antennas * users
+    return COMPLEX_PRODUCT * (gram + inverse + product + gains)

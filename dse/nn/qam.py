@@ -1,6 +1,7 @@
 """Gray-labelled square QAM: mapping, hard and soft decisions, error rates and information."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,7 +54,7 @@ class QAM(RealModule):
         if bits.shape[-1:] != (self.bits_per_symbol,):
             raise ValueError(f"bits must have shape [..., {self.bits_per_symbol}], got {list(bits.shape)}")
         check_binary(bits)
-        per_axis = bits.unflatten(-1, (-1, 2)).mT
+        per_axis = bits.unflatten(-1, (-1, 2)).mT  # [..., I/Q, bit]
         matches = (per_axis[..., None, :] == gray_labels(self.levels, bits.device)).all(-1)
         return self.from_levels(matches.int().argmax(-1))
 
@@ -69,7 +70,8 @@ class QAM(RealModule):
 
     def decide(self, symbols: Tensor) -> Tensor:
         """Return the bits [..., log2(order)] of the nearest constellation points."""
-        return gray_labels(self.levels, symbols.device)[self._levels(symbols).long()].mT.flatten(-2)
+        labels = gray_labels(self.levels, symbols.device)
+        return _interleaved(labels[self._levels(symbols).long()])
 
     def bit_errors(self, estimates: Tensor, sent: Tensor) -> Tensor:
         """Return the number of wrong bits in the hard decision on each estimate."""
@@ -78,10 +80,13 @@ class QAM(RealModule):
     def wrong_bits(self, estimates: Tensor, levels: Tensor) -> Tensor:
         """Return the wrong bits on I and on Q as bytes [..., 2], for the sent level indices [..., 2]."""
         wrong = self._levels(estimates) ^ levels
+        # The ones of the labels' xor are counted, in as few passes as the label's width allows.
         if self.levels > 2:
             wrong = wrong ^ (wrong >> 1)  # Gray coding commutes with xor
-            wrong = wrong - ((wrong >> 1) & 5)  # then the ones are counted in pairs
-        return (wrong & 3) + (wrong >> 2) if self.levels > 4 else wrong
+            wrong = wrong - ((wrong >> 1) & 0b0101)  # each pair of bits now holds the number of its ones
+        if self.levels > 4:
+            wrong = (wrong & 0b11) + (wrong >> 2)
+        return wrong
 
     def error_rate(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the exact BER of deciding on gain·s + CN(0, variance), for a complex gain."""
@@ -95,13 +100,16 @@ class QAM(RealModule):
         gain = gain[..., None, None, None]
         # Axes: own level, level on the other axis, threshold. Q behaves as I does, by symmetry.
         mean = gain.real * amplitude[:, None, None] - gain.imag * amplitude[:, None]
-        outward = torch.where(index[1:] > index[:, None], 1, -1)[:, None]
-        margin = outward * ((amplitude[1:] - self.spacing / 2) * scale - mean)
+        thresholds = (amplitude[1:] - self.spacing / 2) * scale
+        outward = torch.where(index[1:] > index[:, None], 1, -1)[:, None]  # from the own level to a threshold
+        margin = outward * (thresholds - mean)
         deviation = nonzero(variance).sqrt()[..., None, None, None]
+        crossing_chance = torch.erfc(margin / deviation) / 2
         labels = gray_labels(self.levels, gain.device)
-        extra_errors = outward * (labels[:, None] != labels).sum(-1).diff()[:, None]
-        crossed = torch.erfc(margin / deviation) / 2
-        return (crossed * extra_errors).sum(-1).mean((-2, -1)) * 2 / self.bits_per_symbol
+        wrong_bits = (labels[:, None] != labels).sum(-1)  # [own level, decided level]
+        added_by_crossing = outward * wrong_bits.diff()[:, None]
+        errors_on_an_axis = (crossing_chance * added_by_crossing).sum(-1).mean((-2, -1))
+        return errors_on_an_axis * 2 / self.bits_per_symbol
 
     def smooth_ber(self, estimates: Tensor, sent: Tensor) -> Tensor:
         """Return a differentiable BER [..., U] from estimates and symbols [..., U, T], T > 1.
@@ -137,27 +145,16 @@ class QAM(RealModule):
         estimates = widened(estimates)
         if not estimates.is_complex():
             raise ValueError(f"estimates must be a complex tensor, got {estimates.dtype}")
-        for name, value in (("variance", variance), ("gain", gain)):
-            if isinstance(value, Tensor) and added_axes(value.shape, estimates.shape) != []:
-                raise ValueError(
-                    f"{name} of shape {list(value.shape)} does not broadcast to the estimates, {list(estimates.shape)}"
-                )
+        _check_broadcasts("variance", variance, estimates)
+        _check_broadcasts("gain", gain, estimates)
         check_not_negative("variance", variance)
         gain = gain.to(estimates) if isinstance(gain, Tensor) else estimates.new_full((), gain)
-        # At physical gains the squares underflow, so the larger of signal and noise is brought near one.
-        deviation = variance.sqrt() if isinstance(variance, Tensor) else estimates.real.new_full((), variance**0.5)
-        scale = unit_scale(torch.maximum(gain.abs(), as_real(deviation, estimates)))
-        variance = (
-            variance.to(scale.device) * scale * scale if isinstance(variance, Tensor) else (deviation * scale) ** 2
-        )
-        gain = gain * scale
-        variance = as_real(variance, estimates).clamp(min=smallest_divisor(estimates))
-        matched = gain.conj() * (estimates * scale)
+        estimates, gain, variance = _near_one(estimates, gain, variance)
+        matched = gain.conj() * estimates
         parts = torch.stack([matched.real, matched.imag], -1) / variance[..., None]
-        llrs = axis_llrs(
-            parts, (energy(gain) / variance)[..., None], gray_labels(self.levels, estimates.device), max_log
-        )
-        return llrs.mT.flatten(-2)
+        sinr = energy(gain) / variance
+        labels = gray_labels(self.levels, estimates.device)
+        return _interleaved(axis_llrs(parts, sinr[..., None], labels, max_log))
 
     def information(self, sinr: Scalar) -> Tensor:
         """Return the BICM mutual information per coded bit in AWGN, within 1e-5, at a linear SINR of any shape.
@@ -168,12 +165,13 @@ class QAM(RealModule):
             >>> QAM(4).information(torch.tensor([0.0, 1.0, torch.inf]))
             tensor([0.0000, 0.4859, 1.0000])
         """
-        return awgn_information(
-            sinr if isinstance(sinr, Tensor) else widened(self._precision).new_full((), sinr), self.levels
-        )
+        if not isinstance(sinr, Tensor):
+            sinr = widened(self._precision).new_full((), sinr)
+        return awgn_information(sinr, self.levels)
 
     def _is_no_symbol(self, values: Tensor) -> Tensor:
-        return energy(values.detach() - self.from_levels(self._levels(values))) > 1e-4
+        nearest = self.from_levels(self._levels(values))
+        return energy(values.detach() - nearest) > 1e-4
 
     def _levels(self, symbols: Tensor) -> Tensor:
         """Return the nearest level indices [..., 2] as bytes, which keeps the simulator's passes small."""
@@ -181,4 +179,37 @@ class QAM(RealModule):
         half = self.levels // 2
         if half == 1:
             return (parts >= 0).to(torch.uint8)
-        return ((parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8) + half).to(torch.uint8)
+        from_centre = (parts / self.spacing).floor().clamp(-half, half - 1).to(torch.int8)
+        return (from_centre + half).to(torch.uint8)
+
+
+def _interleaved(per_axis: Tensor) -> Tensor:
+    """Turn values [..., I/Q, bit] into a symbol's order [..., 2·bit], in which I and Q take turns."""
+    return per_axis.mT.flatten(-2)
+
+
+def _check_broadcasts(name: str, value: complex | Tensor, estimates: Tensor) -> None:
+    if isinstance(value, Tensor) and added_axes(value.shape, estimates.shape) != []:
+        raise ValueError(
+            f"{name} of shape {list(value.shape)} does not broadcast to the estimates, {list(estimates.shape)}"
+        )
+
+
+class _Observation(NamedTuple):
+    """estimates = gain·s + CN(0, variance)."""
+
+    estimates: Tensor
+    gain: Tensor
+    variance: Tensor
+
+
+def _near_one(estimates: Tensor, gain: Tensor, variance: Scalar) -> _Observation:
+    """Scale an observation so that the larger of signal and noise is near one: at physical gains, squares underflow."""
+    deviation = variance.sqrt() if isinstance(variance, Tensor) else estimates.real.new_full((), variance**0.5)
+    scale = unit_scale(torch.maximum(gain.abs(), as_real(deviation, estimates)))
+    if isinstance(variance, Tensor):
+        scaled_variance = variance.to(scale.device) * scale * scale
+    else:
+        scaled_variance = (deviation * scale) ** 2
+    scaled_variance = as_real(scaled_variance, estimates).clamp(min=smallest_divisor(estimates))
+    return _Observation(estimates * scale, gain * scale, scaled_variance)

@@ -2,12 +2,22 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dse.nn._transforms import derivatives_wanted, inside_torch_func, read_on_host, without_autocast
 from dse.nn.quantizers import straight_through
+
+_MOST_STEPS = 100
+
+
+class _End(NamedTuple):
+    """One end of the range that holds the solution."""
+
+    snr_db: float
+    excess: float  # positive where the BER is above the target
 
 
 def _host_scalar(value: float) -> Tensor:
@@ -47,33 +57,50 @@ def snr_at_ber(
     @torch.no_grad()
     def excess(snr_db: float) -> float:
         rate = read_on_host(ber(_host_scalar(snr_db)), "snr_at_ber searches on the value of the BER")
-        # ln(−ln BER) is close to linear in dB, which makes the secant steps below land well.
-        return math.log(math.log(target) / math.log(min(max(rate, 1e-300), 0.999)))
+        rate = min(max(rate, 1e-300), 0.999)  # keeps both logarithms finite
+        # ln(−ln BER) is close to linear in dB, which makes the secant steps land well.
+        return math.log(math.log(target) / math.log(rate))
 
-    ends = [low_db, high_db]
-    values = [excess(low_db), excess(high_db)]
-    if values[1] > 0:
+    low = _End(low_db, excess(low_db))
+    high = _End(high_db, excess(high_db))
+    if high.excess > 0:
         return _host_scalar(math.inf)
-    if values[0] <= 0:
+    if low.excess <= 0:
         raise ValueError(f"the BER is already below {target} at low_db = {low_db}")
-    root = math.inf
-    last_side = None
-    for _ in range(100):  # regula falsi, Illinois variant
-        previous = root
-        root = ends[0] + (ends[1] - ends[0]) * values[0] / (values[0] - values[1])
-        if abs(root - previous) < tolerance_db:
-            break
-        value = excess(root)
-        side = int(value <= 0)
-        if side == last_side:
-            values[1 - side] /= 2
-        ends[side] = root
-        values[side] = value
-        last_side = side
-
-    solution = _host_scalar(root)
+    solution = _host_scalar(_root(excess, low, high, tolerance_db))
     if not derivatives_wanted():
         return solution
+    return _with_implicit_gradient(solution, ber)
+
+
+def _root(excess: Callable[[float], float], low: _End, high: _End, tolerance_db: float) -> float:
+    """Return the SNR between the ends at which `excess` is zero, by regula falsi.
+
+    In this, the Illinois variant, an end that stays twice in a row counts half, so that both ends close in.
+    """
+    root = math.inf
+    last_moved = None
+    for _ in range(_MOST_STEPS):
+        previous = root
+        root = low.snr_db + (high.snr_db - low.snr_db) * low.excess / (low.excess - high.excess)
+        if abs(root - previous) < tolerance_db:
+            break
+        new = _End(root, excess(root))
+        if new.excess <= 0:
+            high = new
+            if last_moved == "high":
+                low = _End(low.snr_db, low.excess / 2)
+            last_moved = "high"
+        else:
+            low = new
+            if last_moved == "low":
+                high = _End(high.snr_db, high.excess / 2)
+            last_moved = "low"
+    return root
+
+
+def _with_implicit_gradient(solution: Tensor, ber: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return the solution with the gradient −(∂ber/∂θ)/(∂ber/∂snr)."""
     if inside_torch_func():  # which forbids `requires_grad_`; outside it, `ber` need not be fit for `torch.func`
         slope, rate = torch.func.grad_and_value(lambda snr_db: ber(snr_db).sum())(solution)
     else:

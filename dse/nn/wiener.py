@@ -29,25 +29,34 @@ def _phasor(angle: Tensor) -> Tensor:
 
 
 def positions(like: Tensor) -> Tensor:
+    """Return each antenna's distance [B′] from the array's centre, in spacings, for rows [..., B′]."""
     antennas = like.shape[-1]
     return torch.arange(antennas, dtype=like.real.dtype, device=like.device) - (antennas - 1) / 2
 
 
 def focus(rows: Tensor) -> Tensor:
     """Return the chirp [B′] that flattens the wavefront of a UE at a typical distance, for rows [..., B′]."""
-    return _phasor(math.pi * _SWEEP_BEAMS * (positions(rows) / max(rows.shape[-1], _SWEEP_ANTENNAS)).square())
+    aperture = max(rows.shape[-1], _SWEEP_ANTENNAS)
+    return _phasor(math.pi * _SWEEP_BEAMS * (positions(rows) / aperture).square())
 
 
 def orthonormal_polynomials(position: Tensor) -> Tensor:
     """Return Gram's polynomials [terms, B′]. Those of degree B′ or more are zero."""
     count = len(position)
-    rows = [torch.zeros_like(position), torch.full_like(position, count**-0.5)]
-    last_norm = 0.0
-    for degree in range(1, min(ENVELOPE_TERMS, count)):
+    zero = torch.zeros_like(position)
+    polynomials = [torch.full_like(position, count**-0.5)]
+    previous = zero
+    previous_norm = 0.0
+    for degree in range(1, ENVELOPE_TERMS):
+        if degree >= count:
+            polynomials.append(zero)
+            continue
+        current = polynomials[-1]
         norm = degree / 2 * math.sqrt((count**2 - degree**2) / (4 * degree**2 - 1))
-        rows.append((position * rows[-1] - last_norm * rows[-2]) / norm)
-        last_norm = norm
-    return torch.stack(rows[1:] + rows[:1] * (ENVELOPE_TERMS - count))
+        polynomials.append((position * current - previous_norm * previous) / norm)
+        previous = current
+        previous_norm = norm
+    return torch.stack(polynomials)
 
 
 class StrongestPath(NamedTuple):
@@ -68,13 +77,15 @@ class StrongestPath(NamedTuple):
         beams = power.shape[-1]
         position = positions(rows)
         beam = power.max(-1, keepdim=True).indices
-        around = power.gather(-1, (beam + torch.arange(-1, 2, device=rows.device)) % beams)
-        left, peak, right = around.clamp(min=smallest_divisor(power)).sqrt().split(1, -1)
+        neighbours = (beam + torch.arange(-1, 2, device=rows.device)) % beams
+        magnitudes = power.gather(-1, neighbours).clamp(min=smallest_divisor(power)).sqrt()
+        left, peak, right = magnitudes.split(1, -1)
         # The vertex of a parabola. The small term keeps it at the peak where the spectrum is flat.
         offset = (right - left) / (2 * ((peak - left) + (peak - right) + 1e-4 * peak))
         wave = _phasor((beam + offset) * (2 * math.pi / beams * position))
         polynomials = orthonormal_polynomials(position).to(rows.dtype)
-        return cls(beam, (rows * wave.conj()) @ polynomials.mT, wave, polynomials)
+        coefficients = (rows * wave.conj()) @ polynomials.mT
+        return cls(beam, coefficients, wave, polynomials)
 
     def shrunk(self, gains: Tensor) -> Tensor:
         """Return the path [..., B′], with each coefficient scaled by its gain [..., terms]."""
@@ -130,26 +141,35 @@ class WienerEstimator(nn.Module):
         deviation = nonzero(torch.maximum(per_matrix(error_variance, rows), least)).sqrt()
         rows = rows * chirp * deviation.reciprocal()
 
+        path = self._path(rows, beams)
+        rest = torch.fft.fft(rows - path, beams)
+        gains = self._gains(energy(rest) / antennas, antennas)
+        scattered = torch.fft.ifft(rest * gains)[..., :antennas]
+        return ((path + scattered) * chirp.conj() * deviation).mT
+
+    def _path(self, rows: Tensor, beams: int) -> Tensor:
+        """Return the shrunk strongest path [..., B′] of rows in units of the noise."""
         strongest = StrongestPath.fit(rows, energy(torch.fft.fft(rows, beams)))
         strength = energy(strongest.coefficients)
         thresholds = torch.tensor(self._THRESHOLDS, dtype=strength.dtype, device=strength.device)
         detected = torch.sigmoid((strength[..., :1] - self._DETECTION) / 2)
-        path = strongest.shrunk(detected * (1 - thresholds / torch.maximum(strength, thresholds)))
-
-        rest = torch.fft.fft(rows - path, beams)
-        scattered = torch.fft.ifft(rest * self._gains(energy(rest) / antennas, antennas))[..., :antennas]
-        return ((path + scattered) * chirp.conj() * deviation).mT
+        kept = 1 - thresholds / torch.maximum(strength, thresholds)
+        return strongest.shrunk(detected * kept)
 
     def _gains(self, power: Tensor, antennas: int) -> Tensor:
+        """Return each beam's Wiener gain p/(1 + p), which is the sigmoid of ln p."""
         correlation = torch.fft.rfft(power)
         lag = torch.arange(correlation.shape[-1], dtype=power.dtype, device=power.device) / antennas
-        narrow, wide = (
-            # The clamp keeps denormal numbers, which are slow, out of the Gaussian window.
-            torch.fft.irfft(correlation * torch.exp(-2 * (math.pi * width * lag).square().clamp(max=20)))
-            for width in (self._NARROW_BEAMS, self._WIDE_BEAMS)
-        )
-        narrow, wide = (softplus(part - self._MARGIN, 1 / self._SOFTNESS).log() for part in (narrow, wide))
+        narrow = self._log_signal_power(correlation, lag, self._NARROW_BEAMS)
+        wide = self._log_signal_power(correlation, lag, self._WIDE_BEAMS)
         return torch.sigmoid(torch.lerp(wide, narrow, self._NARROW_SHARE))
+
+    def _log_signal_power(self, correlation: Tensor, lag: Tensor, width: float) -> Tensor:
+        """Return the logarithm of what the power has above the noise, after smoothing it over `width` beams."""
+        # The clamp keeps denormal numbers, which are slow, out of the Gaussian window.
+        window = torch.exp(-2 * (math.pi * width * lag).square().clamp(max=20))
+        smoothed = torch.fft.irfft(correlation * window)
+        return softplus(smoothed - self._MARGIN, 1 / self._SOFTNESS).log()
 
     def macs(self, antennas: int) -> int:
         """Return the real multiply-accumulates for one UE, by the rules of `dse.nn.operations`."""
