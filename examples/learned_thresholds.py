@@ -16,17 +16,20 @@ class LearnedThresholds(nn.Module):
         self.log_gaps = nn.Parameter(torch.zeros(2 ** (bits - 1) - 1))
 
     def thresholds(self) -> Tensor:
+        """Return the positive thresholds. As sums of positive gaps, they stay in order."""
         return self.log_gaps.exp().cumsum(0)
 
     def forward(self, samples: Tensor, variance: Tensor) -> Tensor:
         step = self.unit_step * (variance / 2).sqrt()[..., None, None, None]
-        scaled = torch.view_as_real(samples) / step
-        beyond = scaled.abs()[..., None] - self.thresholds()
+        scaled = torch.view_as_real(samples) / step  # [..., B′, T, I/Q]
+        beyond = scaled.abs()[..., None] - self.thresholds()  # with a last axis for the thresholds
         passed = (beyond >= 0).to(scaled.dtype)
         if torch.is_grad_enabled():  # the forward pass stays hard, and each threshold gets the slope of a soft one
             soft = torch.sigmoid(8 * beyond)
             passed = passed + (soft - soft.detach())
-        return torch.view_as_complex(step * torch.where(scaled < 0, -1, 1) * (0.5 + passed.sum(-1)))
+        sign = torch.where(scaled < 0, -1, 1)
+        level = 0.5 + passed.sum(-1)
+        return torch.view_as_complex(step * sign * level)
 
 
 scenario = dse.load_scenario("nlos_qpsk", users=4, precision_db=0.01)
@@ -38,10 +41,12 @@ def main(scenario: dse.Scenario, q: int = 3, steps: int = 300) -> list[dse.Resul
     receiver = dse.Receiver("learned thresholds", adc=lambda q: adc)
     dse.train_receiver(scenario, receiver, steps=steps, designs=[design], learning_rate=0.02)
     print("thresholds, in the paper's steps:", [round(value, 2) for value in adc.thresholds().tolist()])
-    rows = [dse.evaluate_designs(scenario, [design], receiver=own)[0] for own in (None, receiver)]
-    for name, row in zip(("even", "learned"), rows, strict=True):
+
+    (even,) = dse.evaluate_designs(scenario, [design])
+    (learned,) = dse.evaluate_designs(scenario, [design], receiver=receiver)
+    for name, row in (("even", even), ("learned", learned)):
         print(f"{name} thresholds: {row.design} loses {row.loss_db:.3f} ± {row.loss_ci_db:.3f} dB")
-    return rows
+    return [even, learned]
 
 
 if __name__ == "__main__":

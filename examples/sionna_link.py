@@ -11,14 +11,25 @@ config.seed = 0
 users = 8
 antennas = 64
 noise_variance = 1.5
-bits = BinarySource()([2000, users, 4])
-symbols = Mapper("qam", 4)(bits)[..., 0]
-received, channel = FlatFadingChannel(users, antennas, return_channel=True)(symbols, noise_variance)
+bits_per_symbol = 4
 
-samples = ADC(4)(received[..., None], strongest_variance(channel, noise_variance))
-estimates = FLMMSE(4)(channel, noise_variance) @ samples
+# Sionna sends.
+source = BinarySource()
+mapper = Mapper("qam", bits_per_symbol)
+fading = FlatFadingChannel(users, antennas, return_channel=True)
+bits = source([2000, users, bits_per_symbol])
+symbols = mapper(bits)[..., 0]
+received, channel = fading(symbols, noise_variance)
 
-decided = Demapper("maxlog", "qam", 4, hard_out=True)(estimates, torch.tensor(1.0))
-assert torch.equal(decided.long(), QAM(16).decide(estimates[..., 0])), "both use the 3GPP labels"
+# We receive. Our samples have a last axis for time, here of length one.
+adc = ADC(4)
+equalizer = FLMMSE(4)
+samples = adc(received[..., None], strongest_variance(channel, noise_variance))
+estimates = equalizer(channel, noise_variance) @ samples
+
+# Sionna decides.
+demapper = Demapper("maxlog", "qam", bits_per_symbol, hard_out=True)
+decided = demapper(estimates, torch.tensor(1.0))
+assert torch.equal(decided.long(), QAM(2**bits_per_symbol).decide(estimates[..., 0])), "both use the 3GPP labels"
 ber = (decided != bits).float().mean()
 print(f"BER {ber:.4f}")
