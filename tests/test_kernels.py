@@ -12,17 +12,15 @@ import torch
 from dse import load_estimator
 from dse.nn import BEACHES, LearnedEstimator, TunedEqualizer
 from dse.receivers.user_modules import UserModule
-from dse.simulation.kernel_estimators import estimator_kernel
+from dse.simulation.kernel_estimators import estimator_kernel, use_beaches_kernel
 from dse.simulation.kernels.beaches import beaches_plan, denoise
 from dse.simulation.kernels.compiling import kernel
 from dse.simulation.kernels.descent import fast_descent
-from dse.simulation.kernels.rows import empty_rows, put_rows
+from dse.simulation.kernels.rows import adjoint_rows
 
 
-def to_rows(values):
-    rows = empty_rows(values.shape[-1], values.shape[-2])
-    put_rows(np.ascontiguousarray(values.swapaxes(1, 2)), 0, True, rows)
-    return rows
+def to_rows(estimate):
+    return adjoint_rows(estimate.numpy())
 
 
 @pytest.mark.parametrize(
@@ -46,10 +44,19 @@ def test_beaches_kernel(count, first, generator):
     padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)
     window = slice(first, first + count)
     padded[:, window] = torch.randn(count, 20, dtype=torch.cfloat, generator=generator) + torch.linspace(0, 2, 20)
-    rows = to_rows(padded.numpy())
+    rows = to_rows(padded)
     denoise(rows, first, 0.8, *beaches_plan(count))
     padded[:, window] = BEACHES()(padded[:, window], 0.8)
-    assert np.allclose(rows, to_rows(padded.numpy()), atol=2e-5)
+    assert np.allclose(rows, to_rows(padded), atol=2e-5)
+
+
+def test_beaches_gets_its_kernel_under_each_of_its_names():
+    shared = BEACHES()
+    estimator = torch.nn.ModuleDict({"first": shared, "again": shared, "listed": torch.nn.ModuleList([shared])})
+    use_beaches_kernel(UserModule(estimator, "estimator", "mine", 2))
+    for stand_in in (estimator["first"], estimator["again"], estimator["listed"][0]):
+        assert isinstance(stand_in, BEACHES)
+        assert type(stand_in) is not BEACHES
 
 
 @pytest.mark.parametrize(("count", "first"), [(1, 3), (3, 0), (17, 15), (64, 0), (233, 11), (256, 0), (257, 20)])
@@ -58,14 +65,16 @@ def test_learned_estimator_kernel(sizes, count, first, generator):
     estimator = LearnedEstimator(*sizes).requires_grad_(False) if sizes else load_estimator()
     refine = estimator_kernel(UserModule(estimator, "estimator", "a network", 2))
     padded = torch.zeros(1, first + count + 5, 20, dtype=torch.cfloat)
-    window, directions = slice(first, first + count), 6 * torch.rand(20, generator=generator)
+    window = slice(first, first + count)
+    directions = 6 * torch.rand(20, generator=generator)
     wave = torch.exp(1j * torch.arange(count)[:, None] * directions) * torch.linspace(0, 2, 20)
     padded[:, window] = torch.randn(count, 20, dtype=torch.cfloat, generator=generator) + wave
     for variance in (1.0, 0.2, 1e-5):  # matched, taken for fading, and beyond the trained SNRs
-        rows, expected = to_rows(padded.numpy()), padded.clone()
+        rows = to_rows(padded)
         refine(rows, window, variance)
+        expected = padded.clone()
         expected[:, window] = estimator(padded[:, window], variance)
-        assert np.allclose(rows, to_rows(expected.numpy()), atol=5e-4)
+        assert np.allclose(rows, to_rows(expected), atol=5e-4)
 
 
 def _hooked(estimator):
@@ -92,11 +101,13 @@ def test_an_altered_network_has_no_kernel(change):
 def test_descent_kernel(users, generator):
     estimate = torch.randn(4, 45, users, dtype=torch.cfloat, generator=generator)
     for bits in (1, 2, 4):
-        plain, fast = TunedEqualizer(bits)(estimate, 0.4), TunedEqualizer(bits, descent=fast_descent)(estimate, 0.4)
-        assert torch.isclose(plain, fast, atol=1e-6).all(-1).float().mean() >= 0.95
+        plain = TunedEqualizer(bits)(estimate, 0.4)
+        fast = TunedEqualizer(bits, descent=fast_descent)(estimate, 0.4)
+        equal_rows = torch.isclose(plain, fast, atol=1e-6).all(-1)
+        assert equal_rows.float().mean() >= 0.95
 
 
-DOT_PRODUCT = """
+DOT_PRODUCT = '''
 import numpy as np
 from numba import njit
 from dse.simulation.kernels.datapath import _products
@@ -108,15 +119,21 @@ def product(codes, words, run, out):
     for i in range(4):
         store(out, i * TILE, sums[i])
 
+def check(codes, matrix, q, k):
+    """Codes are [word, lane, byte], and the matrix is [sum, word, byte]."""
+    words = matrix.astype(np.int8).view(np.int32).reshape(2, 2, -1)
+    out = np.empty((4, TILE), np.int32)
+    product(codes.astype(np.uint8).view(np.int32), words, exact_run(q, k), out)
+    assert (out == np.einsum("wlb,rwb->rl", codes, matrix)).all(), (q, k, matrix[0, 0])
+
 random = np.random.default_rng(0)
 for q, k in [(8, 6), (7, 7), (3, 3), (1, 1), (5, 4)]:
-    for sign in (0, 1, -1):  # the largest values would overflow 16-bit sums first
-        codes = random.integers(abs(sign) * (2**q - 1), 2**q, (4096, TILE, 4)).astype(np.uint8)
-        matrix = random.integers(1 - 2**k, 2**k, (4, 4096, 4)) if not sign else np.full((4, 4096, 4), sign * (2**k - 1))
-        out = np.empty((4, TILE), np.int32)
-        product(codes.view(np.int32), matrix.astype(np.int8).view(np.int32).reshape(2, 2, -1), exact_run(q, k), out)
-        assert (out == np.einsum("wlb,rwb->rl", codes.astype(int), matrix)).all(), (q, k, sign)
-"""
+    codes = random.integers(0, 2**q, (4096, TILE, 4))
+    matrix = random.integers(1 - 2**k, 2**k, (4, 4096, 4))
+    check(codes, matrix, q, k)
+    for entry in (2**k - 1, 1 - 2**k):  # the largest values would overflow 16-bit sums first
+        check(np.full_like(codes, 2**q - 1), np.full_like(matrix, entry), q, k)
+'''
 
 
 @pytest.mark.parametrize("cpu", ["host", "generic", "avx2"])

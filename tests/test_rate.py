@@ -19,10 +19,10 @@ def test_the_information_of_a_short_realization_has_no_bias(order, sinr, generat
     levels = torch.randint(qam.levels, (40_000, 64, 2), dtype=torch.uint8, generator=generator)
     noise = torch.randn(levels.shape[:-1], dtype=torch.complex64, generator=generator)
     metric = MissingInformation(qam, 0.5)
-    missing = metric.count(0.3j * (qam.from_levels(levels) + noise / sinr**0.5), levels).double().mean().item()
-    assert 1 - missing / (64 * qam.bits_per_symbol * metric.resolution) == pytest.approx(
-        float(qam.information(sinr)), abs=1e-3
-    )
+    estimates = 0.3j * (qam.from_levels(levels) + noise / sinr**0.5)
+    mean_count = metric.count(estimates, levels).double().mean().item()
+    missing = mean_count / (64 * qam.bits_per_symbol * metric.resolution)
+    assert 1 - missing == pytest.approx(float(qam.information(sinr)), abs=1e-3)
 
 
 def test_one_user_with_perfect_knowledge_has_the_awgn_threshold():
@@ -40,21 +40,34 @@ def test_a_scenario_has_one_target():
     assert load_scenario("los_qpsk", target_rate=0.8).replace(target_ber=0.02).target_rate is None
 
 
-@pytest.mark.parametrize("part", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["some", "the others"])
-def test_the_reference_systems(part, reference_folder):
-    with (reference_folder / "expected_systems.csv").open() as file:
-        systems = [list(rows) for _, rows in groupby(csv.DictReader(file), lambda row: list(row.values())[:6])]
-    for rows in (rows for index, rows in enumerate(systems) if bool(index % 3) == part):
-        first = rows[0]
-        scenario = load_scenario(
-            "los_qpsk",
-            channel={"file": str(reference_folder / first["file"]), "array_rows": first["array_rows"]},
-            target_rate=first["target_rate"] or None,
-            **{name: first[name] for name in ("modulation", "users", "pilots")},
-        )
-        for theirs, ours in zip(
-            rows, evaluate_designs(scenario, [(r["q"], r["k"], r["antennas"]) for r in rows]), strict=True
-        ):
+def reference_systems(folder):
+    """Return the reference's rows in lists, one for each system. The first six columns define a system."""
+    with (folder / "expected_systems.csv").open() as file:
+        by_system = groupby(csv.DictReader(file), lambda row: list(row.values())[:6])
+        return [list(rows) for _, rows in by_system]
+
+
+def scenario_of(row, folder):
+    return load_scenario(
+        "los_qpsk",
+        channel={"file": str(folder / row["file"]), "array_rows": row["array_rows"]},
+        target_rate=row["target_rate"] or None,
+        modulation=row["modulation"],
+        users=row["users"],
+        pilots=row["pilots"],
+    )
+
+
+@pytest.mark.parametrize(
+    "remainders", [pytest.param({0}, id="some"), pytest.param({1, 2}, id="the others", marks=pytest.mark.slow)]
+)
+def test_the_reference_systems(remainders, reference_folder):
+    for index, rows in enumerate(reference_systems(reference_folder)):
+        if index % 3 not in remainders:
+            continue
+        designs = [(row["q"], row["k"], row["antennas"]) for row in rows]
+        results = evaluate_designs(scenario_of(rows[0], reference_folder), designs)
+        for theirs, ours in zip(rows, results, strict=True):
             print(*theirs.values(), f"{ours.ideal_snr_db:.2f} {ours.loss_db:.3f} ± {ours.loss_ci_db:.3f}")
             allowed = float(theirs["loss_ci_db"]) + ours.loss_ci_db + 0.02
             assert ours.loss_db == pytest.approx(float(theirs["loss_db"]), abs=allowed), theirs

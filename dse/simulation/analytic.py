@@ -30,7 +30,8 @@ class AnalyticBER(nn.Module):
 
     def forward(self, channel: Tensor, matrix: Tensor, noise_variance: Scalar, adc: ADC | None = None) -> Tensor:
         check_equalizer("channel", channel, matrix)
-        if isinstance(noise_variance, Tensor) and noise_variance.dim():
+        if isinstance(noise_variance, Tensor) and noise_variance.dim() > 0:
             channel = share_batch(channel, matrix.shape[:-2])
-        gain, noise = linearize(adc, channel, noise_variance)
-        return self.qam.error_rate(*linear_response(channel, matrix, gain, noise))
+        adc_gain, noise = linearize(adc, channel, noise_variance)
+        gain, variance = linear_response(channel, matrix, adc_gain, noise)
+        return self.qam.error_rate(gain, variance)

@@ -3,21 +3,25 @@
 Designs share all they have in common: an estimate and its L-MMSE matrix depend on B′ and the SNR, the integer
 matrix also on k, and the ADC codes on the SNR and q, but on B′ only when the strongest antenna changes. No kernel
 mixes the values of two designs, so a count is the same in any company.
+
+Shapes have R realizations, U UEs that are heard, S of them watched, and B antennas. "Rows" are the layout of
+`kernels/rows.py`.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dse.environment.batch import Batch, Pilots
-from dse.nn import PooledEqualizer
+from dse.nn import ADC
 from dse.nn.pool import WIDTHS
 from dse.receivers.assembly import PERFECT
-from dse.simulation.kernel_plan import EstimatePlan, Round, plan_rounds
+from dse.simulation.kernel_plan import EstimatePlan, Pool, Round, plan_rounds
 from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.datapath import Samples, run_jobs
 from dse.simulation.kernels.descent import descend
@@ -28,9 +32,12 @@ from dse.simulation.kernels.rows import adjoint_rows, empty_rows, from_rows, put
 from dse.simulation.kernels.simd import NARROW
 from dse.simulation.kernels.solver import solve_lmmse
 from dse.simulation.link import Case, Link
+from dse.simulation.metrics import Response
 
 
 class KernelBackend:
+    """An `Accelerator`: a plan for some cases, which runs on any batch."""
+
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         self._cases = cases
         self._link = link
@@ -44,184 +51,268 @@ class KernelBackend:
         return plan_rounds(self._cases, self._link, integers=False)
 
     def sums(self, batch: Batch) -> Tensor:
-        front = FrontEnd(batch, self._link)
+        """Return the metric's weighted counts [case, block]."""
         metric = self._link.metric
-        sent = np.empty((0, 0, 0), np.complex64) if batch.distorted is None else batch.distorted.numpy()
-        arrays = (batch.peaks.numpy(), front.watched, batch.levels.numpy(), sent, batch.noise.numpy())
-        added = self._link.impairments.noise_variance(0.0, 1.0)
-        samples = Samples(front.adjoint, *arrays, metric.qam.levels, metric.qam.spacing, added)
+        front = FrontEnd(batch, self._link)
+        samples = self._samples(batch, front)
         counts = np.empty((len(self._cases), *batch.watched.shape), np.int64)
         for work in self._rounds:
+            bank = front.fill_bank(work)
             sums = np.zeros((len(work.jobs), *batch.watched.shape, metric.statistics), np.float32)
-            run_jobs(samples, work.jobs, front.fill_bank(work), sums.reshape(-1, metric.statistics))
+            run_jobs(samples, work.jobs, bank, sums.reshape(-1, metric.statistics))
             counts[work.job_cases] = metric.count_from_sums(sums, lambda: batch.watched_levels)
         return batch.weighted_sums(torch.from_numpy(counts))
 
     def matrices(self, pilots: Pilots) -> Tensor:
+        """Return the equalizers' rows [case, R, S, B], with zeros on inactive antennas."""
         realizations, watched = pilots.watched.shape
         antennas = self._link.antennas
+        front = FrontEnd(pilots, self._link)
         matrices = np.empty((len(self._cases), realizations, watched, antennas), np.complex64)
-        for case, rows in self._float_rows(FrontEnd(pilots, self._link)):
-            matrices[case] = from_rows(rows, realizations, watched, 0, antennas)
+        for index, rows in self._float_matrices(front):
+            matrices[index] = from_rows(rows, realizations, watched, 0, antennas)
         return torch.from_numpy(matrices)
 
-    def linear_responses(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+    def linear_responses(self, pilots: Pilots) -> Response:
+        """Return each row's gain and the variance of all else [case, R, S], were the data not quantized."""
         front = FrontEnd(pilots, self._link)
         shape = (len(self._cases), *pilots.watched.shape)
         gains = np.empty(shape, np.complex64)
         variances = np.empty(shape, np.float32)
-        for case, rows in self._float_rows(front):
-            noise = self._cases[case].noise_variance
-            gains[case], variances[case] = respond(rows, front.adjoint, front.watched, self._link.heard, noise)
-        return torch.from_numpy(gains), torch.from_numpy(variances)
+        for index, rows in self._float_matrices(front):
+            noise_variance = self._cases[index].noise_variance
+            gain, variance = respond(rows, front.adjoint, front.watched, self._link.heard, noise_variance)
+            gains[index] = gain
+            variances[index] = variance
+        return Response(torch.from_numpy(gains), torch.from_numpy(variances))
 
-    def _float_rows(self, front: "FrontEnd") -> Iterator[tuple[int, Array]]:
-        """Yield each case's index and its matrix."""
+    def _samples(self, batch: Batch, front: "FrontEnd") -> Samples:
+        """Return the batch as the datapath reads it."""
+        qam = self._link.metric.qam
+        undistorted = np.empty((0, 0, 0), np.complex64)
+        return Samples(
+            adjoint=front.adjoint,
+            peaks=batch.peaks.numpy(),
+            watched=front.watched,
+            levels=batch.levels.numpy(),
+            distorted=undistorted if batch.distorted is None else batch.distorted.numpy(),
+            noise=batch.noise.numpy(),
+            level_count=qam.levels,
+            spacing=qam.spacing,
+            added_noise=self._link.impairments.noise_variance(0.0, 1.0),
+        )
+
+    def _float_matrices(self, front: "FrontEnd") -> Iterator[tuple[int, Array]]:
+        """Yield each case's index and the rows of its matrix."""
         for work in self._rounds_in_floats:
             bank = front.fill_bank(work)
-            yield from ((case, bank.rows[slot]) for case, slot in work.slots.items())
+            for index, slot in work.slots.items():
+                yield index, bank.rows[slot]
+
+
+class _PilotRows(NamedTuple):
+    """The two parts of what the pilots bring, as conjugate rows. Each SNR is a weighted sum of them."""
+
+    signal: Array
+    noise: Array
+
+
+class _Solved(NamedTuple):
+    """The watched rows of one estimate's L-MMSE matrices."""
+
+    matrices: Array  # [solve, rows]
+    ranks: Array  # [solve, row, bit], written only where a pool gives out the bits
 
 
 class FrontEnd:
-    """Takes one batch from its pilots to the equalizers' matrices."""
+    """Takes one batch from its pilots to the equalizers' matrices.
+
+    It holds one channel estimate at a time, and makes all matrices from that before it goes on to the next.
+    """
 
     def __init__(self, pilots: Pilots, link: Link) -> None:
         self._pilots = pilots
         self._link = link
-        self.watched = pilots.watched.contiguous().numpy()
+        self.watched = pilots.watched.contiguous().numpy()  # [R, S]
         self._realizations = len(self.watched)
-        self._owners = pilots.watched_places.numpy()
+        self._owners = pilots.watched_places.numpy()  # for each row of a matrix, its UE's row of Ĥᴴ
         self._matched = empty_rows(self._realizations * link.heard, link.antennas)  # Ĥᴴ
-        self._solved = self._empty_matrices(1, self.watched)
-        plain = pilots.pilot_channel is pilots.channel and not link.impairments.adds_noise
-        self._converts_pilots = plain and link.pilot_symbols == link.heard  # else Torch does
+        self._room_for_solves = self._empty_matrices(1, self.watched.size)
+        self._pilots_share_the_channel = pilots.pilot_channel is pilots.channel
 
     @cached_property
     def adjoint(self) -> Array:
+        """The rows of Hᴴ."""
         return adjoint_rows(self._pilots.channel.numpy())
 
-    @cached_property
-    def _pilot_adjoint(self) -> Array:
-        pilots = self._pilots
-        return self.adjoint if pilots.pilot_channel is pilots.channel else adjoint_rows(pilots.pilot_channel.numpy())
-
-    @cached_property
-    def _noise(self) -> Array:
-        return adjoint_rows(self._pilots.pilot_noise.numpy())
-
-    @cached_property
-    def _spread_channel_and_noise(self) -> tuple[Array, Array]:
-        """As the DFT pilots reach the antennas."""
-        channel, noise = (torch.fft.fft(part).numpy() for part in (self._pilots.channel, self._pilots.pilot_noise))
-        return adjoint_rows(channel), adjoint_rows(noise)
-
-    @cached_property
-    def _despread(self) -> Array:
-        return (np.fft.fft(np.eye(self._link.heard)) / self._link.heard).astype(np.complex64)
-
-    @cached_property
-    def _everyone(self) -> Array:
-        """In place of `watched`."""
-        return np.tile(np.arange(self._link.heard), (self._realizations, 1))
-
-    def _empty_matrices(self, count: int, users: Array) -> Array:
-        rows = empty_rows(count * users.size, self._link.antennas)
-        return rows[: count * users.size].reshape(count, users.size, *rows.shape[1:])
-
-    def _empty_bank(self, integer_slots: int, float_slots: int, users: Array) -> Bank:
-        slots = (max(1, integer_slots), users.size)
-        return Bank(
-            np.empty((*slots, 2, -(-self._link.antennas // NARROW) * NARROW // 2), np.int32),
-            np.empty((*slots, 2), np.int32),
-            np.empty(slots, np.complex64),
-            self._empty_matrices(max(1, float_slots), users),
-        )
-
     def fill_bank(self, work: Round) -> Bank:
-        bank = self._empty_bank(work.integer_slots, work.float_slots, self.watched)
+        """Return the matrices of one round, each in its slot."""
+        bank = self._empty_bank(work.integer_slots, work.float_slots, self.watched.size)
         for plan in work.estimates:
             window = self._link.window(plan.key.antennas)
             self._estimate(plan, window)
             if plan.recipes:
-                self._builtin_matrices(plan, window.start, window.stop, bank)
+                self._builtin_matrices(plan, window, bank)
             if plan.in_torch:
                 self._torch_matrices(plan, window, bank)
         return bank
 
     def _estimate(self, plan: EstimatePlan, window: slice) -> None:
-        key = plan.key
-        variance = plan.noise_variance
+        """Write the estimate Ĥᴴ."""
         link = self._link
-        matched = self._matched
+        is_perfect = plan.key.estimator == PERFECT
+        error_variance = 0.0 if is_perfect else plan.noise_variance / link.pilot_symbols
+        if isinstance(plan.estimator, nn.Module):
+            noisy = link.least_squares(self._pilots, plan.key, plan.noise_variance)
+            self._put_estimate(plan.estimator(noisy, error_variance), window)
+        else:
+            self._least_squares(plan, window, error_variance)
+            plan.estimator(self._matched, window, error_variance)
+
+    def _least_squares(self, plan: EstimatePlan, window: slice, error_variance: float) -> None:
+        """Write the least-squares estimate Ĥᴴ."""
+        key = plan.key
+        if not key.pilot_adc:
+            self._receive_pilots(self._despread_pilots, window, error_variance)
+            return
+        adc = self._link.builtin_adc(key.pilot_adc)
+        if adc is not None and self._kernel_converts_pilots:
+            self._receive_pilots(self._spread_pilots, window, error_variance)
+            self._convert_pilots(adc, plan, window)
+        else:
+            noisy = self._link.least_squares(self._pilots, key, plan.noise_variance)
+            self._put_estimate(noisy, window)
+
+    def _receive_pilots(self, pilots: _PilotRows, window: slice, error_variance: float) -> None:
+        deviation = math.sqrt(error_variance)
+        add_noise(pilots.signal, pilots.noise, deviation, window.start, window.stop, self._matched)
+
+    def _convert_pilots(self, adc: ADC, plan: EstimatePlan, window: slice) -> None:
+        """Pass the received pilots through the ADCs, and despread them."""
+        strongest = self._pilots.peaks[:, plan.key.antennas] + plan.noise_variance
+        steps = adc.step(self._link.impairments.setting(strongest)).numpy()
+        convert_pilots(self._matched, steps, int(adc.bits), self._despreading, window.start, window.stop)
+
+    def _put_estimate(self, estimate: Tensor, window: slice) -> None:
+        """Write Ĥᴴ for an estimate [R, B′, U] that Torch has made."""
+        by_user = estimate.mT.contiguous().numpy()
+        put_rows(by_user, first=window.start, conjugate=True, rows=self._matched)
+
+    @cached_property
+    def _kernel_converts_pilots(self) -> bool:
+        """The kernel takes one DFT pilot for each UE, on the data's channel, through ADCs that add no noise."""
+        link = self._link
+        return self._pilots_share_the_channel and link.pilot_symbols == link.heard and not link.impairments.adds_noise
+
+    @cached_property
+    def _despread_pilots(self) -> _PilotRows:
+        """Pilots that bypass the ADCs can be despread first, which leaves the channel and noise."""
+        pilots = self._pilots
+        signal = self.adjoint if self._pilots_share_the_channel else adjoint_rows(pilots.pilot_channel.numpy())
+        return _PilotRows(signal, adjoint_rows(pilots.pilot_noise.numpy()))
+
+    @cached_property
+    def _spread_pilots(self) -> _PilotRows:
+        """The DFT pilots as they reach the antennas."""
+        signal = torch.fft.fft(self._pilots.channel)
+        noise = torch.fft.fft(self._pilots.pilot_noise)
+        return _PilotRows(adjoint_rows(signal.numpy()), adjoint_rows(noise.numpy()))
+
+    @cached_property
+    def _despreading(self) -> Array:
+        """The matrix [UE, pilot] that undoes the DFT, on conjugate rows."""
+        users = self._link.heard
+        dft = np.fft.fft(np.eye(users))
+        return (dft / users).astype(np.complex64)
+
+    def _builtin_matrices(self, plan: EstimatePlan, window: slice, bank: Bank) -> None:
+        """Solve, round and scale the built-in equalizers' matrices, and put them in the bank."""
         first = window.start
         end = window.stop
-        error_variance = 0.0 if key.estimator == PERFECT else variance / link.pilot_symbols
-        if isinstance(plan.estimator, nn.Module):
-            self._put_estimate(plan.estimator(link.least_squares(self._pilots, key, variance), error_variance), first)
-            return
-        if not key.pilot_adc:
-            add_noise(self._pilot_adjoint, self._noise, math.sqrt(error_variance), first, end, matched)
-        elif self._converts_pilots and (adc := link.builtin_adc(key.pilot_adc)):
-            add_noise(*self._spread_channel_and_noise, math.sqrt(error_variance), first, end, matched)
-            steps = adc.step(link.impairments.setting(self._pilots.peaks[:, key.antennas] + variance)).numpy()
-            convert_pilots(matched, steps, int(adc.bits), self._despread, first, end)
-        else:
-            self._put_estimate(link.least_squares(self._pilots, key, variance), first)
-        plan.estimator(matched, window, error_variance)
-
-    def _put_estimate(self, estimate: Tensor, first: int) -> None:
-        put_rows(estimate.mT.contiguous().numpy(), first, True, self._matched)
-
-    def _builtin_matrices(self, plan: EstimatePlan, first: int, end: int, bank: Bank) -> None:
-        users = self._link.heard
-        solved, ranks = self._solve(plan, first, end)
+        solved = self._solve(plan, window)
         for sweeps, recipes in plan.recipes.items():
-            matrices = solved
-            steps, bits = row_steps(solved, ranks, first, end, recipes)
+            matrices = solved.matrices
+            steps, bits = row_steps(matrices, solved.ranks, first, end, recipes)
             if sweeps:
-                matrices = solved[recipes["solve"]]
+                # The descent works in place, so each recipe gets a copy of its L-MMSE matrix.
+                matrices = matrices[recipes["solve"]]
                 rhos = plan.regularizations[recipes["solve"]]
-                descend(matrices, self._matched, users, self.watched.shape[1], first, end, rhos, steps, bits, sweeps)
+                watched = self.watched.shape[1]
+                descend(matrices, self._matched, self._link.heard, watched, first, end, rhos, steps, bits, sweeps)
                 recipes = recipes.copy()
                 recipes["solve"] = np.arange(len(recipes))
             finish_matrices(matrices, steps, bits, self._matched, self._owners, first, end, recipes, bank)
 
-    def _solve(self, plan: EstimatePlan, first: int, end: int) -> tuple[Array, Array]:
-        """Return the watched rows of the L-MMSE matrices, and where a pool uses one, the ranks of their bits."""
-        users = self._link.heard
+    def _solve(self, plan: EstimatePlan, window: slice) -> _Solved:
         rhos = plan.regularizations
-        if len(rhos) > len(self._solved):
-            self._solved = self._empty_matrices(len(rhos), self.watched)
-        solved = self._solved[: len(rhos)]
-        ranks = np.empty((len(rhos), self.watched.size, len(WIDTHS) - 1), np.int64)
-        if not plan.pools:
-            solve_lmmse(self._matched, users, self.watched, first, end, rhos, solved)
-            return solved, ranks
-        whole = self._empty_matrices(len(rhos), self._everyone)
-        solve_lmmse(self._matched, users, self._everyone, first, end, rhos, whole)
-        for index, (pool, trials) in plan.pools.items():
-            variances = self._predicted_variances(pool, trials, whole[index : index + 1], rhos[index], first, end)
-            ranks[index] = pool.ranks(torch.from_numpy(variances)).flatten(0, 1).numpy()[self._owners]
-        return np.take(whole, self._owners, 1, solved, "clip"), ranks
+        if len(rhos) > len(self._room_for_solves):
+            self._room_for_solves = self._empty_matrices(len(rhos), self.watched.size)
+        solved = _Solved(
+            matrices=self._room_for_solves[: len(rhos)],
+            ranks=np.empty((len(rhos), self.watched.size, len(WIDTHS) - 1), np.int64),
+        )
+        if plan.pools:
+            self._solve_and_rank(plan, window, solved)
+        else:
+            solve_lmmse(self._matched, self._link.heard, self.watched, window.start, window.stop, rhos, solved.matrices)
+        return solved
 
-    def _predicted_variances(
-        self, pool: PooledEqualizer, trials: Array, target: Array, rho: float, first: int, end: int
-    ) -> Array:
-        """Stand in for the pool's method of that name."""
-        everyone = self._everyone
-        share = pool.leakage_share
-        bank = self._empty_bank(0, 1, self._everyone)
-        steps, bits = row_steps(target, np.empty((0, everyone.size, 0), np.int64), first, end, trials)
-        owners = np.arange(everyone.size)
+    def _solve_and_rank(self, plan: EstimatePlan, window: slice, solved: _Solved) -> None:
+        """Fill `solved`. All UEs compete for a pool's bits, so this solves for every row, and keeps the watched."""
+        rhos = plan.regularizations
+        whole = self._empty_matrices(len(rhos), self._everyone.size)
+        solve_lmmse(self._matched, self._link.heard, self._everyone, window.start, window.stop, rhos, whole)
+        for solve, pool in plan.pools.items():
+            variances = self._predicted_variances(pool, whole[solve : solve + 1], float(rhos[solve]), window)
+            ranks = pool.module.ranks(torch.from_numpy(variances))
+            solved.ranks[solve] = ranks.flatten(0, 1).numpy()[self._owners]
+        np.take(whole, self._owners, axis=1, out=solved.matrices, mode="clip")  # this mode needs no buffer
+
+    def _predicted_variances(self, pool: Pool, target: Array, rho: float, window: slice) -> Array:
+        """Return 1/SINR [R, U, width] for the L-MMSE matrix [1, rows], as the pool's method of that name does."""
+        first = window.start
+        end = window.stop
+        rows = self._everyone.size
+        owners = np.arange(rows)
+        leakage_share = pool.module.leakage_share
+        bank = self._empty_bank(integer_slots=0, float_slots=1, rows=rows)
+        no_ranks = np.empty((0, rows, 0), np.int64)
+        steps, bits = row_steps(target, no_ranks, first, end, pool.trials)
         variances = []
-        for one in (slice(index, index + 1) for index in range(len(trials))):
-            finish_matrices(target, steps[one], bits[one], self._matched, owners, first, end, trials[one], bank)
-            variances.append(respond(bank.rows[0], self._matched, everyone, self._link.heard, float(rho) / share)[1])
-        return np.stack(variances, -1) * np.float32(share)
+        for index in range(len(pool.trials)):
+            trial = slice(index, index + 1)
+            recipe = pool.trials[trial]
+            finish_matrices(target, steps[trial], bits[trial], self._matched, owners, first, end, recipe, bank)
+            _, variance = respond(bank.rows[0], self._matched, self._everyone, self._link.heard, rho / leakage_share)
+            variances.append(variance)
+        return np.stack(variances, -1) * np.float32(leakage_share)
+
+    @cached_property
+    def _everyone(self) -> Array:
+        """All UEs [R, U], in place of `watched`."""
+        return np.tile(np.arange(self._link.heard), (self._realizations, 1))
 
     def _torch_matrices(self, plan: EstimatePlan, window: slice, bank: Bank) -> None:
+        """Call the equalizers that have no kernel, and put their matrices in the bank."""
         matched = from_rows(self._matched, self._realizations, self._link.heard, window.start, window.stop)
         estimate = torch.from_numpy(matched).mH.resolve_conj()
         for slot, equalizer in plan.in_torch.items():
-            rows = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)
-            put_rows(rows.contiguous().numpy(), window.start, False, bank.rows[slot])
+            matrix = self._link.watched_matrix(self._pilots, equalizer, estimate, plan.noise_variance)
+            put_rows(matrix.contiguous().numpy(), first=window.start, conjugate=False, rows=bank.rows[slot])
+
+    def _empty_matrices(self, count: int, rows: int) -> Array:
+        """Return zeros [matrix, rows]."""
+        padded = empty_rows(count * rows, self._link.antennas)
+        return padded[: count * rows].reshape(count, rows, *padded.shape[1:])
+
+    def _empty_bank(self, integer_slots: int, float_slots: int, rows: int) -> Bank:
+        """Return a bank with at least one slot of each kind, since the kernels read its shapes."""
+        integer_slots = max(1, integer_slots)
+        float_slots = max(1, float_slots)
+        padded_antennas = math.ceil(self._link.antennas / NARROW) * NARROW
+        return Bank(
+            words=np.empty((integer_slots, rows, 2, padded_antennas // 2), np.int32),
+            sums=np.empty((integer_slots, rows, 2), np.int32),
+            scales=np.empty((integer_slots, rows), np.complex64),
+            rows=self._empty_matrices(float_slots, rows),
+        )

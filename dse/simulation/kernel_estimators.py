@@ -21,47 +21,73 @@ EstimatorKernel = Callable[[Array, slice, float], None]
 
 
 def estimator_kernel(module: nn.Module | None) -> EstimatorKernel | None:
-    """Return what stands in for a module, or None if Torch must run it."""
+    """Return what stands in for an estimator, or None if Torch must run it. Perfect knowledge has no module."""
     if isinstance(module, BEACHES):
-        return _beaches
+        return _refine_by_beaches
     if not isinstance(module, UserModule):
-        return _keep
-    return _learned(module.module) if module.is_builtin_network else None
+        return _leave_unrefined
+    if module.is_builtin_network:
+        return _learned_kernel(module.module)
+    return None
 
 
-def _keep(rows: Array, window: slice, variance: float) -> None:
+def _leave_unrefined(rows: Array, window: slice, error_variance: float) -> None:
     """Least squares and perfect knowledge need no further step."""
 
 
-def _beaches(rows: Array, window: slice, variance: float) -> None:
-    denoise(rows, window.start, variance, *beaches_plan(window.stop - window.start))
+def _refine_by_beaches(rows: Array, window: slice, error_variance: float) -> None:
+    plan = beaches_plan(window.stop - window.start)
+    denoise(rows, window.start, error_variance, plan.chirp, plan.spectra, plan.twiddles)
 
 
-def _learned(estimator: nn.Module) -> EstimatorKernel:
+def _learned_kernel(estimator: nn.Module) -> EstimatorKernel:
     assert isinstance(estimator, LearnedEstimator)
     network = Network.of(estimator)
 
-    def refine(rows: Array, window: slice, variance: float) -> None:
+    def refine(rows: Array, window: slice, error_variance: float) -> None:
         antennas = window.stop - window.start
-        estimate_learned(rows, window.start, variance, network, aperture(antennas, estimator._beams(antennas)))
+        tables = aperture(antennas, estimator._beams(antennas))
+        estimate_learned(rows, window.start, error_variance, network, tables)
 
     return refine
 
 
 def use_beaches_kernel(module: nn.Module) -> None:
-    """Put the kernel in each unaltered `BEACHES` that a user's estimator holds. The module must be a private copy."""
-    for inner in module.modules() if isinstance(module, UserModule) and module.part == "estimator" else ():
-        if type(inner) is BEACHES and as_builtin("estimator", inner):
-            inner.__class__ = _KernelBEACHES
+    """Replace each unaltered `BEACHES` in a user's estimator by one that calls the kernel.
+
+    The module is changed in place, so it must be a private copy. Other parts are left as they are.
+    """
+    if not isinstance(module, UserModule) or module.part != "estimator":
+        return
+    for parent in list(module.modules()):
+        for name, child in list(parent._modules.items()):  # `named_children` would skip a child's second name
+            if type(child) is BEACHES and as_builtin("estimator", child):
+                parent._modules[name] = _KernelBEACHES(child)
 
 
 class _KernelBEACHES(BEACHES):
+    """Runs the kernel on the inputs that the simulator gives, and Torch on all others."""
+
+    def __init__(self, original: BEACHES) -> None:
+        super().__init__()
+        vars(self).update(vars(original))  # with whatever the user has attached to it
+
     def forward(self, estimate: Tensor, error_variance: Scalar) -> Tensor:
-        usual = is_plain(estimate) and estimate.dtype == torch.complex64 and estimate.dim() == 3 and estimate.numel()
-        if not (usual and isinstance(error_variance, float) and error_variance > 0):
-            return super().forward(estimate, error_variance)
-        realizations, antennas, users = estimate.shape
-        rows = empty_rows(realizations * users, antennas)
-        put_rows(estimate.mT.contiguous().numpy(force=True), 0, False, rows)
-        _beaches(rows, slice(0, antennas), error_variance)
-        return torch.from_numpy(from_rows(rows, realizations, users, 0, antennas)).mT
+        if _suits_the_kernel(estimate) and isinstance(error_variance, float) and error_variance > 0:
+            return _beaches_of_tensor(estimate, error_variance)
+        return super().forward(estimate, error_variance)
+
+
+def _suits_the_kernel(estimate: Tensor) -> bool:
+    return is_plain(estimate) and estimate.dtype == torch.complex64 and estimate.dim() == 3 and estimate.numel() > 0
+
+
+def _beaches_of_tensor(estimate: Tensor, error_variance: float) -> Tensor:
+    """Return the denoised estimate [R, B′, U]."""
+    realizations, antennas, users = estimate.shape
+    by_user = estimate.mT.contiguous().numpy(force=True)
+    rows = empty_rows(realizations * users, antennas)
+    put_rows(by_user, first=0, conjugate=False, rows=rows)
+    _refine_by_beaches(rows, slice(0, antennas), error_variance)
+    denoised = from_rows(rows, realizations, users, 0, antennas)
+    return torch.from_numpy(denoised).mT

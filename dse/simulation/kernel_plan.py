@@ -1,11 +1,15 @@
-"""Sorts cases into the kernels' work: which estimates, which matrices from each, and which products."""
+"""Sorts cases into the kernels' work: which estimates, which matrices from each, and which products.
+
+Finished matrices wait in the slots of a bank until the products have used them. So that the bank stays in the
+CPU's cache, the work is done in rounds.
+"""
 
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from torch import nn
@@ -25,6 +29,13 @@ _Estimator = EstimatorKernel | nn.Module
 _ENTRIES_IN_A_ROUND = 2**15  # matrices times antennas
 
 
+class Pool(NamedTuple):
+    """What decides which rows of an L-MMSE matrix get a pool's spare bits."""
+
+    module: PooledEqualizer
+    trials: Array  # of `RECIPE`: they round the matrix at each width in turn
+
+
 @dataclass(frozen=True)
 class EstimatePlan:
     """One channel estimate, and the matrices that are made from it."""
@@ -32,12 +43,10 @@ class EstimatePlan:
     key: EstimateKey
     noise_variance: float
     estimator: _Estimator
-    regularizations: Array  # one L-MMSE matrix for each
-    recipes: dict[int, Array]  # by their sweeps of coordinate descent
-    pools: dict[
-        int, tuple[PooledEqualizer, Array]
-    ]  # by L-MMSE matrix: what ranks its bits, and a recipe for each width
-    in_torch: dict[int, nn.Module]  # by slot: equalizers that the kernels do not have
+    regularizations: Array  # the ρ of each L-MMSE matrix
+    recipes: dict[int, Array]  # of `RECIPE`, by their sweeps of coordinate descent
+    pools: dict[int, Pool]  # by L-MMSE matrix
+    in_torch: dict[int, nn.Module]  # by float slot: the equalizers that the kernels do not have
 
 
 @dataclass
@@ -47,100 +56,203 @@ class Round:
     estimates: list[EstimatePlan] = field(default_factory=list)
     integer_slots: int = 0
     float_slots: int = 0
-    slots: dict[int, int] = field(default_factory=dict)  # by case
+    slots: dict[int, int] = field(default_factory=dict)  # by case. The two kinds of slot are numbered apart.
     jobs: Array = field(default_factory=lambda: np.empty(0, JOB))
-    job_cases: Array = field(default_factory=lambda: np.empty(0, np.intp))
+    job_cases: Array = field(default_factory=lambda: np.empty(0, np.intp))  # the case of each job
+
+    def new_slot(self, integer: bool) -> int:
+        """Reserve room for one more matrix, and return its slot."""
+        if integer:
+            self.integer_slots += 1
+            return self.integer_slots - 1
+        self.float_slots += 1
+        return self.float_slots - 1
+
+    def is_full(self, antennas: int) -> bool:
+        size = self.integer_slots + 2 * self.float_slots  # a matrix of floats takes twice the room
+        return size * antennas > _ENTRIES_IN_A_ROUND
+
+
+class _SharedEstimate(NamedTuple):
+    """Cases that agree in these have the same channel estimate."""
+
+    noise_variance: float
+    key: EstimateKey
+
+
+class _SharedMatrix(NamedTuple):
+    """Cases that also agree in these have the same matrix."""
+
+    equalizer: str
+    integer: bool
+
+
+class _Solve(NamedTuple):
+    """One L-MMSE matrix. Pools that rank their bits differently each have their own."""
+
+    regularization: float
+    ranking: Rounding | None
+
+
+class _Recipe(NamedTuple):
+    """One matrix: the L-MMSE matrix that it starts from, its rounding, and its place in the bank."""
+
+    solve: int
+    rule: Rounding
+    integer: bool
+    slot: int
 
 
 def plan_rounds(cases: Sequence[Case], link: Link, *, integers: bool) -> list[Round]:
-    """With `integers`, built-in matrices and ADCs that fit in bytes take the int8 product."""
-    by_estimate = defaultdict(list)
-    for index, (chain, variance) in enumerate(cases):
-        by_estimate[variance, link.estimate_key(chain)].append(index)
-    runs = [exact_run_of(case, link) if integers else 0 for case in cases]
-    estimators = {
-        name: estimator_kernel(link.modules.get(name)) or link.modules[name]
-        for name in {key.estimator for _, key in by_estimate}
-    }
+    """Return the rounds that make all cases' matrices.
+
+    With `integers` they also have the products, and built-in matrices and ADCs that fit in bytes take the int8
+    product. Without it, all matrices are floats.
+    """
+    exact_runs = [exact_run_of(case, link) if integers else 0 for case in cases]
+    by_estimate = _cases_by_estimate(cases, link)
+    estimators = _estimators((estimate.key.estimator for estimate in by_estimate), link)
+
     rounds = [Round()]
-    for (variance, key), indices in sorted(by_estimate.items()):
-        if (rounds[-1].integer_slots + 2 * rounds[-1].float_slots) * link.antennas > _ENTRIES_IN_A_ROUND:
+    for estimate, indices in sorted(by_estimate.items()):
+        if rounds[-1].is_full(link.antennas):
             rounds.append(Round())
         work = rounds[-1]
-        slots = {}
+        slots: dict[_SharedMatrix, int] = {}
         for index in indices:
-            equalizer = cases[index].chain.equalizer
-            integer = runs[index] > 0
-            if (equalizer, integer) not in slots:
-                slots[equalizer, integer] = work.integer_slots if integer else work.float_slots
-                work.integer_slots += integer
-                work.float_slots += not integer
-            work.slots[index] = slots[equalizer, integer]
-        work.estimates.append(_estimate_plan(key, variance, estimators[key.estimator], slots, link))
-    for work in rounds if integers else ():
-        _add_products(work, cases, runs, link)
+            matrix = _SharedMatrix(cases[index].chain.equalizer, exact_runs[index] > 0)
+            if matrix not in slots:
+                slots[matrix] = work.new_slot(matrix.integer)
+            work.slots[index] = slots[matrix]
+        work.estimates.append(_estimate_plan(estimate, estimators[estimate.key.estimator], slots, link))
+
+    if integers:
+        for work in rounds:
+            _add_jobs(work, cases, exact_runs, link)
     return rounds
 
 
 def exact_run_of(case: Case, link: Link) -> int:
-    """Return a case's `exact_run`, or zero if it takes floats."""
+    """Return the `exact_run` of a case's int8 product, or zero if the case takes floats."""
     adc = link.builtin_adc(case.chain.last_quantizer)
     rule = link.rounding(case.chain.equalizer)
-    if not adc or not rule or link.needs_double(case.noise_variance):
+    if adc is None or rule is None or link.needs_double(case.noise_variance):
         return 0
     if adc.bits > MAX_ADC_BITS or not 0 < rule.most_bits <= MAX_EQUALIZER_BITS:
         return 0
     return exact_run(int(adc.bits), rule.most_bits)
 
 
-def _recipe(solve: int, rule: Rounding, integer: bool, slot: int) -> tuple[Any, ...]:
-    steps = rule.relative_steps + (0.0,) * (len(WIDTHS) - len(rule.relative_steps))
-    return solve, rule.bits, rule.spare_bits, rule.by_rms, steps, rule.gain, integer, slot
+def _cases_by_estimate(cases: Sequence[Case], link: Link) -> dict[_SharedEstimate, list[int]]:
+    by_estimate = defaultdict(list)
+    for index, case in enumerate(cases):
+        estimate = _SharedEstimate(case.noise_variance, link.estimate_key(case.chain))
+        by_estimate[estimate].append(index)
+    return by_estimate
 
 
-def _trials(rule: Rounding) -> Array:
-    """Return the recipes that round a matrix at each of a pool's widths."""
-    plain = (Rounding(width, rule.by_rms, (step,)) for width, step in zip(WIDTHS, rule.relative_steps, strict=True))
-    return np.array([_recipe(0, one, False, 0) for one in plain], RECIPE)
+def _estimators(keys: Iterable[str], link: Link) -> dict[str, _Estimator]:
+    """Return each key's kernel, or its module where it has none."""
+    estimators: dict[str, _Estimator] = {}
+    for key in set(keys):
+        kernel = estimator_kernel(link.modules.get(key))
+        estimators[key] = kernel or link.modules[key]
+    return estimators
 
 
 def _estimate_plan(
-    key: EstimateKey, variance: float, estimator: _Estimator, slots: dict[tuple[str, bool], int], link: Link
+    estimate: _SharedEstimate, estimator: _Estimator, slots: dict[_SharedMatrix, int], link: Link
 ) -> EstimatePlan:
-    solves: dict[tuple[float, Rounding | None], int] = {}
-    recipes = defaultdict(list)
+    needs_double = link.needs_double(estimate.noise_variance)
+    solves: dict[_Solve, int] = {}
+    by_sweeps = defaultdict(list)
     pools = {}
     in_torch = {}
-    for (name, integer), slot in slots.items():
-        rule = link.rounding(name)
-        module = link.modules[name]
-        if rule is None or link.needs_double(variance):
-            in_torch[slot] = module = copy.copy(module)
-            if isinstance(module, TunedEqualizer | PooledEqualizer):
-                module.descent = fast_descent
+    for matrix, slot in slots.items():
+        module = link.modules[matrix.equalizer]
+        rule = link.rounding(matrix.equalizer)
+        if rule is None or needs_double:
+            in_torch[slot] = _with_fast_descent(module)
             continue
-        solve = solves.setdefault((link.regularization(name, variance), rule.ranking), len(solves))
-        recipes[rule.sweeps].append(_recipe(solve, rule, integer, slot))
-        if rule.ranking and solve not in pools:
-            assert isinstance(module, PooledEqualizer)
-            pools[solve] = module, _trials(rule)
-    tables = {sweeps: np.array(rows, RECIPE) for sweeps, rows in recipes.items()}
-    rhos = np.array([rho for rho, _ in solves], np.float32)
-    return EstimatePlan(key, variance, estimator, rhos, tables, pools, in_torch)
+        solve = _Solve(link.regularization(matrix.equalizer, estimate.noise_variance), rule.ranking)
+        if solve not in solves:
+            solves[solve] = len(solves)
+            if solve.ranking:
+                pools[solves[solve]] = _pool(module, rule)
+        by_sweeps[rule.sweeps].append(_Recipe(solves[solve], rule, matrix.integer, slot))
+    return EstimatePlan(
+        key=estimate.key,
+        noise_variance=estimate.noise_variance,
+        estimator=estimator,
+        regularizations=np.array([solve.regularization for solve in solves], np.float32),
+        recipes={sweeps: _recipe_table(recipes) for sweeps, recipes in by_sweeps.items()},
+        pools=pools,
+        in_torch=in_torch,
+    )
 
 
-def _add_products(work: Round, cases: Sequence[Case], runs: Sequence[int], link: Link) -> None:
-    def sharing(index: int) -> tuple[float, bool, str, str, int]:
-        chain, variance = cases[index]
-        return variance, runs[index] > 0, chain.adc, chain.fft, chain.antennas
+def _with_fast_descent(equalizer: nn.Module) -> nn.Module:
+    """Return a shallow copy. If it is a built-in equalizer with a coordinate descent, the kernel does that."""
+    equalizer = copy.copy(equalizer)
+    if isinstance(equalizer, TunedEqualizer | PooledEqualizer):
+        equalizer.descent = fast_descent
+    return equalizer
 
-    jobs = []
-    for index in (order := sorted(work.slots, key=sharing)):
-        chain, variance = cases[index]
-        adc = link.builtin_adc(key := chain.last_quantizer)
-        assert adc
-        bits = 0 if adc.bits == math.inf else adc.bits
-        window = link.window(chain.antennas)
-        jobs.append((variance, bits, link.unit_step(key), window.start, window.stop, runs[index], work.slots[index]))
-    work.jobs = np.array(jobs, JOB)
+
+def _pool(module: nn.Module, rule: Rounding) -> Pool:
+    assert isinstance(module, PooledEqualizer)
+    trials = []
+    for width, step in zip(WIDTHS, rule.relative_steps, strict=True):
+        at_one_width = Rounding(bits=width, by_rms=rule.by_rms, relative_steps=(step,))
+        trials.append(_Recipe(solve=0, rule=at_one_width, integer=False, slot=0))
+    return Pool(module, _recipe_table(trials))
+
+
+def _recipe_table(recipes: Sequence[_Recipe]) -> Array:
+    """Return the recipes as the kernels read them."""
+    rules = [recipe.rule for recipe in recipes]
+    table = np.empty(len(recipes), RECIPE)
+    table["solve"] = [recipe.solve for recipe in recipes]
+    table["bits"] = [rule.bits for rule in rules]
+    table["spare_bits"] = [rule.spare_bits for rule in rules]
+    table["by_rms"] = [rule.by_rms for rule in rules]
+    table["relative_steps"] = [_padded_steps(rule) for rule in rules]
+    table["gain"] = [rule.gain for rule in rules]
+    table["integer"] = [recipe.integer for recipe in recipes]
+    table["slot"] = [recipe.slot for recipe in recipes]
+    return table
+
+
+def _padded_steps(rule: Rounding) -> tuple[float, ...]:
+    missing = len(WIDTHS) - len(rule.relative_steps)
+    return rule.relative_steps + (0.0,) * missing
+
+
+def _add_jobs(work: Round, cases: Sequence[Case], exact_runs: Sequence[int], link: Link) -> None:
+    """Give each case of the round a job. Jobs that may share a conversion of the samples become neighbours."""
+
+    def conversion_order(index: int) -> tuple[float, bool, str, str, int]:
+        case = cases[index]
+        integer = exact_runs[index] > 0
+        return case.noise_variance, integer, case.chain.adc, case.chain.fft, case.chain.antennas
+
+    order = sorted(work.slots, key=conversion_order)
+    quantizers = [cases[index].chain.last_quantizer for index in order]
+    windows = [link.window(cases[index].chain.antennas) for index in order]
+    jobs = np.empty(len(order), JOB)
+    jobs["variance"] = [cases[index].noise_variance for index in order]
+    jobs["bits"] = [_bits_or_zero(key, link) for key in quantizers]
+    jobs["unit_step"] = [link.unit_step(key) for key in quantizers]
+    jobs["first"] = [window.start for window in windows]
+    jobs["end"] = [window.stop for window in windows]
+    jobs["run"] = [exact_runs[index] for index in order]
+    jobs["slot"] = [work.slots[index] for index in order]
+    work.jobs = jobs
     work.job_cases = np.array(order, np.intp)
+
+
+def _bits_or_zero(quantizer: str, link: Link) -> int:
+    """The kernels write zero for a quantizer that is bypassed."""
+    adc = link.builtin_adc(quantizer)
+    assert adc is not None
+    return 0 if adc.bits == math.inf else int(adc.bits)

@@ -1,7 +1,7 @@
 """What a receiver loses of the sent bits: wrong decisions, or missing information."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +15,20 @@ from dse.scenario import Scenario
 
 Values = NDArray[np.float64]
 Sums = NDArray[np.float32]
-_SINR_BLUR_DB, _SINR_SPREAD_DB = 0.2, 1.5  # deviations: of one UE's measured SINR, and typically among the UEs
+_Counts = TypeVar("_Counts", Tensor, NDArray[np.int64])
+
+_SINR_BLUR_DB = 0.2  # the deviation of one UE's measured SINR
+_SINR_SPREAD_DB = 1.5  # the typical deviation of the SINR among the UEs
 _LEAST_INFORMATION = -1000.0  # of LLRs that are far too sure, so that no sum overflows
+_LEAST_SHARE = 1e-9  # keeps a share's SNR finite
+_ROUNDING = 1e-7  # what float32 leaves uncertain of an energy
+
+
+class Response(NamedTuple):
+    """A linear receiver's output for one UE, as ŝ = gain·s + CN(0, variance)."""
+
+    gain: Tensor
+    variance: Tensor
 
 
 class Metric(Protocol):
@@ -37,7 +49,7 @@ class Metric(Protocol):
         """The same for the estimates of any receiver, or for its LLRs [..., T, bits]."""
 
     def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
-        """The same from the kernels' sums [..., statistics]."""
+        """The same from the kernels' sums [..., statistics]. Only a metric that needs the levels asks for them."""
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
         """Return the share that is lost of gain·s + CN(0, variance), differentiably."""
@@ -53,6 +65,12 @@ class Metric(Protocol):
 
 
 class BitErrors:
+    """The uncoded BER. The kernels' one statistic is the number of wrong bits.
+
+    Args:
+        grouped: Whether the inputs have an axis for OFDM's groups of subcarriers.
+    """
+
     resolution: ClassVar[int] = 1
     statistics: ClassVar[int] = 1
 
@@ -60,37 +78,51 @@ class BitErrors:
         self.qam = qam
         self.target = target
         self._grouped = grouped
-        self._neighbours = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
+        # On AWGN the BER is about this factor times the chance of crossing one decision threshold.
+        self._neighbours_per_bit = 4 * (1 - 1 / qam.levels) / qam.bits_per_symbol
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
-        return self._of_each_ue(self.qam.wrong_bits(estimates, levels).flatten(-2).sum(-1, dtype=torch.int32))
+        wrong = self.qam.wrong_bits(estimates, levels)
+        return self._over_groups(wrong.flatten(-2).sum(-1, dtype=torch.int32))
 
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         if output.is_complex():
             return self.count(output, levels)
-        return self._of_each_ue(((output > 0) != label_bits(self.qam, levels)).flatten(-2).sum(-1))
+        wrong = (output > 0) != label_bits(self.qam, levels)
+        return self._over_groups(wrong.flatten(-2).sum(-1))
 
     def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
-        return self._of_each_ue(sums[..., 0].astype(np.int64))
+        return self._over_groups(sums[..., 0].astype(np.int64))
 
-    def _of_each_ue(self, counts: Any) -> Any:
+    def _over_groups(self, counts: _Counts) -> _Counts:
+        """Return one count for each UE."""
         return counts.sum(-2) if self._grouped else counts
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
         return self.qam.error_rate(gain, variance)
 
     def awgn_snr_db(self, share: Values) -> Values:
-        return 10 * np.log10(2 * (ndtri(np.clip(share / self._neighbours, 1e-9, 0.49)) / self.qam.spacing) ** 2)
+        crossing = np.clip(share / self._neighbours_per_bit, _LEAST_SHARE, 0.49)
+        snr = 2 * (ndtri(crossing) / self.qam.spacing) ** 2
+        return 10 * np.log10(snr)
 
     def awgn_share(self, snr_db: Values) -> Values:
-        return self._neighbours * ndtr(-self.qam.spacing * np.sqrt(10 ** (snr_db / 10) / 2))
+        snr = 10 ** (snr_db / 10)
+        crossing = ndtr(-self.qam.spacing * np.sqrt(snr / 2))
+        return self._neighbours_per_bit * crossing
 
     def shown(self, share: float) -> float:
         return share
 
 
 class MissingInformation:
-    """One minus the BICM information per coded bit, at each UE's own SINR in each realization."""
+    """One minus the BICM information per coded bit, at each UE's own SINR in each realization.
+
+    The kernels' three statistics are the real and imaginary parts of Σ ŝ·s*, and Σ |ŝ|².
+
+    Args:
+        grouped: Whether the inputs have an axis for OFDM's groups of subcarriers.
+    """
 
     resolution: ClassVar[int] = 64
     statistics: ClassVar[int] = 3
@@ -99,6 +131,7 @@ class MissingInformation:
         self.qam = qam
         self.target = target
         self._grouped = grouped
+        # The curve on AWGN as a table, with rising log-odds of the missing share.
         snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
         missing = 1 - qam.information(10 ** (snr_db / 10))
         usable = missing > 1e-6
@@ -107,52 +140,66 @@ class MissingInformation:
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
-        return self._count(energy(correlation), energy(estimates).sum(-1), levels)
+        received = energy(estimates).sum(-1)
+        return self._count(energy(correlation), received, levels)
 
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         """A `tanh` raises the SINR and adds no information, so this is what a decoder gets from the LLRs."""
-        llrs = _fitted_llrs(self.qam, output, self.qam.from_levels(levels)) if output.is_complex() else output[None]
-        information = bit_information(llrs.flatten(-2), label_bits(self.qam, levels).flatten(-2)).mean(0)
-        return self._of_each_ue(information.clamp(min=_LEAST_INFORMATION), levels)
+        if output.is_complex():
+            sent = self.qam.from_levels(levels)
+            llr_sets = _fitted_llrs(self.qam, output, sent)
+        else:
+            llr_sets = output[None]
+        bits = label_bits(self.qam, levels)
+        information = bit_information(llr_sets.flatten(-2), bits.flatten(-2)).mean(0)
+        return self._count_of_each_ue(information.clamp(min=_LEAST_INFORMATION), levels)
 
     def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
         real, imag, received = torch.from_numpy(sums).unbind(-1)
-        return self._count(real.square() + imag.square(), received, levels()).numpy()
+        squared_correlation = real.square() + imag.square()
+        return self._count(squared_correlation, received, levels()).numpy()
 
     def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
-        vectors = levels.shape[-2]
+        """Return the counts for |Σ ŝ·s*|² and Σ |ŝ|², both over the T symbols."""
+        symbols = levels.shape[-2]
         sent = energy(self.qam.from_levels(levels)).sum(-1)
-        explained = squared_correlation / sent
-        residual = torch.maximum(received - explained, 1e-7 * received).clamp(min=smallest_divisor(received))
-        # A fit to T symbols explains too much. This SINR is unbiased for Gaussian residuals, and so can be negative.
-        sinr = torch.where(received > 0, ((vectors - 2) * explained / residual - 1) / sent, 0)
-        # Its spread biases the concave information, by what a step of one deviation to both sides shows.
-        spread = ((sinr.square() + 2 * sinr / sent + sent**-2) / (vectors - 3) + (2 * sinr + 1 / sent) / sent).relu()
-        lower, middle, upper = self._information(torch.stack([sinr - spread.sqrt(), sinr, sinr + spread.sqrt()]))
-        return self._of_each_ue(torch.where(received > 0, 2 * middle - (lower + upper) / 2, 0), levels)
+        is_heard = received > 0
+        sinr = torch.where(is_heard, _unbiased_sinr(squared_correlation, received, sent, symbols), 0)
 
-    def _of_each_ue(self, information: Tensor, levels: Tensor) -> Tensor:
+        # The SINR's spread biases the concave information, by what a step of one deviation to both sides shows.
+        deviation = _sinr_variance(sinr, sent, symbols).sqrt()
+        lower, middle, upper = self._information(torch.stack([sinr - deviation, sinr, sinr + deviation]))
+        unbiased = 2 * middle - (lower + upper) / 2
+        return self._count_of_each_ue(torch.where(is_heard, unbiased, 0), levels)
+
+    def _count_of_each_ue(self, information: Tensor, levels: Tensor) -> Tensor:
+        """A UE's code word spans all its groups, so their information is averaged before it is counted."""
         bits = levels.shape[-2] * self.qam.bits_per_symbol
-        if self._grouped:
-            return self._whole(information.double().mean(-2), bits * information.shape[-2])
-        return self._whole(information, bits)
+        if not self._grouped:
+            return self._lost(information, bits)
+        groups = information.shape[-2]
+        return self._lost(information.double().mean(-2), bits * groups)
 
-    def _whole(self, information: Tensor, bits: int) -> Tensor:
-        return ((1 - information) * (bits * self.resolution)).round().long()
+    def _lost(self, information: Tensor, bits: int) -> Tensor:
+        """Return the whole count of a UE that has sent so many bits, with this information in each."""
+        lost = (1 - information) * (bits * self.resolution)
+        return lost.round().long()
 
     def _information(self, sinr: Tensor) -> Tensor:
         """Continued below zero with its slope there, so that it has no kink to bias the mean."""
         return self.qam.information(sinr.abs()) * sinr.sign()
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
-        return 1 - self.qam.information(energy(gain) / variance.clamp(min=smallest_divisor(variance)))
+        return 1 - self.qam.information(_sinr(gain, variance))
 
     def awgn_snr_db(self, share: Values) -> Values:
-        share = np.clip(share, 1e-9, 1 - 1e-9)
-        return np.interp(np.log(share / (1 - share)), self._log_odds, self._snr_db)
+        share = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
+        log_odds = np.log(share / (1 - share))
+        return np.interp(log_odds, self._log_odds, self._snr_db)
 
     def awgn_share(self, snr_db: Values) -> Values:
-        return 1 / (1 + np.exp(-np.interp(snr_db, self._snr_db[::-1], self._log_odds[::-1])))
+        log_odds = np.interp(snr_db, self._snr_db[::-1], self._log_odds[::-1])
+        return 1 / (1 + np.exp(-log_odds))
 
     def shown(self, share: float) -> float:
         return 1 - share
@@ -166,21 +213,35 @@ class Outage(MissingInformation):
     def __init__(self, qam: QAM, target: float, rate: float, grouped: bool = False) -> None:
         super().__init__(qam, target, grouped)
         self._rate = rate
-        self._needed_db = float(super().awgn_snr_db(np.array(1 - rate)))
+        self._needed_db = float(super().awgn_snr_db(np.array(1 - rate)))  # the SINR that gives the rate
 
-    def _whole(self, information: Tensor, bits: int) -> Tensor:
-        return (information < self._rate) * bits
+    def _lost(self, information: Tensor, bits: int) -> Tensor:
+        outage_mask = information < self._rate
+        return outage_mask * bits
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
-        sinr = energy(gain) / variance.clamp(min=smallest_divisor(variance))
-        return torch.special.ndtr((self._needed_db - 10 * sinr.clamp(min=1e-10).log10()) / _SINR_BLUR_DB)
+        sinr_db = 10 * _sinr(gain, variance).clamp(min=1e-10).log10()
+        return torch.special.ndtr((self._needed_db - sinr_db) / _SINR_BLUR_DB)
 
     def awgn_snr_db(self, share: Values) -> Values:
         """Here the UEs' SINRs are taken as log-normal."""
-        return self._needed_db - _SINR_SPREAD_DB * ndtri(np.clip(share, 1e-9, 1 - 1e-9))
+        share = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
+        return self._needed_db - _SINR_SPREAD_DB * ndtri(share)
 
     def awgn_share(self, snr_db: Values) -> Values:
         return ndtr((self._needed_db - snr_db) / _SINR_SPREAD_DB)
+
+
+def metric_of(scenario: Scenario) -> Metric:
+    """Return the metric in which the scenario states its target, on the CPU."""
+    with torch.device("cpu"):
+        qam = QAM(scenario.qam_order).float()
+    grouped = bool(scenario.ofdm)
+    if not scenario.target_rate:
+        return BitErrors(qam, scenario.target_share, grouped)
+    if scenario.coverage:
+        return Outage(qam, scenario.target_share, scenario.target_rate, grouped)
+    return MissingInformation(qam, scenario.target_share, grouped)
 
 
 def label_bits(qam: QAM, levels: Tensor) -> Tensor:
@@ -188,27 +249,46 @@ def label_bits(qam: QAM, levels: Tensor) -> Tensor:
     return take(qam.labels, levels.long()).mT.flatten(-2)
 
 
+def _sinr(gain: Tensor, variance: Tensor) -> Tensor:
+    return energy(gain) / variance.clamp(min=smallest_divisor(variance))
+
+
+def _unbiased_sinr(squared_correlation: Tensor, received: Tensor, sent: Tensor, symbols: int) -> Tensor:
+    """Return the SINR of the least-squares fit ŝ ≈ gain·s, from |Σ ŝ·s*|², Σ |ŝ|² and Σ |s|².
+
+    A fit to few symbols explains too much. This SINR is unbiased for Gaussian residuals, and so can be negative.
+    """
+    explained = squared_correlation / sent
+    residual = torch.maximum(received - explained, _ROUNDING * received)
+    residual = residual.clamp(min=smallest_divisor(received))
+    return ((symbols - 2) * explained / residual - 1) / sent
+
+
+def _sinr_variance(sinr: Tensor, sent: Tensor, symbols: int) -> Tensor:
+    """Return the variance of `_unbiased_sinr`, for the sent energy Σ |s|²."""
+    from_the_residual = (sinr.square() + 2 * sinr / sent + sent**-2) / (symbols - 3)
+    from_the_gain = (2 * sinr + 1 / sent) / sent
+    return (from_the_residual + from_the_gain).relu()
+
+
 def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
     """Return two sets of Gaussian LLRs [2, ..., T, bits], whose mean information has no bias of order 1/T.
 
-    A gain and a variance that are fitted to all T symbols flatter each. Fitted to the others, they err as much the
-    other way.
+    The first takes a gain and a variance that are fitted to all T symbols, which flatters each of them. The second
+    takes those fitted to the other T − 1, which errs as much the other way.
     """
-    vectors = sent.shape[-1]
-    powers = energy(sent)
+    symbols = sent.shape[-1]
     gain, variance = fitted_response(estimates, sent)
     residual = estimates - gain * sent
-    others = powers.sum(-1, keepdim=True) - powers
-    without = (variance * (vectors - 1) - energy(residual) * (1 + powers / others)) / (vectors - 2)
+
+    own_energy = energy(sent)
+    others_energy = own_energy.sum(-1, keepdim=True) - own_energy
+    others_gain = gain - residual * sent.conj() / others_energy
+    own_part = energy(residual) * (1 + own_energy / others_energy)
+    others_variance = (variance * (symbols - 1) - own_part) / (symbols - 2)
     # One wrong hard decision among right ones would otherwise meet a variance of zero.
-    variances = torch.stack([variance.expand_as(without), torch.maximum(without, variance / 2)])
-    gains = torch.stack([gain.expand_as(residual), gain - residual * sent.conj() / others])
-    return qam.llrs(estimates.expand_as(gains), variances + 1e-7 * energy(gain), gain=gains)
+    others_variance = torch.maximum(others_variance, variance / 2)
 
-
-def metric_of(scenario: Scenario) -> Metric:
-    with torch.device("cpu"):
-        qam = QAM(scenario.qam_order).float()
-    if scenario.target_rate and scenario.coverage:
-        return Outage(qam, scenario.target_share, scenario.target_rate, bool(scenario.ofdm))
-    return (MissingInformation if scenario.target_rate else BitErrors)(qam, scenario.target_share, bool(scenario.ofdm))
+    gains = torch.stack([gain.expand_as(others_gain), others_gain])
+    variances = torch.stack([variance.expand_as(others_variance), others_variance])
+    return qam.llrs(estimates.expand_as(gains), variances + _ROUNDING * energy(gain), gain=gains)
