@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -13,107 +13,170 @@ from dse.nn.pool import widths_from
 from dse.nn.quantizers import midrise_levels
 from dse.nn.tuned import coordinate_descent, rms_step
 from dse.simulation.link import Link
-from dse.simulation.rounding import Rounding
+from dse.simulation.rounding import UNROUNDED, Rounding
 from dse.simulation.torch_solves import MatrixKey, Solved, Solves
 
-Rule = Literal["user", "none", "peak", "rms"]  # what sets a matrix's step
-_UNROUNDED = Rounding(0, False, (1.0,))
+
+class FactoredMatrices(NamedTuple):
+    """Matrices whose rows are entries times a factor.
+
+    A quantized matrix's entries are whole numbers plus a half, whose products float32 holds exactly.
+    """
+
+    entries: Tensor  # [R, matrix, S, B]
+    factors: Tensor  # [R, matrix, S, 1]
 
 
-def _rule(rounding: Rounding | None) -> tuple[Rule, int, bool]:
-    """Return the rule, the sweeps, and whether a pool gives out the bits."""
-    if rounding is None or not rounding.bits:
-        return "user" if rounding is None else "none", 0, False
-    return "rms" if rounding.by_rms else "peak", rounding.sweeps, bool(rounding.ranking)
+class _Rule(NamedTuple):
+    """Matrices that agree in this take the same operations, and differ only in their numbers."""
+
+    kind: Literal["user", "unrounded", "peak", "rms"]  # the last two say what sets the step
+    sweeps: int = 0
+    pooled: bool = False
+
+
+class _Widths(NamedTuple):
+    """The rows' quantizers. Each field broadcasts to [R, matrix, S, 1]."""
+
+    bits: Tensor
+    half: Tensor  # the levels on each side of zero
+    relative_steps: Tensor
+
+
+def _rule_of(rounding: Rounding | None) -> _Rule:
+    if rounding is None:
+        return _Rule("user")
+    if not rounding.bits:
+        return _Rule("unrounded")
+    return _Rule("rms" if rounding.by_rms else "peak", rounding.sweeps, pooled=rounding.ranking is not None)
 
 
 class Matrices:
-    """A plan. `places` says where each key's matrix comes out."""
+    """A plan for the distinct matrices among some keys. `places` says where each key's matrix comes out."""
 
     def __init__(self, keys: Sequence[MatrixKey], solves: Solves, link: Link) -> None:
         by_rule = defaultdict(list)
         for key in dict.fromkeys(keys):
-            by_rule[_rule(link.rounding(key.equalizer))].append(key)
-        self.places = {key: place for place, key in enumerate(key for some in by_rule.values() for key in some)}
-        self._groups = [_SharedRule(some, solves, link, *rule) for rule, some in by_rule.items()]
+            rule = _rule_of(link.rounding(key.equalizer))
+            by_rule[rule].append(key)
+        self.places: dict[MatrixKey, int] = {}
+        self._groups = []
+        for rule, rule_keys in by_rule.items():
+            self._groups.append(_SharedRule(rule, rule_keys, solves, link))
+            for key in rule_keys:
+                self.places[key] = len(self.places)
 
-    def __call__(self, solved: Solved) -> tuple[Tensor, Tensor]:
-        """Return the entries [R, key, S, B], and each row's factor [R, key, S, 1].
-
-        A quantized matrix's entries are whole numbers plus a half, whose products float32 holds exactly.
-        """
-        entries, factors = zip(*(group(solved) for group in self._groups), strict=True)
-        return (entries[0], factors[0]) if len(entries) == 1 else (torch.cat(entries, 1), torch.cat(factors, 1))
+    def __call__(self, solved: Solved) -> FactoredMatrices:
+        parts = [group(solved) for group in self._groups]
+        if len(parts) == 1:
+            return parts[0]
+        entries = torch.cat([part.entries for part in parts], 1)
+        factors = torch.cat([part.factors for part in parts], 1)
+        return FactoredMatrices(entries, factors)
 
 
 class _SharedRule:
-    def __init__(
-        self, keys: list[MatrixKey], solves: Solves, link: Link, rule: Rule, sweeps: int, pooled: bool
-    ) -> None:
+    """The matrices with one rule, stacked."""
+
+    def __init__(self, rule: _Rule, keys: list[MatrixKey], solves: Solves, link: Link) -> None:
         self._rule = rule
         self._slots = link.numbers([solves.slots[key] for key in keys], torch.int64)
-        self._descent = _Descent(keys, solves, link, sweeps) if sweeps else None
-        rules = [link.rounding(key.equalizer) or _UNROUNDED for key in keys]
-        windows = [link.window(key.estimate.antennas) for key in keys]
-        table = [(one.bits, one.spare_bits, one.gain, w.start, w.stop) for one, w in zip(rules, windows, strict=True)]
-        bits, spare_bits, gains, first, end = np.array(table).T[..., None, None]
-        numbers = link.numbers([bits, 2 ** (bits - 1), spare_bits, gains, end - first])
-        self._bits, self._half, self._spare_bits, self._gains, self._antennas = numbers
-        self._pooled = pooled
-        self._relative_steps = link.numbers([[one.relative_steps] for one in rules])
-        antenna = np.arange(2 * link.antennas) // 2  # of each real and imaginary part
-        self._active = link.numbers((antenna >= first) & (antenna < end))
+        self._descent = _Descent(keys, solves, link, rule.sweeps) if rule.sweeps else None
 
-    def __call__(self, solved: Solved) -> tuple[Tensor, Tensor]:
+        roundings = [link.rounding(key.equalizer) or UNROUNDED for key in keys]
+        table = [
+            [rounding.bits for rounding in roundings],
+            [2.0 ** (rounding.bits - 1) for rounding in roundings],
+            [rounding.spare_bits for rounding in roundings],
+            [rounding.gain for rounding in roundings],
+            [key.estimate.antennas for key in keys],
+        ]
+        # The table goes to the device in one transfer. Each of its rows becomes [matrix, 1, 1].
+        bits, half, spare_bits, gains, antennas = link.numbers(np.array(table)[..., None, None])
+        relative_steps = link.numbers([[rounding.relative_steps] for rounding in roundings])
+        self._plain_widths = _Widths(bits, half, relative_steps)
+        self._spare_bits = spare_bits
+        self._gains = gains
+        self._antennas = antennas
+        self._active = _active_parts(keys, link)
+
+    def __call__(self, solved: Solved) -> FactoredMatrices:
         entries = solved.rows.index_select(1, self._slots)
-        if self._rule == "user":
-            return entries, torch.ones_like(entries[..., :1])
-        if self._rule != "none":
-            bits, half, relative = self._widths(solved)
-            step = (
-                peak_step(entries, 1) * relative
-                if self._rule == "peak"
-                else rms_step(entries, relative, self._antennas)
-            )
+        if self._rule.kind == "user":
+            return FactoredMatrices(entries, torch.ones_like(entries[..., :1]))
+        if self._rule.kind != "unrounded":
+            widths = self._pooled_widths(solved) if self._rule.pooled else self._plain_widths
+            step = self._step(entries, widths)
             if self._descent:
-                entries = self._descent(entries, solved, step, bits)
-            levels = midrise_levels(torch.view_as_real(entries).flatten(-2).div_(step), half, in_place=True)
-            entries = torch.view_as_complex(levels.mul_(self._active).unflatten(-1, (-1, 2)))
-        return entries, self._gains * unbiasing_factor(entries, solved.own_channels.index_select(1, self._slots))
+                entries = self._descent(entries, solved, step, widths.bits)
+            entries = self._round_in_place(entries, step, widths)
+        own_channels = solved.own_channels.index_select(1, self._slots)
+        return FactoredMatrices(entries, self._gains * unbiasing_factor(entries, own_channels))
 
-    def _widths(self, solved: Solved) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the rows' bits, their levels on each side of zero, and their relative steps."""
-        if not self._pooled:
-            return self._bits, self._half, self._relative_steps
+    def _pooled_widths(self, solved: Solved) -> _Widths:
+        """Give out the spare bits by their ranks."""
         assert solved.ranks is not None
         widths = widths_from(solved.ranks.index_select(1, self._slots), self._spare_bits)
-        bits = widths.to(self._bits.dtype)
-        steps = self._relative_steps.expand(*widths.shape[:-1], -1)
-        return bits, 2 ** (bits - 1), steps.gather(-1, widths - 1)
+        bits = widths.to(self._plain_widths.bits.dtype)
+        steps_by_width = self._plain_widths.relative_steps.expand(*widths.shape[:-1], -1)
+        return _Widths(bits, half=2 ** (bits - 1), relative_steps=steps_by_width.gather(-1, widths - 1))
+
+    def _step(self, rows: Tensor, widths: _Widths) -> Tensor:
+        if self._rule.kind == "peak":
+            return peak_step(rows, 1) * widths.relative_steps
+        return rms_step(rows, widths.relative_steps, self._antennas)
+
+    def _round_in_place(self, rows: Tensor, step: Tensor, widths: _Widths) -> Tensor:
+        """Return the rows' levels in units of the step, with zeros on inactive antennas."""
+        parts = torch.view_as_real(rows).flatten(-2)
+        parts.div_(step)
+        levels = midrise_levels(parts, widths.half, in_place=True)
+        levels.mul_(self._active)
+        return torch.view_as_complex(levels.unflatten(-1, (-1, 2)))
+
+
+def _active_parts(keys: Sequence[MatrixKey], link: Link) -> Tensor:
+    """Return [matrix, 1, 2·B]: one on the real and imaginary parts of the active antennas, and zero elsewhere."""
+    active = np.zeros((len(keys), link.antennas, 2), np.float32)
+    for index, key in enumerate(keys):
+        active[index, link.window(key.estimate.antennas)] = 1
+    return link.numbers(active.reshape(len(keys), 1, -1))
 
 
 class _Descent:
-    """One descent for all: the designs that share an estimate are stacked along its rows."""
+    """One coordinate descent for all matrices. Those that share an estimate are stacked as one taller matrix."""
 
     def __init__(self, keys: list[MatrixKey], solves: Solves, link: Link, sweeps: int) -> None:
         by_estimate = defaultdict(list)
         for index, key in enumerate(keys):
             by_estimate[key.estimate].append(index)
-        most = max(map(len, by_estimate.values()))
-        table = [index for some in by_estimate.values() for index in some + some[-1:] * (most - len(some))]
-        places = {index: place for place, index in enumerate(table)}
+        stacks = list(by_estimate.values())
+        height = max(len(stack) for stack in stacks)
+
+        stacked: list[int] = []
+        for stack in stacks:
+            padding = [stack[-1]] * (height - len(stack))
+            stacked.extend(stack + padding)
+        place_of = {index: place for place, index in enumerate(stacked)}
+
         self._sweeps = sweeps
-        self._stacked = link.numbers(table, torch.int64).view(-1, most)
-        self._places = link.numbers([places[index] for index in range(len(keys))], torch.int64)
-        self._slots = link.numbers([solves.slots[keys[some[0]]] for some in by_estimate.values()], torch.int64)
+        self._stacks = link.numbers(stacked, torch.int64).view(len(stacks), height)
+        self._places = link.numbers([place_of[index] for index in range(len(keys))], torch.int64)
+        self._estimate_slots = link.numbers([solves.slots[keys[stack[0]]] for stack in stacks], torch.int64)
         self._rhos = link.numbers([link.regularization(key.equalizer, key.noise_variance) for key in keys])
 
     def __call__(self, targets: Tensor, solved: Solved, step: Tensor, bits: Tensor) -> Tensor:
+        """Return the rows [R, matrix, S, B] after the descent from the L-MMSE rows `targets`."""
+
         def stacked(values: Tensor) -> Tensor:
-            return values.expand(*targets.shape[:-1], -1)[:, self._stacked].flatten(2, 3)
+            """Turn [R, matrix, S, N] into [R, estimate, height·S, N]."""
+            for_each_row = values.expand(*targets.shape[:-1], -1)
+            return for_each_row[:, self._stacks].flatten(2, 3)
 
         assert solved.estimates is not None
-        estimates = solved.estimates.index_select(1, self._slots)
+        estimates = solved.estimates.index_select(1, self._estimate_slots)
         rhos = stacked(self._rhos[:, None, None])
         rows = coordinate_descent(stacked(targets), estimates, rhos, stacked(step), stacked(bits), self._sweeps)
-        return rows.unflatten(2, (self._stacked.shape[1], -1)).flatten(1, 2).index_select(1, self._places)
+        height = self._stacks.shape[1]
+        unstacked = rows.unflatten(2, (height, -1)).flatten(1, 2)
+        return unstacked.index_select(1, self._places)
