@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from dse import Controller, Design, InputError, Range, Receiver, load_run, load_scenario, run_grid
+from dse import Controller, Design, InputError, Range, Receiver, evaluate_designs, load_run, load_scenario, run_grid
 from dse.nn import BEACHES, FLMMSE
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
@@ -101,9 +101,9 @@ def test_stored_preprocessing_is_kept_and_never_re_priced_wrongly(dse, small):
         load_run("run").front[0].power_w + 1
     )
     assert "lower edge of the space (q = 3, B′ = 30)" in Controller("run").pick(4, 9).note
-    assert "re-price its preprocessing" in dse.refuses(
-        "pick", "run", "--users", 4, "--max-loss", 9, "--coherence-samples", 5
-    )
+    choice = Controller("run", power={"coherence_samples": 5}).pick(4, 9)
+    (fresh,) = evaluate_designs(scenario.replace(power={"coherence_samples": 5}), [choice.design])
+    assert choice.power_w == pytest.approx(fresh.power_w)
 
 
 WATTS = {3: {2: 1.0, 3: 1.5}, 4: {2: 1.25, 3: 2.0005}}

@@ -1,13 +1,20 @@
 import contextlib
+import pickle
+from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dse import InputError, Scenario, load_scenario
+from dse.campaign.manifest import Manifest, ReceiverRecord, short_hash
+from dse.channels.sources import open_source
 from dse.scenario import builtin_scenarios
+from dse.scenario.channel_use import GEOMETRY
 from dse.scenario.fields import as_range, whole_numbers
 from dse.scenario.loading import PAPER_SCENARIOS, scenario_template
+from dse.user_code.fingerprint import fingerprint
 
 TEXT = '# größer\nextends = "los_qpsk"\nmodulation = "16qam"\ntarget_ber = 0.001\nusers = [2, 8]\n[space]\nq = "2..4"\n'
 
@@ -171,3 +178,125 @@ def test_covariance_samples_are_dumped_and_named_only_where_they_differ(load):
     assert load(scenario_template(few)).covariance_samples == 64
     with pytest.raises(InputError, match="covariance_samples"):
         usual.replace(covariance_samples=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "dump", "pickled"),
+    [("nlos_qpsk", "cbdfec95", "ba7d29fecae159ce"), ("fr2_nlos", "8ff7af06", "ebe74bea2aac28d7")],
+)
+def test_new_settings_keep_the_hashes_that_name_stored_work(name, dump, pickled):
+    """The hashes are those of the first release. A new setting belongs in its class's `later_settings`."""
+    scenario = load_scenario(name)
+    assert short_hash(scenario.model_dump()) == dump
+    assert fingerprint(scenario) == pickled
+    for samples in (4096, 64):
+        changed = scenario.replace(covariance_samples=samples)
+        assert pickle.loads(pickle.dumps(changed)) == changed
+
+
+SOURCES = [{"file": "H.npy"}, {"model": "rayleigh"}]
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("name", GEOMETRY)
+def test_a_setting_that_the_source_ignores_is_refused(source, name, load):
+    ((key, value),) = source.items()
+    both = source | {name: 20}
+    for make in (
+        lambda: load_scenario("nlos_qpsk", channel=both),
+        lambda: load_scenario("fr2_nlos", channel=source).replace(channel={name: 20}),
+        lambda: load(f'[channel]\n{key} = "{value}"\n{name} = 20'),
+        lambda: Scenario(channel=both),
+    ):
+        with pytest.raises(ValueError, match=f"channel.{name} would have no effect"):
+            make()
+
+
+def test_a_model_beside_a_file_is_refused_unless_it_chooses_the_tuned_receiver():
+    channel = {"file": "H.npy", "model": "mmmagic_umi_los"}
+    with pytest.raises(InputError, match=r"channel\.model would have no effect"):
+        load_scenario("nlos_qpsk", channel=channel)
+    assert load_scenario("nlos_qpsk", channel=channel, receiver="tuned").channel.model == "mmmagic_umi_los"
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_an_inherited_geometry_loads_and_reaches_no_title(source, load, tmp_path, caplog):
+    scenario = load_scenario("fr2_nlos", antennas=64, channel=source)
+    stored = Scenario.checked(scenario.model_dump(exclude={"target_ber"}), "a manifest")
+    assert not caplog.text
+    printed = load(scenario_template(scenario))
+    assert "ignores channel.carrier_ghz." in caplog.text
+    for one in (scenario, stored, printed):
+        assert one.channel.carrier_ghz == 28  # which a run's folder is named by
+        assert one.summary.endswith(", 16-QAM, 64 antennas, OFDM at 120 kHz, rate 0.82, 4 quantized pilots")
+    (tmp_path / "site.toml").write_text("[channel]\nsector_deg = 30")
+    assert load_scenario(tmp_path / "site.toml", channel=source).summary.endswith(", QPSK")
+    assert "ignores channel.sector_deg." in caplog.text
+
+
+def wideband_file(folder, antennas):
+    """Return the table [channel] for a file of two UEs in each drop."""
+    taps = np.random.default_rng(0).normal(size=(8, 2, antennas, 3, 2)).view(complex)[..., 0]
+    np.save(folder / "H.npy", taps)
+    return {"file": str(folder / "H.npy"), "axes": "drops,users,antennas,taps"}
+
+
+@pytest.mark.parametrize("is_stated", [False, True])
+@pytest.mark.parametrize(
+    ("antennas", "rows", "active"), [(16, 1, (15, 16)), (64, 8, (48, 56, 64)), (72, 1, tuple(range(66, 73)))]
+)
+def test_a_built_in_array_gives_way_to_a_files(tmp_path, antennas, rows, active, is_stated):
+    stated = {"antennas": antennas} if is_stated else {}
+    scenario = load_scenario("fr2_los", channel=wideband_file(tmp_path, antennas), **stated).replace(seed=1)
+    opened, _ = open_source(scenario)
+    assert (opened.antennas, opened.channel.array_rows, opened.active_antennas) == (antennas, rows, active)
+    assert opened.users == (1, 2)
+
+
+def test_only_a_built_in_array_gives_way(tmp_path):
+    assert load_scenario("fr2_nlos", antennas=16).active_antennas == (15, 16)
+    rayleigh = load_scenario("fr2_nlos", channel={"model": "rayleigh"})
+    assert rayleigh.channel.array_rows == 1
+    assert rayleigh.replace(channel={"model": "mmmagic_umi_nlos"}) == load_scenario("fr2_nlos")
+    channel = wideband_file(tmp_path, 16)
+    for own, message in (({"antennas": 64}, "antennas = 64"), ({"space": {"antennas": 48}}, "goes up to 48")):
+        with pytest.raises(InputError, match=message):
+            open_source(load_scenario("fr2_nlos", channel=channel, **own))
+
+
+def test_how_a_file_is_read_tells_runs_apart():
+    def manifest(**channel):
+        scenario = load_scenario("fr2_nlos", antennas=64, channel={"file": "H.npy"} | channel)
+        return Manifest(
+            command="grid",
+            settings=scenario.model_dump(exclude={"target_ber"}),
+            seed=0,
+            receiver=ReceiverRecord(name="paper"),
+            inputs={"channel_file": {"sha256": "0"}},
+            versions={},
+            device="cpu",
+        )
+
+    assert manifest().differences(manifest(file="moved.npy")) == []
+    assert manifest().differences(manifest(band_order="fft")) == ["channel.band_order is None there and fft here"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--set impairments.gain_error_db=nan", "impairments.gain_error_db: input should be a finite number"),
+        ("--precision-db nan", "precision_db: input should be a finite number"),
+        ("--receiver nope", "unknown receiver 'nope': there is no such file, and the built-in ones are paper, tuned"),
+        ("--power-model empty.csv", "empty.csv: the table is empty"),
+        ("--power-model chip.toml", "chip.toml: unknown key 'rf_chain'"),
+        ("--power-model wide.csv", "wide.csv: equalizer_watts"),
+        ("--scenario child.toml", "parent.toml: seed: input should be greater"),
+    ],
+)
+def test_a_message_starts_with_the_cause(dse, flags, cause):
+    Path("empty.csv").write_text("q,k,power (mW)\n")
+    Path("wide.csv").write_text("q,k,power (mW)\n40,4,1\n")
+    Path("chip.toml").write_text("rf_chain = 0.1")
+    Path("parent.toml").write_text("seed = -1")
+    Path("child.toml").write_text('extends = "parent.toml"')
+    assert f"error: {cause}" in dse.refuses("evaluate", "--design", "4,4,256", *flags.split())

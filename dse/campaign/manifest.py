@@ -13,7 +13,8 @@ from dse.errors import InputError
 from dse.receivers.domains import Range
 from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
-from dse.scenario.settings import flat_settings
+from dse.scenario.channel_use import GEOMETRY
+from dse.scenario.nested import flat_settings
 
 FORMAT_VERSION = 3
 SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
@@ -21,6 +22,8 @@ MANIFEST = "manifest.json"
 Kind = Literal["study", "grid", "paper", "tune"]
 # These rename or extend a run, change its power, or count by what they stand for. The others decide what it is.
 _FREE_SETTINGS = {"name", "description", "trials", "precision_db", "power", "receiver"}
+# Of [channel], those that a file's entry among the inputs stands for, or that have no effect beside a file.
+_TOLD_BY_A_FILE = {"model", "file", "variable", "axes", "array_rows", "taps", *GEOMETRY}
 
 
 class ReceiverRecord(BaseModel):
@@ -86,7 +89,7 @@ class Manifest(BaseModel):
         """Return, by dotted name, everything that two commands must share to share a folder."""
         settings = Scenario.checked(self.settings, MANIFEST).model_dump(exclude=_FREE_SETTINGS)
         # Files count by their content, which is among the inputs, so they may move.
-        unused = settings["channel"].keys() - {"user_order"} if "channel_file" in self.inputs else {"model"}
+        unused = _TOLD_BY_A_FILE if "channel_file" in self.inputs else {"model"}
         settings["channel"] = {key: value for key, value in settings["channel"].items() if key not in unused}
         if self.command != "study":
             del settings["sampler"]

@@ -73,6 +73,7 @@ def as_tables(assignments: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         table: Any = tables
         for name in outer:
             table = table.setdefault(name, {}) if isinstance(table, dict) else None
-        if not isinstance(table, dict) or table.setdefault(last, value) != value:
+        if not isinstance(table, dict) or (last in table and table[last] != value):
             raise InputError(f"{key} is set twice. Give it once, by its flag, by --set or by --vary.")
+        table[last] = value
     return tables

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from dse.scenario.fields import Positive, Settings
-from dse.scenario.toml_files import locate, read_toml
+from dse.scenario.toml_files import locate, read_toml, shipped
 
 ANGLES = ("asd", "asa", "esd", "esa")  # azimuth and elevation spreads of departure and arrival
 
@@ -52,7 +52,8 @@ class ClusterModel(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if missing := {"sf", "ds", *ANGLES} - set(self.large_scale):
+        missing = {"sf", "ds", *ANGLES} - set(self.large_scale)
+        if missing:
             raise ValueError(f"large_scale lacks {', '.join(sorted(missing))}")
         if np.linalg.eigvalsh(self.correlation_matrix())[0] <= 0:
             raise ValueError("the correlations contradict each other: their matrix is not positive definite")
@@ -66,10 +67,13 @@ class ClusterModel(Settings):
             first, _, second = pair.partition("_")
             if first not in names or second not in names or first == second:
                 raise ValueError(f"correlation '{pair}' must join two of {', '.join(names)} with '_'")
-            matrix[names.index(first), names.index(second)] = matrix[names.index(second), names.index(first)] = value
+            row = names.index(first)
+            column = names.index(second)
+            matrix[row, column] = value
+            matrix[column, row] = value
         return matrix
 
 
 def load_cluster_model(name: str) -> ClusterModel:
-    path = locate(name, "models/channels", "channel model (rayleigh is one too)")
+    path = locate(name, "models/channels", "channel model", offered=[*shipped("models/channels"), "rayleigh"])
     return ClusterModel.checked(read_toml(path), path)

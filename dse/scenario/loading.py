@@ -1,24 +1,18 @@
-"""Scenario files: reading them, with `extends`, and writing one to start from."""
+"""Finding a scenario by its name or path, and reading it with the scenarios that it extends."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from dse.errors import InputError
-from dse.scenario.fields import Settings, as_range, merged, table_of
+from dse.scenario.layers import Author, Layer
 from dse.scenario.power import PowerSettings
-from dse.scenario.settings import Scenario
+from dse.scenario.settings import Scenario, layer_of_changes
+from dse.scenario.template import scenario_template as scenario_template
 from dse.scenario.toml_files import locate, read_toml, shipped
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")
-# Settings that may name a file, which is then relative to the scenario file.
-_FILE_SETTINGS = [
-    ("channel", "file"),
-    ("channel", "model"),
-    ("power", "model"),
-    ("power", "equalizer_watts"),
-    (None, "receiver"),
-]
+# Settings that hold a built-in name or a path, by their table. Only a path has a dot or a slash.
+_NAMES_OR_PATHS = {"channel": ("model",), "power": ("model", "equalizer_watts")}
 
 
 def builtin_scenarios() -> list[str]:
@@ -35,70 +29,50 @@ def load_scenario(scenario: str | Path | Scenario, **changes: Any) -> Scenario:
     """
     if isinstance(scenario, Scenario):
         return scenario.replace(**changes)
-    if "power" in changes:
-        changes["power"] = PowerSettings.stated(changes["power"])
     path = locate(scenario, "studies", "scenario")
-    settings = {"name": path.stem} | _read_with_parents(path, ())
-    return Scenario.checked(merged(settings, changes), scenario)
+    layers = _read_with_parents(path, children=())
+    return Scenario.from_layers([*layers, layer_of_changes(changes)], str(scenario))
 
 
-def _read_with_parents(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _read_with_parents(path: Path, children: tuple[Path, ...]) -> list[Layer]:
+    """Return a layer for each file, the one that extends no other first."""
     if path.resolve() in children:
         raise InputError(f"{path} extends itself.")
+    settings = _read_file(path)
+    parents = []
+    if "extends" in settings:
+        parent = locate(settings.pop("extends"), "studies", f"scenario (extended by {path})", path.parent)
+        parents = _read_with_parents(parent, (*children, path.resolve()))
+    settings.setdefault("name", path.stem)  # which is never inherited
+    author = Author.BUILT_IN if path in shipped("studies").values() else Author.FILE
+    return [*parents, Layer(author, settings, str(path))]
+
+
+def _read_file(path: Path) -> dict[str, Any]:
     settings = read_toml(path)
     if not settings:
         raise InputError(f"{path} has no settings. `dse scenarios nlos_qpsk` prints a file to start from.")
     for table in ("channel", "power"):
         if isinstance(settings.get(table), str):
             settings[table] = {"model": settings[table]}
-    for section, key in _FILE_SETTINGS:
-        owner = settings.get(section) if section else settings
-        value = owner.get(key) if isinstance(owner, dict) else None
-        if owner and isinstance(value, str) and (key == "file" or "." in value or "/" in value):
-            owner[key] = str(path.parent / Path(value.strip()).expanduser())
+    _anchor_paths(settings, path.parent)
     if "power" in settings:
         settings["power"] = PowerSettings.stated(settings["power"])
-    if "extends" not in settings:
-        return settings
-    parent = locate(settings.pop("extends"), "studies", f"scenario (extended by {path})", path.parent)
-    inherited = _read_with_parents(parent, (*children, path.resolve()))
-    return merged({key: value for key, value in inherited.items() if key != "name"}, settings)
+    return settings
 
 
-def _as_toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{name} = {_as_toml(item)}' for name, item in value.items())} }}"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
+def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
+    """Make the paths in a scenario file relative to its folder."""
 
+    def anchor(table: Any, key: str, *, may_be_a_name: bool) -> None:
+        value = table.get(key) if isinstance(table, dict) else None
+        if not isinstance(value, str):
+            return
+        if not may_be_a_name or "." in value or "/" in value:
+            table[key] = str(folder / Path(value.strip()).expanduser())
 
-def scenario_template(scenario: Scenario) -> str:
-    """Return a TOML file with every setting. Those that follow from others are commented out."""
-    derived = {
-        "name": scenario.name,
-        "antennas": scenario.antennas,
-        "users": scenario.users,
-        "snr_step_db": scenario.snr_step_db,
-        "space.antennas": scenario.active_antennas,
-    }
-
-    def lines(settings: Settings, prefix: str) -> list[str]:
-        result = []
-        for key, field in type(settings).model_fields.items():
-            value = getattr(settings, key)
-            if isinstance(value, Settings):
-                result += ["", f"[{key}]", *lines(value, f"{key}.")]
-                continue
-            if table := table_of(field.annotation):  # one that is off
-                result += ["", *(f"# {line}" for line in (f"[{key}]", *lines(table(), f"{key}.")))]
-                continue
-            unset = (
-                value is None or prefix + key == "name" or (key == "target_ber" and scenario.target_rate is not None)
-            )
-            unset |= prefix + key in derived and key not in settings.model_fields_set
-            value = derived.get(prefix + key, "" if value is None else value)
-            value = as_range(value) if isinstance(value, tuple) else value
-            comment = f"  # {field.description}" if field.description else ""
-            result.append(f"{'# ' if unset else ''}{key} = {_as_toml(value)}{comment}")
-        return result
-
-    return "\n".join(lines(scenario, "")) + "\n"
+    anchor(settings, "receiver", may_be_a_name=True)
+    anchor(settings.get("channel"), "file", may_be_a_name=False)
+    for name, keys in _NAMES_OR_PATHS.items():
+        for key in keys:
+            anchor(settings.get(name), key, may_be_a_name=True)

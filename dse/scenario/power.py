@@ -1,34 +1,21 @@
-"""The settings of the power model."""
+"""The table [power], and the files of power models that it may name."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from dse.errors import InputError
 from dse.limits import MAX_BITS
-from dse.scenario.fields import (
-    EQUALIZER_FIT,
-    EQUALIZER_TABLE,
-    Positive,
-    Settings,
-    merged,
-)
+from dse.scenario.fields import Mistake, Positive, Settings
+from dse.scenario.nested import EQUALIZER_FIT, EQUALIZER_MEASURED_AT, EQUALIZER_TABLE, merged
 from dse.scenario.power_table import read_power_table
 from dse.scenario.toml_files import locate, read_toml, shipped
 
-PAPER_SAMPLING_RATE_HZ = 2e9
+_PAPER_SAMPLING_RATE_HZ = 2e9
+_FIT_OR_TABLE = "give equalizer_slope_w and equalizer_offset_w, or equalizer_watts, and not both"
 _Width = Annotated[int, Field(ge=1, le=MAX_BITS)]
-
-
-def _with_table(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return power settings with the content of the CSV file that they name, so that a run does not need it."""
-    if not isinstance(name := values.get("equalizer_watts"), str):
-        return dict(values)
-    if not (path := folder / Path(name.strip()).expanduser()).is_file():
-        raise InputError(f"equalizer_watts: there is no file {path}.")
-    return read_power_table(path) | {key: value for key, value in values.items() if key != "equalizer_watts"}
 
 
 class PowerSettings(Settings):
@@ -64,20 +51,21 @@ class PowerSettings(Settings):
     @classmethod
     def stated(cls, data: Any) -> Any:
         """Return a table, or a model's name, as the values that it states. They can be laid over other values."""
-        data = {"model": data} if isinstance(data, str) else data
+        if isinstance(data, str):
+            data = {"model": data}
         if not isinstance(data, Mapping):
             return data
         values = _with_table(data, Path())
         seen: list[Path] = []
         while "model" in values:
-            path = locate(values.pop("model"), "models/power", "power model", seen[-1].parent if seen else None)
+            folder = seen[-1].parent if seen else None
+            path = locate(values.pop("model"), "models/power", "power model", folder)
             if path.resolve() in seen:
                 raise InputError(f"the power model {path} builds on itself.")
-            if not seen or path != shipped("models/power")["paper"]:  # to build on the defaults is not to state them
-                is_table = path.suffix.lower() in (".csv", ".tsv")
-                values = merged(
-                    read_power_table(path) if is_table else _with_table(read_toml(path), path.parent), values
-                )
+            # To build on the defaults is not to state them.
+            is_only_the_base = bool(seen) and path == _paper_model()
+            if not is_only_the_base:
+                values = merged(_read_model(path), values)
             seen.append(path.resolve())
         return values
 
@@ -87,24 +75,74 @@ class PowerSettings(Settings):
         values = cls.stated(data)
         if not isinstance(values, Mapping):
             return values
-        return merged({"sampling_rate_hz": PAPER_SAMPLING_RATE_HZ} | cls.stated("paper"), values)
+        # The rate is the link's, so the paper's file does not state it.
+        defaults = {"sampling_rate_hz": _PAPER_SAMPLING_RATE_HZ} | read_toml(_paper_model())
+        return merged(defaults, values)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.adc_figure_of_merit_j is None) == (self.adc_watts is None):
             raise ValueError("give adc_figure_of_merit_j or adc_watts, and not both")
-        fit, table = (
-            [*self.model_dump(include=set(keys), exclude_defaults=True)] for keys in (EQUALIZER_FIT, EQUALIZER_TABLE)
-        )
-        if self.equalizer_watts is None and table:
-            raise ValueError(f"{table[0]} describes the table equalizer_watts, but none is given")
-        if len(fit) != (0 if table else 2):
-            raise ValueError("give equalizer_slope_w and equalizer_offset_w, or equalizer_watts, and not both")
-        if table and (missing := [key for key in EQUALIZER_TABLE[1:4] if key not in table]):
+        if self.equalizer_watts is None:
+            self._check_equalizer_fit()
+        else:
+            self._check_equalizer_table()
+        return self
+
+    def _check_equalizer_fit(self) -> None:
+        for name in EQUALIZER_TABLE:
+            if not self.is_default(name):
+                raise ValueError(f"{name} describes the table equalizer_watts, but none is given")
+        if self.equalizer_slope_w is None or self.equalizer_offset_w is None:
+            raise ValueError(_FIT_OR_TABLE)
+        if self.equalizer_slope_w + self.equalizer_offset_w < 0:
+            raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
+
+    def _check_equalizer_table(self) -> None:
+        if not all(self.is_default(name) for name in EQUALIZER_FIT):
+            raise ValueError(_FIT_OR_TABLE)
+        missing = [name for name in EQUALIZER_MEASURED_AT if self.is_default(name)]
+        if missing:
             raise ValueError(
                 f"the equalizer's table needs the size and the rate that it was measured at. Give {', '.join(missing)} "
                 f"in its file, or as in --set power.{missing[0]}=VALUE"
             )
-        if (self.equalizer_slope_w or 0) + (self.equalizer_offset_w or 0) < 0:
-            raise ValueError("equalizer_slope_w + equalizer_offset_w is negative, and so is the power at k = 1")
-        return self
+
+
+def _paper_model() -> Path:
+    return shipped("models/power")["paper"]
+
+
+def _read_model(path: Path) -> dict[str, Any]:
+    """Return what a TOML file or a table states."""
+    if path.suffix.lower() in (".csv", ".tsv"):
+        return _checked(read_power_table(path), path)
+    values = read_toml(path)
+    if not values:
+        raise InputError(f"the power model {path} has no settings.")
+    return _checked(_with_table(values, path.parent), path)
+
+
+def _with_table(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Return power settings with the content of the CSV file that they name, so that a run does not need it."""
+    name = values.get("equalizer_watts")
+    if not isinstance(name, str):
+        return dict(values)
+    path = folder / Path(name.strip()).expanduser()
+    if not path.is_file():
+        raise InputError(f"equalizer_watts: there is no file {path}.")
+    others = {key: value for key, value in values.items() if key != "equalizer_watts"}
+    return _checked(read_power_table(path), path) | others
+
+
+def _checked(values: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Blame a file for its wrong keys and values. What it lacks may still come from the scenario or a flag."""
+    own = {key: value for key, value in values.items() if key != "model"}
+    try:
+        PowerSettings.model_validate(own)
+    except ValidationError as error:
+        mistake = Mistake.first_in(error)
+        has_unknown_key = not own.keys() <= PowerSettings.model_fields.keys()
+        if mistake.setting or has_unknown_key:
+            raise mistake.as_error(path) from None
+    return values

@@ -1,19 +1,18 @@
 """A scenario in plain words: what differs from the paper's system. The settings' table has all the numbers."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from dse.scenario.channel_use import GEOMETRY, has_geometry
+from dse.scenario.definition import ScenarioSettings
+from dse.scenario.impairments import Impairments
+from dse.scenario.power import PowerSettings
 from dse.scenario.toml_files import shipped
-
-if TYPE_CHECKING:
-    from dse.scenario.settings import Scenario
 
 _LONGEST_TITLE = 110
 _CHANNELS = {"mmmagic_umi_los": "mmMAGIC UMi LoS", "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS", "rayleigh": "Rayleigh"}
 _ESTIMATORS = {"ls": "least-squares estimator", "perfect": "perfect channel knowledge"}
-_POWER_MODELS = {"paper": "", "todays_adcs": "today's ADCs"}
-_NAMED_CHANNEL_SETTINGS = {"model", "file", "variable", "axes", "user_order", "carrier_ghz", "array_rows", "taps"}
 
 
 def short_line(phrases: Sequence[str]) -> str:
@@ -21,56 +20,116 @@ def short_line(phrases: Sequence[str]) -> str:
     kept = list(phrases)
     while len(kept) > 2 and len(", ".join(kept)) > _LONGEST_TITLE:
         kept.pop()
-    return ", ".join(kept) + f" and {len(phrases) - len(kept)} more" * (len(kept) < len(phrases))
+    line = ", ".join(kept)
+    left_out = len(phrases) - len(kept)
+    return f"{line} and {left_out} more" if left_out else line
 
 
-def phrases(scenario: "Scenario", environment: str = "") -> list[str]:
+def phrases(scenario: ScenarioSettings, environment: str = "") -> list[str]:
     """Return the channel, the modulation, and then each difference, the weightiest first."""
     source = Path(scenario.channel.file or scenario.channel.model).name
-    words = [*_receiver(scenario), environment and f"{environment} environment", *_link(scenario), *_site(scenario)]
-    return [_CHANNELS.get(source, source), scenario.modulation.replace("qam", "-qam").upper(), *filter(None, words)]
+    words = [_CHANNELS.get(source, source), scenario.modulation.replace("qam", "-qam").upper()]
+    words += _receiver(scenario)
+    if environment:
+        words.append(f"{environment} environment")
+    words += _waveform(scenario)
+    words += _target(scenario)
+    words += _impairments(scenario.impairments)
+    words += _estimation(scenario)
+    words += _site(scenario)
+    words += _power(scenario)
+    return words
 
 
-def _receiver(scenario: "Scenario") -> Iterator[str]:
-    name = Path(scenario.receiver).name if scenario.receiver.lower().endswith(".toml") else scenario.receiver
-    yield "analytic estimate" * (scenario.evaluator == "analytic")
-    yield f"{name} receiver" * (name != "paper")
-    yield _ESTIMATORS.get(scenario.estimator, "")
-    yield f"{scenario.antennas} antennas" * (scenario.antennas != 256)
+def _receiver(scenario: ScenarioSettings) -> Iterator[str]:
+    if scenario.evaluator == "analytic":
+        yield "analytic estimate"
+    if scenario.receiver.lower().endswith(".toml"):
+        yield f"{Path(scenario.receiver).name} receiver"
+    elif not scenario.is_default("receiver"):
+        yield f"{scenario.receiver} receiver"
+    if scenario.estimator in _ESTIMATORS:
+        yield _ESTIMATORS[scenario.estimator]
+    if not scenario.is_default("antennas") and not scenario.awaits_antennas:
+        yield f"{scenario.antennas} antennas"
 
 
-def _link(scenario: "Scenario") -> Iterator[str]:
-    flaws = scenario.impairments
-    pilots = scenario.pilot_symbols
-    quantized = "quantized " * (scenario.pilots == "quantized")
-    served = f" for {100 * scenario.coverage:g}% of UEs" if scenario.coverage else ""
-    yield f"OFDM at {scenario.ofdm.spacing_hz / 1e3:g} kHz" if scenario.ofdm else ""
-    yield f"{scenario.channel.taps} taps" * (scenario.channel.taps > 1)
-    yield f"rate {scenario.target_rate:g}{served}" if scenario.target_rate else ""
-    yield f"{100 * scenario.target_ber:g}% BER" * (scenario.target_ber != 0.01)
-    yield f"{_counted(flaws.interferers, 'interferer')} at {flaws.interferer_db:+g} dB" * bool(flaws.interferers)
-    yield "" if flaws.blocker_db is None else f"blocker at {flaws.blocker_db:+g} dB"
-    yield f"gain error {flaws.gain_error_db:+g} dB" * bool(flaws.gain_error_db)
-    yield _counted(flaws.lost_bits, "lost bit") * bool(flaws.lost_bits)
-    yield _counted(pilots, f"{quantized}pilot") if pilots else quantized and "quantized pilots"
-    if scenario.covariance_samples != 4096:
+def _waveform(scenario: ScenarioSettings) -> Iterator[str]:
+    if scenario.ofdm:
+        yield f"OFDM at {scenario.ofdm.spacing_hz / 1e3:g} kHz"
+    if scenario.channel.taps > 1:
+        yield f"{scenario.channel.taps} taps"
+
+
+def _target(scenario: ScenarioSettings) -> Iterator[str]:
+    if scenario.coverage:
+        yield f"rate {scenario.target_rate:g} for {100 * scenario.coverage:g}% of UEs"
+    elif scenario.target_rate:
+        yield f"rate {scenario.target_rate:g}"
+    elif not scenario.is_default("target_ber"):
+        yield f"{100 * scenario.target_ber:g}% BER"
+
+
+def _impairments(impairments: Impairments) -> Iterator[str]:
+    if impairments.interferers:
+        yield f"{_counted(impairments.interferers, 'interferer')} at {impairments.interferer_db:+g} dB"
+    if impairments.blocker_db is not None:
+        yield f"blocker at {impairments.blocker_db:+g} dB"
+    if impairments.gain_error_db:
+        yield f"gain error {impairments.gain_error_db:+g} dB"
+    if impairments.lost_bits:
+        yield _counted(impairments.lost_bits, "lost bit")
+
+
+def _estimation(scenario: ScenarioSettings) -> Iterator[str]:
+    is_quantized = scenario.pilots == "quantized"
+    if scenario.pilot_symbols:
+        yield _counted(scenario.pilot_symbols, "quantized pilot" if is_quantized else "pilot")
+    elif is_quantized:
+        yield "quantized pilots"
+    if not scenario.is_default("covariance_samples"):
         yield f"covariance from {_counted(scenario.covariance_samples, 'sample')}"
 
 
-def _site(scenario: "Scenario") -> Iterator[str]:
+def _site(scenario: ScenarioSettings) -> Iterator[str]:
     channel = scenario.channel
-    ratio = scenario.power_control_ratio
-    power = scenario.power
-    yield f"{channel.carrier_ghz:g} GHz" * (channel.carrier_ghz != 60)
-    yield f"{channel.array_rows} × {scenario.antennas // channel.array_rows} panel" * (channel.array_rows > 1)
-    yield "own geometry" * bool(channel.model_dump(exclude=_NAMED_CHANNEL_SETTINGS, exclude_defaults=True))
-    yield "no power control" if ratio == float("inf") else f"UE gains within {ratio:g}:1" * (ratio != 4)
-    numbers = {"coherence_samples", "mac_energy_j", *["sampling_rate_hz"] * bool(scenario.ofdm)}
-    models = {name: type(power).model_validate(name).model_dump(exclude=numbers) for name in shipped("models/power")}
-    model = next((name for name, values in models.items() if values == power.model_dump(exclude=numbers)), None)
-    yield "own power model" if model is None else _POWER_MODELS.get(model, f"{1000 * power.rf_chain_w:g} mW RF chains")
-    yield "with preprocessing" * bool(power.coherence_samples)
+    if has_geometry(channel):  # other channels keep an inherited geometry, but do not follow it
+        if not channel.is_default("carrier_ghz"):
+            yield f"{channel.carrier_ghz:g} GHz"
+        if channel.array_rows > 1:
+            yield f"{channel.array_rows} × {scenario.antennas // channel.array_rows} panel"
+        if not all(channel.is_default(name) for name in GEOMETRY if name != "carrier_ghz"):
+            yield "own geometry"
+    if scenario.power_control_ratio == math.inf:
+        yield "no power control"
+    elif not scenario.is_default("power_control_ratio"):
+        yield f"UE gains within {scenario.power_control_ratio:g}:1"
+
+
+def _power(scenario: ScenarioSettings) -> Iterator[str]:
+    model = _built_in_power_model(scenario)
+    if model is None:
+        yield "own power model"
+    elif model == "todays_adcs":
+        yield "today's ADCs"
+    elif model != "paper":
+        yield f"{1000 * scenario.power.rf_chain_w:g} mW RF chains"
+    if scenario.power.coherence_samples:
+        yield "with preprocessing"
+
+
+def _built_in_power_model(scenario: ScenarioSettings) -> str | None:
+    """Return the name of the model that has the scenario's numbers, but for the preprocessing's and a carrier's."""
+    free = {"coherence_samples", "mac_energy_j"}
+    if scenario.ofdm:
+        free.add("sampling_rate_hz")
+    numbers = scenario.power.model_dump(exclude=free)
+    for name in shipped("models/power"):
+        if PowerSettings.model_validate(name).model_dump(exclude=free) == numbers:
+            return name
+    return None
 
 
 def _counted(number: float, noun: str) -> str:
-    return f"{number:.12g} {noun}" + "s" * (number != 1)
+    digits = str(number) if isinstance(number, int) else f"{number:g}"
+    return f"{digits} {noun}" if number == 1 else f"{digits} {noun}s"

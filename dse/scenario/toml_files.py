@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,18 +25,27 @@ def shipped(folder: str) -> dict[str, Path]:
 
 
 def shipped_name(name: str, folder: str) -> str | None:
-    return next((known for known in shipped(folder) if spelling(known) == spelling(name)), None)
+    """Return the shipped file's own spelling of a name, if there is such a file."""
+    for known in shipped(folder):
+        if spelling(known) == spelling(name):
+            return known
+    return None
 
 
-def locate(name: str | Path, folder: str, kind: str, base: Path | None = None) -> Path:
-    """Return the shipped file of that name, or else the user's file, relative to `base`."""
+def locate(name: str | Path, folder: str, kind: str, base: Path | None = None, *, offered: Sequence[str] = ()) -> Path:
+    """Return the shipped file of that name, or else the user's file, relative to `base`.
+
+    If there is neither, the message lists `offered`, by default the shipped files.
+    """
     text = str(name).strip()
-    if not re.search(r"[./\\]", text) and (known := shipped_name(text, folder)):
+    is_path = re.search(r"[./\\]", text)
+    known = None if is_path else shipped_name(text, folder)
+    if known:
         return shipped(folder)[known]
     path = (base or Path()) / Path(text).expanduser()
     if path.is_file():
         return path
-    names = shipped(folder)
+    names = offered or list(shipped(folder))
     raise InputError(
         f"unknown {kind} '{text}': there is no such file, and the built-in ones are {', '.join(names)}."
         + suggestion(text.lower(), names)
@@ -50,12 +60,18 @@ def read_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be a settings file.") from None
     except tomllib.TOMLDecodeError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         raise InputError(
-            f"{path} is not valid TOML: {error}{f': {line[:120]!r}' if line else ''}. "
+            f"{path} is not valid TOML: {_with_its_line(error, text)}. "
             'Write key = value, with text in straight quotes ("qpsk") and numbers like 0.01 or 2e9.'
         ) from None
+
+
+def _with_its_line(error: tomllib.TOMLDecodeError, text: str) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    if not found:
+        return str(error)
+    line = text.split("\n")[int(found[1]) - 1].strip()
+    return f"{error}: {line[:120]!r}" if line else str(error)
 
 
 def read_text(path: Path, fallback: str = "") -> str:
@@ -71,7 +87,8 @@ def read_text(path: Path, fallback: str = "") -> str:
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}, is not {encoding.upper()} text. Save it as UTF-8.") from None
         text = raw.decode(fallback, "replace")
-    return re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", text)
+    return text.replace("\ufeff", "").rstrip("\x1a")  # byte order marks, and DOS's end of file
 
 
 def _normalize_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:

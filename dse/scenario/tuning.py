@@ -8,8 +8,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from dse.errors import InputError
+from dse.scenario.definition import BUILT_IN_RECEIVERS
 from dse.scenario.fields import Positive, Settings
-from dse.scenario.settings import BUILT_IN_RECEIVERS, Scenario
+from dse.scenario.settings import Scenario
 from dse.scenario.toml_files import locate, read_toml, shipped
 
 ANY_MODULATION = "any"
@@ -35,18 +36,23 @@ class TuningFile(Settings):
     users: dict[Annotated[int, Field(ge=1)], Tuning] = Field(min_length=1)
 
     def for_load(self, users: int) -> Tuning:
-        """Return the numbers of the trained load that is nearest in ratio."""
-        return self.users[min(self.users, key=lambda trained: (abs(math.log(trained / users)), -trained))]
+        """Return the numbers of the trained load that is nearest in ratio. A tie goes to the higher one."""
+        highest_first = sorted(self.users, reverse=True)
+        nearest = min(highest_first, key=lambda trained: abs(math.log(trained / users)))
+        return self.users[nearest]
 
     def as_toml(self, command: str) -> str:
+        """Return the file's text, with the command that made it as a comment."""
+        on_one_line = json.dumps(command, ensure_ascii=False)[1:-1]
         lines = [
-            f"# Made by: {json.dumps(command, ensure_ascii=False)[1:-1]}",
+            f"# Made by: {on_one_line}",
             "# loading, distortion and gain are listed by q, and clipping by k, from one bit up.",
             f"format_version = {self.format_version}",
             f'modulation = "{self.modulation}"',
         ]
         for users, tuning in sorted(self.users.items()):
-            lines += ["", f"[users.{users}]", *(f"{key} = {json.dumps(value)}" for key, value in tuning)]
+            lines += ["", f"[users.{users}]"]
+            lines += [f"{key} = {json.dumps(value)}" for key, value in tuning]
         return "\n".join(lines) + "\n"
 
 
@@ -56,16 +62,23 @@ def tuning_path(scenario: Scenario) -> Path:
     if name in ("learned", "learned-pooled"):
         return shipped("models/learned")[LEARNED_FILE.stem]
     if name == "tuned":
-        name = f"{scenario.channel.model.removeprefix('mmmagic_umi_')}_{scenario.modulation}"
-        if name not in shipped("models/tuned") or scenario.estimator != "beaches":
-            raise InputError(
-                f"no tuned receiver ships for {scenario.channel.model} with {scenario.modulation} and the "
-                f"{scenario.estimator} estimator. Train one with `dse tune --train` and give its file as --receiver."
-            )
-    in_folder = Path(name).expanduser() / LEARNED_FILE
-    if in_folder.is_file():
-        return in_folder
-    return locate(name, "models/tuned", f"receiver ({', '.join(BUILT_IN_RECEIVERS)} are built in)")
+        return _shipped_tuning(scenario)
+    folder = Path(name).expanduser()
+    if (folder / LEARNED_FILE).is_file():
+        return folder / LEARNED_FILE
+    return locate(name, "models/tuned", "receiver", offered=BUILT_IN_RECEIVERS)
+
+
+def _shipped_tuning(scenario: Scenario) -> Path:
+    model = scenario.channel.model
+    name = f"{model.removeprefix('mmmagic_umi_')}_{scenario.modulation}"
+    paths = shipped("models/tuned")
+    if name not in paths or scenario.estimator != "beaches":
+        raise InputError(
+            f"no tuned receiver ships for {model} with {scenario.modulation} and the "
+            f"{scenario.estimator} estimator. Train one with `dse tune --train` and give its file as --receiver."
+        )
+    return paths[name]
 
 
 def load_tuning(scenario: Scenario) -> TuningFile:

@@ -1,0 +1,72 @@
+"""What a scenario's settings ask of each other, and the defaults that follow from other settings."""
+
+import math
+from typing import Any
+
+from dse.limits import MAX_DESIGNS
+from dse.scenario.definition import ScenarioSettings
+from dse.scenario.ofdm import check_size, check_waveform
+
+_PAPER_LOADS = (1, 2, 4, 8, 16, 32, 64)
+_COVERAGE_SNR_STEP_DB = 0.25  # at a low load, coverage goes from none to all within 1 dB
+
+
+def derived_defaults(scenario: ScenarioSettings) -> dict[str, Any]:
+    """Return the values of settings that were not given, where they depend on those that were."""
+    defaults: dict[str, Any] = {}
+    if scenario.coverage and "snr_step_db" not in scenario.model_fields_set:
+        defaults["snr_step_db"] = _COVERAGE_SNR_STEP_DB
+    if not scenario.users:
+        defaults["users"] = _default_loads(scenario)
+    return defaults
+
+
+def _default_loads(scenario: ScenarioSettings) -> tuple[int, ...]:
+    most_heard = scenario.antennas
+    if scenario.pilot_symbols:
+        most_heard = min(most_heard, scenario.pilot_symbols * scenario.least_group)
+    loads = tuple(users for users in _PAPER_LOADS if scenario.heard(users) <= most_heard)
+    return loads or (1,)
+
+
+def check_scenario(scenario: ScenarioSettings) -> None:
+    """Raise `ValueError` for the first rule that the settings break."""
+    _check_target(scenario)
+    check_waveform(scenario)
+    _check_pilots(scenario)
+    if not scenario.awaits_antennas:
+        _check_array(scenario)
+        check_size(scenario)
+        _check_space(scenario)
+
+
+def _check_target(scenario: ScenarioSettings) -> None:
+    if scenario.target_rate is not None and "target_ber" in scenario.model_fields_set:
+        raise ValueError("give target_ber or target_rate, not both")
+    if scenario.coverage and not scenario.target_rate:
+        raise ValueError("coverage is the share of the UEs that reach target_rate, so give that too")
+
+
+def _check_pilots(scenario: ScenarioSettings) -> None:
+    users = scenario.users[-1]
+    heard = scenario.heard(users)
+    pilots = scenario.pilot_symbols
+    if pilots and pilots * scenario.least_group < heard:
+        raise ValueError(f"{scenario.load_text(users)} needs {heard} pilot_symbols, not {pilots}")
+
+
+def _check_array(scenario: ScenarioSettings) -> None:
+    users = scenario.users[-1]
+    antennas = scenario.antennas
+    if scenario.heard(users) > antennas:
+        raise ValueError(f"{scenario.load_text(users)} is above the {antennas} antennas")
+    most_active = scenario.active_antennas[-1]
+    if most_active > antennas:
+        raise ValueError(f"space.antennas goes up to {most_active}, but the array has {antennas} antennas")
+
+
+def _check_space(scenario: ScenarioSettings) -> None:
+    axes = (scenario.space.q, scenario.space.k, scenario.active_antennas, *scenario.knobs.values())
+    size = math.prod(len(values) for values in axes)
+    if size > MAX_DESIGNS:
+        raise ValueError(f"the space has {size:,} designs, above the limit of {MAX_DESIGNS:,}")
