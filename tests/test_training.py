@@ -1,6 +1,8 @@
 """`train_receiver`: the one loop, for any receiver."""
 
 import copy
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,14 +10,18 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
-from dse import Design, InputError, Receiver, evaluate_designs, load_scenario, train_receiver
+from dse import Compute, Design, InputError, Range, Receiver, evaluate_designs, load_scenario, train_receiver
 from dse.channels.sources import open_source
+from dse.compute.workers import Threads
 from dse.environment.block_layout import Stream
 from dse.environment.blocks import Blocks
 from dse.nn import ADC, FLMMSE, QAM, Uplink
+from dse.search.training_loss import TrainingLoss
 from dse.simulation.simulator import Placement
 from dse.statistics.experiment import Experiment
+from dse.training.course import Course, StepLoss
 from dse.training.drops import split_source
+from dse.training.loop import fit
 from dse.training.smooth import SmoothChain
 
 DESIGN = (3, 4, 32)
@@ -103,6 +109,10 @@ def test_an_interrupted_training_ends_as_an_unbroken_one(scenario, tmp_path, mon
     expected = train(scenario, whole, tmp_path / "whole", steps=12)
     with pytest.raises(KeyboardInterrupt):
         train(scenario, broken, tmp_path / "broken", steps=12, progress=interrupt)
+    assert broken.passes == 4  # those of the checkpoint
+    other = Turned(angle=0.4, dropout=0.3)
+    train(scenario, other, tmp_path / "broken", steps=12)
+    assert other.angle != whole.angle
     shares.clear()
     assert (
         train(scenario, broken, tmp_path / "broken", steps=12, progress=shares.append).held_back == expected.held_back
@@ -130,6 +140,101 @@ def test_a_checkpoint_that_does_not_fit_is_not_used(change, scenario, tmp_path, 
     train(scenario, module, tmp_path, steps=2)
     assert "starts afresh" in caplog.text
     assert module.passes == 2
+
+
+@pytest.fixture
+def few_validations(monkeypatch):
+    monkeypatch.setattr("dse.training.receiver._HELD_BACK_BLOCKS", 1)
+
+
+class Noisy(Turned):
+    """It differs from `Turned` only as it trains."""
+
+    def forward(self, estimate, error_variance):
+        return super().forward(estimate + self.training * torch.randn_like(estimate), error_variance)
+
+
+@pytest.mark.parametrize("other", [lambda: Turned(dropout=0.5), Noisy])
+def test_another_training_in_the_folder_is_neither_taken_nor_lost(other, few_validations, scenario, tmp_path):
+    first, second, alone, again, shares = Turned(), other(), other(), Turned(), []
+    train(scenario, first, tmp_path / "shared", steps=4)
+    train(scenario, second, tmp_path / "shared", steps=4)
+    train(scenario, alone, tmp_path / "alone", steps=4)
+    assert first.angle != second.angle == alone.angle
+    train(scenario, again, tmp_path / "shared", steps=4, progress=shares.append)
+    assert (again.angle, shares) == (first.angle, [1])
+
+
+def test_a_file_with_other_training_drops_is_another_training(few_validations, tmp_path):
+    channels = np.random.default_rng(0).normal(size=(16, 32, 2, 2)).view(complex)[..., 0]
+    file = {"file": str(tmp_path / "H.npy"), "axes": "drops,antennas,users"}
+    angles = []
+    for _ in range(2):
+        np.save(tmp_path / "H.npy", channels)
+        module = Turned()
+        train(load_scenario("los_qpsk", users=2, channel=file), module, tmp_path / "logs", steps=2)
+        angles.append(module.angle)
+        channels[:14] = channels[:14].conj()
+    assert angles[0] != angles[1]
+
+
+@pytest.mark.parametrize(("dropout", "first_share"), [(0.0, 1), (0.5, 0)])
+def test_a_checkpoint_without_a_recipe_is_known_by_its_curve(dropout, first_share, few_validations, scenario, tmp_path):
+    train(scenario, Turned(), tmp_path, steps=2)
+    (path,) = tmp_path.glob("checkpoint-*.pt")
+    contents = torch.load(path)
+    del contents["recipe"]
+    path.unlink()
+    torch.save(contents, tmp_path / f"{path.stem.rpartition('-')[0]}.pt")
+    shares = []
+    train(scenario, Turned(dropout=dropout), tmp_path, steps=2, progress=shares.append)
+    assert shares[0] == first_share
+
+
+def test_a_devices_generator_is_seeded_for_each_step_and_given_back(monkeypatch, tmp_path):
+    generator = torch.Generator().manual_seed(99)  # it stands for the GPU's
+    monkeypatch.setattr("torch.cuda.get_rng_state", lambda device: generator.get_state())
+    monkeypatch.setattr("torch.cuda.set_rng_state", lambda state, device: generator.set_state(state))
+    monkeypatch.setattr("torch.cuda.manual_seed", generator.manual_seed)
+    monkeypatch.setattr("torch.cuda.device", nullcontext)
+    weight, seeds = nn.Parameter(torch.ones(())), []
+
+    def loss(step):
+        seeds.append(generator.initial_seed())
+        return StepLoss(weight * torch.rand((), generator=generator), {})
+
+    settings = {"steps": 3, "settings": None, "recipe": "", "device": torch.device("cuda"), "final_rate": 1}
+    fit(
+        Course(weights=[weight], optimizers=[torch.optim.SGD([weight])], loss=loss, validate=dict, **settings), tmp_path
+    )
+    assert seeds == [1, 2, 3]
+    assert torch.equal(generator.get_state(), torch.Generator().manual_seed(99).get_state())
+
+
+class RemoteCluster(Threads):
+    """Its workers make their own simulators, as Dask's do. The CPU stands for their GPUs."""
+
+    def map(self, station, tasks):
+        return super().map(replace(station, placement=Placement()), tasks)
+
+
+def test_gradients_need_no_local_gpu_beside_a_cluster(few_validations, scenario, tmp_path, monkeypatch, caplog):
+    remote = Compute(device="cuda:63", scheduler="never contacted")
+    receiver = Receiver("mine", knobs={"loading": Range(0.5, 8)}, adc=lambda q, loading: ADC(q, loading=loading))
+    narrow = scenario.replace(space={"q": [3], "k": [4], "antennas": [32]})
+    here, there = Turned(), Turned()
+
+    def slope(compute):
+        with Experiment(narrow, receiver, compute) as experiment:
+            return TrainingLoss(experiment, 4, 0.0).gradient(Design(*DESIGN, loading=3.0), "loading")
+
+    train(scenario, here, tmp_path / "here", steps=2)
+    expected = slope(None)
+    monkeypatch.setattr(Compute, "start_workers", lambda self: RemoteCluster(1))
+    train(scenario, there, tmp_path / "there", steps=2, compute=remote)
+    assert there.angle.item() == pytest.approx(here.angle.item())
+    assert slope(remote) == pytest.approx(expected)
+    assert "only the cluster has 'cuda:63'" in caplog.text
 
 
 def test_what_cannot_be_trained_is_refused_or_named(scenario, tmp_path, caplog):

@@ -7,12 +7,14 @@ from pathlib import Path
 import pytest
 import torch
 
-from dse import InputError, Range, Receiver, evaluate_designs, load_scenario, tune_design
+from dse import Design, InputError, Range, Receiver, evaluate_designs, load_scenario, tune_design
 from dse.nn import ADC, FLMMSE
 from dse.receivers.design import design_space
 from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.tuning import load_tuning
 from dse.search.pareto import cheapest_within
+from dse.search.training_loss import TrainingLoss
+from dse.statistics.experiment import Experiment
 
 
 def test_the_descent_finds_the_grids_best_design(dse):
@@ -77,6 +79,29 @@ def test_a_continuous_knob_follows_its_gradient_or_is_searched_and_named(reached
     assert ("no gradient reaches the knob 'loading'" in caplog.text) != reached
     with (result.path / "path.csv").open() as file:
         assert float(next(csv.DictReader(file))["dloss_dloading"]) > 0
+
+
+@pytest.fixture
+def training_loss(small):
+    receiver = Receiver("mine", knobs={"loading": Range(0.5, 8)}, adc=lambda q, loading: ADC(q, loading=loading))
+    with Experiment(small, receiver) as experiment:
+        yield TrainingLoss(experiment, 4, 0.0)
+
+
+def test_a_lack_of_memory_is_not_taken_for_a_lack_of_gradients(training_loss, monkeypatch):
+    def exhausted(*arguments):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr("dse.training.smooth.SmoothChain.lost_share", exhausted)
+    with pytest.raises(torch.OutOfMemoryError):
+        training_loss.gradient(Design(3, 4, 32, loading=3.0), "loading")
+
+
+def test_slopes_do_not_depend_on_the_size_of_a_devices_tasks(training_loss, monkeypatch):
+    design = Design(3, 4, 32, loading=3.0)
+    on_cpu = training_loss.gradient(design, "loading")
+    monkeypatch.setattr("dse.simulation.simulator.Placement.blocks_in_a_task", 32)
+    assert training_loss.gradient(design, "loading") == on_cpu > 0
 
 
 def test_the_manuals_receiver_is_tuned_in_fifteen_lines(dse, small_file):

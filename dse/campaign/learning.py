@@ -23,6 +23,7 @@ from dse.scenario.tuning import ANY_MODULATION, LEARNED_FILE, Tuning, TuningFile
 from dse.statistics.experiment import Experiment
 from dse.training.equalizer import LEARNING_RATE, MAX_TRAINED_BITS, Tables, widen_clipping
 from dse.training.estimator import train_estimator
+from dse.training.local import local_device
 
 _ESTIMATOR_SHARE = 0.7  # of the time
 _STEPS_FOR_A_TABLES_STEP = 20
@@ -90,7 +91,7 @@ def train_learned_receiver(
         raise InputError(
             "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage or impairments."
         )
-    device = compute.checked_device()
+    device = local_device(compute.checked_device())
     seed = scenarios[0].seed
     with locked(logs), progress_bar("training") as bar:
         bar.text, progress = "the estimator", bar.part(_ESTIMATOR_SHARE)
