@@ -10,6 +10,7 @@ import torch
 
 from dse.errors import InputError
 
+# Torch's precision is set for the whole process, so the count of those who need it is too.
 _precision_lock = Lock()
 _precision_uses = 0
 _earlier_precision = ExitStack()
@@ -17,7 +18,9 @@ _earlier_precision = ExitStack()
 
 def usable_cores() -> int:
     """Return the cores that this process may use. A batch system's CPU set counts."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def parse_device(name: str) -> torch.device:
@@ -37,10 +40,17 @@ def check_device(device: torch.device) -> None:
         square.cpu()
         problem = "lacks an operation that the simulation needs"
         for matrix in (square, square.to(torch.complex128)):
-            torch.linalg.inv_ex(torch.fft.fft(matrix) @ matrix).inverse.abs().sort().values.cpu()
+            product = torch.fft.fft(matrix) @ matrix
+            inverse = torch.linalg.inv_ex(product).inverse
+            inverse.abs().sort().values.cpu()
     except Exception as error:  # each backend has its own exception for being absent
-        reason = str(error).strip().splitlines()[0].split(". ")[0]
-        raise InputError(f"device '{device}' {problem}: {reason}. Use --device cpu.") from None
+        raise InputError(f"device '{device}' {problem}: {_first_sentence(error)}. Use --device cpu.") from None
+
+
+def _first_sentence(error: Exception) -> str:
+    first_line, _, _ = str(error).strip().partition("\n")
+    sentence, _, _ = first_line.partition(". ")
+    return sentence
 
 
 def own_device(device: torch.device, rank: int) -> torch.device:

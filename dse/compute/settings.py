@@ -43,9 +43,7 @@ class Compute:
         return device
 
     def start_workers(self) -> Workers:
-        # On a GPU, one thread makes the next batch while the other waits. `OMP_NUM_THREADS` limits those on a CPU.
-        cores = min(usable_cores(), torch.get_num_threads())
-        threads = max(1, cores // (self.workers or 1)) if parse_device(self.device).type == "cpu" else 2
+        threads = self._threads_in_a_process()
         if self.workers is None and self.scheduler is None:
             return Threads(threads)
         try:
@@ -53,3 +51,9 @@ class Compute:
         except ModuleNotFoundError as error:
             raise InputError(f"a cluster needs {error.name}: install this package's `cluster` extra.") from None
         return Cluster(self.workers, threads, self.scheduler)
+
+    def _threads_in_a_process(self) -> int:
+        if parse_device(self.device).type != "cpu":
+            return 2  # one makes the next batch while the other waits for the device
+        cores = min(usable_cores(), torch.get_num_threads())  # so `OMP_NUM_THREADS` limits them
+        return max(1, cores // (self.workers or 1))

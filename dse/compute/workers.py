@@ -10,6 +10,9 @@ import torch
 
 from dse.compute.devices import full_precision
 
+Job = Callable[[Any, range], Any]  # called with the station and some numbers
+_TASKS_AHEAD = 4  # for each thread. More would only hold more results in memory.
+
 
 class Station(Protocol):
     """What tasks work at. It outlives them, and another process builds its own."""
@@ -22,21 +25,24 @@ class Station(Protocol):
 
 
 class Task(NamedTuple):
-    job: Callable[[Any, range], Any]  # called with the station and the numbers. Tasks share it, and it is sent once.
+    job: Job  # tasks share it, and it is sent once
     numbers: range
     home: int = 0  # tasks with the same home are quickest on the same worker
 
 
 class Workers(Protocol):
     @property
-    def count(self) -> int: ...
+    def count(self) -> int:
+        """How many tasks can run at once."""
 
-    def map(self, station: Station, tasks: Sequence[Task]) -> Iterator[Any]: ...
+    def map(self, station: Station, tasks: Sequence[Task]) -> Iterator[Any]:
+        """Yield the tasks' results, in their order."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Stop the workers that were started for this, and leave those that were joined."""
 
 
-def on_one_thread(job: Callable[[Any, range], Any], station: Any, numbers: range) -> Any:
+def on_one_thread(job: Job, station: Any, numbers: range) -> Any:
     """Tasks are parallel among themselves. Torch's own threads would compete, and change the rounding."""
     if torch.get_num_threads() != 1:
         torch.set_num_threads(1)
@@ -58,7 +64,7 @@ class Threads:
         running: deque[Future[Any]] = deque()
         for task in tasks:
             running.append(self._pool.submit(on_one_thread, task.job, station, task.numbers))
-            if len(running) > 4 * self.count:
+            if len(running) > _TASKS_AHEAD * self.count:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
