@@ -23,16 +23,20 @@ class RandomField:
         """`squares_m2` is from `squared_distances`."""
         covariance = (squares_m2 / -(distance_m**2)).clamp_(min=-30).exp_()
         covariance.diagonal(dim1=1, dim2=2).add_(_NUGGET)
-        self._factor = (covariance if covariance.shape[1] == 1 else torch.linalg.cholesky(covariance)).float()
+        has_one_ue = covariance.shape[1] == 1  # then the covariance is 1, and its own root
+        self._factor = (covariance if has_one_ue else torch.linalg.cholesky(covariance)).float()
         self._generator = generator
 
     def normal(self, *shape: int) -> Tensor:
         """Return independent standard normal fields [drops·users, *shape]."""
-        white = self._factor.new_empty(*self._factor.shape[:2], math.prod(shape)).normal_(generator=self._generator)
+        drops, users, _ = self._factor.shape
+        white = self._factor.new_empty(drops, users, math.prod(shape)).normal_(generator=self._generator)
         return (self._factor @ white).reshape(-1, *shape)
 
     def uniform(self, *shape: int) -> Tensor:
+        """Return fields like `normal`, but uniform strictly between 0 and 1."""
         return torch.special.ndtr(self.normal(*shape)).clamp(1e-12, 1 - 1e-7)
 
     def exponential(self, *shape: int) -> Tensor:
+        """Return fields like `normal`, but exponential with the mean 1."""
         return -self.uniform(*shape).log()

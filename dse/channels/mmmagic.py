@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,11 +18,19 @@ from dse.scenario.channel import ChannelSettings
 from dse.scenario.cluster_model import ANGLES, ClusterModel
 from dse.scenario.ofdm import OFDMSettings
 
-# In the order of ANGLES: how fast a cluster's power falls with its offset, and how far offsets may stretch.
+# How fast a cluster's power falls with its offset from the direct path.
 _AZIMUTH_DECAY = 0.56
 _ELEVATION_DECAY = 0.76
-_MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)
+_MAX_STRETCH = (3.0, 3.0, 1.5, 1.5)  # of the offsets, in the order of ANGLES
 LargeScale = dict[str, Tensor]  # by the model's names, [rows, alternatives]
+
+
+class _Rays(NamedTuple):
+    """Clusters, or their sub-paths."""
+
+    power: Tensor  # [rows, rays], as a share of the UE's
+    delay_s: Tensor  # [rows, rays], behind the direct path
+    angles: Tensor  # [4, rows, rays] in radians, in the order of ANGLES: two azimuths, then two elevations
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,8 @@ class MmMagicChannels:
         self, count: int, users: int, generator: torch.Generator, ofdm: OFDMSettings, device: torch.device
     ) -> Tensor:
         """Return drops [count, subcarriers, antennas, users]. The host draws the paths, and `device` sums them."""
-        paths = Paths(*(part.to(device, non_blocking=True) for part in self.draw_paths(count, users, generator)))
+        on_host = self.draw_paths(count, users, generator)
+        paths = Paths(*(part.to(device, non_blocking=True) for part in on_host))
         elements = self.elements.to(device, non_blocking=True)
         to_bins = partial(
             frequency_response, subcarriers=ofdm.subcarriers, spacing_hz=ofdm.spacing_hz, add_up=self.bins
@@ -53,9 +63,12 @@ class MmMagicChannels:
     def channels(self, paths: Paths, users: int) -> Tensor:
         """Return [drops, antennas, users], on the paths' device."""
         elements = self.elements.to(paths.user.device, non_blocking=True)
-        return (self.waves or sum_of_waves)(paths, elements, self.wavelength_m).unflatten(0, (-1, users)).mT
+        add_up = self.waves or sum_of_waves
+        rows = add_up(paths, elements, self.wavelength_m)
+        return rows.unflatten(0, (-1, users)).mT
 
     def draw_paths(self, count: int, users: int, generator: torch.Generator) -> Paths:
+        """Return the paths of `count` drops, in count·users rows."""
         position = self.positions(count, users, 1, generator)[:, 0]
         squares = squared_distances(position)
         return self.paths(position, squares, self.large_scale(squares, 1, generator), generator)
@@ -65,17 +78,22 @@ class MmMagicChannels:
         position = position.flatten(0, 1)
         field = RandomField(squares, self.model.path_correlation_m, generator)
         k_factor = 10 ** (large_scale["k"] / 10) if "k" in large_scale else position.new_zeros(len(position), 1)
-        power, delay, offsets = self._clusters(large_scale, 1 / (1 + k_factor), field)
-        power, delay, angles = self._subpaths(power, delay, _around_direct_path(offsets, position), field)
+        clusters = self._clusters(large_scale, 1 / (1 + k_factor), field)
+        clusters = clusters._replace(angles=_around_direct_path(clusters.angles, position))
+        subpaths = self._subpaths(clusters, field)
 
-        polarization = self.model.cross_polarization_db
-        ratio_db = polarization.mean + polarization.sigma * field.normal(power.shape[1])
-        co_polar = torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
-        power = torch.cat([k_factor / (1 + k_factor), power * co_polar], -1)
+        direct_power = k_factor / (1 + k_factor)
+        scattered_power = subpaths.power * self._co_polar_share(subpaths.power.shape[1], field)
+        power = torch.cat([direct_power, scattered_power], -1)
         gain_db = large_scale["sf"] - self.path_loss_db(position.norm(dim=-1, keepdim=True))
-        amplitude = power.sqrt() * 10 ** (gain_db / 20)
-        turns = torch.empty_like(power).uniform_(generator=generator)
-        return Paths(position, angles[:2], angles[2:], delay * LIGHT_M_PER_S, amplitude, turns)
+        return Paths(
+            user=position,
+            azimuths=subpaths.angles[:2],
+            elevations=subpaths.angles[2:],
+            excess=subpaths.delay_s * LIGHT_M_PER_S,
+            amplitude=power.sqrt() * 10 ** (gain_db / 20),
+            turns=torch.empty_like(power).uniform_(generator=generator),
+        )
 
     @property
     def elements(self) -> Tensor:
@@ -102,46 +120,64 @@ class MmMagicChannels:
 
     def large_scale(self, squares: Tensor, alternatives: int, generator: torch.Generator) -> LargeScale:
         """Return independent draws of the shadowing, K-factor and spreads, for the UEs' `squared_distances`."""
-        factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
         laws = sorted(self.model.large_scale.items())
-        fields = {metres: RandomField(squares, metres, generator) for metres in {law.correlation_m for _, law in laws}}
-        normals = factor @ torch.stack([fields[law.correlation_m].normal(alternatives).flatten() for _, law in laws])
-        carrier = math.log10(1 + self.geometry.carrier_ghz)
-        return {
-            name: law.mean[0] + law.mean[1] * carrier + (law.sigma[0] + law.sigma[1] * carrier) * normal
-            for (name, law), normal in zip(laws, normals.unflatten(1, (-1, alternatives)), strict=True)
-        }
+        distances_m = {law.correlation_m for _, law in laws}
+        fields = {distance_m: RandomField(squares, distance_m, generator) for distance_m in distances_m}
+        independent = torch.stack([fields[law.correlation_m].normal(alternatives).flatten() for _, law in laws])
+        factor = torch.linalg.cholesky(torch.from_numpy(self.model.correlation_matrix())).float()
+        correlated = (factor @ independent).unflatten(1, (-1, alternatives))
 
-    def _clusters(
-        self, large_scale: LargeScale, scattered_share: Tensor, field: RandomField
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return powers and delays [rows, clusters] and offsets from the direct path [4, rows, clusters]."""
-        shape = (len(scattered_share), self.model.clusters)
-        if self.model.clusters == 2:
-            offsets = (scattered_share.new_tensor([-1.0, 1.0]) / math.sqrt(2)).expand(4, *shape)
+        carrier_decades = math.log10(1 + self.geometry.carrier_ghz)
+        values: LargeScale = {}
+        for (name, law), normal in zip(laws, correlated, strict=True):
+            mean = law.mean[0] + law.mean[1] * carrier_decades
+            sigma = law.sigma[0] + law.sigma[1] * carrier_decades
+            values[name] = mean + sigma * normal
+        return values
+
+    def _clusters(self, large_scale: LargeScale, scattered_share: Tensor, field: RandomField) -> _Rays:
+        """Draw clusters with the UEs' spreads. Their angles are offsets from the direct path."""
+        clusters = self.model.clusters
+        if clusters == 2:
+            either_side = scattered_share.new_tensor([-1.0, 1.0]) / math.sqrt(2)
+            offsets = either_side.expand(len(ANGLES), len(scattered_share), clusters)
         else:
-            offsets = math.pi * (field.uniform(4, shape[1]).transpose(0, 1) - 0.5)
-        delay = field.exponential(shape[1])
+            offsets = math.pi * (field.uniform(len(ANGLES), clusters).transpose(0, 1) - 0.5)
+        delay = field.exponential(clusters)
         decay = _AZIMUTH_DECAY * offsets[:2].square().sum(0) + _ELEVATION_DECAY * offsets[2:].abs().sum(0)
         power = scattered_share * torch.softmax(-(self.model.delay_scaling - 1) * delay - decay, -1)
-        wanted = (10 ** torch.stack([large_scale[name] for name in ANGLES])).deg2rad()
-        stretch = torch.minimum(wanted / _spread(offsets, power), power.new_tensor(_MAX_STRETCH)[:, None, None])
-        return power, delay * 10 ** large_scale["ds"] / _spread(delay, power), offsets * stretch
 
-    def _subpaths(
-        self, power: Tensor, delay: Tensor, angles: Tensor, field: RandomField
-    ) -> tuple[Tensor, Tensor, Tensor]:
+        # The large-scale spreads are logarithms, of degrees and of seconds.
+        angle_spreads = (10 ** torch.stack([large_scale[name] for name in ANGLES])).deg2rad()
+        most_stretch = power.new_tensor(_MAX_STRETCH)[:, None, None]
+        stretch = torch.minimum(angle_spreads / _spread(offsets, power), most_stretch)
+        delay_s = delay * 10 ** large_scale["ds"] / _spread(delay, power)
+        return _Rays(power, delay_s, offsets * stretch)
+
+    def _subpaths(self, clusters: _Rays, field: RandomField) -> _Rays:
         """Split every cluster into sub-paths, which then replace it on the last axis."""
         count = self.model.subpaths
-        lag = field.exponential(power.shape[1], count)
+        lag = field.exponential(self.model.clusters, count)
         lag = lag - lag.amin(-1, keepdim=True)
         share = torch.softmax(-(self.model.delay_scaling - 1) * lag, -1)
-        lag = lag * 1e-9 * self.model.cluster_delay_spread_ns / _spread(lag, share)
-        centred = 2 * power.new_tensor(range(1, count + 1)) / (count + 1) - 1
+        lag_s = lag * 1e-9 * self.model.cluster_delay_spread_ns / _spread(lag, share)
+
+        # The offsets within a cluster are evenly spaced quantiles of a Laplace distribution.
+        centred = 2 * share.new_tensor(range(1, count + 1)) / (count + 1) - 1
         laplace = -centred.sign() * torch.log1p(-centred.abs())
-        spreads = power.new_tensor([getattr(self.model.cluster_spread_deg, name) for name in ANGLES]).deg2rad()
-        angles = angles[..., None] + spreads[:, None, None, None] * (laplace / _spread(laplace, share))
-        return ((power[..., None] * share).flatten(-2), (delay[..., None] + lag).flatten(-2), angles.flatten(-2))
+        spreads = share.new_tensor([getattr(self.model.cluster_spread_deg, name) for name in ANGLES]).deg2rad()
+        offsets = spreads[:, None, None, None] * (laplace / _spread(laplace, share))
+        return _Rays(
+            power=(clusters.power[..., None] * share).flatten(-2),
+            delay_s=(clusters.delay_s[..., None] + lag_s).flatten(-2),
+            angles=(clusters.angles[..., None] + offsets).flatten(-2),
+        )
+
+    def _co_polar_share(self, subpaths: int, field: RandomField) -> Tensor:
+        """Draw the share [rows, subpaths] of each sub-path's power that keeps its polarization."""
+        polarization = self.model.cross_polarization_db
+        ratio_db = polarization.mean + polarization.sigma * field.normal(subpaths)
+        return torch.sigmoid(ratio_db * (math.log(10) / 10))  # ratio/(1 + ratio)
 
 
 def _spread(values: Tensor, power: Tensor) -> Tensor:
@@ -155,10 +191,11 @@ def _spread(values: Tensor, power: Tensor) -> Tensor:
 def _around_direct_path(offsets: Tensor, position: Tensor) -> Tensor:
     """Rotate offsets [4, rows, clusters] onto the direct path's direction at each end of the link."""
     x, y, z = position[:, :, None].unbind(1)
-    azimuth = torch.atan2(y, x)
-    elevation = torch.atan2(z, torch.hypot(x, y))
-    azimuth = torch.stack([azimuth, azimuth + math.pi])
-    elevation = torch.stack([elevation, -elevation])
+    to_ue_azimuth = torch.atan2(y, x)
+    to_ue_elevation = torch.atan2(z, torch.hypot(x, y))
+    azimuth = torch.stack([to_ue_azimuth, to_ue_azimuth + math.pi])  # from the array, and from the UE
+    elevation = torch.stack([to_ue_elevation, -to_ue_elevation])
     forward, side, up = unit_vector(offsets[:2], offsets[2:]).unbind(-1)
-    forward, up = (forward * elevation.cos() - up * elevation.sin(), forward * elevation.sin() + up * elevation.cos())
-    return torch.cat([azimuth + torch.atan2(side, forward), up.clamp(-1, 1).asin()])
+    tilted_forward = forward * elevation.cos() - up * elevation.sin()
+    tilted_up = forward * elevation.sin() + up * elevation.cos()
+    return torch.cat([azimuth + torch.atan2(side, tilted_forward), tilted_up.clamp(-1, 1).asin()])

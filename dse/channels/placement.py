@@ -27,14 +27,17 @@ def draw_azimuths(
     check_room(users, sector_deg, separation_deg)
     shape = (count, _CANDIDATES_PER_USER * users)
     candidates = sector_deg * torch.rand(shape, dtype=torch.float64, device="cpu", generator=generator)
-    placed = [
-        _one_after_another(angles, users, separation_deg) or _spread_out(angles[:users], sector_deg, separation_deg)
-        for angles in candidates.tolist()
-    ]
-    return candidates.new_tensor(placed).view(count, users) - sector_deg / 2
+    drops = []
+    for angles in candidates.tolist():
+        placed = _one_after_another(angles, users, separation_deg)
+        if placed is None:
+            placed = _spread_out(angles[:users], sector_deg, separation_deg)
+        drops.append(placed)
+    return candidates.new_tensor(drops).view(count, users) - sector_deg / 2
 
 
 def _one_after_another(candidates: Iterable[float], users: int, separation: float) -> list[float] | None:
+    """Take each candidate that keeps its distance from those before it. Return None if they run out."""
     ordered = [-math.inf, math.inf]
     placed = []
     for angle in candidates:

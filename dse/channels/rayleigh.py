@@ -22,5 +22,7 @@ class RayleighChannels:
         self, count: int, users: int, generator: torch.Generator, ofdm: OFDMSettings, device: torch.device
     ) -> Tensor:
         """Return [count, subcarriers, antennas, users] on `device`, from taps of equal power."""
-        taps = self.draw(count * users, self.taps, generator).mT.to(device, non_blocking=True) / self.taps**0.5
-        return tap_response(taps, ofdm.subcarriers, ofdm.fft_size).unflatten(0, (count, users)).movedim(1, -1)
+        taps = self.draw(count * users, self.taps, generator).mT  # [count·users, taps, antennas]
+        taps = taps.to(device, non_blocking=True) / self.taps**0.5
+        responses = tap_response(taps, ofdm.subcarriers, ofdm.fft_size)
+        return responses.unflatten(0, (count, users)).movedim(1, -1)

@@ -26,28 +26,39 @@ def first_bounce(user: Tensor, departure: Tensor, arrival: Tensor, excess: Tenso
         departure, arrival: Unit vectors [..., 3], pointing away from the array and from the UE.
         excess: The path's length beyond the direct one [...], in metres.
     """
-
-    def dot(left: Tensor, right: Tensor) -> Tensor:
-        return (left * right).sum(-1, keepdim=True)
-
-    direct = dot(user, user).sqrt()
+    direct = _dot(user, user).sqrt()
     excess = excess[..., None]
     length = direct + excess
-    user_along_arrival = dot(user, arrival)
+    user_along_arrival = _dot(user, arrival)
     squares_gap = excess * (length + direct)  # length² − direct², without cancellation
-    a = MIN_DISTANCE_M + (excess - MIN_DISTANCE_M).relu() * torch.linspace(
-        0, 1, CANDIDATES, dtype=user.dtype, device=user.device
-    )
-    # The law of cosines in the triangle of the array and the two scatterers.
-    b = (squares_gap / 2 - a * (length + user_along_arrival)) / (
-        length - dot(user, departure) - a * (1 + dot(arrival, departure))
-    )
+
+    # For each candidate a, b follows from the law of cosines in the triangle of the array and the two scatterers.
+    fractions = torch.linspace(0, 1, CANDIDATES, dtype=user.dtype, device=user.device)
+    a = MIN_DISTANCE_M + (excess - MIN_DISTANCE_M).relu() * fractions
+    numerator = squares_gap / 2 - a * (length + user_along_arrival)
+    denominator = length - _dot(user, departure) - a * (1 + _dot(arrival, departure))
+    b = numerator / denominator
     c = length - a - b
-    c = torch.where((b >= MIN_DISTANCE_M) & (c >= 0), c, torch.inf)
-    shortest, best = c.min(-1, keepdim=True)
-    at_an_end = (best == 0) | (b.gather(-1, best) < 1.5 * MIN_DISTANCE_M)
-    at_an_end |= (best < CANDIDATES - 1) & c.gather(-1, (best + 1).clamp(max=CANDIDATES - 1)).isinf()
-    balanced = torch.where(c <= 2 * shortest, (a - b).abs(), torch.inf).argmin(-1, keepdim=True)
-    two_bounces = b.gather(-1, torch.where(at_an_end, balanced, best)) * departure
+    possible = (b >= MIN_DISTANCE_M) & (c >= 0)
+    c = torch.where(possible, c, torch.inf)
+
+    two_bounces = b.gather(-1, _chosen_split(a, b, c)) * departure
     one_bounce = user + arrival * squares_gap / (2 * (length + user_along_arrival)).clamp(min=1e-6)
-    return torch.where(shortest.isfinite(), two_bounces, one_bounce)
+    has_a_split = c.isfinite().any(-1, keepdim=True)
+    return torch.where(has_a_split, two_bounces, one_bounce)
+
+
+def _chosen_split(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """Return the index [..., 1] of one of the candidates [..., CANDIDATES]. An impossible one has an infinite c."""
+    last = CANDIDATES - 1
+    shortest, best = c.min(-1, keepdim=True)
+    at_the_ue = best == 0
+    at_the_array = b.gather(-1, best) < 1.5 * MIN_DISTANCE_M
+    next_is_impossible = (best < last) & c.gather(-1, (best + 1).clamp(max=last)).isinf()
+    imbalance = torch.where(c <= 2 * shortest, (a - b).abs(), torch.inf)
+    balanced = imbalance.argmin(-1, keepdim=True)
+    return torch.where(at_the_ue | at_the_array | next_is_impossible, balanced, best)
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1, keepdim=True)

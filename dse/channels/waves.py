@@ -1,7 +1,7 @@
 """From each UE's paths to its channel at every element of the array."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -28,6 +28,15 @@ class Paths(NamedTuple):
     turns: Tensor  # [rows, 1 + scattered], the phase at the array's centre
 
 
+class _Waves(NamedTuple):
+    """Paths as the array sees them: from the UE itself, and then from each scatterer."""
+
+    sources: Tensor  # [rows, 1 + scattered, 3], in wavelengths from the array's centre
+    amplitude: Tensor  # the rest as in `Paths`
+    turns: Tensor
+    excess: Tensor
+
+
 def element_positions(antennas: int, rows: int, spacing: float) -> Tensor:
     """Return y and z [2, antennas] of an upright panel, numbered column by column from the bottom."""
     number = torch.arange(antennas, device="cpu")
@@ -40,47 +49,53 @@ def sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
 
     `elements` is y and z [2, antennas] in wavelengths.
     """
-    return _in_parts(_sum_some, paths, elements, wavelength_m)
+    return torch.cat([_summed(waves, elements) for waves in _in_parts(paths, elements, wavelength_m)])
 
 
 def wideband_waves(
     paths: Paths, elements: Tensor, wavelength_m: float, to_bins: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
     """Return `to_bins(gains, delays)`. Each element has its own delay on each path, so a wide array squints."""
+    responses = []
+    for waves in _in_parts(paths, elements, wavelength_m):
+        further = _further(waves.sources, elements)
+        excess_m = pad(waves.excess, (1, 0))  # the direct path has none
+        delays = (excess_m[..., None] + further * wavelength_m) / LIGHT_M_PER_S
+        gains = waves.amplitude[..., None] * phasors(waves.turns[..., None] - further)
+        responses.append(to_bins(gains, delays))
+    return torch.cat(responses)
 
-    def respond(sources: Tensor, amplitude: Tensor, turns: Tensor, elements: Tensor, excess: Tensor) -> Tensor:
-        further = _further(sources, elements)
-        delays = (pad(excess, (1, 0))[..., None] + further * wavelength_m) / LIGHT_M_PER_S
-        gains = amplitude[..., None] * phasors(turns[..., None] - further)
-        return to_bins(gains, delays)
 
-    return _in_parts(respond, paths, elements, wavelength_m, paths.excess)
-
-
-def _in_parts(
-    add_up: Callable[..., Tensor], paths: Paths, elements: Tensor, wavelength_m: float, *more: Tensor
-) -> Tensor:
+def _in_parts(paths: Paths, elements: Tensor, wavelength_m: float) -> Iterator[_Waves]:
+    """Yield the waves of as many rows at a time as fit in the cache, or in a device's memory."""
     user = paths.user[:, None]
     departure, arrival = unit_vector(paths.azimuths, paths.elevations)
-    sources = torch.cat([user, first_bounce(user, departure, arrival, paths.excess)], 1) / wavelength_m
-    rows = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
-    rows = max(1, min(rows, _MAX_WAVES // (sources.shape[1] * elements.shape[1])))
-    parts = zip(*(values.split(rows) for values in (sources, paths.amplitude, paths.turns, *more)), strict=True)
-    return torch.cat([add_up(*part[:3], elements, *part[3:]) for part in parts])
+    scatterers = first_bounce(user, departure, arrival, paths.excess)
+    sources = torch.cat([user, scatterers], 1) / wavelength_m
+    waves_in_a_row = sources.shape[1] * elements.shape[1]
+    quickest = _ROWS_IN_CACHE if sources.is_cpu else _ROWS_ON_A_DEVICE
+    rows = max(1, min(quickest, _MAX_WAVES // waves_in_a_row))
+    yield from map(
+        _Waves, sources.split(rows), paths.amplitude.split(rows), paths.turns.split(rows), paths.excess.split(rows)
+    )
 
 
 def _further(sources: Tensor, elements: Tensor) -> Tensor:
     """Return by how much each element is further from each source than the centre is: [rows, paths, antennas]."""
-    centre = sources.norm(dim=-1, keepdim=True)
+    to_centre = sources.norm(dim=-1, keepdim=True)
     # d − d_centre = (d² − d_centre²)/(d + d_centre) keeps the phase accurate in float32.
-    gap = (-2 * sources[..., 1:] @ elements).add_(elements.square().sum(0))
-    return gap.div_((gap + centre.square()).relu_().sqrt_().add_(centre))
+    squares_gap = (-2 * sources[..., 1:] @ elements).add_(elements.square().sum(0))
+    to_element = (squares_gap + to_centre.square()).relu_().sqrt_()
+    return squares_gap.div_(to_element.add_(to_centre))
 
 
-def _sum_some(sources: Tensor, amplitude: Tensor, turns: Tensor, elements: Tensor) -> Tensor:
-    phase = _further(sources, elements).sub_(turns[..., None]).neg_()
+def _summed(waves: _Waves, elements: Tensor) -> Tensor:
+    """Return Σ amplitude·exp(jφ) over the paths, as [rows, antennas]."""
+    turns = _further(waves.sources, elements).sub_(waves.turns[..., None]).neg_()  # φ/2π
     # One function in place of two: with t = tan(φ/2), cos φ = 2/(1 + t²) − 1 and sin φ = 2t/(1 + t²).
-    tangent = phase.mul_(math.pi).tan_()
-    share = torch.addcmul(tangent.new_ones(()), tangent, tangent).reciprocal_()
-    doubled = 2 * amplitude[:, None]
-    return torch.complex((doubled @ share)[:, 0] - amplitude.sum(-1, True), (doubled @ tangent.mul_(share))[:, 0])
+    tangent = turns.mul_(math.pi).tan_()
+    reciprocal = torch.addcmul(tangent.new_ones(()), tangent, tangent).reciprocal_()  # 1/(1 + t²)
+    doubled = 2 * waves.amplitude[:, None]
+    real = (doubled @ reciprocal)[:, 0] - waves.amplitude.sum(-1, keepdim=True)
+    imaginary = (doubled @ tangent.mul_(reciprocal))[:, 0]
+    return torch.complex(real, imaginary)
