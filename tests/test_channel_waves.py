@@ -23,7 +23,8 @@ def seeded():
 @pytest.mark.parametrize("waves", [sum_of_waves, fast_sum_of_waves])
 @pytest.mark.parametrize("rows", [1, 8, 256])
 def test_waves_use_each_elements_exact_distance_column_by_column(waves, rows):
-    user, angles = (3.0, 4.0, -2.0), torch.zeros(2, 1, 2)
+    user = (3.0, 4.0, -2.0)
+    angles = torch.zeros(2, 1, 2)
     direct_only = torch.tensor([[1.0, 0, 0]])
     paths = Paths(torch.tensor([user]), angles, angles, torch.ones(1, 2), direct_only, torch.zeros(1, 3))
     columns = 256 // rows

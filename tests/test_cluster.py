@@ -33,10 +33,8 @@ def grid(scenario, out, **compute):
 def test_a_cluster_gives_the_same_grid_even_when_a_worker_is_killed(small, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("H.npy", np.random.default_rng(0).normal(size=(40, 32, 8)).view(complex))
-    from_file, longer = (
-        small.replace(channel={"file": "H.npy", "axes": "drops,antennas,users"}),
-        small.replace(precision_db=0.05),
-    )
+    from_file = small.replace(channel={"file": "H.npy", "axes": "drops,antennas,users"})
+    longer = small.replace(precision_db=0.05)
     with separate_processes(2) as running, ThreadPoolExecutor(1) as background:
         assert grid(from_file, "file on cluster", scheduler=running.address) == grid(from_file, "file here")
 
@@ -116,7 +114,8 @@ def test_a_job_is_planned_again_when_its_workers_rank_changes(torch_threads_rest
 
     depot = cluster._Depot(None)
     depot.setup(SimpleNamespace(plugins={}))
-    job, blueprint = cloudpickle.dumps(Job()), cloudpickle.dumps(rank_station)
+    job = cloudpickle.dumps(Job())
+    blueprint = cloudpickle.dumps(rank_station)
     ranks = [depot.run(job, blueprint, rank, range(1)) for rank in (1, 0)]
     depot.teardown(None)
     assert ranks == [1, 0]
@@ -136,7 +135,8 @@ def test_each_worker_gets_its_own_gpu_however_they_are_listed(lists, expected, i
 
 
 def test_the_weights_that_designs_share_travel_once_in_a_job(in_process):
-    network, weights = torch.nn.Linear(256, 256), {}
+    network = torch.nn.Linear(256, 256)
+    weights = {}
     modules = [private_copy(torch.nn.Sequential(network), weights) for _ in range(24)]
 
     def job(station, numbers):
@@ -185,7 +185,9 @@ def test_a_study_with_a_knob_ends_the_same_when_killed_and_on_workers_of_a_scrip
         assert (process.communicate()[1].count(b"Traceback"), process.returncode) == (0, 0)
         return [(tmp_path / out / f"{name}.csv").read_text() for name in ("trials", "front", "grid", "curves")]
 
-    unbroken, killed, journal = tables("unbroken", 0), start("broken", 0), tmp_path / "broken" / "optuna.journal"
+    unbroken = tables("unbroken", 0)
+    killed = start("broken", 0)
+    journal = tmp_path / "broken" / "optuna.journal"
     most = 0.8 * (tmp_path / "unbroken" / "optuna.journal").stat().st_size
     while killed.poll() is None and not (journal.exists() and journal.stat().st_size > most):
         time.sleep(0.001)

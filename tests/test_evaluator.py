@@ -48,7 +48,8 @@ def test_the_loss_of_fewer_rayleigh_antennas_in_closed_form():
 
 def test_a_design_gets_the_same_result_alone_in_a_grid_and_on_any_number_of_threads(small):
     scenario = small.replace(users=2, precision_db=0.06)
-    designs, rows = design_space(scenario), {}
+    designs = design_space(scenario)
+    rows = {}
     for threads in (1, 3):
         with closing(Threads(threads)) as workers:
             rows[threads] = Experiment(scenario, workers=lambda: workers).evaluator(2).evaluate(designs)
@@ -95,7 +96,9 @@ def test_an_ordinary_curve_that_all_but_crosses_takes_no_third_point(crossing, s
 
 def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(tmp_path):
     scenario = load_scenario("los_qpsk", users=4, antennas=32, precision_db=0.1)
-    stored, first, later = Design(5, 5, 32), Design(3, 3, 32), Design(2, 4, 32)
+    stored = Design(5, 5, 32)
+    first = Design(3, 3, 32)
+    later = Design(2, 4, 32)
     with Experiment(scenario) as experiment:
         with experiment.evaluator(4, tmp_path / "counts") as earlier:
             earlier.evaluate([stored])
@@ -103,7 +106,8 @@ def test_likely_designs_come_along_with_the_first_new_one_and_change_no_result(t
         evaluator.anticipate([later])
         evaluator.evaluate([stored])
         assert evaluator.counter.simulated == 0
-        rows, simulated = evaluator.evaluate([first]), evaluator.counter.simulated
+        rows = evaluator.evaluate([first])
+        simulated = evaluator.counter.simulated
         rows += evaluator.evaluate([later])
         assert evaluator.counter.simulated == simulated
     assert rows == evaluate_designs(scenario, [first, later])
@@ -151,7 +155,8 @@ def test_a_hopeless_load_is_reported_with_its_floor():
 
 
 def test_a_users_own_modules(small):
-    scenario, estimator = small.replace(users=4), BEACHES().train()
+    scenario = small.replace(users=4)
+    estimator = BEACHES().train()
     (own,) = evaluate_designs(scenario, [(3, 3, 31)], uplink=lambda design: Uplink(*design, estimator=estimator))
     (worse,) = evaluate_designs(
         scenario, [(3, 3, 31)], uplink=lambda design: Uplink(adc=ADC(design.q, loading=4), k=design.k, antennas=31)
@@ -169,7 +174,8 @@ def test_a_users_own_modules(small):
 
 
 def test_the_analytic_estimate_is_close_and_labelled():
-    scenario, designs = load_scenario("nlos_qpsk", users=16, precision_db=0.05), [(2, 3, 256), (3, 3, 256), (5, 4, 256)]
+    scenario = load_scenario("nlos_qpsk", users=16, precision_db=0.05)
+    designs = [(2, 3, 256), (3, 3, 256), (5, 4, 256)]
     for exact, estimate in zip(
         evaluate_designs(scenario, designs),
         evaluate_designs(scenario.replace(evaluator="analytic"), designs),

@@ -21,7 +21,8 @@ from dse.simulation.metrics import MissingInformation
 from dse.statistics.experiment import Experiment
 
 _SETTINGS = ("modulation", "users", "target_rate", "pilots", "pilot_symbols")
-long, slow = pytest.mark.long, pytest.mark.slow
+long = pytest.mark.long
+slow = pytest.mark.slow
 
 
 def links(folder):
@@ -35,7 +36,8 @@ def links(folder):
 
 def scenario_of(row, **channel):
     settings = {key: row[key] or None for key in _SETTINGS} | {"pilots": row["pilots"] or "ideal"}
-    name, flaws = row["file"].removeprefix("quadriga_").removesuffix(".mat"), {"blocker_db": row["blocker_db"] or None}
+    name = row["file"].removeprefix("quadriga_").removesuffix(".mat")
+    flaws = {"blocker_db": row["blocker_db"] or None}
     return load_scenario(name, channel=channel, impairments=flaws, unreachable_db=6, **settings)
 
 
@@ -56,7 +58,8 @@ def test_losses_on_quadriga_channels(link, reference_folder):
 
 @pytest.mark.parametrize("symbols", [16, 32, 64])
 def test_a_groups_few_symbols_give_its_information_without_bias(symbols, generator):
-    qam, sinr = QAM(16), 10.0
+    qam = QAM(16)
+    sinr = 10.0
     levels = torch.randint(4, (1, 40_000, 1, symbols, 2), generator=generator)
     estimates = qam.from_levels(levels) + sinr**-0.5 * normal(generator, *levels.shape[:-1])
     metric = MissingInformation(qam, 0.2, grouped=True)
@@ -108,11 +111,14 @@ def test_without_quantization_sionnas_receiver_makes_the_same_errors(snr_db):
     with Experiment(scenario.replace(target_rate=None)) as experiment:
         design = Design(torch.inf, torch.inf, 16, fft_bits=torch.inf, group=1)
         simulator, counts = simulate(experiment, 2, [design], [snr_db], range(2))
-    frame, variance, on_cpu = simulator.batch(range(2)).frame, 2 * 10 ** (-snr_db / 10), {"device": "cpu"}
+    frame = simulator.batch(range(2)).frame
+    variance = 2 * 10 ** (-snr_db / 10)
+    on_cpu = {"device": "cpu"}
     grid = phy.ofdm.ResourceGrid(16, 256, 120e3, num_tx=2, num_guard_carriers=(32, 32), **on_cpu)
     sent = frame.transmitted.permute(0, 2, 3, 1).flatten(2)[:, :, None]
     channel = frame.channel.permute(0, 2, 3, 1)[:, None, :, :, None, None].expand(-1, -1, -1, -1, -1, 16, -1)
-    mapped, guards = phy.ofdm.ResourceGridMapper(grid, **on_cpu)(sent), (32, 32)
+    mapped = phy.ofdm.ResourceGridMapper(grid, **on_cpu)(sent)
+    guards = (32, 32)
     received = phy.channel.ApplyOFDMChannel(**on_cpu)(mapped, torch.nn.functional.pad(channel, guards))
     received += variance**0.5 * torch.nn.functional.pad(frame.noise.permute(0, 2, 3, 1)[:, None], guards)
     equalizer = phy.ofdm.LMMSEEqualizer(grid, phy.mimo.StreamManagement(np.ones((1, 2), int), 1), **on_cpu)
@@ -124,16 +130,15 @@ def test_without_quantization_sionnas_receiver_makes_the_same_errors(snr_db):
 
 
 def test_the_published_one_bit_curve_lies_between_ours(reference_folder, generator):
-    qam, ofdm = QAM(16), {"fft_size": 128, "subcarriers": 100}
+    qam = QAM(16)
+    ofdm = {"fft_size": 128, "subcarriers": 100}
     scenario = load_scenario("nlos_16qam", antennas=64, channel={"model": "rayleigh", "taps": 15}, ofdm=ofdm)
     basis = torch.exp(-2j * torch.pi * (torch.arange(100) - 50)[:, None] * (torch.arange(15) - 7) / 128)
     span = torch.linalg.qr(basis.cdouble()).Q.cfloat()
     onto_taps = Calling(lambda estimate, _: torch.einsum("st,rtbu->rsbu", span @ span.mH, estimate))
     zero_forcing = Calling(lambda estimate, _: torch.linalg.solve(estimate.mH @ estimate, estimate.mH))
-    channel, symbols = (
-        draw_channels(scenario, 24, 4, generator=generator),
-        qam.random((24, 100, 4, 8), generator=generator),
-    )
+    channel = draw_channels(scenario, 24, 4, generator=generator)
+    symbols = qam.random((24, 100, 4, 8), generator=generator)
     parts = {"estimator": onto_taps, "equalizer": zero_forcing, "power_control": torch.nn.Identity()}
     for row in read(reference_folder / "published_1box_ber.csv"):
         bers = []

@@ -66,7 +66,8 @@ def test_losses_on_quadriga_channels(name, users, reference_folder):
 @pytest.mark.parametrize(("name", "users"), CASES)
 def test_the_built_in_channels_behave_like_quadriga(name, users, reference_folder):
     pairs = compare(reference_folder, name, users)
-    expected_db, row = pairs[0][0]["ideal_snr_db"], pairs[0][1]
+    expected_db = pairs[0][0]["ideal_snr_db"]
+    row = pairs[0][1]
     if straddles(abs(row.ideal_snr_db - expected_db), row.snr_ci_db - row.loss_ci_db, 0.25):  # too rough to tell
         (row,) = evaluate_designs(load_scenario(name, users=users, precision_db=0.01), ["inf,inf,256"])
         print(name, users, "ideal", expected_db, f"{row.snr_db:.2f} ± {row.snr_ci_db:.2f}")
@@ -126,13 +127,12 @@ def test_links_that_are_not_clean(link, reference_folder):
 
 @pytest.mark.parametrize("kind", ["los", "nlos"])
 def test_published_beaches_results(kind, reference_folder, generator):
-    file, qam = open_channel_file(reference_folder / f"quadriga_umi_{kind}.mat"), QAM(16)
+    file = open_channel_file(reference_folder / f"quadriga_umi_{kind}.mat")
+    qam = QAM(16)
     channel = file.read(16, range(file.count(16))).to(torch.complex64)
     for row in (row for row in read(reference_folder / "published_beaches_ber.csv") if row["channel"] == kind):
-        uplink, symbols = (
-            Uplink(estimator=row["estimator"], power_control=PowerControl(1)),
-            qam.random((len(channel), 16, 32), generator=generator),
-        )
+        uplink = Uplink(estimator=row["estimator"], power_control=PowerControl(1))
+        symbols = qam.random((len(channel), 16, 32), generator=generator)
         ber = (
             qam.bit_errors(uplink(channel, symbols, float(row["snr_db"]), generator=generator), symbols).double().mean()
             / 4

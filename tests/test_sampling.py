@@ -26,7 +26,8 @@ def anchors_of(antennas_on, receiver=None, **settings):
 @pytest.mark.parametrize("settings", [{}, {"target_rate": 0.8, "modulation": "16qam"}], ids=str)
 @pytest.mark.parametrize("antennas", [255, 232, 209, 100])
 def test_anchors_give_a_parabola_exactly_and_pass_on_their_groups_spread(antennas, settings):
-    (anchors, weights), metric = anchors_of(antennas, **settings), metric_of(load_scenario("los_qpsk", **settings))
+    (anchors, weights) = anchors_of(antennas, **settings)
+    metric = metric_of(load_scenario("los_qpsk", **settings))
 
     def share(count):
         x = np.log((np.array(count) - 16) / 240)
@@ -67,9 +68,11 @@ def test_anchors_give_the_mean_of_the_antennas_between_them():
     """Paired on the same blocks, so that a bias of half the default precision would show."""
     with Experiment(load_scenario("nlos_qpsk", users=16, antennas=128)) as experiment:
         evaluator = experiment.evaluator(16)
-        anchors, counter = Anchors(evaluator.counter.simulator, evaluator.rules), evaluator.counter
+        anchors = Anchors(evaluator.counter.simulator, evaluator.rules)
+        counter = evaluator.counter
         controls = [experiment.assembly.chain(Design(8, 6, antennas), 16) for antennas in range(112, 122)]
-        snr_point, blocks = round(evaluator.ideal.snr_db), evaluator.rules.stage_from(500)
+        snr_point = round(evaluator.ideal.snr_db)
+        blocks = evaluator.rules.stage_from(500)
         weights = [anchors.around(control) for control in controls]
         shares = np.array([counter.shares([(anchor, snr_point) for anchor in three], blocks) for three in weights])
         direct = counter.shares([(control, snr_point) for control in controls], blocks)
@@ -89,7 +92,8 @@ def test_colliding_ues_are_preferred_and_weighted_back(rows, generator):
 
     _, source = open_source(load_scenario("los_qpsk", antennas=64, channel={"array_rows": rows}))
     paths, weights = CollidingDrops(source, 4.0, 0.01).draw(4000, 4, generator)
-    preferred, plain = errors(source.channels(paths, 4)), errors(source.draw(8000, 4, generator))
+    preferred = errors(source.channels(paths, 4))
+    plain = errors(source.draw(8000, 4, generator))
     weighted = weights * preferred
     assert abs(weights.mean() - 1) < 3.5 * weights.std() / math.sqrt(4000)
     assert abs(weighted.mean() - plain.mean()) < 3.5 * math.sqrt(weighted.var() / 4000 + plain.var() / 8000)
