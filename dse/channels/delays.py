@@ -8,17 +8,19 @@ from torch import Tensor
 
 from dse.nn._arguments import energy
 
-PathSum = Callable[[Tensor, Tensor, int], Tensor]
+PathSum = Callable[[Tensor, Tensor, int], Tensor]  # with the signature of `sum_of_paths`
 LONGEST_PREFIX = 0.25  # of a symbol: the extended cyclic prefix of LTE and NR, and the long one of Wi-Fi
 _MAX_ENTRIES = 2**22  # of the phasors that are held at a time
 
 
 def phasors(turns: Tensor) -> Tensor:
+    """Return exp(j2π · turns)."""
     angle = 2 * math.pi * turns
     return torch.complex(angle.cos(), angle.sin())
 
 
 def _bins(subcarriers: int, like: Tensor) -> Tensor:
+    """The subcarriers' numbers, from −⌊S/2⌋ up."""
     return torch.arange(subcarriers, dtype=like.real.dtype, device=like.device) - subcarriers // 2
 
 
@@ -28,12 +30,15 @@ def sum_of_paths(gains: Tensor, slopes: Tensor, subcarriers: int) -> Tensor:
     width = math.isqrt(subcarriers - 1) + 1
     coarse = _bins(subcarriers, slopes)[::width, None]
     fine = _bins(width, slopes) + width // 2
-    rows = max(1, _MAX_ENTRIES // (gains.shape[1] * gains.shape[2] * width))
-    parts = [
-        (some[..., None, :] * phasors(coarse * slope[..., None, :])) @ phasors(slope[..., None] * fine)
-        for some, slope in zip(gains.mT.split(rows), slopes.mT.split(rows), strict=True)
-    ]
-    return torch.cat(parts).flatten(2)[..., :subcarriers].mT
+    _, paths, antennas = gains.shape
+    ues_at_a_time = max(1, _MAX_ENTRIES // (paths * antennas * width))
+    parts = []
+    for some_gains, some_slopes in zip(gains.mT.split(ues_at_a_time), slopes.mT.split(ues_at_a_time), strict=True):
+        at_coarse_steps = some_gains[..., None, :] * phasors(coarse * some_slopes[..., None, :])
+        fine_turns = phasors(some_slopes[..., None] * fine)
+        parts.append(at_coarse_steps @ fine_turns)  # [UE, antenna, coarse, fine]
+    by_bin = torch.cat(parts).flatten(2)
+    return by_bin[..., :subcarriers].mT
 
 
 def frequency_response(
@@ -43,10 +48,13 @@ def frequency_response(
 
     Each UE's delays count from their power-weighted mean, as they do behind a timing advance.
     """
-    size = torch.view_as_real(gains).abs().amax((1, 2, 3))[:, None, None].clamp(min=1e-30)  # raw gains underflow
-    power = energy(gains / size)
-    mean = (power * delays_s).sum((1, 2), keepdim=True) / power.sum((1, 2), keepdim=True).clamp(min=1e-30)
-    return (add_up or sum_of_paths)(gains, (mean - delays_s) * spacing_hz, subcarriers)
+    largest = torch.view_as_real(gains).abs().amax((1, 2, 3)).clamp(min=1e-30)
+    power = energy(gains / largest[:, None, None])  # the squares of raw gains underflow
+    total_power = power.sum((1, 2), keepdim=True).clamp(min=1e-30)
+    mean_s = (power * delays_s).sum((1, 2), keepdim=True) / total_power
+    slopes = (mean_s - delays_s) * spacing_hz
+    add_up = add_up or sum_of_paths
+    return add_up(gains, slopes, subcarriers)
 
 
 def tap_response(taps: Tensor, subcarriers: int, taps_per_symbol: float) -> Tensor:

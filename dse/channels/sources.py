@@ -1,25 +1,41 @@
 """From a scenario's settings to the object that supplies its channels."""
 
 import logging
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import torch
 from torch import Tensor
 
 from dse.channels.files import ChannelFile, open_channel_file
-from dse.channels.files.vectors import file_identity
+from dse.channels.files.vectors import FileIdentity, file_identity
 from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.placement import check_room
 from dse.channels.rayleigh import RayleighChannels
 from dse.errors import InputError
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.channel import BandOrder
 from dse.scenario.cluster_model import load_cluster_model
+from dse.scenario.ofdm import OFDMSettings
 from dse.scenario.settings import Impairments
 
 ChannelSource = MmMagicChannels | RayleighChannels | ChannelFile
+_UES_AT_A_TIME = 256  # which bounds the memory, and keeps each step in the cache
 _log = logging.getLogger(__name__)
+
+
+class _FileOptions(TypedDict):
+    """The arguments of `open_channel_file` that a scenario sets."""
+
+    variable: str | None
+    axes: str | None
+    antennas: int
+    require_antennas: bool
+    shuffle_users: bool
+    ofdm: OFDMSettings | None
+    tap_rate_hz: float | None
+    band_order: BandOrder | None
 
 
 def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
@@ -46,7 +62,7 @@ def open_file(scenario: Scenario) -> ChannelFile:
     return open_channel_file(scenario.channel.file, **_file_options(scenario), warn=False)
 
 
-def _file_options(scenario: Scenario) -> dict[str, Any]:
+def _file_options(scenario: Scenario) -> _FileOptions:
     return {
         "variable": scenario.channel.variable,
         "axes": scenario.channel.axes,
@@ -65,7 +81,7 @@ def _described(file: ChannelFile) -> ChannelFile:
 
 
 @lru_cache(maxsize=8)
-def _opened_once(path: str, identity: object, **options: Any) -> ChannelFile:
+def _opened_once(path: str, identity: FileIdentity, **options: Unpack[_FileOptions]) -> ChannelFile:
     """`identity` only tells a changed file from the one in the cache."""
     return _described(open_channel_file(path, **options, warn=False))
 
@@ -79,13 +95,15 @@ def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
     _check_rows(scenario.channel.array_rows, file.antennas)
     scenario = scenario.replace(antennas=file.antennas)
     too_high = [users for users in scenario.users if not file.count(scenario.heard(users))]
-    if too_high and ("users" in scenario.model_fields_set or too_high[0] == scenario.users[0]):
+    served = [users for users in scenario.users if users not in too_high]
+    loads_were_named = "users" in scenario.model_fields_set
+    if too_high and (loads_were_named or not served):
         raise InputError(f"{scenario.load_text(too_high[0])} is more than any drop of {file.path} has.")
-    for users in scenario.users:
+    for users in served:
         file.require_separable(scenario.heard(users))
     if too_high:
         _log.info("The file has too few UEs for loads from %d up, so they are left out.", too_high[0])
-    return scenario.replace(users=[users for users in scenario.users if users not in too_high])
+    return scenario.replace(users=served)
 
 
 def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
@@ -96,14 +114,27 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
     The generator must be a CPU one.
     """
     scenario = load_scenario(scenario, users=users, pilot_symbols=None, impairments=Impairments())
-    if path := scenario.channel.file:
-        file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
-        _fitted_to(file, scenario)
-        indices = torch.randint(file.count(users), (count,), generator=generator, device="cpu")
-        return (file.read_wideband if scenario.ofdm else file.read)(users, indices.tolist()).to(torch.complex64)
+    if scenario.channel.file:
+        return _draw_from_file(scenario.channel.file, scenario, count, users, generator)
+    return _draw_from_model(scenario, count, users, generator)
+
+
+def _draw_from_file(path: str, scenario: Scenario, count: int, users: int, generator: torch.Generator) -> Tensor:
+    file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
+    _fitted_to(file, scenario)  # which refuses a load that the file cannot serve
+    indices = torch.randint(file.count(users), (count,), generator=generator, device="cpu").tolist()
+    channels = file.read_wideband(users, indices) if scenario.ofdm else file.read(users, indices)
+    return channels.to(torch.complex64)
+
+
+def _draw_from_model(scenario: Scenario, count: int, users: int, generator: torch.Generator) -> Tensor:
     model = _open_model(scenario)
-    # In parts, which bounds the memory and keeps each step in the cache.
-    parts = torch.arange(count, device="cpu").split(max(1, 256 // users))
+    cpu = torch.device("cpu")
+    parts = []
     with torch.autocast("cpu", enabled=False):  # phases need all of float32
-        draw = partial(model.draw_wideband, ofdm=scenario.ofdm, device=parts[0].device) if scenario.ofdm else model.draw
-        return torch.cat([draw(len(part), users, generator) for part in parts])
+        for numbers in torch.arange(count, device=cpu).split(max(1, _UES_AT_A_TIME // users)):
+            if scenario.ofdm:
+                parts.append(model.draw_wideband(len(numbers), users, generator, scenario.ofdm, cpu))
+            else:
+                parts.append(model.draw(len(numbers), users, generator))
+        return torch.cat(parts)

@@ -56,12 +56,13 @@ class ChannelSettings(Settings):
     def _check(self) -> Self:
         if self.min_distance_m > self.max_distance_m:
             raise ValueError("min_distance_m is above max_distance_m")
-        if self.file is None and (self.variable or self.axes or self.user_order != "stored"):
-            raise ValueError("variable, axes and user_order describe a channel file, but none is given")
-        if self.file is None and (self.tap_rate_hz or self.band_order):
-            raise ValueError("tap_rate_hz and band_order describe a channel file, but none is given")
-        if self.file is None and self.model == "rayleigh" and self.array_rows != 1:
-            raise ValueError("array_rows has no meaning for Rayleigh fading, which has no geometry")
+        if self.file is None:
+            if self.variable or self.axes or self.user_order != "stored":
+                raise ValueError("variable, axes and user_order describe a channel file, but none is given")
+            if self.tap_rate_hz or self.band_order:
+                raise ValueError("tap_rate_hz and band_order describe a channel file, but none is given")
+            if self.model == "rayleigh" and self.array_rows != 1:
+                raise ValueError("array_rows has no meaning for Rayleigh fading, which has no geometry")
         if self.taps != 1 and (self.file or self.model != "rayleigh"):
             raise ValueError("taps is for Rayleigh fading. Other channels have their own delays")
         return self

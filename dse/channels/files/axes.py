@@ -76,13 +76,18 @@ def parse_axes(text: str) -> list[Reading]:
     tight = re.sub(r"\s*=\s*", "=", text.lower())
     words = re.findall(r"[^\s,()\[\]]+", tight)
     if len(words) == 1 and words[0] in SHORTHANDS:
-        return [parse_axes(layout)[0] for layout in SHORTHANDS[words[0]]]
+        return [parse_layout(layout) for layout in SHORTHANDS[words[0]]]
     reading = Reading(_parse_axis(word) for word in words)
     if not reading.positions(ANTENNAS):
         raise InputError(f"--axes must say which axis holds the base station's '{ANTENNAS}'.")
     if len(reading.positions(PARTS)) > 1:
         raise InputError(f"--axes may name only one axis '{PARTS}'.")
     return [reading]
+
+
+def parse_layout(layout: str) -> Reading:
+    """Return the reading of one of our own comma lists of names."""
+    return Reading(Axis(name) for name in layout.split(","))
 
 
 def _parse_axis(word: str) -> Axis:

@@ -10,7 +10,7 @@ import torch
 from dse.channels.files.band import Band
 from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import Array, size_text
-from dse.channels.files.vectors import VectorsOnDisk
+from dse.channels.files.vectors import Vectors, VectorsOnDisk
 from dse.errors import InputError
 from dse.limits import MAX_IN_MEMORY_BYTES
 
@@ -37,8 +37,8 @@ class ChannelFile:
     repeats: Array = field(repr=False)
     """A row (copy, original) for each UE that repeats an earlier one. UEs are numbered through all drops."""
     _shuffle: Array | None = field(repr=False)  # the order of every drop's UEs
-    _nonzero: Array = field(repr=False)
-    _vectors: Array | VectorsOnDisk = field(repr=False)
+    _nonzero: Array = field(repr=False)  # [drop, UE]
+    _vectors: Vectors = field(repr=False)
     _remarks: tuple[str, ...] = field(repr=False)
     _band: Band | None = field(default=None, repr=False)
     _separable: set[int] = field(default_factory=set, repr=False)  # the loads that have passed `require_separable`
@@ -60,15 +60,16 @@ class ChannelFile:
 
     def describe(self) -> str:
         """Say in a few lines how the file was read."""
-        lines = [
-            f"Channel file {self.path}",
-            *(remark for remark in self._remarks if remark not in self.warnings),
+        lines = [f"Channel file {self.path}"]
+        lines += [remark for remark in self._remarks if remark not in self.warnings]
+        lines.append(
             f"Antennas: {self.antennas}. UEs per drop: {self.users}. Drops: {self.drops}. "
-            f"UEs dropped for an all-zero channel: {self.dropped_users}.",
-            *["The UEs of each drop are shuffled."] * self.shuffled,
-            "BEACHES needs the antennas in their physical order: along a line, or a panel column by column.",
-            *self.warnings,
-        ]
+            f"UEs dropped for an all-zero channel: {self.dropped_users}."
+        )
+        if self.shuffled:
+            lines.append("The UEs of each drop are shuffled.")
+        lines.append("BEACHES needs the antennas in their physical order: along a line, or a panel column by column.")
+        lines += self.warnings
         return "\n  ".join(lines)
 
     def count(self, users: int) -> int:
@@ -77,44 +78,52 @@ class ChannelFile:
 
     def read(self, users: int, indices: Sequence[int]) -> torch.Tensor:
         """Return realizations by number, with their raw gains: complex128 [len(indices), antennas, users]."""
-        rows = self._members(users, np.asarray(indices, dtype=np.int64))
-        vectors = self._vectors[rows.ravel()]
+        ues = self._members(users, indices).ravel()
+        vectors = self._vectors[ues]
         if self._band:
-            vectors = self._band.at_the_carrier(vectors.reshape(rows.size, -1, self.antennas))
-        matrices = vectors.reshape(len(rows), users, self.antennas).swapaxes(1, 2)
+            vectors = self._band.at_the_carrier(vectors.reshape(len(ues), -1, self.antennas))
+        matrices = vectors.reshape(len(indices), users, self.antennas).swapaxes(1, 2)
         return torch.from_numpy(np.array(matrices, dtype=np.complex128, order="C"))
 
     def read_wideband(self, users: int, indices: Sequence[int]) -> torch.Tensor:
         """The same on the subcarriers of the `ofdm` that it was opened with: [len(indices), S, antennas, users]."""
         if self._band is None:
             return self.read(users, indices)[:, None]
-        rows = self._members(users, np.asarray(indices, dtype=np.int64)).ravel()
-        values = torch.from_numpy(self._vectors[rows].astype(np.complex128)).view(len(rows), -1, self.antennas)
-        return self._band.respond(values, rows).unflatten(0, (-1, users)).movedim(1, -1)
+        ues = self._members(users, indices).ravel()
+        vectors = torch.from_numpy(self._vectors[ues].astype(np.complex128))
+        responses = self._band.respond(vectors.view(len(ues), -1, self.antennas), ues)
+        return responses.unflatten(0, (-1, users)).movedim(1, -1)
 
     def require_separable(self, users: int) -> None:
         """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""
         if not len(self.repeats) or users in self._separable or not self.count(users):
             return
+        copies, their_originals = self.repeats.T
         originals = np.arange(self.drops * self.users)
-        originals[self.repeats[:, 0]] = self.repeats[:, 1]
-        served = np.sort(originals[self._members(users, np.arange(self.count(users)))], axis=1)
-        if spoilt := int((np.diff(served, axis=1) == 0).any(axis=1).sum()):
+        originals[copies] = their_originals
+        realizations = self._members(users, np.arange(self.count(users)))
+        served = np.sort(originals[realizations], axis=1)
+        holds_a_copy = (np.diff(served, axis=1) == 0).any(axis=1)
+        if holds_a_copy.any():
             raise InputError(
-                f"Channel file {self.path}: {self.name_repeats()}. With {users} users, {spoilt} of {len(served)} "
-                "realizations hold a UE twice, which no receiver can separate. Remove the copies, or set them to zero."
+                f"Channel file {self.path}: {self.name_repeats()}. With {users} users, "
+                f"{np.count_nonzero(holds_a_copy)} of {len(served)} realizations hold a UE twice, which no receiver "
+                "can separate. Remove the copies, or set them to zero."
             )
         self._separable.add(users)
 
     def name_repeats(self) -> str:
         """Say which UEs are duplicates of which."""
 
-        def name(row: int) -> str:
-            return f"{row % self.users} of drop {row // self.users}" if self.drops > 1 else str(row)
+        def name(ue: int) -> str:
+            drop, place = divmod(ue, self.users)
+            return f"{place} of drop {drop}" if self.drops > 1 else str(ue)
 
         pairs = [f"{name(copy)} = {name(original)}" for copy, original in self.repeats[:_MAX_NAMED].tolist()]
+        if len(self.repeats) > _MAX_NAMED:
+            pairs.append("...")
         count = "1 UE is a duplicate" if len(self.repeats) == 1 else f"{len(self.repeats)} UEs are duplicates"
-        return f"{count} (counting from 0, UE {', '.join(pairs)}{', ...' * (len(self.repeats) > _MAX_NAMED)})"
+        return f"{count} (counting from 0, UE {', '.join(pairs)})"
 
     def in_memory(self) -> "ChannelFile":
         """Return a picklable copy that never touches the path again."""
@@ -127,18 +136,26 @@ class ChannelFile:
             return replace(self, _vectors=self._vectors.load())
         return self
 
-    def _members(self, users: int, wanted: Array) -> Array:
-        """The numbers [realizations, users] of the UEs in the wanted realizations."""
+    def _members(self, users: int, indices: Sequence[int] | Array) -> Array:
+        """The numbers [realizations, users] of the UEs in those realizations."""
+        wanted = np.asarray(indices, dtype=np.int64)
         groups = self._groups_by_drop(users)
         ends = np.cumsum(groups)
         if ((wanted < 0) | (wanted >= ends[-1])).any():
             raise IndexError(f"The file has {ends[-1]} realizations of {users} UEs, numbered from 0.")
         drops = np.searchsorted(ends, wanted, side="right")
-        ranks = (wanted - ends[drops] + groups[drops])[:, None] * users + np.arange(users)
+        group_in_drop = wanted - (ends[drops] - groups[drops])
+        places = group_in_drop[:, None] * users + np.arange(users)
+
+        # The places so far count only the UEs that have a channel, and in the shuffled order.
         order = slice(None) if self._shuffle is None else self._shuffle
-        for drop in np.unique(drops[self.users_by_drop[drops] < self.users]):
-            ranks[drops == drop] = np.flatnonzero(self._nonzero[drop][order])[ranks[drops == drop]]
-        return drops[:, None] * self.users + (ranks if self._shuffle is None else self._shuffle[ranks])
+        incomplete_drops = np.unique(drops[self.users_by_drop[drops] < self.users])
+        for drop in incomplete_drops:
+            with_channel = np.flatnonzero(self._nonzero[drop][order])
+            places[drops == drop] = with_channel[places[drops == drop]]
+        if self._shuffle is not None:
+            places = self._shuffle[places]
+        return drops[:, None] * self.users + places
 
     def _groups_by_drop(self, users: int) -> Array:
         if users < 1:

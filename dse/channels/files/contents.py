@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cache
-from itertools import product
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,75 +29,102 @@ class Cells(NamedTuple):
 # A string stands for an entry that cannot be used, and says why.
 Leaf = StoredArray | str
 Node = Leaf | Cells | dict[str, "Node"]
+# Leaves by the names of the structs and dicts that lead to them.
+_Leaves = dict[tuple[str, ...], Leaf]
 
 
 class Contents:
     """The numeric arrays of a file by name, and why each of its other entries cannot be used."""
 
     def __init__(self, format_name: str, root: Node, *, from_matlab: bool = False, separator: str = ".") -> None:
-        leaves = {
-            separator.join(path if isinstance(root, dict) else (UNNAMED, *path)): leaf
-            for path, leaf in _leaves(root, from_matlab).items()
-        }
+        prefix = () if isinstance(root, dict) else (UNNAMED,)
+        leaves = {separator.join(prefix + path): leaf for path, leaf in _leaves(root, from_matlab).items()}
         self.format = format_name
         self.from_matlab = from_matlab
         self.arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, StoredArray)}
         self.unusable = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, str)}
 
 
-def _leaves(node: Node, from_matlab: bool) -> dict[tuple[str, ...], Leaf]:
-    if isinstance(node, dict):
-        return {(key, *path): leaf for key in node for path, leaf in _leaves(node[key], from_matlab).items()}
-    if not isinstance(node, Cells):
-        return {(): node if isinstance(node, str) else _numeric(node)}
-    members = [_leaves(member, from_matlab) for member in node.members]
-    leaves: dict[tuple[str, ...], Leaf] = {}
-    for path in dict.fromkeys(path for member in members for path in member):
+def _leaves(node: Node, from_matlab: bool) -> _Leaves:
+    if isinstance(node, str):
+        return {(): node}
+    if isinstance(node, StoredArray):
+        return {(): _as_numbers(node)}
+    if isinstance(node, Cells):
+        return _leaves_of_cells(node, from_matlab)
+    leaves: _Leaves = {}
+    for key, member in node.items():
+        for path, leaf in _leaves(member, from_matlab).items():
+            leaves[key, *path] = leaf
+    return leaves
+
+
+def _leaves_of_cells(cells: Cells, from_matlab: bool) -> _Leaves:
+    """What the members hold under one name becomes one array. Arrays that cannot be stacked are named by number."""
+    members = [_leaves(member, from_matlab) for member in cells.members]
+    paths = dict.fromkeys(chain.from_iterable(members))
+    first_number = 1 if from_matlab else 0
+    leaves: _Leaves = {}
+    for path in paths:
         column = [member.get(path, EMPTY) for member in members]
-        leaves[path] = joined = _join(column, node.shape, from_matlab)
-        if isinstance(joined, str):  # such as Sionna's (a, tau)
-            for number, leaf in enumerate(column, start=int(from_matlab)):
+        leaves[path] = _joined(column, cells.shape, from_matlab)
+        if isinstance(leaves[path], str):  # such as Sionna's (a, tau)
+            for number, leaf in enumerate(column, start=first_number):
                 if isinstance(leaf, StoredArray):
                     leaves[str(number), *path] = leaf
     return leaves or {(): EMPTY}
 
 
-def _numeric(array: StoredArray) -> Leaf:
-    if array.dtype.names:
-        return (join_fields(array) or NOT_NUMERIC) if math.prod(array.shape) else EMPTY
-    if array.dtype.kind not in "iufc":
+def _as_numbers(array: StoredArray) -> Leaf:
+    if not array.dtype.names and array.dtype.kind not in "iufc":
         return NOT_NUMERIC
-    return array if math.prod(array.shape) else EMPTY
+    if not math.prod(array.shape):
+        return EMPTY
+    if array.dtype.names:
+        return join_fields(array) or NOT_NUMERIC
+    return array
 
 
-def _join(members: list[Leaf], grid: tuple[int, ...], from_matlab: bool) -> Leaf:
-    """Stack equal arrays along new axes: last in MATLAB, and first in Python. An empty cell counts as zeros."""
+def _joined(members: list[Leaf], grid: tuple[int, ...], from_matlab: bool) -> Leaf:
     arrays = [member for member in members if isinstance(member, StoredArray)]
     if len(members) == 1 or not arrays:
         return members[0]
-    inner = arrays[0].shape
-    if any(member.shape != inner if isinstance(member, StoredArray) else member != EMPTY for member in members):
+    shapes = {array.shape for array in arrays}
+    has_other_things = any(isinstance(member, str) and member != EMPTY for member in members)
+    if len(shapes) > 1 or has_other_things:
         return UNEQUAL
-    grid = tuple(length for length in grid if length > 1)
+    stack = _stacked(members, tuple(length for length in grid if length > 1), from_matlab)
+    if math.prod(stack.shape) > TILE_ENTRIES:
+        return stack
+    whole = cache(stack.fetch_all)  # thousands of small reads are slow: do them once
+    return replace(stack, fetch=lambda region: whole()[region])
+
+
+def _stacked(members: list[Leaf], grid: tuple[int, ...], from_matlab: bool) -> StoredArray:
+    """Stack equal arrays along new axes: last in MATLAB, and first in Python. An empty cell counts as zeros."""
+    arrays = [member for member in members if isinstance(member, StoredArray)]
+    inner = arrays[0].shape
     dtype = np.result_type(*{array.dtype for array in arrays})
-    shape = inner + grid if from_matlab else grid + inner
-    new = slice(len(inner), None) if from_matlab else slice(len(grid))
-    old = slice(len(inner)) if from_matlab else slice(len(grid), None)
+    if from_matlab:
+        shape = inner + grid
+        inner_axes = range(len(inner))
+        grid_axes = range(len(inner), len(shape))
+    else:
+        shape = grid + inner
+        grid_axes = range(len(grid))
+        inner_axes = range(len(grid), len(shape))
     numbers = np.arange(len(members)).reshape(grid)
 
     def fetch(region: Region) -> Array:
-        wanted = numbers[region[new]]
-        lengths = [len(range(length)[cut]) for length, cut in zip(inner, region[old], strict=True)]
+        wanted = numbers[tuple(region[axis] for axis in grid_axes)]
+        inner_region = tuple(region[axis] for axis in inner_axes)
+        lengths = [len(range(length)[cut]) for length, cut in zip(inner, inner_region, strict=True)]
         values = np.zeros((*wanted.shape, *lengths), dtype)
-        for place in product(*map(range, wanted.shape)):
-            if isinstance(member := members[wanted[place]], StoredArray):
-                values[place] = member.fetch(region[old])
-        return np.moveaxis(values, range(len(grid)), range(len(shape))[new])
+        for place, number in np.ndenumerate(wanted):
+            member = members[number]
+            if isinstance(member, StoredArray):
+                values[place] = member.fetch(inner_region)
+        return np.moveaxis(values, range(len(grid)), grid_axes)
 
-    axes = range(len(shape))
-    stacked = (*axes[new], *(axes[old][axis] for axis in arrays[0].stacked_axes))
-    stack = StoredArray(shape, dtype, fetch, column_major=from_matlab, stacked_axes=stacked)
-    if math.prod(shape) > TILE_ENTRIES:
-        return stack
-    whole = cache(lambda: fetch((slice(None),) * len(shape)))  # thousands of small reads are slow: do them once
-    return replace(stack, fetch=lambda region: whole()[region])
+    stacked_inside = [inner_axes[axis] for axis in arrays[0].stacked_axes]
+    return StoredArray(shape, dtype, fetch, column_major=from_matlab, stacked_axes=(*grid_axes, *stacked_inside))

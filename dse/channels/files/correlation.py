@@ -24,14 +24,12 @@ class Sample:
     def __init__(self, array: StoredArray) -> None:
         lengths = list(array.shape)
         while math.prod(lengths) > SAMPLE_ENTRIES:
-            lengths[lengths.index(max(lengths))] //= 2
-        self.values = np.array(array.fetch_finite(tuple(slice(0, length) for length in lengths)))
-        phases = np.where(self.values == 0, 0, np.exp(1j * np.angle(self.values)))
-        self.correlated = frozenset(
-            axis
-            for axis, length in enumerate(lengths)
-            if _are_correlated(np.moveaxis(phases, axis, -1).reshape(-1, length))
-        )
+            longest = lengths.index(max(lengths))
+            lengths[longest] //= 2
+        corner = tuple(slice(0, length) for length in lengths)
+        self.values = np.array(array.fetch_finite(corner))
+        phasors = np.where(self.values == 0, 0, np.exp(1j * np.angle(self.values)))
+        self.correlated = frozenset(axis for axis in range(len(lengths)) if _is_correlated(phasors, axis))
 
     def keeps_direction(self, axis: int, antenna_axis: int) -> bool:
         """Whether a step along `axis` leaves the antennas' vector nearly as it is. Two indices suffice for this."""
@@ -43,15 +41,17 @@ class Sample:
 
         A UE's antennas see the same delays, whatever their calibration. Different UEs lie in different beams.
         """
-        first, second = (
-            np.abs(np.fft.fft(unit_rows(rows), norm="ortho")) ** 2 for rows in self._neighbours(axis, along)
-        )
-        return len(first) > 0 and bool(np.median((first * second).sum(axis=1)) * first.shape[1] > _SAME_SPECTRUM)
+        first, second = self._neighbours(axis, along)
+        if not len(first):
+            return False
+        overlaps = (_power_spectra(first) * _power_spectra(second)).sum(axis=1)
+        return bool(np.median(overlaps) * first.shape[1] > _SAME_SPECTRUM)
 
     def _neighbours(self, axis: int, along: int) -> tuple[Array, Array]:
         """Pairs of non-zero vectors over `along` that are one step apart on `axis`."""
         values = np.moveaxis(self.values, (axis, along), (0, -1))
-        first, second = (part.reshape(-1, values.shape[-1]) for part in (values[:-1], values[1:]))
+        first = values[:-1].reshape(-1, values.shape[-1])
+        second = values[1:].reshape(-1, values.shape[-1])
         pairs = np.flatnonzero(first.any(axis=1) & second.any(axis=1))
         pairs = pairs[spaced(len(pairs), _MAX_VECTORS)]
         return first[pairs], second[pairs]
@@ -73,16 +73,23 @@ def spaced(count: int, limit: int) -> Array:
     return np.arange(taken) * count // max(taken, 1)
 
 
-def _are_correlated(vectors: Array) -> bool:
-    """Whether the rows' autocorrelation at short lags is clearly above that of random phases."""
+def _power_spectra(rows: Array) -> Array:
+    return np.abs(np.fft.fft(unit_rows(rows), norm="ortho")) ** 2
+
+
+def _is_correlated(phasors: Array, axis: int) -> bool:
+    """Whether the autocorrelation along the axis, at short lags, is clearly above that of random phases."""
+    vectors = np.moveaxis(phasors, axis, -1).reshape(-1, phasors.shape[axis])
     vectors = vectors[np.count_nonzero(vectors, axis=1) > 2]
     vectors = np.random.default_rng(0).permutation(vectors)[:_MAX_VECTORS]
     if not len(vectors):
         return False
-    energy, expected = np.zeros((2, len(vectors)))
+    energy = np.zeros(len(vectors))
+    expected = np.zeros(len(vectors))
     for lag in range(1, _LAGS + 1):
         products = vectors[:, lag:] * vectors[:, :-lag].conj()
         energy += np.abs(products.sum(axis=1)) ** 2
         expected += np.count_nonzero(products, axis=1)
     # Random phases give a mean ratio of 1 and a median below it. Few rows need a wider margin.
-    return bool(np.median(energy / np.maximum(expected, 1)) > 1.3 + 3 / math.sqrt(len(vectors)))
+    threshold = 1.3 + 3 / math.sqrt(len(vectors))
+    return bool(np.median(energy / np.maximum(expected, 1)) > threshold)

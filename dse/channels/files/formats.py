@@ -19,6 +19,8 @@ from dse.limits import MAX_CHANNEL_FILE_BYTES
 
 _FORMATS = "MAT (v5, v7, v7.3), .npy, .npz, HDF5 or .pt"
 _HEADER_BYTES = 128
+_LONGEST_DETAIL = 160
+_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 _MAT5_VERSION_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _LEGACY_TORCH_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
 _RESAVE = "which is not read. Load it in MATLAB or Octave, and save it with `save -v7`."
@@ -38,6 +40,7 @@ _CAUSES: dict[type | tuple[type, ...], str] = {
 
 
 def list_contents(path: Path) -> Contents:
+    """Return the file's arrays by name, or raise `InputError` with the reason why it is not read."""
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         raise InputError(f"it is a directory. Name one file: {_FORMATS}.")
@@ -61,10 +64,16 @@ def blaming(path: Path) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"Channel file {path}: {error}") from None
     except Exception as error:  # the format libraries raise a dozen unrelated types on damaged input
-        detail = str(error).partition("\n")[0][:160] or type(error).__name__
-        damaged = f"it is truncated or damaged ({detail}). Copy or save it again."
-        cause = next((cause for kinds, cause in _CAUSES.items() if isinstance(error, kinds)), damaged)
-        raise InputError(f"Channel file {path}: {cause}") from error
+        raise InputError(f"Channel file {path}: {_cause_of(error)}") from error
+
+
+def _cause_of(error: Exception) -> str:
+    for kinds, cause in _CAUSES.items():
+        if isinstance(error, kinds):
+            return cause
+    first_line = str(error).partition("\n")[0]
+    detail = first_line[:_LONGEST_DETAIL] or type(error).__name__
+    return f"it is truncated or damaged ({detail}). Copy or save it again."
 
 
 def _read(path: Path) -> Contents:
@@ -93,10 +102,7 @@ def _why_not_read(header: bytes) -> str:
             return cause
     if _is_mat4(header):
         return f"it is a MAT v4 file, {_RESAVE}"
-    has_a_line = b"\n" in header or len(header) == _HEADER_BYTES
-    if header.startswith((b"\xff\xfe", b"\xfe\xff")) or (
-        has_a_line and not re.search(rb"[\x00-\x08\x0e-\x1f]", header)
-    ):
+    if _is_text(header):
         return (
             "it is text, such as CSV, which is not read. Load it, and save the complex array with numpy.save in "
             "Python or with `save -v7` in MATLAB or Octave."
@@ -104,7 +110,20 @@ def _why_not_read(header: bytes) -> str:
     return f"its format is unknown, or its header is truncated. Save the channels as {_FORMATS}."
 
 
+def _is_text(header: bytes) -> bool:
+    if header.startswith(_UTF16_MARKS):
+        return True
+    has_a_line = b"\n" in header or len(header) == _HEADER_BYTES
+    has_control_codes = re.search(rb"[\x00-\x08\x0e-\x1f]", header)
+    return has_a_line and not has_control_codes
+
+
 def _is_mat4(header: bytes) -> bool:
-    """MAT v4 has no signature. It starts with a type code, two lengths, a flag for complex, and a name's length."""
-    starts = (struct.unpack(f"{order}5I", header[:20]) for order in "<>" if len(header) >= 20)
-    return any(code < 5000 and is_complex < 2 and 1 < name < 65 for code, _, _, is_complex, name in starts)
+    """MAT v4 has no signature, so this checks that its first five numbers are plausible."""
+    if len(header) < struct.calcsize("<5I"):
+        return False
+    for byte_order in "<>":
+        type_code, _rows, _columns, is_complex, name_length = struct.unpack_from(f"{byte_order}5I", header)
+        if type_code < 5000 and is_complex < 2 and 1 < name_length < 65:
+            return True
+    return False

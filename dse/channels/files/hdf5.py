@@ -17,11 +17,16 @@ _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
 
 def read_hdf5(path: Path, *, from_matlab: bool = False) -> Contents:
     with _open(path) as file:
-        local = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
-        if from_matlab or any(_OCTAVE_MARK in file[name].attrs for name in local):
+        if from_matlab or _is_octaves(file):
             root = _Tree(path, from_matlab=True).node(file)
             return Contents("MAT v7.3" if from_matlab else "Octave's HDF5", root, from_matlab=True)
-        return Contents("HDF5", _Tree(path, from_matlab=False).node(file), separator="/")
+        root = _Tree(path, from_matlab=False).node(file)
+        return Contents("HDF5", root, separator="/")
+
+
+def _is_octaves(file: h5py.File) -> bool:
+    local_names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
+    return any(_OCTAVE_MARK in file[name].attrs for name in local_names)
 
 
 def _open(path: Path) -> h5py.File:
@@ -30,15 +35,17 @@ def _open(path: Path) -> h5py.File:
         try:
             return h5py.File(path, "r", locking=locking)
         except OSError as error:
-            if isinstance(error, BlockingIOError) or not re.search(
-                r"unable to lock|locking (flag|disabled)", str(error)
-            ):
+            is_about_locks = re.search(r"unable to lock|locking (flag|disabled)", str(error))
+            is_locked_by_another = isinstance(error, BlockingIOError)
+            if is_locked_by_another or not is_about_locks:
                 raise
     raise InputError("its file system has no locks. Set HDF5_USE_FILE_LOCKING=FALSE, or copy it to a local disk.")
 
 
 @dataclass(frozen=True)
 class _Tree:
+    """Turns the groups and datasets of one file into nodes."""
+
     path: Path
     from_matlab: bool
 
@@ -55,13 +62,17 @@ class _Tree:
         # MATLAB keeps the insides of cells and objects under names that start with "#".
         names = [name for name in item if not (self.from_matlab and name.startswith("#"))]
         members = {name: self._member(item, name, parents) for name in names}
-        return _octave_value(item, members["value"]) if _OCTAVE_MARK in item.attrs else members
+        if _OCTAVE_MARK in item.attrs:
+            return _octave_value(item, members["value"])
+        return members
 
     def _member(self, group: h5py.Group, name: str, parents: tuple[h5py.HLObject, ...]) -> Node:
         link = group.get(name, getlink=True)
         if isinstance(link, h5py.SoftLink):
             return f"a link; name its target, {link.path}"
-        return _EXTERNAL if isinstance(link, h5py.ExternalLink) else self.node(group[name], parents)
+        if isinstance(link, h5py.ExternalLink):
+            return _EXTERNAL
+        return self.node(group[name], parents)
 
     def _dataset(self, dataset: h5py.Dataset, parents: tuple[h5py.HLObject, ...]) -> Node:
         if dataset.external or dataset.is_virtual:
@@ -71,11 +82,19 @@ class _Tree:
         if dataset.attrs.get("MATLAB_class") in (b"char", b"logical"):
             return NOT_NUMERIC
         if self.from_matlab and h5py.check_ref_dtype(dataset.dtype):
-            targets = dataset[()].T
-            file = dataset.file
-            return Cells(targets.shape, [self.node(file[ref], parents) if ref else EMPTY for ref in targets.flat])
+            return self._cells(dataset, parents)
+        return self._array(dataset)
+
+    def _cells(self, dataset: h5py.Dataset, parents: tuple[h5py.HLObject, ...]) -> Cells:
+        """MATLAB stores a cell array as references to its members."""
+        references = dataset[()].T
+        file = dataset.file
+        members = [self.node(file[reference], parents) if reference else EMPTY for reference in references.flat]
+        return Cells(references.shape, members)
+
+    def _array(self, dataset: h5py.Dataset) -> StoredArray:
         reference = dataset.ref
-        order = -1 if self.from_matlab else 1
+        order = -1 if self.from_matlab else 1  # MATLAB's axes are stored in reverse
 
         def fetch(region: Region) -> Array:
             # A handle kept open would lock the file against its owner, and would not survive a fork.
@@ -89,8 +108,18 @@ class _Tree:
 def _octave_value(variable: h5py.Group, value: Node) -> Node:
     """Octave wraps each variable in a group of its "type" and its "value"."""
     kind = np.asarray(variable["type"][()]).astype("S").item()
-    if kind == b"cell" and isinstance(value, dict) and isinstance(dims := value.pop("dims"), StoredArray):
-        members = [value[name] for name in sorted(value, key=lambda name: int(name.lstrip("_")))]
-        numbers = np.arange(len(members)).reshape(dims.fetch((slice(None),))).T
-        return Cells(numbers.shape, [members[number] for number in numbers.flat])
-    return NOT_NUMERIC if re.search(b"string|bool|sparse|range|function", kind) else value
+    if re.search(b"string|bool|sparse|range|function", kind):
+        return NOT_NUMERIC
+    if kind == b"cell" and isinstance(value, dict):
+        return _octave_cells(value)
+    return value
+
+
+def _octave_cells(entries: dict[str, Node]) -> Node:
+    """A cell array has its shape in "dims", and its members in "_0", "_1" and so on, in column-major order."""
+    dims = entries.pop("dims")
+    if not isinstance(dims, StoredArray):
+        return entries
+    names = sorted(entries, key=lambda name: int(name.lstrip("_")))
+    numbers = np.arange(len(names)).reshape(dims.fetch_all()).T
+    return Cells(numbers.shape, [entries[names[number]] for number in numbers.flat])

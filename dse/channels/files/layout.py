@@ -1,8 +1,10 @@
 """Settle what each axis of the chosen variable is, from `--axes` or by inference."""
 
 from dse.channels.files.axes import ANTENNAS, DROPS, PARTS, PATHS, SUBCARRIERS, TAPS, USERS, Reading, parse_axes
+from dse.channels.files.candidates import ambiguous
+from dse.channels.files.clues import Clues
 from dse.channels.files.contents import Contents
-from dse.channels.files.inference import Clues, choose_variant, infer_reading
+from dse.channels.files.inference import choose_variant, infer_reading
 from dse.channels.files.lines import sample_lines
 from dse.channels.files.options import ReadingOptions
 from dse.channels.files.parts import check_parts, possible_part_axes
@@ -61,13 +63,13 @@ class Layout:
             return
         axis = axes[0]
         as_taps = self.reading.renamed(axis, TAPS)
+        seem_taps = looks_like_taps(sample_lines(self.clues.array, self.reading, axis).values)
         if self._options.tap_rate_hz is not None and not self._each_axis_named:
             self.reading = as_taps
-        if not looks_like_taps(sample_lines(self.clues.array, self.reading, axis).values):
-            if self.reading == as_taps:
+            if not seem_taps:
                 self._doubts.append("channel.tap_rate_hz is set, but the values do not look like taps. Check it.")
             return
-        if self.reading == as_taps:
+        if not seem_taps:
             return
 
         sign = f"the power gathers at a few places of the axis of length {self.clues.shape[axis]}, as that of taps does"
@@ -170,7 +172,7 @@ def _accept(given: list[Reading], clues: Clues) -> Reading:
     if not fitting and clues.from_matlab:
         fitting = _without_trailing_axes(given, rank)
     if not fitting:
-        raise clues.ambiguous(f"{given[0]} names {len(given[0])} axes, and the complex array has {rank}")
+        raise ambiguous(clues, f"{given[0]} names {len(given[0])} axes, and the complex array has {rank}")
     reading = fitting[0] if len(given) == 1 else choose_variant(fitting, clues)
     for axis, length in zip(reading, clues.shape, strict=True):
         if axis.pick >= length:

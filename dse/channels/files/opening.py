@@ -67,7 +67,7 @@ def open_channel_file(
     path = Path(path)
     with blaming(path):
         file = _open(path, variable, options, shuffle_users)
-    doubts = [WARNING + doubt for doubt in doubts_about_users(file)]
+    doubts = [WARNING + doubt for doubt in doubts_about_users(file, wideband=options.is_wideband)]
     file = replace(file, _remarks=(*file._remarks, *doubts))
     if warn:
         for warning in file.warnings:

@@ -1,32 +1,45 @@
 """Join real and imaginary parts that were stored apart, and check that they are such parts."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dse.channels.files.stored import Array, Region, StoredArray
 from dse.errors import InputError
 
-_PART_WORDS = [
-    (spell(real), spell(imaginary))
-    for real, imaginary in (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
-    for spell in (str.lower, str.title, str.upper)
-]
-_ENOUGH_TO_DOUBT, _ENOUGH_TO_REFUSE = 64, 512  # values, to judge their distribution by
-_LEVELS = np.linspace(0, 1, 21)
+_PART_WORDS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
+# How many values it takes to judge their distribution.
+_ENOUGH_TO_DOUBT = 64
+_ENOUGH_TO_REFUSE = 512
+_LEVELS = np.linspace(0, 1, 21)  # of the quantiles that describe it
 
 
-def find_pairs(names: Collection[str]) -> list[tuple[str, str]]:
-    """Return the (real, imaginary) pairs among names such as H_re, H_im, realH, imagH, Hr and Hi."""
-    pairs = (
-        (name, name[: match.start()] + imaginary_word + name[match.end() :])
-        for name in names
-        for real_word, imaginary_word in _PART_WORDS
-        for match in re.finditer(real_word, name)
-    )
-    return [pair for pair in dict.fromkeys(pairs) if pair[1] in names]
+class Pair(NamedTuple):
+    """The names of two arrays, or of two fields."""
+
+    real: str
+    imaginary: str
+
+
+def find_pairs(names: Collection[str]) -> list[Pair]:
+    """Return the pairs among names such as H_re, H_im, realH, imagH, Hr and Hi."""
+    pairs = []
+    for name in names:
+        for partner in dict.fromkeys(_imaginary_names(name)):
+            if partner in names:
+                pairs.append(Pair(name, partner))
+    return pairs
+
+
+def _imaginary_names(name: str) -> Iterator[str]:
+    """What the imaginary part could be called, if this were the real part's name."""
+    for real_word, imaginary_word in _PART_WORDS:
+        for spell in (str.lower, str.title, str.upper):
+            for match in re.finditer(spell(real_word), name):
+                yield name[: match.start()] + spell(imaginary_word) + name[match.end() :]
 
 
 def join_arrays(real: StoredArray, imaginary: StoredArray) -> StoredArray:
@@ -54,10 +67,12 @@ def join_along(array: StoredArray, axis: int) -> StoredArray:
     """Return the complex array whose real part is index 0 of `axis` and imaginary part index 1."""
 
     def fetch(region: Region) -> Array:
-        return _join(*np.unstack(array.fetch((*region[:axis], slice(0, 2), *region[axis:])), axis=axis))
+        both = array.fetch((*region[:axis], slice(0, 2), *region[axis:]))
+        real, imaginary = np.unstack(both, axis=axis)
+        return _join(real, imaginary)
 
     shape = array.shape[:axis] + array.shape[axis + 1 :]
-    stacked = tuple(other - (other > axis) for other in array.stacked_axes if other != axis)
+    stacked = tuple(other - 1 if other > axis else other for other in array.stacked_axes if other != axis)
     return StoredArray(shape, np.result_type(array.dtype, np.complex64), fetch, array.column_major, stacked)
 
 
@@ -77,11 +92,12 @@ def check_parts(values: Array) -> str | None:
     if len(values) < _ENOUGH_TO_DOUBT:
         return None
     parts = np.quantile(np.stack([values.real, values.imag], dtype=float), _LEVELS, axis=1).T
-    if cause := _other_form(parts, len(values)):
-        if len(values) >= _ENOUGH_TO_REFUSE:
-            raise InputError(cause)
+    cause = _other_form(parts, len(values))
+    if cause and len(values) >= _ENOUGH_TO_REFUSE:
+        raise InputError(cause)
+    if cause:
         return cause
-    if any(part[0] < part[-1] and (part[1] >= 0 or part[-2] <= 0) and part[1:-1].any() for part in parts):
+    if any(map(_has_one_sign, parts)):
         return (
             "the real or the imaginary parts nearly all have one sign. Unless all UEs stand at broadside, these are "
             "magnitudes and phases, or were scaled with an offset, as to [0, 1]. Save the complex channels themselves."
@@ -89,24 +105,41 @@ def check_parts(values: Array) -> str | None:
     return None
 
 
+def _has_one_sign(quantiles: Array) -> bool:
+    """Whether a part varies, and all but its outermost values lie on one side of zero."""
+    inner = quantiles[1:-1]
+    varies = quantiles[0] < quantiles[-1] and inner.any()
+    return bool(varies and (inner[0] >= 0 or inner[-1] <= 0))
+
+
 def _other_form(parts: Array, count: int) -> str | None:
     """Name the form that `count` values have in place of Re and Im, from the quantiles [2, levels] of their parts."""
-    slack = 0.01 + 6 / count  # how far a sample of phases may stay from either end of the turn
     for unit, turn in (("radians", 2 * np.pi), ("degrees", 360)):
-        for uniform in (_LEVELS, _LEVELS - 0.5):  # the quantiles of a phase, in turns
-            phase, other = sorted(parts / turn - uniform, key=lambda gaps: np.abs(gaps).max())
-            fills_the_turn = -1e-3 < phase[0] < slack and -slack < phase[-1] < 1e-3 and np.abs(phase).max() < 0.2
-            if fills_the_turn and np.abs(other - phase).max() > 0.1 + 3 / count**0.5:
-                return (
-                    f"its values look like magnitudes and phases in {unit}, not real and imaginary parts. Save "
-                    "magnitude * exp(1j * phase), with the phase in radians and the magnitude not in dB."
-                )
+        if _one_is_a_phase(parts / turn, count):
+            return (
+                f"its values look like magnitudes and phases in {unit}, not real and imaginary parts. Save "
+                "magnitude * exp(1j * phase), with the phase in radians and the magnitude not in dB."
+            )
     if parts.min() >= 0 and parts.max() <= 1 and all(0.3 < np.median(part) < 0.65 for part in parts):
         return (
             "its values look scaled to [0, 1], as for training a network, which adds the same offset to every "
             "channel. Undo the scaling, so that the real and imaginary parts lie around zero."
         )
     return None
+
+
+def _one_is_a_phase(parts: Array, count: int) -> bool:
+    """Whether just one of the parts, given by their quantiles in turns, spreads evenly over a full turn."""
+    slack = 0.01 + 6 / count  # how far a sample of phases may stay from either end of the turn
+    rounding = 1e-3
+    for uniform in (_LEVELS, _LEVELS - 0.5):  # from 0 to 1, or from −½ to ½
+        phase_gaps, other_gaps = sorted(parts - uniform, key=lambda gaps: np.abs(gaps).max())
+        reaches_both_ends = -rounding < phase_gaps[0] < slack and -slack < phase_gaps[-1] < rounding
+        is_even = np.abs(phase_gaps).max() < 0.2
+        other_differs = np.abs(other_gaps - phase_gaps).max() > 0.1 + 3 / count**0.5
+        if reaches_both_ends and is_even and other_differs:
+            return True
+    return False
 
 
 def _join(real: Array, imaginary: Array) -> Array:

@@ -21,15 +21,18 @@ PICKLED = (
 )
 _MAT5_HEADER_BYTES = 128
 _MAT5_VARIABLE_TAGS = (14, 15)  # a matrix, and a compressed one
+_BYTES_BY_MATLAB_CLASS = {"double": 8, "single": 4}
+_TYPES_THAT_NUMPY_LACKS = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
 def read_npy(path: Path) -> Contents:
     try:
-        return Contents("NumPy .npy", StoredArray.of(np.load(path, mmap_mode="r", allow_pickle=False)))
+        values = np.load(path, mmap_mode="r", allow_pickle=False)
     except ValueError as error:
         if "Python objects" not in str(error):
             raise
         raise InputError(f"it holds {PICKLED}.") from None
+    return Contents("NumPy .npy", StoredArray.of(values))
 
 
 def read_npz(path: Path) -> Contents:
@@ -61,7 +64,7 @@ def read_mat5(path: Path) -> Contents:
         if name.startswith("__"):  # the insides of objects
             continue
         # The directory does not say which variables are complex, so this is a lower bound.
-        unpacked_bytes += math.prod(shape) * {"double": 8, "single": 4}.get(matlab_class, 0)
+        unpacked_bytes += math.prod(shape) * _BYTES_BY_MATLAB_CLASS.get(matlab_class, 0)
         require_loadable(unpacked_bytes, format_name)
         members[name] = _matlab_node(scipy.io.loadmat(stream)[name])
     return Contents(format_name, members, from_matlab=True)
@@ -72,8 +75,9 @@ def _mat5_variables(path: Path) -> Iterator[io.BytesIO]:
     with path.open("rb") as stream:
         header = stream.read(_MAT5_HEADER_BYTES)
         size = path.stat().st_size
+        tag_format = "<2I" if header.endswith(b"IM") else ">2I"  # the header ends with a mark of the byte order
         while tag := stream.read(8):
-            kind, length = struct.unpack("<2I" if header.endswith(b"IM") else ">2I", tag)
+            kind, length = struct.unpack(tag_format, tag)
             if kind not in _MAT5_VARIABLE_TAGS or stream.tell() + length > size:
                 raise ValueError("a variable is incomplete")
             yield io.BytesIO(header + tag + stream.read(length))
@@ -82,11 +86,15 @@ def _mat5_variables(path: Path) -> Iterator[io.BytesIO]:
 def _matlab_node(value: object) -> Node:
     if type(value) is not np.ndarray:
         return MATLAB_OBJECT
-    if fields := value.dtype.names:
-        return Cells(value.shape, [{name: _matlab_node(item[name]) for name in fields} for item in value.flat])
+    if value.dtype.names:
+        return Cells(value.shape, [_matlab_struct(item) for item in value.flat])
     if value.dtype.hasobject:
         return Cells(value.shape, [_matlab_node(item) for item in value.flat])
     return StoredArray.of(value)
+
+
+def _matlab_struct(record: np.void) -> Node:
+    return {name: _matlab_node(record[name]) for name in record.dtype.names or ()}
 
 
 def read_torch(path: Path, *, legacy: bool = False) -> Contents:
@@ -112,10 +120,10 @@ def _torch_node(value: object) -> Node:
 
 
 def _stored_tensor(tensor: torch.Tensor) -> StoredArray:
-    # NumPy has neither of these two types.
-    dtype = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}.get(tensor.dtype, tensor.dtype)
+    dtype = _TYPES_THAT_NUMPY_LACKS.get(tensor.dtype, tensor.dtype)
 
     def fetch(region: Region) -> Array:
         return tensor[region].to(dtype).numpy(force=True)
 
-    return StoredArray(tuple(tensor.shape), fetch((slice(0),) * tensor.ndim).dtype, fetch)
+    nothing = fetch((slice(0),) * tensor.ndim)  # it has the type that NumPy gives the values
+    return StoredArray(tuple(tensor.shape), nothing.dtype, fetch)

@@ -20,7 +20,8 @@ from dse.channels.files.axes import (
     Axis,
     Reading,
 )
-from dse.channels.files.inference import Clues, axis_with_delays, possible_readings, readings_by_values, usual_readings
+from dse.channels.files.candidates import axis_with_delays, possible_readings, readings_by_values, usual_readings
+from dse.channels.files.clues import Clues
 from dse.channels.files.paths import is_named_as_delays
 from dse.channels.files.spectrum import Spectrum
 from dse.channels.files.stored import Array

@@ -39,27 +39,29 @@ class StoredArray:
         return self.fetch((slice(None),) * len(self.shape))
 
     def fetch_finite(self, region: Region) -> Array:
+        """Return the region, whose slices must name their starts, or refuse its first NaN or infinity."""
         values = self.fetch(region)
-        if not (finite := np.isfinite(values)).all():
-            offset = np.unravel_index(finite.argmin(), finite.shape)
-            index = [int(cut.start + step) for cut, step in zip(region, offset, strict=True)]
-            raise InputError(
-                f"it holds {'NaN' if np.isnan(values[offset]) else 'infinity'} at index {index}, counting "
-                "from 0. Remove that drop, or set the UE's channel to zero to have it left out."
-            )
-        return values
+        is_finite = np.isfinite(values)
+        if is_finite.all():
+            return values
+        offset = np.unravel_index(is_finite.argmin(), is_finite.shape)
+        index = [int(cut.start + step) for cut, step in zip(region, offset, strict=True)]
+        raise InputError(
+            f"it holds {'NaN' if np.isnan(values[offset]) else 'infinity'} at index {index}, counting "
+            "from 0. Remove that drop, or set the UE's channel to zero to have it left out."
+        )
 
     def tiles(self) -> Iterator[Region]:
         """Cover the array with regions of bounded size, in the order in which it is stored."""
-        fastest_first = 1 if self.column_major else -1
+        fastest_first = self.shape if self.column_major else self.shape[::-1]
         room = TILE_ENTRIES
-        cuts = []
-        for length in self.shape[::fastest_first]:
+        cuts_by_axis = []
+        for length in fastest_first:
             step = min(length, room)
             room //= step
-            cuts.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
-        for region in product(*reversed(cuts)):
-            yield region[::-fastest_first]
+            cuts_by_axis.append([slice(start, min(start + step, length)) for start in range(0, length, step)])
+        for slowest_first in product(*reversed(cuts_by_axis)):
+            yield slowest_first[::-1] if self.column_major else slowest_first
 
 
 def shape_text(shape: Sequence[int]) -> str:

@@ -1,9 +1,11 @@
 """Choose the variable that holds the channels."""
 
 from collections.abc import Iterable
+from itertools import chain
+from typing import NamedTuple
 
 from dse.channels.files.contents import UNEQUAL, Contents
-from dse.channels.files.parts import find_pairs, join_arrays, possible_part_axes
+from dse.channels.files.parts import Pair, find_pairs, join_arrays, possible_part_axes
 from dse.channels.files.paths import holds_delays
 from dse.channels.files.stored import StoredArray, shape_text
 from dse.errors import InputError, suggestion
@@ -12,39 +14,48 @@ from dse.portable import shell_words
 _MAX_LISTED = 12
 
 
-def choose_variable(contents: Contents, requested: str | None) -> tuple[str, StoredArray]:
-    """Return a name that is valid as `--variable`, and its array: complex, or real with parts to find."""
-    arrays = contents.arrays
-    unusable = contents.unusable
-    real = {name: array for name, array in arrays.items() if not array.is_complex}
-    pairs = [pair for pair in find_pairs(real) if real[pair[0]].shape == real[pair[1]].shape]
-    joined = {",".join(pair): join_arrays(real[pair[0]], real[pair[1]]) for pair in pairs}
+class Variable(NamedTuple):
+    name: str  # valid as `--variable`
+    array: StoredArray  # complex, or real with its parts still to be found
+
+
+def choose_variable(contents: Contents, requested: str | None) -> Variable:
+    """Return the requested variable, or else the only one that could be the channels."""
+    real = {name: array for name, array in contents.arrays.items() if not array.is_complex}
+    pairs = [pair for pair in find_pairs(real) if real[pair.real].shape == real[pair.imaginary].shape]
+    joined = {",".join(pair): join_arrays(real[pair.real], real[pair.imaginary]) for pair in pairs}
     if requested is not None:
-        return _requested(requested, arrays | joined, unusable, pairs)
+        return _requested(requested, contents.arrays | joined, contents.unusable, pairs)
 
-    halves = {name for pair in pairs for name in pair}
-    whole = {name: array for name, array in arrays.items() if name not in halves} | joined
-    channels = {name: array for name, array in whole.items() if array.is_complex or possible_part_axes(array)}
-    matrices = {name: array for name, array in channels.items() if _is_matrix(array)}
-    complex_matrices = [array for array in matrices.values() if array.is_complex]
-    matrices = {name: array for name, array in matrices.items() if not _is_side_data(name, array, complex_matrices)}
-    # A lone real array is passed on: `--axes` may yet say where its parts are.
-    candidates = matrices or channels or (whole if len(whole) == 1 else {})
-    if len(candidates) == 1:
-        return next(iter(candidates.items()))
-    if candidates:
-        options = (f"--variable {shell_words(name)}  ({_summary(candidates[name])})" for name in candidates)
-        unequal = "".join(f"\n'{name}' is {why}." for name, why in unusable.items() if why == UNEQUAL)
+    halves = set(chain.from_iterable(pairs))
+    whole = {name: array for name, array in contents.arrays.items() if name not in halves}
+    candidates = _candidates(whole | joined)
+    if not candidates:
+        raise InputError(
+            "it holds no complex array. Save the channels as one, or name their real and imaginary parts "
+            f"with --variable REAL,IMAG. {_inventory(contents.arrays, contents.unusable)}"
+        )
+    if len(candidates) > 1:
+        options = [f"--variable {shell_words(name)}  ({_summary(array)})" for name, array in candidates.items()]
+        unequal = "".join(f"\n'{name}' is {why}." for name, why in contents.unusable.items() if why == UNEQUAL)
         raise InputError(f"several variables could be the channels. Choose one:{_listing(options)}{unequal}")
-    raise InputError(
-        "it holds no complex array. Save the channels as one, or name their real and imaginary parts "
-        f"with --variable REAL,IMAG. {_inventory(arrays, unusable)}"
-    )
+    name, array = candidates.popitem()
+    return Variable(name, array)
 
 
-def _requested(
-    requested: str, arrays: dict[str, StoredArray], unusable: dict[str, str], pairs: list[tuple[str, str]]
-) -> tuple[str, StoredArray]:
+def _candidates(arrays: dict[str, StoredArray]) -> dict[str, StoredArray]:
+    """The arrays that are likeliest to be channels: matrices that are or may be complex, or else such vectors."""
+    maybe_complex = {name: array for name, array in arrays.items() if array.is_complex or possible_part_axes(array)}
+    matrices = {name: array for name, array in maybe_complex.items() if _is_matrix(array)}
+    complex_matrices = [array for array in matrices.values() if array.is_complex]
+    channels = {name: array for name, array in matrices.items() if not _is_side_data(name, array, complex_matrices)}
+    if channels or maybe_complex:
+        return channels or maybe_complex
+    # A lone real array is passed on: `--axes` may yet say where its parts are.
+    return arrays if len(arrays) == 1 else {}
+
+
+def _requested(requested: str, arrays: dict[str, StoredArray], unusable: dict[str, str], pairs: list[Pair]) -> Variable:
     def look_up(name: str) -> StoredArray:
         if name in unusable:
             raise InputError(f"variable '{name}' cannot be used: it is {unusable[name]}.")
@@ -54,17 +65,18 @@ def _requested(
 
     names = [requested] if requested in arrays else [name.strip(" /") for name in requested.split(",")]
     if len(names) == 1:
-        for pair in pairs:
-            if names[0] in pair:
-                raise InputError(
-                    f"'{names[0]}' is only one part of a complex array. Use --variable {shell_words(','.join(pair))}."
-                )
-        return names[0], look_up(names[0])
+        name = names[0]
+        its_pairs = [pair for pair in pairs if name in pair]
+        if its_pairs:
+            both = shell_words(",".join(its_pairs[0]))
+            raise InputError(f"'{name}' is only one part of a complex array. Use --variable {both}.")
+        return Variable(name, look_up(name))
+
     parts = [look_up(name) for name in names]
     two_real_arrays = len(set(names)) == len(names) == 2 and not any(part.is_complex for part in parts)
     if not two_real_arrays or parts[0].shape != parts[1].shape:
         raise InputError(f"--variable REAL,IMAG takes two real arrays of one shape. {_inventory(arrays, unusable)}")
-    return ",".join(names), join_arrays(*parts)
+    return Variable(",".join(names), join_arrays(*parts))
 
 
 def _is_side_data(name: str, array: StoredArray, complex_matrices: list[StoredArray]) -> bool:
@@ -76,7 +88,8 @@ def _is_side_data(name: str, array: StoredArray, complex_matrices: list[StoredAr
 
 def _is_matrix(array: StoredArray) -> bool:
     # MATLAB gives scalars and vectors two axes as well.
-    return sum(length > 1 for length in array.shape) >= 2
+    long_axes = [length for length in array.shape if length > 1]
+    return len(long_axes) >= 2
 
 
 def _summary(array: StoredArray) -> str:
