@@ -8,6 +8,7 @@ from channel_forms import cell_array
 
 from dse import InputError, load_scenario
 from dse.channels import draw_channels, open_channel_file
+from dse.channels.sources import open_source
 from dse.scenario.ofdm import OFDMSettings
 
 N = 64
@@ -118,6 +119,12 @@ def test_delays_beyond_any_cyclic_prefix_get_a_warning(opened):
     taps = GAINS @ np.sinc(np.arange(-6, 50) - lags[..., None])
     assert "no cyclic prefix" in opened(taps, AS_TAPS).warnings[0]
     assert not opened(GAINS, AS_PATHS, {"tau": (LAGS + N / 2) * SAMPLE_S}).warnings
+
+
+@pytest.mark.parametrize(("taps", "too_long"), [(17, False), (18, True)])
+def test_rayleigh_taps_beyond_any_cyclic_prefix_get_a_warning(taps, too_long, caplog):
+    open_source(load_scenario("nlos_qpsk", channel={"model": "rayleigh", "taps": taps}, ofdm=OFDM.model_dump()))
+    assert ("No cyclic prefix" in caplog.text) == too_long
 
 
 @pytest.mark.parametrize("offset", [-0.75, 0, 1.25, 7.3, -9, np.linspace(0, N, UES)[:, None]])

@@ -8,6 +8,7 @@ from typing import TypedDict, Unpack
 import torch
 from torch import Tensor
 
+from dse.channels.delays import LONGEST_PREFIX
 from dse.channels.files import ChannelFile, open_channel_file
 from dse.channels.files.vectors import FileIdentity, file_identity
 from dse.channels.mmmagic import MmMagicChannels
@@ -43,7 +44,19 @@ def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
     if scenario.channel.file:
         file = _described(open_file(scenario))
         return _fitted_to(file, scenario), file
+    _warn_of_long_taps(scenario)
     return scenario, _open_model(scenario)
+
+
+def _warn_of_long_taps(scenario: Scenario) -> None:
+    taps = scenario.channel.taps
+    if scenario.ofdm and taps - 1 > LONGEST_PREFIX * scenario.ofdm.fft_size:
+        _log.warning(
+            "No cyclic prefix could hold channel.taps = %d, which span over a quarter of a symbol of %d samples. "
+            "The interference that this causes is not simulated.",
+            taps,
+            scenario.ofdm.fft_size,
+        )
 
 
 def _open_model(scenario: Scenario) -> MmMagicChannels | RayleighChannels:
