@@ -6,9 +6,8 @@ from pathlib import Path
 from dse.campaign.folder import RunFolder, check_place, copy_counts
 from dse.campaign.locking import locked
 from dse.campaign.manifest import Manifest
-from dse.campaign.runs import Run, with_bit_rates, write_tables
+from dse.campaign.runs import Run, repriced, with_bit_rates, write_tables
 from dse.campaign.views import run_view
-from dse.receivers.power import with_power
 from dse.report.events import Events
 from dse.report.files import discard
 from dse.statistics.experiment import Experiment
@@ -69,8 +68,7 @@ def _has_results_of(stored: Manifest, copy: Manifest) -> bool:
 
 def _finish_grid(twin: Run, folder: RunFolder) -> Run:
     scenario = folder.manifest.scenario
-    power_of = folder.experiment.assembly.power
-    grid = [with_power(row, power_of(row.design, row.users)) for row in twin.grid]
+    grid = repriced(twin.grid, folder.experiment.assembly.power)
     run = replace(twin, path=folder.path, scenario=scenario, grid=with_bit_rates(grid, scenario))
     write_tables(run)
     with folder.finishing():
