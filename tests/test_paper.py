@@ -8,7 +8,7 @@ import pytest
 from csv_rows import read
 
 from dse import Controller, Design, InputError, NoDesignError, Result, run_grid
-from dse.campaign.reproduction.decisions import derive_baseline, pick_designs
+from dse.campaign.reproduction.decisions import Case, derive_baseline, pick_designs
 from dse.nn import PowerModel
 
 SLICE = ["--users", "16", "--q", "3,7", "--k", "3,6", "--active-antennas", "256", "--precision-db", "0.15"]
@@ -49,13 +49,13 @@ def table(*rows):
 
 def test_the_baseline_is_refined_where_it_straddles():
     tables = {
-        ("a", 4): table(row(1, 0.3), row(2, 0.095), row(3, 0.099), row(4, 0.0)),
-        ("b", 4): table(row(1, 0.1), row(2, 0.0), row(3, 0.0), row(4, 0.0)),
+        Case("a", 4): table(row(1, 0.3), row(2, 0.095), row(3, 0.099), row(4, 0.0)),
+        Case("b", 4): table(row(1, 0.1), row(2, 0.0), row(3, 0.0), row(4, 0.0)),
     }
     refined = []
 
     def refine(case, design):
-        refined.append((case[0], design.q))
+        refined.append((case.scenario, design.q))
         tables[case][design] = row(design.q, {2: 0.104, 3: 0.099}[design.q], 0.002)
 
     assert derive_baseline(tables, refine) == (Design(3, 1, 8), [Design(3, 1, 8)])
