@@ -24,7 +24,6 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
 from dse.report.tables import CLOSING_BUDGETS_DB
-from dse.report.wording import tensorboard_command
 from dse.scenario import Scenario, load_scenario
 from dse.search.optuna_search import Search
 from dse.search.pareto import at_load, cheapest_within
@@ -110,8 +109,6 @@ def explore(
     manifest.write(folder.path)
 
     with closing(Outputs(run, manifest, partial(_max_power_w, folder.experiment))) as outputs:
-        if not manifest.complete:
-            _log.info("Watch the Fronts tab fill with: %s", tensorboard_command(folder.path))
         if not folder.has_old_samples:
             if manifest.command == "study" and storage is None:
                 storage = open_journal(folder.path / "optuna.journal")
