@@ -29,10 +29,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     modules = {name: import_module(f"dse.cli.{name}") for name in _COMMANDS}
     parser = Parser("", __doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.epilog = "commands:\n" + "\n".join(f"  {name:12}{module.__doc__}" for name, module in modules.items())
+    summaries = [f"  {name:12}{module.__doc__}" for name, module in modules.items()]
+    parser.epilog = "\n".join(["commands:", *summaries])
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="`dse COMMAND --help` shows its options")
-    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    return modules[parser.parse_args(words[:1]).command].main(words[1:])
+    words = sys.argv[1:] if argv is None else list(argv)
+    command = parser.parse_args(words[:1] or ["--help"]).command
+    return modules[command].main(words[1:])
 
 
 if __name__ == "__main__":

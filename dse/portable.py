@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 from urllib.parse import quote
 
+_PLAIN_ON_WINDOWS = re.compile(r"[\w\\/:.,=+-]+")
+
 
 def replace_file(path: Path, content: bytes) -> None:
     """Write a file so that a reader, or a crash, never meets half of it."""
@@ -28,6 +30,7 @@ def sqlite_uri(path: Path, options: str) -> str:
 
 def shell_words(*words: str | Path) -> str:
     """Quote words for the user's shell. Windows' cmd knows only double quotes."""
-    if sys.platform == "win32":
-        return " ".join(word if re.fullmatch(r"[\w\\/:.,=+-]+", word) else f'"{word}"' for word in map(str, words))
-    return shlex.join(map(str, words))
+    texts = [str(word) for word in words]
+    if sys.platform != "win32":
+        return shlex.join(texts)
+    return " ".join(text if _PLAIN_ON_WINDOWS.fullmatch(text) else f'"{text}"' for text in texts)

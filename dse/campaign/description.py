@@ -4,7 +4,7 @@ import math
 import platform
 from importlib.metadata import version
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 from dse._version import __version__
 from dse.campaign.manifest import Kind, Manifest, ReceiverRecord, short_hash
@@ -13,38 +13,59 @@ from dse.channels.mmmagic import MmMagicChannels
 from dse.compat import format_1
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import stored_receiver
-from dse.receivers.design import design_axes, design_space
+from dse.receivers.design import Design, design_axes, design_space
 from dse.receivers.power import PREPROCESSING
+from dse.scenario import Scenario
 from dse.statistics.experiment import Experiment
+
+_RECORDED_PACKAGES = ("torch", "numba", "numpy", "scipy", "optuna")
+
+
+class _Case(NamedTuple):
+    design: Design
+    users: int
 
 
 def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:
+    """Build every design, so that mistakes show now, and return the manifest. `arguments` are the command's own."""
     scenario = experiment.scenario
-    source = experiment.source
-    inputs = dict(arguments)
-    for users in scenario.users[::-1]:
+    for users in reversed(scenario.users):
         experiment.build(experiment.designs(users), [users])
-    if isinstance(source, ChannelFile):
-        inputs["channel_file"] = {"sha256": source.digest, "variable": source.variable, "axes": source.axes}
-    else:
-        is_table = isinstance(source, MmMagicChannels)
-        inputs["channel_model"] = source.model.model_dump(mode="json") if is_table else "rayleigh"  # type: ignore[union-attr]
-    if environment := experiment.environment:
-        inputs["environment"] = {"name": environment.name, "digest": environment.digest}
-    unused = {"target_ber" if scenario.target_rate else "target_rate"}
-    settings = scenario.replace(space={"antennas": scenario.active_antennas}).model_dump(exclude=unused)
-    if scenario.power_control_ratio == math.inf:
-        settings["power_control_ratio"] = "inf"
-    packages = {name: version(name) for name in ("torch", "numba", "numpy", "scipy", "optuna")}
+    packages = {name: version(name) for name in _RECORDED_PACKAGES}
     return Manifest(
         command=command,
-        settings=settings,
+        settings=_stored_settings(scenario),
         seed=scenario.seed,
         receiver=_record(experiment.assembly, user_defined=experiment.has_own_receiver),
-        inputs=inputs,
+        inputs=arguments | _inputs(experiment),
         versions={"uplink-dse": __version__, "python": platform.python_version(), **packages},
         device=str(experiment.placement.device),
     )
+
+
+def _stored_settings(scenario: Scenario) -> dict[str, Any]:
+    """Return all settings, in a form that JSON can hold and `Scenario` can read back."""
+    unused_target = "target_ber" if scenario.target_rate else "target_rate"
+    explicit = scenario.replace(space={"antennas": scenario.active_antennas})
+    settings = explicit.model_dump(exclude={unused_target})
+    if scenario.power_control_ratio == math.inf:
+        settings["power_control_ratio"] = "inf"
+    return settings
+
+
+def _inputs(experiment: Experiment) -> dict[str, Any]:
+    """Return what the names of the channels and of the environment stand for."""
+    source = experiment.source
+    inputs: dict[str, Any] = {}
+    if isinstance(source, ChannelFile):
+        inputs["channel_file"] = {"sha256": source.digest, "variable": source.variable, "axes": source.axes}
+    elif isinstance(source, MmMagicChannels):
+        inputs["channel_model"] = source.model.model_dump(mode="json")
+    else:
+        inputs["channel_model"] = "rayleigh"
+    if environment := experiment.environment:
+        inputs["environment"] = {"name": environment.name, "digest": environment.digest}
+    return inputs
 
 
 def modules_digest(manifest: Manifest) -> str:
@@ -58,20 +79,35 @@ def modules_digest(manifest: Manifest) -> str:
 def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
     receiver = assembly.receiver
     scenario = assembly.scenario
-    by_load = (
-        [(design, users) for design in design_space(scenario, receiver.knobs, users)] for users in scenario.users
-    )
-    cases = [case for cases in zip_longest(*by_load) for case in cases if case]
-    watts = [[f"{value:.12g}" for value in assembly.own_watts(*case).values()] for case in cases]
+    cases = _cases(assembly)
     power = {name: list(assembly.names(function)) for name, function in receiver.power.items()}
     if scenario.power.coherence_samples:
         power.setdefault(PREPROCESSING, ["antennas", "users"])
     axes: dict[str, Any] = design_axes(scenario, receiver.knobs)
+    chains = [assembly.chain(case.design, case.users).stored for case in cases]
     return ReceiverRecord(
         name=receiver.name,
         own=user_defined,
         knobs={name: axes[name] for name in receiver.knobs},
         power=power,
-        modules_digest=short_hash([assembly.chain(*case).stored for case in cases], 16),
-        power_digest=short_hash([list(power), watts], 16) if power else "",
+        modules_digest=short_hash(chains, 16),
+        power_digest=_power_digest(assembly, list(power), cases) if power else "",
     )
+
+
+def _cases(assembly: Assembly) -> list[_Case]:
+    """Return each design at each load. The digests depend on the order: every load's first design, then its second."""
+    scenario = assembly.scenario
+    by_load = []
+    for users in scenario.users:
+        designs = design_space(scenario, assembly.receiver.knobs, users)
+        by_load.append([_Case(design, users) for design in designs])
+    return [case for cases in zip_longest(*by_load) for case in cases if case is not None]
+
+
+def _power_digest(assembly: Assembly, parts: list[str], cases: list[_Case]) -> str:
+    watts = []
+    for case in cases:
+        own_watts = assembly.own_watts(case.design, case.users)
+        watts.append([f"{value:.12g}" for value in own_watts.values()])  # CPUs differ in the last digits
+    return short_hash([parts, watts], 16)

@@ -1,9 +1,7 @@
-"""A run's folder: which one a command gets, and what it may change there."""
+"""A run's folder: starting a run in it or going on with one, and what a command may change there."""
 
 import logging
-import re
 import shutil
-import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,11 +9,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dse.campaign.description import describe, modules_digest
 from dse.campaign.locking import locked
-from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest, short_hash
+from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
+from dse.campaign.naming import run_path as run_path
+from dse.campaign.naming import runs_like
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.report.files import discard, stand_in
@@ -23,13 +23,25 @@ from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
 
 _log = logging.getLogger(__name__)
-_RUNS = Path("runs")
 _COUNTS = "counts.sqlite"
-_TABLES = ("trials", "front", "grid", "curves", "adaptive", "claims", "designs", "path")
+_COUNTS_JOURNAL = f"{_COUNTS}-journal"  # SQLite's, while a save is under way or was cut short
 _RESULTS = (
-    *("optuna.journal", "validation.json", "result.json", "report.html", "front.png", "front.pdf"),
-    *(f"{table}.csv" for table in _TABLES),
+    "optuna.journal",
+    "validation.json",
+    "result.json",
+    "report.html",
+    "front.png",
+    "front.pdf",
+    "trials.csv",
+    "front.csv",
+    "grid.csv",
+    "curves.csv",
+    "adaptive.csv",
+    "claims.csv",
+    "designs.csv",
+    "path.csv",
 )
+_MOST_DIFFERENCES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -52,8 +64,10 @@ class RunFolder:
         began = time.monotonic()
         before = work_done()
         yield
-        if work_done() > before or name not in self.manifest.seconds:
-            self.manifest.seconds[name] = round(self.manifest.seconds.get(name, 0) + time.monotonic() - began, 3)
+        seconds = self.manifest.seconds
+        if work_done() > before or name not in seconds:
+            elapsed = time.monotonic() - began
+            seconds[name] = round(seconds.get(name, 0) + elapsed, 3)
             self.manifest.write(self.path)
 
     def renew_samples(self) -> None:
@@ -64,17 +78,8 @@ class RunFolder:
 
     def start_afresh(self, reason: str, *, with_counts: bool) -> None:
         """Move the results to a folder inside this one, which is a run of its own."""
-        kept = next(path for number in count(1) if not (path := self.path / f"earlier-{number}").exists())
-        draft = self.path / ".earlier.part"
-        names = [*_RESULTS, *[_COUNTS] * with_counts]
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir()
-        for path in self.path.iterdir():
-            if path.name in (MANIFEST, *names) or path.suffix in (".png", ".pdf"):
-                shutil.copy2(stand_in(path) if stand_in(path).exists() else path, draft / path.name)
-        if (self.path / "tensorboard").is_dir():
-            shutil.copytree(self.path / "tensorboard", draft / "tensorboard")
-        draft.rename(kept)
+        names = [*_RESULTS, _COUNTS] if with_counts else list(_RESULTS)
+        kept = self._keep_a_copy(names)
         _log.warning("%s is simulated afresh, because %s. Its earlier files are in %s.", self.path, reason, kept)
         for name in names:
             discard(self.path / name)
@@ -82,8 +87,25 @@ class RunFolder:
         manifest.samples_version = SAMPLES_VERSION
         manifest.run_id = uuid.uuid4().hex[:8]
         manifest.seconds = {}
-        manifest.complete = manifest.repriced = False
+        manifest.complete = False
+        manifest.repriced = False
         manifest.write(self.path)
+
+    def _keep_a_copy(self, names: list[str]) -> Path:
+        """Copy these files, the manifest, the figures and the events to `earlier-N`, which appears only when whole."""
+        draft = self.path / ".earlier.part"
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        for path in self.path.iterdir():
+            if path.name in (MANIFEST, *names) or path.suffix in (".png", ".pdf"):
+                newest = stand_in(path) if stand_in(path).exists() else path
+                shutil.copy2(newest, draft / path.name)
+        if (self.path / "tensorboard").is_dir():
+            shutil.copytree(self.path / "tensorboard", draft / "tensorboard")
+        candidates = (self.path / f"earlier-{number}" for number in count(1))
+        kept = next(path for path in candidates if not path.exists())
+        draft.rename(kept)
+        return kept
 
     @contextmanager
     def finishing(self) -> Iterator[None]:
@@ -91,38 +113,6 @@ class RunFolder:
         self.manifest.complete = True
         yield
         self.manifest.write(self.path)
-
-
-def run_path(wanted: Manifest, out: str | Path | None) -> Path:
-    """Return `out`, or the folder under `runs` that has just this run, or a new one there."""
-    if out is not None:
-        return Path(out).expanduser()
-    name = "paper" if wanted.command == "paper" else wanted.settings["name"]
-    words = [name, wanted.receiver.name] if wanted.receiver.own else [name]
-    whole = "-".join(re.sub(r"[^\w-]+", "_", word)[:60] for word in words)
-    # A name may have 255 bytes, of which the hash takes 9. Where the limit is in letters, a longer one may be there.
-    encoding = sys.getfilesystemencoding()
-    raw = whole.encode(encoding, "replace").replace(b"?", b"_")
-    stem = (raw if len(raw) <= 246 else raw[:240]).decode(encoding, "ignore")
-    for path, stored in _runs_like(wanted):
-        named_so = re.fullmatch(rf"({whole}|{stem})-[0-9a-f]{{8}}(-\d+)?", path.name)
-        same_power = stored.power_identity == wanted.power_identity
-        if named_so and same_power and modules_digest(stored) == wanted.receiver.modules_digest:
-            return path
-    name = f"{stem}-{short_hash([wanted.identity(), wanted.receiver.modules_digest, wanted.power_identity])}"
-    paths = (_RUNS / (name if number == 1 else f"{name}-{number}") for number in count(1))
-    return next(path for path in paths if not (path / MANIFEST).exists())
-
-
-def _runs_like(wanted: Manifest) -> Iterator[tuple[Path, Manifest]]:
-    for path in sorted(_RUNS.glob(f"*/{MANIFEST}")):
-        try:
-            stored = Manifest.read(path.parent)
-            alike = not stored.differences(wanted)
-        except (InputError, OSError):
-            continue
-        if alike:
-            yield path.parent, stored
 
 
 @contextmanager
@@ -134,88 +124,123 @@ def open_run(command: Kind, experiment: Experiment, out: str | Path | None, **ar
         wanted.left_out_loads = _left_out_loads(experiment, path)
     with locked(path):
         stored = check_place(path, wanted)
-        manifest = (
-            _resume(path, stored, wanted, experiment) if stored else _start(path, wanted, experiment, out is None)
-        )
+        if stored:
+            manifest = _resume(path, stored, wanted, experiment)
+        else:
+            manifest = wanted
+            _start(path, wanted, experiment, borrow_counts=out is None)
         kept = manifest.scenario.model_dump(include={"users", "precision_db", "trials"})
         yield RunFolder(path, manifest, experiment.changed(**kept))
 
 
 def _left_out_loads(experiment: Experiment, path: Path) -> list[int]:
     """Before a folder is made, the workers must start, and the ideal receiver must cope with the loads."""
-    stored = Manifest.read(path).left_out_loads if (path / MANIFEST).exists() else None
-    return experiment.hopeless_loads() if stored is None or (stored and experiment.has_named_loads) else stored
+    if not (path / MANIFEST).exists():
+        return experiment.hopeless_loads()
+    left_out = Manifest.read(path).left_out_loads
+    if left_out and experiment.has_named_loads:  # a load that is named now must be refused, and not left out
+        return experiment.hopeless_loads()
+    return left_out
 
 
-def _start(path: Path, wanted: Manifest, experiment: Experiment, borrow_counts: bool) -> Manifest:
+def _start(path: Path, wanted: Manifest, experiment: Experiment, *, borrow_counts: bool) -> None:
     """`borrow_counts` takes those of a run under `runs` that differs at most in its power and its modules."""
-    alike = [
-        (stored.receiver.modules_digest == wanted.receiver.modules_digest, (other / _COUNTS).stat().st_size, other)
-        for other, stored in (_runs_like(wanted) if borrow_counts else ())
-        if stored.samples_version == SAMPLES_VERSION and (other / _COUNTS).exists()
-    ]
+    lenders = _lenders(wanted) if borrow_counts else []
     wanted.write(path)
-    for *_, other in sorted(alike, reverse=True):
-        with suppress(InputError), locked(other):
-            cut_short = (other / f"{_COUNTS}-journal").exists()  # and only that run can undo its save
-            if not cut_short and experiment.counts_hold(other / _COUNTS):
-                copy_counts(other, path)
-                _log.warning("%s starts with the counts of %s, which stays as it is.", path, other)
-                break
-    return wanted
+    for lender in lenders:
+        with suppress(InputError), locked(lender):
+            cut_short = (lender / _COUNTS_JOURNAL).exists()  # and only that run can undo its save
+            if not cut_short and experiment.counts_hold(lender / _COUNTS):
+                copy_counts(lender, path)
+                _log.warning("%s starts with the counts of %s, which stays as it is.", path, lender)
+                return
+
+
+class _Lender(NamedTuple):
+    """The better lender compares as the greater."""
+
+    has_same_modules: bool
+    counts_bytes: int
+    path: Path
+
+
+def _lenders(wanted: Manifest) -> list[Path]:
+    """Return the folders whose counts the wanted run could start with, the best first."""
+    lenders = []
+    for path, stored in runs_like(wanted):
+        counts = path / _COUNTS
+        if stored.samples_version == SAMPLES_VERSION and counts.exists():
+            has_same_modules = stored.receiver.modules_digest == wanted.receiver.modules_digest
+            lenders.append(_Lender(has_same_modules, counts.stat().st_size, path))
+    return [lender.path for lender in sorted(lenders, reverse=True)]
 
 
 def copy_counts(source: Path, path: Path) -> None:
-    if (source / _COUNTS).exists():
-        (path / f"{_COUNTS}-journal").unlink(missing_ok=True)  # it would undo a save of the counts that go
-        Path(shutil.copy(source / _COUNTS, path / f".{_COUNTS}.part")).replace(path / _COUNTS)
+    """Replace the counts in the folder `path` by those in the folder `source`, if it has any."""
+    if not (source / _COUNTS).exists():
+        return
+    (path / _COUNTS_JOURNAL).unlink(missing_ok=True)  # it would undo a save of the counts that go
+    draft = path / f".{_COUNTS}.part"
+    shutil.copy(source / _COUNTS, draft)
+    draft.replace(path / _COUNTS)
 
 
 def check_place(path: Path, wanted: Manifest) -> Manifest | None:
     """Refuse a folder that cannot take the wanted run. Return the manifest to go on from, if it has one."""
     if not (path / MANIFEST).exists():
-        if foreign := [name for name in ("tensorboard", _COUNTS, *_RESULTS) if (path / name).exists()]:
-            raise InputError(f"{path} is not a run, and its {foreign[0]} would be overwritten. Choose another --out.")
+        for name in ("tensorboard", _COUNTS, *_RESULTS):
+            if (path / name).exists():
+                raise InputError(f"{path} is not a run, and its {name} would be overwritten. Choose another --out.")
         return None
     stored = Manifest.read(path)
-    if (stored.command, wanted.command) == ("grid", "study"):  # a study adds a search to the grid
+    if stored.command == "grid" and wanted.command == "study":  # a study adds a search to the grid
         stored.command = "study"
         stored.settings["sampler"] = wanted.settings["sampler"]
         stored.settings["trials"] = 1
         stored.complete = False
     if differences := stored.differences(wanted):
-        more = f"; and {len(differences) - 3} more" if len(differences) > 3 else ""
-        raise InputError(
-            f"{path} holds a run with other settings: {'; '.join(differences[:3])}{more}. Choose another --out."
-        )
+        shown = differences[:_MOST_DIFFERENCES_SHOWN]
+        if len(differences) > len(shown):
+            shown.append(f"and {len(differences) - len(shown)} more")
+        raise InputError(f"{path} holds a run with other settings: {'; '.join(shown)}. Choose another --out.")
     return stored
 
 
 def _resume(path: Path, stored: Manifest, wanted: Manifest, experiment: Experiment) -> Manifest:
+    """Return the manifest to go on with. If the stored results no longer hold, they are put aside."""
     folder = RunFolder(path, stored, experiment)
-    changed = modules_digest(stored) != wanted.receiver.modules_digest
-    stale = not folder.has_old_samples and not experiment.counts_hold(path / _COUNTS)
-    if changed or stale:
+    modules_changed = modules_digest(stored) != wanted.receiver.modules_digest
+    counts_are_stale = not folder.has_old_samples and not experiment.counts_hold(path / _COUNTS)
+    if modules_changed:
         reason = f"the modules of receiver '{wanted.receiver.name}' have changed"
-        reason = reason if changed else "today's code gives other counts than those that are stored"
-        folder.start_afresh(reason, with_counts=stale or folder.has_old_samples)
-        wanted.write(path)
-        return wanted
+    elif counts_are_stale:
+        reason = "today's code gives other counts than those that are stored"
+    else:
+        return _extended(path, stored, wanted)
+    folder.start_afresh(reason, with_counts=counts_are_stale or folder.has_old_samples)
+    wanted.write(path)
+    return wanted
+
+
+def _extended(path: Path, stored: Manifest, wanted: Manifest) -> Manifest:
+    """Return the stored run with the wanted power model, the finer of both precisions and the more trials."""
     old = stored.scenario
     new = wanted.scenario
+    is_study = wanted.command == "study"
     if old.precision_db < new.precision_db:
         _log.info("%s already has the finer precision of %g dB, which is kept.", path, old.precision_db)
-    if old.trials > new.trials and wanted.command == "study":
+    if is_study and old.trials > new.trials:
         _log.info("%s was started with %d trials, which are kept.", path, old.trials)
-    finer = new.precision_db < old.precision_db
-    new_power = stored.power_identity != wanted.power_identity
-    if new_power:
+    has_new_power = stored.power_identity != wanted.power_identity
+    if has_new_power:
         _log.warning("The power model has changed, so %s is re-priced in place, from its stored results.", path)
+    is_finer = new.precision_db < old.precision_db
+    has_more_trials = is_study and new.trials > old.trials
     kept = {"precision_db": min(old.precision_db, new.precision_db), "trials": max(old.trials, new.trials)}
     changes = {
         "settings": wanted.settings | kept,
         "receiver": wanted.receiver,
-        "complete": stored.complete and not finer and not (wanted.command == "study" and new.trials > old.trials),
-        "repriced": (stored.repriced or new_power) and not finer,
+        "complete": stored.complete and not is_finer and not has_more_trials,
+        "repriced": (stored.repriced or has_new_power) and not is_finer,
     }
     return stored.model_copy(update=changes)

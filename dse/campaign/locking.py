@@ -16,24 +16,34 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    lock: BaseFileLock = FileLock(folder / ".lock", timeout=0)
+    """Make the folder, and hold it. Raise `InputError` if another process does."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        if not _has_locks(folder):
-            lock = SoftFileLock(folder / ".in-use", timeout=0)
-            _log.warning("The file system of %s has no locks, so the file .in-use marks the run as busy.", folder)
-        lock.acquire()
-    except Timeout:
-        soft = isinstance(lock, SoftFileLock)
-        way_out = f" If none is, a killed one has left {lock.lock_file}: delete it." if soft else ""
-        busy = f"another process is working in {folder}. Wait for it, or choose another --out."
-        raise InputError(busy + way_out) from None
+        lock = _lock_for(folder)
+        _acquire(lock, folder)
     except OSError as error:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}.") from None
     try:
         yield
     finally:
         lock.release()
+
+
+def _lock_for(folder: Path) -> BaseFileLock:
+    if _has_locks(folder):
+        return FileLock(folder / ".lock", timeout=0)
+    _log.warning("The file system of %s has no locks, so the file .in-use marks the run as busy.", folder)
+    return SoftFileLock(folder / ".in-use", timeout=0)
+
+
+def _acquire(lock: BaseFileLock, folder: Path) -> None:
+    try:
+        lock.acquire()
+    except Timeout:
+        message = f"another process is working in {folder}. Wait for it, or choose another --out."
+        if isinstance(lock, SoftFileLock):
+            message += f" If none is, a killed one has left {lock.lock_file}: delete it."
+        raise InputError(message) from None
 
 
 def _has_locks(folder: Path) -> bool:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import uuid
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, Field, ValidationError
 
@@ -37,6 +37,13 @@ class ReceiverRecord(BaseModel):
     power_digest: str = ""
 
 
+class PowerIdentity(NamedTuple):
+    """Runs that agree in this give a design the same power."""
+
+    settings: dict[str, Any]
+    digest: str  # of the receiver's own power functions
+
+
 class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
     samples_version: int = SAMPLES_VERSION  # of the format whose samples the results are from
@@ -62,14 +69,20 @@ class Manifest(BaseModel):
             raise InputError(f"{folder} is not a run: it has no {MANIFEST}.")
         try:
             data = json.loads(path.read_bytes())
-            if (found := data["format_version"]) <= FORMAT_VERSION:
-                return cls.model_validate(format_1.upgraded_manifest(data) if found == 1 else data)
+            version = data["format_version"]
+            if version == 1:
+                data = format_1.upgraded_manifest(data)
+            if version <= FORMAT_VERSION:
+                return cls.model_validate(data)
         except (ValueError, KeyError, TypeError, ValidationError):
             raise InputError(f"{path} is damaged, or is not a manifest of dse.") from None
-        raise InputError(f"{folder} has format version {found}, and this dse reads up to {FORMAT_VERSION}. Upgrade it.")
+        raise InputError(
+            f"{folder} has format version {version}, and this dse reads up to {FORMAT_VERSION}. Upgrade it."
+        )
 
     def write(self, folder: Path) -> None:
-        write_atomically(folder / MANIFEST, to_json(self.model_dump() | {"format_version": FORMAT_VERSION}))
+        record = self.model_dump() | {"format_version": FORMAT_VERSION}
+        write_atomically(folder / MANIFEST, to_json(record))
 
     @property
     def scenario(self) -> Scenario:
@@ -79,26 +92,39 @@ class Manifest(BaseModel):
 
     @property
     def environment(self) -> str:
+        """The name of the user's environment, or nothing."""
         return str(self.inputs.get("environment", {}).get("name", ""))
 
     @property
-    def power_identity(self) -> tuple[Any, ...]:
-        return self.scenario.power.model_dump(exclude_defaults=True), self.receiver.power_digest
+    def power_identity(self) -> PowerIdentity:
+        settings = self.scenario.power.model_dump(exclude_defaults=True)
+        return PowerIdentity(settings, self.receiver.power_digest)
 
     def identity(self) -> dict[str, Any]:
         """Return, by dotted name, everything that two commands must share to share a folder."""
-        settings = Scenario.checked(self.settings, MANIFEST).model_dump(exclude=_FREE_SETTINGS)
-        # Files count by their content, which is among the inputs, so they may move.
-        unused = _TOLD_BY_A_FILE if "channel_file" in self.inputs else {"model"}
-        settings["channel"] = {key: value for key, value in settings["channel"].items() if key not in unused}
-        if self.command != "study":
-            del settings["sampler"]
         inputs = {key: value for key, value in self.inputs.items() if key != format_1.TUNING_INPUT}
-        receiver = {"receiver": self.receiver.name, "knobs": self.receiver.model_dump()["knobs"]}
-        flat = flat_settings({"command": self.command, **settings, **receiver, "inputs": inputs})
+        nested = {
+            "command": self.command,
+            **self._deciding_settings(),
+            "receiver": self.receiver.name,
+            "knobs": self.receiver.model_dump()["knobs"],
+            "inputs": inputs,
+        }
+        # Tuples become lists, as they do in the stored file.
+        flat = flat_settings(nested)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in flat.items()}
 
+    def _deciding_settings(self) -> dict[str, Any]:
+        settings = Scenario.checked(self.settings, MANIFEST).model_dump(exclude=_FREE_SETTINGS)
+        # Files count by their content, which is among the inputs, so they may move.
+        among_inputs = _TOLD_BY_A_FILE if "channel_file" in self.inputs else {"model"}
+        settings["channel"] = {key: value for key, value in settings["channel"].items() if key not in among_inputs}
+        if self.command != "study":
+            del settings["sampler"]
+        return settings
+
     def differences(self, other: "Manifest") -> list[str]:
+        """Say what keeps the run that is wanted here, `other`, out of this stored run's folder."""
         there = self.identity()
         here = other.identity()
         changed = [key for key in there | here if there.get(key) != here.get(key)]
@@ -106,4 +132,5 @@ class Manifest(BaseModel):
 
 
 def short_hash(value: Any, length: int = 8) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+    text = json.dumps(value, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:length]

@@ -5,35 +5,50 @@ import tomllib
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from dse.errors import InputError
 
-_TEXT = {"name", "description", "receiver", "file", "variable", "axes", "model"}  # even where it looks like a number
+# Settings whose value is text even where it looks like a number.
+_TEXT_SETTINGS = {"name", "description", "receiver", "file", "variable", "axes", "model"}
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,2})?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?::{_NUMBER})?")
+_UP_TO_A_COMMA = re.compile(r"""(?:"[^"]*"|'[^']*'|\[[^]]*]|{[^}]*}|[^,])+""")  # outside quotes and brackets
 _MOST_VALUES = 1000
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
-    """Read the value as TOML does, or else as text. `none` clears a setting that is optional."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    key = re.sub(r"[\s-]+", "_", key.lower())
-    if not (equals and all(key.split("."))):
+class Assignment(NamedTuple):
+    key: str  # the setting's dotted name
+    value: Any
+
+
+def parse_assignment(text: str) -> Assignment:
+    """Read KEY=VALUE. `channel=NAME` and `power=NAME` stand for those tables' `model`."""
+    key, equals, value = text.partition("=")
+    key = re.sub(r"[\s-]+", "_", key.strip().lower())
+    value = value.strip()
+    names = key.split(".")
+    if not equals or "" in names:
         raise InputError(f"--set takes KEY=VALUE, such as impairments.interferers=1, not {text!r}.")
-    key = f"{key}.model" if key in ("channel", "power") and not value.startswith("{") else key
-    is_text = key.rpartition(".")[2] in _TEXT
+    if key in ("channel", "power") and not value.startswith("{"):
+        names.append("model")
+    return Assignment(".".join(names), _parse_value(value, is_text=names[-1] in _TEXT_SETTINGS))
+
+
+def _parse_value(text: str, *, is_text: bool) -> Any:
+    """Read the value as TOML does, or else as text. `none` clears a setting that is optional."""
+    kinds = str if is_text else str | int | float | list | dict
     with suppress(tomllib.TOMLDecodeError, RecursionError):
-        parsed = tomllib.loads(f"value = {value}")
-        if len(parsed) == 1 and isinstance(parsed["value"], str if is_text else str | int | float | list | dict):
-            return key, parsed["value"]
-    return key, None if value.lower() == "none" else value
+        document = tomllib.loads(f"value = {text}")
+        if len(document) == 1 and isinstance(document["value"], kinds):
+            return document["value"]
+    return None if text.lower() == "none" else text
 
 
 def parse_variation(text: str) -> list[tuple[str, Any]]:
     """Read KEY=VALUES as one assignment for each value."""
     key, _, values = text.partition("=")
-    if not (values.strip() and all(key.strip().split("."))):
+    if not values.strip() or "" in key.strip().split("."):
         raise InputError(f"--vary takes KEY=VALUES, such as impairments.interferer_db=0..30:10, not {text!r}.")
     return [parse_assignment(f"{key}={value}") for value in _values(values, f"--vary {key}")]
 
@@ -47,22 +62,28 @@ def parse_numbers(text: str, flag: str) -> list[float]:
 
 
 def _values(text: str, flag: str) -> list[str]:
-    """Split at the commas outside quotes and brackets, and spell out FIRST..LAST:STEP."""
+    """Split a list at its commas, and spell out each FIRST..LAST:STEP."""
     values = []
-    for part in re.findall(r"""(?:"[^"]*"|'[^']*'|\[[^]]*]|{[^}]*}|[^,])+""", text):
-        if not (found := _RANGE.fullmatch(part)):
+    for part in _UP_TO_A_COMMA.findall(text):
+        if found := _RANGE.fullmatch(part):
+            first, last, step = found.groups(default="1")
+            values += _spelled_out(Decimal(first), Decimal(last), Decimal(step), flag)
+        else:
             values.append(part.strip())
-            continue
-        first, last, step = (Decimal(number or 1) for number in found.groups())
-        if step <= 0 or not 0 < (last - first) / step < _MOST_VALUES or (last - first) % step:
-            raise InputError(
-                f"{flag}: steps of {step} must lead up from {first} to {last}, in at most {_MOST_VALUES} values. "
-                "A range is FIRST..LAST:STEP."
-            )
-        values += [f"{first + index * step:f}" for index in range(int((last - first) / step) + 1)]
     if not values:
         raise InputError(f"{flag} has no values.")
     return values
+
+
+def _spelled_out(first: Decimal, last: Decimal, step: Decimal, flag: str) -> list[str]:
+    span = last - first
+    if step <= 0 or not 0 < span / step < _MOST_VALUES or span % step:
+        raise InputError(
+            f"{flag}: steps of {step} must lead up from {first} to {last}, in at most {_MOST_VALUES} values. "
+            "A range is FIRST..LAST:STEP."
+        )
+    count = int(span / step) + 1
+    return [f"{first + index * step:f}" for index in range(count)]
 
 
 def as_tables(assignments: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -70,10 +91,16 @@ def as_tables(assignments: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for key, value in assignments:
         *outer, last = key.split(".")
-        table: Any = tables
+        table = tables
         for name in outer:
-            table = table.setdefault(name, {}) if isinstance(table, dict) else None
-        if not isinstance(table, dict) or (last in table and table[last] != value):
-            raise InputError(f"{key} is set twice. Give it once, by its flag, by --set or by --vary.")
+            table = table.setdefault(name, {})
+            if not isinstance(table, dict):
+                raise _set_twice(key)
+        if last in table and table[last] != value:
+            raise _set_twice(key)
         table[last] = value
     return tables
+
+
+def _set_twice(key: str) -> InputError:
+    return InputError(f"{key} is set twice. Give it once, by its flag, by --set or by --vary.")

@@ -3,7 +3,7 @@
 A flag whose `dest` is the dotted name of a setting overrides that setting.
 """
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ActionsContainer, _ArgumentGroup
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -45,12 +45,12 @@ def add_system(parser: ArgumentParser) -> None:
     add_assignments(parser)
 
 
-def add_sampling(parser: Any) -> None:
+def add_sampling(parser: _ActionsContainer) -> None:
     parser.add_argument("--seed", type=int, help="of all random samples (default: 0)")
     parser.add_argument("--precision-db", type=float, metavar="DB", help="half-width of 95%% intervals (default: 0.03)")
 
 
-def add_file_layout(parser: Any) -> None:
+def add_file_layout(parser: _ActionsContainer) -> None:
     parser.add_argument("--antennas", type=int, metavar="B", help="of the array; it settles a channel file's axes")
     parser.add_argument(
         "--variable", dest="channel.variable", metavar="NAME", help="the channel file's variable, or REAL,IMAG"
@@ -119,7 +119,7 @@ def add_space(parser: ArgumentParser) -> None:
     )
 
 
-def add_device(parser: ArgumentParser) -> Any:
+def add_device(parser: ArgumentParser) -> _ArgumentGroup:
     group = parser.add_argument_group("where to compute")
     group.add_argument("--device", default="cpu", help="a Torch device (default: %(default)s)")
     group.add_argument(
@@ -143,21 +143,32 @@ RUN_FLAGS = (add_out, add_receiver, add_system, add_space, add_compute)  # of a 
 
 def changes_from(arguments: Namespace, more: Sequence[tuple[str, Any]] = ()) -> dict[str, Any]:
     """Return the settings of the flags, of `--set` and of `more` assignments, as nested tables."""
+    assignments = [parse_assignment(text) for text in arguments.set]
+    changes = as_tables([*_flag_settings(arguments).items(), *assignments, *more])
+    for key in ("scenario", "self"):  # they would collide with the parameters of `load_scenario` and `replace`
+        if key in changes:
+            raise InputError(f"{key} has no place here: it is no setting.")
+    return changes
+
+
+def _flag_settings(arguments: Namespace) -> dict[str, Any]:
+    """Return the flags that were given and stand for settings, by their dotted names."""
     from dse.scenario import Scenario
 
-    given = {name: value for name, value in vars(arguments).items() if value is not None}
-    flags = {name: value for name, value in given.items() if name.split(".")[0] in Scenario.model_fields}
-    if names_code(flags.get("receiver", "")):
-        del flags["receiver"]
-    changes = as_tables([*flags.items(), *map(parse_assignment, arguments.set), *more])
-    for key in changes.keys() & {"scenario", "self"}:
-        raise InputError(f"{key} has no place here: it is no setting.")
-    return changes
+    settings = {}
+    for name, value in vars(arguments).items():
+        is_setting = name.partition(".")[0] in Scenario.model_fields
+        if is_setting and value is not None:
+            settings[name] = value
+    if names_code(settings.get("receiver", "")):
+        del settings["receiver"]
+    return settings
 
 
 def check_assignments(arguments: Namespace, takes: Callable[[str], bool], reason: str) -> None:
     """Refuse a `--set` that this command would ignore."""
-    for key, _ in map(parse_assignment, arguments.set):
+    for text in arguments.set:
+        key = parse_assignment(text).key
         if not takes(key):
             raise InputError(f"--set {key} has no place here: {reason}.")
 
@@ -175,15 +186,18 @@ def scenario_from(arguments: Namespace) -> "Scenario":
 
 def setup_from(arguments: Namespace) -> dict[str, Any]:
     """Return `compute`, and the `receiver` and `environment` that the flags name as code, as keyword arguments."""
-    setup = {}
-    if names_code(getattr(arguments, "receiver", None) or ""):
-        setup["receiver"] = import_receiver(arguments.receiver)
+    setup: dict[str, Any] = {}
+    receiver = getattr(arguments, "receiver", None)
+    if receiver and names_code(receiver):
+        setup["receiver"] = import_receiver(receiver)
     if arguments.environment is not None:
         setup["environment"] = import_environment(arguments.environment)
-    return setup | {"compute": compute_from(arguments)}
+    setup["compute"] = compute_from(arguments)
+    return setup
 
 
 def compute_from(arguments: Namespace) -> "Compute":
     from dse.compute.settings import Compute
 
-    return Compute(**{name: value for name, value in vars(arguments).items() if name in _COMPUTE_FLAGS})
+    given = {name: value for name, value in vars(arguments).items() if name in _COMPUTE_FLAGS}
+    return Compute(**given)

@@ -7,10 +7,11 @@ import io
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from dse._version import __version__
 from dse.errors import InputError, is_out_of_memory
@@ -18,7 +19,9 @@ from dse.portable import shell_words
 from dse.redaction import without_passwords
 from dse.report.wording import tensorboard_command
 
-# At Python's default, the collector walks through all of Torch again and again, for some seconds in every command.
+_EXIT_FAILING_MACHINE = 1  # a disk, a server or the memory
+_EXIT_WRONG_INPUT = 2
+_EXIT_INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 30_000
 Action = Callable[[argparse.Namespace], None]
 
@@ -29,7 +32,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--version", action="version", version=f"uplink-dse {__version__}")
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {without_passwords(message)} (see {self.prog} --help)\n")
+        self.exit(_EXIT_WRONG_INPUT, f"{self.prog}: error: {without_passwords(message)} (see {self.prog} --help)\n")
 
 
 class _AboveProgressBars(logging.Handler):
@@ -43,10 +46,9 @@ def command(*flags: Callable[[Parser], object], resumes: bool = False) -> Callab
     """Make an action into `main(argv)`, with its module's name and docstring. Each of `flags` adds some arguments."""
 
     def main(action: Action, argv: Sequence[str] | None = None) -> int:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± or ′ should not end a finished run
-                stream.reconfigure(errors="replace")
-        parser = Parser(action.__module__.rpartition(".")[2], sys.modules[action.__module__].__doc__)
+        _tolerate_narrow_consoles()
+        name = action.__module__.rpartition(".")[2]
+        parser = Parser(name, sys.modules[action.__module__].__doc__)
         for add in flags:
             add(parser)
         words = sys.argv[1:] if argv is None else argv
@@ -56,41 +58,72 @@ def command(*flags: Callable[[Parser], object], resumes: bool = False) -> Callab
     return lambda action: partial(main, action)
 
 
+def _tolerate_narrow_consoles() -> None:
+    """A console that lacks ± or ′ should not end a finished run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+
+
 def _run(action: Action, arguments: argparse.Namespace, program: str, resumes: bool) -> int:
-    """Return the exit code: 2 for a mistake in the input, 1 for a failing disk, memory or server, 130 after Ctrl-C."""
+    """Return the exit code. Only a fault of the program itself, or of the user's code, shows a traceback."""
+    try:
+        with _log_on_the_console(), _rare_garbage_collections():
+            action(arguments)
+    except (Exception, KeyboardInterrupt) as error:
+        failure = _as_failure(error)
+        if failure is None:
+            raise
+        message = failure.message
+        if resumes and failure.exit_code != _EXIT_WRONG_INPUT:
+            message += " The same command goes on from what was saved."
+        print(f"{program}: {message}", file=sys.stderr)
+        return failure.exit_code
+    return 0
+
+
+class _Failure(NamedTuple):
+    exit_code: int
+    message: str
+
+
+def _as_failure(error: BaseException) -> _Failure | None:
+    if isinstance(error, InputError):
+        return _Failure(_EXIT_WRONG_INPUT, f"error: {error}")
+    if isinstance(error, OSError):
+        return _Failure(_EXIT_FAILING_MACHINE, f"error: {str(error).rstrip('.')}.")
+    if isinstance(error, KeyboardInterrupt):
+        return _Failure(_EXIT_INTERRUPTED, "interrupted.")
+    if is_out_of_memory(error):
+        first_line = str(error).strip().partition("\n")[0]
+        reason = first_line or type(error).__name__
+        message = f"error: out of memory ({reason}). Use fewer threads, antennas or designs, or more memory."
+        return _Failure(_EXIT_FAILING_MACHINE, message)
+    return None
+
+
+@contextmanager
+def _log_on_the_console() -> Iterator[None]:
     log = logging.getLogger("dse")
     handler = _AboveProgressBars()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def _rare_garbage_collections() -> Iterator[None]:
+    """At Python's default, the collector walks through all of Torch again and again, for seconds in every command."""
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
-        action(arguments)
-    except InputError as error:
-        code = 2
-        message = f"error: {error}"
-    except OSError as error:
-        code = 1
-        message = f"error: {str(error).rstrip('.')}."
-    except KeyboardInterrupt:
-        code = 130
-        message = "interrupted."
-    except Exception as error:
-        if not is_out_of_memory(error):
-            raise
-        reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        code = 1
-        message = f"error: out of memory ({reason}). Use fewer threads, antennas or designs, or more memory."
-    else:
-        return 0
+        yield
     finally:
-        log.removeHandler(handler)
         gc.set_threshold(*thresholds)
-    if resumes and code != 2:
-        message += " The same command goes on from what was saved."
-    print(f"{program}: {message}", file=sys.stderr)
-    return code
 
 
 def print_where(folder: Path) -> None:

@@ -14,15 +14,21 @@ def _add_flags(parser: Parser) -> None:
 
 @command(_add_flags, options.add_assignments)
 def main(arguments: Namespace) -> None:
-    from dse.scenario.loading import builtin_scenarios, load_scenario, scenario_template
+    from dse.scenario.loading import builtin_scenarios, load_scenario
+    from dse.scenario.template import scenario_template
 
     changes = options.changes_from(arguments)
     if arguments.scenario:
         text = scenario_template(load_scenario(arguments.scenario, **changes))
-        if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":  # TOML's escapes survive every encoding
-            text = "".join(letter if letter.isascii() else f"\\U{ord(letter):08X}" for letter in text)
-        print(text, end="")
+        print(_printable(text), end="")
         return
     for name in builtin_scenarios():
         print(f"{name:12}{load_scenario(name, **changes).summary}")
     print("\nStart your own with: dse scenarios nlos_qpsk > mine.toml")
+
+
+def _printable(toml: str) -> str:
+    """Where the output is not UTF-8, use TOML's escapes, which survive every encoding."""
+    if codecs.lookup(sys.stdout.encoding or "utf-8").name == "utf-8":
+        return toml
+    return "".join(letter if letter.isascii() else f"\\U{ord(letter):08X}" for letter in toml)
