@@ -71,7 +71,7 @@ def test_torchs_own_class_needs_no_text():
         ("adaptivity.weigh_adaptivity", ["adaptivity"], True),
         ("learning.train_learned_receiver", ["train", "mine"], True),
         ("learning.train_tuned_receiver", ["tune", "--train", "mine.toml"], True),
-        ("evaluation.evaluate_designs", ["evaluate", "--design", "3,3,256"], False),
+        ("evaluation.Evaluation", ["evaluate", "--design", "3,3,256"], False),
     ],
 )
 def test_only_a_command_that_resumes_says_so(work, words, resumes, dse, monkeypatch):
