@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from dse.receivers.design import Design
 from dse.receivers.results import Result
@@ -14,16 +15,24 @@ _SLACK_DB = 0.05  # for the sampling error of a sum of losses
 Evaluate = Callable[[Sequence[Design]], list[Result]]
 
 
-def within_reach(evaluate: Evaluate, designs: Sequence[Design], budget_db: float) -> tuple[list[Design], list[Result]]:
+class Reach(NamedTuple):
+    designs: list[Design]
+    rows: list[Result]
+
+
+def within_reach(evaluate: Evaluate, designs: Sequence[Design], budget_db: float) -> Reach:
     """Return the designs that may meet the budget, and the rows that were measured to tell."""
     rows: list[Result] = []
 
     def losses_of(some: Sequence[Design]) -> list[float]:
-        rows.extend(evaluate(some))
-        return [row.loss_db for row in rows[-len(some) :]]
+        measured = evaluate(some)
+        rows.extend(measured)
+        return [row.loss_db for row in measured]
 
-    least_db = summed_losses(losses_of, designs, limit_db := budget_db + _SLACK_DB)
-    return [design for design, loss_db in zip(designs, least_db, strict=True) if loss_db <= limit_db], rows
+    limit_db = budget_db + _SLACK_DB
+    least_db = summed_losses(losses_of, designs, limit_db)
+    hopeful = [design for design, loss_db in zip(designs, least_db, strict=True) if loss_db <= limit_db]
+    return Reach(hopeful, rows)
 
 
 def measure_towards_cheapest(
@@ -43,16 +52,19 @@ def measure_towards_cheapest(
 
 def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
     """Return the designs on all antennas that every case has, with their rows, cheapest first."""
-    groups = defaultdict(list)
+    rows_of = defaultdict(list)
     for row in rows:
-        groups[row.design].append(row)
-    widest = max(design.antennas for design in groups)
-    cases = max(map(len, groups.values()))
-    complete = [design for design, group in groups.items() if design.antennas == widest and len(group) == cases]
-    return {design: groups[design] for design in sorted(complete, key=lambda d: sum(row.power_w for row in groups[d]))}
+        rows_of[row.design].append(row)
+    most_antennas = max(design.antennas for design in rows_of)
+    cases = max(map(len, rows_of.values()))
+    complete = [design for design in rows_of if design.antennas == most_antennas and len(rows_of[design]) == cases]
+    complete.sort(key=lambda design: sum(row.power_w for row in rows_of[design]))
+    return {design: rows_of[design] for design in complete}
 
 
 def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design | None:
     """Return the cheapest design on all antennas that is within the budget in every scenario and load."""
-    worst_db = {design: max(row.loss_db for row in group) for design, group in fixed_designs(rows).items()}
-    return next((design for design, loss_db in worst_db.items() if loss_db <= max_loss_db), None)
+    for design, own_rows in fixed_designs(rows).items():
+        if all(row.loss_db <= max_loss_db for row in own_rows):
+            return design
+    return None

@@ -1,26 +1,41 @@
 """An Optuna sampler that knows each design's power and an estimate of its loss."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from dse.search.problem import Problem
-from dse.search.surrogate import Beliefs, FittedLosses, LossModel, Values
+from dse.search.surrogate import Beliefs, FittedLosses, Indices, LossModel, Values
 from dse.search.validation import budget_range_db
 
 BATCH = 10  # trials that are evaluated together, sharing their work
+_LARGE_SAVING = 0.1  # in log power. More counts no higher, or long shots would take all the trials.
 # Gains this small are hardly worth a trial while larger ones remain.
-_LARGE_SAVING = 0.1  # more counts no higher, or long shots would take all the trials
 _MINOR_LOSS_DB = 0.02
 _MINOR_POWER = 0.005
+_MINOR_WEIGHT = 0.01
+_UNSERVED_POWER = 0.7  # in log power, above the dearest design: stands for a budget that no trial meets yet
+_BUDGETS = 400
+_UNVALIDATED_WEIGHT = 0.002
 _FIRST_CANDIDATES = 16
 _MOST_CANDIDATES = 4000
+
+
+class _Budgets(NamedTuple):
+    """Rising loss budgets, and how much a saving at each counts."""
+
+    losses_db: Values
+    weights: Values
+
+
+class _Tried(NamedTuple):
+    design_index: int
+    trial: FrozenTrial
 
 
 class GuidedSampler(BaseSampler):
@@ -37,7 +52,10 @@ class GuidedSampler(BaseSampler):
         self._index = {design: i for i, design in enumerate(problem.designs)}
         self._log_power = np.log(problem.power_w)
         self._estimates_db = problem.estimate(problem.designs)
-        self._learned_from = -1  # trials
+        self._learned_from: int | None = None  # so many trials
+        self._assumed = 0  # further trials that the beliefs take as measured
+        self._beliefs: Beliefs
+        self._budgets: _Budgets
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
         return self._parameters.distributions
@@ -45,79 +63,115 @@ class GuidedSampler(BaseSampler):
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        tried = [
-            (index, earlier)
-            for earlier in study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.RUNNING))
-            if earlier.number != trial.number
-            and (index := self._index.get(self._parameters.design(earlier.params))) is not None
-        ]
+        tried = self._tried_before(study, trial)
         measured = len(tried) // BATCH * BATCH
         if measured != self._learned_from:
             self._learn({index: _loss_db(earlier) for index, earlier in tried[:measured]})
             self._learned_from = measured
+            self._assumed = 0
         for index, _ in tried[measured + self._assumed :]:
             self._beliefs.condition(index, self._beliefs.mean[index])
             self._assumed += 1
-        return self._parameters.of(self._designs[self._best(self._beliefs, [index for index, _ in tried])])
-
-    def _learn(self, losses_db: Mapping[int, float]) -> None:
-        limit_db = self._problem.scenario.unreachable_db
-        self._assumed = 0
-        self._beliefs: Beliefs
-        if self._problem.estimate_fits:
-            self._beliefs = model = LossModel(self._designs, self._estimates_db)
-            for index, loss_db in losses_db.items():
-                model.observe(index, loss_db, limit_db)
-            least_db = model.mean.min()
-        else:
-            self._beliefs = fitted = FittedLosses(self._problem, self._estimates_db, losses_db)
-            least_db = fitted.least_db
-        # Budgets lie closest together at small losses, and those that validation looks at count most.
-        origin = least_db - 0.5
-        low, high = budget_range_db(least_db)
-        top_db = max(limit_db, high + 1) if limit_db >= high or least_db >= limit_db else limit_db
-        self._budgets = origin + np.geomspace(0.3, top_db - origin, 400)
-        self._weights = np.where((self._budgets >= low - 0.01) & (self._budgets <= high + 0.05), 1.0, 0.002)
-
-    def _best(self, beliefs: Beliefs, tried: list[int]) -> int:
-        order = np.argsort(beliefs.mean[tried], kind="stable")
-        powers = np.minimum.accumulate([self._log_power.max() + 0.7, *self._log_power[tried][order]])
-
-        def cheapest(scaled_budgets: Any) -> Any:
-            return powers[np.searchsorted(beliefs.mean[tried][order], scaled_budgets, "right")]
-
-        untried = np.setdiff1d(np.arange(len(self._designs)), tried)
-        # Designs that are dominated even at their least plausible loss need no closer look.
-        most_hopeful = beliefs.mean[untried] - 8 * np.sqrt(np.maximum(beliefs.variance[untried], 0))
-        lead = cheapest(most_hopeful) - self._log_power[untried]
-        if lead.max() <= 0:
-            return int(untried[lead.argmax()])
-        hopeful = untried[lead > 0]
-        if len(hopeful) > _MOST_CANDIDATES:
-            likely = beliefs.mean[hopeful] - 2 * np.sqrt(np.maximum(beliefs.variance[hopeful], 0))
-            hopeful = hopeful[np.argsort(self._log_power[hopeful] - cheapest(likely), kind="stable")[:_MOST_CANDIDATES]]
-        ceiling, clear_ceiling = (cheapest(beliefs.scaled(self._budgets + slack)) for slack in (0, _MINOR_LOSS_DB))
-
-        def worth(some: NDArray[np.intp]) -> Values:
-            log_power = self._log_power[some, None]
-            saving = np.maximum(ceiling - log_power, 0)
-            major = clear_ceiling - log_power - _MINOR_POWER
-            gain = 0.01 * saving + np.where(major > 0, np.minimum(major, _LARGE_SAVING) + _MINOR_POWER, 0)
-            return (gain * beliefs.chance_within(self._budgets, some)) @ self._weights
-
-        # A design gains nothing past its last budget, and has its best chance there. That rules most of them out.
-        last = np.maximum(np.searchsorted(-ceiling, -self._log_power[hopeful]) - 1, 0)
-        most_gain = 0.01 * (ceiling[0] - self._log_power[hopeful]) + _LARGE_SAVING + _MINOR_POWER
-        chance = beliefs.chance_within(self._budgets[last, None], hopeful)[:, 0]
-        bound = most_gain * chance * self._weights.cumsum()[last]
-        hopeful = hopeful[bound >= min(worth(hopeful[np.argsort(-bound)[:_FIRST_CANDIDATES]]).max(), bound.max())]
-        return int(hopeful[worth(hopeful).argmax()])
+        choice = _Choice(self._beliefs, self._budgets, self._log_power, [one.design_index for one in tried])
+        return self._parameters.of(self._designs[choice.best()])
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
     ) -> Any:
         raise ValueError(f"'{param_name}' is no part of a design")
 
+    def _tried_before(self, study: Study, trial: FrozenTrial) -> list[_Tried]:
+        """Return the other trials that are on the grid."""
+        tried = []
+        for other in study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.RUNNING)):
+            if other.number == trial.number:
+                continue
+            index = self._index.get(self._parameters.design(other.params))
+            if index is not None:
+                tried.append(_Tried(index, other))
+        return tried
+
+    def _learn(self, losses_db: Mapping[int, float]) -> None:
+        """Form the beliefs anew from the measured losses, which are by the designs' indices."""
+        limit_db = self._problem.scenario.unreachable_db
+        if self._problem.estimate_fits:
+            model = LossModel(self._designs, self._estimates_db)
+            for index, loss_db in losses_db.items():
+                model.observe(index, loss_db, limit_db)
+            self._beliefs = model
+        else:
+            self._beliefs = FittedLosses(self._problem, self._estimates_db, losses_db)
+        self._budgets = _budgets(self._beliefs.least_db, limit_db)
+
 
 def _loss_db(trial: FrozenTrial) -> float:
-    return np.inf if any(trial.constraints.values()) else trial.values[1]
+    is_unreachable = any(trial.constraints.values())
+    return np.inf if is_unreachable else trial.values[1]
+
+
+def _budgets(least_db: float, limit_db: float) -> _Budgets:
+    """Budgets lie closest together at small losses, and those that validation looks at count most."""
+    low_db, high_db = budget_range_db(least_db)
+    limit_cuts_the_range = least_db < limit_db < high_db
+    top_db = limit_db if limit_cuts_the_range else max(limit_db, high_db + 1)
+    origin_db = least_db - 0.5
+    losses_db = origin_db + np.geomspace(0.3, top_db - origin_db, _BUDGETS)
+    is_validated = (losses_db >= low_db - 0.01) & (losses_db <= high_db + 0.05)
+    return _Budgets(losses_db, np.where(is_validated, 1.0, _UNVALIDATED_WEIGHT))
+
+
+class _Choice:
+    """The choice of one trial. Designs are indices into the grid, and powers are logarithms."""
+
+    def __init__(self, beliefs: Beliefs, budgets: _Budgets, log_power: Values, tried: list[int]) -> None:
+        self._beliefs = beliefs
+        self._budgets = budgets
+        self._log_power = log_power
+        self._untried = np.setdiff1d(np.arange(len(log_power)), tried)
+        by_loss = np.argsort(beliefs.mean[tried], kind="stable")
+        self._tried_losses = beliefs.mean[tried][by_loss]
+        self._front_powers = np.minimum.accumulate([log_power.max() + _UNSERVED_POWER, *log_power[tried][by_loss]])
+        self._front = self._front_at(beliefs.scaled(budgets.losses_db))
+        self._lenient_front = self._front_at(beliefs.scaled(budgets.losses_db + _MINOR_LOSS_DB))
+
+    def best(self) -> int:
+        # Designs that are dominated even at their least plausible loss need no closer look.
+        lead = self._lead(self._untried, deviations=8)
+        if lead.max() <= 0:
+            return int(self._untried[lead.argmax()])
+        hopeful = self._untried[lead > 0]
+        if len(hopeful) > _MOST_CANDIDATES:
+            by_likely_lead = np.argsort(-self._lead(hopeful, deviations=2), kind="stable")
+            hopeful = hopeful[by_likely_lead[:_MOST_CANDIDATES]]
+        # A cheap bound rules out most of them: those that cannot reach what one of the first few is worth.
+        bound = self._most_worth(hopeful)
+        first_few = hopeful[np.argsort(-bound)[:_FIRST_CANDIDATES]]
+        hopeful = hopeful[bound >= min(self._worth(first_few).max(), bound.max())]
+        return int(hopeful[self._worth(hopeful).argmax()])
+
+    def _front_at(self, scaled_losses: Values) -> Values:
+        """Return the least power of the trials within each of these losses."""
+        return self._front_powers[np.searchsorted(self._tried_losses, scaled_losses, "right")]
+
+    def _lead(self, designs: Indices, deviations: float) -> Values:
+        """Return the power that each would save, if its loss were so many deviations below the expected one."""
+        beliefs = self._beliefs
+        losses = beliefs.mean[designs] - deviations * np.sqrt(np.maximum(beliefs.variance[designs], 0))
+        return self._front_at(losses) - self._log_power[designs]
+
+    def _worth(self, designs: Indices) -> Values:
+        """Return each one's expected saving, summed over the budgets."""
+        log_power = self._log_power[designs, None]
+        saving = np.maximum(self._front - log_power, 0)
+        major_saving = self._lenient_front - log_power - _MINOR_POWER
+        major_gain = np.where(major_saving > 0, np.minimum(major_saving, _LARGE_SAVING) + _MINOR_POWER, 0)
+        gain = _MINOR_WEIGHT * saving + major_gain
+        return (gain * self._beliefs.chance_within(self._budgets.losses_db, designs)) @ self._budgets.weights
+
+    def _most_worth(self, designs: Indices) -> Values:
+        """A design gains nothing past the last budget at which it is cheaper, and has its best chance there."""
+        log_power = self._log_power[designs]
+        last = np.maximum(np.searchsorted(-self._front, -log_power) - 1, 0)
+        most_gain = _MINOR_WEIGHT * (self._front[0] - log_power) + _LARGE_SAVING + _MINOR_POWER
+        chance = self._beliefs.chance_within(self._budgets.losses_db[last, None], designs)[:, 0]
+        return most_gain * chance * self._budgets.weights.cumsum()[last]

@@ -32,9 +32,9 @@ class Parameters:
             if length := domain.length(users, antennas):
                 self._element_keys[name] = [f"{name}[{index}]" for index in range(length)]
         self.distributions: dict[str, BaseDistribution] = {}
-        for name, domain in axes.items():
+        for name in axes:
             for key in self._element_keys.get(name, [name]):
-                self.distributions[key] = _distribution(domain)
+                self.distributions[key] = _distribution(axes[name])
 
     def of(self, design: Design) -> dict[str, Any]:
         """Return a design's parameters. Antennas that are switched off get the value of the nearest active one."""

@@ -12,11 +12,14 @@ def pareto_front(rows: Iterable[Result]) -> list[Result]:
     Rows with infinite power or loss stand on no front. Of rows that tie in both, the first is kept.
     """
     front: list[Result] = []
-    finite = (row for row in rows if math.isfinite(row.power_w) and math.isfinite(row.loss_db))
-    for row in sorted(finite, key=lambda row: (row.users, row.power_w, row.loss_db)):
+    for row in sorted(filter(_is_finite, rows), key=lambda row: (row.users, row.power_w, row.loss_db)):
         if not front or row.users != front[-1].users or row.loss_db < front[-1].loss_db:
             front.append(row)
     return front
+
+
+def _is_finite(row: Result) -> bool:
+    return math.isfinite(row.power_w) and math.isfinite(row.loss_db)
 
 
 def at_load(rows: Iterable[Result], users: int) -> list[Result]:
@@ -25,7 +28,7 @@ def at_load(rows: Iterable[Result], users: int) -> list[Result]:
 
 def cheapest_within(rows: Iterable[Result], max_loss_db: float) -> Result | None:
     """Return the row with the least power whose estimated loss is within the budget."""
-    allowed = (row for row in rows if row.loss_db <= max_loss_db and math.isfinite(row.power_w + row.loss_db))
+    allowed = (row for row in rows if row.loss_db <= max_loss_db and _is_finite(row))
     return min(allowed, key=lambda row: (row.power_w, row.users, row.loss_db), default=None)
 
 

@@ -21,6 +21,7 @@ from dse.errors import InputError
 from dse.redaction import without_passwords
 
 _PAUSES_S = (0.1, 0.2, 0.4, 0.8, 1.6)
+_SIGNS_OF_A_RACE = r"already exists|alembic|version_info|is locked|[Dd]eadlock|no longer compatible"
 
 
 class _OwnJournal(JournalFileBackend):
@@ -34,8 +35,9 @@ class _OwnJournal(JournalFileBackend):
         self._path = path
 
     def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        lines = [json.dumps(log, separators=(",", ":")) + "\n" for log in logs]
         with self._path.open("ab") as file:
-            file.write("".join(json.dumps(log, separators=(",", ":")) + "\n" for log in logs).encode())
+            file.write("".join(lines).encode())
 
 
 def open_journal(path: Path) -> BaseStorage:
@@ -43,16 +45,18 @@ def open_journal(path: Path) -> BaseStorage:
     path.with_name(path.name + ".lock").unlink(missing_ok=True)
     if path.exists():
         with path.open("r+b") as journal:
-            journal.truncate(journal.read().rfind(b"\n") + 1)
+            end_of_last_line = journal.read().rfind(b"\n") + 1
+            journal.truncate(end_of_last_line)
     return JournalStorage(_OwnJournal(path))
 
 
 def open_database(url: str) -> BaseStorage:
+    """Connect to the database at an SQLAlchemy URL. No message shows its password."""
     if url.count("@") > 1 or re.search(r"\s", url):
         raise InputError("--storage: write '@' and spaces in a user name or password as %40 and %20.")
-    driven = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url) if find_spec("psycopg") else url
+    url_with_driver = re.sub(r"^postgres(ql)?://", "postgresql+psycopg://", url) if find_spec("psycopg") else url
     try:
-        return _connect(driven)
+        return _connect(url_with_driver)
     except ImportError:
         hint = "install this package's `postgres` extra" if url.startswith("postgres") else "install it"
         raise InputError(f"the driver for --storage {without_passwords(url)} is missing: {hint}.") from None
@@ -66,13 +70,17 @@ def _connect(url: str) -> BaseStorage:
         try:
             return RDBStorage(url, engine_kwargs={"pool_pre_ping": True})
         except Exception as error:
-            raced = isinstance(error, IntegrityError | AssertionError | StorageInternalError) or re.search(
-                r"already exists|alembic|version_info|is locked|[Dd]eadlock|no longer compatible", str(error)
-            )
-            if not raced:
+            if not _lost_a_race(error):
                 raise
-        time.sleep(pause_s * (1 + secrets.randbelow(100) / 100))
+        jitter = secrets.randbelow(100) / 100  # from no generator that jobs may have seeded alike
+        time.sleep(pause_s * (1 + jitter))
     return RDBStorage(url, engine_kwargs={"pool_pre_ping": True})
+
+
+def _lost_a_race(error: Exception) -> bool:
+    if isinstance(error, IntegrityError | AssertionError | StorageInternalError):
+        return True
+    return bool(re.search(_SIGNS_OF_A_RACE, str(error)))
 
 
 @contextmanager
@@ -89,8 +97,10 @@ def optuna_session(url: str | None) -> Iterator[None]:
 
 
 def _describe(error: Exception, url: str) -> str:
+    """Return the error's first line and the URL, both without the password."""
     reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-    for secret in re.findall(r"(?i)://[^:]*:(.+)@|password=([^&]+)", url):
-        for spelling in ("".join(secret), unquote("".join(secret))):
-            reason = reason.replace(spelling, "***")
-    return f"{without_passwords(reason)} ({without_passwords(url) if '://' in url else 'not a database URL'})"
+    for before_host, in_query in re.findall(r"(?i)://[^:]*:(.+)@|password=([^&]+)", url):
+        password = before_host or in_query
+        reason = reason.replace(password, "***").replace(unquote(password), "***")
+    place = without_passwords(url) if "://" in url else "not a database URL"
+    return f"{without_passwords(reason)} ({place})"

@@ -1,8 +1,8 @@
 """Gaussian processes over the designs' losses, which learn one measurement at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,11 @@ from scipy.special import expit
 
 from dse.receivers.design import Design
 from dse.receivers.resolutions import is_width
+from dse.search.parameters import knob_of
 from dse.search.problem import HOPELESS_DB, Problem
 
 Values = NDArray[np.float64]
+Indices = NDArray[np.intp]
 _MAX_ENTRIES = 2**25  # observations times designs; later observations count for their own design only
 _CAP_DB = 12.0  # stands for unreachable
 _LARGEST_SCALE_DB = 4.0  # an estimate far past it is not taken for possibly small
@@ -21,21 +23,32 @@ _OFFSET_DB = 0.5  # of the logarithmic scale, below the least loss
 _FITTED_TRIALS = 300  # the latest so many set the hyperparameters
 _STEP = np.sqrt(2)  # hyperparameters are powers of this, so that rounding cannot change the fit
 _SWEEPS = 4
+_USUAL_SIZE = 0.5
+_USUAL_NOISE = 0.015
+_USUAL_WEIGHT = 1.0
+_USUAL_LENGTH = 1.5
+_TREND_VARIANCE = 0.3  # of an offset and of a factor on the similar receiver's losses
 _PRIOR_STEPS = 4.0  # the deviation of the belief about each hyperparameter
 
 
-class Beliefs:
+class Beliefs(ABC):
     """`mean` and `variance` are of what a measurement would give, on the scale of `scaled`."""
 
     def __init__(self, mean: Values) -> None:
-        self.mean, self.variance = mean, self._covariance(slice(None))
-        self._factors = np.empty((0, len(mean)))
+        self.mean = mean
+        self.variance = self._covariance(slice(None))
+        self._factors = np.empty((0, len(mean)))  # [observation, design]: rows of the covariance's Cholesky factor
 
+    @abstractmethod
     def _covariance(self, other: int | slice) -> Values:
         """Return every design's prior covariance with one of them, or with itself for a slice."""
-        raise NotImplementedError
 
-    def scaled(self, loss_db: Any) -> Any:
+    @property
+    def least_db(self) -> float:
+        """About the least loss of any design."""
+        return float(self.mean.min())
+
+    def scaled(self, loss_db: Values) -> Values:
         """Return losses on a rising scale on which they are about Gaussian."""
         return loss_db
 
@@ -49,9 +62,10 @@ class Beliefs:
             self.mean = self.mean + factor * np.clip(surprise, -largest_surprise, largest_surprise)
             self.variance = self.variance - factor**2
             self._factors = np.vstack([self._factors, factor])
-        self.mean = np.where(np.arange(len(self.mean)) == index, value, self.mean)
+        self.mean = self.mean.copy()
+        self.mean[index] = value
 
-    def chance_within(self, budgets_db: Values, among: NDArray[np.intp] | slice = slice(None)) -> Values:
+    def chance_within(self, budgets_db: Values, among: Indices | slice = slice(None)) -> Values:
         """Return [design, budget]: the probability that the measured loss will meet the budget."""
         deviation = np.sqrt(np.maximum(self.variance[among], 1e-10))
         # Logistic, because the best of many noisy measurements lies further out than a Gaussian expects.
@@ -69,48 +83,96 @@ class LossModel(Beliefs):
     def __init__(self, designs: Sequence[Design], prior_db: Sequence[float]) -> None:
         mean = np.minimum(np.array(prior_db), _CAP_DB)
         self._q, self._k, antennas = np.array(designs, float).T
-        self._fewer = np.log(antennas.max() / antennas)
-        size = np.minimum(mean - min(0.0, mean.min()), _LARGEST_SCALE_DB)
-        self._scale = (0.015 + 0.1 * size) * np.where(self._q == 1, 2, 1)
-        self._antenna_scale = 0.15 * np.minimum(self._fewer / 0.1, 1)
-        self._noise = 0.004 + 0.0105 * size  # as grids scatter around a smooth curve in B′
+        self._antenna_cut = np.log(antennas.max() / antennas)  # zero with all antennas
+        size_db = np.minimum(mean - min(0.0, mean.min()), _LARGEST_SCALE_DB)
+        self._quantization_error = (0.015 + 0.1 * size_db) * np.where(self._q == 1, 2, 1)
+        self._antenna_error = 0.15 * np.minimum(self._antenna_cut / 0.1, 1)
+        self._noise = 0.004 + 0.0105 * size_db  # as grids scatter around a smooth curve in B′
         super().__init__(mean)
 
     def _covariance(self, other: int | slice) -> Values:
         same_q = self._q == self._q[other]
         same_k = self._k == self._k[other]
-        gap = np.abs(self._fewer - self._fewer[other])
-        quantization = (0.35 + 0.2 * same_q + 0.2 * same_k + 0.25 * (same_q & same_k)) * np.exp(-((gap / 0.2) ** 2))
-        antenna = self._antenna_scale * self._antenna_scale[other] * np.exp(-((gap / 0.15) ** 2))
-        shared = (gap == 0) + np.exp(-((gap / 0.012) ** 2))  # neighbours in B′ have most of their samples in common
-        sampling = (gap == 0) * 0.008**2 * (self._fewer > 0) + self._noise**2 * (same_q & same_k) * shared
-        return self._scale * self._scale[other] * quantization + antenna + sampling
+        gap = np.abs(self._antenna_cut - self._antenna_cut[other])
+        correlation = 0.35 + _where(same_q, 0.2) + _where(same_k, 0.2) + _where(same_q & same_k, 0.25)
+        correlation = correlation * _bell(gap, 0.2)
+        quantization = self._quantization_error * self._quantization_error[other] * correlation
+        antenna = self._antenna_error * self._antenna_error[other] * _bell(gap, 0.15)
+        return quantization + antenna + self._sampling_covariance(gap, same_q & same_k)
+
+    def _sampling_covariance(self, gap: Values, same_bits: NDArray[np.bool_]) -> Values:
+        same_antennas = gap == 0
+        of_window = _where(same_antennas & (self._antenna_cut > 0), 0.008**2)
+        overlap = _where(same_antennas, 1.0) + _bell(gap, 0.012)  # neighbours in B′ share most of their samples
+        return of_window + _where(same_bits, self._noise**2) * overlap
 
     def observe(self, index: int, loss_db: float, limit_db: float = _LARGEST_SCALE_DB) -> None:
         """An infinite loss only says that the design lies beyond `limit_db`."""
-        loss_db = loss_db if loss_db < np.inf else max(limit_db + 1, self.mean[index])
+        if loss_db == np.inf:
+            loss_db = max(limit_db + 1, self.mean[index])
         self.condition(index, loss_db, largest_surprise=4)  # an estimate that failed says little about its neighbours
 
 
-def _coordinates(problem: Problem) -> Iterator[tuple[NDArray[np.intp], Values]]:
-    """Yield for each knob that varies the designs' values as indices, and the distances between the values."""
-    records = list(map(problem.parameters.of, problem.designs))
-    seen = set()
-    for name in problem.parameters.distributions:
-        places: dict[Any, int] = {}
-        indices = np.array([places.setdefault(record[name], len(places)) for record in records])
-        if len(places) > 1 and indices.tobytes() not in seen:  # in a coarse grid, a vector's elements vary as one
-            seen.add(indices.tobytes())
-            yield indices, _distances(name.partition("[")[0], list(places))
+def _where(condition: NDArray[np.bool_], value: float | Values) -> Values:
+    return np.where(condition, value, 0.0)
 
 
-def _distances(name: str, values: Sequence[Any]) -> Values:
+def _bell(distance: Values, length: float) -> Values:
+    return np.exp(-((distance / length) ** 2))
+
+
+def _matern(distance: Values, length: float) -> Values:
+    """The Matérn correlation of order 5/2."""
+    reach = np.sqrt(5) * distance / length
+    return np.asarray((1 + reach + reach**2 / 3) * np.exp(-reach))
+
+
+class _Coordinate(NamedTuple):
+    """A knob that varies over the grid."""
+
+    places: Indices  # [design]: which of its values each has
+    distances: Values  # [value, value], from 0 to 1
+
+
+def _coordinates(problem: Problem) -> list[_Coordinate]:
+    records = [problem.parameters.of(design) for design in problem.designs]
+    coordinates: list[_Coordinate] = []
+    for key in problem.parameters.distributions:
+        place_of: dict[Any, int] = {}
+        places = np.array([place_of.setdefault(record[key], len(place_of)) for record in records])
+        # In a coarse grid, a vector's elements vary as one.
+        is_new = not any(np.array_equal(places, known.places) for known in coordinates)
+        if len(place_of) > 1 and is_new:
+            coordinates.append(_Coordinate(places, _distances(knob_of(key), list(place_of))))
+    return coordinates
+
+
+def _distances(knob: str, values: Sequence[Any]) -> Values:
     """Words are all equally far apart. A user spaces numbers as they matter, so those count by their rank."""
     if any(isinstance(value, str | bool) for value in values):
         return 1 - np.eye(len(values))
+    ranks = np.argsort(np.argsort(values))
     # A bit halves the error's amplitude, so the first bits make nearly all the difference.
-    position = 0.6 ** np.array(values) if is_width(name) else np.argsort(np.argsort(values))
+    position = 0.6 ** np.array(values) if is_width(knob) else ranks
     return np.abs(position[:, None] - position) / np.ptp(position)
+
+
+class _Hyperparameters(NamedTuple):
+    size: float
+    noise: float
+    weights: Values  # [knob]
+    lengths: Values  # [knob]
+
+    @classmethod
+    def after(cls, steps: Values) -> "_Hyperparameters":
+        """Return the usual ones, each scaled by its `steps`: size, noise, and each knob's weight and length."""
+        factors = _STEP**steps
+        return cls(
+            size=_USUAL_SIZE * factors[0],
+            noise=_USUAL_NOISE * factors[1],
+            weights=_USUAL_WEIGHT * factors[2::2],
+            lengths=_USUAL_LENGTH * factors[3::2],
+        )
 
 
 class FittedLosses(Beliefs):
@@ -123,52 +185,65 @@ class FittedLosses(Beliefs):
 
     def __init__(self, problem: Problem, similar_db: Sequence[float], losses_db: Mapping[int, float]) -> None:
         """`losses_db` are the trials' by design, with inf for one that is unreachable."""
-        self._coordinates = list(_coordinates(problem))
-        limit_db = problem.scenario.unreachable_db
+        self._coordinates = _coordinates(problem)
         similar = np.minimum(np.array(similar_db), HOPELESS_DB)
         tried = np.array(list(losses_db), np.intp)
         losses = np.array(list(losses_db.values()))
-        losses = np.where(np.isfinite(losses), losses, np.maximum(similar[tried], limit_db + 1))
-        self.least_db = float(losses.min() if len(losses) else similar.min())
+        beyond_limit = np.maximum(similar[tried], problem.scenario.unreachable_db + 1)
+        losses = np.where(np.isfinite(losses), losses, beyond_limit)
+        self._least_db = float(losses.min() if len(losses) else similar.min())
         self._trend = np.log(similar - similar.min() + _OFFSET_DB)
         values = self.scaled(losses)
-        self._fit(tried[-_FITTED_TRIALS:], (values - self._trend[tried])[-_FITTED_TRIALS:])
+        residuals = values - self._trend[tried]
+        self._hyperparameters = self._fit(tried[-_FITTED_TRIALS:], residuals[-_FITTED_TRIALS:])
         super().__init__(self._trend)
         for index, value in zip(tried.tolist(), values, strict=True):
             self.condition(index, value)
 
-    def scaled(self, loss_db: Any) -> Any:
+    @property
+    def least_db(self) -> float:
+        return self._least_db
+
+    def scaled(self, loss_db: Values) -> Values:
         # Straight below the least loss, where the logarithm would soon end.
-        above = np.asarray(loss_db) - self.least_db
+        above = loss_db - self._least_db
         return np.log(np.maximum(above, 0) + _OFFSET_DB) + np.minimum(above, 0) / _OFFSET_DB
 
     def _covariance(self, other: int | slice) -> Values:
         everyone = np.arange(len(self._trend))
         return self._between(everyone, everyone[other], self._hyperparameters)
 
-    def _between(self, left: NDArray[np.intp], right: NDArray[np.intp], hyperparameters: Values) -> Values:
-        size, noise, *by_knob = hyperparameters
-        knobs: Any = size**2
-        for (index, distance), weight, length in zip(self._coordinates, by_knob[::2], by_knob[1::2], strict=True):
-            reach = np.sqrt(5) * distance / length
-            matern = (1 + reach + reach**2 / 3) * np.exp(-reach)
-            knobs = knobs * ((1 + weight * matern) / (1 + weight))[index[left], index[right]]
-        return knobs + 0.3 * (1 + self._trend[left] * self._trend[right]) + noise**2 * (left == right)
+    def _between(self, left: Indices, right: Indices, hyperparameters: _Hyperparameters) -> Values:
+        """Return the covariances of two arrays of designs, which broadcast."""
+        size, noise, weights, lengths = hyperparameters
+        of_knobs = np.array(size**2)
+        for (places, distances), weight, length in zip(self._coordinates, weights, lengths, strict=True):
+            by_values = (1 + weight * _matern(distances, length)) / (1 + weight)
+            of_knobs = of_knobs * by_values[places[left], places[right]]
+        of_trend = _TREND_VARIANCE * (1 + self._trend[left] * self._trend[right])
+        return of_knobs + of_trend + _where(left == right, noise**2)
 
-    def _fit(self, tried: NDArray[np.intp], residuals: Values) -> None:
-        usual = np.array([0.5, 0.015, *[1.0, 1.5] * len(self._coordinates)])
+    def _fit(self, tried: Indices, residuals: Values) -> _Hyperparameters:
+        """Move one hyperparameter at a time by one step, for as long as the sweeps last."""
+        steps = np.zeros(2 + 2 * len(self._coordinates))
+        if not len(tried):
+            return _Hyperparameters.after(steps)
+        least_misfit = self._misfit(steps, tried, residuals)
+        for _ in range(_SWEEPS):
+            for move in np.eye(len(steps)):
+                for candidate in (steps + move, steps - move):
+                    misfit = self._misfit(candidate, tried, residuals)
+                    if misfit < least_misfit - 1e-6:
+                        steps = candidate
+                        least_misfit = misfit
+                        break
+        return _Hyperparameters.after(steps)
 
-        def misfit(steps: Values) -> float:
-            factor = cholesky(self._between(tried[:, None], tried, usual * _STEP**steps), True, check_finite=False)
-            white = solve_triangular(factor, residuals, lower=True, check_finite=False)
-            return float(white @ white / 2 + np.log(factor.diagonal()).sum() + steps @ steps / (2 * _PRIOR_STEPS**2))
-
-        steps = np.zeros(len(usual))
-        best = misfit(steps) if len(tried) else 0.0
-        for _, move in product(range(_SWEEPS if len(tried) else 0), np.eye(len(usual))):
-            for candidate in (steps + move, steps - move):
-                if (value := misfit(candidate)) < best - 1e-6:
-                    steps = candidate
-                    best = value
-                    break
-        self._hyperparameters = usual * _STEP**steps
+    def _misfit(self, steps: Values, tried: Indices, residuals: Values) -> float:
+        """Return the negative logarithm of the hyperparameters' posterior, up to a constant."""
+        covariance = self._between(tried[:, None], tried, _Hyperparameters.after(steps))
+        factor = cholesky(covariance, lower=True, check_finite=False)
+        whitened = solve_triangular(factor, residuals, lower=True, check_finite=False)
+        of_trials = whitened @ whitened / 2 + np.log(factor.diagonal()).sum()
+        of_prior = steps @ steps / (2 * _PRIOR_STEPS**2)
+        return float(of_trials + of_prior)
