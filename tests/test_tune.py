@@ -130,6 +130,15 @@ def test_each_element_of_a_vector_goes_its_own_way(tune):
     assert result.best.k[1:] == (1, 1, 1)
 
 
+def test_a_knob_may_set_the_power_of_every_part(tune):
+    """Here more bits cost nothing, and the middle value of the knob is the cheapest."""
+    watts = {4: 0.3, 8: 0.1, 12: 0.2, 16: 0.4}
+    power = {"adc": lambda ports: watts[ports], "equalizer": lambda ports: 2 * watts[ports]}
+    best = tune(1.0, receiver=Receiver("mine", knobs={"ports": list(watts)}, power=power)).best
+    assert (best.knobs["ports"], best.power_w) == (8, pytest.approx(0.3))
+    assert (best.q, best.k) == (5, 4)
+
+
 def test_words_and_ofdms_knobs_are_tuned(tune):
     receiver = Receiver("mine", knobs={"kind": ["beaches", "ls"]}, estimator=lambda kind: kind)
     ofdm = {"fft_size": 16, "subcarriers": 12, "spacing_hz": 120e3, "group": 2}

@@ -1,8 +1,9 @@
 """The built-in trainings: the tuned receiver's numbers, and the learned estimator with such numbers for it."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 from dse.campaign.locking import locked
@@ -38,40 +39,47 @@ def train_tuned_receiver(
         raise InputError(f"--steps must be at least 1, not {steps}.")
     with Experiment(scenario.replace(receiver=PAPER.name), compute=compute, environment=environment) as experiment:
         loads = sorted(set(experiment.scenario.users) - set(experiment.hopeless_loads()))
-        train = partial(_tuning, [experiment], None, steps, logs, compute, environment)
+        training = _TablesTraining(steps, logs, compute, environment=environment)
         with progress_bar(scenario.name) as bar:
-            tunings = {users: train(users, bar.part(1 / len(loads))) for users in loads}
+            tunings = {users: training.at_load([experiment], users, bar.part(1 / len(loads))) for users in loads}
     return TuningFile(format_version=1, modulation=scenario.modulation, users=tunings)
 
 
-def _tuning(
-    experiments: Sequence[Experiment],
-    estimator: LearnedEstimator | None,
-    steps: int,
-    logs: Path,
-    compute: Compute,
-    environment: Environment | None,
-    users: int,
-    progress: Callable[[float], object],
-) -> Tuning:
-    """Train one load's tables. The experiments have the paper's ADC and equalizer, behind the estimator."""
-    space = experiments[0].scenario.space
-    widths = {name: sorted({min(bits, MAX_TRAINED_BITS) for bits in getattr(space, name)}) for name in ("q", "k")}
-    tables = Tables(widths["q"][-1], widths["k"][-1])
-    train_receiver(
-        [
-            one.scenario.replace(users=users, space=widths | {"antennas": [one.scenario.antennas]})
-            for one in experiments
-        ],
-        tables.receiver(estimator),
-        steps=steps,
-        learning_rate=LEARNING_RATE,
-        environment=environment,
-        out=logs / f"load_U{users:02}",
-        compute=compute,
-        progress=progress,
-    )
-    return widen_clipping(tables.tuning(), experiments, users)
+@dataclass(frozen=True)
+class _TablesTraining:
+    """Trains the tuned receiver's tables, behind an estimator or else the scenario's."""
+
+    steps: int
+    logs: Path
+    compute: Compute
+    estimator: LearnedEstimator | None = None
+    environment: Environment | None = None
+
+    def at_load(self, experiments: Sequence[Experiment], users: int, progress: Callable[[float], object]) -> Tuning:
+        """The experiments have the paper's ADC and equalizer, behind the estimator."""
+        space = experiments[0].scenario.space
+        q_values = _trained_widths(space.q)
+        k_values = _trained_widths(space.k)
+        tables = Tables(q_values[-1], k_values[-1])
+        scenarios = []
+        for experiment in experiments:
+            trained_space = {"q": q_values, "k": k_values, "antennas": [experiment.scenario.antennas]}
+            scenarios.append(experiment.scenario.replace(users=users, space=trained_space))
+        train_receiver(
+            scenarios,
+            tables.receiver(self.estimator),
+            steps=self.steps,
+            learning_rate=LEARNING_RATE,
+            environment=self.environment,
+            out=self.logs / f"load_U{users:02}",
+            compute=self.compute,
+            progress=progress,
+        )
+        return widen_clipping(tables.tuning(), experiments, users)
+
+
+def _trained_widths(widths: Sequence[int]) -> list[int]:
+    return sorted({min(bits, MAX_TRAINED_BITS) for bits in widths})
 
 
 def train_learned_receiver(
@@ -87,44 +95,53 @@ def train_learned_receiver(
     for name in (WEIGHTS_FILE, LEARNED_FILE):
         if (folder / name).exists():
             raise InputError(f"{folder / name} exists. Remove it first, or name another folder.")
-    if any(s.ofdm or s.pilot_symbols or s.coverage or s.impairments != Impairments() for s in scenarios):
+    if not all(map(_is_flat_and_clean, scenarios)):
         raise InputError(
             "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage or impairments."
         )
     device = local_device(compute.checked_device())
     seed = scenarios[0].seed
     with locked(logs), progress_bar("training") as bar:
-        bar.text, progress = "the estimator", bar.part(_ESTIMATOR_SHARE)
+        bar.text = "the estimator"
+        progress = bar.part(_ESTIMATOR_SHARE)
         estimator = train_estimator(
             scenarios, logs, start=start, steps=steps, seed=seed, device=device, progress=progress
         )
-        tunings = _tunings(scenarios, estimator, -(-steps // _STEPS_FOR_A_TABLES_STEP), logs, compute, bar)
+        tables_steps = math.ceil(steps / _STEPS_FOR_A_TABLES_STEP)
+        tunings = _tunings(scenarios, _TablesTraining(tables_steps, logs, compute, estimator), bar)
     save_estimator(estimator, folder / WEIGHTS_FILE, command)
     numbers = TuningFile(format_version=2, modulation=ANY_MODULATION, users=tunings)
     write_atomically(folder / LEARNED_FILE, numbers.as_toml(command))
 
 
-def _tunings(
-    scenarios: Sequence[Scenario], estimator: LearnedEstimator, steps: int, logs: Path, compute: Compute, bar: Bar
-) -> dict[int, Tuning]:
-    """One table for each load serves all channels and modulations. It is trained on the largest arrays."""
+def _is_flat_and_clean(scenario: Scenario) -> bool:
+    return not (scenario.ofdm or scenario.pilot_symbols or scenario.coverage) and scenario.impairments == Impairments()
+
+
+def _tunings(scenarios: Sequence[Scenario], training: _TablesTraining, bar: Bar) -> dict[int, Tuning]:
+    """One table for each load serves all channels and modulations."""
+    estimator = training.estimator
     receiver = Receiver("learned", estimator=lambda: estimator)
-    largest = max(s.antennas for s in scenarios)
-    settings = {"receiver": PAPER.name, "pilots": "ideal", "target_ber": 0.01, "precision_db": 0.1}
+    tunings = {}
     with ExitStack() as stack:
         experiments = [
-            stack.enter_context(Experiment(scenario.replace(modulation=modulation, **settings), receiver, compute))
-            for scenario in scenarios
-            if scenario.antennas == largest
-            for modulation in ("16qam", "qpsk")
+            stack.enter_context(Experiment(scenario, receiver, training.compute))
+            for scenario in _scenarios_for_tables(scenarios)
         ]
         loads = experiments[0].scenario.users
-        tunings = {}
         for users in loads:
             bar.text = f"the equalizer at U = {users}"
-            if able := [experiment for experiment in experiments if experiment.serves(users)]:
-                progress = bar.part((1 - _ESTIMATOR_SHARE) / len(loads))
-                tunings[users] = _tuning(able, estimator, steps, logs, compute, None, users, progress)
+            serving = [experiment for experiment in experiments if experiment.serves(users)]
+            if serving:
+                tunings[users] = training.at_load(serving, users, bar.part((1 - _ESTIMATOR_SHARE) / len(loads)))
     if not tunings:
         raise InputError("even the ideal receiver misses a BER of 1% at every load, so there is no equalizer to train.")
     return tunings
+
+
+def _scenarios_for_tables(scenarios: Sequence[Scenario]) -> list[Scenario]:
+    """Return those with the largest array, each with two modulations."""
+    most_antennas = max(scenario.antennas for scenario in scenarios)
+    largest = [scenario for scenario in scenarios if scenario.antennas == most_antennas]
+    settings = {"receiver": PAPER.name, "pilots": "ideal", "target_ber": 0.01, "precision_db": 0.1}
+    return [scenario.replace(modulation=name, **settings) for scenario in largest for name in ("16qam", "qpsk")]

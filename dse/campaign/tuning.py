@@ -2,7 +2,6 @@
 
 import logging
 import math
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,14 +10,14 @@ from typing import Any
 import torch
 
 from dse.campaign.folder import RunFolder, open_run
-from dse.campaign.progress import progress_bar
+from dse.campaign.progress import Bar, progress_bar
 from dse.campaign.runs import load_run
 from dse.campaign.views import run_title, run_view
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import design_axes
-from dse.receivers.domains import mean_of
+from dse.receivers.domains import Vector, mean_of
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result, as_record
 from dse.receivers.widths import design_with_fractions
@@ -28,12 +27,14 @@ from dse.report.files import to_json, write_atomically, write_csv, write_results
 from dse.report.view.page import write_page
 from dse.scenario import Scenario, load_scenario
 from dse.search.confirmation import MAX_CONFIRMATIONS, best_within, confirm
-from dse.search.gradient import Budget, Step, descend
+from dse.search.gradient import Budget, Descent, Step, descend
 from dse.search.training_loss import TrainingLoss
 from dse.statistics.experiment import Experiment, warn_if_imprecise
 
 _log = logging.getLogger(__name__)
 _DESCENT_SHARE = 0.6  # of the time
+_SLOPE_PREFIX = "dloss_d"
+_OWN_COLUMNS = ("step", "smooth_loss_db")  # of the path. A knob of such a name gets a prefix.
 
 
 @dataclass(frozen=True)
@@ -68,38 +69,45 @@ def tune_design(
     gradient. For any other knob, the slope is the difference to its next value.
     """
     scenario = load_scenario(scenario, users=users)
-    users, *others = scenario.users
-    if others:
+    if len(scenario.users) > 1:
         raise InputError("a design is tuned for one load, so `users` is one number.")
+    (users,) = scenario.users
     budget = _checked_budget(scenario, max_loss_db, max_power_w)
-    named = {"max_loss_db": max_loss_db} if max_power_w is None else {"max_power_w": max_power_w}
-    with (
-        Experiment(scenario, receiver, compute, environment=environment) as experiment,
-        _open_run(experiment, users, out, named) as folder,
-        progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
-    ):
-        folder.renew_samples()
-        with folder.evaluator(users) as evaluator:
-            loss = TrainingLoss(folder.experiment, users, evaluator.ideal.snr_db)
-            descent = descend(loss, budget, bar.part(_DESCENT_SHARE))
-            measure = partial(evaluator.evaluate, progress=bar.part((1 - _DESCENT_SHARE) / MAX_CONFIRMATIONS))
-            trials = confirm(descent, budget, measure, loss.power_w, evaluator.scenario.precision_db)
-        result = TunedDesign(folder.path, best_within(trials, budget), trials, descent.without_gradient)
-        with folder.finishing():
-            _write(folder, result, descent.steps, budget)
-    for name in result.without_gradient:
-        together = ", with all its elements equal" * isinstance(trials[0].design._asdict()[name], tuple)
-        _log.warning("Warning: no gradient reaches the knob '%s', so its values were searched%s.", name, together)
+    named_budget = {"max_loss_db": max_loss_db} if budget.is_for_loss else {"max_power_w": max_power_w}
+    with Experiment(scenario, receiver, compute, environment=environment) as experiment:
+        _refuse_rounded_widths(experiment, users)
+        with (
+            open_run("tune", experiment, out, **named_budget) as folder,
+            progress_bar(f"{scenario.name}, U = {users}", progress) as bar,
+        ):
+            folder.renew_samples()
+            descent, trials = _descend_and_confirm(folder, users, budget, bar)
+            result = TunedDesign(folder.path, best_within(trials, budget), trials, descent.without_gradient)
+            with folder.finishing():
+                _write(folder, result, descent.steps, budget)
+    _warn_of_searched_knobs(result)
     warn_if_imprecise(trials, scenario)
     return result
 
 
-def _open_run(
-    experiment: Experiment, users: int, out: str | Path | None, arguments: dict[str, Any]
-) -> AbstractContextManager[RunFolder]:
+def _refuse_rounded_widths(experiment: Experiment, users: int) -> None:
     axes = design_axes(experiment.scenario, experiment.receiver.knobs)
     experiment.build([design_with_fractions(experiment.designs(users)[-1], axes)])
-    return open_run("tune", experiment, out, **arguments)
+
+
+def _descend_and_confirm(folder: RunFolder, users: int, budget: Budget, bar: Bar) -> tuple[Descent, list[Result]]:
+    with folder.evaluator(users) as evaluator:
+        loss = TrainingLoss(folder.experiment, users, evaluator.ideal.snr_db)
+        descent = descend(loss, budget, bar.part(_DESCENT_SHARE))
+        measure = partial(evaluator.evaluate, progress=bar.part((1 - _DESCENT_SHARE) / MAX_CONFIRMATIONS))
+        return descent, confirm(descent, budget, measure, loss.power_w, evaluator.scenario.precision_db)
+
+
+def _warn_of_searched_knobs(result: TunedDesign) -> None:
+    for name in result.without_gradient:
+        is_vector = isinstance(result.trials[0].design.value_of(name), Vector)
+        together = ", with all its elements equal" if is_vector else ""
+        _log.warning("Warning: no gradient reaches the knob '%s', so its values were searched%s.", name, together)
 
 
 def _checked_budget(scenario: Scenario, max_loss_db: float | None, max_power_w: float | None) -> Budget:
@@ -111,42 +119,71 @@ def _checked_budget(scenario: Scenario, max_loss_db: float | None, max_power_w: 
         return Budget(power_w=max_power_w)
     if max_loss_db is None or max_power_w is not None:
         raise InputError("give one budget: max_loss_db or max_power_w.")
-    if not abs(max_loss_db) <= (limit_db := scenario.unreachable_db):
+    limit_db = scenario.unreachable_db
+    if not abs(max_loss_db) <= limit_db:
         raise InputError(f"the loss budget must be from -{limit_db:g} to {limit_db:g} dB, not {max_loss_db}.")
     return Budget(loss_db=max_loss_db)
 
 
 def _write(folder: RunFolder, result: TunedDesign, steps: list[Step], budget: Budget) -> None:
-    records: list[dict[str, Any]] = [
-        {"step": number, **dict(zip(step.design._fields, step.design, strict=True))}
-        | {"power_w": step.power_w, "smooth_loss_db": step.loss_db}
-        | {f"dloss_d{name}": step.slopes.get(name) for name in step.design._asdict()}
-        | {"knob_" * (name in ("step", "smooth_loss_db")) + name: value for name, value in step.design.knobs.items()}
-        for number, step in enumerate(steps)
-    ]
+    records = [_step_record(number, step) for number, step in enumerate(steps)]
     write_csv(result.path / "path.csv", list(records[0]), records)
     write_results(result.path / "trials.csv", result.trials)
-    summary = {
-        "max_loss_db": budget.loss_db,
-        "best": result.best and as_record(result.best),
-        "gradient_alone": as_record(result.trials[0]),
-        "bit_true_designs": len(result.trials),
-        "max_power_w": budget.power_w,
-        "without_gradient": result.without_gradient,
-    }
-    write_atomically(result.path / "result.json", to_json(summary))
+    write_atomically(result.path / "result.json", to_json(_summary(result, budget)))
+
     run = load_run(result.path)
     users = result.trials[0].users
     events = Events(result.path)
     figure = descent_figure(f"{run_title(run)}, U = {users}", steps, result.trials, result.best, budget)
     events.figure("fronts/path of the descent", figure, result.path / "path")
-    curves = {
-        f"steps of the descent/{name}": [(number, mean_of(record[name])) for number, record in enumerate(records)]
-        for name in records[0]
-        if name != "step" and not name.startswith("dloss_d") and not any(isinstance(r[name], str) for r in records)
-    }
-    events.curves(users, curves)
+    events.curves(users, _curves(records))
     view = run_view(run, folder.manifest, result.path.resolve().name)
     events.view_parts(view)
-    best_db = math.ceil(1000 * result.best.loss_db) / 1000 if result.best else None
-    write_page(result.path / "report.html", [view], budget.loss_db if budget.loss_db < math.inf else best_db)
+    write_page(result.path / "report.html", [view], _shown_budget_db(result, budget))
+
+
+def _step_record(number: int, step: Step) -> dict[str, Any]:
+    """Return a row of `path.csv`."""
+    design = step.design
+    record: dict[str, Any] = {
+        "step": number,
+        "q": design.q,
+        "k": design.k,
+        "antennas": design.antennas,
+        "power_w": step.power_w,
+        "smooth_loss_db": step.loss_db,
+    }
+    for name in design._asdict():
+        record[_SLOPE_PREFIX + name] = step.slopes.get(name)
+    for name, value in design.knobs.items():
+        record[f"knob_{name}" if name in _OWN_COLUMNS else name] = value
+    return record
+
+
+def _summary(result: TunedDesign, budget: Budget) -> dict[str, Any]:
+    return {
+        "max_loss_db": budget.loss_db,
+        "best": as_record(result.best) if result.best else None,
+        "gradient_alone": as_record(result.trials[0]),
+        "bit_true_designs": len(result.trials),
+        "max_power_w": budget.power_w,
+        "without_gradient": result.without_gradient,
+    }
+
+
+def _curves(records: list[dict[str, Any]]) -> dict[str, list[tuple[int, float]]]:
+    """Return the path's numbers by step, but for the slopes. A vector shows its mean."""
+    curves = {}
+    for name in records[0]:
+        values = [mean_of(record[name]) for record in records]
+        has_words = any(isinstance(value, str) for value in values)
+        if name != "step" and not name.startswith(_SLOPE_PREFIX) and not has_words:
+            curves[f"steps of the descent/{name}"] = list(enumerate(values))
+    return curves
+
+
+def _shown_budget_db(result: TunedDesign, budget: Budget) -> float | None:
+    """Return the loss budget that the page opens with. Under a power budget, it just admits the best design."""
+    if budget.is_for_loss:
+        return budget.loss_db
+    return math.ceil(1000 * result.best.loss_db) / 1000 if result.best else None

@@ -3,11 +3,18 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dse.cli import options
 from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
 from dse.portable import shell_words
+
+if TYPE_CHECKING:
+    from dse.nn import LearnedEstimator
+    from dse.scenario import Scenario
+
+_USED_SETTINGS = ("antennas", "users", "seed", "power_control_ratio", "channel")
 
 
 def _add_flags(parser: Parser) -> None:
@@ -36,29 +43,42 @@ def _add_flags(parser: Parser) -> None:
 def main(arguments: Namespace) -> None:
     if not 1 <= arguments.width <= 256 or arguments.steps < 1:
         raise InputError("--width must be from 1 to 256, and --steps at least 1.")
-    used = ("antennas", "users", "seed", "power_control_ratio", "channel")
-    options.check_assignments(arguments, lambda key: key.split(".")[0] in used, f"training takes {', '.join(used)}")
+    options.check_assignments(arguments, _is_used, f"training takes {', '.join(_USED_SETTINGS)}")
     from dse.campaign.learning import train_learned_receiver
-    from dse.nn import LearnedEstimator
-    from dse.receivers.weights import WEIGHTS_FILE, load_estimator
+    from dse.receivers.weights import WEIGHTS_FILE
+
+    scenarios = _scenarios(arguments)
+    start = _first_estimator(arguments, scenarios[0].seed)
+    folder = output_file(arguments.folder / WEIGHTS_FILE).parent
+    logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
+    print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
+    compute = options.compute_from(arguments)
+    train_learned_receiver(scenarios, start, arguments.steps, compute, folder, logs, arguments.command_line)
+    print(f"Use it with: --receiver {shell_words(folder)}")
+
+
+def _is_used(setting: str) -> bool:
+    return setting.partition(".")[0] in _USED_SETTINGS
+
+
+def _scenarios(arguments: Namespace) -> list["Scenario"]:
     from dse.scenario import load_scenario
     from dse.training.estimator import default_scenarios
 
     changes = options.changes_from(arguments)
     if arguments.scenario or "file" in changes.get("channel", ()):
-        scenarios = [load_scenario(arguments.scenario or "nlos_qpsk", **changes)]
-    elif changes.keys() - {"seed"}:
+        return [load_scenario(arguments.scenario or "nlos_qpsk", **changes)]
+    if changes.keys() - {"seed"}:
         raise InputError("the default training has its own arrays and loads. To change them, give --scenario too.")
-    else:
-        scenarios = [scenario.replace(**changes) for scenario in default_scenarios()]
-    if arguments.start:
-        start = load_estimator(None if arguments.start.lower() == "learned" else arguments.start)
-    else:
-        start = LearnedEstimator(arguments.width, seed=scenarios[0].seed)
-    folder = output_file(arguments.folder / WEIGHTS_FILE).parent
-    logs = arguments.out or Path("runs") / f"train-{folder.resolve().name}"
-    print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
-    command_line = arguments.command_line
-    compute = options.compute_from(arguments)
-    train_learned_receiver(scenarios, start, arguments.steps, compute, folder, logs, command_line)
-    print(f"Use it with: --receiver {shell_words(folder)}")
+    return [scenario.replace(**changes) for scenario in default_scenarios()]
+
+
+def _first_estimator(arguments: Namespace, seed: int) -> "LearnedEstimator":
+    from dse.nn import LearnedEstimator
+    from dse.receivers.weights import load_estimator
+
+    if not arguments.start:
+        return LearnedEstimator(arguments.width, seed=seed)
+    if arguments.start.lower() == "learned":
+        return load_estimator()
+    return load_estimator(arguments.start)

@@ -24,7 +24,10 @@ def _add_flags(parser: Parser) -> None:
 
 @command(options.add_scenario, _add_flags, resumes=True)
 def main(arguments: Namespace) -> None:
-    (_train if arguments.train else _design)(arguments)
+    if arguments.train:
+        _train(arguments)
+    else:
+        _design(arguments)
 
 
 def _design(arguments: Namespace) -> None:
@@ -36,11 +39,21 @@ def _design(arguments: Namespace) -> None:
     from dse.campaign.tuning import tune_design
     from dse.report.tables import format_loss, results_table
 
-    setup = options.setup_from(arguments) | {"max_power_w": arguments.max_power, "out": arguments.out}
-    result = tune_design(scenario, scenario.users[0], arguments.max_loss, **setup)
+    result = tune_design(
+        scenario,
+        scenario.users[0],
+        arguments.max_loss,
+        max_power_w=arguments.max_power,
+        out=arguments.out,
+        **options.setup_from(arguments),
+    )
     print(f"\nBit-true designs ({len(result.trials)}), the gradient's own first\n{results_table(result.trials)}\n")
-    is_loss = arguments.max_power is None
-    aim, budget = ("Cheapest", f"{arguments.max_loss:g} dB") if is_loss else ("Best", f"{arguments.max_power:g} W")
+    if arguments.max_power is None:
+        aim = "Cheapest"
+        budget = f"{arguments.max_loss:g} dB"
+    else:
+        aim = "Best"
+        budget = f"{arguments.max_power:g} W"
     if best := result.best:
         print(f"{aim} within {budget}: {best.design}, {best.power_w:.3f} W, loss {format_loss(best)} dB")
     else:
@@ -59,8 +72,7 @@ def _train(arguments: Namespace) -> None:
 
     logs = Path(arguments.out or f"runs/train-{arguments.train.stem}").expanduser()
     print(f"Watch it with: tensorboard --logdir {shell_words(logs)}", file=sys.stderr)
-    tuning = train_tuned_receiver(
-        scenario, _STEPS if arguments.steps is None else arguments.steps, logs, **options.setup_from(arguments)
-    )
+    steps = _STEPS if arguments.steps is None else arguments.steps
+    tuning = train_tuned_receiver(scenario, steps, logs, **options.setup_from(arguments))
     write_atomically(arguments.train, tuning.as_toml(arguments.command_line))
     print(f"Use it with: --receiver {shell_words(arguments.train)}")

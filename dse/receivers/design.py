@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 from dse.errors import InputError, suggestion
 from dse.limits import MAX_BITS, MAX_DESIGNS
 from dse.receivers.domains import NO_KNOBS, Domain, Knobs, KnobValue, Range, Vector, as_vector, mean_of
+from dse.receivers.resolutions import is_width
 from dse.scenario import Scenario
 from dse.scenario.ofdm import KNOBS
 
-_COARSE_VALUES, _COARSE_DESIGNS = 5, 10_000  # of each range in a grid that cannot be whole, and its wanted size
+# A grid that cannot be whole is coarse.
+_COARSE_VALUES = 5  # of each range, at most
+_FEW_COARSE_VALUES = 3  # fewer are taken only to stay within `MAX_DESIGNS`
+_COARSE_DESIGNS = 10_000  # the size that it aims at
 _FEW_STEPS = 8  # a coarse grid keeps all of so few
+_WHOLE_BITS = range(1, MAX_BITS + 1)
 
 
 class _DesignTuple(NamedTuple):
@@ -51,7 +56,7 @@ class Design(_DesignTuple):
 
     def value_of(self, name: str) -> Any:
         """Return q, k, antennas or a knob by its name."""
-        return self._asdict()[name]
+        return getattr(self, name) if name in self._fields else self._knobs[name]
 
     def with_all_elements(self, name: str, value: Any) -> "Design":
         """Return it with one knob changed. In a vector, each element gets the value."""
@@ -67,10 +72,13 @@ class Design(_DesignTuple):
         return Design(**self._asdict() | changes)
 
     def __str__(self) -> str:
-        return f"({', '.join([*map(str, self), *(f'{name}={value}' for name, value in self._knobs.items())])})"
+        parts = [str(value) for value in self]
+        parts += [f"{name}={value}" for name, value in self._knobs.items()]
+        return f"({', '.join(parts)})"
 
     def __repr__(self) -> str:
-        return f"Design({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+        parts = [f"{name}={value!r}" for name, value in self._asdict().items()]
+        return f"Design({', '.join(parts)})"
 
 
 def _bits(value: Any) -> Any:
@@ -91,23 +99,37 @@ class _WithKnobs(Design):
 
 def paper_like(design: Design, scenario: Scenario) -> Design:
     """Return the nearest design of the paper's receiver, which has whole bits and no knobs of its own."""
-    q, k = (bits if bits == math.inf else round(bits) for bits in map(mean_of, design[:2]))
-    return Design(q, k, design.antennas, **{name: design._knobs[name] for name in KNOBS if scenario.ofdm})
+    q = _whole_bits(design.q)
+    k = _whole_bits(design.k)
+    of_waveform = {name: design._knobs[name] for name in KNOBS if scenario.ofdm and name in design._knobs}
+    return Design(q, k, design.antennas, **of_waveform)
+
+
+def _whole_bits(bits: float | Vector) -> float:
+    mean = mean_of(bits)
+    return math.inf if mean == math.inf else round(mean)
 
 
 def condensed(design: Design, names: Iterable[str]) -> Design:
     """Return it with one number for each named vector whose elements are equal. `as_design` fills them again."""
-    vectors = {name: value for name in names if isinstance(value := design._asdict()[name], Vector)}
-    return design._replace(**{name: vector[0] for name, vector in vectors.items() if len(set(vector)) == 1})
+    numbers_by_name = {}
+    for name in names:
+        value = design.value_of(name)
+        if isinstance(value, Vector) and len(set(value)) == 1:
+            numbers_by_name[name] = value[0]
+    return design._replace(**numbers_by_name)
 
 
 def design_axes(scenario: Scenario, knobs: Knobs = NO_KNOBS) -> dict[str, Domain]:
     """Return each knob's domain. Where a receiver has its own for q, k or B′, a scenario's space narrows that."""
-    axes: dict[str, Domain] = {"q": scenario.space.q, "k": scenario.space.k, "antennas": scenario.active_antennas}
+    space = scenario.space
+    axes: dict[str, Domain] = {"q": space.q, "k": space.k, "antennas": scenario.active_antennas}
     for name, domain in knobs.items():
-        allowed = name in Design._fields and name in scenario.space.model_fields_set and getattr(scenario.space, name)
+        is_in_space = name in Design._fields and name in space.model_fields_set
+        allowed = getattr(space, name) if is_in_space else None
         axes[name] = _narrowed(name, domain, allowed) if allowed else domain
-    if (most := max(listed_values(axes["antennas"]))) > scenario.antennas:
+    most = max(listed_values(axes["antennas"]))
+    if most > scenario.antennas:
         raise InputError(f"the knob 'antennas' goes up to {most}, but the array has {scenario.antennas} antennas.")
     return axes
 
@@ -115,22 +137,38 @@ def design_axes(scenario: Scenario, knobs: Knobs = NO_KNOBS) -> dict[str, Domain
 def _narrowed(name: str, domain: Domain, allowed: Sequence[int]) -> Domain:
     """A fraction is allowed if both its whole neighbours are."""
     if isinstance(domain, Range) and (domain.size or not domain.step):
-        ends = [value for value in (domain.values if domain.step else allowed) if allowed[0] <= value <= allowed[-1]]
-        low, high = (max(ends[0], domain.low), min(ends[-1], domain.high)) if ends else (1, 0)
-        if low < high and len(allowed) == allowed[-1] - allowed[0] + 1:
+        return _narrowed_range(name, domain, allowed)
+    kept = [value for value in listed_values(domain) if math.floor(value) in allowed and math.ceil(value) in allowed]
+    if not kept:
+        raise InputError(f"space.{name} has none of the receiver's values for {name}: {_spelled(domain)}.")
+    return tuple(kept)
+
+
+def _narrowed_range(name: str, domain: Range, allowed: Sequence[int]) -> Range:
+    """A vector or a continuum must stay a `Range`, so the allowed values may have no gap."""
+    has_gaps = len(allowed) != allowed[-1] - allowed[0] + 1
+    candidates = domain.values if domain.step else allowed
+    inside = [value for value in candidates if allowed[0] <= value <= allowed[-1]]
+    if inside and not has_gaps:
+        low = max(inside[0], domain.low)
+        high = min(inside[-1], domain.high)
+        if low < high:
             return replace(domain, low=low, high=high)
-        raise InputError(f"space.{name} must be two or more neighbouring values of the receiver's {name}: {domain}.")
-    if kept := tuple(v for v in listed_values(domain) if math.floor(v) in allowed and math.ceil(v) in allowed):
-        return kept
-    raise InputError(f"space.{name} has none of the receiver's values for {name}: {_spelled(domain)}.")
+    raise InputError(f"space.{name} must be two or more neighbouring values of the receiver's {name}: {domain}.")
 
 
 def listed_values(domain: Domain) -> Sequence[Any]:
+    """Return all values of a list, or of one element of a stepped range."""
     return domain.values if isinstance(domain, Range) else domain
 
 
 def _spelled(domain: Domain) -> str:
     return str(domain) if isinstance(domain, Range) else ", ".join(map(str, domain))
+
+
+def _length(domain: Domain, users: int | None, antennas: int) -> int | None:
+    """Return a vector's number of elements, or None."""
+    return domain.length(users, antennas) if isinstance(domain, Range) else None
 
 
 def grid_fault(scenario: Scenario, knobs: Knobs) -> str | None:
@@ -139,8 +177,8 @@ def grid_fault(scenario: Scenario, knobs: Knobs) -> str | None:
     for name, domain in design_axes(scenario, knobs).items():
         if isinstance(domain, Range) and not domain.step:
             return f"the knob '{name}' is continuous"
-        length = domain.length(scenario.users[-1], scenario.antennas) if isinstance(domain, Range) else None
-        size *= len(listed_values(domain)) ** (length or 1)
+        elements = _length(domain, scenario.users[-1], scenario.antennas) or 1
+        size *= len(listed_values(domain)) ** elements
     return f"the knobs make more than {MAX_DESIGNS:,} designs" if size > MAX_DESIGNS else None
 
 
@@ -151,7 +189,8 @@ def grid_axes(scenario: Scenario, knobs: Knobs) -> dict[str, Sequence[Any]]:
         return {name: listed_values(domain) for name, domain in axes.items()}
     for count in range(_COARSE_VALUES, 1, -1):
         coarse = {name: _some_values(domain, count) for name, domain in axes.items()}
-        if (size := math.prod(map(len, coarse.values()))) <= _COARSE_DESIGNS or (count <= 3 and size <= MAX_DESIGNS):
+        size = math.prod(map(len, coarse.values()))
+        if size <= (_COARSE_DESIGNS if count > _FEW_COARSE_VALUES else MAX_DESIGNS):
             return coarse
     raise InputError(f"with the receiver's knobs the space has {size:,} designs, above the limit of {MAX_DESIGNS:,}.")
 
@@ -159,28 +198,33 @@ def grid_axes(scenario: Scenario, knobs: Knobs) -> dict[str, Sequence[Any]]:
 def _some_values(domain: Domain, count: int) -> Sequence[Any]:
     if not isinstance(domain, Range) or (domain.step and len(domain.values) <= _FEW_STEPS):
         return listed_values(domain)
-    return tuple(dict.fromkeys(domain.at(index / (count - 1)) for index in range(count)))
+    spread = [domain.at(index / (count - 1)) for index in range(count)]
+    return tuple(dict.fromkeys(spread))
 
 
 def design_space(scenario: Scenario, knobs: Knobs = NO_KNOBS, users: int | None = None) -> list[Design]:
     """Return a load's grid. With a `grid_fault` it is coarse, and the elements of a vector are all equal."""
     axes = grid_axes(scenario, knobs)
-    is_whole = not grid_fault(scenario, knobs)
-    vectors = {name: domain for name, domain in knobs.items() if isinstance(domain, Range) and domain.size}
     points = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
+    vectors = [name for name, domain in knobs.items() if isinstance(domain, Range) and domain.size]
     if not vectors:
         return [Design(**point) for point in points]
+    is_coarse = grid_fault(scenario, knobs) is not None
 
-    def choices(name: str, point: Mapping[str, Any]) -> Iterable[Any]:
+    def vectors_from(point: Mapping[str, Any], name: str) -> list[Vector]:
+        """Return a knob's vectors whose first element is the point's."""
         first = point[name]
-        others = (vectors[name].length(users, point["antennas"]) or 1) - 1
-        return (Vector((first, *rest)) for rest in product(axes[name] if is_whole else [first], repeat=others))
+        length = _length(knobs[name], users, point["antennas"]) or 1
+        later_values = [first] if is_coarse else axes[name]
+        return [Vector((first, *later)) for later in product(later_values, repeat=length - 1)]
 
-    return [
-        Design(**point | dict(zip(vectors, chosen, strict=True)))
-        for point in points
-        for chosen in product(*(choices(name, point) for name in vectors))
-    ]
+    designs = []
+    for point in points:
+        choices = [vectors_from(point, name) for name in vectors]
+        for chosen in product(*choices):
+            point.update(zip(vectors, chosen, strict=True))
+            designs.append(Design(**point))
+    return designs
 
 
 def as_design(value: str | Sequence[float], antennas: int, knobs: Knobs = NO_KNOBS, users: int | None = None) -> Design:
@@ -188,77 +232,108 @@ def as_design(value: str | Sequence[float], antennas: int, knobs: Knobs = NO_KNO
 
     One number stands for a vector of equal elements. For one with an element for each UE, that needs `users`.
     """
-    parts: Iterable[Any] = value
-    given: Mapping[str, Any] = value.knobs if isinstance(value, Design) else {}
-    if isinstance(value, str):
-        text = value.strip()
-        is_wrapped = text[:1] + text[-1:] == "()" or re.fullmatch(r"\[[^\]]*]", text)
-        head, *named = re.split(r",\s*(\w+)\s*=", text[1:-1] if is_wrapped else text)
-        parts = re.split(r",(?![^[]*])", head.replace("∞", "inf"))  # not at the commas of a vector
-        if 2 * len(given := dict(zip(named[::2], named[1::2], strict=True))) < len(named):
-            raise InputError(f"design {value!r} names a knob twice.")
-    own = {name: domain for name, domain in knobs.items() if name not in Design._fields}
-    for name, part in zip(Design._fields, value if isinstance(value, Design) else (), strict=False):
-        if isinstance(part, Vector) and name not in knobs:
-            raise InputError(f"design {value}: {name} must be one number.")
+    where = f"design {value}"
+    own_knobs = {name: domain for name, domain in knobs.items() if name not in Design._fields}
+    given = _split(value, knobs)
     try:
-        pairs = zip(Design._fields, parts, strict=True)
-        core = {name: part if isinstance(knobs.get(name), Range) else float(part) for name, part in pairs}
-        active = float(core.pop("antennas"))
+        widths, active = _widths_and_antennas(given.leading, knobs)
     except (TypeError, ValueError):
-        example = "".join(f",{name}={_first(domain)}" for name, domain in own.items())
+        example = "".join(f",{name}={_first(domain)}" for name, domain in own_knobs.items())
         raise InputError(
             f"design {value!r} is not q,k,antennas, such as 3,3,256{example} or inf,4,240{example}."
         ) from None
-    for name, bits in core.items():
-        if name not in knobs and bits != math.inf and bits not in range(1, MAX_BITS + 1):
-            raise InputError(f"design {value}: {name} must be a whole number from 1 to {MAX_BITS}, or inf.")
+    for name, bits in widths.items():
+        if name not in knobs and bits != math.inf and bits not in _WHOLE_BITS:
+            raise InputError(f"{where}: {name} must be a whole number from 1 to {MAX_BITS}, or inf.")
     if not (1 <= active <= antennas and active.is_integer()):
-        raise InputError(f"design {value}: the active antennas must be a whole number from 1 to {antennas}.")
-    for name in given.keys() - own.keys():
-        raise InputError(f"design {value}: the receiver has no knob '{name}'.{suggestion(name, own)}")
+        raise InputError(f"{where}: the active antennas must be a whole number from 1 to {antennas}.")
+    unknown = [name for name in given.named if name not in own_knobs]
+    if unknown:
+        raise InputError(f"{where}: the receiver has no knob '{unknown[0]}'.{suggestion(unknown[0], own_knobs)}")
 
     def checked(name: str, chosen: Any) -> Any:
-        if name in core and str(chosen).strip().lower() == "inf":
+        if name in widths and str(chosen).strip().lower() == "inf":
             return math.inf
-        domain = knobs.get(name, range(1, MAX_BITS + 1))
-        length = domain.length(users, int(active)) if isinstance(domain, Range) else None
-        return _knob_value(f"design {value}", name, chosen, domain, length)
+        domain = knobs.get(name, _WHOLE_BITS)
+        return _knob_value(where, name, chosen, domain, _length(domain, users, int(active)))
 
-    chosen = core | {name: given.get(name) for name in own}
-    return Design(antennas=int(active), **{name: checked(name, one) for name, one in chosen.items()})
+    unchecked = widths | {name: given.named.get(name) for name in own_knobs}
+    return Design(antennas=int(active), **{name: checked(name, chosen) for name, chosen in unchecked.items()})
+
+
+class _Given(NamedTuple):
+    """A design's values as they were given, as text or as numbers."""
+
+    leading: Iterable[Any]  # q, k and antennas
+    named: Mapping[str, Any]
+
+
+def _split(value: str | Sequence[float], knobs: Knobs) -> _Given:
+    if isinstance(value, str):
+        return _split_text(value)
+    if not isinstance(value, Design):
+        return _Given(value, {})
+    for name in Design._fields:
+        if isinstance(value.value_of(name), Vector) and name not in knobs:
+            raise InputError(f"design {value}: {name} must be one number.")
+    return _Given(value, value.knobs)
+
+
+def _split_text(value: str) -> _Given:
+    text = value.strip()
+    is_in_parentheses = text.startswith("(") and text.endswith(")")
+    is_one_list = re.fullmatch(r"\[[^\]]*]", text)
+    if is_in_parentheses or is_one_list:
+        text = text[1:-1]
+    head, *names_and_values = re.split(r",\s*(\w+)\s*=", text)
+    names = names_and_values[::2]
+    if len(set(names)) < len(names):
+        raise InputError(f"design {value!r} names a knob twice.")
+    leading = re.split(r",(?![^[]*])", head.replace("∞", "inf"))  # not at the commas of a vector
+    return _Given(leading, dict(zip(names, names_and_values[1::2], strict=True)))
+
+
+def _widths_and_antennas(leading: Iterable[Any], knobs: Knobs) -> tuple[dict[str, Any], float]:
+    """Return q and k by name, and B′. A width whose knob is a `Range` stays as given, since it may be a vector."""
+    q, k, antennas = leading
+    widths = {"q": q, "k": k}
+    for name, bits in widths.items():
+        if not isinstance(knobs.get(name), Range):
+            widths[name] = float(bits)
+    return widths, float(antennas)
 
 
 def _first(domain: Domain) -> KnobValue:
     return domain.low if isinstance(domain, Range) else domain[0]
 
 
-def _knob_value(where: str, name: str, given: Any, values: Domain, length: int | None) -> KnobValue:
-    """As with q and k, a number need not be among the listed values that a study explores."""
+def _knob_value(where: str, name: str, given: Any, domain: Domain, length: int | None) -> KnobValue:
+    """Return the value that `given` stands for. A knob with only one may be left out, as None."""
     if given is None:
-        if isinstance(values, Range) or len(values) > 1:
-            raise InputError(f"{where} needs a value for the knob '{name}', such as {name}={_first(values)}.")
-        return values[0]
-    if isinstance(values, Range):
-        try:
-            return values.read(given, length)
-        except (TypeError, ValueError):
-            wanted = f": one number, or {length} as in [1 2 3]" * bool(length)
-            raise InputError(f"{where}: {name} cannot be {given}. Its values are {values}{wanted}.") from None
-    for value in values:
-        if str(given) == str(value) or str(given).strip() == str(value):
-            return value
+        if isinstance(domain, Range) or len(domain) > 1:
+            raise InputError(f"{where} needs a value for the knob '{name}', such as {name}={_first(domain)}.")
+        return domain[0]
     try:
-        number = float(given)
+        return domain.read(given, length) if isinstance(domain, Range) else _read_listed(name, given, domain)
     except (TypeError, ValueError):
-        number = math.nan
+        wanted = f": one number, or {length} as in [1 2 3]" if length else ""
+        raise InputError(f"{where}: {name} cannot be {given}. Its values are {_spelled(domain)}{wanted}.") from None
+
+
+def _read_listed(name: str, given: Any, values: Sequence[KnobValue]) -> KnobValue:
+    """As with q and k, a number need not be among the listed values that a study explores. It must be of their kind."""
+    for value in values:
+        if str(value) in (str(given), str(given).strip()):
+            return value
+    number = float(given)
     if number in values:
         return values[values.index(number)]
-    if name == "fft_bits" and number == math.inf:
+    if number == math.inf and is_width(name):
         return number
-    if math.isfinite(number) and all(type(value) is int for value in values):
-        if number.is_integer():
-            return int(number)
-    elif math.isfinite(number) and all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values):
+    are_whole = all(type(value) is int for value in values)
+    are_numbers = all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values)
+    if are_whole and number.is_integer():
+        return int(number)
+    if are_numbers and not are_whole and math.isfinite(number):
         return number
-    raise InputError(f"{where}: {name} cannot be {given}. Its values are {_spelled(values)}.")
+    raise ValueError(f"{given} is of another kind than the listed values")

@@ -69,13 +69,11 @@ class BoundedPoint(CurvePoint):
     high: float
 
 
-FIXED_COLUMNS = tuple(column.name for column in fields(Result))[:-3]
+_NO_COLUMNS = ("knobs", "power_parts_w", "bit_rate_bps")
+FIXED_COLUMNS = tuple(column.name for column in fields(Result) if column.name not in _NO_COLUMNS)
 ENERGY_COLUMN = "energy_pj_per_bit"
-# Also the columns of look-up tables, which list the knobs too.
-RESERVED_COLUMNS = (
-    *FIXED_COLUMNS,
-    *(ENERGY_COLUMN, "knobs", "power_parts_w", "max_loss_db", "simulated_users", "note", "run"),
-)
+_LOOK_UP_COLUMNS = ("max_loss_db", "simulated_users", "note", "run")  # of tables that list the knobs too
+RESERVED_COLUMNS = (*FIXED_COLUMNS, ENERGY_COLUMN, "knobs", "power_parts_w", *_LOOK_UP_COLUMNS)
 
 
 def bit_rate_bps(scenario: Scenario, users: int) -> float:
@@ -83,8 +81,10 @@ def bit_rate_bps(scenario: Scenario, users: int) -> float:
 
     No time goes to pilots or a cyclic prefix, as in the power model.
     """
-    symbols = scenario.power.sampling_rate_hz * (scenario.ofdm.used if scenario.ofdm else 1)
-    return users * symbols * scenario.bits_per_symbol * (scenario.target_rate or 1)
+    used_share = scenario.ofdm.used if scenario.ofdm else 1
+    symbol_rate_hz = scenario.power.sampling_rate_hz * used_share
+    code_rate = scenario.target_rate or 1
+    return users * symbol_rate_hz * scenario.bits_per_symbol * code_rate
 
 
 def power_column(part: str) -> str:

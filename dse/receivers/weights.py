@@ -38,20 +38,33 @@ def shipped_weights() -> Path:
 def save_estimator(estimator: LearnedEstimator, path: str | Path, command: str) -> None:
     """Write the weights in single precision, with the estimator's sizes and the `command` that made them."""
     path = Path(path).expanduser()
-    header = {"format": _FORMAT, "format_version": _VERSION, "command": command}
-    sizes = {"width": estimator.width, "layers": estimator.layers, "patch": estimator.patch}
-    weights = {
-        # NumPy prints the fewest digits that give the same float32 back.
-        name: [float(str(number)) for number in value.float().flatten().numpy(force=True)]
-        for name, value in estimator.state_dict().items()
+    header = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "command": command,
+        "width": estimator.width,
+        "layers": estimator.layers,
+        "patch": estimator.patch,
     }
-    _Contents.checked(header | sizes | {"weights": weights}, f"Cannot write {path}")
-    settings = "".join(f' "{key}": {json.dumps(value)},\n' for key, value in (header | sizes).items())
-    rows = ",\n".join(f'  "{name}": {json.dumps(values, separators=(",", ":"))}' for name, values in weights.items())
+    weights = {name: _short_numbers(tensor) for name, tensor in estimator.state_dict().items()}
+    _Contents.checked(header | {"weights": weights}, f"Cannot write {path}")
     try:
-        replace_file(path, f'{{\n{settings} "weights": {{\n{rows}\n }}\n}}\n'.encode())
+        replace_file(path, _as_json(header, weights).encode())
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def _short_numbers(tensor: torch.Tensor) -> list[float]:
+    """NumPy prints the fewest digits that give the same float32 back."""
+    return [float(str(number)) for number in tensor.float().flatten().numpy(force=True)]
+
+
+def _as_json(header: dict[str, Any], weights: dict[str, list[float]]) -> str:
+    """Each setting and each tensor has one line."""
+    settings = [f' "{key}": {json.dumps(value)},' for key, value in header.items()]
+    tensors = [f'  "{name}": {json.dumps(values, separators=(",", ":"))}' for name, values in weights.items()]
+    lines = ["{", *settings, ' "weights": {', ",\n".join(tensors), " }", "}"]
+    return "\n".join(lines) + "\n"
 
 
 def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
@@ -68,7 +81,8 @@ def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
         True
     """
     path = shipped_weights() if path is None else Path(path).expanduser()
-    path = path / WEIGHTS_FILE if path.is_dir() else path
+    if path.is_dir():
+        path /= WEIGHTS_FILE
     origin = f"Weights file {path}"
     contents = _Contents.checked(_read_json(path, origin), origin)
     estimator = LearnedEstimator(contents.width, contents.layers, contents.patch).to("cpu", torch.float32)
@@ -78,9 +92,8 @@ def load_estimator(path: str | Path | None = None) -> LearnedEstimator:
         wanted = expected[name].numel() if name in expected else 0
         if found != wanted:
             raise InputError(f"{origin} is damaged: '{name}' has {found} numbers, but its sizes call for {wanted}.")
-    estimator.load_state_dict(
-        {name: like.new_tensor(contents.weights[name]).view_as(like) for name, like in expected.items()}
-    )
+    weights = {name: like.new_tensor(contents.weights[name]).view_as(like) for name, like in expected.items()}
+    estimator.load_state_dict(weights)
     return estimator.requires_grad_(False)
 
 

@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,10 +12,21 @@ from dse.nn import AntennaSelection
 from dse.nn.estimators import PilotMode
 from dse.training.drops import Drops
 
-# For each QAM order: how often it is drawn, and the SINR in dB at which its BER is 1%.
-_MODULATIONS = {4: (0.5, 7.3), 16: (0.38, 13.9), 64: (0.08, 19.7), 256: (0.04, 25.4)}
+
+class _Modulation(NamedTuple):
+    order: int
+    share: float  # of the batches
+    sinr_db: float  # at which its BER is 1%
+
+
+_MODULATIONS = (
+    _Modulation(4, 0.5, 7.3),
+    _Modulation(16, 0.38, 13.9),
+    _Modulation(64, 0.08, 19.7),
+    _Modulation(256, 0.04, 25.4),
+)
 _ODD_WINDOWS = 0.2  # the share of batches with any number of antennas, and not one of the scenario's
-_QUANTIZED_PILOTS = 0.4
+_QUANTIZED_PILOTS = 0.4  # the share of batches with those
 
 
 @dataclass(frozen=True)
@@ -40,21 +52,22 @@ def draw_batch(
     antennas = choice.choice(scenario.active_antennas)
     if choice.random() < _ODD_WINDOWS:
         antennas = choice.randint(min(2 * users, scenario.antennas), scenario.antennas)
-    (order,) = choice.choices(list(_MODULATIONS), [share for share, _ in _MODULATIONS.values()])
-    centre_db = _working_snr_db(antennas, users, _MODULATIONS[order][1], richness=choice.uniform(0.05, 0.55))
+    (modulation,) = choice.choices(_MODULATIONS, [one.share for one in _MODULATIONS])
+    centre_db = _working_snr_db(antennas, users, modulation.sinr_db, richness=choice.uniform(0.05, 0.55))
     # Each bit lowers the ADC's distortion by about 5.5 dB. With the fewest bits here it is near the noise.
     bits = max(1, round((centre_db + 2) / 5.5) + choice.choice((1, 1, 2, 3)))
     count = max(1, size // users)
     channel = AntennaSelection(antennas)(drops.draw(count, users, generator))
-    snr_db = centre_db + spread_db * (2 * torch.rand(count, dtype=torch.float32, generator=generator) - 1)
+    offsets = 2 * torch.rand(count, dtype=torch.float32, generator=generator) - 1
+    pilot_noise = torch.randn(channel.shape, dtype=torch.complex64, generator=generator)
     return TrainingBatch(
-        channel.to(device),
-        torch.randn(channel.shape, dtype=torch.complex64, generator=generator).to(device),
-        snr_db.to(device),
-        bits,
-        "quantized" if choice.random() < _QUANTIZED_PILOTS else "ideal",
-        order,
-        choice.getrandbits(62),
+        channel=channel.to(device),
+        pilot_noise=pilot_noise.to(device),
+        snr_db=(centre_db + spread_db * offsets).to(device),
+        bits=bits,
+        pilots="quantized" if choice.random() < _QUANTIZED_PILOTS else "ideal",
+        order=modulation.order,
+        seed=choice.getrandbits(62),
     )
 
 

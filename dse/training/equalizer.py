@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from numpy.typing import NDArray
+from torch import Tensor, nn
 
 from dse.environment.block_layout import Stream
 from dse.nn import ADC, TunedEqualizer
@@ -22,7 +22,7 @@ from dse.training.losses import relative_distortion
 LEARNING_RATE = 0.04
 MAX_TRAINED_BITS = 8
 _SWEEPS = 3
-_WIDER = (1.0, 1.2, 1.45, 1.75)
+_WIDER = (1.0, 1.2, 1.45, 1.75)  # factors on the trained clipping
 _WIDENING_BLOCKS = 16
 _LARGEST_LOSS_DB = 6.0
 
@@ -37,34 +37,41 @@ class Tables(nn.Module):
         tables = {"loading": [1.0] * q, "clipping": [1.0] * k, "distortion": distortions, "gain": gains}
         self.logarithms = nn.ModuleDict()
         for name, values in tables.items():
-            self.logarithms[name] = nn.ParameterList(torch.tensor(math.log(v), dtype=torch.float32) for v in values)
+            logarithms = [torch.tensor(math.log(value), dtype=torch.float32) for value in values]
+            self.logarithms[name] = nn.ParameterList(logarithms)
         for name in ("loading", "clipping"):  # one bit keeps only the sign, so its step is a mere gain
             self.logarithms.get_parameter(f"{name}.0").requires_grad_(False)
 
+    def entry(self, table: str, bits: int) -> Tensor:
+        """Return a table's number for a width, with its gradient."""
+        return self.logarithms.get_parameter(f"{table}.{bits - 1}").exp()
+
     def receiver(self, estimator: nn.Module | None) -> Receiver:
         """Return the tuned receiver with these numbers, behind an estimator or else the scenario's."""
-        numbers: Any = self.logarithms
 
         def equalizer(q: int, k: int, scenario: Scenario) -> TunedEqualizer:
-            gain = numbers.gain[q - 1].exp()
+            gain = self.entry("gain", q)
+            gain_matters = scenario.qam_order > 4 and not scenario.target_rate
             return TunedEqualizer(
                 k,
-                clipping=numbers.clipping[k - 1].exp(),
-                distortion=numbers.distortion[q - 1].exp(),
-                gain=gain if scenario.qam_order > 4 and not scenario.target_rate else gain.detach(),  # it has no effect
+                clipping=self.entry("clipping", k),
+                distortion=self.entry("distortion", q),
+                gain=gain if gain_matters else gain.detach(),
                 sweeps=_SWEEPS,
             )
 
         return Receiver(
             "tuned",
-            estimator=estimator and (lambda: estimator),
+            estimator=None if estimator is None else lambda: estimator,
             equalizer=equalizer,
-            adc=lambda q: ADC(q, loading=numbers.loading[q - 1].exp()),
+            adc=lambda q: ADC(q, loading=self.entry("loading", q)),
         )
 
     def tuning(self) -> Tuning:
-        numbers: Any = self.logarithms
-        tables = {name: [float(f"{value.exp().item():.4g}") for value in table] for name, table in numbers.items()}
+        """Return the numbers as a file has them, with four digits."""
+        tables = {}
+        for name, table in self.logarithms.items():
+            tables[name] = [float(f"{logarithm.exp().item():.4g}") for logarithm in table.parameters()]
         return Tuning.model_validate(tables | {"sweeps": _SWEEPS})
 
 
@@ -74,25 +81,28 @@ def widen_clipping(tuning: Tuning, experiments: Sequence[Experiment], users: int
     Straight-through gradients settle on too tight a step where a few rows are far from typical, as those
     of colliding UEs are: a single block seldom shows what clipping them costs.
     """
-    widths = range(2, len(tuning.clipping) + 1)
-    if not widths:
+    if len(tuning.clipping) < 2:
         return tuning
-    shares = np.zeros((len(_WIDER), len(widths)))
-    for experiment in experiments:
-        scenario = experiment.scenario
-        assembly = experiment.assembly
-        evaluator = experiment.changed(evaluator="analytic").evaluator(users, stream=Stream.TRAIN)
-        designs = [Design(min(k + 1, len(tuning.loading)), k, scenario.antennas) for k in widths]
-        snrs_db = [evaluator.ideal.snr_db + min(loss_db, _LARGEST_LOSS_DB) for loss_db in evaluator.guess(designs)]
-        for row, factor in enumerate(_WIDER):
-            trial = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
-            tuned = tuned_receiver(TuningFile(format_version=1, modulation=scenario.modulation, users={1: trial}))
-            receiver = replace(tuned, estimator=assembly.receiver.estimator)
-            points = [
-                (assembly.chain_of(receiver, design, users), round(snr_db / scenario.snr_step_db))
-                for design, snr_db in zip(designs, snrs_db, strict=True)
-            ]
-            shares[row] += np.log(evaluator.counter.expected(points, _WIDENING_BLOCKS) + 1e-12)
-    best = [1.0, *(_WIDER[index] for index in shares.argmin(0))]
-    clipping = tuple(round(factor * value, 4) for factor, value in zip(best, tuning.clipping, strict=True))
+    log_shares = np.sum([_log_shares(tuning, experiment, users) for experiment in experiments], axis=0)
+    factors = [1.0, *(_WIDER[index] for index in log_shares.argmin(0))]  # one bit has no clipping to widen
+    clipping = tuple(round(factor * value, 4) for factor, value in zip(factors, tuning.clipping, strict=True))
     return tuning.model_copy(update={"clipping": clipping})
+
+
+def _log_shares(tuning: Tuning, experiment: Experiment, users: int) -> NDArray[np.float64]:
+    """Return [factor, k from 2]: the logarithm of the expected metric, near the paper receiver's threshold."""
+    scenario = experiment.scenario
+    assembly = experiment.assembly
+    evaluator = experiment.changed(evaluator="analytic").evaluator(users, stream=Stream.TRAIN)
+    most_q = len(tuning.loading)
+    designs = [Design(min(k + 1, most_q), k, scenario.antennas) for k in range(2, len(tuning.clipping) + 1)]
+    snrs_db = [evaluator.ideal.snr_db + min(loss_db, _LARGEST_LOSS_DB) for loss_db in evaluator.guess(designs)]
+    snr_points = [round(snr_db / scenario.snr_step_db) for snr_db in snrs_db]
+    shares = []
+    for factor in _WIDER:
+        widened = tuning.model_copy(update={"clipping": tuple(factor * value for value in tuning.clipping)})
+        numbers = TuningFile(format_version=1, modulation=scenario.modulation, users={1: widened})
+        receiver = replace(tuned_receiver(numbers), estimator=assembly.receiver.estimator)
+        chains = [assembly.chain_of(receiver, design, users) for design in designs]
+        shares.append(evaluator.counter.expected(list(zip(chains, snr_points, strict=True)), _WIDENING_BLOCKS))
+    return np.log(np.array(shares) + 1e-12)

@@ -31,7 +31,8 @@ def estimation_loss_db(estimator: nn.Module, batch: TrainingBatch) -> Tensor:
     if adc is not None:
         channel = channel * _adc_gain(adc, channel, variance)[:, None, None]
     estimate = estimator(pilots, variance / users)
-    error = energy(estimate - channel).mean(-2) / energy(pilots - channel).mean((-2, -1))[:, None]
+    pilot_error = energy(pilots - channel).mean((-2, -1))
+    error = energy(estimate - channel).mean(-2) / pilot_error[:, None]
     overlap = energy((estimate * channel.conj()).sum(-2))
     alignment = overlap / (energy(estimate).sum(-2) * energy(channel).sum(-2) + _TINY)
     # A UE that is lost in the noise must not outweigh all the others.
@@ -64,9 +65,12 @@ def _adc_gain(adc: ADC, channel: Tensor, variance: Scalar) -> Tensor:
     """Return the Bussgang gain [R] of the converters, averaged over the antennas."""
     deviation = (antenna_variance(channel, variance)[..., 0] / 2).sqrt()
     step = adc.step(strongest_variance(channel, variance))[:, None]
-    return gaussian_response(step / deviation, int(adc.bits))[0].mean(-1)
+    gain, _ = gaussian_response(step / deviation, int(adc.bits))
+    return gain.mean(-1)
 
 
 def relative_distortion(bits: int) -> float:
     """Return the distortion of the MSE-optimal quantizer, referred to its input."""
-    return 1 / float(gaussian_response(torch.tensor(optimal_step(bits), dtype=torch.float64), bits)[0]) - 1
+    step = torch.tensor(optimal_step(bits), dtype=torch.float64)
+    gain, _ = gaussian_response(step, bits)
+    return 1 / float(gain) - 1
