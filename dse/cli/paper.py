@@ -3,7 +3,8 @@
 from argparse import Namespace
 
 from dse.cli import options
-from dse.cli.running import command, print_where
+from dse.cli.running import command
+from dse.report.wording import where_to_look
 
 
 @command(options.add_out, options.add_system, options.add_space, options.add_compute, resumes=True)
@@ -14,4 +15,4 @@ def main(arguments: Namespace) -> None:
 
     folder, claims = reproduce_paper(options.changes_from(arguments), arguments.out, options.compute_from(arguments))
     print(f"\n{claims_table(claims)}")
-    print_where(folder)
+    print(f"\n{where_to_look(folder)}")
