@@ -36,7 +36,9 @@ def made_up_run(path, *, shift_db=0.0, knobs=None, own_w=None, receiver="paper",
         command="study",
         settings=scenario.model_dump(exclude={"target_ber" if scenario.target_rate else "target_rate"}),
         seed=0,
-        receiver=ReceiverRecord(name=receiver, knobs=knobs, power={name: [] for name in own_w}),
+        receiver=ReceiverRecord(
+            name=receiver, own=receiver != "paper", knobs=knobs, power={name: [] for name in own_w}
+        ),
         inputs={},
         versions={},
         device="cpu",
