@@ -4,11 +4,11 @@ import re
 import unicodedata
 
 # For a character that LaTeX's own fonts lack. XeLaTeX and LuaLaTeX print it if the document's font has it. Otherwise
-# its code point stands in for it.
+# its code point stands in for it. The penalty lets a caption's line break there.
 UNICODE_MACRO = r"\unicodechar"
 UNICODE_DEFINITION = (
     r"\providecommand{\unicodechar}[2]{"
-    r"\ifdefined\Umathcode\iffontchar\font`#1 #1\else[U+#2]\fi\else[U+#2]\fi\penalty0\relax}"
+    r"\ifdefined\Umathcode\iffontchar\font`#1 #1\else[U+#2]\fi\else[U+#2]\fi\penalty0{}}"
 )
 
 _ASCII = {
