@@ -21,7 +21,7 @@ def test_the_study_from_end_to_end(dse, small_file):
     assert str(run) in lines[-2]
     assert lines[-1].endswith(f"--logdir {run / 'tensorboard'}")
     assert "http://localhost:6006/#dse_fronts" in lines[-1]
-    assert printed.out.count("--logdir") == 1
+    assert (printed.out + printed.err).count("--logdir") == 1
     assert lines[0] == "The cheapest designs in the grid, by SNR loss at 1% BER"
     verdict = printed.out.split("\n\n")[1]
     assert verdict.startswith("The search tried 14 of the grid's 36 designs at each load, and its front needs ")
