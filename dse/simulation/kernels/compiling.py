@@ -14,7 +14,10 @@ from numba.core import caching, serialize
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Record = Any  # one entry of a structured array, whose fields a kernel reads as attributes
+Index = int | np.int64  # a constant is cast to the latter, or Numba would compile the callee again for its value
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 SOURCE_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:8]
 
@@ -67,13 +70,14 @@ def inlined(function: _Function) -> _Function:
 def unset(size: int) -> Array:
     """Return room for 32-bit floats that starts on a cache line: a vector that straddles two loads at half speed."""
     room = np.empty(size + 16, np.float32)
-    skip = (-np.int64(room.ctypes.data) & 63) >> 2
+    bytes_to_next_line = -np.int64(room.ctypes.data) & 63
+    skip = bytes_to_next_line >> 2
     return room[skip : skip + size]
 
 
 @kernel
 def aligned(size: int, dtype: Any) -> Array:
-    """The same with zeros, of any 32-bit type."""
+    """Return `size` zeros of any 32-bit type that start on a cache line."""
     room = unset(size)
     room[:] = 0
     return room.view(dtype)

@@ -1,33 +1,111 @@
-"""Fourier transforms and circular convolutions of a power of two, with one sequence in each lane."""
+"""Fourier transforms and circular convolutions of a power of two, with one sequence in each lane.
 
-from typing import Any
+The data are [entry, real/imaginary, lane]. For N entries, the twiddles are e^(−2πi·n/N) for n = 0 … N − 1.
+No transform is normalized.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from dse.simulation.kernels.compiling import Array, helper, inlined
-from dse.simulation.kernels.lanes import get_lanes, put_lanes, times
+from dse.simulation.kernels.lanes import Complex, conjugate, get_lanes, minus, plus, put_lanes, times
+
+_ROOT_HALF = 0.7071067811865476
+
+
+class _Butterfly(NamedTuple):
+    total: Complex
+    difference: Complex
+
+
+class _Four(NamedTuple):
+    a: Complex
+    b: Complex
+    c: Complex
+    d: Complex
 
 
 def bit_reversal(size: int) -> Array:
-    order = size.bit_length() - 1
+    """Return each index below `size`, a power of two, with its bits in reverse order."""
+    bits = size.bit_length() - 1
     index = np.arange(size)
-    return np.asarray(sum(((index >> bit) & 1) << (order - 1 - bit) for bit in range(order)))
+    reversed_index = np.zeros_like(index)
+    for bit in range(bits):
+        reversed_index |= ((index >> bit) & 1) << (bits - 1 - bit)
+    return reversed_index
 
 
 @inlined
-def _butterfly(left: Any, right: Any) -> tuple[Any, Any]:
-    return (left[0] + right[0], left[1] + right[1]), (left[0] - right[0], left[1] - right[1])
+def _butterfly(left: Complex, right: Complex) -> _Butterfly:
+    return _Butterfly(plus(left, right), minus(left, right))
+
+
+@inlined
+def _plus_i_times(left: Complex, right: Complex) -> Complex:
+    """Return left + i·right."""
+    return Complex(left.real - right.imag, left.imag + right.real)
+
+
+@inlined
+def _minus_i_times(left: Complex, right: Complex) -> Complex:
+    """Return left − i·right."""
+    return Complex(left.real + right.imag, left.imag - right.real)
+
+
+@inlined
+def _back_45(value: Complex) -> Complex:
+    """Turn by −45°."""
+    return Complex((value.real + value.imag) * _ROOT_HALF, (value.imag - value.real) * _ROOT_HALF)
+
+
+@inlined
+def _back_90(value: Complex) -> Complex:
+    """Turn by −90°."""
+    return Complex(value.imag, 0.0 - value.real)
+
+
+@inlined
+def _swapped(value: Complex) -> Complex:
+    """Exchanging the parts before and after a turn makes it the opposite turn."""
+    return Complex(value.imag, value.real)
+
+
+@inlined
+def _transform_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
+    """Return the DFT of four values, in bit-reversed order."""
+    even = _butterfly(a, c)
+    odd = _butterfly(b, d)
+    return _Four(
+        plus(even.total, odd.total),
+        minus(even.total, odd.total),
+        _minus_i_times(even.difference, odd.difference),
+        _plus_i_times(even.difference, odd.difference),
+    )
+
+
+@inlined
+def _restore_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
+    """Undo `_transform_4`, up to a factor of four."""
+    first = _butterfly(a, b)
+    second = _butterfly(c, d)
+    return _Four(
+        plus(first.total, second.total),
+        _plus_i_times(first.difference, second.difference),
+        minus(first.total, second.total),
+        _minus_i_times(first.difference, second.difference),
+    )
 
 
 @inlined
 def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> None:
-    """One radix-4 decimation-in-frequency pass."""
+    """One radix-4 decimation-in-frequency pass, over each `span` of the entries `start` to `end`."""
     quarter = span // 4
     stride = len(twiddles) // span
     for base in range(start, end, span):
-        for j in range(quarter):
-            at = base + j
-            turn = np.uint64(j * stride)
+        for offset in range(quarter):
+            at = base + offset
+            turn = np.uint64(offset * stride)  # its multiples are written as sums, which stay unsigned
             a = get_lanes(data, at)
             b = get_lanes(data, at + quarter)
             c = get_lanes(data, at + 2 * quarter)
@@ -45,9 +123,9 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
     quarter = span // 4
     stride = len(twiddles) // span
     for base in range(start, end, span):
-        for j in range(quarter):
-            at = base + j
-            turn = np.uint64(j * stride)
+        for offset in range(quarter):
+            at = base + offset
+            turn = np.uint64(offset * stride)
             b = times(get_lanes(data, at + quarter), twiddles[turn + turn])
             c = times(get_lanes(data, at + 2 * quarter), twiddles[turn])
             d = times(get_lanes(data, at + 3 * quarter), twiddles[turn + turn + turn])
@@ -59,77 +137,55 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
 
 
 @inlined
-def _eighth(value: Any) -> Any:
-    """Turn by −45°."""
-    return (value[0] + value[1]) * 0.7071067811865476, (value[1] - value[0]) * 0.7071067811865476
-
-
-@inlined
-def _transform_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the DFT of four values, in bit-reversed order."""
-    even, even_gap = _butterfly(a, c)
-    odd, odd_gap = _butterfly(b, d)
-    first, second = _butterfly(even, odd)
-    third = even_gap[0] + odd_gap[1], even_gap[1] - odd_gap[0]
-    fourth = even_gap[0] - odd_gap[1], even_gap[1] + odd_gap[0]
-    return first, second, third, fourth
-
-
-@inlined
-def _restore_4(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
-    """Undo `_transform_4`, up to a factor of four."""
-    even, odd = _butterfly(a, b)
-    even_gap, turned = _butterfly(c, d)
-    first, third = _butterfly(even, even_gap)
-    return first, (odd[0] - turned[1], odd[1] + turned[0]), third, (odd[0] + turned[1], odd[1] - turned[0])
-
-
-@inlined
-def _filter_4(a: Any, b: Any, c: Any, d: Any, spectrum: Array, at: int) -> tuple[Any, Any, Any, Any]:
+def _filter_4(a: Complex, b: Complex, c: Complex, d: Complex, spectrum: Array, at: int) -> _Four:
+    """Transform four values, multiply them by the `spectrum` from `at` on, and transform them back."""
     a, b, c, d = _transform_4(a, b, c, d)
     a = times(a, spectrum[at])
     b = times(b, spectrum[at + 1])
-    return _restore_4(a, b, times(c, spectrum[at + 2]), times(d, spectrum[at + 3]))
-
-
-@inlined
-def _swapped(value: Any) -> Any:
-    """Exchanging the parts before and after a turn makes it the opposite turn."""
-    return value[1], value[0]
+    c = times(c, spectrum[at + 2])
+    d = times(d, spectrum[at + 3])
+    return _restore_4(a, b, c, d)
 
 
 @inlined
 def _filter_8(data: Array, spectrum: Array, at: int) -> None:
-    """The last three stages of the transform, the product, and their inverse, all in registers."""
+    """The same for the eight entries from `at` on, in place and all in registers."""
     a, e = _butterfly(get_lanes(data, at), get_lanes(data, at + 4))
     b, f = _butterfly(get_lanes(data, at + 1), get_lanes(data, at + 5))
     c, g = _butterfly(get_lanes(data, at + 2), get_lanes(data, at + 6))
     d, h = _butterfly(get_lanes(data, at + 3), get_lanes(data, at + 7))
     a, b, c, d = _filter_4(a, b, c, d, spectrum, at)
-    e, f, g, h = _filter_4(e, _eighth(f), (g[1], 0.0 - g[0]), _eighth((h[1], 0.0 - h[0])), spectrum, at + 4)
-    f = _swapped(_eighth(_swapped(f)))
-    g = (0.0 - g[1], g[0])
-    h = _swapped(_eighth((h[0], 0.0 - h[1])))
-    _put_pair(data, at, _butterfly(a, e))
-    _put_pair(data, at + 1, _butterfly(b, f))
-    _put_pair(data, at + 2, _butterfly(c, g))
-    _put_pair(data, at + 3, _butterfly(d, h))
+
+    # The differences take the twiddles of −45°, −90° and −135°, and afterwards the opposite turns.
+    f = _back_45(f)
+    g = _back_90(g)
+    h = _back_45(_back_90(h))
+    e, f, g, h = _filter_4(e, f, g, h, spectrum, at + 4)
+    f = _swapped(_back_45(_swapped(f)))
+    g = _swapped(_back_90(_swapped(g)))
+    h = _swapped(_back_45(conjugate(h)))  # the conjugate is `_back_90` of the swapped value
+
+    _put_four_apart(data, at, _butterfly(a, e))
+    _put_four_apart(data, at + 1, _butterfly(b, f))
+    _put_four_apart(data, at + 2, _butterfly(c, g))
+    _put_four_apart(data, at + 3, _butterfly(d, h))
 
 
 @inlined
-def _put_pair(data: Array, at: int, pair: Any) -> None:
-    put_lanes(data, at, pair[0])
-    put_lanes(data, at + 4, pair[1])
+def _put_four_apart(data: Array, at: int, pair: _Butterfly) -> None:
+    put_lanes(data, at, pair.total)
+    put_lanes(data, at + 4, pair.difference)
 
 
 @helper
 def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Array) -> None:
-    """Convolve `data` circularly with the sequence whose bit-reversed spectrum is given."""
+    """Replace `data` by N·IDFT(spectrum·DFT(data)), a circular convolution. The `spectrum` [N] is bit-reversed."""
     size = len(twiddles)
+    quarter = size // 4
     _split(data, twiddles, 0, size, size)
-    for start in range(0, size, size // 4):  # a quarter fits in the first-level cache
-        end = start + size // 4
-        span = size // 4
+    for start in range(0, size, quarter):  # a quarter fits in the first-level cache
+        end = start + quarter
+        span = quarter
         while span > 8:
             _split(data, twiddles, start, end, span)
             span //= 4
@@ -137,10 +193,16 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
             if span == 8:
                 _filter_8(data, spectrum, at)
             else:
-                four = get_lanes(data, at), get_lanes(data, at + 1), get_lanes(data, at + 2), get_lanes(data, at + 3)
-                for offset, value in enumerate(_filter_4(four[0], four[1], four[2], four[3], spectrum, at)):
-                    put_lanes(data, at + offset, value)
-        while span < size // 4:
+                a = get_lanes(data, at)
+                b = get_lanes(data, at + 1)
+                c = get_lanes(data, at + 2)
+                d = get_lanes(data, at + 3)
+                a, b, c, d = _filter_4(a, b, c, d, spectrum, at)
+                put_lanes(data, at, a)
+                put_lanes(data, at + 1, b)
+                put_lanes(data, at + 2, c)
+                put_lanes(data, at + 3, d)
+        while span < quarter:
             span *= 4
             _join(data, inverse_twiddles, start, end, span)
     _join(data, inverse_twiddles, 0, size, size)
@@ -148,17 +210,18 @@ def convolve(data: Array, spectrum: Array, twiddles: Array, inverse_twiddles: Ar
 
 @helper
 def transform(data: Array, twiddles: Array, forward: bool) -> None:
-    """The DFT of a power of two into bit-reversed order, or with the conjugate twiddles its inverse."""
+    """Replace `data` by its DFT in bit-reversed order. Backward, with conjugate twiddles, by N times the inverse."""
     size = len(twiddles)
-    smallest = len(twiddles)
-    while smallest >= 4:
+    span = len(twiddles)
+    while span >= 4:
         if forward:
-            _split(data, twiddles, 0, size, smallest)
-        smallest //= 4
-    for at in range(0, size if smallest == 2 else 0, 2):
-        left, right = _butterfly(get_lanes(data, at), get_lanes(data, at + 1))
-        put_lanes(data, at, left)
-        put_lanes(data, at + 1, right)
-    while smallest < size and not forward:
-        smallest *= 4
-        _join(data, twiddles, 0, size, smallest)
+            _split(data, twiddles, 0, size, span)
+        span //= 4
+    if span == 2:  # an odd power of two leaves one radix-2 pass, which is the same both ways
+        for at in range(0, size, 2):
+            pair = _butterfly(get_lanes(data, at), get_lanes(data, at + 1))
+            put_lanes(data, at, pair.total)
+            put_lanes(data, at + 1, pair.difference)
+    while span < size and not forward:
+        span *= 4
+        _join(data, twiddles, 0, size, span)

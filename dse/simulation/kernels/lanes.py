@@ -1,11 +1,14 @@
 """Real and complex values with one sequence in each lane, and arithmetic on the complex ones."""
 
-from typing import Any
+from typing import NamedTuple
+
+import numpy as np
 
 from dse.simulation.kernels.compiling import Array, inlined
 from dse.simulation.kernels.simd import (
     NARROW,
     TILE,
+    Vector,
     every_other,
     full,
     interleaved,
@@ -15,95 +18,157 @@ from dse.simulation.kernels.simd import (
     store,
 )
 
-Complex = tuple[Any, Any]  # the vectors of real and imaginary parts
-_BOTH = 2 * NARROW
+_BOTH_PARTS = 2 * NARROW
+
+
+class Complex(NamedTuple):
+    """A complex number in each lane."""
+
+    real: Vector
+    imag: Vector
+
+
+class Terms(NamedTuple):
+    """A long sum of value·factor over a TILE. Its four real sums stay apart, so that none waits for another."""
+
+    real_real: Vector  # Σ Re(value)·Re(factor)
+    imag_imag: Vector
+    real_imag: Vector
+    imag_real: Vector
 
 
 @inlined
-def get(array: Array, index: int) -> Any:
+def get(array: Array, index: int) -> Vector:
     """Read entry `index` of an array [entry, NARROW]."""
     return load(array, index * NARROW, NARROW)
 
 
 @inlined
-def put(array: Array, index: int, value: Any) -> None:
+def put(array: Array, index: int, value: Vector) -> None:
+    """Write entry `index` of an array [entry, NARROW]."""
     store(array, index * NARROW, value)
 
 
 @inlined
 def get_lanes(array: Array, index: int) -> Complex:
     """Read entry `index` of a complex array stored as [entry, real/imaginary, NARROW]."""
-    return load(array, 2 * NARROW * index, NARROW), load(array, 2 * NARROW * index + NARROW, NARROW)
+    at = _BOTH_PARTS * index
+    return Complex(load(array, at, NARROW), load(array, at + NARROW, NARROW))
 
 
 @inlined
 def put_lanes(array: Array, index: int, value: Complex) -> None:
-    store(array, 2 * NARROW * index, value[0])
-    store(array, 2 * NARROW * index + NARROW, value[1])
+    """Write entry `index` of a complex array stored as [entry, real/imaginary, NARROW]."""
+    at = _BOTH_PARTS * index
+    store(array, at, value.real)
+    store(array, at + NARROW, value.imag)
 
 
 @inlined
 def get_complex(parts: Array, index: int) -> Complex:
-    """Read entry `index` of complex values [entry, NARROW] as NumPy stores them, given as their parts."""
-    both = load(parts, index * _BOTH, _BOTH)
-    return every_other(both, 0), every_other(both, 1)
+    """Read entry `index` of a complex array stored as NumPy does, [entry, NARROW, real/imaginary]."""
+    both = load(parts, index * _BOTH_PARTS, _BOTH_PARTS)
+    return Complex(every_other(both, 0), every_other(both, 1))
 
 
 @inlined
 def put_complex(parts: Array, index: int, value: Complex) -> None:
-    store(parts, index * _BOTH, interleaved(value[0], value[1]))
+    """Write entry `index` of a complex array stored as NumPy does, [entry, NARROW, real/imaginary]."""
+    store(parts, index * _BOTH_PARTS, interleaved(value.real, value.imag))
 
 
 @inlined
-def energy(value: Complex) -> Any:
-    return multiply_add(value[0], value[0], value[1] * value[1])
+def complex_zero() -> Complex:
+    """Return zero in NARROW lanes."""
+    return Complex(full(0.0, NARROW), full(0.0, NARROW))
 
 
 @inlined
-def scaled(value: Complex, factor: Any) -> Complex:
-    """Multiply by a real number or vector."""
-    return value[0] * factor, value[1] * factor
+def energy(value: Complex) -> Vector:
+    """Return |value|²."""
+    return multiply_add(value.real, value.real, value.imag * value.imag)
 
 
 @inlined
-def add_scaled(total: Complex, value: Complex, factor: Any) -> Complex:
-    return multiply_add(value[0], factor, total[0]), multiply_add(value[1], factor, total[1])
+def conjugate(value: Complex) -> Complex:
+    return Complex(value.real, 0.0 - value.imag)
 
 
 @inlined
-def times(value: Complex, factor: Any) -> Complex:
-    """Multiply by a complex number."""
-    real, imag = value
-    return multiply_subtract(imag, factor.imag, real * factor.real), multiply_add(imag, factor.real, real * factor.imag)
+def plus(left: Complex, right: Complex) -> Complex:
+    return Complex(left.real + right.real, left.imag + right.imag)
+
+
+@inlined
+def minus(left: Complex, right: Complex) -> Complex:
+    return Complex(left.real - right.real, left.imag - right.imag)
+
+
+@inlined
+def scaled(value: Complex, factor: Vector) -> Complex:
+    """Return value·factor for a real number or vector."""
+    return Complex(value.real * factor, value.imag * factor)
+
+
+@inlined
+def add_scaled(total: Complex, value: Complex, factor: Vector) -> Complex:
+    """Return total + value·factor for a real number or vector."""
+    return Complex(multiply_add(value.real, factor, total.real), multiply_add(value.imag, factor, total.imag))
+
+
+@inlined
+def times(value: Complex, factor: complex | np.complex64) -> Complex:
+    """Return value·factor for one complex number."""
+    real = multiply_subtract(value.imag, factor.imag, value.real * factor.real)
+    imag = multiply_add(value.imag, factor.real, value.real * factor.imag)
+    return Complex(real, imag)
+
+
+@inlined
+def add_times(total: Complex, value: Complex, factor: complex) -> Complex:
+    """Return total + value·factor for one complex number."""
+    real = multiply_add(value.real, factor.real, total.real)
+    real = multiply_subtract(value.imag, factor.imag, real)
+    imag = multiply_add(value.real, factor.imag, total.imag)
+    imag = multiply_add(value.imag, factor.real, imag)
+    return Complex(real, imag)
 
 
 @inlined
 def product(left: Complex, right: Complex) -> Complex:
-    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]
+    """Return left·right, lane by lane."""
+    real = left.real * right.real - left.imag * right.imag
+    imag = left.real * right.imag + left.imag * right.real
+    return Complex(real, imag)
 
 
 @inlined
-def add_times(total: Complex, value: Complex, factor: Any) -> Complex:
-    real = multiply_subtract(value[1], factor.imag, multiply_add(value[0], factor.real, total[0]))
-    return real, multiply_add(value[1], factor.real, multiply_add(value[0], factor.imag, total[1]))
+def correlation(left: Complex, right: Complex) -> Complex:
+    """Return left·conj(right), lane by lane."""
+    real = multiply_add(left.real, right.real, left.imag * right.imag)
+    imag = multiply_subtract(left.real, right.imag, left.imag * right.real)
+    return Complex(real, imag)
 
 
 @inlined
-def no_terms() -> Any:
-    """Start a long sum of `times` over a TILE. Its four real terms stay apart, so that none waits for another."""
-    return full(0.0, TILE), full(0.0, TILE), full(0.0, TILE), full(0.0, TILE)
+def no_terms() -> Terms:
+    """Start a sum."""
+    zero = full(0.0, TILE)
+    return Terms(zero, zero, zero, zero)
 
 
 @inlined
-def add_terms(terms: Any, value: Complex, factor: Any) -> Any:
-    return (
-        multiply_add(value[0], factor.real, terms[0]),
-        multiply_add(value[1], factor.imag, terms[1]),
-        multiply_add(value[0], factor.imag, terms[2]),
-        multiply_add(value[1], factor.real, terms[3]),
+def add_terms(terms: Terms, value: Complex, factor: complex) -> Terms:
+    """Add value·factor to a sum."""
+    return Terms(
+        multiply_add(value.real, factor.real, terms.real_real),
+        multiply_add(value.imag, factor.imag, terms.imag_imag),
+        multiply_add(value.real, factor.imag, terms.real_imag),
+        multiply_add(value.imag, factor.real, terms.imag_real),
     )
 
 
 @inlined
-def sum_of_terms(terms: Any) -> Complex:
-    return terms[0] - terms[1], terms[2] + terms[3]
+def sum_of_terms(terms: Terms) -> Complex:
+    """Finish a sum."""
+    return Complex(terms.real_real - terms.imag_imag, terms.real_imag + terms.imag_real)

@@ -25,15 +25,18 @@ def with_kernel(source: ChannelSource) -> ChannelSource:
 
 
 def compilation_notice() -> str | None:
-    kernel = cast(Any, run_jobs)
+    """Return why the first simulation will be slow, or None if it will not."""
+    kernel = cast(Any, run_jobs)  # Numba's dispatcher, which the decorator's type hides
     if not KERNELS_ENABLED:
         return "NUMBA_DISABLE_JIT is set, so the Torch backend runs in place of the kernels, several times slower."
-    if kernel.signatures:
+    if kernel.signatures:  # this process has it already
         return None
     if kernel.stats.cache_path is None:
         return (
             "There is no writable folder for the compiled kernels, so each run compiles them for half a minute. "
             "Set NUMBA_CACHE_DIR to keep them."
         )
-    compiled = any(Path(kernel.stats.cache_path).glob(f"datapath.run_jobs_{SOURCE_DIGEST}*.nbi"))
-    return None if compiled else "The first simulation compiles the kernels, which takes about half a minute, once."
+    cache_indices = Path(kernel.stats.cache_path).glob(f"datapath.run_jobs_{SOURCE_DIGEST}*.nbi")
+    if any(cache_indices):
+        return None
+    return "The first simulation compiles the kernels, which takes about half a minute, once."
