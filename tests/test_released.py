@@ -166,11 +166,6 @@ def skip_on_other_bytecode(name):
         pytest.skip("users' modules count by their bytecode, and these were stored with Python 3.11")
 
 
-def skip_on_other_rounding(name):
-    if name.startswith("wideband") and torch.backends.cpu.get_cpu_capability() != "AVX512":
-        pytest.skip("the check of stored counts may take another CPU's rounding of a rate for a change")
-
-
 @pytest.mark.parametrize(
     "stored", sorted(path.parent for path in FORMAT_3.glob("*/*/manifest.json")), ids=lambda path: path.name
 )
@@ -191,7 +186,6 @@ def test_a_run_of_format_3_opens_whole_and_unchanged(stored, tmp_path):
 @pytest.mark.parametrize("name", COMMANDS_OF_FORMAT_3)
 def test_a_run_of_format_3_resumes_without_simulating(name, dse, format_3, forbid_simulation):
     skip_on_other_bytecode(name)
-    skip_on_other_rounding(name)
     run = format_3 / "runs" / name
     (run / "grid.csv").unlink()  # so that the losses must come from the counts
     forbid_simulation()
@@ -231,7 +225,6 @@ def test_a_sweep_of_format_3_resumes_without_simulating(dse, format_3, forbid_si
 )
 def test_a_complete_scenario_file_of_format_3(name, command, run, dse, format_3, forbid_simulation):
     """`dse scenarios` printed it, so it names every setting of that release."""
-    skip_on_other_rounding(name)
     complete = format_3 / f"complete_{name}.toml"
     assert load_scenario(complete).power == load_run(format_3 / "runs" / run).scenario.power
     forbid_simulation()

@@ -194,6 +194,7 @@ def test_new_settings_keep_the_hashes_that_name_stored_work(name, dump, pickled)
         assert pickle.loads(pickle.dumps(changed)) == changed
 
 
+ONE_BIN = {"ofdm": {"subcarriers": 1, "group": 1}, "space": {"group": 1}, "pilot_symbols": 8}
 SOURCES = [{"file": "H.npy"}, {"model": "rayleigh"}]
 
 
@@ -216,6 +217,8 @@ def test_a_model_beside_a_file_is_refused_unless_it_chooses_the_tuned_receiver()
     channel = {"file": "H.npy", "model": "mmmagic_umi_los"}
     with pytest.raises(InputError, match=r"channel\.model would have no effect"):
         load_scenario("nlos_qpsk", channel=channel)
+    with pytest.raises(InputError, match=r"channel\.model would have no effect"):
+        load_scenario("nlos_qpsk", channel={"file": "H.npy"}).replace(channel={"model": "mmmagic_umi_los"})
     assert load_scenario("nlos_qpsk", channel=channel, receiver="tuned").channel.model == "mmmagic_umi_los"
 
 
@@ -243,7 +246,8 @@ def wideband_file(folder, antennas):
 
 @pytest.mark.parametrize("is_stated", [False, True])
 @pytest.mark.parametrize(
-    ("antennas", "rows", "active"), [(16, 1, (15, 16)), (64, 8, (48, 56, 64)), (72, 1, tuple(range(66, 73)))]
+    ("antennas", "rows", "active"),
+    [(12, 1, (11, 12)), (16, 1, (15, 16)), (64, 8, (48, 56, 64)), (72, 1, tuple(range(66, 73)))],
 )
 def test_a_built_in_array_gives_way_to_a_files(tmp_path, antennas, rows, active, is_stated):
     stated = {"antennas": antennas} if is_stated else {}
@@ -251,6 +255,13 @@ def test_a_built_in_array_gives_way_to_a_files(tmp_path, antennas, rows, active,
     opened, _ = open_source(scenario)
     assert (opened.antennas, opened.channel.array_rows, opened.active_antennas) == (antennas, rows, active)
     assert opened.users == (1, 2)
+
+
+def test_a_built_in_array_settles_axes_that_are_in_doubt(tmp_path):
+    values = np.random.default_rng(0).normal(size=(64, 40, 8, 2)).view(complex)[..., 0]
+    np.save(tmp_path / "H.npy", values)
+    opened, _ = open_source(load_scenario("fr2_nlos", channel={"file": str(tmp_path / "H.npy")}, **ONE_BIN))
+    assert opened.antennas == 64
 
 
 def test_only_a_built_in_array_gives_way(tmp_path):

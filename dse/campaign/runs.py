@@ -132,9 +132,9 @@ def _paper_run(folder: Path, manifest: Manifest, scenario: str | None) -> Run:
     if name is None or name not in PAPER_SCENARIOS:
         raise InputError(f"{folder} holds four scenarios. Choose one with --scenario: {listed(PAPER_SCENARIOS)}.")
     shipped = load_scenario(name)
-    settings = manifest.scenario.replace(
-        name=name, modulation=shipped.modulation, channel={"model": shipped.channel.model}
-    )
+    first = manifest.scenario
+    channel = {} if first.channel.file else {"model": shipped.channel.model}
+    settings = first.replace(name=name, modulation=shipped.modulation, channel=channel)
 
     rows = []
     curves = []

@@ -1,7 +1,9 @@
 """From a scenario's settings to the object that supplies its channels."""
 
 import logging
-from functools import lru_cache
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TypedDict, Unpack
 
@@ -72,7 +74,19 @@ def open_file(scenario: Scenario) -> ChannelFile:
     """Open the scenario's channel file. The caller shows its description, which has the warnings."""
     if not scenario.channel.file:
         raise InputError("the name of the channel file is empty.")
-    return open_channel_file(scenario.channel.file, **_file_options(scenario), warn=False)
+    return _opened_by(partial(open_channel_file, scenario.channel.file, warn=False), scenario)
+
+
+def _opened_by(opener: Callable[..., ChannelFile], scenario: Scenario) -> ChannelFile:
+    """A built-in scenario's number of antennas gives way to the file's, but settles axes that are in doubt."""
+    options = _file_options(scenario)
+    try:
+        return opener(**options)
+    except InputError:
+        if "antennas" in scenario.built_in_array.inherited:
+            with suppress(InputError):
+                return opener(**options | {"require_antennas": True})
+        raise
 
 
 def _file_options(scenario: Scenario) -> _FileOptions:
@@ -105,8 +119,8 @@ def _check_rows(rows: int, antennas: int) -> None:
 
 
 def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
-    _check_rows(scenario.channel.array_rows, file.antennas)
     scenario = scenario.replace(antennas=file.antennas)
+    _check_rows(scenario.channel.array_rows, file.antennas)
     too_high = [users for users in scenario.users if not file.count(scenario.heard(users))]
     served = [users for users in scenario.users if users not in too_high]
     loads_were_named = "users" in scenario.model_fields_set
@@ -133,7 +147,7 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
 
 
 def _draw_from_file(path: str, scenario: Scenario, count: int, users: int, generator: torch.Generator) -> Tensor:
-    file = _opened_once(path, file_identity(Path(path)), **_file_options(scenario))
+    file = _opened_by(partial(_opened_once, path, file_identity(Path(path))), scenario)
     _fitted_to(file, scenario)  # which refuses a load that the file cannot serve
     indices = torch.randint(file.count(users), (count,), generator=generator, device="cpu").tolist()
     channels = file.read_wideband(users, indices) if scenario.ofdm else file.read(users, indices)

@@ -50,8 +50,6 @@ def check_channel_use(scenario: ScenarioSettings, layers: Sequence[Layer]) -> No
         given = _last_giving(tables, (name,))
         if given < 0 or _is_harmless(scenario.channel, name, layers[given]):
             continue
-        if name == "model" and _is_derived(layers) and scenario.channel.model in shipped("models/channels"):
-            continue  # so the four scenarios of a run of `dse paper` are derived from one, also with a file
         lists_everything = tables[given].keys() >= set(GEOMETRY)
         if given >= source_chosen and not lists_everything:
             raise _refusal(scenario.channel, name, layers[given])
@@ -60,10 +58,6 @@ def check_channel_use(scenario: ScenarioSettings, layers: Sequence[Layer]) -> No
             left_over.append(f"channel.{name}")
     if left_over:
         _log.warning("Warning: %s ignores %s.", _source(scenario.channel), ", ".join(left_over))
-
-
-def _is_derived(layers: Sequence[Layer]) -> bool:
-    return any(layer.author == Author.SCENARIO for layer in layers)
 
 
 def _channel_table(layer: Layer) -> Mapping[str, Any]:

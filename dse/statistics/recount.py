@@ -58,7 +58,7 @@ def _agree(old: NDArray[np.float64], new: NDArray[np.float64], *, repeatable: bo
     if not repeatable:
         slack = 4 * np.sqrt(abs(old + new))
     elif same_rounding:
-        slack = 0.05
+        slack = 0.05 + 3e-4 * abs(old)  # a small sample can repeat on another CPU by chance
     else:
         slack = 2 + 0.01 * abs(old)
     differing = np.count_nonzero(abs(old - new) > slack)
