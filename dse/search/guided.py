@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.study import Study
@@ -20,6 +21,7 @@ _MINOR_LOSS_DB = 0.02
 _MINOR_POWER = 0.005
 _MINOR_WEIGHT = 0.01
 _UNSERVED_POWER = 0.7  # in log power, above the dearest design: stands for a budget that no trial meets yet
+_FEW_VALUES = 4  # of a knob, so that trying each costs little
 _BUDGETS = 400
 _UNVALIDATED_WEIGHT = 0.002
 _FIRST_CANDIDATES = 16
@@ -52,6 +54,7 @@ class GuidedSampler(BaseSampler):
         self._index = {design: i for i, design in enumerate(problem.designs)}
         self._log_power = np.log(problem.power_w)
         self._estimates_db = problem.estimate(problem.designs)
+        self._short_knobs = _short_own_knobs(problem)
         self._learned_from: int | None = None  # so many trials
         self._assumed = 0  # further trials that the beliefs take as measured
         self._beliefs: Beliefs
@@ -72,8 +75,21 @@ class GuidedSampler(BaseSampler):
         for index, _ in tried[measured + self._assumed :]:
             self._beliefs.condition(index, self._beliefs.mean[index])
             self._assumed += 1
-        choice = _Choice(self._beliefs, self._budgets, self._log_power, [one.design_index for one in tried])
-        return self._parameters.of(self._designs[choice.best()])
+        indices = [one.design_index for one in tried]
+        choice = _Choice(self._beliefs, self._budgets, self._log_power, indices)
+        return self._parameters.of(self._designs[choice.best(self._candidates(indices))])
+
+    def _candidates(self, tried: list[int]) -> Indices:
+        """Return the designs to choose from. After the first batch, each value of a short own knob gets a trial.
+
+        Nothing is known of how a receiver's own knob acts, so its neighbours cannot rule a value out.
+        """
+        if len(tried) >= BATCH:
+            for values in self._short_knobs:
+                unseen = ~np.isin(values, values[tried])
+                if unseen.any():
+                    return np.flatnonzero(unseen)
+        return np.setdiff1d(np.arange(len(self._designs)), tried)
 
     def sample_independent(
         self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
@@ -104,6 +120,13 @@ class GuidedSampler(BaseSampler):
         self._budgets = _budgets(self._beliefs.least_db, limit_db)
 
 
+def _short_own_knobs(problem: Problem) -> list[NDArray[np.str_]]:
+    """Return each design's value, for each of the receiver's own knobs that has only a few."""
+    names = problem.designs[0].knobs.keys() - problem.scenario.knobs.keys()
+    columns = [np.array([str(design.value_of(name)) for design in problem.designs]) for name in sorted(names)]
+    return [values for values in columns if len(set(values)) <= _FEW_VALUES]
+
+
 def _loss_db(trial: FrozenTrial) -> float:
     is_unreachable = any(trial.constraints.values())
     return np.inf if is_unreachable else trial.values[1]
@@ -127,19 +150,18 @@ class _Choice:
         self._beliefs = beliefs
         self._budgets = budgets
         self._log_power = log_power
-        self._untried = np.setdiff1d(np.arange(len(log_power)), tried)
         by_loss = np.argsort(beliefs.mean[tried], kind="stable")
         self._tried_losses = beliefs.mean[tried][by_loss]
         self._front_powers = np.minimum.accumulate([log_power.max() + _UNSERVED_POWER, *log_power[tried][by_loss]])
         self._front = self._front_at(beliefs.scaled(budgets.losses_db))
         self._lenient_front = self._front_at(beliefs.scaled(budgets.losses_db + _MINOR_LOSS_DB))
 
-    def best(self) -> int:
+    def best(self, candidates: Indices) -> int:
         # Designs that are dominated even at their least plausible loss need no closer look.
-        lead = self._lead(self._untried, deviations=8)
+        lead = self._lead(candidates, deviations=8)
         if lead.max() <= 0:
-            return int(self._untried[lead.argmax()])
-        hopeful = self._untried[lead > 0]
+            return int(candidates[lead.argmax()])
+        hopeful = candidates[lead > 0]
         if len(hopeful) > _MOST_CANDIDATES:
             by_likely_lead = np.argsort(-self._lead(hopeful, deviations=2), kind="stable")
             hopeful = hopeful[by_likely_lead[:_MOST_CANDIDATES]]
