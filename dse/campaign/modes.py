@@ -10,11 +10,12 @@ from dse.campaign.run_set import RunSet
 from dse.errors import InputError
 from dse.receivers.design import Design
 from dse.receivers.domains import Domain, Range, Vector
+from dse.receivers.resolutions import RESOLUTIONS
+from dse.report.captions import setup_phrases
 from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.latex import write_latex
-from dse.report.wording import listed
+from dse.report.wording import design_heading, listed, loss_name
 
-_WIDTHS = {"q": "q", "k": "k", "antennas": "B′", "fft_bits": "fft_bits"}  # what a chip is built for, as printed
 Record = dict[str, Any]
 
 
@@ -34,7 +35,7 @@ class ModeTable:
             for max_loss_db in budgets_db:
                 modes.append(dict.fromkeys(columns) | self._mode(users, max_loss_db))
 
-        self._built_widths = {name: _largest(mode[name] for mode in modes) for name in _WIDTHS if name in columns}
+        self._built_widths = {name: _largest(mode[name] for mode in modes) for name in RESOLUTIONS if name in columns}
         built_columns = {f"built_{name}": width for name, width in self._built_widths.items()}
         self.records: list[Record] = [mode | built_columns for mode in modes]
 
@@ -50,7 +51,7 @@ class ModeTable:
             }
 
     def header(self) -> list[str]:
-        header = ["users", "within", "(q, k, B′)", "power/W", "loss/dB"]
+        header = ["users", "within", design_heading(self._runs.knobs), "power/W", "loss/dB"]
         if self._runs.has_several:
             header.append("binding run")
         return header
@@ -73,7 +74,7 @@ class ModeTable:
 
     def summary(self) -> str:
         """Say what the chip must be built for."""
-        widths = [f"{_WIDTHS[name]} = {width}" for name, width in self._built_widths.items() if width]
+        widths = [f"{RESOLUTIONS[name].symbol} = {width}" for name, width in self._built_widths.items() if width]
         if widths:
             sentences = [f"The chip must be built for {listed(widths)}."]
             if self._k_is_a_mean():
@@ -89,6 +90,15 @@ class ModeTable:
     def _k_is_a_mean(self) -> bool:
         return "k" not in self._runs.per_user_knobs and _has_fractions(self._runs.knobs.get("k", ()))
 
+    def _setups(self) -> list[str]:
+        """Return a sentence for each distinct link and receiver that the runs simulated, with its loss."""
+        sentences = []
+        for run in self._runs.runs:
+            receiver = run.receiver
+            phrases = setup_phrases(run.scenario, receiver.name, run.manifest.environment, own_receiver=receiver.own)
+            sentences.append(f"{listed(phrases)}: {loss_name(run.scenario)}.")
+        return list(dict.fromkeys(sentences))
+
     def write(self, path: Path) -> None:
         """Write it as CSV, JSON or LaTeX, by the file's suffix."""
         suffix = path.suffix.lower()
@@ -98,7 +108,7 @@ class ModeTable:
             columns = list(self.records[0]) if self.records else []
             write_csv(path, columns, self.records)
         elif suffix == ".tex":
-            caption = " ".join([self.summary(), *self._runs.chip_notes])
+            caption = " ".join([*self._setups(), self.summary(), *self._runs.chip_notes])
             write_latex(path, self.header(), self.rows(), caption)
         else:
             raise InputError(f"cannot tell the format of {path}: its name must end in .csv, .json or .tex.")

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +22,7 @@ from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import grid_fault
 from dse.receivers.receiver import Receiver
+from dse.report.captions import setup_phrases, title_line
 from dse.report.figures import save_figure
 from dse.report.latex import write_latex
 from dse.report.notes import choice_notes, least_loss_note
@@ -29,7 +30,6 @@ from dse.report.sweep_figure import Cheapest, sweep_figure
 from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
 from dse.scenario.settings import setting_text
-from dse.scenario.titles import phrases, short_line
 from dse.search.pareto import at_load, cheapest_within
 from dse.search.storage import optuna_session
 from dse.statistics.experiment import Experiment
@@ -99,9 +99,10 @@ def run_sweep(
 
         with locked(out):
             answers = _run_plans(list(plans.values()), max_loss_db, out, progress)
-            title = _title(list(plans.values()), max_loss_db)
+            caption = _title(list(plans.values()), max_loss_db, listed)
+            title = _title(list(plans.values()), max_loss_db, title_line)
             header, rows = sweep_cells(answers)
-            write_latex(out / "sweep.tex", header, rows, title)
+            write_latex(out / "sweep.tex", header, rows, caption)
             save_figure(sweep_figure(title, answers), out / "sweep")
     return answers
 
@@ -186,17 +187,17 @@ def _cheapest(plan: _Plan, run: Run | None, users: int, max_loss_db: float) -> C
     return Cheapest(values, users, row, " ".join(notes), plan.path.name)
 
 
-def _title(plans: Sequence[_Plan], max_loss_db: float) -> str:
+def _title(plans: Sequence[_Plan], max_loss_db: float, join: Callable[[list[str]], str]) -> str:
     """Name what all points share, and the budget."""
     losses = {loss_name(plan.experiment.scenario) for plan in plans}
     loss = losses.pop() if len(losses) == 1 else "SNR loss"
     budget = f"Within {max_loss_db:g} dB of {loss}."
 
     first, *others = (_phrases(plan) for plan in plans)
-    shared = short_line([phrase for phrase in first if all(phrase in other for other in others)])
+    shared = join([phrase for phrase in first if all(phrase in other for other in others)])
     return f"{shared}. {budget}" if shared else budget
 
 
 def _phrases(plan: _Plan) -> list[str]:
-    scenario = plan.experiment.scenario.model_copy(update={"receiver": plan.wanted.receiver.name})
-    return phrases(scenario, plan.wanted.environment)
+    receiver = plan.wanted.receiver
+    return setup_phrases(plan.experiment.scenario, receiver.name, plan.wanted.environment, own_receiver=receiver.own)

@@ -8,6 +8,7 @@ from dse.receivers.results import ENERGY_COLUMN, FIXED_COLUMNS, RESERVED_COLUMNS
 from dse.report.files import write_csv
 from dse.report.sweep_figure import Cheapest
 from dse.report.tables import Cells, format_energy, format_loss
+from dse.report.wording import design_heading
 from dse.scenario.settings import setting_text
 
 
@@ -52,7 +53,8 @@ def sweep_cells(answers: Sequence[Cheapest]) -> Cells:
     for answer in answers:
         settings = [setting_text(answer.point[key]) for key in keys]
         rows.append([*settings, answer.users, *_design_cells(answer)])
-    return [*keys, "users", "(q, k, B′)", "power/W", "loss/dB", "pJ/bit"], rows
+    knobs = [name for answer in answers if answer.row for name in answer.row.knobs]
+    return [*keys, "users", design_heading(knobs), "power/W", "loss/dB", "pJ/bit"], rows
 
 
 def _design_cells(answer: Cheapest) -> list[object]:

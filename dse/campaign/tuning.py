@@ -134,7 +134,8 @@ def _write(folder: RunFolder, result: TunedDesign, steps: list[Step], budget: Bu
     run = load_run(result.path)
     users = result.trials[0].users
     events = Events(result.path)
-    figure = descent_figure(f"{run_title(run)}, U = {users}", steps, result.trials, result.best, budget)
+    title = run_title(run, own_receiver=folder.manifest.receiver.own)
+    figure = descent_figure(f"{title}, U = {users}", steps, result.trials, result.best, budget)
     events.figure("fronts/path of the descent", figure, result.path / "path")
     events.curves(users, _curves(records))
     view = run_view(run, folder.manifest, result.path.resolve().name)

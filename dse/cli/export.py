@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dse.cli import options
 from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
-from dse.report.wording import listed
+from dse.report.wording import design_heading, listed
 
 if TYPE_CHECKING:
     from dse.campaign.manifest import Manifest
@@ -211,7 +211,7 @@ def _print_summary(spec: Mapping[str, Any], design: "Design", out: Path, note: s
     users = spec["design"]["users"]
     snr_db = spec["operating_point"]["snr_db"]
     accumulator = spec["accumulator"]
-    print(f"U = {users}, (q, k, B′) = {design} at {snr_db:.2f} dB. {note}".strip())
+    print(f"U = {users}, {design_heading(design.knobs)} = {design} at {snr_db:.2f} dB. {note}".strip())
     print(
         f"The accumulators need {accumulator['worst_case_bits']} bits ({accumulator['observed_bits']} seen), "
         f"and μ {spec['mu']['bits']}."

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dse.cli import options
 from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
-from dse.report.wording import listed
+from dse.report.wording import design_heading, listed
 
 if TYPE_CHECKING:
     from dse.campaign.controller import Controller
@@ -115,8 +115,8 @@ def _design_for_load(controller: "Controller", arguments: Namespace) -> _Answer:
     budget = Budget(choice.max_loss_db, choice.margin_db)
     where = f" in {choice.run}, the run that binds" if len(arguments.runs) > 1 else ""
     line = (
-        f"U = {choice.users}, within {budget}: (q, k, B′) = {choice.design}, {choice.power_w:.3f} W, "
-        f"loss {choice.loss_db:.3f} ± {choice.loss_ci_db:.3f} dB{where}. {choice.note}"
+        f"U = {choice.users}, within {budget}: {design_heading(choice.design.knobs)} = {choice.design}, "
+        f"{choice.power_w:.3f} W, loss {choice.loss_db:.3f} ± {choice.loss_ci_db:.3f} dB{where}. {choice.note}"
     )
     return _Answer([line.rstrip()], choice_record(choice))
 

@@ -17,7 +17,6 @@ from dse._version import __version__
 from dse.errors import InputError, is_out_of_memory
 from dse.portable import shell_words
 from dse.redaction import without_passwords
-from dse.report.wording import tensorboard_command
 
 _EXIT_FAILING_MACHINE = 1  # a disk, a server or the memory
 _EXIT_WRONG_INPUT = 2
@@ -124,12 +123,6 @@ def _rare_garbage_collections() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
-
-
-def print_where(folder: Path) -> None:
-    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".json", ".html", ".png", ".pdf"))
-    print(f"\nResults are in {folder}: {', '.join(files)}")
-    print(f"Open TensorBoard with: {tensorboard_command(folder)}")
 
 
 def output_file(path: Path) -> Path:

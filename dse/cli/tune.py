@@ -5,9 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from dse.cli import options
-from dse.cli.running import Parser, command, output_file, print_where
+from dse.cli.running import Parser, command, output_file
 from dse.errors import InputError
 from dse.portable import shell_words
+from dse.report.wording import where_to_look
 
 _STEPS = 400
 
@@ -58,7 +59,7 @@ def _design(arguments: Namespace) -> None:
         print(f"{aim} within {budget}: {best.design}, {best.power_w:.3f} W, loss {format_loss(best)} dB")
     else:
         print(f"No design that was checked meets {budget}.")
-    print_where(result.path)
+    print(f"\n{where_to_look(result.path)}")
 
 
 def _train(arguments: Namespace) -> None:
