@@ -11,9 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dse import Design
+from dse.environment.batch import Batch
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
+from dse.environment.wideband import WidebandBatch
 from dse.nn.uplink import noise_variance_at
-from dse.simulation.accelerators import ACCELERATORS, WIDEBAND_ACCELERATORS
+from dse.simulation.accelerators import BACKENDS
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealImportance
 from dse.simulation.link import Case, Link
@@ -22,7 +24,7 @@ from dse.simulation.simulator import Placement, Simulator
 from dse.statistics.experiment import Experiment
 
 _META = torch.device("meta")
-_ON_THE_HOST = ("peaks", "seed", "blocks", "distorted")
+_ON_THE_HOST = ("peaks", "seeds", "distorted", "has_own_pilot_channel")
 _NO_KERNEL = ("empty", "_unsafe_view", "lift_fresh")
 _GATHERS = ("index", "gather")  # they read only what they write
 _LARGEST_LU_WITHOUT_WAIT = 16  # above it, PyTorch's batched LU goes to MAGMA, which synchronizes
@@ -78,18 +80,19 @@ def count_on_meta(
     metric.qam.to(_META)
     link = Link(scenario, users, metric, assembly.modules, _META)
     batch = experiment.evaluator(users).counter.simulator.batch(range(blocks))
-    if scenario.ofdm:
-        frame = replace(batch.frame, **{name: part.to(_META) for name, part in batch.frame.tensors().items()})
+    if isinstance(batch, WidebandBatch):
+        frame = batch.frame.replace(**{name: part.to(_META) for name, part in batch.frame.tensors().items()})
         batch = replace(batch, frame=frame, levels=batch.levels.to(_META))
     else:
+        assert isinstance(batch, Batch)
         moved = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
         batch = replace(batch, **moved | {"pilot_channel": moved["channel"]})
     with torch.no_grad(), Counts() as counts:
-        executor = Executor(cases, link, (WIDEBAND_ACCELERATORS if scenario.ofdm else ACCELERATORS)["torch"])
+        executor = Executor(cases, link, BACKENDS["torch"])
         sums = executor.sums(batch)
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
-    return counts, executor.accelerated
+    return counts, executor.accelerated.flat if executor.accelerated else None
 
 
 def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:

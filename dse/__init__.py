@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dse.campaign.tuning import tune_design
     from dse.compute.settings import Compute
     from dse.nn.frame import Frame
+    from dse.receivers.building import build_uplink, design_power
     from dse.receivers.design import Design
     from dse.receivers.domains import Range
     from dse.receivers.receiver import Receiver
@@ -43,6 +44,8 @@ __all__ = [
     "Run",
     "Scenario",
     "__version__",
+    "build_uplink",
+    "design_power",
     "evaluate_curves",
     "evaluate_designs",
     "front_figure",
@@ -67,6 +70,7 @@ __getattr__ = lazy_exports(
         "dse.campaign.tuning": ["tune_design"],
         "dse.compute.settings": ["Compute"],
         "dse.nn.frame": ["Frame"],
+        "dse.receivers.building": ["build_uplink", "design_power"],
         "dse.receivers.design": ["Design"],
         "dse.receivers.domains": ["Range"],
         "dse.receivers.receiver": ["Receiver"],

@@ -14,7 +14,7 @@ from dse.nn import ADC, BEACHES, FLMMSE, ADCImpairments, Uplink
 from dse.receivers.builtin import tuned_receiver
 from dse.receivers.user_modules import UserModule
 from dse.scenario.tuning import Tuning, TuningFile
-from dse.simulation.accelerators import ACCELERATORS
+from dse.simulation.accelerators import BACKENDS
 from dse.simulation.executor import Executor
 from dse.simulation.kernel_estimators import use_beaches_kernel
 from dse.simulation.link import Case, Link
@@ -133,7 +133,7 @@ def test_the_executor_needs_no_accelerator_and_computes_each_stage_once():
     for module in assembly.modules.values():
         module.register_forward_hook(lambda module, *_: calls.update([type(module)]))
     batch = simulator.blocks.batch(range(2))
-    plain, fast = (Executor(cases, link, kind).sums(batch) / WEIGHT_UNIT for kind in (None, ACCELERATORS["kernels"]))
+    plain, fast = (Executor(cases, link, kind).sums(batch) / WEIGHT_UNIT for kind in (None, BACKENDS["kernels"]))
     torch.testing.assert_close(plain, fast, atol=3, rtol=0.004)
     assert calls == {BEACHES: 2, FLMMSE: 4, ADC: 6}
 
@@ -146,7 +146,7 @@ def test_each_window_takes_the_adc_step_of_its_own_strongest_antenna():
     batch = simulator.blocks.batch(range(2))
     assert (batch.peaks[:, 3:].diff() > 0).sum(1).max() >= 3
     with torch.no_grad():
-        kernels, in_torch = (kind(cases, link).sums(batch) / WEIGHT_UNIT for kind in ACCELERATORS.values())
+        kernels, in_torch = (kind.flat(cases, link).sums(batch) / WEIGHT_UNIT for kind in BACKENDS.values())
     torch.testing.assert_close(in_torch, kernels, atol=3, rtol=0.004)
 
 
@@ -166,7 +166,7 @@ def test_the_backends_give_the_same_linear_response(users):
     cases = [Case(assembly.chain(Design(INF, INF, antennas), users), n0) for antennas, n0 in ((45, 0.3), (38, 0.7))]
     link = Link(simulator.scenario, users, simulator.metric, assembly.modules, torch.device("cpu"))
     kernels, in_torch = (
-        kind(cases, link).linear_responses(simulator.blocks.batch(range(2))) for kind in ACCELERATORS.values()
+        kind.flat(cases, link).linear_responses(simulator.blocks.batch(range(2))) for kind in BACKENDS.values()
     )
     torch.testing.assert_close(kernels, in_torch, rtol=2e-3, atol=1e-4)
 

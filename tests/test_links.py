@@ -166,7 +166,9 @@ def test_a_converter_that_no_gain_error_reaches_gets_a_warning(caplog):
 
 
 def test_the_hybrid_example_hears_an_interferer():
-    scenario, design = hybrid.scenario.replace(precision_db=0.5), "5,6,64,chains=4,phase_bits=4"
+    small = {"antennas": 16, "channel": {"array_rows": 4}, "space": {"antennas": [16]}, "precision_db": 0.5}
+    scenario = hybrid.scenario.replace(ofdm={"fft_size": 32, "subcarriers": 24}, **small)
+    design = "5,6,16,fft_bits=6,group=12,chains=4,phase_bits=4"
     clean, jammed = (
         evaluate_designs(scenario.replace(impairments=flaws), [design], receiver=hybrid.receiver)[0]
         for flaws in ({}, {"interferers": 1, "interferer_db": 25})

@@ -13,7 +13,7 @@ from torch import nn
 from benchmarks.counting import count_on_meta
 from dse import Compute, Controller, Design, InputError, Receiver, evaluate_designs, load_run, load_scenario
 from dse.environment.importance import WEIGHT_UNIT
-from dse.nn import ADC, BEACHES, FLMMSE, QAM, OFDMUplink, SoftUplink, Uplink, ofdm
+from dse.nn import ADC, BEACHES, FLMMSE, QAM, OFDMUplink, Uplink, ofdm
 from dse.scenario.loading import scenario_template
 from dse.simulation.executor import Executor
 from dse.simulation.link import Case
@@ -121,8 +121,6 @@ def test_the_modules_refuse_what_does_not_fit(generator):
             OFDMUplink(4, **settings)(channel, symbols, 0.0)
     with pytest.raises(ValueError, match="subcarriers, antennas, users"):
         OFDMUplink(fft_size=16)(channel[0], symbols[0], 0.0)
-    with pytest.raises(ValueError, match="fitted_response"):
-        SoftUplink(OFDMUplink(fft_size=16), QAM(4))
 
 
 BER = {"target_rate": None}

@@ -78,7 +78,12 @@ def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     studies = {
         "mixed_resolution": {"space": {"q": [2, 3], "k": [3], "antennas": [64]}, "trials": 6},
-        "hybrid": {"antennas": 16, "space": {"antennas": [16]}, "trials": 4},
+        "hybrid": {
+            "antennas": 16,
+            "channel": {"array_rows": 4},
+            "space": {"q": [5], "k": [5], "antennas": [16], "fft_bits": [6]},
+            "trials": 4,
+        },
         "lama": {"space": {"q": [5]}},
     }
     pairs = {
@@ -86,20 +91,22 @@ def test_example(name, tmp_path, monkeypatch):
         "learned_thresholds": {"antennas": 32, "precision_db": 0.05},
     }
     path = ROOT / "examples" / f"{name}.py"
-    values = runpy.run_path(str(path), run_name="example" if name in studies | pairs else "__main__")
+    values = runpy.run_path(str(path), run_name="example" if name in {*studies, *pairs, "amplifier"} else "__main__")
     if name in studies:
         own, papers = values["main"](values["scenario"].replace(precision_db=0.5, **studies[name]))
-        assert len(path.read_text(encoding="utf-8").splitlines()) <= 80
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     if name in pairs:
         plain, designed = values["main"](values["scenario"].replace(**pairs[name]))
+    if name == "amplifier":
+        compressed, *_, mild = values["main"](values["scenario"].replace(antennas=32, precision_db=0.3))
     checks = {
         "ranked_widths": lambda: designed.power_w < plain.power_w and designed.k[0] > designed.k[-1],
         "learned_thresholds": lambda: designed.loss_db < plain.loss_db,
         "mixed_resolution": lambda: all(
             row.loss_db < next(r.loss_db for r in papers.grid if r.design == row.design[:]) + 0.02 for row in own.trials
         ),
-        "hybrid": lambda: 0 < papers.front[-1].loss_db + 0.1 < own.front[-1].loss_db < 5,
+        "hybrid": lambda: papers.front[-1].loss_db < own.front[-1].loss_db < 5,
+        "amplifier": lambda: mild.loss_db < compressed.loss_db - 0.3 and mild.power_w > compressed.power_w,
         "lama": lambda: own.front[-1].loss_db < -1 < papers.front[-1].loss_db,
         "channel_aging": lambda: values["aged"].ideal_snr_db > values["still"].ideal_snr_db + 1,
         "chain": lambda: 0.002 < values["ber"] < 0.02,

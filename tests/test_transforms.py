@@ -61,6 +61,11 @@ class Case(NamedTuple):
     call: Callable | None = None
 
 
+class Leading(dse.nn.Combiner):
+    def matrix(self, covariance, noise_variance):
+        return covariance[..., : self.ports, :] + noise_variance
+
+
 def learned(value):
     return nn.Parameter(torch.tensor(value))
 
@@ -104,6 +109,12 @@ CASES = {
     ),
     "AntennaSelection": Case(lambda: AntennaSelection(3), (CHANNEL,)),
     "BEACHES": Case(BEACHES, (CHANNEL, 0.2)),
+    "Combiner": Case(lambda: Leading(2), ((ANTENNAS, ANTENNAS), 0.5)),
+    "Eigenbeams": Case(
+        lambda: dse.nn.Eigenbeams(2, bits=learned(3.0)),
+        ((ANTENNAS, ANTENNAS),),
+        lambda combiner, factor: combiner(factor @ factor.mH, 0.5),
+    ),
     "EqualizerPower": Case(EqualizerPower, (3.0, 4.0, 200.0), lambda model, *design: model(*design, 16)),
     "FLMMSE": Case(lambda: FLMMSE(learned(3.0)), (CHANNEL, 0.5)),
     "LMMSE": Case(LMMSE, (CHANNEL, 0.5)),

@@ -36,7 +36,7 @@ def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifes
         command=command,
         settings=_stored_settings(scenario),
         seed=scenario.seed,
-        receiver=_record(experiment.assembly, user_defined=experiment.has_own_receiver),
+        receiver=receiver_record(experiment.assembly, user_defined=experiment.has_own_receiver),
         inputs=arguments | _inputs(experiment),
         versions={"uplink-dse": __version__, "python": platform.python_version(), **packages},
         device=str(experiment.placement.device),
@@ -73,10 +73,11 @@ def modules_digest(manifest: Manifest) -> str:
     if manifest.receiver.modules_digest:
         return manifest.receiver.modules_digest
     receiver = stored_receiver(manifest.inputs.get(format_1.TUNING_INPUT), manifest.scenario)
-    return _record(Assembly(receiver, manifest.scenario), user_defined=False).modules_digest
+    return receiver_record(Assembly(receiver, manifest.scenario), user_defined=False).modules_digest
 
 
-def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
+def receiver_record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
+    """Return what a manifest keeps of a receiver."""
     receiver = assembly.receiver
     scenario = assembly.scenario
     cases = _cases(assembly)
@@ -92,6 +93,7 @@ def _record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
         power=power,
         modules_digest=short_hash(chains, 16),
         power_digest=_power_digest(assembly, list(power), cases) if power else "",
+        has_combiner=any(assembly.stages(case.design, case.users).has_combiner for case in cases),
     )
 
 

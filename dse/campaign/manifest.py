@@ -35,6 +35,7 @@ class ReceiverRecord(BaseModel):
     power: dict[str, list[str]] = Field(default_factory=dict)  # its user-defined parts, each with what it depends on
     modules_digest: str = ""
     power_digest: str = ""
+    has_combiner: bool = False  # then every part of the power follows ports that only its code knows
 
 
 class PowerIdentity(NamedTuple):

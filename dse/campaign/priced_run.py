@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dse.campaign.description import _record, modules_digest
+from dse.campaign.description import modules_digest, receiver_record
 from dse.campaign.manifest import MANIFEST, Manifest
 from dse.campaign.runs import load_run
 from dse.compat import format_1
@@ -13,7 +13,7 @@ from dse.errors import InputError
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of, stored_receiver
 from dse.receivers.design import Design
-from dse.receivers.power import PREPROCESSING, DesignPower, PowerCalculator, own_parts_w, with_power
+from dse.receivers.power import COMBINER, PREPROCESSING, DesignPower, PowerCalculator, own_parts_w, with_power
 from dse.receivers.receiver import POWER_MODEL, Receiver
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
@@ -65,7 +65,15 @@ class PricedRun:
         """The parts of the power that depend on the load, and are known only for the simulated ones."""
         if self._assembly:
             return []
-        return [part for part, parameters in self.receiver.power.items() if "users" in parameters]
+        parts = [part for part, parameters in self.receiver.power.items() if "users" in parameters]
+        if self.receiver.has_combiner and "equalizer" not in parts:
+            parts.append("equalizer")
+        return parts
+
+    @property
+    def _depends_on_receiver(self) -> bool:
+        """Whether a design's power takes more than its numbers and the power model."""
+        return bool(self.receiver.power) or self.receiver.has_combiner
 
     def simulated(self, users: int) -> int:
         """Return the load that stands for this one: itself, or the next higher."""
@@ -82,7 +90,7 @@ class PricedRun:
         """Return any design's power, as far as it is known without a user's code."""
         if self._assembly:
             return self._assembly.power(design, users).total_w
-        if not self.receiver.power:
+        if not self._depends_on_receiver:
             return self._power_of(design, users).total_w
         row = self.rows(users).get(design)
         if row is None:
@@ -95,6 +103,8 @@ class PricedRun:
     def _power(self, row: Result, users: int) -> DesignPower:
         if self._assembly:
             return self._assembly.power(row.design, users)
+        if self.receiver.has_combiner:  # its power model is unchanged, or else it was refused
+            return DesignPower(row.power_w, row.adc_power_w, row.eq_power_w, row.power_parts_w)
         stored_parts_w = own_parts_w(row, tuple(self.receiver.power))
         return self._power_of(row.design, users, stored_parts_w)
 
@@ -105,7 +115,7 @@ class PricedRun:
             raise InputError(
                 f"only the code of receiver '{self.receiver.name}' can re-price its {outdated[0]} power. {_RUN_AGAIN}"
             )
-        if outdated or (self.has_shipped_receiver and self.receiver.power):
+        if outdated or (self.has_shipped_receiver and self._depends_on_receiver):
             return Assembly(self._built_in_receiver(), self.scenario)
         return None
 
@@ -117,6 +127,8 @@ class PricedRun:
         parts = [part for part, parameters in self.receiver.power.items() if _POWER_MODEL_PARAMETERS & {*parameters}]
         if _preprocessing_settings(new) != _preprocessing_settings(old):
             parts.append(PREPROCESSING)
+        if self.receiver.has_combiner:
+            parts.append(COMBINER)
         return parts
 
     def _built_in_receiver(self) -> Receiver:
@@ -134,7 +146,7 @@ class PricedRun:
             receiver = receiver_of(as_simulated)
         except InputError as error:
             raise InputError(f"{needs_file}: {error}") from None
-        digest_now = _record(Assembly(receiver, as_simulated), user_defined=False).modules_digest
+        digest_now = receiver_record(Assembly(receiver, as_simulated), user_defined=False).modules_digest
         if digest_now != self.modules_digest:
             raise InputError(
                 f"{needs_file}, but {as_simulated.receiver} now gives another. Run the study again with the new "

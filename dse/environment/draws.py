@@ -18,8 +18,8 @@ from dse.environment.batch import peak_variances
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, LOW_LOAD, BlockLayout, Purpose, Seeds
 from dse.environment.collisions import CollidingDrops
 from dse.environment.importance import WEIGHT_UNIT, pick
-from dse.nn import PowerControl
 from dse.nn._arguments import take
+from dse.nn.served import ServedPowerControl
 from dse.scenario import Scenario
 
 _CANDIDATES = 4  # turnings of each channel's pilot noise at a low load, where that noise decides the errors
@@ -144,11 +144,8 @@ class Draws:
 
 def controlled(raw: Tensor, scenario: Scenario) -> Tensor:
     """Return channels [..., B, UEs] after the served UEs' power control, with each interferer at its strength."""
-    users = raw.shape[-1] - scenario.impairments.interferers
-    served = PowerControl(scenario.power_control_ratio)(raw[..., :users])
-    if users == raw.shape[-1]:
-        return served
-    return torch.cat([served, PowerControl(1)(raw[..., users:]) * 10 ** (scenario.impairments.interferer_db / 20)], -1)
+    impairments = scenario.impairments
+    return ServedPowerControl(scenario.power_control_ratio, impairments.interferers, impairments.interferer_db)(raw)
 
 
 def normal(shape: Sequence[int], generator: Generator) -> Tensor:

@@ -1,6 +1,8 @@
 """Numbered blocks of OFDM samples. Every realization and every served UE counts alike."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from dse.environment.block_layout import BlockLayout, Purpose, Seeds, Stream
 from dse.environment.draw_cache import DrawCache
 from dse.environment.draws import controlled, normal, random_levels
 from dse.environment.importance import WEIGHT_UNIT
+from dse.environment.samples import draw_by_block, joined_frames
 from dse.environment.user_environment import UserEnvironment
 from dse.nn import QAM
 from dse.nn.frame import Frame
@@ -27,7 +30,10 @@ class WidebandBatch:
     levels: Tensor  # [R, S, served UE, T, 2], the symbols' level indices on I and Q
     peaks: Tensor  # [R, B + 1], from `peak_variances` for the mean subcarrier, on the host
     pilot_peaks: Tensor
-    blocks: int
+    seeds: Sequence[int]  # of each block
+
+    def draw(self, name: str, shape: Sequence[int]) -> Tensor:
+        return draw_by_block(self.seeds, self.frame.channel, name, shape)
 
     def watched_outputs(self, values: Tensor) -> Tensor:
         """Return the served UEs' part of [R, group, UE, ...]."""
@@ -39,7 +45,22 @@ class WidebandBatch:
 
     def weighted_sums(self, counts: Tensor) -> Tensor:
         """Return [..., block] for counts [..., R, served UE]."""
-        return WEIGHT_UNIT * counts.flatten(-2).unflatten(-1, (self.blocks, -1)).sum(-1)
+        return WEIGHT_UNIT * counts.flatten(-2).unflatten(-1, (len(self.seeds), -1)).sum(-1)
+
+
+class _Noises(NamedTuple):
+    """What some blocks of a replication share: [R, bins, B, symbols], and the pilots' turns."""
+
+    data: Tensor
+    pilots: Tensor
+    unused_data: Tensor
+    unused_pilots: Tensor
+    turns: Tensor
+
+
+class _Block(NamedTuple):
+    frame: OFDMFrame
+    levels: Tensor
 
 
 class WidebandBlocks:
@@ -63,47 +84,70 @@ class WidebandBlocks:
         self._heard = scenario.heard(users)
         self.layout = BlockLayout(scenario, source, users)
         self._pilots = scenario.pilot_symbols or self._heard
-        bins = 8 * self.layout.realizations * self._ofdm.fft_size * scenario.antennas
-        self._channel_cache, self._noise_cache = (
-            DrawCache(bins * columns, device) for columns in (self._heard, self._pilots + self.layout.vectors)
-        )
+        column_bytes = 8 * self.layout.realizations * self._ofdm.fft_size * scenario.antennas
+        self._channel_cache = DrawCache(column_bytes * self._heard, device)
+        self._noise_cache = DrawCache(column_bytes * (self._pilots + self.layout.vectors), device)
         self._environment = environment and private_copy(environment, {}, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
 
     def batch(self, numbers: range) -> WidebandBatch:
-        frames, levels = zip(*map(self._block, numbers), strict=True)
-        frame = frames[0]
-        if len(frames) > 1:
-            frame = replace(frame, **{name: torch.cat([vars(f)[name] for f in frames]) for name in frame.tensors()})
+        blocks = [self._block(number) for number in numbers]
+        frame = joined_frames([block.frame for block in blocks])
+        levels = torch.cat([block.levels for block in blocks])
         peaks = _peaks(frame.channel)
-        pilot_peaks = _peaks(frame.pilot_channel) if self._environment else peaks
-        return WidebandBatch(frame, torch.cat(levels)[:, :, : self.layout.users], peaks, pilot_peaks, len(numbers))
+        return WidebandBatch(
+            frame=frame,
+            levels=levels[:, :, : self.layout.users],
+            peaks=peaks,
+            pilot_peaks=_peaks(frame.pilot_channel) if self._environment else peaks,
+            seeds=[block.frame.seed for block in blocks],
+        )
 
-    def _block(self, number: int) -> tuple[OFDMFrame, Tensor]:
+    def _block(self, number: int) -> _Block:
         (channel,) = self._channel_cache.get(number, lambda _: (self._channels(number),))
-        shared = self.layout.noise_number(number)
-        noise, pilot_noise, unused, unused_pilots, turns = self._noise_cache.get(shared, self._noises)
+        noises = _Noises(*self._noise_cache.get(self.layout.noise_number(number), self._noises))
         # As on a flat link, other phases on the antennas stand in for fresh noise.
-        phases = normal((channel.shape[-2], 1), self._seeds.generator(Purpose.PICKS, number)).sgn()
-        noise, pilot_noise = (part * phases.to(self._device, non_blocking=True) for part in (noise, pilot_noise))
+        phases = self._moved(normal((channel.shape[-2], 1), self._seeds.generator(Purpose.PICKS, number)).sgn())
         shape = (*channel.shape[:2], self._heard, self.layout.vectors)
-        levels = random_levels(shape, self._scenario.qam_order, self._seeds.sequence(Purpose.SYMBOLS, number))
-        levels = levels.to(self._device, non_blocking=True)
-        frame = Frame(channel, channel, self._qam.from_levels(levels), noise, pilot_noise, self._seeds.of_frame(number))
-        parts = vars(self._environment(frame) if self._environment else frame)
-        return OFDMFrame(**parts, unused_noise=unused, unused_pilot_noise=unused_pilots, pilot_turns=turns), levels
+        symbols_seed = self._seeds.sequence(Purpose.SYMBOLS, number)
+        levels = self._moved(random_levels(shape, self._scenario.qam_order, symbols_seed))
+        frame = Frame(
+            channel=channel,
+            pilot_channel=channel,
+            transmitted=self._qam.from_levels(levels),
+            noise=noises.data * phases,
+            pilot_noise=noises.pilots * phases,
+            seed=self._seeds.of_frame(number),
+        )
+        if self._environment:
+            frame = self._environment(frame)
+        whole = OFDMFrame(
+            **vars(frame),
+            unused_noise=noises.unused_data,
+            unused_pilot_noise=noises.unused_pilots,
+            pilot_turns=noises.turns,
+        )
+        return _Block(whole, levels)
 
-    def _noises(self, number: int) -> tuple[Tensor, ...]:
+    def _noises(self, number: int) -> _Noises:
         count = self.layout.realizations
         used = self._ofdm.subcarriers
+        unused = self._ofdm.fft_size - used
         generator = self._seeds.generator(Purpose.NOISE, number)
-        noises = [
-            normal((count, bins, self._scenario.antennas, columns), generator)
-            for bins in (used, self._ofdm.fft_size - used)
-            for columns in (self.layout.vectors, self._pilots)
-        ]
-        turns = quarter_turns(normal((count, used, 1, self._pilots), generator))
-        return tuple(part.to(self._device, non_blocking=True) for part in (*noises, turns))
+
+        def noise(bins: int, symbols: int) -> Tensor:
+            return self._moved(normal((count, bins, self._scenario.antennas, symbols), generator))
+
+        return _Noises(
+            data=noise(used, self.layout.vectors),
+            pilots=noise(used, self._pilots),
+            unused_data=noise(unused, self.layout.vectors),
+            unused_pilots=noise(unused, self._pilots),
+            turns=self._moved(quarter_turns(normal((count, used, 1, self._pilots), generator))),
+        )
+
+    def _moved(self, values: Tensor) -> Tensor:
+        return values.to(self._device, non_blocking=True)
 
     @torch.no_grad()
     def _channels(self, number: int) -> Tensor:

@@ -16,7 +16,7 @@ from dse.limits import MAX_BITS
 from dse.nn import QAM, fitted_response
 from dse.nn.frame import Frame
 from dse.nn.quantizers import Codes
-from dse.nn.uplink import noise_variance_at, receive
+from dse.nn.uplink import Transmission, drawing, noise_variance_at, receive
 from dse.receivers.design import Design
 from dse.receivers.user_modules import unwrapped
 from dse.simulation.link import Link
@@ -56,7 +56,9 @@ class Sampler:
         self._generator = torch.Generator().manual_seed(scenario.seed)
         if chain.uplink and not modules[chain.uplink].ends_in_a_matrix:
             raise InputError(f"{self._refusal}: its whole chain has no integer codes. Give the Receiver its parts.")
-        uplink: Any = unwrapped(modules[chain.uplink]) if chain.uplink else link.uplink(chain)
+        uplink: Any = unwrapped(modules[chain.uplink]) if chain.uplink else link.uplink(chain, math.inf)
+        if uplink.analog_stages or uplink.digital_stages:
+            raise InputError(f"{self._refusal}: its stages have no integer codes.")
         if uplink.detects:
             raise InputError(f"{self._refusal}: it has a detector, and so no matrix of integer codes.")
         self.uplink = uplink
@@ -105,10 +107,15 @@ class Sampler:
         if self._link.needs_double(float(noise_variance_at(snr_db, users))) and not self._chain.uplink:
             frame = frame.replace(**{name: value.to(torch.cdouble) for name, value in frame.tensors().items()})
         levels = torch.cat(sent).view(-1, users, self.most_vectors, 2)
-        above, below, output = (
-            receive(self.uplink, frame, noise_variance_at(snr_db + offset, users)).output[..., :users, :].flatten(0, -3)
-            for offset in (0.5, -0.5, 0.0)
-        )
+        draw = drawing((len(numbers),), frame.channel, self._generator)
+
+        def output_at(offset_db: float) -> Tensor:
+            transmission = Transmission(frame, noise_variance_at(snr_db + offset_db, users), draw)
+            return receive(self.uplink, transmission).output[..., :users, :].flatten(0, -3)
+
+        above = output_at(0.5)
+        below = output_at(-0.5)
+        output = output_at(0.0)
         samples = self._codes(self._quantizer)
         matrix = self._codes(self.uplink.equalizer)
         self._step = samples.scale[0, 0, 0]
@@ -130,7 +137,7 @@ class Sampler:
 
     def _codes(self, module: nn.Module) -> Codes:
         """Return the codes of a module's last call, with one axis for the batch."""
-        inner = unwrapped(module)
+        inner: Any = unwrapped(module)
         values, other = self._inputs[module]
         name = f"its {'equalizer' if module is self.uplink.equalizer else 'converter'} {type(inner).__name__}"
         if not callable(getattr(inner, "codes", None)):

@@ -2,6 +2,7 @@
 
 from dse.nn.adc import ADC, received_variance, strongest_variance
 from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.combiners import Combiner, Eigenbeams
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
@@ -29,6 +30,8 @@ __all__ = [
     "ADCPower",
     "AntennaSelection",
     "Codes",
+    "Combiner",
+    "Eigenbeams",
     "EqualizerPower",
     "LSEstimator",
     "LearnedEstimator",

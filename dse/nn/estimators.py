@@ -8,12 +8,13 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from dse.nn._arguments import Scalar, check_matrix, energy, per_matrix, share_batch, smallest_divisor
 from dse.nn._transforms import derivatives_wanted, sorted_values
-from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
+from dse.nn.adc import received_variance
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, behind_gain_control, noise_at_converters
 from dse.nn.operations import REAL_TIMES_COMPLEX, SQUARED_MAGNITUDE, fft_macs
+from dse.nn.pilots import despread_pilots, received_pilots
 
 PilotMode = Literal["ideal", "quantized"]
 
@@ -37,16 +38,13 @@ def least_squares(
     if isinstance(noise_variance, Tensor) and noise_variance.dim():
         channel = share_batch(channel, noise.shape[:-2])
     users = channel.shape[-1]
-    length = max(users, noise.shape[-1])
+    thermal = per_matrix(noise_variance, channel, "noise_variance")
     if adc is None:
-        deviation = (per_matrix(noise_variance, channel, "noise_variance") / length).sqrt()
-        return channel + deviation * noise[..., :users]
-    deviation = (input_noise(adc, channel, noise_variance, impairments) / length).sqrt()
-    padded = pad(channel, (0, length - users)) if length > users else channel
-    # Spreading the noisy estimate gives the UEs' pilots plus white noise of variance N0: what is received.
-    received = torch.fft.fft(padded + deviation * noise)
-    converted = digitize(adc, received, channel, noise_variance, impairments)
-    return torch.fft.ifft(converted)[..., :users]
+        length = max(users, noise.shape[-1])
+        return channel + (thermal / length).sqrt() * noise[..., :users]
+    variance = received_variance(channel, noise_variance)
+    received = received_pilots(channel, noise_at_converters(adc, variance, thermal, impairments), noise)
+    return despread_pilots(behind_gain_control(adc, received, variance, impairments), users)
 
 
 class LSEstimator(nn.Module):

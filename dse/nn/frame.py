@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -37,17 +38,34 @@ class Frame:
     pilot_noise: Tensor
     seed: int = 0
 
-    def replace(self, **changes: Tensor) -> "Frame":
+    def replace(self, **changes: Tensor) -> Self:
         """Return a frame with some tensors changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def random(self, name: str, shape: Sequence[int]) -> Tensor:
         """Return CN(0, 1) values. They depend only on the frame's seed and on `name`, so give each use its own name."""
-        digest = hashlib.sha256(f"{self.seed}/{name}".encode()).digest()
-        generator = torch.Generator().manual_seed(int.from_bytes(digest[:8], "little"))
-        values = torch.randn(tuple(shape), dtype=torch.complex64, device="cpu", generator=generator)
+        values = seeded_normal(self.seed, name, shape)
         return values.to(self.channel.device, self.channel.dtype, non_blocking=True)
 
     def tensors(self) -> dict[str, Tensor]:
         """Return the five tensors by name."""
         return {name: value for name, value in vars(self).items() if name != "seed"}
+
+    @property
+    def has_own_pilot_channel(self) -> bool:
+        """Whether it was made with one channel for the pilots and another for the data. No value is read."""
+        return self.pilot_channel is not self.channel
+
+    def in_double(self) -> Self:
+        """Return the frame in complex128."""
+        doubled = {name: value.to(torch.complex128) for name, value in self.tensors().items()}
+        if not self.has_own_pilot_channel:
+            doubled["pilot_channel"] = doubled["channel"]
+        return self.replace(**doubled)
+
+
+def seeded_normal(seed: int, name: str, shape: Sequence[int]) -> Tensor:
+    """Return CN(0, 1) values on the host, which depend only on the seed and the name."""
+    digest = hashlib.sha256(f"{seed}/{name}".encode()).digest()
+    generator = torch.Generator().manual_seed(int.from_bytes(digest[:8], "little"))
+    return torch.randn(tuple(shape), dtype=torch.complex64, device="cpu", generator=generator)

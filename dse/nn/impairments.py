@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from dse.nn._arguments import Scalar, is_infinite, per_matrix
-from dse.nn.adc import received_variance
+from dse.nn._arguments import is_infinite
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,7 +26,8 @@ class ADCImpairments:
     lost_bits: float = 0.0
 
     def __post_init__(self) -> None:
-        if not (all(map(math.isfinite, vars(self).values())) and self.lost_bits >= 0):
+        is_finite = math.isfinite(self.gain_error_db) and math.isfinite(self.lost_bits)
+        if not is_finite or self.lost_bits < 0:
             raise ValueError(f"impairments must be finite, and lost_bits not negative, got {self}")
 
     @classmethod
@@ -51,10 +51,11 @@ class ADCImpairments:
 NO_IMPAIRMENTS = ADCImpairments()
 
 
-def gain_setting(adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments) -> Tensor:
-    """Return the variance [..., 1] of the strongest antenna, or [..., B] of each, as the gain control has it."""
-    variance = received_variance(channel, noise_variance)
-    return impairments.setting(variance if getattr(adc, "per_antenna", False) else variance.amax(-1, keepdim=True))
+def gain_setting(adc: nn.Module, variance: Tensor, impairments: ADCImpairments) -> Tensor:
+    """Return what the gain control makes of the ports' variances [..., B]: the strongest [..., 1], or each its own."""
+    if not getattr(adc, "per_antenna", False):
+        variance = variance.amax(-1, keepdim=True)
+    return impairments.setting(variance)
 
 
 def converter_step(adc: Any, variance: Tensor) -> Tensor:
@@ -66,24 +67,23 @@ def converter_step(adc: Any, variance: Tensor) -> Tensor:
     return adc.step(variance)
 
 
-def input_noise(
-    adc: nn.Module, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments, blocker: float = 0.0
-) -> Tensor:
-    """Return the variance [..., B or 1, 1] of the thermal noise and the converters' own.
+def noise_at_converters(adc: nn.Module, variance: Tensor, thermal: Tensor, impairments: ADCImpairments) -> Tensor:
+    """Return the variance [..., B or 1, 1] of the thermal noise [..., 1, 1] and the converters' own.
 
-    Both are white and Gaussian, so one unit noise, scaled, stands for their sum. A `blocker` only widens the step.
+    Both are white and Gaussian, so one unit noise, scaled, can stand for their sum.
     """
-    thermal = per_matrix(noise_variance, channel, "noise_variance")
     if not impairments.adds_noise:
         return thermal
-    setting = gain_setting(adc, channel, noise_variance + blocker, impairments)
-    each = setting.expand(*setting.shape[:-1], channel.shape[-2])[..., None]
-    return impairments.noise_variance(thermal, converter_step(adc, each))
+    setting = gain_setting(adc, variance, impairments).expand_as(variance)
+    return impairments.noise_variance(thermal, converter_step(adc, setting[..., None]))
 
 
-def digitize(
-    adc: nn.Module, samples: Tensor, channel: Tensor, noise_variance: Scalar, impairments: ADCImpairments
-) -> Tensor:
-    """Pass samples through any module (samples, variance), with the gain control set for the channel."""
-    setting = gain_setting(adc, channel, noise_variance, impairments)
-    return adc(samples, setting.expand(samples.shape[:-1]) if getattr(adc, "per_antenna", False) else setting[..., 0])
+def behind_gain_control(adc: nn.Module, samples: Tensor, variance: Tensor, impairments: ADCImpairments) -> Tensor:
+    """Pass samples [..., B, T] through any module (samples, variance), behind the gain control.
+
+    `variance` [..., B] is the true one on each port.
+    """
+    setting = gain_setting(adc, variance, impairments)
+    if getattr(adc, "per_antenna", False):
+        return adc(samples, setting.expand(samples.shape[:-1]))
+    return adc(samples, setting[..., 0])

@@ -5,7 +5,7 @@ Tensors on subcarriers are [..., S, X, T] for T OFDM symbols. The S used bins st
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,26 +30,50 @@ class OFDMFrame(Frame):
     pilot_turns: Tensor
 
 
+class BlockerPower(NamedTuple):
+    in_time: float
+    on_a_bin: float  # of the unused ones
+
+
 def quarter_turns(noise: Tensor) -> Tensor:
     """Return a random power of j for each value of circular noise."""
-    return torch.complex(noise.real.sign() + noise.imag.sign(), noise.imag.sign() - noise.real.sign()).sgn()
+    real = noise.real.sign()
+    imag = noise.imag.sign()
+    return torch.complex(real + imag, imag - real).sgn()
 
 
 def to_time(used: Tensor, unused: Tensor) -> Tensor:
     """Return the samples [..., B, T·N] of the used bins [..., S, B, T] and the unused ones [..., N − S, B, T]."""
     batch = torch.broadcast_shapes(used.shape[:-3], unused.shape[:-3])
     negative = used.shape[-3] // 2
-    used, unused = (part.expand(*batch, -1, -1, -1).movedim(-3, -1) for part in (used, unused))
+    used = used.expand(*batch, -1, -1, -1).movedim(-3, -1)
+    unused = unused.expand(*batch, -1, -1, -1).movedim(-3, -1)
     bins = torch.cat([used[..., negative:], unused, used[..., :negative]], -1)
     return torch.fft.ifft(bins, norm="ortho").flatten(-2)
 
 
 def to_subcarriers(samples: Tensor, fft_size: int, subcarriers: int) -> Tensor:
     """Return the used bins [..., S, B, T] of samples [..., B, T·N]."""
-    bins = torch.fft.fft(samples.unflatten(-1, (-1, fft_size)), norm="ortho")
+    symbols = samples.unflatten(-1, (-1, fft_size))
+    return used_bins(torch.fft.fft(symbols, norm="ortho"), subcarriers)
+
+
+def used_bins(bins: Tensor, subcarriers: int) -> Tensor:
+    """Return [..., S, B, T] of an FFT's outputs [..., B, T, N]."""
     negative = subcarriers // 2
-    parts = bins[..., fft_size - negative :], bins[..., : subcarriers - negative]
-    return torch.cat([part.movedim(-1, -3) for part in parts], -3)
+    lower = bins[..., bins.shape[-1] - negative :]
+    upper = bins[..., : subcarriers - negative]
+    return torch.cat([lower.movedim(-1, -3), upper.movedim(-1, -3)], -3)
+
+
+def blocker_power(blocker_db: float | None, users: int, subcarriers: int, fft_size: int) -> BlockerPower:
+    """Return the variances of a blocker that is `blocker_db` above so many UEs together."""
+    if blocker_db is None:
+        return BlockerPower(0.0, 0.0)
+    if subcarriers == fft_size:
+        raise ValueError("a blocker sits on the unused bins, but the subcarriers fill the FFT")
+    in_time = 10 ** (blocker_db / 10) * users * subcarriers / fft_size
+    return BlockerPower(in_time, in_time * fft_size / (fft_size - subcarriers))
 
 
 def tie_lift(noise_variance: Any) -> Any:
@@ -70,6 +94,20 @@ def ungrouped(values: Tensor, group: int) -> Tensor:
     return values.unflatten(-1, (group, -1)).transpose(-3, -2).flatten(-4, -3)
 
 
+def output_by_subcarrier(output: Tensor, group: int) -> Tensor:
+    """Undo `in_groups` for symbol estimates, or for LLRs, which have a last axis for the bits."""
+    if output.is_complex():
+        return ungrouped(output, group)
+    return ungrouped(output.movedim(-1, 0), group).movedim(0, -1)
+
+
+def output_by_group(output: Tensor, group: int) -> Tensor:
+    """Undo `output_by_subcarrier`."""
+    if output.is_complex():
+        return in_groups(output, group)
+    return in_groups(output.movedim(-1, 0), group).movedim(0, -1)
+
+
 def group_means(channel: Tensor, group: int) -> Tensor:
     return channel.unflatten(-3, (-1, group)).mean(-3)
 
@@ -86,8 +124,9 @@ def dft_pilots(like: Tensor, group: int, symbols: int) -> Tensor:
     if length < users:
         raise ValueError(f"a group of {group} with {symbols} pilot symbols cannot tell {users} UEs apart")
     elements = torch.arange(length, device=like.device).view(group, 1, symbols)
-    angle = (torch.arange(users, device=like.device)[:, None] * elements % length).to(real_dtype(like))
-    return torch.polar(torch.ones_like(angle), angle * (-2 * math.pi / length))
+    frequencies = torch.arange(users, device=like.device)[:, None]
+    steps = (frequencies * elements % length).to(real_dtype(like))
+    return torch.polar(torch.ones_like(steps), steps * (-2 * math.pi / length))
 
 
 def pilot_signal(channel: Tensor, pilots: Tensor) -> Tensor:
@@ -109,4 +148,6 @@ def despreading(pilots: Tensor, turns: Tensor | None = None) -> Tensor:
 
 def despread(received: Tensor, weights: Tensor) -> Tensor:
     """Return each group's LS estimate [..., S/G, B, U]: its mean channel, plus what leaks between the UEs."""
-    return (weights @ received.mT.flatten(-3, -2).unflatten(-2, (-1, weights.shape[-1]))).mT
+    elements = received.mT.flatten(-3, -2)  # [..., S·P, B]
+    by_group = elements.unflatten(-2, (-1, weights.shape[-1]))
+    return (weights @ by_group).mT

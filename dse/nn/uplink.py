@@ -1,7 +1,9 @@
 """The whole chain, from transmitted symbols to their estimates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -11,14 +13,20 @@ from dse.nn._arguments import Scalar, added_axes, as_real, check_matrix, is_infi
 from dse.nn._values import widened
 from dse.nn.adc import ADC
 from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.combiners import COVARIANCE_SAMPLES, Draw
 from dse.nn.equalizers import FLMMSE
-from dse.nn.estimators import BEACHES, LSEstimator, PilotMode, least_squares
+from dse.nn.estimators import BEACHES, LSEstimator, PilotMode
 from dse.nn.frame import Frame
-from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments, digitize, input_noise
+from dse.nn.front_end import FrontEnd, Hardware, Key, Memo, without_memo
+from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments
+from dse.nn.signals import Waveform
+from dse.nn.waveforms import FlatWaveform
 
 EstimatorName = Literal["beaches", "ls", "perfect"]
-Stage = Literal["select", "estimate", "convert", "demodulate", "matrix"]
-Runner = Callable[[Stage, Callable[[], Any]], Any]  # returns a stage's result, and may know it already
+Stages = nn.Module | Iterable[nn.Module]
+
+# A subclass's `estimate` and `convert` call ours with tensors alone. This takes the rest of the pass past them.
+_FRONT_END: ContextVar[FrontEnd | None] = ContextVar("front end", default=None)
 
 
 class _NotGiven(str):
@@ -52,6 +60,25 @@ def checked_batch(channel: Tensor, symbols: Tensor, snr_db: Scalar, earlier: Ten
     return torch.broadcast_shapes(batch, snr_batch)
 
 
+def drawing(batch: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Draw:
+    """Return what draws fresh values for each realization of a batch."""
+
+    def draw(name: str, shape: Sequence[int]) -> Tensor:
+        if 0 in shape:
+            return like.new_zeros((*batch, *shape))
+        return torch.randn((*batch, *shape), dtype=like.dtype, device=like.device, generator=generator)
+
+    return draw
+
+
+class Transmission(NamedTuple):
+    """All that one pass through the chain starts from."""
+
+    frame: Frame
+    noise_variance: Scalar
+    draw: Draw  # for what only some front ends need
+
+
 class Active(NamedTuple):
     """A frame on the active antennas. A flat one has lost its axis of subcarriers."""
 
@@ -60,30 +87,55 @@ class Active(NamedTuple):
     signal: Tensor  # H·s
     noise: Tensor
     pilot_noise: Tensor
-    wideband: tuple[Tensor, ...] = ()  # what an `OFDMFrame` adds
 
 
 class Reception(NamedTuple):
     """One pass through the chain."""
 
     active: Active
-    estimate: Tensor
+    front_end: FrontEnd
+    estimate: Tensor | None  # None where the matrix was given
     matrix: Tensor | None  # a detector has none
     output: Tensor
 
 
 def receive(
-    uplink: "Uplink", frame: Frame, noise_variance: Scalar, run: Runner = lambda _, stage: stage()
+    uplink: "Uplink", transmission: Transmission, memo: Memo = without_memo, matrix: Tensor | None = None
 ) -> Reception:
-    """The chain's stages in their order. `Uplink` runs them for one design, and the simulator for many."""
-    active = run("select", lambda: uplink._select(frame, noise_variance))
-    estimate = run("estimate", lambda: uplink._estimate(active, noise_variance))
-    converted = run("convert", lambda: uplink._convert(active, noise_variance))
-    samples = run("demodulate", lambda: uplink._demodulate(active, converted, noise_variance))
+    """Run the chain: select, the front end, estimate, and then matrix or detect.
+
+    `Uplink` does that for one design. The simulator does it for many, which share work through the `memo`, and may
+    have the equalizer's `matrix` already.
+    """
+    frame, noise_variance, draw = transmission
+    active = memo(("select",), lambda: uplink._select(frame, noise_variance))
+    waveform = uplink._waveform(frame)
+    front_end = FrontEnd(uplink._hardware(), waveform, active.pilot_channel, noise_variance, draw, memo)
+    estimate = None
+    key: Key = (uplink.estimator, *front_end.estimate_key(quantized=uplink._quantizes_pilots()))
+    if matrix is None:
+        estimate = memo(("estimate", *key), lambda: uplink._call_estimate(front_end, active, noise_variance))
+    samples = waveform.in_groups(uplink._call_convert(front_end, active, noise_variance))
     if uplink.detects:
-        return Reception(active, estimate, None, uplink.equalizer(samples, estimate, noise_variance))
-    matrix = run("matrix", lambda: uplink.equalizer(estimate, noise_variance))
-    return Reception(active, estimate, matrix, matrix @ samples)
+        assert estimate is not None
+        return Reception(active, front_end, estimate, None, _detect(uplink, samples, estimate, noise_variance))
+    if matrix is None:
+        assert estimate is not None
+        matrix = memo(("matrix", uplink.equalizer, *key), lambda: _equalize(uplink, estimate, noise_variance))
+    return Reception(active, front_end, estimate, matrix, matrix @ samples)
+
+
+def _equalize(uplink: "Uplink", estimate: Tensor, noise_variance: Scalar) -> Tensor:
+    if not uplink.solves_in_double:
+        return uplink.equalizer(estimate, noise_variance)
+    return uplink.equalizer(estimate.to(torch.complex128), noise_variance).to(estimate.dtype)
+
+
+def _detect(uplink: "Uplink", samples: Tensor, estimate: Tensor, noise_variance: Scalar) -> Tensor:
+    if not uplink.solves_in_double:
+        return uplink.equalizer(samples, estimate, noise_variance)
+    llrs = uplink.equalizer(samples.to(torch.complex128), estimate.to(torch.complex128), noise_variance)
+    return llrs.to(samples.real.dtype)
 
 
 class Uplink(nn.Module):
@@ -104,12 +156,17 @@ class Uplink(nn.Module):
             result with mean |H_bu|² = 1.
         impairments: Of the converters.
         detector: In the equalizer's place, a module (samples, estimate, N0) -> the output, LLRs [..., U, T, bits].
+        analog, digital: A stage or a list of stages, before and behind the ADCs. A stage is a `Combiner`, or a plain
+            module that is called as `adc` is. Ideal pilots and perfect knowledge pass the combiners, and those plain
+            stages that have `is_linear = True`.
+        covariance_samples: The number of time samples that the combiners' covariance is measured on.
+        pilot_symbols: P, at least U. By default it is the length of `pilot_noise`, or else U.
 
     Shapes:
         channel [..., B, U] at any scale, symbols [..., U, T], snr_db [...] or a number -> [..., U, T].
         `noise` [..., B, T] and `pilot_noise` [..., B, P] are CN(0, 1), drawn from `generator` if not given.
-        P is the number of pilot symbols: at least U, and U by default. `pilot_channel` is H while they are sent, if
-        that is not `channel`. The power control acts on each of the two.
+        `pilot_channel` is H while the pilots are sent, if that is not `channel`. The power control acts on each of
+        the two.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -119,8 +176,14 @@ class Uplink(nn.Module):
         tensor([1.])
     """
 
-    impairments = NO_IMPAIRMENTS
+    # An instance gets these only where they differ. Stored counts are keyed by a digest of its attributes, so a new
+    # attribute on every instance would discard them.
     detects = False  # whether `equalizer` holds a detector
+    covariance_samples = COVARIANCE_SAMPLES
+    _pilot_symbols: int | None = None
+    unserved_users = 0  # the channel's last columns, which do not count in the SNR
+    solves_in_double = False  # whether the equalizer gets complex128, as strong interferers need
+    impairments = NO_IMPAIRMENTS
 
     def __init__(
         self,
@@ -135,6 +198,10 @@ class Uplink(nn.Module):
         power_control: nn.Module | None = None,
         impairments: ADCImpairments = NO_IMPAIRMENTS,
         detector: nn.Module | None = None,
+        analog: Stages = (),
+        digital: Stages = (),
+        covariance_samples: int = COVARIANCE_SAMPLES,
+        pilot_symbols: int | None = None,
     ) -> None:
         super().__init__()
         if detector is not None:
@@ -153,63 +220,52 @@ class Uplink(nn.Module):
         self.estimator = named_estimator(estimator) if isinstance(estimator, str) else estimator
         self._default_estimator = [self.estimator] if estimator is _BEACHES else []  # a scenario may replace it
         self.equalizer = FLMMSE(k) if equalizer is None else equalizer
+        self._set_stages("analog_stages", analog)
+        self._set_stages("digital_stages", digital)
+        if covariance_samples != COVARIANCE_SAMPLES:
+            self.covariance_samples = covariance_samples
+        if pilot_symbols is not None:
+            check_count("pilot_symbols", pilot_symbols)
+            self._pilot_symbols = pilot_symbols
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "pilots" and value not in ("ideal", "quantized"):
             raise ValueError(f"pilots must be 'ideal' or 'quantized', got {value!r}")
-        super().__setattr__(name, value)
+        if name == "covariance_samples":
+            check_count(name, value)
+        if name in ("analog_stages", "digital_stages"):
+            self._set_stages(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _set_stages(self, place: str, stages: Stages) -> None:
+        is_one = isinstance(stages, nn.Module) and not isinstance(stages, nn.ModuleList)
+        modules = nn.ModuleList([stages] if is_one else stages)  # type: ignore[arg-type,list-item]
+        if modules:
+            self._modules[place] = modules
+        else:
+            self._modules.pop(place, None)
+
+    @property
+    def analog_stages(self) -> Sequence[nn.Module]:
+        """The stages before the ADCs."""
+        return self._modules.get("analog_stages", ())  # type: ignore[return-value]
+
+    @property
+    def digital_stages(self) -> Sequence[nn.Module]:
+        """The stages behind the ADCs."""
+        return self._modules.get("digital_stages", ())  # type: ignore[return-value]
 
     @property
     def unset(self) -> frozenset[str]:
         """Which of "antennas", "pilots" and "power_control" were neither given nor changed afterwards."""
-        control = self.power_control
-        selection = self.selection
         at_default = {
-            "antennas": type(selection) is AntennaSelection and selection.active is None,
+            "antennas": type(self.selection) is AntennaSelection and self.selection.active is None,
             "pilots": self.pilots == "ideal",
-            "power_control": type(control) is PowerControl and control.ratio == PowerControl().ratio,
+            "power_control": type(self.power_control) is PowerControl
+            and self.power_control.ratio == PowerControl().ratio,
         }
         return frozenset(name for name, default in at_default.items() if default and self._omitted.get(name, True))
-
-    def _select(self, frame: Frame, noise_variance: Scalar) -> Active:
-        window = self.selection.window(frame.channel.shape[-2])
-        channel = self.selection(frame.channel.squeeze(-3))
-        earlier = channel if frame.pilot_channel is frame.channel else self.selection(frame.pilot_channel.squeeze(-3))
-        sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
-        return Active(
-            share_batch(channel, sweep),  # so that every part gets one variance for each matrix
-            share_batch(earlier, sweep),
-            channel @ frame.transmitted.squeeze(-3),
-            frame.noise.squeeze(-3)[..., window, :],
-            frame.pilot_noise.squeeze(-3)[..., window, :],
-        )
-
-    def _estimate(self, active: Active, noise_variance: Scalar) -> Tensor:
-        return self.estimate(active.pilot_channel, noise_variance, active.pilot_noise)
-
-    def _convert(self, active: Active, noise_variance: Scalar) -> Tensor:
-        return self.convert(active.channel, active.signal, noise_variance, active.noise)
-
-    def _demodulate(self, active: Active, converted: Tensor, noise_variance: Scalar) -> Tensor:
-        return converted
-
-    def _least_squares(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
-        adc = self.adc if self.pilots == "quantized" else None
-        return least_squares(channel, noise_variance, pilot_noise, adc, self.impairments)
-
-    def estimate(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
-        """Return the receiver's estimate of a normalized channel on the active antennas."""
-        if self.estimator is None:
-            return channel
-        estimate = self._least_squares(channel, noise_variance, pilot_noise)
-        return self.estimator(estimate, noise_variance / pilot_noise.shape[-1])
-
-    def convert(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Tensor:
-        """Return the ADCs' output for the signal H·s on the active antennas."""
-        if isinstance(noise_variance, Tensor) and noise_variance.dim():
-            channel = share_batch(share_batch(channel, signal.shape[:-2]), noise.shape[:-2])
-        received = signal + input_noise(self.adc, channel, noise_variance, self.impairments).sqrt() * noise
-        return digitize(self.adc, received, channel, noise_variance, self.impairments)
 
     def forward(
         self,
@@ -222,10 +278,88 @@ class Uplink(nn.Module):
         pilot_noise: Tensor | None = None,
         pilot_channel: Tensor | None = None,
     ) -> Tensor:
-        frame, noise_variance = self._frame(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
-        return receive(self, frame, noise_variance).output
+        transmission = self._transmission(channel, symbols, snr_db, generator, noise, pilot_noise, pilot_channel)
+        return receive(self, transmission).output
 
-    def _frame(
+    def estimate(self, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
+        """Return the receiver's estimate on the last ports, of a normalized channel on the active antennas."""
+        return self._estimate(self._front_end_for(channel, noise_variance), channel, noise_variance, pilot_noise)
+
+    def convert(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Tensor:
+        """Return the front end's output for the signal H·s on the active antennas."""
+        return self._front_end_for(channel, noise_variance).convert(channel, signal, noise_variance, noise)
+
+    def extra_repr(self) -> str:
+        return f"pilots={self.pilots!r}"
+
+    # The steps of `receive`
+
+    def _select(self, frame: Frame, noise_variance: Scalar) -> Active:
+        window = self.selection.window(frame.channel.shape[-2])
+        channel = self.selection(frame.channel.squeeze(-3))
+        pilot_channel = self.selection(frame.pilot_channel.squeeze(-3))
+        sweep = noise_variance.shape if isinstance(noise_variance, Tensor) else ()
+        return Active(
+            channel=share_batch(channel, sweep),  # so that every part gets one variance for each matrix
+            pilot_channel=share_batch(pilot_channel, sweep),
+            signal=channel @ frame.transmitted.squeeze(-3),
+            noise=frame.noise.squeeze(-3)[..., window, :],
+            pilot_noise=frame.pilot_noise.squeeze(-3)[..., window, :],
+        )
+
+    def _waveform(self, frame: Frame) -> Waveform:
+        return FlatWaveform()
+
+    def _hardware(self) -> Hardware:
+        return Hardware(
+            list(self.analog_stages), self.adc, list(self.digital_stages), self.impairments, self.covariance_samples
+        )
+
+    def _quantizes_pilots(self) -> bool:
+        return self.pilots == "quantized" and self.estimator is not None
+
+    def _estimate(self, front_end: FrontEnd, channel: Tensor, noise_variance: Scalar, pilot_noise: Tensor) -> Tensor:
+        waveform = front_end.waveform
+        if self.estimator is None:
+            return front_end.linear_part(waveform.true_estimate(channel))
+        raw = front_end.least_squares(channel, noise_variance, pilot_noise, quantized=self._quantizes_pilots())
+        return self.estimator(raw, noise_variance / waveform.pilot_length(pilot_noise))
+
+    # A subclass may override `estimate` and `convert`, and call ours from there.
+
+    def _call_estimate(self, front_end: FrontEnd, active: Active, noise_variance: Scalar) -> Tensor:
+        arguments = (active.pilot_channel, noise_variance, active.pilot_noise)
+        if not overrides(self, "estimate"):
+            return self._estimate(front_end, *arguments)
+        if self._is_plain():
+            return self.estimate(*arguments)
+        with _passing_on(front_end):
+            return self.estimate(*arguments)
+
+    def _call_convert(self, front_end: FrontEnd, active: Active, noise_variance: Scalar) -> Tensor:
+        arguments = (active.channel, active.signal, noise_variance, active.noise)
+        if not overrides(self, "convert"):
+            return front_end.convert(*arguments)
+        if self._is_plain():
+            return self.convert(*arguments)
+        with _passing_on(front_end):
+            return self.convert(*arguments)
+
+    def _is_plain(self) -> bool:
+        """Tell whether the arguments of `estimate` and `convert` hold all that the front end needs."""
+        return not self.analog_stages and not self.digital_stages
+
+    def _front_end_for(self, channel: Tensor, noise_variance: Scalar) -> FrontEnd:
+        """Return the front end of the pass that is under way. Outside one, a link is flat."""
+        front_end = None if self._is_plain() else _FRONT_END.get()
+        if front_end is not None:
+            return front_end
+        draw = drawing(channel.shape[:-2], channel, None)
+        return FrontEnd(self._hardware(), FlatWaveform(), channel, noise_variance, draw)
+
+    # From the arguments of `forward` to a frame
+
+    def _transmission(
         self,
         channel: Tensor,
         symbols: Tensor,
@@ -234,32 +368,61 @@ class Uplink(nn.Module):
         noise: Tensor | None,
         pilot_noise: Tensor | None,
         pilot_channel: Tensor | None,
-    ) -> tuple[Frame, Scalar]:
-        """Return the frame and the N0 that the arguments of `forward` stand for."""
+    ) -> Transmission:
         check_matrix("channel", channel, "antennas, users")
         check_matrix("symbols", symbols, "users, time")
         antennas, users = channel.shape[-2:]
-        vectors = symbols.shape[-1]
         if symbols.shape[-2] != users:
             raise ValueError(f"the channel has {users} users, but symbols has shape {list(symbols.shape)}")
-        batch = checked_batch(channel, symbols, snr_db, pilot_channel, axes=2)
+        draw = drawing(checked_batch(channel, symbols, snr_db, pilot_channel, axes=2), channel, generator)
 
         def unit_noise(name: str, given: Tensor | None, columns: int) -> Tensor:
             if given is None:
-                shape = (*batch, antennas, columns)
-                given = torch.randn(shape, dtype=channel.dtype, device=channel.device, generator=generator)
+                given = draw(name, (antennas, columns))
             elif given.shape[-2:] != (antennas, columns):
                 raise ValueError(f"{name} must have shape [..., {antennas}, {columns}], got {list(given.shape)}")
             return given.unsqueeze(-3)
 
-        variance = noise_variance_at(snr_db, users)
-        controlled = self.power_control(channel).unsqueeze(-3)
-        transmitted = symbols.to(channel.dtype).unsqueeze(-3)
-        pilot_symbols = users if pilot_noise is None else max(users, *pilot_noise.shape[-1:])
-        pilot_noise = unit_noise("pilot_noise", pilot_noise, pilot_symbols)
-        earlier = controlled if pilot_channel is None else self.power_control(pilot_channel).unsqueeze(-3)
-        frame = Frame(controlled, earlier, transmitted, unit_noise("noise", noise, vectors), pilot_noise)
-        return frame, as_real(variance, channel) if isinstance(variance, Tensor) else variance
+        during_data = self.power_control(channel).unsqueeze(-3)
+        pilot_noise = unit_noise("pilot_noise", pilot_noise, self._pilot_length(users, pilot_noise))
+        during_pilots = during_data if pilot_channel is None else self.power_control(pilot_channel).unsqueeze(-3)
+        frame = Frame(
+            channel=during_data,
+            pilot_channel=during_pilots,
+            transmitted=symbols.to(channel.dtype).unsqueeze(-3),
+            noise=unit_noise("noise", noise, symbols.shape[-1]),
+            pilot_noise=pilot_noise,
+        )
+        variance = noise_variance_at(snr_db, users - self.unserved_users)
+        if isinstance(variance, Tensor):
+            variance = as_real(variance, channel)
+        return Transmission(frame, variance, draw)
 
-    def extra_repr(self) -> str:
-        return f"pilots={self.pilots!r}"
+    def _pilot_length(self, users: int, pilot_noise: Tensor | None) -> int:
+        if self._pilot_symbols is None:
+            return users if pilot_noise is None else max(users, *pilot_noise.shape[-1:])
+        if self._pilot_symbols < users:
+            raise ValueError(f"{self._pilot_symbols} pilot symbols cannot tell {users} UEs apart")
+        return self._pilot_symbols
+
+
+def check_count(name: str, value: object) -> None:
+    if not (isinstance(value, int) and value >= 1):
+        raise ValueError(f"{name} must be a whole number from 1, got {value}")
+
+
+_OWN_METHODS = {"estimate": Uplink.estimate, "convert": Uplink.convert}
+
+
+def overrides(uplink: Uplink, method: str) -> bool:
+    """Tell whether a subclass or the instance has its own "estimate" or "convert"."""
+    return method in vars(uplink) or getattr(type(uplink), method) is not _OWN_METHODS[method]
+
+
+@contextmanager
+def _passing_on(front_end: FrontEnd) -> Iterator[None]:
+    token = _FRONT_END.set(front_end)
+    try:
+        yield
+    finally:
+        _FRONT_END.reset(token)

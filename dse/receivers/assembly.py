@@ -1,8 +1,9 @@
 """From a receiver's functions to the modules and the watts of each design."""
 
 import math
+from collections.abc import Hashable, Sequence
 from functools import cache, partial
-from typing import Any, Final, NamedTuple, get_args
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
@@ -10,58 +11,29 @@ from torch import Tensor, nn
 from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError
 from dse.limits import MAX_BITS
-from dse.nn import ADC, ADCImpairments, AntennaSelection, Uplink
-from dse.nn.operations import fft_macs
+from dse.nn import ADC, Uplink
+from dse.nn.front_end import is_combiner, ports_behind
 from dse.nn.uplink import EstimatorName, named_estimator
-from dse.receivers.builtin_modules import as_builtin, is_unaltered
+from dse.receivers.builtin_modules import as_builtin
+from dse.receivers.chain import OPAQUE
+from dse.receivers.chain import PERFECT as PERFECT
+from dse.receivers.chain import Chain as Chain
 from dse.receivers.checks import ModuleChecks
 from dse.receivers.design import Design
 from dse.receivers.domains import Vector
-from dse.receivers.power import PREPROCESSING, DesignPower, PowerCalculator
-from dse.receivers.receiver import PARTS, POWER_MODEL, Function, Receiver, label_of, parameters
-from dse.receivers.user_modules import UserModule, unwrapped, with_steps
-from dse.receivers.whole_chain import fit_to_scenario
+from dse.receivers.ports import Stages, combiner_watts
+from dse.receivers.power import COMBINER, PREPROCESSING, DesignPower, PowerCalculator
+from dse.receivers.preprocessing import preprocessing_watts
+from dse.receivers.receiver import POWER_MODEL, Function, Receiver, label_of, parameters
+from dse.receivers.user_modules import Role, UserModule, unwrapped, with_steps
+from dse.receivers.whole_chain import fit_to_scenario, has_only_parts, inner_uplinks
+from dse.receivers.widths import BuiltPart, WidthCheck, has_fractions
 from dse.scenario import Scenario
-from dse.scenario.ofdm import KNOBS, group_fault
+from dse.scenario.ofdm import group_fault
 from dse.user_code.calling import blamed_on, private_copy
 from dse.user_code.fingerprint import fingerprint
 
-PERFECT: Final = "perfect"  # in place of an estimator's key: the true channel
-_OPAQUE = "#"  # starts the key of a module that is known only by its fingerprint
-
-
-class Chain(NamedTuple):
-    """What a design simulates: its antennas, and the keys of its modules. Equal chains give equal counts.
-
-    A built-in module's key spells out its numbers, and a user's holds its fingerprint. So no count outlives a change.
-    """
-
-    antennas: int
-    estimator: str = ""
-    equalizer: str = ""  # or the detector in its place
-    adc: str = ""
-    uplink: str = ""
-    fft: str = ""  # with OFDM, the quantizer behind it
-    group: int = 0  # with OFDM
-
-    @property
-    def keys(self) -> tuple[str, ...]:
-        return self[1:6]
-
-    @property
-    def stored(self) -> tuple[Any, ...]:
-        """Its values as digests and stored counts have them. A flat chain's end before those of OFDM."""
-        return self[:] if self.group else self[:5]
-
-    @property
-    def last_quantizer(self) -> str:
-        """The one whose codes the equalizer gets."""
-        return self.fft or self.adc
-
-    @property
-    def has_model(self) -> bool:
-        """Whether the analytic estimate is known to follow it, and its errors to be smooth in B′ and in the SNR."""
-        return not self.group and _OPAQUE not in "".join(self.keys)
+Arguments = dict[str, Any]  # a design's values, by the names that a function asks for
 
 
 def _as_argument(value: Any) -> Any:
@@ -78,37 +50,88 @@ class Assembly:
         self.modules: dict[str, nn.Module] = {}
         self.chain = cache(self._chain)
         self.names = cache(partial(parameters, knobs=receiver.knobs))  # what a function of the receiver's depends on
-        self._fft_key = cache(lambda bits: self._register("adc", ADC(bits), Design(bits, 1, 1), 1, {}))
+        self._fft_key = cache(self._register_fft_quantizer)
         self._power_of = PowerCalculator(scenario.power, scenario.ofdm)
         self._checks = ModuleChecks(receiver, scenario, environment)
-        self._keys: dict[tuple[Any, ...], str] = {}
-        self._watts: dict[tuple[Any, ...], float] = {}
+        self._check_widths = WidthCheck()
+        self._keys: dict[tuple[Hashable, ...], str] = {}
+        self._stage_lists: dict[tuple[Hashable, ...], tuple[str, ...]] = {}
+        self._watts: dict[tuple[Hashable, ...], float] = {}
         self._weights: dict[str, Tensor] = {}
+
+    # Chains
+
+    def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
+        """Return the chain of any receiver that is made of parts, such as the paper's."""
+        analog = self._stages("analog", receiver.analog, design, users, design.antennas)
+        converted = self._ports_behind(analog, design.antennas)
+        digital = self._stages("digital", receiver.digital, design, users, converted)
+        last = self._ports_behind(digital, converted)
+        last_part: Role = "detector" if receiver.detector else "equalizer"
+        chain = Chain(
+            design.antennas,
+            estimator=self._key("estimator", receiver.estimator, design, users, last),
+            equalizer=self._key(last_part, receiver.detector or receiver.equalizer, design, users, last),
+            adc=self._key("adc", receiver.adc, design, users, converted),
+            analog=analog,
+            digital=digital,
+        )
+        return self._with_waveform(chain, design)
 
     def _chain(self, design: Design, users: int) -> Chain:
         if self.receiver.uplink is None:
             return self.chain_of(self.receiver, design, users)
-        key = self._key("uplink", self.receiver.uplink, design, users)
-        in_parts = self.scenario.evaluator == "analytic" or self.scenario.ofdm
-        return self._in_parts(key, design, users) if in_parts else Chain(design.antennas, uplink=key)
+        whole = self._with_waveform(Chain(design.antennas), design)
+        key = self._key("uplink", self.receiver.uplink, design, users, design.antennas)
+        uplink = unwrapped(self.modules[key])
+        needs_parts = self.scenario.evaluator == "analytic"
+        if (needs_parts or self.scenario.ofdm) and has_only_parts(uplink, self.scenario):
+            assert isinstance(uplink, Uplink)
+            return self._in_parts(uplink, design, users)
+        if needs_parts:
+            label = label_of(self.receiver, "uplink", design)
+            raise InputError(f"{label} has no analytic estimate. Use the bit-true evaluator.")
+        return whole._replace(uplink=key)
 
-    def chain_of(self, receiver: Receiver, design: Design, users: int) -> Chain:
-        """Return the chain of any receiver that is made of parts, such as the paper's."""
-        keys = (self._key(part, getattr(receiver, part), design, users) for part in receiver.parts)
-        return self._with_waveform(design, *keys)
+    def _in_parts(self, uplink: Uplink, design: Design, users: int) -> Chain:
+        """Return a whole chain as its parts, which the analytic estimate and the accelerators can take."""
 
-    def _with_waveform(self, design: Design, estimator: str, equalizer: str, adc: str) -> Chain:
+        def part(role: Role, module: nn.Module | str, inputs: int) -> str:
+            return self._register(role, module, design, users, inputs, {})
+
+        analog = self._register_stages("analog", list(uplink.analog_stages), design, users, design.antennas, {})
+        converted = self._ports_behind(analog, design.antennas)
+        digital = self._register_stages("digital", list(uplink.digital_stages), design, users, converted, {})
+        last = self._ports_behind(digital, converted)
+        chain = Chain(
+            design.antennas,
+            estimator=part("estimator", PERFECT if uplink.estimator is None else uplink.estimator, last),
+            equalizer=part("equalizer", uplink.equalizer, last),
+            adc=part("adc", uplink.adc, converted),
+            analog=analog,
+            digital=digital,
+        )
+        return self._with_waveform(chain, design)
+
+    def _with_waveform(self, chain: Chain, design: Design) -> Chain:
         if not self.scenario.ofdm:
-            return Chain(design.antennas, estimator, equalizer, adc)
-        fft_bits, group = map(design._asdict().__getitem__, KNOBS)
+            return chain
+        fft_bits = design.value_of("fft_bits")
+        group = design.value_of("group")
         if fft_bits != math.inf and fft_bits not in range(1, MAX_BITS + 1):
             raise InputError(f"design {design}: fft_bits must be a whole number from 1 to {MAX_BITS}, or inf.")
         if fault := group_fault(self.scenario, group):
             raise InputError(f"design {design}: {fault}.")
-        return Chain(design.antennas, estimator, equalizer, adc, "", self._fft_key(fft_bits), group)
+        return chain._replace(fft=self._fft_key(fft_bits), group=group)
+
+    def _ports_behind(self, keys: Sequence[str], inputs: int) -> int:
+        return ports_behind([self.modules[key] for key in keys], inputs) if keys else inputs
+
+    # Power
 
     def power(self, design: Design, users: int) -> DesignPower:
-        power = self._power_of(design, users, self.own_watts(design, users))
+        stages = self.stages(design, users)
+        power = self._power_of(design, users, self.own_watts(design, users), stages.ports(design.antennas))
         if power.total_w <= 0:
             raise InputError(f"receiver '{self.receiver.name}' draws no power for design {design}.")
         return power
@@ -116,114 +139,182 @@ class Assembly:
     def own_watts(self, design: Design, users: int) -> dict[str, float]:
         """Return the parts whose power only the receiver's code knows."""
         parts = {name: self._part_w(name, design, users) for name in self.receiver.power}
-        settings = self.scenario.power
-        if (samples := settings.coherence_samples) and PREPROCESSING not in parts:
-            energy_j = self._macs(design, users) * settings.mac_energy_j
-            if ofdm := self.scenario.ofdm:  # for each group of the whole carrier
-                energy_j *= settings.sampling_rate_hz / ofdm.spacing_hz * ofdm.used / self.chain(design, users).group
-            parts[PREPROCESSING] = energy_j * settings.sampling_rate_hz / samples
+        stages = self.stages(design, users)
+        if COMBINER not in parts and (self.receiver.digital or stages.has_combiner):
+            warn = partial(self._checks.warn_once, COMBINER, label_of(self.receiver, "combiner", design))
+            watts = combiner_watts(stages, design, self._power_of, warn)
+            if self.receiver.digital or stages.digital:  # then every design has this column
+                parts[COMBINER] = watts
+        if self.scenario.power.coherence_samples and PREPROCESSING not in parts:
+            chain = self.chain(design, users)
+            parts[PREPROCESSING] = preprocessing_watts(self.receiver, self.scenario, chain, self.modules, stages, users)
         return parts
 
-    def _macs(self, design: Design, users: int) -> float:
+    def stages(self, design: Design, users: int) -> Stages:
+        """Return a design's analog and digital stages, also where they are inside a whole chain."""
+        receiver = self.receiver
+        if not (receiver.analog or receiver.digital or receiver.uplink):
+            return Stages()
         chain = self.chain(design, users)
-        antennas = design.antennas
+        if not chain.uplink:
+            return Stages(
+                analog=[unwrapped(self.modules[key]) for key in chain.analog],
+                digital=[unwrapped(self.modules[key]) for key in chain.digital],
+            )
+        uplinks = inner_uplinks(unwrapped(self.modules[chain.uplink]))
+        found = [Stages(list(uplink.analog_stages), list(uplink.digital_stages)) for uplink in uplinks]
+        if len(found) > 1 and any(stages.has_combiner for stages in found):
+            label = label_of(receiver, "uplink", design)
+            raise InputError(f"{label} holds several Uplinks, so the ports that draw its power are not known.")
+        return found[0] if found else Stages()
 
-        def counted(key: str, *sizes: int) -> float:
-            if not callable(count := getattr(unwrapped(self.modules.get(key)), "macs", None)):
-                raise InputError(
-                    f"coherence_samples needs the operations of receiver '{self.receiver.name}'. Give its estimator a "
-                    f"method macs(antennas) and its equalizer or detector macs(antennas, users), or give "
-                    f"power['{PREPROCESSING}']."
-                )
-            return float(count(*sizes))
+    def _part_w(self, name: str, design: Design, users: int) -> float:
+        function = self.receiver.power[name]
+        arguments = self._arguments(function, design, users)
+        identity = (name, *arguments.values())
+        if identity not in self._watts:
+            label = label_of(self.receiver, f"power['{name}']", design)
+            self._watts[identity] = _as_watts(self._call(function, arguments, label), design, label)
+        return self._watts[identity]
 
-        despreading = antennas * fft_macs((chain.group or 1) * (self.scenario.pilot_symbols or users))
-        estimation = 0 if chain.estimator == PERFECT else users * counted(chain.estimator, antennas)
-        return despreading + estimation + counted(chain.equalizer, antennas, users)
+    # Modules
 
-    def _arguments(self, function: Function, design: Design, users: int) -> dict[str, Any]:
+    def _arguments(self, function: Function, design: Design, users: int) -> Arguments:
         known = {**design._asdict(), "users": users}
         return {name: known[name] for name in self.names(function) if name in known}
 
-    def _call(self, function: Function, arguments: dict[str, Any], label: str) -> Any:
+    def _call(self, function: Function, arguments: Arguments, label: str) -> Any:
         known = {"scenario": self.scenario, POWER_MODEL: self._power_of.model, **arguments}
         with blamed_on(label):
             return function(**{name: _as_argument(known[name]) for name in self.names(function)})
 
-    def _part_w(self, name: str, design: Design, users: int) -> float:
-        arguments = self._arguments(function := self.receiver.power[name], design, users)
-        if (identity := (name, *arguments.values())) not in self._watts:
-            label = label_of(self.receiver, f"power['{name}']", design)
-            value = self._call(function, arguments, label)
-            try:
-                watts = math.nan if isinstance(value, str | bool) else float(value)
-            except (TypeError, ValueError, RuntimeError):
-                watts = math.nan
-            if not (0 <= watts < math.inf or (watts == math.inf and math.inf in design._asdict().values())):
-                raise InputError(f"{label} is {value!r}, where a finite number of watts from zero up is needed.")
-            self._watts[identity] = watts
-        return self._watts[identity]
+    def _make(self, role: Role, function: Function, design: Design, arguments: Arguments) -> Any:
+        return self._call(function, arguments, label_of(self.receiver, f"{role} function", design))
 
-    def _key(self, part: str, function: Function, design: Design, users: int) -> str:
+    def _key(self, role: Role, function: Function | None, design: Design, users: int, inputs: int) -> str:
+        """Return the key of a part that has so many antennas or ports as its inputs."""
+        assert function is not None
         arguments = self._arguments(function, design, users)
-        identity = (part, function, *arguments.values())
-        if part == "uplink":  # it is fitted to the design's antennas, named or not
-            identity += (design.antennas,)
-        if part in ("adc", "uplink") and self.scenario.impairments.lost_bits:  # and a converter may be to its q
-            identity += (design.q,)
+        identity = (role, function, *arguments.values(), *self._fitted_to(role, design, users))
         if identity not in self._keys:
-            made = self._call(function, arguments, label_of(self.receiver, f"{part} function", design))
-            self._keys[identity] = self._register(part, made, design, users, arguments)
+            made = self._make(role, function, design, arguments)
+            self._keys[identity] = self._register(role, made, design, users, inputs, arguments)
         key = self._keys[identity]
-        if isinstance(module := self.modules.get(key), UserModule):
-            self._checks.dry_run(module, design, users)
-        self._checks.check_bits(part, module, design, arguments)
+        module = self.modules.get(key)
+        if isinstance(module, UserModule):
+            self._checks.dry_run(module, design, users, inputs)
+        if module is not None and has_fractions(arguments):
+            built = BuiltPart(
+                role,
+                label_of(self.receiver, role, design),
+                module,
+                design,
+                arguments,
+                module_for=lambda other: self.modules[self._key(role, function, other, users, inputs)],
+                output_of=partial(self._checks.output, role, design, users, inputs),
+            )
+            self._check_widths(built)
+        self._checks.check_bits(role, module, design, arguments)
         return key
 
-    def _register(self, part: str, module: Any, design: Design, users: int, arguments: dict[str, Any]) -> str:
-        label = label_of(self.receiver, part, design)
-        is_name = part == "estimator" and isinstance(module, str) and module in get_args(EstimatorName)
-        if is_name and (module := named_estimator(module)) is None:
-            return PERFECT
-        if not isinstance(module, nn.Module):
-            raise InputError(f"{label} is {module!r:.60}, where a torch.nn.Module is needed.")
-        return self._keep(part, module, design, users, arguments)
+    def _fitted_to(self, role: Role, design: Design, users: int) -> list[Hashable]:
+        """Return what `_fitted` makes a module depend on, whether its function names that or not."""
+        values: list[Hashable] = []
+        if role == "uplink":
+            values.append(design.antennas)
+        if role == "uplink" and self.scenario.ofdm:
+            values += [users, *(design.value_of(name) for name in self.scenario.knobs)]
+        if role in ("adc", "uplink") and self.scenario.impairments.lost_bits:
+            values.append(design.q)
+        return values
 
-    def _keep(self, part: str, module: nn.Module, design: Design, users: int, arguments: dict[str, Any]) -> str:
-        if builtin := as_builtin(part, module):
-            self.modules.setdefault(*builtin)
-            return builtin[0]
-        label = label_of(self.receiver, part, design)
+    def _stages(
+        self, role: Role, function: Function | None, design: Design, users: int, inputs: int
+    ) -> tuple[str, ...]:
+        """Return the keys of the analog or the digital stages."""
+        if function is None:
+            return ()
+        arguments = self._arguments(function, design, users)
+        identity = (role, function, *arguments.values())
+        if identity not in self._stage_lists:
+            made = self._make(role, function, design, arguments)
+            self._stage_lists[identity] = self._register_stages(role, made, design, users, inputs, arguments)
+        keys = self._stage_lists[identity]
+        for key in keys:
+            self._checks.check_stage(self.modules[key], role, design, users, inputs)
+            inputs = self._ports_behind([key], inputs)
+        return keys
+
+    def _register_stages(
+        self, role: Role, made: object, design: Design, users: int, inputs: int, arguments: Arguments
+    ) -> tuple[str, ...]:
+        keys = []
+        for stage in _as_list(made):
+            if isinstance(stage, nn.Module):
+                self._checks.check_stage(stage, role, design, users, inputs)
+            keys.append(self._register(role, stage, design, users, inputs, arguments))
+            inputs = self._ports_behind(keys[-1:], inputs)
+        return tuple(keys)
+
+    def _register_fft_quantizer(self, bits: float) -> str:
+        return self._register("adc", ADC(bits), Design(bits, 1, 1), 1, 1, {})
+
+    def _register(self, role: Role, made: object, design: Design, users: int, inputs: int, arguments: Arguments) -> str:
+        if role == "estimator" and isinstance(made, str) and made in get_args(EstimatorName):
+            made = named_estimator(made)
+            if made is None:
+                return PERFECT
+        if not isinstance(made, nn.Module):
+            label = label_of(self.receiver, role, design)
+            raise InputError(f"{label} is {made!r:.60}, where a torch.nn.Module is needed.")
+        if is_combiner(made) and role not in ("analog", "digital"):
+            label = label_of(self.receiver, role, design)
+            raise InputError(f"{label} is a Combiner. Give it as the receiver's analog or digital stage.")
+        return self._keep(role, made, design, users, inputs, arguments)
+
+    def _keep(
+        self, role: Role, module: nn.Module, design: Design, users: int, inputs: int, arguments: Arguments
+    ) -> str:
+        """Keep a frozen copy of the module, and return its key."""
+        if builtin := as_builtin(role, module):
+            self.modules.setdefault(builtin.key, builtin.module)
+            return builtin.key
+        label = label_of(self.receiver, role, design)
         with blamed_on(f"copying {label}"):
             module = private_copy(module, self._weights)
-        module = self._fitted(part, module, design, label)
-        checked = UserModule(module, part, label, self.scenario.bits_per_symbol)
-        self._checks.dry_run(checked, design, users)  # first, so that the fingerprint sees what it imports as it runs
-        key = _OPAQUE + fingerprint([part, module, arguments, design.antennas if part == "uplink" else None])
+        module = self._fitted(role, module, design, users, label)
+        checked = UserModule(module, role, label, self.scenario.bits_per_symbol)
+        # The dry run comes first, so that the fingerprint sees what the module imports as it runs.
+        self._checks.dry_run(checked, design, users, inputs)
+        key = OPAQUE + fingerprint([role, module, arguments, design.antennas if role == "uplink" else None])
         self.modules.setdefault(key, checked)
         return key
 
-    def _fitted(self, part: str, module: nn.Module, design: Design, label: str) -> nn.Module:
+    def _fitted(self, role: Role, module: nn.Module, design: Design, users: int, label: str) -> nn.Module:
         """Return a copy of a user's module, which may be changed, with what it must take from the scenario."""
-        if part == "uplink":
+        if role == "uplink":
             keep_gains = bool(self.environment or self.scenario.impairments.interferers)
-            fit_to_scenario(module, self.receiver, design, self.scenario, keep_gains)
+            fit_to_scenario(module, self.receiver, design, users, self.scenario, keep_gains=keep_gains)
         if self.scenario.impairments.lost_bits:
-            module = with_steps(module, part, _as_argument(design.q), partial(self._checks.warn_once, "step", label))
+            warn = partial(self._checks.warn_once, "step", label)
+            module = with_steps(module, role, _as_argument(design.q), warn)
         return module
 
-    def _in_parts(self, key: str, design: Design, users: int) -> Chain:
-        """The analytic estimate and OFDM need a chain's parts, which only an unaltered `Uplink` is known to have."""
-        uplink = unwrapped(self.modules[key])
-        if not (
-            is_unaltered(uplink, Uplink)
-            and not uplink.detects
-            and uplink.impairments == ADCImpairments.of(self.scenario.impairments)
-            and is_unaltered(uplink.selection, AntennaSelection)
-        ):
-            label = label_of(self.receiver, "uplink", design)
-            if self.scenario.ofdm:
-                raise InputError(f"{label} is a flat chain that OFDM cannot take apart. Give the Receiver its parts.")
-            raise InputError(f"{label} has no analytic estimate. Use the bit-true evaluator.")
-        modules = {part: PERFECT if (module := getattr(uplink, part)) is None else module for part in PARTS}
-        return self._with_waveform(design, *(self._register(part, modules[part], design, users, {}) for part in PARTS))
+
+def _as_list(stages: object) -> list[object]:
+    if stages is None:
+        return []
+    if isinstance(stages, list | tuple | nn.ModuleList):
+        return list(stages)
+    return [stages]
+
+
+def _as_watts(value: Any, design: Design, label: str) -> float:
+    try:
+        watts = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        watts = math.nan
+    is_unquantized = math.inf in design._asdict().values()
+    if 0 <= watts < math.inf or (watts == math.inf and is_unquantized):
+        return watts
+    raise InputError(f"{label} is {value!r}, where a finite number of watts from zero up is needed.")

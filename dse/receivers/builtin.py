@@ -54,7 +54,9 @@ def tuned_receiver(numbers: TuningFile, estimator: nn.Module | None = None, *, p
         clipping = [_by_bits(tuning.clipping, width) for width in WIDTHS]
         return PooledEqualizer(k, users, 2**scenario.bits_per_symbol, clipping=clipping, **rules)
 
-    name = ("tuned" if estimator is None else "learned") + "-pooled" * pooled
+    name = "tuned" if estimator is None else "learned"
+    if pooled:
+        name += "-pooled"
     tuned = replace(POOLED if pooled else PAPER, name=name, adc=adc, equalizer=equalizer)
     return tuned if estimator is None else replace(tuned, estimator=lambda: estimator)
 
@@ -82,21 +84,33 @@ def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
             f"receiver must be a dse.Receiver, not {given!r}. A built-in one is a setting of the scenario, "
             "such as load_scenario(..., receiver='tuned')."
         )
-    missing = {part: getattr(base, part) for part in given.parts if not (given.uplink or getattr(given, part))}
-    if base is not PAPER and not missing:
+    taken = _parts_to_take(given, base)
+    if base.name != PAPER.name and not taken:
         _log.warning("Receiver '%s' defines all its parts, so the scenario's '%s' is not used.", given.name, base.name)
-    elif base.knobs and "equalizer" not in missing:
+    elif base.knobs and "equalizer" not in taken:
         _log.warning("Receiver '%s' replaces the equalizer, so the scenario's pool of bits is not used.", given.name)
-    _check_vectors(given, base, missing)
-    knobs = {**(base.knobs if "equalizer" in missing else {}), **given.knobs}  # a pool brings its k in quarters
-    return with_waveform(replace(given, knobs=knobs, **missing), scenario.knobs)
+    _check_vectors(given, base, taken)
+    knobs = dict(given.knobs)
+    if "equalizer" in taken:  # a pool brings its k in quarters
+        knobs = {**base.knobs, **knobs}
+    changes: dict[str, Any] = {"knobs": knobs, **taken}
+    return with_waveform(replace(given, **changes), scenario.knobs)
+
+
+def _parts_to_take(given: Receiver, base: Receiver) -> dict[str, Function]:
+    if given.uplink:
+        return {}
+    return {part: getattr(base, part) for part in given.parts if not getattr(given, part)}
 
 
 def _check_vectors(given: Receiver, base: Receiver, taken: Mapping[str, Function]) -> None:
     """Of the built-in parts, only the paper's take a width for each antenna or UE."""
     for part, function in taken.items():
-        for name in parameters(function, ()) if function is not getattr(PAPER, part) else ():
-            if isinstance(domain := given.knobs.get(name), Range) and domain.size:
+        if function == getattr(PAPER, part):
+            continue
+        for name in parameters(function, ()):
+            domain = given.knobs.get(name)
+            if isinstance(domain, Range) and domain.size:
                 raise InputError(
                     f"receiver '{given.name}' makes {name} a vector, but the {part} of '{base.name}' takes one {name} "
                     f"for all. Give it its own {part}, or let the scenario's receiver be 'paper'."

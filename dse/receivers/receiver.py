@@ -17,6 +17,7 @@ from dse.scenario.ofdm import KNOBS
 
 Function = Callable[..., Any]
 PARTS = ("estimator", "equalizer", "adc")
+STAGES = ("analog", "digital")
 _GIVEN_NAMES = (*Design._fields, "users", "scenario")
 POWER_MODEL = "power_model"  # given too, unless a knob or a default already has that name
 
@@ -37,6 +38,8 @@ class Receiver:
         equalizer: Returns a module (estimate [..., B′, U], N0) -> matrix [..., U, B′].
         adc: Returns a module (samples [..., B′, T], variance [...]) -> samples.
         detector: In the equalizer's place, returns a module (samples, estimate, N0) -> LLRs [..., U, T, bits].
+        analog, digital: Return a stage or a list of stages, before and behind the ADCs. A stage is a
+            `dse.nn.Combiner`, or a module (samples [..., ports, time], variance [...]) -> samples.
         uplink: In place of all those, returns the whole chain: a module that is called as `dse.nn.Uplink` is.
         power: Functions that return watts. They add to the scenario's model; "adc" and "equalizer" replace its parts.
             One with the parameter `power_model` gets that model, as a `dse.nn.PowerModel`.
@@ -56,14 +59,17 @@ class Receiver:
     uplink: Function | None = field(default=None, repr=False)
     power: Mapping[str, Function] = field(default_factory=dict, repr=False)
     detector: Function | None = field(default=None, repr=False)
+    analog: Function | None = field(default=None, repr=False)
+    digital: Function | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.strip() and len(self.name) <= 200):
             raise InputError(f"a receiver's name is text of 1 to 200 characters, not {self.name!r}.")
         try:
-            for table in ("knobs", "power"):
-                object.__setattr__(self, table, _named(table, getattr(self, table)))
-            object.__setattr__(self, "knobs", {name: _domain(name, values) for name, values in self.knobs.items()})
+            knobs = {name: _domain(name, values) for name, values in _named("knobs", self.knobs).items()}
+            object.__setattr__(self, "knobs", knobs)
+            object.__setattr__(self, "power", _named("power", self.power))
+            self._check_parts()
             self._check_names()
         except InputError as error:
             raise InputError(f"receiver '{self.name}': {error}") from None
@@ -73,11 +79,14 @@ class Receiver:
         """The names of the three functions that make its chain, unless that is whole."""
         return ("estimator", "detector", "adc") if self.detector else PARTS
 
-    def _check_names(self) -> None:
+    def _check_parts(self) -> None:
         if self.detector and self.equalizer:
             raise InputError("a detector takes the equalizer's place, so give one of them.")
-        if self.uplink and (parts := [part for part in self.parts if getattr(self, part)]):
-            raise InputError(f"uplink is the whole chain, so it cannot be combined with {parts[0]}.")
+        for part in (*self.parts, *STAGES):
+            if self.uplink and getattr(self, part):
+                raise InputError(f"uplink is the whole chain, so it cannot be combined with {part}.")
+
+    def _check_names(self) -> None:
         taken = {*RESERVED_COLUMNS, *_GIVEN_NAMES, *map(power_column, self.power)}
         for name, domain in self.knobs.items():
             if name in Design._fields:
@@ -86,34 +95,41 @@ class Receiver:
                 raise InputError(f"'{name}' cannot name a knob: it must be a free parameter name.")
         if "eq" in self.power:
             raise InputError("the equalizer's power is named 'equalizer', not 'eq'.")
-        for name in self.knobs.keys() - self._named_parameters() - {*Design._fields}:
-            raise InputError(f"no function has the knob '{name}' as a parameter, so it would change nothing.")
+        unused = self.knobs.keys() - self._named_parameters() - {*Design._fields}
+        if unused:
+            raise InputError(f"no function has the knob '{min(unused)}' as a parameter, so it would change nothing.")
 
     def _named_parameters(self) -> set[str]:
-        functions = {part: getattr(self, part) for part in (*self.parts, "uplink")}
-        functions |= {f"power['{name}']": function for name, function in self.power.items()}
-        return {
-            name
-            for label, function in functions.items()
-            if function is not None or label.startswith("power")
-            for name in parameters(function, self.knobs, label)
-        }
+        named: set[str] = set()
+        for part in (*self.parts, *STAGES, "uplink"):
+            function = getattr(self, part)
+            if function is not None:
+                named.update(parameters(function, self.knobs, part))
+        for part, function in self.power.items():
+            named.update(parameters(function, self.knobs, f"power['{part}']"))
+        return named
 
 
 def with_waveform(receiver: Receiver, knobs: Mapping[str, Any]) -> Receiver:
     """Return the receiver with the knobs that a scenario's waveform adds, which its functions need not name."""
-    for name in receiver.knobs.keys() & knobs:
+    taken = receiver.knobs.keys() & knobs
+    if taken:
         raise InputError(
-            f"receiver '{receiver.name}': with OFDM, '{name}' is set in the scenario's space. Rename the knob."
+            f"receiver '{receiver.name}': with OFDM, '{min(taken)}' is set in the scenario's space. Rename the knob."
         )
-    for name in receiver._named_parameters().intersection(KNOBS).difference(receiver.knobs, knobs):
-        raise InputError(f"receiver '{receiver.name}' asks for '{name}', which only a scenario with OFDM has.")
-    if knobs:
-        object.__setattr__(receiver := copy.copy(receiver), "knobs", {**knobs, **receiver.knobs})
-    return receiver
+    missing = receiver._named_parameters().intersection(KNOBS).difference(receiver.knobs, knobs)
+    if missing:
+        raise InputError(f"receiver '{receiver.name}' asks for '{min(missing)}', which only a scenario with OFDM has.")
+    if not knobs:
+        return receiver
+    extended = copy.copy(receiver)  # `replace` would refuse knobs that no function names
+    object.__setattr__(extended, "knobs", {**knobs, **receiver.knobs})
+    return extended
 
 
 def label_of(receiver: Receiver, part: str, design: Design) -> str:
+    if part in STAGES:
+        part += " stage"
     return f"the {part} of receiver '{receiver.name}' for design {design}"
 
 
@@ -135,9 +151,10 @@ def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -
             continue
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise InputError(f"{label} must name each thing that it depends on, which '{parameter}' does not.")
-        if name in known or (name in (POWER_MODEL, *KNOBS) and parameter.default is parameter.empty):
+        is_required = parameter.default is parameter.empty
+        if name in known or (is_required and name in (POWER_MODEL, *KNOBS)):
             names.append(name)
-        elif parameter.default is parameter.empty:
+        elif is_required:
             known = (*known, POWER_MODEL)
             raise InputError(
                 f"{label} asks for '{name}', which is none of {', '.join(known)}.{suggestion(name, known)}"
@@ -154,27 +171,38 @@ def _named(label: str, table: Any) -> dict[str, Any]:
 
 def _check_resolution(name: str, domain: Domain) -> None:
     """The scenario's parts and its power model use q, k and antennas, so those keep their meaning."""
-    most, size = {"q": (MAX_BITS, "antennas"), "k": (MAX_BITS, "users"), "antennas": (MAX_ANTENNAS, None)}[name]
-    ends: Any = (domain.low, domain.high) if isinstance(domain, Range) else domain
-    if not all(type(end) in (int, float) and 1 <= end <= most for end in ends):
+    most = MAX_ANTENNAS if name == "antennas" else MAX_BITS
+    values = (domain.low, domain.high) if isinstance(domain, Range) else domain
+    if not all(isinstance(value, int | float) and type(value) is not bool and 1 <= value <= most for value in values):
         raise InputError(f"the knob '{name}' takes numbers from 1 to {most}.")
-    if name == "antennas" and {*map(type, ends), type(getattr(domain, "step", 1))} != {int}:
+    step = domain.step if isinstance(domain, Range) else 1
+    if name == "antennas" and not all(type(value) is int for value in (*values, step)):
         raise InputError("the knob 'antennas' takes whole numbers.")
+    size = {"q": "antennas", "k": "users"}.get(name)
     if isinstance(domain, Range) and domain.size not in (None, size):
-        raise InputError(f"the knob '{name}' is one number" + f", or has size='{size}'" * bool(size) + ".")
+        or_a_vector = f", or has size='{size}'" if size else ""
+        raise InputError(f"the knob '{name}' is one number{or_a_vector}.")
 
 
 def _domain(name: str, given: Any) -> Domain:
     if isinstance(given, Range):
         return given
-    given = given.tolist() if hasattr(given, "tolist") else given
+    if hasattr(given, "tolist"):
+        given = given.tolist()
     if isinstance(given, str | bytes | Mapping | set | frozenset) or not isinstance(given, Iterable):
         raise InputError(f"the knob '{name}' must be a list of numbers or words, or a dse.Range, not {given!r}.")
-    values = tuple(value.item() if hasattr(value, "item") else value for value in given)
-    for value in values:
-        if not (value if isinstance(value, str) else isinstance(value, numbers.Real) and math.isfinite(value)):
-            raise InputError(f"the knob '{name}' has the value {value!r}, which is no finite number and no word.")
-    values = tuple(value if isinstance(value, int | str) else float(value) for value in values)
-    if not values or min(len(set(values)), len(set(map(str, values)))) < len(values):
+    values = tuple(_knob_value(name, value) for value in given)
+    spellings = {str(value) for value in values}
+    if not values or len(set(values)) < len(values) or len(spellings) < len(values):
         raise InputError(f"the knob '{name}' needs at least one value, and none twice.")
     return values
+
+
+def _knob_value(name: str, value: Any) -> int | float | str:
+    if hasattr(value, "item"):
+        value = value.item()
+    if isinstance(value, int) or (isinstance(value, str) and value):
+        return value
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    raise InputError(f"the knob '{name}' has the value {value!r}, which is no finite number and no word.")

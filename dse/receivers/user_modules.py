@@ -3,30 +3,46 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import ADC, Uplink
+from dse.nn import ADC, OFDMUplink, Uplink
+from dse.nn.front_end import is_combiner
 from dse.nn.impairments import converter_step
 from dse.receivers.builtin_modules import is_builtin_network, is_unaltered
 from dse.user_code.calling import UserCode, blamed_on
+
+Role = Literal["estimator", "equalizer", "detector", "adc", "analog", "digital", "uplink"]
+_ON_GROUPS = ("estimator", "equalizer", "detector")  # the others get a whole realization
+_SINGLE = {torch.float32, torch.complex64}
+_DOUBLE = {torch.float64, torch.complex128}
+
+
+def weight_dtypes(module: nn.Module) -> set[torch.dtype]:
+    """Return the floating-point types of a module's parameters and buffers."""
+    dtypes = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
+    return {dtype for dtype in dtypes if dtype.is_floating_point or dtype.is_complex}
 
 
 class UserModule(UserCode):
     """Calls a user's module on inputs that it may overwrite, in its own precision, and checks what it returns."""
 
-    def __init__(self, module: nn.Module, part: str, label: str, bits_per_symbol: int) -> None:
+    def __init__(self, module: nn.Module, part: Role, label: str, bits_per_symbol: int) -> None:
         super().__init__(module, label)
         self.part = part
         self._bits_per_symbol = bits_per_symbol
         self.per_antenna = getattr(module, "per_antenna", False)
-        self.across_subcarriers = part != "adc" and bool(getattr(module, "across_subcarriers", False))
-        kinds = {tensor.dtype for tensor in chain(module.parameters(), module.buffers())}
-        self._double = bool(kinds & {torch.float64, torch.complex128}) and not kinds & {torch.float32, torch.complex64}
-        self._weightless = not any(kind.is_floating_point or kind.is_complex for kind in kinds)
+        self.across_subcarriers = part in _ON_GROUPS and bool(getattr(module, "across_subcarriers", False))
+        self.combines = is_combiner(module)
+        self.ports = getattr(module, "ports", None) if self.combines else None
+        self.wants_double = self.combines and getattr(module, "wants_double", False)
+        self.is_linear = False  # of a plain stage, until its dry run shows that it is
+        dtypes = weight_dtypes(module)
+        self._needs_double = bool(dtypes & _DOUBLE) and not dtypes & _SINGLE
+        self.takes_double = self._needs_double or not dtypes
 
     @cached_property
     def is_builtin_network(self) -> bool:
@@ -41,24 +57,30 @@ class UserModule(UserCode):
     def ends_in_a_matrix(self) -> bool:
         """Whether it is a whole chain whose last step is known to be the product with an equalizer's matrix."""
         kind = type(self.module)
-        return kind.forward is Uplink.forward and is_unaltered(self.module, kind) and not self.module.detects
+        has_our_forward = kind.forward in (Uplink.forward, OFDMUplink.forward)
+        return has_our_forward and is_unaltered(self.module, kind) and not self.module.detects
 
     def step(self, variance: Tensor) -> Tensor:
         """Return a converter's Δ."""
         with blamed_on(f"the step of {self.label}"):
-            return torch.as_tensor(converter_step(self.module, variance.clone())).to(variance).expand_as(variance)
+            step = converter_step(self.module, variance.clone())
+            return torch.as_tensor(step).to(variance).expand_as(variance)
 
     def forward(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
         """A flat part gets OFDM's groups as further realizations. One across subcarriers always has their axis."""
-        if self.part in ("adc", "uplink") or values.dim() == 3 + self.across_subcarriers:
+        leading = (-1, 1) if self.across_subcarriers else (-1,)
+        if self.part not in _ON_GROUPS or values.dim() == len(leading) + 2:
             return self._checked(values, *others, **named)
-        leading = (-1, *[1] * self.across_subcarriers)
-        given = (x.reshape(*leading, *x.shape[-2:]) if isinstance(x, Tensor) else x for x in (values, *others))
-        return self._checked(*given).flatten(0, len(leading) - 1).unflatten(0, values.shape[:-2])
+
+        def reshaped(value: Any) -> Any:
+            return value.reshape(*leading, *value.shape[-2:]) if isinstance(value, Tensor) else value
+
+        result = self._checked(reshaped(values), *map(reshaped, others))
+        return result.flatten(0, len(leading) - 1).unflatten(0, values.shape[:-2])
 
     def _checked(self, values: Tensor, *others: Any, **named: Any) -> Tensor:
-        double = self._double or (self._weightless and values.dtype == torch.complex128)
-        precision = torch.complex128 if double else torch.complex64
+        in_double = self._needs_double or (self.takes_double and values.dtype == torch.complex128)
+        precision = torch.complex128 if in_double else torch.complex64
 
         def copied(value: Any) -> Any:
             if not isinstance(value, Tensor):
@@ -66,31 +88,49 @@ class UserModule(UserCode):
             dtype = precision if value.is_complex() else precision.to_real()
             return value.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
-        result = self.call(*map(copied, (values, *others)), **{name: copied(value) for name, value in named.items()})
-        wanted = self._shapes(values, others)
-        kind = isinstance(result, Tensor) and (
-            "complex" if result.is_complex() else result.is_floating_point() and "real"
-        )
-        if kind not in wanted or list(result.shape) != wanted[kind]:
-            found = f"{result.dtype} {list(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-            needed = " or ".join(f"a {kind} tensor of shape {shape}" for kind, shape in wanted.items())
-            raise InputError(f"{self.label} returns {found}, where {needed} is needed.")
+        keywords = {name: copied(value) for name, value in named.items()}
+        result = self.call(copied(values), *map(copied, others), **keywords)
+        self._check_shape(result, self._shapes(values, others))
         result = result.resolve_conj().to(values.dtype if result.is_complex() else values.dtype.to_real())
         # On other devices this would wait. There the NaN is found in the counts.
         if result.device.type == "cpu" and not result.sum().isfinite():
             raise InputError(f"{self.label} returns NaN or infinite values.")
         return result
 
-    def _shapes(self, values: Tensor, others: tuple[Any, ...]) -> dict[Any, list[int]]:
+    def _check_shape(self, result: object, shapes: dict[str, list[int]]) -> None:
+        found = type(result).__name__
+        if isinstance(result, Tensor):
+            if list(result.shape) == shapes.get(_kind_of(result)):
+                return
+            found = f"{result.dtype} {list(result.shape)}"
+        needed = " or ".join(f"a {kind} tensor of shape {shape}" for kind, shape in shapes.items())
+        hint = ""
+        if self.part in ("analog", "digital") and not self.combines:
+            hint = " A stage that changes the number of ports is a subclass of dse.nn.Combiner."
+        raise InputError(f"{self.label} returns {found}, where {needed} is needed.{hint}")
+
+    def _shapes(self, values: Tensor, others: tuple[Any, ...]) -> dict[str, list[int]]:
         """Return the shape of a complex result, and of a real one, which is LLRs."""
         if self.part == "uplink":
-            return {"complex": [*others[0].shape], "real": [*others[0].shape, self._bits_per_symbol]}
+            symbols = others[0]
+            return {"complex": [*symbols.shape], "real": [*symbols.shape, self._bits_per_symbol]}
         if self.part == "detector":
-            return {"real": [*others[0].mT.shape[:-1], values.shape[-1], self._bits_per_symbol]}
-        return {"complex": [*(values.mT if self.part == "equalizer" else values).shape]}
+            estimate = others[0]
+            return {"real": [*estimate.mT.shape[:-1], values.shape[-1], self._bits_per_symbol]}
+        if self.part == "equalizer":
+            return {"complex": [*values.mT.shape]}
+        if self.ports:
+            return {"complex": [*values.shape[:-2], self.ports, values.shape[-1]]}
+        return {"complex": [*values.shape]}
 
 
-def unwrapped(module: Any) -> Any:
+def _kind_of(values: Tensor) -> str:
+    if values.is_complex():
+        return "complex"
+    return "real" if values.is_floating_point() else "whole"
+
+
+def unwrapped(module: nn.Module) -> nn.Module:
     return module.module if isinstance(module, UserModule) else module
 
 
@@ -114,7 +154,7 @@ class _WithStep(nn.Module):
         return self.converter(samples, variance)
 
 
-def with_steps(module: nn.Module, part: str, q: float, warn: Callable[[str], None]) -> nn.Module:
+def with_steps(module: nn.Module, part: Role, q: float, warn: Callable[[str], None]) -> nn.Module:
     """Return a part, or a whole chain, in which each converter has the step that lost bits are counted in."""
 
     def stepped(converter: nn.Module) -> nn.Module:
@@ -123,6 +163,7 @@ def with_steps(module: nn.Module, part: str, q: float, warn: Callable[[str], Non
         warn("has no method step(variance), so lost_bits counts in the steps of the paper's ADC with q bits.")
         return _WithStep(converter, q)
 
-    for uplink in [inner for inner in module.modules() if isinstance(inner, Uplink)]:
+    uplinks = [inner for inner in module.modules() if isinstance(inner, Uplink)]
+    for uplink in uplinks:
         uplink.adc = stepped(uplink.adc)
     return stepped(module) if part == "adc" else module

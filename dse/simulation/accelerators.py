@@ -1,13 +1,16 @@
 """What may stand in for a run of the chain's stages, and for which chains. `test_backends.py` ties each to them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from torch import Tensor, nn
 
 from dse.environment.batch import Batch, Pilots
+from dse.environment.samples import Samples
+from dse.environment.wideband import WidebandBatch
 from dse.nn import ADC
-from dse.receivers.assembly import Chain
+from dse.nn.front_end import is_linear
+from dse.receivers.chain import Chain
 from dse.receivers.user_modules import is_detector
 from dse.simulation.kernel_backend import KernelBackend
 from dse.simulation.link import Case, Link
@@ -16,15 +19,20 @@ from dse.simulation.wideband_backend import WidebandKernels, WidebandTorch
 
 BackendName = Literal["kernels", "torch"]
 Offer = Literal["counts", "matrices", "nothing"]
+_Batch = TypeVar("_Batch", bound=Samples, contravariant=True)
 
 
-class Accelerator(Protocol):
+class Counting(Protocol[_Batch]):
     """A plan for some cases. It holds no results, so threads can share it. Batches are on the link's device."""
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None: ...
 
-    def sums(self, batch: Batch) -> Tensor:
+    def sums(self, batch: _Batch) -> Tensor:
         """Return the metric's weighted counts [case, block], on the link's device."""
+
+
+class Accelerator(Counting[Batch], Protocol):
+    """One for a flat link, which can also stop at the matrices."""
 
     def matrices(self, pilots: Pilots) -> Tensor:
         """Return the equalizers' rows [case, R, S, B] on that device, with zeros on inactive antennas."""
@@ -33,16 +41,40 @@ class Accelerator(Protocol):
         """Return each row's gain and the variance of all else [case, R, S], were the data not quantized."""
 
 
-ACCELERATORS: dict[BackendName, type[Accelerator]] = {"kernels": KernelBackend, "torch": TorchBackend}
-# These have only `sums`, for a `WidebandBatch`.
-WIDEBAND_ACCELERATORS: dict[BackendName, Any] = {"kernels": WidebandKernels, "torch": WidebandTorch}
+class Backend(NamedTuple):
+    flat: type[Accelerator]
+    wideband: type[Counting[WidebandBatch]]
 
 
-def offer_for(chain: Chain, modules: Mapping[str, nn.Module]) -> Offer:
+BACKENDS: Mapping[BackendName, Backend] = {
+    "kernels": Backend(KernelBackend, WidebandKernels),
+    "torch": Backend(TorchBackend, WidebandTorch),
+}
+
+
+class Accelerated:
+    """A backend's plan for the waveform of a link."""
+
+    def __init__(self, backend: Backend, cases: Sequence[Case], link: Link) -> None:
+        self.flat = None if link.scenario.ofdm else backend.flat(cases, link)
+        self._wideband = backend.wideband(cases, link) if link.scenario.ofdm else None
+
+    def sums(self, batch: Samples) -> Tensor:
+        if isinstance(batch, WidebandBatch) and self._wideband:
+            return self._wideband.sums(batch)
+        assert isinstance(batch, Batch) and self.flat
+        return self.flat.sums(batch)
+
+
+def offer_for(chain: Chain, modules: Mapping[str, nn.Module], *, quantized_pilots: bool = True) -> Offer:
     """Return how far the accelerators take a chain. They call any estimator and equalizer, but no other ADC."""
     if chain.uplink or is_detector(modules[chain.equalizer]):
         return "nothing"
+    knows_front_end = isinstance(modules[chain.adc], ADC) and not chain.stages
     if chain.group:
         across = any(getattr(modules.get(key), "across_subcarriers", False) for key in chain.keys)
-        return "counts" if isinstance(modules[chain.adc], ADC) and not across else "nothing"
-    return "counts" if isinstance(modules[chain.adc], ADC) else "matrices"
+        return "counts" if knows_front_end and not across else "nothing"
+    if knows_front_end:
+        return "counts"
+    pilots_pass_a_stage = any(quantized_pilots or is_linear(modules[key]) for key in chain.stages)
+    return "nothing" if pilots_pass_a_stage else "matrices"

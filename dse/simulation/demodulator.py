@@ -15,7 +15,6 @@ from dse.environment.batch import Pilots
 from dse.environment.wideband import WidebandBatch
 from dse.nn import ofdm
 from dse.nn._arguments import Scalar
-from dse.nn.ofdm_uplink import blocker_power
 from dse.nn.quantizers import midrise_levels
 from dse.simulation.kernels.carrier import can_convert, through_adc
 from dse.simulation.link import EstimateKey, Link
@@ -50,7 +49,7 @@ class Demodulator:
         self._frame = batch.frame
         self._ofdm = link.scenario.ofdm
         sizes = link.users, self._ofdm.subcarriers, self._ofdm.fft_size
-        self._blocker, self._blocker_on_a_bin = blocker_power(link.scenario.impairments.blocker_db, *sizes)
+        self._blocker, self._blocker_on_a_bin = ofdm.blocker_power(link.scenario.impairments.blocker_db, *sizes)
         self._kept: dict[Hashable, Any] = {}
         self._room = max(4, _KEPT_BYTES // batch.frame.noise.nbytes)
 
@@ -93,16 +92,19 @@ class Demodulator:
         mean = self.once(("mean", group), lambda: ofdm.group_means(self._frame.pilot_channel, group).flatten(0, 1))
         watched = torch.arange(self._link.users, device=mean.device).repeat(len(mean), 1)
 
-        def bypassing() -> tuple[Tensor, ...]:
-            pilots = self._sequences(group)
-            signal = ofdm.pilot_signal(self._frame.pilot_channel, pilots)
-            noise = self._pilot_noise
-            unit = math.sqrt(group * pilots.shape[-1])
-            return tuple(ofdm.despread(part, ofdm.despreading(pilots)).flatten(0, 1) for part in (signal, unit * noise))
+        noiseless = noise = mean  # placeholders, where no pilots bypass the ADCs
+        if not (perfect or quantized):
+            noiseless, noise = self.once(("bypassing", group), lambda: self._despread_apart(group))
+        no_peaks = self.batch.peaks[:0]
+        return GroupPilots(mean, noiseless, noise, watched, no_peaks, self, has_own_pilot_channel=True)
 
-        # A view is another object, which keeps the kernel for flat quantized pilots away.
-        noiseless, noise = (mean[:], mean) if perfect or quantized else self.once(("bypassing", group), bypassing)
-        return GroupPilots(mean, noiseless, noise, watched, self.batch.peaks[:0], self)
+    def _despread_apart(self, group: int) -> tuple[Tensor, Tensor]:
+        """Return what least squares makes of the pilots alone, and of unit noise alone, both [R·S/G, B, U]."""
+        sequences = self._sequences(group)
+        weights = ofdm.despreading(sequences)
+        signal = ofdm.pilot_signal(self._frame.pilot_channel, sequences)
+        noise = math.sqrt(group * sequences.shape[-1]) * self._pilot_noise
+        return ofdm.despread(signal, weights).flatten(0, 1), ofdm.despread(noise, weights).flatten(0, 1)
 
     def least_squares(self, key: EstimateKey, noise_variance: float) -> Tensor:
         """Return [R·S/G, B′, U] from pilots that have passed the ADCs and the FFT's quantizer."""

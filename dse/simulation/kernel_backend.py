@@ -138,7 +138,7 @@ class FrontEnd:
         self._owners = pilots.watched_places.numpy()  # for each row of a matrix, its UE's row of Ĥᴴ
         self._matched = empty_rows(self._realizations * link.heard, link.antennas)  # Ĥᴴ
         self._room_for_solves = self._empty_matrices(1, self.watched.size)
-        self._pilots_share_the_channel = pilots.pilot_channel is pilots.channel
+        self._pilots_share_the_channel = not pilots.has_own_pilot_channel
 
     @cached_property
     def adjoint(self) -> Array:

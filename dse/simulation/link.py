@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,10 +13,12 @@ from torch import Tensor, nn
 
 from dse.environment.batch import Batch, Pilots
 from dse.errors import InputError
-from dse.nn import ADC, FLMMSE, ADCImpairments, OFDMUplink, PooledEqualizer, Uplink, least_squares
+from dse.nn import ADC, FLMMSE, ADCImpairments, PooledEqualizer, Uplink, least_squares
 from dse.nn._arguments import Scalar
 from dse.nn.array import centre_window
-from dse.receivers.assembly import PERFECT, Chain
+from dse.receivers.chain import PERFECT, Chain
+from dse.receivers.precision import has_strong_interferers, needs_double
+from dse.receivers.uplinks import uplink_of
 from dse.receivers.user_modules import is_detector
 from dse.scenario import Scenario
 from dse.simulation.metrics import Metric
@@ -74,28 +76,13 @@ class Link:
         """Return the host's numbers on the device, without waiting for it."""
         return torch.from_numpy(np.array(values, _HOST_DTYPES[dtype])).to(self.device, non_blocking=True)
 
-    def uplink(self, chain: Chain) -> Uplink:
-        """Return a chain of parts as the module that it stands for."""
-        detects = is_detector(last := self.modules[chain.equalizer])
-        make: Callable[..., Uplink] = Uplink
-        if ofdm := self.scenario.ofdm:
-            blocker_db = self.scenario.impairments.blocker_db  # above the served UEs, and the module counts all
-            make = partial(
-                OFDMUplink,
-                fft_size=ofdm.fft_size,
-                fft_bits=cast(ADC, self.modules[chain.fft]).bits,
-                group=chain.group,
-                blocker_db=None if blocker_db is None else blocker_db + 10 * math.log10(self.users / self.heard),
-            )
-        return make(
-            antennas=chain.antennas,
-            estimator=self.modules.get(chain.estimator, PERFECT),
-            equalizer=None if detects else last,
-            detector=last if detects else None,
-            adc=self.modules[chain.adc],
-            pilots=self.scenario.pilots,
-            impairments=self.impairments,
-        )
+    def uplink(self, chain: Chain, noise_variance: float) -> Uplink:
+        """Return a chain of parts as the module that it stands for, in the precision that this N0 needs."""
+        detects = is_detector(self.modules[chain.equalizer])
+        uplink = uplink_of(chain, self.modules, self.scenario, detects=detects)
+        if self.needs_double(noise_variance) and (not detects or has_strong_interferers(self.scenario)):
+            uplink.solves_in_double = True
+        return uplink
 
     def builtin_adc(self, key: str) -> ADC | None:
         module = self.modules[key]
@@ -134,16 +121,17 @@ class Link:
 
     def needs_double(self, noise_variance: float) -> bool:
         """Tell whether ĤᴴĤ + N0·I may be too ill-conditioned to invert in float32."""
-        impairments = self.scenario.impairments  # one strong column is only a scaling, but two may be nearly parallel
-        gain = max(1.0, 10 ** (impairments.interferer_db / 10)) if impairments.interferers > 1 else 1.0
-        return self.heard > 1 and gain * self.antennas / noise_variance > 1e4
+        return needs_double(self.scenario, self.users, noise_variance)
 
     def estimate_key(self, chain: Chain) -> EstimateKey:
-        converts = any(
-            getattr(self.modules[key], "bits", None) != math.inf for key in (chain.adc, chain.last_quantizer)
-        )
-        quantized = self.scenario.pilots == "quantized" and converts and chain.estimator != PERFECT
-        return EstimateKey(chain.antennas, chain.estimator, chain.adc * quantized, chain.fft * quantized, chain.group)
+        """Return the key for a chain whose pilots pass no analog or digital stage."""
+        if self.scenario.pilots == "quantized" and chain.estimator != PERFECT and self._quantizes(chain):
+            return EstimateKey(chain.antennas, chain.estimator, chain.adc, chain.fft, chain.group)
+        return EstimateKey(chain.antennas, chain.estimator, "", "", chain.group)
+
+    def _quantizes(self, chain: Chain) -> bool:
+        widths = [getattr(self.modules[key], "bits", None) for key in (chain.adc, chain.last_quantizer)]
+        return any(bits != math.inf for bits in widths)
 
     def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
         """Return [R, B′, U] for a number, and [SNR, R, B′, U] for variances [SNR, 1]."""

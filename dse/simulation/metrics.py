@@ -139,9 +139,13 @@ class MissingInformation:
         self._snr_db = snr_db[usable].flip(0).numpy()
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        return self._count_of_each_ue(self.measured_information(estimates, levels), levels)
+
+    def measured_information(self, estimates: Tensor, levels: Tensor) -> Tensor:
+        """Return the information [...] in a linear datapath's estimates [..., T], without bias and differentiably."""
         correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
         received = energy(estimates).sum(-1)
-        return self._count(energy(correlation), received, levels)
+        return self._information_from_sums(energy(correlation), received, levels)
 
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         """A `tanh` raises the SINR and adds no information, so this is what a decoder gets from the LLRs."""
@@ -157,10 +161,12 @@ class MissingInformation:
     def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
         real, imag, received = torch.from_numpy(sums).unbind(-1)
         squared_correlation = real.square() + imag.square()
-        return self._count(squared_correlation, received, levels()).numpy()
+        sent = levels()
+        information = self._information_from_sums(squared_correlation, received, sent)
+        return self._count_of_each_ue(information, sent).numpy()
 
-    def _count(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
-        """Return the counts for |Σ ŝ·s*|² and Σ |ŝ|², both over the T symbols."""
+    def _information_from_sums(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
+        """Return the information for |Σ ŝ·s*|² and Σ |ŝ|², both over the T symbols."""
         symbols = levels.shape[-2]
         sent = energy(self.qam.from_levels(levels)).sum(-1)
         is_heard = received > 0
@@ -170,7 +176,7 @@ class MissingInformation:
         deviation = _sinr_variance(sinr, sent, symbols).sqrt()
         lower, middle, upper = self._information(torch.stack([sinr - deviation, sinr, sinr + deviation]))
         unbiased = 2 * middle - (lower + upper) / 2
-        return self._count_of_each_ue(torch.where(is_heard, unbiased, 0), levels)
+        return torch.where(is_heard, unbiased, 0)
 
     def _count_of_each_ue(self, information: Tensor, levels: Tensor) -> Tensor:
         """A UE's code word spans all its groups, so their information is averaged before it is counted."""
@@ -223,6 +229,13 @@ class Outage(MissingInformation):
         sinr_db = 10 * _sinr(gain, variance).clamp(min=1e-10).log10()
         return torch.special.ndtr((self._needed_db - sinr_db) / _SINR_BLUR_DB)
 
+    def expected_at_information(self, information: Tensor) -> Tensor:
+        """Return the smooth outage of UEs with this information, blurred as much as `expected` blurs their SINR."""
+        blurred_db = self._needed_db + np.array([-_SINR_BLUR_DB, _SINR_BLUR_DB])
+        more_missing, less_missing = super().awgn_share(blurred_db)
+        blur = float(more_missing - less_missing) / 2
+        return torch.special.ndtr((self._rate - information) / blur)
+
     def awgn_snr_db(self, share: Values) -> Values:
         """Here the UEs' SINRs are taken as log-normal."""
         share = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
@@ -268,7 +281,7 @@ def _sinr_variance(sinr: Tensor, sent: Tensor, symbols: int) -> Tensor:
     """Return the variance of `_unbiased_sinr`, for the sent energy Σ |s|²."""
     from_the_residual = (sinr.square() + 2 * sinr / sent + sent**-2) / (symbols - 3)
     from_the_gain = (2 * sinr + 1 / sent) / sent
-    return (from_the_residual + from_the_gain).relu()
+    return (from_the_residual + from_the_gain).clamp(min=smallest_divisor(sinr))  # a root has no slope at zero
 
 
 def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from threading import Lock
@@ -21,16 +21,18 @@ from dse.compute.devices import check_device, memory_bytes, own_device, usable_c
 from dse.environment.batch import Batch
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
 from dse.environment.blocks import Blocks
+from dse.environment.samples import Samples
 from dse.environment.user_environment import UserEnvironment
 from dse.environment.wideband import WidebandBlocks
 from dse.errors import InputError, is_out_of_memory
 from dse.nn.uplink import noise_variance_at
-from dse.receivers.assembly import Assembly, Chain
+from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import PAPER
+from dse.receivers.chain import Chain
 from dse.receivers.design import Design
 from dse.receivers.user_modules import UserModule
 from dse.scenario import Scenario
-from dse.simulation.accelerators import ACCELERATORS, WIDEBAND_ACCELERATORS, Accelerator, BackendName
+from dse.simulation.accelerators import BACKENDS, Backend, BackendName
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealImportance, expected_shares
 from dse.simulation.kernel_estimators import use_beaches_kernel
@@ -41,9 +43,10 @@ from dse.simulation.torch_backend import TorchBackend
 from dse.simulation.wideband_backend import MATRIX_ENTRIES
 from dse.user_code.calling import private_copy
 
-OperatingPoint = tuple[Chain, int]  # a chain at one point of the SNR grid: the unit that sums are kept for
+OperatingPoint = tuple[Chain, float]  # what sums are kept for: a chain at an SNR, in steps of the SNR grid
 DEVICE_BLOCKS = 32  # at most
 _LARGE_BYTES = 30 * 2**20
+_CALIBRATION_BLOCKS = 4
 _CPU = torch.device("cpu")
 
 
@@ -65,9 +68,8 @@ class Request:
     ) -> None:
         self.points = points
         self.analytic = analytic
-        self.modules = {
-            key: modules[key] for key in {key for chain, _ in points for key in chain.keys} & modules.keys()
-        }
+        keys = {key for chain, _ in points for key in chain.keys}
+        self.modules = {key: modules[key] for key in keys & modules.keys()}
         self.plan: _Plan | None = None
 
     def __call__(self, simulator: "Simulator", numbers: range) -> NDArray[Any]:
@@ -89,7 +91,8 @@ class Simulator:
     def __post_init__(self) -> None:
         # glibc keeps freed memory for reuse only up to the largest size that it has seen, and fresh pages are slow.
         np.empty(_LARGE_BYTES, np.uint8)
-        self.layout, self.metric = BlockLayout(self.scenario, self.source, self.users), metric_of(self.scenario)
+        self.layout = BlockLayout(self.scenario, self.source, self.users)
+        self.metric = metric_of(self.scenario)
         self._blocks: Blocks | None = None
         self._planning = Lock()
         self._device_lock = Lock()
@@ -97,9 +100,10 @@ class Simulator:
         self._weights: dict[str, Tensor] = {}
         self._most_blocks = self.placement.blocks_in_a_task  # halved when memory runs out
 
-    def batch(self, numbers: range) -> Any:
-        """Return a `Batch`, or with OFDM a `WidebandBatch`. The executor and its accelerator take either."""
-        return (self._wideband_blocks if self.scenario.ofdm else self.blocks).batch(numbers)
+    def batch(self, numbers: range) -> Samples:
+        if self.scenario.ofdm:
+            return self._wideband_blocks.batch(numbers)
+        return self.blocks.batch(numbers)
 
     @cached_property
     def _wideband_blocks(self) -> WidebandBlocks:
@@ -114,20 +118,25 @@ class Simulator:
     def blocks(self) -> Blocks:
         with self._planning:
             if self._blocks is None:
-                scenario = self.scenario
-                device = self.placement.device
-                backend = self.placement.backend
-                make = partial(Blocks, scenario, self._fast_source, self.users, device=device)
-                paper = Assembly(PAPER, scenario)
-                ideal = paper.chain(Design(math.inf, math.inf, scenario.antennas), self.users)
-                calibration = partial(make(Stream.CALIBRATE).batch, range(4))
-                importance = IdealImportance(ideal, self._link(paper.modules), ACCELERATORS[backend], calibration)
-                self._blocks = make(self.stream, importance, environment=self.environment)
+                self._blocks = self._flat_blocks()
             return self._blocks
+
+    def _flat_blocks(self) -> Blocks:
+        """Blocks prefer the samples on which the ideal receiver errs."""
+        make = partial(Blocks, self.scenario, self._fast_source, self.users, device=self.placement.device)
+        paper = Assembly(PAPER, self.scenario)
+        ideal = paper.chain(Design(math.inf, math.inf, self.scenario.antennas), self.users)
+        calibration = partial(make(Stream.CALIBRATE).batch, range(_CALIBRATION_BLOCKS))
+        accelerator = BACKENDS[self.placement.backend].flat
+        importance = IdealImportance(ideal, self._link(paper.modules), accelerator, calibration)
+        return make(self.stream, importance, environment=self.environment)
 
     def supplies(self) -> tuple[object, Callable[[], ChannelSource]]:
         """Return what names the channels, and a function that readies them to be sent to other processes."""
-        return self.source, lambda: self.source.in_memory() if isinstance(self.source, ChannelFile) else self.source
+        return self.source, self._source_to_send
+
+    def _source_to_send(self) -> ChannelSource:
+        return self.source.in_memory() if isinstance(self.source, ChannelFile) else self.source
 
     def blueprint(self) -> Callable[[ChannelSource, int], "Simulator"]:
         """Return what makes this simulator again from its supplies, for a host's worker of that rank."""
@@ -136,23 +145,33 @@ class Simulator:
 
     @torch.no_grad()
     def run(self, request: Request, numbers: range) -> NDArray[Any]:
+        """Return the request's values [block, point]."""
         on_cpu = self.placement.device.type == "cpu"
-        flat = not self.scenario.ofdm
-        whole = numbers
-        if flat and on_cpu:  # a block always has the same neighbours, and so the same rounding
-            whole = range(numbers.start // CPU_BLOCKS * CPU_BLOCKS, -(-numbers.stop // CPU_BLOCKS) * CPU_BLOCKS)
-        elif flat:
+        simulated = numbers
+        if on_cpu and not self.scenario.ofdm:
+            simulated = _with_neighbours(numbers)
+        elif not self.scenario.ofdm:
             self._prepare_ahead(numbers)
-        plan = self._plan(request)
-        values = np.concatenate(list(self._in_batches(plan, whole, nullcontext() if on_cpu else self._device_lock)))
-        if (failed := ~(values > NOT_FINITE).all(0)).any():
-            chain, _ = request.points[int(failed.argmax())]
-            labels = [module.label for key in chain.keys if isinstance(module := request.modules.get(key), UserModule)]
-            labels += [self.environment.label] if self.environment else []
-            raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
-        return values[numbers.start - whole.start :][: len(numbers)]
+        turn = nullcontext() if on_cpu else self._device_lock
+        values = np.concatenate(list(self._in_batches(self._plan(request), simulated, turn)))
+        self._check_finite(request, values)
+        first = numbers.start - simulated.start
+        return values[first : first + len(numbers)]
 
-    def _in_batches(self, plan: "_Plan", numbers: range, turn: Any) -> Iterator[NDArray[Any]]:
+    def _check_finite(self, request: Request, values: NDArray[Any]) -> None:
+        is_finite = (values > NOT_FINITE).all(0)
+        if is_finite.all():
+            return
+        chain, _ = request.points[int(is_finite.argmin())]
+        modules = [request.modules.get(key) for key in chain.keys]
+        labels = [module.label for module in modules if isinstance(module, UserModule)]
+        if self.environment:
+            labels.append(self.environment.label)
+        raise InputError(f"{' or '.join(labels) or chain} gives NaN or infinite symbol estimates.")
+
+    def _in_batches(
+        self, plan: "_Plan", numbers: range, turn: AbstractContextManager[object]
+    ) -> Iterator[NDArray[Any]]:
         while numbers:
             size = min(self._most_blocks, plan.blocks_that_fit, len(numbers))
             try:
@@ -195,8 +214,7 @@ class Simulator:
                 link = self._link(request.modules)
                 variance = cache(lambda snr_point: float(noise_variance_at(snr_point * step, self.users)))
                 cases = [Case(chain, variance(snr_point)) for chain, snr_point in request.points]
-                accelerator = (WIDEBAND_ACCELERATORS if self.scenario.ofdm else ACCELERATORS)[self.placement.backend]
-                request.plan = _Plan(cases, link, accelerator, self.layout, request.analytic)
+                request.plan = _Plan(cases, link, BACKENDS[self.placement.backend], self.layout, request.analytic)
             return request.plan
 
     @cached_property
@@ -209,33 +227,48 @@ class Simulator:
 class _Plan:
     """A request on one simulator: its counts or their analytic estimate, and how many blocks fit in the memory."""
 
-    def __init__(
-        self, cases: list[Case], link: Link, accelerator: type[Accelerator], layout: BlockLayout, analytic: bool
-    ) -> None:
+    def __init__(self, cases: list[Case], link: Link, backend: Backend, layout: BlockLayout, analytic: bool) -> None:
         self._cases = cases
         self._link = link
         self._analytic = analytic
-        self._executor = Executor(cases, link, accelerator)
-        self.blocks_that_fit = DEVICE_BLOCKS
-        # A whole chain's own randomness follows the batch, so it must not depend on its company on a CPU.
-        whole = any(chain.uplink for chain, _ in cases)
-        room = memory_bytes(link.device) or (0 if whole or link.device.type != "cpu" else 2 * _LARGE_BYTES)
-        if isinstance(accelerated := self._executor.accelerated, TorchBackend) and room:
-            needed = accelerated.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
-            self.blocks_that_fit = max(1, room // (2 * needed))
-        if ofdm := link.scenario.ofdm:
-            samples = ofdm.fft_size * link.antennas * (layout.vectors + link.pilot_symbols + link.heard)
-            needed = layout.realizations * 8 * (16 * samples + 4 * MATRIX_ENTRIES)
-            self.blocks_that_fit = 1 if link.device.type == "cpu" else max(1, room // (2 * needed))
+        self._executor = Executor(cases, link, backend)
+        self._flat = self._executor.accelerated.flat if self._executor.accelerated else None
+        self.blocks_that_fit = self._wideband_blocks(layout) if link.scenario.ofdm else self._flat_blocks(layout)
 
-    def values(self, batch: Batch) -> Tensor:
+    def _flat_blocks(self, layout: BlockLayout) -> int:
+        room = memory_bytes(self._link.device)
+        # A whole chain's own randomness follows the batch, so on a CPU the batch must not depend on its company.
+        has_whole_chain = any(chain.uplink for chain, _ in self._cases)
+        if self._link.device.type == "cpu" and not has_whole_chain:
+            room = room or 2 * _LARGE_BYTES
+        if not (room and isinstance(self._flat, TorchBackend)):
+            return DEVICE_BLOCKS
+        needed = self._flat.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
+        return max(1, room // (2 * needed))
+
+    def _wideband_blocks(self, layout: BlockLayout) -> int:
+        link = self._link
+        assert link.scenario.ofdm
+        if link.device.type == "cpu":
+            return 1
+        samples = link.scenario.ofdm.fft_size * link.antennas * (layout.vectors + link.pilot_symbols + link.heard)
+        needed = layout.realizations * 8 * (16 * samples + 4 * MATRIX_ENTRIES)
+        return max(1, (memory_bytes(link.device) or 0) // (2 * needed))
+
+    def values(self, batch: Samples) -> Tensor:
         """Return [case, block], on the device."""
         if not self._analytic:
             return self._executor.sums(batch)
-        assert self._executor.accelerated
-        shares = expected_shares(self._cases, self._executor.accelerated, self._link, batch)
+        assert self._flat and isinstance(batch, Batch)
+        shares = expected_shares(self._cases, self._flat, self._link, batch)
         bits = batch.levels.shape[-2] * self._link.metric.qam.bits_per_symbol
         return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
+
+
+def _with_neighbours(numbers: range) -> range:
+    """On a CPU a block is always simulated with the same others, and so has the same rounding."""
+    first = numbers.start // CPU_BLOCKS * CPU_BLOCKS
+    return range(first, math.ceil(numbers.stop / CPU_BLOCKS) * CPU_BLOCKS)
 
 
 def _on_worker(make: Callable[..., Simulator], placement: Placement, source: ChannelSource, rank: int) -> Simulator:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dse.environment.wideband import WidebandBatch
 from dse.nn.ofdm import in_groups, tie_lift
-from dse.receivers.assembly import PERFECT
+from dse.receivers.chain import PERFECT
 from dse.simulation.demodulator import Conversion, Demodulator, GroupLink, GroupPilots
 from dse.simulation.kernel_backend import FrontEnd, KernelBackend
 from dse.simulation.kernel_plan import exact_run_of, plan_rounds

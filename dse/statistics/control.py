@@ -13,9 +13,11 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from torch import nn
 
 from dse.environment.block_layout import Stream
-from dse.receivers.assembly import Chain
+from dse.nn.front_end import is_linear
+from dse.receivers.chain import Chain
 from dse.simulation.simulator import OperatingPoint
 from dse.statistics.anchors import Anchors
 from dse.statistics.counter import ErrorCounter, Shares
@@ -29,10 +31,15 @@ _TYPICAL_LOSS_DB = 0.2  # of q and k, for the designs that need the most samples
 _LOSS_DB_FOR_A_DECADE = 11  # of antennas, roughly
 
 
-def control_chain(chain: Chain, widest: Chain) -> Chain:
+def control_chain(chain: Chain, widest: Chain, modules: Mapping[str, nn.Module]) -> Chain:
     """Return the chain's control: the paper's chain `widest`, with those of its parts that shape its sampling error."""
-    estimator = chain.estimator or widest.estimator  # a whole chain names none
-    return widest._replace(antennas=chain.antennas, estimator=estimator, group=chain.group)
+    return widest._replace(
+        antennas=chain.antennas,
+        estimator=chain.estimator or widest.estimator,  # a whole chain names none
+        group=chain.group,
+        analog=tuple(key for key in chain.analog if is_linear(modules[key])),
+        digital=tuple(key for key in chain.digital if is_linear(modules[key])),
+    )
 
 
 def _centred(shares: Shares) -> Shares:
@@ -109,7 +116,7 @@ class ControlVariates:
         served = defaultdict(list)
         for chain in chains:
             if chain not in self._controls:
-                served[control_chain(chain, self._widest)].append(chain)
+                served[control_chain(chain, self._widest, self._counter.modules)].append(chain)
         if not served or not self._rules.has_controls:
             return
         blocks = self._rules.first.design
@@ -139,7 +146,7 @@ class ControlVariates:
         if has_few_designs or not self._anchors.ladder:
             return first
         shared = self._rules.usual_shared
-        anchors = self._anchors_of(control_chain(chain, self._widest))
+        anchors = self._anchors_of(control_chain(chain, self._widest, self._counter.modules))
         if all(anchor.antennas in self._anchors.ladder for anchor in anchors):
             return first._replace(control=shared, ideal=shared)
         return first._replace(ideal=shared)

@@ -14,6 +14,7 @@ from dse.compute.workers import Workers
 from dse.environment.block_layout import Stream
 from dse.environment.user_environment import Environment, UserEnvironment
 from dse.errors import InputError
+from dse.nn.combiners import COVARIANCE_SAMPLES
 from dse.receivers.assembly import Assembly, Chain
 from dse.receivers.builtin import PAPER, receiver_of
 from dse.receivers.design import Design, design_space
@@ -46,6 +47,12 @@ def _warn_of_unused_pilots(scenario: Scenario) -> None:
         _log.warning("Warning: the perfect estimator uses no pilots, so pilots and pilot_symbols do not act on it.")
 
 
+def _warn_of_unused_covariance(scenario: Scenario, receiver: Receiver) -> None:
+    may_combine = receiver.analog or receiver.digital or receiver.uplink
+    if scenario.covariance_samples != COVARIANCE_SAMPLES and not may_combine:
+        _log.warning("Warning: receiver '%s' has no combiner, so covariance_samples does not act on it.", receiver.name)
+
+
 class Experiment:
     """Makes evaluators. Use it in a `with` block, which stops the workers that it has started.
 
@@ -72,6 +79,7 @@ class Experiment:
         self.placement = self._place()
         self.workers = workers or cache(self._start_workers)
         _warn_of_unused_pilots(scenario)
+        _warn_of_unused_covariance(scenario, self.receiver)
 
     def _place(self) -> Placement:
         """Return the device, and the backend that runs there."""
@@ -138,7 +146,7 @@ class Experiment:
         if offer_for(chain, self.assembly.modules) != "counts":
             raise InputError(
                 "the analytic estimate knows only dse.nn.ADC with one gain control before a linear equalizer, "
-                f"and not the ADC or detector of receiver '{self.receiver.name}'. Use the bit-true evaluator."
+                f"and not the stages, ADC or detector of receiver '{self.receiver.name}'. Use the bit-true evaluator."
             )
 
     def evaluator(self, users: int, counts: Path | None = None, stream: Stream = Stream.MAIN) -> Evaluator:

@@ -9,7 +9,7 @@ two points: wherever it lies between them, it takes the curve off their line by 
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from dse.receivers.assembly import Chain
 from dse.simulation.simulator import OperatingPoint
@@ -37,7 +37,7 @@ class _Probe(NamedTuple):
     line_offset: float  # where the line is read
 
     def point(self, offset: float) -> OperatingPoint:
-        return cast(OperatingPoint, (self.chain, self.lower_point + offset))
+        return self.chain, self.lower_point + offset
 
 
 class _Departure(NamedTuple):

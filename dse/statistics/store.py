@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,6 @@ _SCHEMA = """CREATE TABLE IF NOT EXISTS sums (
     PRIMARY KEY (stream, users, antennas, modules, node, blocks)) WITHOUT ROWID"""
 # SQLite's `user_version`. A file of version 0 was begun when only whole points of the SNR grid were simulated.
 _VERSION = 1
-# The column `modules` has these fields of a chain, joined by "|". Those at the end may be left out.
-_CHAIN_FIELDS = ("estimator", "equalizer", "adc", "uplink", "fft", "group")
 
 
 class ErrorCount(NamedTuple):
@@ -90,6 +88,4 @@ def _chain_as_text(chain: Chain) -> str:
 
 
 def _chain_from_text(antennas: int, modules: str) -> Chain:
-    fields: dict[str, Any] = dict(zip(_CHAIN_FIELDS, modules.split("|"), strict=False))
-    group = int(fields.pop("group", 0))
-    return Chain(antennas=antennas, group=group, **fields)
+    return Chain.from_stored(antennas, modules.split("|"))
