@@ -5,10 +5,10 @@ import time
 import psutil
 
 from benchmarks.common import Options, show
-from benchmarks.local_cluster import separate_processes
 from dse import Compute, Design, load_scenario
 from dse.receivers.design import design_space
 from dse.statistics.experiment import Experiment
+from dse.testing.cluster import separate_processes
 
 
 def run(options: Options) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from benchmarks.common import Options, show
-from benchmarks.counting import count_making, count_on_meta, first_stage
 from dse import Design, load_scenario
 from dse.environment.draws import Draw, Draws
 from dse.simulation import simulator
 from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulator
 from dse.statistics.experiment import Experiment
+from dse.testing.counting import count_making, count_on_meta, first_stage
 
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S = 8e-6

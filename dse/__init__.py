@@ -10,7 +10,8 @@ from dse._version import __version__
 from dse.errors import InputError
 
 if TYPE_CHECKING:
-    from dse.campaign.controller import Controller, NoDesignError
+    from dse.campaign.choices import NoDesignError
+    from dse.campaign.controller import Controller
     from dse.campaign.evaluation import evaluate_curves, evaluate_designs
     from dse.campaign.exploration import run_grid, run_study
     from dse.campaign.runs import Run, load_run
@@ -62,7 +63,8 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "dse.campaign.controller": ["Controller", "NoDesignError"],
+        "dse.campaign.choices": ["NoDesignError"],
+        "dse.campaign.controller": ["Controller"],
         "dse.campaign.evaluation": ["evaluate_curves", "evaluate_designs"],
         "dse.campaign.exploration": ["run_grid", "run_study"],
         "dse.campaign.runs": ["Run", "load_run"],

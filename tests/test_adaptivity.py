@@ -5,7 +5,7 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-from csv_rows import read
+from helpers import read
 
 from dse import Design, Result
 from dse.nn import PowerModel

@@ -6,14 +6,24 @@ from collections import Counter
 
 import pytest
 import torch
+from helpers import (
+    DIRTY,
+    LEARNED_ESTIMATOR,
+    OWN_ADC,
+    OWN_EQUALIZER,
+    OWN_ESTIMATOR,
+    TUNED,
+    Around,
+    backends,
+    everything,
+    simulate,
+)
 from torch import nn
 
-from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_estimator, load_scenario
+from dse import Compute, Design, InputError, evaluate_designs, load_scenario
 from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import ADC, BEACHES, FLMMSE, ADCImpairments, Uplink
-from dse.receivers.builtin import tuned_receiver
 from dse.receivers.user_modules import UserModule
-from dse.scenario.tuning import Tuning, TuningFile
 from dse.simulation.accelerators import BACKENDS
 from dse.simulation.executor import Executor
 from dse.simulation.kernel_estimators import use_beaches_kernel
@@ -22,35 +32,6 @@ from dse.simulation.simulator import Request
 from dse.statistics.experiment import Experiment
 
 INF = math.inf
-TUNING = Tuning(loading=[0.9, 0.8], distortion=[0.3, 0.1, 0.02], gain=[1.2, 0.97], clipping=[1, 0.8], sweeps=2)
-TUNED = tuned_receiver(TuningFile(format_version=1, modulation="16qam", users={1: TUNING}))
-DIRTY = {"interferers": 2, "interferer_db": 6, "gain_error_db": 3, "lost_bits": 1}
-backends = pytest.mark.parametrize("backend", ["kernels", "torch"])
-
-
-class Around(nn.Module):
-    def __init__(self, inner):
-        super().__init__()
-        self.inner = inner
-
-    def forward(self, values, variance):
-        return self.inner(values, variance)
-
-
-LEARNED_ESTIMATOR = Receiver("learned", estimator=lambda: load_estimator())
-OWN_ESTIMATOR = Receiver("estimator", estimator=lambda: Around(BEACHES()))
-OWN_EQUALIZER = Receiver("equalizer", equalizer=lambda k: Around(FLMMSE(k)))
-OWN_ADC = Receiver("adc", adc=lambda q: ADC(q, per_antenna=True))
-
-
-def everything(frame):
-    return frame.replace(**{name: x + 0.15 * frame.random(name, x.shape) for name, x in frame.tensors().items()})
-
-
-def simulate(experiment, users, designs, snr_points, numbers, **options):
-    simulator = experiment.evaluator(users).counter.simulator
-    points = [(experiment.assembly.chain(design, users), snr_point) for design in designs for snr_point in snr_points]
-    return simulator, Request(points, experiment.assembly.modules, **options)(simulator, numbers)
 
 
 @backends

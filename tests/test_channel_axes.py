@@ -3,15 +3,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from channel_forms import (
-    MATLAB_ORDER,
-    PYTHON_ORDER,
-    plane_wave_channels,
-    rayleigh_channels,
-    save_mat7,
-    save_mat73,
-    save_npy,
-)
+from helpers import MATLAB_ORDER, PYTHON_ORDER, plane_wave_channels, rayleigh_channels, save_mat7, save_mat73, save_npy
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from channel_forms import cell_array
+from helpers import cell_array
 
 from dse import InputError, load_scenario
 from dse.channels import draw_channels, open_channel_file
 from dse.channels.sources import open_source
-from dse.scenario.ofdm import OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 
 N = 64
 S = 48

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from channel_forms import FORMS, PYTHON_ORDER, plane_wave_channels, save_hdf5, save_mat7, save_npy, save_npz
+from helpers import FORMS, PYTHON_ORDER, plane_wave_channels, save_hdf5, save_mat7, save_npy, save_npz
 
 from dse.channels.files import channel_file, contents, correlation, formats, open_channel_file, opening, stored
 from dse.errors import InputError

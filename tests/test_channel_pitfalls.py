@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from channel_forms import (
+from helpers import (
     MATLAB_ORDER,
     PYTHON_ORDER,
     cell_array,

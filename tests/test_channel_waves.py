@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from channel_forms import PYTHON_ORDER, plane_wave_channels
+from helpers import PYTHON_ORDER, plane_wave_channels
 
 from dse import InputError, evaluate_designs, load_scenario
 from dse.channels import draw_channels

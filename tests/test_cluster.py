@@ -16,12 +16,12 @@ import cloudpickle
 import distributed
 import psutil
 
-from benchmarks.local_cluster import separate_processes
 from dse import Compute, InputError, run_grid
 from dse.compute import cluster, devices
 from dse.compute.workers import Task
 from dse.receivers.design import Design
 from dse.statistics.experiment import Experiment
+from dse.testing.cluster import separate_processes
 from dse.user_code.calling import private_copy
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import optuna
 import pytest
-from csv_rows import read
+from helpers import read
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from dse import __version__

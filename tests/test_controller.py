@@ -6,8 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from csv_rows import read
-from made_up_runs import made_up_run
+from helpers import made_up_run, read
 
 from dse import Controller, Design, InputError, Range, Receiver, evaluate_designs, load_scenario
 from dse.campaign.description import describe

@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
-from csv_rows import read
+from helpers import read
 
 PAGE = (Path(__file__).parents[1] / "docs" / "decisions.md").read_text(encoding="utf-8")
 COARSE = ("--precision-db", 1)

@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from benchmarks.counting import count_making, count_on_meta, first_stage
 from dse import AnalyticBER, Compute, Design, InputError, Receiver, evaluate_designs, load_scenario
 from dse.compute.devices import check_device, full_precision
 from dse.nn import ADC, QAM, Uplink
@@ -14,6 +13,7 @@ from dse.simulation import simulator
 from dse.simulation.simulator import Placement, Request
 from dse.simulation.torch_backend import TorchBackend
 from dse.statistics.experiment import Experiment
+from dse.testing.counting import count_making, count_on_meta, first_stage
 
 DIRTY = {"pilots": "quantized", "pilot_symbols": 5, "target_rate": 0.7, "coverage": 0.9}
 DIRTY["impairments"] = {"interferers": 1, "gain_error_db": 3, "lost_bits": 1}

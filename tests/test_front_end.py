@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from helpers import Around, normal
 from torch import nn
 
 import dse
@@ -54,15 +55,6 @@ class Plain(nn.Module):
         return self.function(samples)
 
 
-class Wrapped(nn.Module):
-    def __init__(self, inner):
-        super().__init__()
-        self.inner = inner
-
-    def forward(self, *arguments, **named):
-        return self.inner(*arguments, **named)
-
-
 def design_for(scenario, antennas=16, q=4, **knobs):
     waveform = {"fft_bits": 4, "group": 2} if scenario.ofdm else {}
     return Design(q, 4, antennas, **waveform, **knobs)
@@ -81,10 +73,6 @@ def counts(scenario, designs, receiver=None, blocks=range(2), snr_db=6, **option
         points = [(experiment.assembly.chain(design, 2), snr_db) for design in designs]
         sums = Request(points, experiment.assembly.modules)(simulator, blocks)
     return sums / WEIGHT_UNIT / simulator.metric.resolution
-
-
-def normal(generator, *shape):
-    return torch.randn(shape, dtype=torch.cfloat, generator=generator)
 
 
 @links
@@ -218,7 +206,7 @@ def dft():
     ("scenario", "parts", "warning"),
     [
         (WIDE, {"digital": dft}, "changes the level"),
-        (WIDE, {"adc": lambda q: Wrapped(ADC(q))}, None),
+        (WIDE, {"adc": lambda q: Around(ADC(q))}, None),
         (WIDE, {"adc": lambda q: dft()}, "changes the level"),
         (FLAT, {"analog": lambda: Plain(lambda x: x / 2)}, "by -6.0 dB"),
         (FLAT, {"digital": dft}, None),
@@ -365,7 +353,7 @@ def test_an_ofdm_uplink_is_a_receiver():
 
 def test_so_is_a_module_around_one():
     scenario = WIDE.replace(impairments=DIRTY | {"blocker_db": 3})
-    receiver = Receiver("mine", uplink=lambda q, k, fft_bits, group: Wrapped(wideband_chain(q, k, fft_bits, group)))
+    receiver = Receiver("mine", uplink=lambda q, k, fft_bits, group: Around(wideband_chain(q, k, fft_bits, group)))
     whole = counts(scenario, [design_for(scenario)], receiver, range(8))
     assert whole.sum() == pytest.approx(counts(scenario, [design_for(scenario)], blocks=range(8)).sum(), rel=0.01)
 
@@ -387,7 +375,7 @@ def test_one_that_contradicts_the_scenario_is_refused(scenario, settings, messag
 
 
 def test_a_whole_chains_ports_are_priced():
-    whole = Receiver("whole", uplink=lambda q, k: Wrapped(Uplink(q, k, digital=Eigenbeams(4, bits=3))))
+    whole = Receiver("whole", uplink=lambda q, k: Around(Uplink(q, k, digital=Eigenbeams(4, bits=3))))
     parts = Receiver("parts", digital=lambda: Eigenbeams(4, bits=3))
     assert design_power(FLAT, (4, 4, 16), whole) == design_power(FLAT, (4, 4, 16), parts)
 
@@ -413,12 +401,12 @@ def test_strong_interferers_cost_no_precision_off_the_fast_path(kind):
     )
 
     def weighted():
-        chain = Wrapped(Uplink())
+        chain = Around(Uplink())
         chain.unused = nn.Linear(1, 1)
         return chain
 
     parts = {
-        "whole chain": {"uplink": lambda: Wrapped(Uplink())},
+        "whole chain": {"uplink": lambda: Around(Uplink())},
         "with weights": {"uplink": weighted},
         "stage": {"digital": lambda: Plain(lambda x: x)},
     }

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers import Calling, normal
 from torch import nn
 
 from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_run, load_scenario, run_grid, tune_design
@@ -21,19 +22,6 @@ def row_of(scenario=SMALL, design=(4, 4, 32), environment=None, compute=None, **
     receiver = Receiver("mine", **parts) if parts else None
     (row,) = evaluate_designs(scenario, [design], receiver=receiver, environment=environment, compute=compute)
     return row
-
-
-def normal(generator, *shape):
-    return torch.randn(shape, dtype=torch.cfloat, generator=generator)
-
-
-class Calling(nn.Module):
-    def __init__(self, function, *inner):
-        super().__init__()
-        self.function, self.inner = function, nn.ModuleList(inner)
-
-    def forward(self, *arguments, **named):
-        return self.function(*self.inner, *arguments, **named)
 
 
 @pytest.mark.parametrize("adc", [None, ADC(12, loading=2.0)])

@@ -12,13 +12,13 @@ from urllib.parse import unquote, urlsplit
 import numpy as np
 import pytest
 import torch
-from made_up_runs import made_up_run
+from helpers import made_up_run
 
 from dse import Receiver, load_run, load_scenario, run_grid
 from dse.__main__ import main
-from dse.campaign.folder import run_path
 from dse.campaign.locking import locked
 from dse.campaign.manifest import ReceiverRecord
+from dse.campaign.naming import run_path
 from dse.compute.workers import Threads
 from dse.errors import is_out_of_memory
 from dse.nn import ADC, LearnedEstimator

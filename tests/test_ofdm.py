@@ -5,20 +5,30 @@ from pathlib import Path
 
 import pytest
 import torch
-from csv_rows import read
-from test_backends import DIRTY, LEARNED_ESTIMATOR, OWN_EQUALIZER, OWN_ESTIMATOR, TUNED, backends, everything, simulate
-from test_links import Calling, normal
+from helpers import (
+    DIRTY,
+    LEARNED_ESTIMATOR,
+    OWN_EQUALIZER,
+    OWN_ESTIMATOR,
+    TUNED,
+    Calling,
+    backends,
+    everything,
+    normal,
+    read,
+    simulate,
+)
 from torch import nn
 
-from benchmarks.counting import count_on_meta
 from dse import Compute, Controller, Design, InputError, Receiver, evaluate_designs, load_run, load_scenario
 from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import ADC, BEACHES, FLMMSE, QAM, OFDMUplink, Uplink, ofdm
-from dse.scenario.loading import scenario_template
+from dse.scenario.template import scenario_template
 from dse.simulation.executor import Executor
 from dse.simulation.link import Case
 from dse.simulation.simulator import Request
 from dse.statistics.experiment import Experiment
+from dse.testing.counting import count_on_meta
 
 INF = math.inf
 SETTINGS = {

@@ -12,7 +12,7 @@ from dse.channels import draw_channels, open_channel_file
 from dse.channels.delays import sum_of_paths
 from dse.channels.sources import open_source
 from dse.channels.waves import LIGHT_M_PER_S, Paths, wideband_waves
-from dse.scenario.ofdm import OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 from dse.simulation.kernels.status import with_kernel
 
 OFDM = OFDMSettings(fft_size=16, subcarriers=12, spacing_hz=1e6, group=1)

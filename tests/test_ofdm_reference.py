@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from csv_rows import read
-from test_backends import simulate
-from test_links import Calling, normal
+from helpers import Calling, normal, read, simulate
 
 from dse import Design, evaluate_designs, load_scenario
 from dse.channels import draw_channels

@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 import torch
-from channel_forms import FORMS
+from helpers import FORMS
 
 from dse import InputError, evaluate_designs, load_scenario
 from dse.channels import draw_channels

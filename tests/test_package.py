@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -18,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 BASICS = {"errors", "limits", "redaction", "_lazy", "_version", "python_code", "portable"}
 LAYERS = [
     *("nn", "scenario", "channels", "user_code", "environment", "receivers", "compute", "simulation", "statistics"),
-    *("training", "search", "compat", "report", "campaign", "hardware", "cli"),
+    *("training", "search", "compat", "report", "campaign", "hardware", "cli", "testing"),
 ]
 
 
@@ -35,6 +36,11 @@ def test_imports_flow_one_way(layer):
     allowed = BASICS | {"compute"} if layer == "compute" else allowed  # it knows nothing of radio
     for path in (ROOT / "dse" / layer).rglob("*.py"):
         assert path.name == "__main__.py" or imported_parts(path) <= allowed, path
+
+
+def test_tests_import_neither_each_other_nor_the_benchmarks():
+    for path in (ROOT / "tests").glob("*.py"):
+        assert not re.search(r"^ *(from|import) (test_|benchmarks)", path.read_text(encoding="utf-8"), re.M), path
 
 
 def test_the_modules_load_nothing_heavy():

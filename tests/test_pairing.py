@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from csv_rows import read
+from helpers import read
 from scipy.special import ndtr
 from torch import nn
 

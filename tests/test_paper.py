@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from csv_rows import read
+from helpers import read
 
 from dse import Controller, Design, InputError, NoDesignError, Result, run_grid
 from dse.campaign.reproduction.decisions import Case, derive_baseline, pick_designs

@@ -5,9 +5,8 @@ from itertools import product
 
 import pytest
 import torch
-from test_backends import Around, backends, simulate
+from helpers import Around, backends, simulate
 
-from benchmarks.counting import count_on_meta
 from dse import Compute, Design, InputError, Range, Receiver, evaluate_designs, load_scenario
 from dse.environment.importance import WEIGHT_UNIT
 from dse.nn import FLMMSE, LMMSE, QAM, PooledEqualizer, TunedEqualizer, equalized_response
@@ -17,6 +16,7 @@ from dse.simulation.kernel_plan import exact_run_of
 from dse.simulation.link import Case
 from dse.simulation.simulator import Request
 from dse.statistics.experiment import Experiment
+from dse.testing.counting import count_on_meta
 
 INF = math.inf
 RULES = {"clipping": (1, 0.9, 0.8, 0.85, 0.9, 0.95), "distortion": 0.05, "gain": 1.1, "sweeps": 2}

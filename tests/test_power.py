@@ -11,7 +11,7 @@ from dse.nn import BEACHES, FLMMSE
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
 from dse.receivers.power import PowerCalculator
-from dse.scenario.loading import scenario_template
+from dse.scenario.template import scenario_template
 from dse.scenario.toml_files import shipped
 
 DESIGN = Design(3, 3, 256)

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import pytest
 import torch
-from csv_rows import read
+from helpers import read
 
 from dse import evaluate_designs, load_scenario
 from dse.channels import open_channel_file

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from made_up_runs import made_up_run, only, outputs_of, stored
+from helpers import made_up_run, only, outputs_of, stored
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator as RunningTensorBoard
 from torch.utils.tensorboard import SummaryWriter

@@ -12,8 +12,9 @@ from dse.campaign.manifest import Manifest, ReceiverRecord, short_hash
 from dse.channels.sources import open_source
 from dse.scenario import builtin_scenarios
 from dse.scenario.channel_use import GEOMETRY
-from dse.scenario.fields import as_range, whole_numbers
-from dse.scenario.loading import PAPER_SCENARIOS, scenario_template
+from dse.scenario.loading import PAPER_SCENARIOS
+from dse.scenario.ranges import as_range, whole_numbers
+from dse.scenario.template import scenario_template
 from dse.user_code.fingerprint import fingerprint
 
 TEXT = '# größer\nextends = "los_qpsk"\nmodulation = "16qam"\ntarget_ber = 0.001\nusers = [2, 8]\n[space]\nq = "2..4"\n'

@@ -4,7 +4,7 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-from csv_rows import read
+from helpers import read
 
 from dse import Controller, InputError, load_run
 from dse.cli.assignments import parse_variation

@@ -19,12 +19,23 @@ from xml.etree import ElementTree
 import pytest
 
 pytest.importorskip("selenium")
-from browser import CHROMIUM, DRIVER, Browser, eventually, tensorboard
-from made_up_runs import made_up_run, only, outputs_of, stored
+from helpers import (
+    CHROMIUM,
+    DRIVER,
+    FORMULA,
+    MARKUP,
+    Browser,
+    awkward_runs,
+    eventually,
+    made_up_run,
+    only,
+    outputs_of,
+    stored,
+    tensorboard,
+)
 from matplotlib.image import imread
 from selenium.webdriver.common.keys import Keys
 from tensorboard.plugins.core.core_plugin import DEFAULT_PORT
-from view_runs import FORMULA, MARKUP, awkward_runs
 
 from dse import Controller, NoDesignError, front_figure, load_run, pareto_front
 from dse.campaign.comparison import Comparison

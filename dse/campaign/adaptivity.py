@@ -21,7 +21,7 @@ from dse.scenario import Scenario, load_scenario
 from dse.scenario.loading import PAPER_SCENARIOS
 from dse.scenario.ofdm import require_flat
 from dse.scenario.power import PowerSettings
-from dse.scenario.settings import Space
+from dse.scenario.space import Space
 from dse.search.cheapest import BASELINE_BUDGET_DB, measure_towards_cheapest, within_reach
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment

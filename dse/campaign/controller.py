@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from dse.campaign.choices import Budget, Choice
-from dse.campaign.choices import NoDesignError as NoDesignError
 from dse.campaign.modes import ModeTable
 from dse.campaign.picking import pick_design
 from dse.campaign.priced_run import PricedRun

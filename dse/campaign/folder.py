@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 from dse.campaign.description import describe, modules_digest
 from dse.campaign.locking import locked
 from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
-from dse.campaign.naming import run_path as run_path
-from dse.campaign.naming import runs_like
+from dse.campaign.naming import run_path, runs_like
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.report.files import discard, stand_in

@@ -18,8 +18,8 @@ from dse.receivers.receiver import Receiver
 from dse.receivers.weights import WEIGHTS_FILE, save_estimator
 from dse.report.files import write_atomically
 from dse.scenario import Scenario
+from dse.scenario.impairments import Impairments
 from dse.scenario.ofdm import require_flat
-from dse.scenario.settings import Impairments
 from dse.scenario.tuning import ANY_MODULATION, LEARNED_FILE, Tuning, TuningFile
 from dse.statistics.experiment import Experiment
 from dse.training.equalizer import LEARNING_RATE, MAX_TRAINED_BITS, Tables, widen_clipping

@@ -6,7 +6,7 @@ from typing import Any
 from dse.campaign.priced_run import PricedRun
 from dse.errors import InputError
 from dse.receivers.design import Design
-from dse.scenario.settings import flat_settings
+from dse.scenario.nested import flat_settings
 
 _Settings = Mapping[str, Any]
 

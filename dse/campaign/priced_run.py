@@ -18,8 +18,8 @@ from dse.receivers.receiver import POWER_MODEL, Receiver
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.definition import BUILT_IN_RECEIVERS
 from dse.scenario.power import PowerSettings
-from dse.scenario.settings import BUILT_IN_RECEIVERS
 
 _POWER_MODEL_PARAMETERS = {"scenario", POWER_MODEL}  # through these, a power function learns the power model
 _RUN_AGAIN = "Run the study again with the new power model: it reuses the counts."

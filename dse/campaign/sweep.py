@@ -29,7 +29,7 @@ from dse.report.notes import choice_notes, least_loss_note
 from dse.report.sweep_figure import Cheapest, sweep_figure
 from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
-from dse.scenario.settings import setting_text
+from dse.scenario.ranges import setting_text
 from dse.search.pareto import at_load, cheapest_within
 from dse.search.storage import optuna_session
 from dse.statistics.experiment import Experiment

@@ -9,7 +9,7 @@ from dse.report.files import write_csv
 from dse.report.sweep_figure import Cheapest
 from dse.report.tables import Cells, format_energy, format_loss
 from dse.report.wording import design_heading
-from dse.scenario.settings import setting_text
+from dse.scenario.ranges import setting_text
 
 
 def write_sweep_csv(path: Path, answers: Sequence[Cheapest], max_loss_db: float) -> None:

@@ -15,7 +15,8 @@ from dse.report.view import HEADER, VIEW_VERSION, View
 from dse.report.view.designs import designs_part
 from dse.report.view.pulse import read_pulse
 from dse.report.wording import listed, loss_name
-from dse.scenario.settings import flat_settings, setting_text
+from dse.scenario.nested import flat_settings
+from dse.scenario.ranges import setting_text
 from dse.search.pareto import at_load
 from dse.search.validation import Validation, mean_extra_power
 

@@ -14,9 +14,9 @@ from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import unit_vector
 from dse.channels.waves import LIGHT_M_PER_S, Paths, element_positions, sum_of_waves, wideband_waves
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import ChannelSettings
 from dse.scenario.cluster_model import ANGLES, ClusterModel
-from dse.scenario.ofdm import OFDMSettings
 
 # How fast a cluster's power falls with its offset from the direct path.
 _AZIMUTH_DECAY = 0.56

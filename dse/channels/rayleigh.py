@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dse.channels.delays import tap_response
-from dse.scenario.ofdm import OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 
 
 @dataclass(frozen=True)

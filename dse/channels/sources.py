@@ -18,10 +18,10 @@ from dse.channels.placement import check_room
 from dse.channels.rayleigh import RayleighChannels
 from dse.errors import InputError
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import BandOrder
 from dse.scenario.cluster_model import load_cluster_model
-from dse.scenario.ofdm import OFDMSettings
-from dse.scenario.settings import Impairments
+from dse.scenario.impairments import Impairments
 
 ChannelSource = MmMagicChannels | RayleighChannels | ChannelFile
 _UES_AT_A_TIME = 256  # which bounds the memory, and keeps each step in the cache

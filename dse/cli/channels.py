@@ -36,7 +36,7 @@ def main(arguments: Namespace) -> None:
     from dse.report.channel_summary import beamspace_figure, gain_statistics
     from dse.report.figures import save_figure
     from dse.scenario import Scenario
-    from dse.scenario.fields import merged
+    from dse.scenario.nested import merged
 
     settings = merged(options.changes_from(arguments), {"channel": {"file": arguments.file}})
     file = open_file(Scenario.checked(settings, "the options"))

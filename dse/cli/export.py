@@ -65,7 +65,7 @@ def main(arguments: Namespace) -> None:
 def _export_from_scenario(arguments: Namespace, changes: dict[str, Any], out: Path) -> None:
     from dse.receivers.design import as_design
     from dse.scenario import load_scenario
-    from dse.scenario.settings import flat_settings
+    from dse.scenario.nested import flat_settings
     from dse.statistics.experiment import Experiment
 
     scenario = load_scenario(arguments.scenario or "nlos_qpsk", **changes)
@@ -149,7 +149,7 @@ def _stored_row(run: "Run", users: int, design: "Design") -> "Result | None":
 
 def _changed_settings(stored: "Scenario", scenario: "Scenario") -> list[str]:
     """Return the dotted names of the settings that differ from the run's."""
-    from dse.scenario.settings import flat_settings
+    from dse.scenario.nested import flat_settings
 
     before = flat_settings(stored.model_dump())
     after = flat_settings(scenario.model_dump())

@@ -15,9 +15,7 @@ from dse.nn import ADC, Uplink
 from dse.nn.front_end import is_combiner, ports_behind
 from dse.nn.uplink import EstimatorName, named_estimator
 from dse.receivers.builtin_modules import as_builtin
-from dse.receivers.chain import OPAQUE
-from dse.receivers.chain import PERFECT as PERFECT
-from dse.receivers.chain import Chain as Chain
+from dse.receivers.chain import OPAQUE, PERFECT, Chain
 from dse.receivers.checks import ModuleChecks
 from dse.receivers.design import Design
 from dse.receivers.domains import Vector

@@ -11,7 +11,7 @@ from dse.receivers.design import Design
 from dse.receivers.domains import NO_KNOBS, Vector, elements_of
 from dse.receivers.power_tables import TabulatedADCPower, TabulatedEqualizerPower
 from dse.receivers.results import Result
-from dse.scenario.ofdm import OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.power import PowerSettings
 
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from dse.errors import InputError
 from dse.nn import ADCPower, EqualizerPower
-from dse.scenario.fields import as_range
 from dse.scenario.power import PowerSettings
+from dse.scenario.ranges import as_range
 
 
 class TabulatedADCPower(ADCPower):

@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from dse.receivers.design import Design
 from dse.receivers.domains import KnobValue
-from dse.scenario.settings import MetricName, Scenario
+from dse.scenario.definition import MetricName
+from dse.scenario.settings import Scenario
 
 Status = Literal["ok", "unreachable", "imprecise", "estimate"]
 

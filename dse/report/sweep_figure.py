@@ -20,7 +20,7 @@ from dse.report.style import (
     placeholders,
     wrapped,
 )
-from dse.scenario.settings import setting_text
+from dse.scenario.ranges import setting_text
 
 _WIDE = 50  # the ratio of a scale's ends from which it is logarithmic
 _MOST_OWN_TICKS = 6  # so few values each get a tick

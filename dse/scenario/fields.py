@@ -17,9 +17,7 @@ from pydantic import (
 
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_BITS, MAX_FFT_SIZE, MAX_USERS
-from dse.scenario.nested import merged as merged
-from dse.scenario.ranges import as_range as as_range
-from dse.scenario.ranges import whole_numbers as whole_numbers
+from dse.scenario.ranges import whole_numbers
 from dse.scenario.toml_files import spelling
 
 

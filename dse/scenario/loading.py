@@ -7,7 +7,6 @@ from dse.errors import InputError
 from dse.scenario.layers import Author, Layer
 from dse.scenario.power import PowerSettings
 from dse.scenario.settings import Scenario, layer_of_changes
-from dse.scenario.template import scenario_template as scenario_template
 from dse.scenario.toml_files import locate, read_toml, shipped
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")

@@ -2,7 +2,7 @@
 
 from dse.errors import InputError
 from dse.limits import MAX_OFDM_ENTRIES
-from dse.scenario.carrier import OFDMSettings as OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.definition import ScenarioSettings
 
 KNOBS = ("fft_bits", "group")  # that OFDM adds to a design

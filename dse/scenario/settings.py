@@ -7,17 +7,11 @@ from pydantic import ValidationError, ValidationInfo, model_validator
 
 from dse.scenario.built_in_array import NO_BUILT_IN_ARRAY, BuiltInArray
 from dse.scenario.channel_use import check_channel_use
-from dse.scenario.definition import BUILT_IN_RECEIVERS as BUILT_IN_RECEIVERS
-from dse.scenario.definition import MetricName as MetricName
 from dse.scenario.definition import ScenarioSettings
 from dse.scenario.fields import Mistake
-from dse.scenario.impairments import Impairments as Impairments
 from dse.scenario.layers import Author, Layer, deciding_layer, stacked
-from dse.scenario.nested import flat_settings as flat_settings
 from dse.scenario.power import PowerSettings
-from dse.scenario.ranges import setting_text as setting_text
 from dse.scenario.rules import check_scenario, derived_defaults
-from dse.scenario.space import Space as Space
 from dse.scenario.titles import phrases, short_line
 
 

@@ -13,8 +13,8 @@ from dse.environment.batch import Pilots
 from dse.nn import ADC
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.uplink import noise_variance_at
-from dse.receivers.assembly import Chain
-from dse.scenario.settings import Impairments
+from dse.receivers.chain import Chain
+from dse.scenario.impairments import Impairments
 from dse.simulation.accelerators import Accelerator
 from dse.simulation.link import Case, Link
 from dse.simulation.metrics import Response

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from dse.environment.batch import Batch, Pilots
 from dse.nn import ADC
 from dse.nn.pool import WIDTHS
-from dse.receivers.assembly import PERFECT
+from dse.receivers.chain import PERFECT
 from dse.simulation.kernel_plan import EstimatePlan, Pool, Round, plan_rounds
 from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.datapath import Samples, run_jobs

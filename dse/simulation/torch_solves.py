@@ -11,7 +11,7 @@ from dse.environment.batch import Pilots
 from dse.nn import PooledEqualizer
 from dse.nn.equalizers import lmmse_matrix
 from dse.nn.pool import WIDTHS
-from dse.receivers.assembly import PERFECT
+from dse.receivers.chain import PERFECT
 from dse.receivers.user_modules import UserModule
 from dse.simulation.link import EstimateKey, Link
 from dse.simulation.rounding import Rounding

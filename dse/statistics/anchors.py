@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.scenario import Scenario
 from dse.simulation.simulator import Simulator
 from dse.statistics.counter import Shares

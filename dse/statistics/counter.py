@@ -14,7 +14,7 @@ from torch import nn
 from dse.compute.workers import Task, Workers
 from dse.environment.block_layout import DRAW_BLOCKS
 from dse.environment.importance import WEIGHT_UNIT
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.simulator import OperatingPoint, Request, Simulator
 from dse.statistics.store import ErrorCount, SumStore
 

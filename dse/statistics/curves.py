@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv, ndtri
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.receivers.results import BoundedPoint
 from dse.statistics.counter import ErrorCounter, Shares
 from dse.statistics.jackknife import half_width, leave_one_out

@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from dse.receivers.assembly import Assembly, Chain
+from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import PAPER
+from dse.receivers.chain import Chain
 from dse.receivers.design import Design, paper_like
 from dse.receivers.results import CurvePoint, Result, bit_rate_bps
 from dse.statistics.control import CONTROL_BITS, ControlVariates

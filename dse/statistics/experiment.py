@@ -15,8 +15,9 @@ from dse.environment.block_layout import Stream
 from dse.environment.user_environment import Environment, UserEnvironment
 from dse.errors import InputError
 from dse.nn.combiners import COVARIANCE_SAMPLES
-from dse.receivers.assembly import Assembly, Chain
+from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import PAPER, receiver_of
+from dse.receivers.chain import Chain
 from dse.receivers.design import Design, design_space
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.expectation import MAX_SNR_DB
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.jackknife import Interval, half_width

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.expectation import MAX_SNR_DB
 from dse.simulation.simulator import OperatingPoint
 from dse.statistics.counter import ErrorCounter

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dse.environment.importance import WEIGHT_UNIT
-from dse.receivers.assembly import PERFECT, Chain
+from dse.receivers.chain import PERFECT, Chain
 from dse.simulation.simulator import OperatingPoint
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.store import ErrorCount

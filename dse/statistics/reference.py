@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from dse.errors import InputError
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.statistics.control import ControlVariates
 from dse.statistics.ideal import IdealReceiver
 from dse.statistics.jackknife import Jackknife

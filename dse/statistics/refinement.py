@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.receivers.results import Status, straddles
 from dse.scenario import Scenario
 from dse.simulation.accelerators import offer_for

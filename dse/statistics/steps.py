@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.simulator import OperatingPoint
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.jackknife import half_width, leave_one_out

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dse.errors import InputError
 from dse.portable import sqlite_uri
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.simulator import OperatingPoint
 
 _SCHEMA = """CREATE TABLE IF NOT EXISTS sums (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dse.receivers.assembly import Chain
+from dse.receivers.chain import Chain
 from dse.simulation.metrics import Metric
 from dse.simulation.simulator import OperatingPoint
 from dse.statistics.counter import Shares

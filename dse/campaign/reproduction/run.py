@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from dse.campaign.controller import BUDGETS_DB
 from dse.campaign.description import describe
 from dse.campaign.exploration import explore
-from dse.campaign.folder import RunFolder, open_run, run_path
+from dse.campaign.folder import RunFolder, open_run
 from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
+from dse.campaign.naming import run_path
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
 from dse.campaign.reproduction.decisions import Case, Pick, Table, Tables, derive_baseline, pick_designs, sharpen

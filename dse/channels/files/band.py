@@ -31,7 +31,7 @@ from dse.channels.files.stored import Array
 from dse.channels.files.taps import is_shorter_on_a_circle, lags_on_a_circle, rises_at_the_end
 from dse.channels.files.vectors import Vectors
 from dse.errors import InputError
-from dse.scenario.ofdm import OFDMSettings
+from dse.scenario.carrier import OFDMSettings
 
 # The share of a UE's power that may miss the cyclic prefix. The tails of a sinc alone put up to 3% of taps there.
 _LATE_PATHS = 0.01

@@ -22,8 +22,8 @@ from dse.channels.files.variables import choose_variable
 from dse.channels.files.vectors import VectorsOnDisk, file_version, find_repeats, require_unchanged
 from dse.errors import InputError
 from dse.limits import MAX_ANTENNAS, MAX_CHANNEL_FILE_BYTES, MAX_IN_MEMORY_BYTES
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import BandOrder
-from dse.scenario.ofdm import OFDMSettings
 
 # Channels up to this size are kept in memory, and larger ones are read as they are needed.
 RESIDENT_BYTES = 2**28

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import get_args
 
 from dse.errors import InputError
+from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import BandOrder
-from dse.scenario.ofdm import OFDMSettings
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from dse import Design
 from dse.environment.batch import Batch
 from dse.environment.block_layout import DRAW_BLOCKS, Stream
 from dse.environment.wideband import WidebandBatch
 from dse.nn.uplink import noise_variance_at
+from dse.receivers.design import Design
 from dse.simulation.accelerators import BACKENDS
 from dse.simulation.executor import Executor
 from dse.simulation.expectation import IdealImportance

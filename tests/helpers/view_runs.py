@@ -4,7 +4,7 @@ import random
 from dataclasses import replace
 from types import SimpleNamespace
 
-from made_up_runs import stored
+from helpers.made_up_runs import stored
 
 from dse import Range
 from dse.campaign.manifest import Manifest
