@@ -82,7 +82,7 @@ def receiver_record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord
     scenario = assembly.scenario
     cases = _cases(assembly)
     power = {name: list(assembly.names(function)) for name, function in receiver.power.items()}
-    if scenario.power.coherence_samples:
+    if scenario.preprocessing_samples:
         power.setdefault(PREPROCESSING, ["antennas", "users"])
     axes: dict[str, Any] = design_axes(scenario, receiver.knobs)
     chains = [assembly.chain(case.design, case.users).stored for case in cases]

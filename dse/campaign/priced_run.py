@@ -125,7 +125,7 @@ class PricedRun:
         if new == old:
             return []
         parts = [part for part, parameters in self.receiver.power.items() if _POWER_MODEL_PARAMETERS & {*parameters}]
-        if _preprocessing_settings(new) != _preprocessing_settings(old):
+        if self._preprocessing_settings(new) != self._preprocessing_settings(old):
             parts.append(PREPROCESSING)
         if self.receiver.has_combiner:
             parts.append(COMBINER)
@@ -154,8 +154,7 @@ class PricedRun:
             )
         return receiver
 
-
-def _preprocessing_settings(power: PowerSettings) -> tuple[float, ...]:
-    if not power.coherence_samples:
-        return ()
-    return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz)
+    def _preprocessing_settings(self, power: PowerSettings) -> tuple[float | None, ...]:
+        if not (power.coherence_samples or self.scenario.pilot_interval_s):
+            return ()
+        return (power.coherence_samples, power.mac_energy_j, power.sampling_rate_hz)

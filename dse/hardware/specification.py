@@ -104,7 +104,7 @@ class Specification:
         if ofdm is None:
             return None
         bins = self.scenario.power.sampling_rate_hz / ofdm.spacing_hz
-        subcarriers = bins * ofdm.used
+        subcarriers = bins * ofdm.occupancy
         return Carrier(
             fft_size=_whole_if_close(bins),
             subcarriers=_whole_if_close(subcarriers),
@@ -153,7 +153,7 @@ class Specification:
         datapath = self.datapath
         ofdm = self.scenario.ofdm
         sampling_rate = self.scenario.power.sampling_rate_hz
-        symbol_rate = sampling_rate * ofdm.used if ofdm else sampling_rate
+        symbol_rate = sampling_rate * ofdm.occupancy if ofdm else sampling_rate
         rates = {
             "adcs": 2 * self.sampler.adc_bits * datapath.antennas * sampling_rate,
             "equalizer_input": 2 * datapath.sample_bits * datapath.antennas * symbol_rate,
@@ -162,7 +162,7 @@ class Specification:
         }
         if ofdm:
             rates["matrix_reads"] = self._bits_per_matrix * symbol_rate / self.sampler.uplink.group
-        coherence_samples = self.scenario.power.coherence_samples
+        coherence_samples = self.scenario.preprocessing_samples
         if coherence_samples:
             rates["matrix_writes"] = self._stored_matrices * self._bits_per_matrix * sampling_rate / coherence_samples
         return rates

@@ -48,8 +48,10 @@ class Frame:
         return values.to(self.channel.device, self.channel.dtype, non_blocking=True)
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return the five tensors by name."""
-        return {name: value for name, value in vars(self).items() if name != "seed"}
+        """Return the five tensors by name, and those that a subclass has."""
+        own = {field.name for field in dataclasses.fields(Frame)}
+        values = {name: value for name, value in vars(self).items() if name != "seed"}
+        return {name: value for name, value in values.items() if name in own or value is not None}
 
     @property
     def has_own_pilot_channel(self) -> bool:

@@ -213,10 +213,10 @@ class FrontEnd:
         return stage(covariance, self.waveform.per_realization(self._noise_variance)).to(dtype)
 
     def _sample_covariance(self) -> Tensor:
-        factor = self.waveform.in_time(self._pilot_channel).to(torch.complex128)
-        noise_variance = per_matrix(self.waveform.per_realization(self._noise_variance), factor, "noise_variance")
-        identity = torch.eye(factor.shape[-2], dtype=torch.float64, device=factor.device)
-        covariance = factor @ factor.mH + noise_variance * identity
+        signal = self.waveform.covariance(self._pilot_channel)
+        noise_variance = per_matrix(self.waveform.per_realization(self._noise_variance), signal, "noise_variance")
+        identity = torch.eye(signal.shape[-1], dtype=torch.float64, device=signal.device)
+        covariance = signal + noise_variance * identity
         return sample_covariance(covariance, self.hardware.covariance_samples, self._draw)
 
 

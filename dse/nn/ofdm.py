@@ -23,11 +23,14 @@ class OFDMFrame(Frame):
         unused_pilot_noise: The same while the pilots are sent: [..., N − S, B, P].
         pilot_turns: The known power of j on each resource element, without which pilots are spikes in time:
             [..., S, 1, P].
+        carrier_covariance: Where the frame is a window on a wider carrier, the covariance [..., B, B] of the UEs'
+            signal in time over all of that carrier, during the pilots. Combiners are set by it.
     """
 
     unused_noise: Tensor
     unused_pilot_noise: Tensor
     pilot_turns: Tensor
+    carrier_covariance: Tensor | None = None
 
 
 class BlockerPower(NamedTuple):

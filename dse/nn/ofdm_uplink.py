@@ -111,6 +111,7 @@ class OFDMUplink(Uplink):
         assert isinstance(frame, ofdm.OFDMFrame)
         subcarriers, antennas, heard = frame.channel.shape[-3:]
         window = self.selection.window(antennas)
+        covariance = frame.carrier_covariance
         return OFDMWaveform(
             fft_size=self.fft_size,
             group=self.group,
@@ -120,6 +121,7 @@ class OFDMUplink(Uplink):
             unused_noise=frame.unused_noise[..., window, :],
             unused_pilot_noise=frame.unused_pilot_noise[..., window, :],
             pilot_turns=frame.pilot_turns,
+            carrier_covariance=None if covariance is None else covariance[..., window, window],
         )
 
     def _is_plain(self) -> bool:

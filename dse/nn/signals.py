@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from dse.nn._arguments import Scalar
@@ -80,6 +81,11 @@ class Waveform(ABC):
     @abstractmethod
     def in_time(self, channel: Tensor) -> Tensor:
         """Return a matrix G [..., ports, columns] for which G·Gᴴ is the covariance of the UEs' signal in time."""
+
+    def covariance(self, channel: Tensor) -> Tensor:
+        """Return the covariance [..., B′, B′] of the UEs' signal on the whole carrier, in complex128."""
+        factor = self.in_time(channel).to(torch.complex128)
+        return factor @ factor.mH
 
     @abstractmethod
     def per_realization(self, noise_variance: Scalar) -> Scalar:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
 from dse.nn import ofdm
@@ -67,9 +68,10 @@ class OFDMWaveform(Waveform):
     blocker: ofdm.BlockerPower
     quantizer: nn.Module  # behind the FFT
     impairments: ADCImpairments
-    unused_noise: Tensor  # these three as in an `OFDMFrame`, on the active antennas
+    unused_noise: Tensor  # these as in an `OFDMFrame`, on the active antennas
     unused_pilot_noise: Tensor
     pilot_turns: Tensor
+    carrier_covariance: Tensor | None
 
     @property
     def key(self) -> Hashable:
@@ -111,6 +113,11 @@ class OFDMWaveform(Waveform):
 
     def in_time(self, channel: Tensor) -> Tensor:
         return ofdm.as_one_matrix(channel, self.fft_size)
+
+    def covariance(self, channel: Tensor) -> Tensor:
+        if self.carrier_covariance is None:
+            return super().covariance(channel)
+        return self.carrier_covariance.to(torch.complex128)
 
     def per_realization(self, noise_variance: Scalar) -> Scalar:
         if isinstance(noise_variance, Tensor) and noise_variance.dim():

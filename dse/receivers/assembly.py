@@ -143,7 +143,7 @@ class Assembly:
             watts = combiner_watts(stages, design, self._power_of, warn)
             if self.receiver.digital or stages.digital:  # then every design has this column
                 parts[COMBINER] = watts
-        if self.scenario.power.coherence_samples and PREPROCESSING not in parts:
+        if self.scenario.preprocessing_samples and PREPROCESSING not in parts:
             chain = self.chain(design, users)
             parts[PREPROCESSING] = preprocessing_watts(self.receiver, self.scenario, chain, self.modules, stages, users)
         return parts
@@ -291,7 +291,7 @@ class Assembly:
     def _fitted(self, role: Role, module: nn.Module, design: Design, users: int, label: str) -> nn.Module:
         """Return a copy of a user's module, which may be changed, with what it must take from the scenario."""
         if role == "uplink":
-            keep_gains = bool(self.environment or self.scenario.impairments.interferers)
+            keep_gains = bool(self.environment) or self.scenario.has_own_gains
             fit_to_scenario(module, self.receiver, design, users, self.scenario, keep_gains=keep_gains)
         if self.scenario.impairments.lost_bits:
             warn = partial(self._checks.warn_once, "step", label)

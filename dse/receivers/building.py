@@ -101,8 +101,8 @@ class _SharingAssembly(LiveAssembly):
         chain = self.chain(design, users)
         if chain.uplink:
             module = self.modules[chain.uplink]
-            if isinstance(module, Uplink) and scenario.impairments.interferers:
-                _hear_interferers(module, scenario)
+            if isinstance(module, Uplink) and scenario.has_own_gains:  # fitted, it has no power control
+                _control_power(module, scenario)
             return module
         frozen_chain = self._frozen.chain(design, users)
         for key, frozen_key in zip(chain.stages, frozen_chain.stages, strict=True):
@@ -110,9 +110,7 @@ class _SharingAssembly(LiveAssembly):
             if isinstance(frozen, UserModule) and frozen.is_linear:
                 self.modules[key].is_linear = True  # type: ignore[assignment]
         uplink = uplink_of(chain, self.modules, scenario, detects=bool(self.receiver.detector))
-        uplink.power_control = PowerControl(scenario.power_control_ratio)
-        if scenario.impairments.interferers:
-            _hear_interferers(uplink, scenario)
+        _control_power(uplink, scenario)
         if has_strong_interferers(scenario) and not weight_dtypes(uplink.equalizer):
             uplink.solves_in_double = True
         return uplink
@@ -128,9 +126,12 @@ class _SharingAssembly(LiveAssembly):
         return key
 
 
-def _hear_interferers(uplink: Uplink, scenario: Scenario) -> None:
+def _control_power(uplink: Uplink, scenario: Scenario) -> None:
     impairments = scenario.impairments
     ratio = scenario.power_control_ratio
+    if not impairments.interferers:
+        uplink.power_control = PowerControl(ratio)
+        return
     uplink.power_control = ServedPowerControl(ratio, impairments.interferers, impairments.interferer_db)
     uplink.unserved_users = impairments.interferers
     if isinstance(uplink, OFDMUplink):

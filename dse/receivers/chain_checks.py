@@ -49,10 +49,14 @@ class WholeChainCheck:
         if self._agrees(channel=doubled, pilot_channel=doubled):
             self._refuse("normalizes the channel, and so undoes the scenario's. Remove its power control.")
 
+    def check_pilot_channel(self, needed_by: str) -> None:
+        if self._ignores(pilot_channel=self._frame.channel.roll(1, 0)):
+            self._refuse(f"ignores the keyword pilot_channel, which {needed_by} needs.")
+
     def check_environment(self, environment: UserEnvironment) -> None:
         frame = self._frame
-        if environment.parts_the_channels and self._ignores(pilot_channel=frame.channel.roll(1, 0)):
-            self._refuse(f"ignores the keyword pilot_channel, which {environment.label} needs.")
+        if environment.parts_the_channels:
+            self.check_pilot_channel(environment.label)
         if not self._draws():
             return
         changed = self._dry_run.output(environment, lambda given, _: environment(given), frame)

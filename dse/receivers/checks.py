@@ -138,8 +138,10 @@ class ModuleChecks:
         scenario = self._scenario
         check = WholeChainCheck(chain, partial(samples.output, chain, trial), samples, scenario)
         check.check_antennas(design.antennas)
-        if scenario.impairments.interferers or self._environment:
+        if scenario.has_own_gains or self._environment:
             check.check_keeps_gains()
+        if scenario.channel.speed_kmh:
+            check.check_pilot_channel("channel.speed_kmh")
         if self._environment:
             check.check_environment(self._environment)
         if not _has_fixed_pilots(chain.module):

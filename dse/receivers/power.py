@@ -46,7 +46,7 @@ class PowerCalculator:
         self.model = PowerModel(
             _adc_model(settings), equalizer, rf_chain_w=settings.rf_chain_w, overhead_w=settings.overhead_w
         )
-        self._busy = ofdm.used if ofdm else 1.0  # the equalizer has no work on unused bins
+        self._busy = ofdm.occupancy if ofdm else 1.0  # the equalizer has no work on unused bins
         if isinstance(equalizer, TabulatedEqualizerPower):
             self._busy = equalizer.share_when_busy(self._busy)
 
@@ -109,7 +109,7 @@ def _ofdm_model(settings: PowerSettings, ofdm: OFDMSettings) -> OFDMPower:
     return OFDMPower(
         sampling_rate_hz=settings.sampling_rate_hz,
         spacing_hz=ofdm.spacing_hz,
-        used=ofdm.used,
+        used=ofdm.occupancy,
         mac_energy_j=settings.mac_energy_j,
         guard_bits=settings.fft_guard_bits,
         bit_energy_j=settings.memory_bit_energy_j,

@@ -30,17 +30,18 @@ def preprocessing_watts(
         matrix_macs = _macs_for_a_matrix(scenario, chain, modules, stages.ports(chain.antennas).last, users)
         combiner_macs = _macs_for_the_combiners(stages, chain.antennas, scenario.covariance_samples)
     except _UncountedError:
+        setting = "pilot_interval_s" if scenario.pilot_interval_s else "coherence_samples"
         raise InputError(
-            f"coherence_samples needs the operations of receiver '{receiver.name}'. Give its estimator and any "
+            f"{setting} needs the operations of receiver '{receiver.name}'. Give its estimator and any "
             f"combiner a method macs(antennas) and its equalizer or detector macs(antennas, users), or give "
             f"power['{PREPROCESSING}']."
         ) from None
     settings = scenario.power
-    assert settings.coherence_samples
+    assert scenario.preprocessing_samples
     energy_j = matrix_macs * settings.mac_energy_j
     if ofdm := scenario.ofdm:  # one matrix for each group of the whole carrier
-        energy_j *= settings.sampling_rate_hz / ofdm.spacing_hz * ofdm.used / chain.group
-    matrices_w = energy_j * settings.sampling_rate_hz / settings.coherence_samples
+        energy_j *= settings.sampling_rate_hz / ofdm.spacing_hz * ofdm.occupancy / chain.group
+    matrices_w = energy_j * settings.sampling_rate_hz / scenario.preprocessing_samples
     return matrices_w + combiner_macs * settings.mac_energy_j / COMBINER_INTERVAL_S
 
 

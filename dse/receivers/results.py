@@ -82,7 +82,7 @@ def bit_rate_bps(scenario: Scenario, users: int) -> float:
 
     No time goes to pilots or a cyclic prefix, as in the power model.
     """
-    used_share = scenario.ofdm.used if scenario.ofdm else 1
+    used_share = scenario.ofdm.occupancy if scenario.ofdm else 1
     symbol_rate_hz = scenario.power.sampling_rate_hz * used_share
     code_rate = scenario.target_rate or 1
     return users * symbol_rate_hz * scenario.bits_per_symbol * code_rate

@@ -15,7 +15,7 @@ BandOrder = Literal["ascending", "fft"]
 class ChannelSettings(Settings):
     """Where H comes from: a file if one is named, and otherwise a model with its geometry."""
 
-    later_settings = ("tap_rate_hz", "band_order")
+    later_settings = ("tap_rate_hz", "band_order", "speed_kmh")
 
     model: str = Field(
         default="mmmagic_umi_los", description="mmmagic_umi_los, mmmagic_umi_nlos, rayleigh or a TOML file"
@@ -43,6 +43,7 @@ class ChannelSettings(Settings):
     max_distance_m: float = Field(default=100.0, le=1e5)
     sector_deg: float = Field(default=120.0, gt=0, le=360, description="centred on broadside")
     min_separation_deg: float = Field(default=1.0, ge=0, description="in azimuth, between any two UEs")
+    speed_kmh: float = Field(default=0.0, ge=0, le=1000, description="of each UE; it needs pilot_interval_s")
     taps: int = Field(default=1, ge=1, le=4096, description="of equal power, for Rayleigh fading with OFDM")
 
     @field_validator("model")

@@ -32,9 +32,12 @@ def ignored_settings(scenario: ScenarioSettings) -> tuple[str, ...]:
     """Return the keys of [channel] that have no effect on the results."""
     if has_geometry(scenario.channel):
         return ()
+    ignored: tuple[str, ...] = GEOMETRY
+    if scenario.channel.speed_kmh:  # the Doppler shift follows the carrier
+        ignored = tuple(name for name in GEOMETRY if name != "carrier_ghz")
     if scenario.channel.file and scenario.receiver != "tuned":  # whose numbers are chosen by the model
-        return ("model", *GEOMETRY)
-    return GEOMETRY
+        return ("model", *ignored)
+    return ignored
 
 
 def check_channel_use(scenario: ScenarioSettings, layers: Sequence[Layer]) -> None:

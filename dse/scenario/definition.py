@@ -22,6 +22,7 @@ Estimator = Literal["beaches", "ls", "perfect"]
 Pilots = Literal["ideal", "quantized"]
 EvaluatorName = Literal["bit-true", "analytic"]
 MetricName = Literal["ber", "rate", "coverage"]
+Tracking = Literal["ideal", "common", "none"]
 SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
 BUILT_IN_RECEIVERS = ("paper", "tuned", "learned", "pooled", "learned-pooled")
@@ -32,7 +33,7 @@ _NAMES_CODE = re.compile(r"\.py$|:[A-Za-z_][\w.]*$")
 class ScenarioSettings(Settings):
     """The fields of `Scenario`, which adds the checks across them."""
 
-    later_settings = ("covariance_samples",)
+    later_settings = ("covariance_samples", "tracking", "pilot_interval_s")
 
     name: str = Field(default="custom", min_length=1, max_length=200)
     description: str = Field(default="", description="free text")
@@ -47,6 +48,9 @@ class ScenarioSettings(Settings):
     )
     pilot_symbols: int | None = Field(
         default=None, ge=1, le=MAX_USERS, description="the pilots' length; by default one for each UE that is heard"
+    )
+    pilot_interval_s: float | None = Field(
+        default=None, gt=0, le=1, description="the time between pilots; preprocessing is counted once in each"
     )
     covariance_samples: int = Field(
         default=4096, ge=1, description="time samples from which a combiner estimates the antennas' covariance"
@@ -66,6 +70,10 @@ class ScenarioSettings(Settings):
         ge=0.5,
         le=0.999,
         description="the share of the UEs that must reach target_rate, in place of their mean",
+    )
+    tracking: Annotated[Tracking, spelled(Tracking)] = Field(
+        default="ideal",
+        description="which gain a decoder knows: each group's (ideal), each UE's (common), or none",
     )
     unreachable_db: float = Field(default=10.0, ge=0.5, le=30, description="a larger loss counts as unreachable")
     evaluator: Annotated[EvaluatorName, spelled(EvaluatorName)] = Field(default="bit-true", description="or analytic")
@@ -119,12 +127,28 @@ class ScenarioSettings(Settings):
         """The values of what the waveform adds to a design."""
         if self.ofdm is None:
             return {}
-        return {"fft_bits": self.space.fft_bits or DEFAULT_FFT_BITS, "group": self.space.group or (self.ofdm.group,)}
+        knobs = {"fft_bits": self.space.fft_bits or DEFAULT_FFT_BITS, "group": self.space.group or (self.ofdm.group,)}
+        if self.space.fft_word:
+            knobs["fft_word"] = self.space.fft_word
+        return knobs
 
     @property
     def least_group(self) -> int:
         """The fewest subcarriers that share an estimate, in a design or in the ideal receiver."""
         return min(self.ofdm.group, *self.knobs["group"]) if self.ofdm else 1
+
+    @property
+    def preprocessing_samples(self) -> float | None:
+        """The samples from one estimate and its matrices to the next, or None if their power is not counted."""
+        if self.pilot_interval_s:
+            return self.pilot_interval_s * self.power.sampling_rate_hz
+        return self.power.coherence_samples
+
+    @property
+    def has_own_gains(self) -> bool:
+        """Whether a frame's channel holds more than power control on that frame alone would leave."""
+        is_a_window = bool(self.ofdm and self.ofdm.carrier_occupancy)
+        return is_a_window or bool(self.impairments.interferers or self.channel.speed_kmh)
 
     @property
     def qam_order(self) -> int:

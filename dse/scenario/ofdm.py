@@ -9,8 +9,8 @@ KNOBS = ("fft_bits", "group")  # that OFDM adds to a design
 _ONLY_WITH_OFDM = {
     "channel": ("taps",),
     "impairments": ("blocker_db",),
-    "space": KNOBS,
-    "power": ("fft_guard_bits", "memory_bit_energy_j"),
+    "space": (*KNOBS, "fft_word"),
+    "power": ("fft_guard_bits", "memory_bit_energy_j", "fft_memory_bit_energy_j"),
 }
 
 
@@ -45,8 +45,7 @@ def _check_flat(scenario: ScenarioSettings) -> None:
         for name in names:
             if not getattr(scenario, table).is_default(name):
                 raise ValueError(f"{table}.{name} acts only with OFDM. Add the table [ofdm], or start from fr2_nlos")
-    power = scenario.power
-    if not power.coherence_samples and not power.is_default("mac_energy_j"):
+    if not scenario.preprocessing_samples and not scenario.power.is_default("mac_energy_j"):
         raise ValueError("mac_energy_j is for the preprocessing, which is counted only with coherence_samples")
 
 
@@ -66,6 +65,14 @@ def _check_carrier(scenario: ScenarioSettings, ofdm: OFDMSettings) -> None:
         raise ValueError(
             f"{ofdm.fft_size} bins of {ofdm.spacing_hz:g} Hz are wider than power.sampling_rate_hz, {rate_hz:g}"
         )
+    carrier_subcarriers = round(ofdm.occupancy * rate_hz / ofdm.spacing_hz)
+    if ofdm.carrier_occupancy and ofdm.subcarriers > carrier_subcarriers:
+        raise ValueError(
+            f"ofdm.carrier_occupancy leaves the carrier {carrier_subcarriers} subcarriers, fewer than the "
+            f"{ofdm.subcarriers} that are simulated"
+        )
+    if scenario.space.fft_word and ofdm.fft != "fixed":
+        raise ValueError("space.fft_word is the word of a fixed-point FFT. Set ofdm.fft = 'fixed'")
     if scenario.evaluator == "analytic":
         raise ValueError("the analytic estimate does not follow OFDM. Use the bit-true evaluator")
 

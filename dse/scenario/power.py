@@ -21,6 +21,8 @@ _Width = Annotated[int, Field(ge=1, le=MAX_BITS)]
 class PowerSettings(Settings):
     """The power model. The key `model` names a file of further values, and the paper supplies the rest."""
 
+    later_settings = ("fft_memory_bit_energy_j",)
+
     sampling_rate_hz: Positive
     adc_figure_of_merit_j: Positive | None = Field(default=None, description="for each conversion step")
     adc_watts: dict[_Width, Positive] | None = Field(
@@ -40,6 +42,7 @@ class PowerSettings(Settings):
         default=3, ge=0, le=MAX_BITS, description="with OFDM: the FFT's beyond max(q, fft_bits)"
     )
     memory_bit_energy_j: float = Field(default=0.1e-12, ge=0, description="with OFDM: of reading a matrix's bit")
+    fft_memory_bit_energy_j: float = Field(default=0.0, ge=0, description="with OFDM: of a bit to or from the FFT's")
     equalizer_watts: dict[_Width, Annotated[dict[_Width, Positive], Field(min_length=1)]] | None = Field(
         default=None, min_length=1, description="in place of slope and offset: watts by q and then k, or a CSV file"
     )

@@ -34,6 +34,7 @@ def check_scenario(scenario: ScenarioSettings) -> None:
     _check_target(scenario)
     check_waveform(scenario)
     _check_pilots(scenario)
+    _check_motion(scenario)
     if not scenario.awaits_antennas:
         _check_array(scenario)
         check_size(scenario)
@@ -45,6 +46,17 @@ def _check_target(scenario: ScenarioSettings) -> None:
         raise ValueError("give target_ber or target_rate, not both")
     if scenario.coverage and not scenario.target_rate:
         raise ValueError("coverage is the share of the UEs that reach target_rate, so give that too")
+    if scenario.tracking == "common" and scenario.metric == "ber":
+        raise ValueError("tracking = 'common' acts on a rate, and a BER's decisions have none. Give target_rate")
+
+
+def _check_motion(scenario: ScenarioSettings) -> None:
+    if scenario.channel.speed_kmh and not scenario.pilot_interval_s:
+        raise ValueError("channel.speed_kmh needs pilot_interval_s, the time over which an estimate grows old")
+    if scenario.channel.speed_kmh and scenario.evaluator == "analytic":
+        raise ValueError("the analytic estimate does not follow moving UEs. Use the bit-true evaluator")
+    if scenario.pilot_interval_s and scenario.power.coherence_samples:
+        raise ValueError("give pilot_interval_s or power.coherence_samples, not both: each times the preprocessing")
 
 
 def _check_pilots(scenario: ScenarioSettings) -> None:

@@ -13,11 +13,16 @@ _MOST_STEPS = 24  # between the default values of B′
 class Space(Settings):
     """The designs to explore. Each setting is a list of values or a range."""
 
+    later_settings = ("fft_word",)
+
     q: Bits = Field(default=tuple(range(1, 9)), description="ADC bits")
     k: Bits = Field(default=tuple(range(1, 7)), description="equalizer bits")
     antennas: Antennas | None = Field(default=None, description="active antennas; by default up to 3/32 are off")
     fft_bits: Bits | None = Field(default=None, description="with OFDM: bits behind the FFT; by default 2..8")
     group: Groups | None = Field(default=None, description="with OFDM: subcarriers for a matrix; by default ofdm.group")
+    fft_word: Bits | None = Field(
+        default=None, description="with a fixed FFT: its bits; by default max(q, fft_bits) + power.fft_guard_bits"
+    )
 
 
 def default_active_antennas(antennas: int) -> tuple[int, ...]:

@@ -114,7 +114,7 @@ def _power(scenario: ScenarioSettings) -> Iterator[str]:
         yield "today's ADCs"
     elif model != "paper":
         yield f"{1000 * scenario.power.rf_chain_w:g} mW RF chains"
-    if scenario.power.coherence_samples:
+    if scenario.preprocessing_samples:
         yield "with preprocessing"
 
 
