@@ -6,6 +6,7 @@ from dse.nn.combiners import Combiner, Eigenbeams
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
+from dse.nn.fixed_fft import FixedPointFFT
 from dse.nn.impairments import ADCImpairments
 from dse.nn.information import bit_information
 from dse.nn.linearization import equalized_response, fitted_response
@@ -33,6 +34,7 @@ __all__ = [
     "Combiner",
     "Eigenbeams",
     "EqualizerPower",
+    "FixedPointFFT",
     "LSEstimator",
     "LearnedEstimator",
     "MidriseQuantizer",
