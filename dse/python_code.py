@@ -20,7 +20,9 @@ def installed_as(module: str, file: str | None) -> str | None:
     """Return what identifies the version of an installed package's code, or None for the user's own."""
     origin = _origin(module, file)
     package = module.partition(".")[0]
-    return None if origin == "user" else package if origin == "library" else _package_digest(package)
+    if origin == "user":
+        return None
+    return package if origin == "library" else _package_digest(package)
 
 
 @cache

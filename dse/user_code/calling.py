@@ -27,27 +27,33 @@ def blamed_on(label: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, InputError) or is_out_of_memory(error):
             raise
-        libraries = (Path(torch.__file__).parent, Path(__file__).parents[1], Path(copy.__file__).parent)
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if not any(map(Path(frame.filename).is_relative_to, libraries))
-        ]
-        place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-        reason = (str(error).strip().splitlines() or [""])[0]
-        raise InputError(f"{label} raised {type(error).__name__}: {reason}{place}") from error
+        first_line, *_ = str(error).strip().splitlines() or [""]
+        raise InputError(f"{label} raised {type(error).__name__}: {first_line}{_users_line(error)}") from error
+
+
+def _users_line(error: Exception) -> str:
+    """Return the last place in the user's own code that the error has passed, in brackets."""
+    libraries = (Path(torch.__file__).parent, Path(__file__).parents[1], Path(copy.__file__).parent)
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if not any(path.is_relative_to(library) for library in libraries):
+            return f" ({path.name}, line {frame.lineno})"
+    return ""
 
 
 def private_copy(module: _Module, shared_weights: dict[str, Tensor], device: torch.device | str = "cpu") -> _Module:
     """Return a copy on `device`, in evaluation mode. Copies with equal weights keep them once, and move them once."""
     known: dict[int, Any] = {}
     for weight in chain(module.parameters(), module.buffers()):
-        if (key := f"{isinstance(weight, nn.Parameter)} {fingerprint(weight)}") not in shared_weights:
+        is_parameter = isinstance(weight, nn.Parameter)
+        key = f"{is_parameter} {fingerprint(weight)}"
+        if key not in shared_weights:
             moved = weight.detach().to(device, copy=True)
-            shared_weights[key] = nn.Parameter(moved, False) if isinstance(weight, nn.Parameter) else moved
+            shared_weights[key] = nn.Parameter(moved, requires_grad=False) if is_parameter else moved
         if all(shared_weights[key] is not other for other in known.values()):  # equal buffers may come to differ
             known[id(weight)] = shared_weights[key]
-    return copy_with(module, lambda tensor: tensor.detach().to(device, copy=True), known).to(device).eval()
+    copied = copy_with(module, lambda tensor: tensor.detach().to(device, copy=True), known)
+    return copied.to(device).eval()
 
 
 def copy_with(module: _Module, convert: Callable[[Tensor], Tensor], known: dict[int, Any] | None = None) -> _Module:
@@ -55,10 +61,12 @@ def copy_with(module: _Module, convert: Callable[[Tensor], Tensor], known: dict[
 
     class Converting(TorchFunctionMode):
         def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            return convert(args[0]) if function is Tensor.__deepcopy__ else function(*args, **kwargs or {})
+            if function is Tensor.__deepcopy__:
+                return convert(args[0])
+            return function(*args, **(kwargs or {}))
 
-    # Parameters copy themselves past the mode.
-    known = {id(weight): convert(weight) for weight in module.parameters()} if known is None else known
+    if known is None:  # parameters copy themselves past the mode
+        known = {id(weight): convert(weight) for weight in module.parameters()}
     with Converting():
         return copy.deepcopy(module, known)
 
@@ -75,7 +83,8 @@ class UserCode(nn.Module):
 
     def call(self, *arguments: Any, **named: Any) -> Any:
         with blamed_on(self.label):
-            if (thread := threading.get_ident()) not in self._copies:
+            thread = threading.get_ident()
+            if thread not in self._copies:
                 weights: dict[int, Any] = {id(weight): weight for weight in self.module.parameters()}
                 self._copies[thread] = copy.deepcopy(self.module, weights)
             return self._copies[thread](*arguments, **named)

@@ -65,7 +65,8 @@ class _Digester:
             self._add_object(value)
 
     def _note(self, text: str | bytes) -> None:
-        self.digest.update(hashlib.sha256(text if isinstance(text, bytes) else text.encode(errors="replace")).digest())
+        content = text if isinstance(text, bytes) else text.encode(errors="replace")
+        self.digest.update(hashlib.sha256(content).digest())
 
     def _add_all(self, values: Iterable[Any]) -> None:
         self._note("[")
@@ -122,7 +123,8 @@ class _Digester:
         if version := installed_as(kind.__module__, getattr(sys.modules.get(kind.__module__), "__file__", None)):
             self._add_all([version, kind.__qualname__, getattr(kind, "forward", None)])
         else:
-            self._add_all([kind.__bases__, *(item for item in vars(kind).items() if item[0] not in _CLASS_NOTES)])
+            members = [(name, value) for name, value in vars(kind).items() if name not in _CLASS_NOTES]
+            self._add_all([kind.__bases__, *members])
 
     def _add_function(self, function: types.FunctionType) -> None:
         space = function.__globals__
@@ -135,14 +137,18 @@ class _Digester:
             self._add_all([version, function.__qualname__])
             return
         self._add_all([function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)])
-        names = sorted(_names_in(function.__code__))
-        # Also what it takes from the user's other files: `helpers.f`, and modules that it imports as it runs.
-        spaces = [space, *(vars(sys.modules[name]) for name in names if name in sys.modules and _is_users_file(name))]
-        for current in spaces:
+        self._add_named(sorted(_names_in(function.__code__)), space)
+
+    def _add_named(self, names: list[str], space: dict[str, Any]) -> None:
+        """Add what a function names: its globals, `helpers.f`, and the user's files that it imports as it runs."""
+        imported = [vars(sys.modules[name]) for name in names if name in sys.modules and _is_users_file(name)]
+        spaces = [space, *imported]
+        for current in spaces:  # which grows meanwhile
             for value in (current[name] for name in names if name in current):
                 self.add(value)
-                if isinstance(value, types.ModuleType) and is_users_code(value):
-                    spaces += [vars(value)] * all(vars(value) is not other for other in spaces)
+                is_users_file = isinstance(value, types.ModuleType) and is_users_code(value)
+                if is_users_file and all(vars(value) is not other for other in spaces):
+                    spaces.append(vars(value))
 
     def _add_state(self, value: Any) -> None:
         try:
