@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-LAST_RELEASE = "cb6efe2"
+LAST_RELEASE = "48149f3"
 TODAY = Path(__file__).parents[1]
 
 
