@@ -1,7 +1,7 @@
 """What a receiver loses of the sent bits: wrong decisions, or missing information."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -9,9 +9,13 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from dse.nn import QAM, bit_information, fitted_response
+from dse.nn import QAM, bit_information
 from dse.nn._arguments import energy, smallest_divisor, take
 from dse.scenario import Scenario
+from dse.scenario.definition import Tracking
+from dse.simulation.symbol_llrs import fitted_llrs
+from dse.simulation.tracking import ROUNDING, SymbolSums, tracked_information, tracked_sinr
+from dse.simulation.tracking import Response as Response
 
 Values = NDArray[np.float64]
 Sums = NDArray[np.float32]
@@ -21,14 +25,6 @@ _SINR_BLUR_DB = 0.2  # the deviation of one UE's measured SINR
 _SINR_SPREAD_DB = 1.5  # the typical deviation of the SINR among the UEs
 _LEAST_INFORMATION = -1000.0  # of LLRs that are far too sure, so that no sum overflows
 _LEAST_SHARE = 1e-9  # keeps a share's SNR finite
-_ROUNDING = 1e-7  # what float32 leaves uncertain of an energy
-
-
-class Response(NamedTuple):
-    """A linear receiver's output for one UE, as ŝ = gain·s + CN(0, variance)."""
-
-    gain: Tensor
-    variance: Tensor
 
 
 class Metric(Protocol):
@@ -122,21 +118,30 @@ class MissingInformation:
 
     Args:
         grouped: Whether the inputs have an axis for OFDM's groups of subcarriers.
+        tracking: Which gain the decoder is told: each group's, one for all groups of a UE, or none.
     """
 
     resolution: ClassVar[int] = 64
     statistics: ClassVar[int] = 3
 
-    def __init__(self, qam: QAM, target: float, grouped: bool = False) -> None:
+    def __init__(self, qam: QAM, target: float, grouped: bool = False, tracking: Tracking = "ideal") -> None:
         self.qam = qam
         self.target = target
         self._grouped = grouped
+        self._tracking = tracking
         # The curve on AWGN as a table, with rising log-odds of the missing share.
         snr_db = torch.linspace(-40, 40, 1601, dtype=torch.float64, device="cpu")
         missing = 1 - qam.information(10 ** (snr_db / 10))
         usable = missing > 1e-6
         self._log_odds = missing[usable].logit().flip(0).numpy()
         self._snr_db = snr_db[usable].flip(0).numpy()
+
+    def tracking_of(self, values: Tensor) -> Tracking:
+        """Return the tracking for values [..., UE]. A gain that is common to a single group is that group's own."""
+        has_groups = self._grouped and values.shape[-2] > 1
+        if self._tracking == "common" and not has_groups:
+            return "ideal"
+        return self._tracking
 
     def count(self, estimates: Tensor, levels: Tensor) -> Tensor:
         return self._count_of_each_ue(self.measured_information(estimates, levels), levels)
@@ -145,13 +150,13 @@ class MissingInformation:
         """Return the information [...] in a linear datapath's estimates [..., T], without bias and differentiably."""
         correlation = (estimates * self.qam.from_levels(levels).conj()).sum(-1)
         received = energy(estimates).sum(-1)
-        return self._information_from_sums(energy(correlation), received, levels)
+        return self._information_from_sums(correlation, received, levels)
 
     def count_any(self, output: Tensor, levels: Tensor) -> Tensor:
         """A `tanh` raises the SINR and adds no information, so this is what a decoder gets from the LLRs."""
         if output.is_complex():
             sent = self.qam.from_levels(levels)
-            llr_sets = _fitted_llrs(self.qam, output, sent)
+            llr_sets = fitted_llrs(self.qam, output, sent, self.tracking_of(output[..., 0]))
         else:
             llr_sets = output[None]
         bits = label_bits(self.qam, levels)
@@ -160,20 +165,25 @@ class MissingInformation:
 
     def count_from_sums(self, sums: Sums, levels: Callable[[], Tensor]) -> NDArray[np.int64]:
         real, imag, received = torch.from_numpy(sums).unbind(-1)
-        squared_correlation = real.square() + imag.square()
         sent = levels()
-        information = self._information_from_sums(squared_correlation, received, sent)
+        information = self._information_from_sums(torch.complex(real, imag), received, sent)
         return self._count_of_each_ue(information, sent).numpy()
 
-    def _information_from_sums(self, squared_correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
-        """Return the information for |Σ ŝ·s*|² and Σ |ŝ|², both over the T symbols."""
-        symbols = levels.shape[-2]
+    def _information_from_sums(self, correlation: Tensor, received: Tensor, levels: Tensor) -> Tensor:
+        """Return the information for Σ ŝ·s* and Σ |ŝ|², both over the T symbols."""
         sent = energy(self.qam.from_levels(levels)).sum(-1)
-        is_heard = received > 0
-        sinr = torch.where(is_heard, _unbiased_sinr(squared_correlation, received, sent, symbols), 0)
+        sums = SymbolSums(correlation, received, sent, symbols=levels.shape[-2])
+        tracking = self.tracking_of(received)
+        if tracking == "ideal":
+            return self._information_with_own_gain(sums)
+        return tracked_information(self.qam, sums, tracking)
+
+    def _information_with_own_gain(self, sums: SymbolSums) -> Tensor:
+        is_heard = sums.received > 0
+        sinr = torch.where(is_heard, _unbiased_sinr(sums), 0)
 
         # The SINR's spread biases the concave information, by what a step of one deviation to both sides shows.
-        deviation = _sinr_variance(sinr, sent, symbols).sqrt()
+        deviation = _sinr_variance(sinr, sums.sent, sums.symbols).sqrt()
         lower, middle, upper = self._information(torch.stack([sinr - deviation, sinr, sinr + deviation]))
         unbiased = 2 * middle - (lower + upper) / 2
         return torch.where(is_heard, unbiased, 0)
@@ -196,7 +206,10 @@ class MissingInformation:
         return self.qam.information(sinr.abs()) * sinr.sign()
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
-        return 1 - self.qam.information(_sinr(gain, variance))
+        return 1 - self.qam.information(self._sinr(gain, variance))
+
+    def _sinr(self, gain: Tensor, variance: Tensor) -> Tensor:
+        return tracked_sinr(Response(gain, variance), self.tracking_of(gain))
 
     def awgn_snr_db(self, share: Values) -> Values:
         share = np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE)
@@ -216,8 +229,10 @@ class Outage(MissingInformation):
 
     resolution: ClassVar[int] = 1
 
-    def __init__(self, qam: QAM, target: float, rate: float, grouped: bool = False) -> None:
-        super().__init__(qam, target, grouped)
+    def __init__(
+        self, qam: QAM, target: float, rate: float, grouped: bool = False, tracking: Tracking = "ideal"
+    ) -> None:
+        super().__init__(qam, target, grouped, tracking)
         self._rate = rate
         self._needed_db = float(super().awgn_snr_db(np.array(1 - rate)))  # the SINR that gives the rate
 
@@ -226,7 +241,7 @@ class Outage(MissingInformation):
         return outage_mask * bits
 
     def expected(self, gain: Tensor, variance: Tensor) -> Tensor:
-        sinr_db = 10 * _sinr(gain, variance).clamp(min=1e-10).log10()
+        sinr_db = 10 * self._sinr(gain, variance).clamp(min=1e-10).log10()
         return torch.special.ndtr((self._needed_db - sinr_db) / _SINR_BLUR_DB)
 
     def expected_at_information(self, information: Tensor) -> Tensor:
@@ -253,8 +268,8 @@ def metric_of(scenario: Scenario) -> Metric:
     if not scenario.target_rate:
         return BitErrors(qam, scenario.target_share, grouped)
     if scenario.coverage:
-        return Outage(qam, scenario.target_share, scenario.target_rate, grouped)
-    return MissingInformation(qam, scenario.target_share, grouped)
+        return Outage(qam, scenario.target_share, scenario.target_rate, grouped, scenario.tracking)
+    return MissingInformation(qam, scenario.target_share, grouped, scenario.tracking)
 
 
 def label_bits(qam: QAM, levels: Tensor) -> Tensor:
@@ -262,17 +277,14 @@ def label_bits(qam: QAM, levels: Tensor) -> Tensor:
     return take(qam.labels, levels.long()).mT.flatten(-2)
 
 
-def _sinr(gain: Tensor, variance: Tensor) -> Tensor:
-    return energy(gain) / variance.clamp(min=smallest_divisor(variance))
-
-
-def _unbiased_sinr(squared_correlation: Tensor, received: Tensor, sent: Tensor, symbols: int) -> Tensor:
-    """Return the SINR of the least-squares fit ŝ ≈ gain·s, from |Σ ŝ·s*|², Σ |ŝ|² and Σ |s|².
+def _unbiased_sinr(sums: SymbolSums) -> Tensor:
+    """Return the SINR of the least-squares fit ŝ ≈ gain·s.
 
     A fit to few symbols explains too much. This SINR is unbiased for Gaussian residuals, and so can be negative.
     """
-    explained = squared_correlation / sent
-    residual = torch.maximum(received - explained, _ROUNDING * received)
+    correlation, received, sent, symbols = sums
+    explained = energy(correlation) / sent
+    residual = torch.maximum(received - explained, ROUNDING * received)
     residual = residual.clamp(min=smallest_divisor(received))
     return ((symbols - 2) * explained / residual - 1) / sent
 
@@ -282,26 +294,3 @@ def _sinr_variance(sinr: Tensor, sent: Tensor, symbols: int) -> Tensor:
     from_the_residual = (sinr.square() + 2 * sinr / sent + sent**-2) / (symbols - 3)
     from_the_gain = (2 * sinr + 1 / sent) / sent
     return (from_the_residual + from_the_gain).clamp(min=smallest_divisor(sinr))  # a root has no slope at zero
-
-
-def _fitted_llrs(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
-    """Return two sets of Gaussian LLRs [2, ..., T, bits], whose mean information has no bias of order 1/T.
-
-    The first takes a gain and a variance that are fitted to all T symbols, which flatters each of them. The second
-    takes those fitted to the other T − 1, which errs as much the other way.
-    """
-    symbols = sent.shape[-1]
-    gain, variance = fitted_response(estimates, sent)
-    residual = estimates - gain * sent
-
-    own_energy = energy(sent)
-    others_energy = own_energy.sum(-1, keepdim=True) - own_energy
-    others_gain = gain - residual * sent.conj() / others_energy
-    own_part = energy(residual) * (1 + own_energy / others_energy)
-    others_variance = (variance * (symbols - 1) - own_part) / (symbols - 2)
-    # One wrong hard decision among right ones would otherwise meet a variance of zero.
-    others_variance = torch.maximum(others_variance, variance / 2)
-
-    gains = torch.stack([gain.expand_as(others_gain), others_gain])
-    variances = torch.stack([variance.expand_as(others_variance), others_variance])
-    return qam.llrs(estimates.expand_as(gains), variances + _ROUNDING * energy(gain), gain=gains)
