@@ -17,6 +17,13 @@ COVARIANCE_SAMPLES = 4096
 _LEAST_DEGREES = 256  # from which the cube of a Gaussian is within 1e-4 of the gamma distribution
 
 
+def whole_number(name: str, value: float) -> int:
+    """Return a count as an int. It sets a shape, so it cannot be learned."""
+    if isinstance(value, Tensor | bool) or not (value >= 1 and value % 1 == 0):
+        raise ValueError(f"{name} must be a whole number from 1, got {value}")
+    return int(value)
+
+
 class Combiner(RealModule):
     """The base of a stage that maps its inputs to `ports` outputs. A subclass defines `matrix`.
 
@@ -36,13 +43,12 @@ class Combiner(RealModule):
     """
 
     combines = True  # tells a combiner from a plain stage, also through a wrapper
+    needs_covariance = True  # whether hardware must form it. If not, `macs` counts all that is measured in its place.
     wants_double = False  # whether it gets the covariance in complex128, and not in the channel's precision
 
     def __init__(self, ports: int) -> None:
         super().__init__()
-        if isinstance(ports, Tensor | bool) or not (ports >= 1 and ports % 1 == 0):
-            raise ValueError(f"ports must be a whole number from 1, got {ports}")
-        self.ports = int(ports)
+        self.ports = whole_number("ports", ports)
 
     def matrix(self, covariance: Tensor, noise_variance: Scalar) -> Tensor:
         """Return [..., ports, B′] at any scale, from the sample covariance of the inputs during the pilots."""
