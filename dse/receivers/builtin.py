@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, PooledEqualizer, TunedEqualizer
+from dse.nn.delay import DelayDenoiser
 from dse.nn.pool import WIDTHS
 from dse.receivers.domains import Range
 from dse.receivers.receiver import Function, Receiver, parameters, with_waveform
@@ -17,6 +18,7 @@ from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
 from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
 
+SUBBAND = 192  # subcarriers that the `delay` receiver estimates together: 16 of NR's resource blocks
 _log = logging.getLogger(__name__)
 
 
@@ -26,7 +28,12 @@ def _flmmse(k: float | Tensor, scenario: Scenario) -> FLMMSE:
     return FLMMSE(k)
 
 
+def _delay_denoiser(group: int) -> DelayDenoiser:
+    return DelayDenoiser(width=max(1, SUBBAND // group))
+
+
 PAPER = Receiver("paper", estimator=lambda scenario: scenario.estimator, equalizer=_flmmse, adc=lambda q: ADC(q))
+DELAY = replace(PAPER, name="delay", estimator=_delay_denoiser)
 POOLED = replace(
     PAPER,
     name="pooled",
@@ -65,9 +72,25 @@ def _named_by(scenario: Scenario) -> Receiver:
     for receiver in (PAPER, POOLED):
         if scenario.receiver == receiver.name:
             return receiver
+    if scenario.receiver == DELAY.name:
+        _check_estimates_across_subcarriers(scenario)
+        return DELAY
     numbers = load_tuning(scenario)
     estimator = None if numbers.format_version == 1 else load_estimator(tuning_path(scenario).parent)
     return tuned_receiver(numbers, estimator, pooled=scenario.receiver == "learned-pooled")
+
+
+def _check_estimates_across_subcarriers(scenario: Scenario) -> None:
+    if not scenario.ofdm:
+        raise InputError(
+            f"receiver '{scenario.receiver}' estimates across subcarriers, and scenario '{scenario.name}' has none. "
+            "Choose one with OFDM, such as fr2_nlos."
+        )
+    if scenario.estimator != "beaches":
+        raise InputError(
+            f"receiver '{scenario.receiver}' has its own estimator, so estimator = '{scenario.estimator}' would have "
+            "no effect. Leave out one of the two."
+        )
 
 
 def _by_bits(table: Sequence[float], bits: float) -> float:

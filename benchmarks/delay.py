@@ -1,0 +1,64 @@
+"""How much SNR does estimating across subcarriers save, and how far is it from perfect knowledge?"""
+
+import torch
+from torch import Tensor, nn
+
+from benchmarks.common import Options, show
+from dse import Receiver, Scenario, evaluate_designs, load_scenario
+from dse.channels.sources import draw_channels
+from dse.nn.delay import DelayDenoiser
+from dse.receivers.builtin import SUBBAND
+
+_ESTIMATORS = ("ls", "profile", "narrow", "delay", "perfect")
+_HEADINGS = ("least squares", "L-MMSE, known profile", "16 groups", "`delay`", "perfect")
+_CHANNELS = {
+    "non-LoS": ("fr2_nlos", {}),
+    "LoS": ("fr2_los", {}),
+    "Rayleigh, 8 taps": ("fr2_nlos", {"model": "rayleigh", "taps": 8}),
+}
+_PROFILE_DROPS = 256
+
+
+class KnownProfile(nn.Module):
+    """L-MMSE over the groups of each antenna, with the covariance that the model's mean delay profile gives them."""
+
+    across_subcarriers = True
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        channels = draw_channels(scenario, _PROFILE_DROPS, 1, generator=torch.Generator().manual_seed(1))
+        channels = channels[..., 0].to(torch.complex128)
+        channels = channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()
+        groups = channels.unflatten(1, (-1, scenario.ofdm.group)).mean(2)
+        covariance = (groups @ groups.mH).mean(0) / scenario.antennas
+        powers, vectors = torch.linalg.eigh(covariance)
+        self.register_buffer("powers", powers.relu().float())
+        self.register_buffer("vectors", vectors.to(torch.complex64))
+
+    def forward(self, estimate: Tensor, error_variance: Tensor | float) -> Tensor:
+        gains = self.powers / (self.powers + error_variance)
+        smoothing = (self.vectors * gains.unsqueeze(-2)) @ self.vectors.mH
+        return (smoothing @ estimate.flatten(-2)).view_as(estimate)
+
+
+def savings(scenario: Scenario) -> list[str]:
+    """Return the SNR in dB that each estimator saves against BEACHES, without quantization."""
+    group = scenario.ofdm.group
+    estimators = {
+        "profile": KnownProfile(scenario),
+        "narrow": DelayDenoiser(),
+        "delay": DelayDenoiser(SUBBAND // group),
+    }
+    receiver = Receiver("estimators", knobs={"kind": _ESTIMATORS}, estimator=lambda kind: estimators.get(kind, kind))
+    designs = [f"inf,inf,{scenario.antennas},fft_bits=inf,group={group},kind={kind}" for kind in _ESTIMATORS]
+    rows = evaluate_designs(scenario, designs, receiver=receiver)
+    return [f"{-row.loss_db:.2f} ± {row.loss_ci_db:.2f}" for row in rows]
+
+
+def run(options: Options) -> None:
+    table = []
+    for label, (name, channel) in _CHANNELS.items():
+        for users in (1, 8):
+            scenario = load_scenario(name, users=users, channel=channel, tracking="none", precision_db=0.05)
+            table.append([label, users, *savings(scenario)])
+    show(["dB saved against BEACHES", "U", *_HEADINGS], table)
