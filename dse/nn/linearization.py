@@ -1,5 +1,7 @@
 """The ADCs as a gain and added distortion (Bussgang), and what a linear equalizer makes of both."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -21,37 +23,68 @@ from dse.nn.adc import ADC, antenna_variance
 from dse.nn.impairments import NO_IMPAIRMENTS, ADCImpairments
 from dse.nn.quantizers import gaussian_response, optimal_step, round_through, straight_through
 
-_LOG_STEPS = (-16, 12)
+# The table's steps are from 2^-16 to 2^12 deviations of the input.
+_LOWEST_OCTAVE = -16
+_HIGHEST_OCTAVE = 12
 _POINTS_PER_OCTAVE = 128
+
+
+class _Bussgang(NamedTuple):
+    """What a quantizer makes of a real Gaussian of unit variance: gain·input + distortion."""
+
+    gain: Tensor
+    distortion: Tensor  # its variance
 
 
 @constant
 def _response_table(bits: int) -> tuple[Tensor, Tensor]:
-    """Gain and distortion on a fine grid of steps. The exact sums have 2^q terms for every antenna."""
-    octaves = _LOG_STEPS[1] - _LOG_STEPS[0]
-    steps = torch.logspace(*_LOG_STEPS, octaves * _POINTS_PER_OCTAVE + 1, base=2, dtype=torch.float64, device="cpu")
-    gain, power = torch.cat([torch.stack(gaussian_response(part, bits)) for part in steps.split(256)], 1)
-    return gain, (power - gain.square()).relu()
-
-
-def _response(step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """Return the gain and the distortion's variance for a unit real Gaussian."""
-    gain, distortion = interpolate(_response_table(bits), (step.log2() - _LOG_STEPS[0]) * _POINTS_PER_OCTAVE)
+    """Return gain and distortion on a fine grid of steps. The exact sums have 2^q terms for every antenna."""
+    points = (_HIGHEST_OCTAVE - _LOWEST_OCTAVE) * _POINTS_PER_OCTAVE + 1
+    steps = torch.logspace(_LOWEST_OCTAVE, _HIGHEST_OCTAVE, points, base=2, dtype=torch.float64, device="cpu")
+    parts = [torch.stack(gaussian_response(some_steps, bits)) for some_steps in steps.split(256)]
+    gain, power = torch.cat(parts, 1)
+    distortion = (power - gain.square()).relu()
     return gain, distortion
 
 
-def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> tuple[Tensor, Tensor]:
-    """`_response` at the rounded bits, which get the slope between their neighbours, each at its own δ_q."""
-    here = int(read_on_host(bits, "a learned q chooses the table of the ADC's distortion"))
+def _response(step: Tensor, bits: int) -> _Bussgang:
+    """Return the response for a step in deviations of the input."""
+    position = (step.log2() - _LOWEST_OCTAVE) * _POINTS_PER_OCTAVE
+    return _Bussgang(*interpolate(_response_table(bits), position))
+
+
+def _learned_response(step: Tensor, bits: Tensor, unit_step: Tensor) -> _Bussgang:
+    """Return `_response` at the rounded bits, which get the slope between their neighbours, each at its own δ_q."""
+    whole_bits = int(read_on_host(bits, "a learned q chooses the table of the ADC's distortion"))
     step = step * (unit_step.detach() / unit_step)  # the slopes below already hold the step's change with q
-    fewer = max(here - 1, 1)
-    more = min(here + 1, MAX_BITS)
-    below, above = (_response(step.detach() * (optimal_step(q) / optimal_step(here)), q) for q in (fewer, more))
-    gain, distortion = _response(step, here)
+
+    def response_with(other_bits: int) -> _Bussgang:
+        other_step = step.detach() * (optimal_step(other_bits) / optimal_step(whole_bits))
+        return _response(other_step, other_bits)
+
+    fewer_bits = max(whole_bits - 1, 1)
+    more_bits = min(whole_bits + 1, MAX_BITS)
+    coarser = response_with(fewer_bits)
+    finer = response_with(more_bits)
+    own = _response(step, whole_bits)
+
+    # Its value is zero. Its gradient is the share of the way from the coarser to the finer.
+    change = straight_through(torch.zeros_like(bits), bits) / (more_bits - fewer_bits)
     floor = smallest_divisor(step)
-    change = straight_through(torch.zeros_like(bits), bits) / (more - fewer)
-    log_ratio = (above[1].clamp(min=floor) / below[1].clamp(min=floor)).log()  # distortion falls geometrically
-    return gain + (above[0] - below[0]) * change, distortion * (1 + log_ratio * change)
+    distortion_ratio = finer.distortion.clamp(min=floor) / coarser.distortion.clamp(min=floor)
+    return _Bussgang(
+        gain=own.gain + (finer.gain - coarser.gain) * change,
+        distortion=own.distortion * (1 + distortion_ratio.log() * change),  # it falls geometrically
+    )
+
+
+def _adc_response(adc: ADC, step: Tensor) -> _Bussgang:
+    """Return the response for a step in deviations of the input, whether the ADC's bits are fixed or learned."""
+    bits = round_through(adc.bits)
+    unit_step = adc.unit_step(step)
+    if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
+        return _learned_response(step, bits, unit_step)
+    return _response(step, int(bits))
 
 
 def linearize(
@@ -68,17 +101,14 @@ def linearize(
     if adc is None or is_infinite(adc.bits):
         return torch.stack([torch.ones_like(noise), noise])
     check_rows("antenna", channel.shape[-2], bits=adc.bits, loading=adc.loading)
-    step = adc.step(impairments.setting(variance if adc.per_antenna else variance.amax(-2, keepdim=True)))
+
+    controlling_variance = variance if adc.per_antenna else variance.amax(-2, keepdim=True)
+    step = adc.step(impairments.setting(controlling_variance))
     if impairments.adds_noise:
         noise = impairments.noise_variance(noise, step)
         variance = impairments.noise_variance(variance, step)
-    step = step / nonzero(variance / 2).sqrt()
-    bits = round_through(adc.bits)
-    unit_step = adc.unit_step(step)
-    if isinstance(bits, Tensor) and isinstance(unit_step, Tensor):
-        gain, distortion = _learned_response(step, bits, unit_step)
-    else:
-        gain, distortion = _response(step, int(bits))
+    deviation = nonzero(variance / 2).sqrt()  # of I or Q
+    gain, distortion = _adc_response(adc, step / deviation)
     return torch.stack([gain, gain.square() * noise + variance * distortion])
 
 
@@ -92,12 +122,14 @@ def linear_response(
     coupling = matrix @ (gain * channel)
     if owners is None:
         # On a complex tensor, the default compiler can read a diagonal's gradient before it is written.
-        own = torch.view_as_complex(torch.view_as_real(coupling).diagonal(dim1=-3, dim2=-2).mT)
+        own_parts = torch.view_as_real(coupling).diagonal(dim1=-3, dim2=-2)
+        own = torch.view_as_complex(own_parts.mT)
     else:
         own = coupling.gather(-1, owners[..., None])[..., 0]
     interference = (energy(coupling).sum(-1) - energy(own)).relu()
     with without_autocast(matrix):
-        return own, interference + (energy(matrix) @ noise)[..., 0]
+        passed_noise = (energy(matrix) @ noise)[..., 0]
+    return own, interference + passed_noise
 
 
 def equalized_response(
@@ -148,7 +180,9 @@ def fitted_response(estimates: Tensor, sent: Tensor) -> tuple[Tensor, Tensor]:
     check_matrix("estimates", estimates, "users, time")
     if estimates.shape[-1] < 2 or sent.shape[-1] != estimates.shape[-1]:
         raise ValueError(f"a fit needs T > 1 estimates and symbols, got {list(estimates.shape)} and {list(sent.shape)}")
-    scale = unit_scale(sent.detach().abs().amax(-1, keepdim=True))
-    unit = sent * scale
-    gain = (estimates * unit.conj()).sum(-1, keepdim=True) / energy(unit).sum(-1, keepdim=True) * scale
-    return gain, energy(estimates - gain * sent).sum(-1, keepdim=True) / (sent.shape[-1] - 1)
+    scale = unit_scale(sent.detach().abs().amax(-1, keepdim=True))  # so that no square overflows
+    scaled = sent * scale
+    correlation = (estimates * scaled.conj()).sum(-1, keepdim=True)
+    gain = correlation / energy(scaled).sum(-1, keepdim=True) * scale
+    residual_energy = energy(estimates - gain * sent).sum(-1, keepdim=True)
+    return gain, residual_energy / (sent.shape[-1] - 1)
