@@ -97,7 +97,8 @@ def train_learned_receiver(
             raise InputError(f"{folder / name} exists. Remove it first, or name another folder.")
     if not all(map(_is_flat_and_clean, scenarios)):
         raise InputError(
-            "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage or impairments."
+            "the learned receiver trains on a flat, clean link, without OFDM, pilot_symbols, coverage, motion or "
+            "impairments."
         )
     device = local_device(compute.checked_device())
     seed = scenarios[0].seed
@@ -115,7 +116,8 @@ def train_learned_receiver(
 
 
 def _is_flat_and_clean(scenario: Scenario) -> bool:
-    return not (scenario.ofdm or scenario.pilot_symbols or scenario.coverage) and scenario.impairments == Impairments()
+    unclean_settings = (scenario.ofdm, scenario.pilot_symbols, scenario.coverage, scenario.channel.speed_kmh)
+    return not any(unclean_settings) and scenario.impairments == Impairments()
 
 
 def _tunings(scenarios: Sequence[Scenario], training: _TablesTraining, bar: Bar) -> dict[int, Tuning]:

@@ -19,6 +19,7 @@ from dse.statistics.thresholds import Crossing, Floor, SnrGrid, Threshold
 _ROUGH_LIMIT = 8
 _REPORTED_LIMIT = 40
 _WIDTH_IN_PRECISIONS = 3  # the half-width that its SNR aims at
+_TURNED_DB = 10  # a best point this far below the highest SNR is worth naming
 _CLEARLY_SERVED_DB = 12  # an estimate within this of plain AWGN is far from any error floor
 
 
@@ -114,8 +115,27 @@ class IdealReceiver:
     def _hopeless(self, floor: Floor) -> HopelessLoadError:
         metric = self._counter.simulator.metric
         wording = _WORDINGS[self._scenario.metric]
+        target = metric.shown(metric.target)
+        best = _told_apart(metric.shown(floor.share), target)
+        has_turned = floor.snr_db < MAX_SNR_DB - _TURNED_DB
+        peak = f", at {floor.snr_db:g} dB" if has_turned and self._lacks_tracking else ""
+        setting = f" and tracking = '{self._scenario.tracking}'" if self._lacks_tracking else ""
+        motion = " A lower channel.speed_kmh or pilot_interval_s helps too." if self._scenario.channel.speed_kmh else ""
         return HopelessLoadError(
-            f"with {self._counter.layout.users} users on {self._scenario.antennas} antennas, even the ideal receiver "
-            f"does not reach the target {wording.metric} of {metric.shown(metric.target):g}: its {wording.best_value} "
-            f"up to {MAX_SNR_DB:g} dB SNR is {metric.shown(floor.share):.2g}{_ADVICE}, or {wording.remedy}."
+            f"with {self._counter.layout.users} users on {self._scenario.antennas} antennas{setting}, even the ideal "
+            f"receiver does not reach the target {wording.metric} of {target:g}: its {wording.best_value} "
+            f"up to {MAX_SNR_DB:g} dB SNR is {best}{peak}{_ADVICE}, or {wording.remedy}.{motion}"
         )
+
+    @property
+    def _lacks_tracking(self) -> bool:
+        return self._scenario.metric != "ber" and self._scenario.tracking != "ideal"
+
+
+def _told_apart(value: float, target: float) -> str:
+    """Return the value with two digits, or with as many as show on which side of the target it is."""
+    for digits in range(2, 6):
+        text = f"{value:.{digits}g}"
+        if (float(text) - target) * (value - target) > 0 and not math.isclose(float(text), target):
+            break
+    return text

@@ -51,12 +51,11 @@ class Tables(nn.Module):
 
         def equalizer(q: int, k: int, scenario: Scenario) -> TunedEqualizer:
             gain = self.entry("gain", q)
-            gain_matters = scenario.qam_order > 4 and not scenario.target_rate
             return TunedEqualizer(
                 k,
                 clipping=self.entry("clipping", k),
                 distortion=self.entry("distortion", q),
-                gain=gain if gain_matters else gain.detach(),
+                gain=gain if _gain_matters(scenario) else gain.detach(),
                 sweeps=_SWEEPS,
             )
 
@@ -73,6 +72,13 @@ class Tables(nn.Module):
         for name, table in self.logarithms.items():
             tables[name] = [float(f"{logarithm.exp().item():.4g}") for logarithm in table.parameters()]
         return Tuning.model_validate(tables | {"sweeps": _SWEEPS})
+
+
+def _gain_matters(scenario: Scenario) -> bool:
+    """Tell whether the size of the output's gain acts on the metric. If not, its gradient is rounding noise."""
+    if scenario.target_rate:
+        return scenario.tracking == "none"
+    return scenario.qam_order > 4
 
 
 def widen_clipping(tuning: Tuning, experiments: Sequence[Experiment], users: int) -> Tuning:

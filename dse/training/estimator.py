@@ -58,7 +58,8 @@ def train_estimator(
     Args:
         scenarios: Where channels come from. Each gives its channel, antennas, loads and power control, and is drawn
             in proportion to its antennas. Its other settings play no part: all modulations, resolutions and both
-            kinds of pilots are always mixed. The last eighth of its drops is held back for validation.
+            kinds of pilots are always mixed. The losses take the gain for 1, as no tracking does.
+            The last eighth of its drops is held back for validation.
         folder: For the curves and the checkpoint.
         start: Weights to fine-tune, or a new `LearnedEstimator` of another size. It is left unchanged.
         steps: Of the optimizer. The last tenth goes through the quantized chain.
@@ -95,6 +96,8 @@ def _check_arguments(scenarios: Sequence[Scenario], steps: int, seed: int) -> No
         raise InputError("Training needs at least one scenario.")
     for scenario in scenarios:
         require_flat(scenario, "training", "What is trained on a flat link can then be used with OFDM.")
+        if scenario.tracking == "common":
+            raise InputError("the estimator trains on a BER, which has no tracking. Leave out tracking = 'common'.")
     if steps < 1:
         raise InputError(f"Training needs at least 1 step, not {steps}.")
     if not 0 <= seed < 2**63:

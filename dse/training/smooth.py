@@ -13,10 +13,13 @@ from dse.nn.uplink import noise_variance_at
 from dse.receivers.design import Design
 from dse.receivers.domains import NO_KNOBS
 from dse.receivers.live import LiveAssembly
+from dse.scenario.definition import Tracking
 from dse.simulation.kernels.descent import fast_descent
 from dse.simulation.link import Case, Link
-from dse.simulation.metrics import Outage, label_bits, metric_of
+from dse.simulation.metrics import MissingInformation, Outage, label_bits, metric_of
 from dse.simulation.running import Output, run_chain
+from dse.simulation.symbol_llrs import told_gain
+from dse.simulation.tracking import ROUNDING
 from dse.statistics.experiment import Experiment
 
 _CROSS_ENTROPY_PER_ERROR = 4  # near a BER of 1%
@@ -55,13 +58,22 @@ class SmoothChain:
         """Return [R, UE]. As in the metric, a UE's information is the mean over its groups, and its outage follows."""
         metric = self._link.metric
         if not output.is_linear:
-            missing = self._over_groups(_cross_entropy(metric.qam, output, hard=self._link.scenario.metric == "ber"))
-            return metric.expected_at_information(1 - missing) if isinstance(metric, Outage) else missing
+            return self._share_by_cross_entropy(output)
         if isinstance(metric, Outage) and self._chain.group:
             information = metric.measured_information(output.values, output.levels)
             return metric.expected_at_information(self._over_groups(information))
         gain, variance = fitted_response(output.values, metric.qam.from_levels(output.levels))
         return self._over_groups(metric.expected(gain[..., 0], variance[..., 0]))
+
+    def _share_by_cross_entropy(self, output: Output) -> Tensor:
+        """The SINR would reward a `tanh` that adds no information."""
+        metric = self._link.metric
+        if not isinstance(metric, MissingInformation):
+            cross_entropy = _cross_entropy(metric.qam, output, tracking=None)
+            return self._over_groups(cross_entropy / _CROSS_ENTROPY_PER_ERROR)
+        tracking = metric.tracking_of(output.levels[..., 0, 0])
+        missing = self._over_groups(_cross_entropy(metric.qam, output, tracking))
+        return metric.expected_at_information(1 - missing) if isinstance(metric, Outage) else missing
 
     def _over_groups(self, values: Tensor) -> Tensor:
         return values.mean(-2) if self._chain.group else values
@@ -73,15 +85,20 @@ def _use_descent_kernel(modules: nn.Module) -> None:
             module.descent = fast_descent
 
 
-def _cross_entropy(qam: QAM, output: Output, *, hard: bool) -> Tensor:
-    """The SINR would reward a `tanh` that adds no information. With `hard` decisions, the thresholds are fixed."""
+def _cross_entropy(qam: QAM, output: Output, tracking: Tracking | None) -> Tensor:
+    """Return the bits that are missing in each coded bit. A `tracking` of None stands for hard decisions."""
     llrs = output.values
     if output.values.is_complex():
         sent = qam.from_levels(output.levels)
-        gain, _ = fitted_response(output.values, sent)
-        if hard:
-            gain = gain.abs() + 0j if qam.levels == 2 else gain.new_ones(())
-        variance = energy(output.values - gain * sent).mean(-1, keepdim=True) + 1e-7 * energy(gain)
+        gain = told_gain(output.values, sent, tracking) if tracking else _gain_of_decisions(qam, output.values, sent)
+        variance = energy(output.values - gain * sent).mean(-1, keepdim=True) + ROUNDING * energy(gain)
         llrs = qam.llrs(output.values, variance, gain=gain)
-    missing = 1 - bit_information(llrs.flatten(-2), label_bits(qam, output.levels).flatten(-2))
-    return missing / _CROSS_ENTROPY_PER_ERROR if hard else missing
+    return 1 - bit_information(llrs.flatten(-2), label_bits(qam, output.levels).flatten(-2))
+
+
+def _gain_of_decisions(qam: QAM, estimates: Tensor, sent: Tensor) -> Tensor:
+    """QPSK's decisions hold for a gain of any size. All others take it for 1."""
+    if qam.levels > 2:
+        return estimates.new_ones(())
+    gain, _ = fitted_response(estimates, sent)
+    return gain.abs() + 0j
