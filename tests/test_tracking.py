@@ -3,6 +3,7 @@
 import cmath
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
@@ -12,6 +13,7 @@ from dse import Compute, Design, InputError, Receiver, evaluate_designs, load_sc
 from dse.nn import BEACHES, FLMMSE, QAM, Uplink, bit_information
 from dse.simulation.metrics import MissingInformation, Outage, label_bits
 from dse.simulation.tracking import Response, untracked_sinr
+from dse.statistics.crossing import bracket, search_snr_grid
 from dse.statistics.experiment import Experiment
 from dse.training.equalizer import Tables
 from dse.training.estimator import train_estimator
@@ -239,13 +241,28 @@ def test_the_search_ends_for_a_receiver_without_any_information():
 
 
 def test_the_analytic_estimate_follows_the_tracking():
+    crowded = FLAT.replace(users=8, antennas=32, estimator="perfect", precision_db=0.1)
+
     def loss_db(tracking, evaluator):
-        scenario = FLAT.replace(tracking=tracking, evaluator=evaluator, precision_db=0.1, estimator="perfect")
-        (row,) = evaluate_designs(scenario, [(2, 6, 16)])
+        (row,) = evaluate_designs(crowded.replace(tracking=tracking, evaluator=evaluator), [(2, 6, 32)])
         return row.loss_db
 
-    assert loss_db("none", "analytic") > loss_db("ideal", "analytic") + 0.1
-    assert loss_db("none", "analytic") == pytest.approx(loss_db("none", "bit-true"), abs=0.25)
+    analytic_db = loss_db("none", "analytic")
+    assert analytic_db > loss_db("ideal", "analytic") + 0.05  # the ADC's gain is below 1
+    assert analytic_db == pytest.approx(loss_db("none", "bit-true"), abs=0.25)
+
+
+@pytest.mark.parametrize("start", [-20, 5, 10, 14, 39, math.inf])
+@pytest.mark.parametrize(("peak_db", "below"), [(0.3, 8), (-0.3, None)])
+def test_the_search_copes_with_a_curve_that_turns(start, peak_db, below):
+    """Without tracking a gain that drifts with the SNR can make a rate fall again."""
+
+    def measure(points):
+        return np.array([peak_db - 0.2 * abs(snr_point - 10) for _, snr_point in points])
+
+    (margins,) = search_snr_grid({"curve": start}, 40, 1.0, measure).values()
+    assert bracket(margins, 1.0) == below
+    assert below or max(margins, key=margins.get) == 10
 
 
 def test_an_ideal_receiver_that_misses_the_target_names_the_tracking():
