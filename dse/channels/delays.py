@@ -41,10 +41,8 @@ def sum_of_paths(gains: Tensor, slopes: Tensor, subcarriers: int) -> Tensor:
     return by_bin[..., :subcarriers].mT
 
 
-def frequency_response(
-    gains: Tensor, delays_s: Tensor, subcarriers: int, spacing_hz: float, add_up: PathSum | None = None
-) -> Tensor:
-    """Return [UE, subcarriers, antennas] for paths [UE, path, antenna]. Delays may leave out axes by a length of one.
+def path_slopes(gains: Tensor, delays_s: Tensor, spacing_hz: float) -> Tensor:
+    """Return by how much paths [UE, path, antenna] turn from bin to bin. Delays may leave out axes by a length of one.
 
     Each UE's delays count from their power-weighted mean, as they do behind a timing advance.
     """
@@ -52,15 +50,26 @@ def frequency_response(
     power = energy(gains / largest[:, None, None])  # the squares of raw gains underflow
     total_power = power.sum((1, 2), keepdim=True).clamp(min=1e-30)
     mean_s = (power * delays_s).sum((1, 2), keepdim=True) / total_power
-    slopes = (mean_s - delays_s) * spacing_hz
+    return (mean_s - delays_s) * spacing_hz
+
+
+def tap_slopes(taps: Tensor, taps_per_symbol: float) -> Tensor:
+    """The same for taps [UE, tap, antenna]. `taps_per_symbol` is the FFT's size if they are one sample apart."""
+    lags = torch.arange(taps.shape[1], dtype=taps.real.dtype, device=taps.device)
+    return path_slopes(taps, lags[None, :, None], 1 / taps_per_symbol)
+
+
+def frequency_response(
+    gains: Tensor, delays_s: Tensor, subcarriers: int, spacing_hz: float, add_up: PathSum | None = None
+) -> Tensor:
+    """Return [UE, subcarriers, antennas] for the paths that `path_slopes` takes."""
     add_up = add_up or sum_of_paths
-    return add_up(gains, slopes, subcarriers)
+    return add_up(gains, path_slopes(gains, delays_s, spacing_hz), subcarriers)
 
 
 def tap_response(taps: Tensor, subcarriers: int, taps_per_symbol: float) -> Tensor:
-    """The same for taps [UE, tap, antenna]. `taps_per_symbol` is the FFT's size if they are one sample apart."""
-    lags = torch.arange(taps.shape[1], dtype=taps.real.dtype, device=taps.device)
-    return frequency_response(taps, lags[None, :, None], subcarriers, 1 / taps_per_symbol)
+    """The same for the taps that `tap_slopes` takes."""
+    return sum_of_paths(taps, tap_slopes(taps, taps_per_symbol), subcarriers)
 
 
 def middle_bins(bins: int, subcarriers: int) -> slice:

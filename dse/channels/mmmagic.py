@@ -9,11 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dse.channels.delays import PathSum, frequency_response
+from dse.channels.carrier import PathCarrier
+from dse.channels.delays import PathSum, frequency_response, path_slopes, sum_of_paths
 from dse.channels.fields import RandomField, squared_distances
 from dse.channels.placement import draw_azimuths
 from dse.channels.scatterers import unit_vector
-from dse.channels.waves import LIGHT_M_PER_S, Paths, element_positions, sum_of_waves, wideband_waves
+from dse.channels.waves import LIGHT_M_PER_S, Paths, element_positions, gains_and_delays, sum_of_waves, wideband_waves
 from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import ChannelSettings
 from dse.scenario.cluster_model import ANGLES, ClusterModel
@@ -59,6 +60,15 @@ class MmMagicChannels:
         )
         rows = wideband_waves(paths, elements, self.wavelength_m, to_bins)
         return rows.unflatten(0, (count, users)).movedim(1, -1)
+
+    def on_carrier(self, on_host: Paths, bins: range, spacing_hz: float, device: torch.device) -> PathCarrier:
+        """Return the paths' channels on a carrier with these bins, on `device`."""
+        paths = Paths(*(part.to(device, non_blocking=True) for part in on_host))
+        elements = self.elements.to(device, non_blocking=True)
+        gain_parts, delay_parts = zip(*gains_and_delays(paths, elements, self.wavelength_m), strict=True)
+        gains = torch.cat(gain_parts)
+        slopes = path_slopes(gains, torch.cat(delay_parts), spacing_hz)
+        return PathCarrier(gains, slopes, bins, self.bins or sum_of_paths)
 
     def channels(self, paths: Paths, users: int) -> Tensor:
         """Return [drops, antennas, users], on the paths' device."""

@@ -10,21 +10,25 @@ from typing import TypedDict, Unpack
 import torch
 from torch import Tensor
 
+from dse.channels.carrier import carrier_subcarriers
 from dse.channels.delays import LONGEST_PREFIX
 from dse.channels.files import ChannelFile, open_channel_file
 from dse.channels.files.vectors import FileIdentity, file_identity
 from dse.channels.mmmagic import MmMagicChannels
+from dse.channels.motion import largest_doppler_hz
 from dse.channels.placement import check_room
 from dse.channels.rayleigh import RayleighChannels
 from dse.errors import InputError
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import BandOrder
+from dse.scenario.channel_use import has_geometry
 from dse.scenario.cluster_model import load_cluster_model
 from dse.scenario.impairments import Impairments
 
 ChannelSource = MmMagicChannels | RayleighChannels | ChannelFile
 _UES_AT_A_TIME = 256  # which bounds the memory, and keeps each step in the cache
+_NEARLY_THE_CARRIER = 0.75  # of its subcarriers, on which power control does about the same
 _log = logging.getLogger(__name__)
 
 
@@ -39,15 +43,48 @@ class _FileOptions(TypedDict):
     ofdm: OFDMSettings | None
     tap_rate_hz: float | None
     band_order: BandOrder | None
+    moving: bool
 
 
 def open_source(scenario: Scenario) -> tuple[Scenario, ChannelSource]:
     """Return the source, and the scenario with its defaults fitted to a channel file."""
     if scenario.channel.file:
         file = _described(open_file(scenario))
+        _tell_of_carrier(file, scenario)
+        _tell_of_doppler(scenario)
         return _fitted_to(file, scenario), file
     _warn_of_long_taps(scenario)
+    _tell_of_doppler(scenario)
     return scenario, _open_model(scenario)
+
+
+def _tell_of_carrier(file: ChannelFile, scenario: Scenario) -> None:
+    held = file.held_subcarriers
+    if not (held and scenario.ofdm and scenario.ofdm.carrier_occupancy):
+        return
+    wanted = carrier_subcarriers(scenario)
+    if held >= _NEARLY_THE_CARRIER * wanted:
+        _log.warning("  The slice is a window on the %d subcarriers that the file holds.", held)
+        return
+    _log.warning(
+        "  Warning: the file holds only %d of the carrier's %d subcarriers. Power control on so few evens out fading "
+        "that the carrier has, which makes the SNR too low. Save paths with their delays, or a wider band.",
+        held,
+        wanted,
+    )
+
+
+def _tell_of_doppler(scenario: Scenario) -> None:
+    """Nothing else about a file or Rayleigh fading follows the frequency, so it may be inherited unnoticed."""
+    settings = scenario.channel
+    if settings.speed_kmh and not has_geometry(settings):
+        _log.warning(
+            "At %g km/h and channel.carrier_ghz = %g, Doppler shifts reach %.4g Hz. Set that to your channels' carrier "
+            "frequency if it differs.",
+            settings.speed_kmh,
+            settings.carrier_ghz,
+            largest_doppler_hz(settings),
+        )
 
 
 def _warn_of_long_taps(scenario: Scenario) -> None:
@@ -99,6 +136,7 @@ def _file_options(scenario: Scenario) -> _FileOptions:
         "ofdm": scenario.ofdm,
         "tap_rate_hz": scenario.channel.tap_rate_hz,
         "band_order": scenario.channel.band_order,
+        "moving": scenario.channel.speed_kmh > 0,
     }
 
 
@@ -136,7 +174,7 @@ def _fitted_to(file: ChannelFile, scenario: Scenario) -> Scenario:
 def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, generator: torch.Generator) -> Tensor:
     """Return random channels [count, antennas, users] in complex64, at their raw gains and without interferers.
 
-    With OFDM they are [count, subcarriers, antennas, users].
+    With OFDM they are [count, subcarriers, antennas, users], in the middle of the carrier. Each is one instant.
     A file's realizations are drawn with replacement. It is opened once, until it changes.
     The generator must be a CPU one.
     """

@@ -55,15 +55,18 @@ def sum_of_waves(paths: Paths, elements: Tensor, wavelength_m: float) -> Tensor:
 def wideband_waves(
     paths: Paths, elements: Tensor, wavelength_m: float, to_bins: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
-    """Return `to_bins(gains, delays)`. Each element has its own delay on each path, so a wide array squints."""
-    responses = []
+    """Return `to_bins(gains, delays)` for the `gains_and_delays` of all rows."""
+    return torch.cat([to_bins(gains, delays) for gains, delays in gains_and_delays(paths, elements, wavelength_m)])
+
+
+def gains_and_delays(paths: Paths, elements: Tensor, wavelength_m: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield both as [some rows, paths, antennas]. Each element has its own delays, so a wide array squints."""
     for waves in _in_parts(paths, elements, wavelength_m):
         further = _further(waves.sources, elements)
         excess_m = pad(waves.excess, (1, 0))  # the direct path has none
         delays = (excess_m[..., None] + further * wavelength_m) / LIGHT_M_PER_S
         gains = waves.amplitude[..., None] * phasors(waves.turns[..., None] - further)
-        responses.append(to_bins(gains, delays))
-    return torch.cat(responses)
+        yield gains, delays
 
 
 def _in_parts(paths: Paths, elements: Tensor, wavelength_m: float) -> Iterator[_Waves]:

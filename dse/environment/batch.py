@@ -99,6 +99,10 @@ class Batch(Pilots):
             seed=self.seeds[0],
         )
 
+    @property
+    def frame_for_combiners(self) -> Frame:
+        return self.frame
+
     def _for_each_realization(self, noise: Tensor) -> Tensor:
         return noise.repeat_interleave(len(self.channel) // len(noise), 0)
 

@@ -1,7 +1,7 @@
 """The sizes and the seeds of the numbered blocks of common random numbers.
 
-Every constant here, in `draws`, `blocks`, `wideband`, `importance` and `collisions` decides which samples a stored sum
-stands for. Changing one, or the order of the draws, needs a new run format version.
+Every constant here, in `draws`, `blocks`, `wideband`, `carrier_drops`, `importance` and `collisions` decides which
+samples a stored sum stands for. Changing one, or the order of the draws, needs a new run format version.
 """
 
 import math
@@ -46,6 +46,8 @@ class Purpose(IntEnum):
     NOISE = 3
     PICKS = 4
     SPARE_PILOTS = 5
+    MOTION = 6
+    WINDOWS = 7
 
 
 class Seeds(NamedTuple):

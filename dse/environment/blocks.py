@@ -41,7 +41,10 @@ class Blocks:
         self.layout = self.draws.layout
         heard = scenario.heard(users)
         self._spare_shape = (scenario.antennas, (scenario.pilot_symbols or heard) - heard)
-        self._cache = DrawCache(16 * DRAW_BLOCKS * self.layout.realizations * scenario.antennas * heard, device)
+        self._moves = scenario.channel.speed_kmh > 0
+        matrices = 3 if self._moves else 2  # the channel, the pilots' noise, and their own channel
+        matrix_bytes = 8 * scenario.antennas * heard
+        self._cache = DrawCache(DRAW_BLOCKS * self.layout.realizations * matrices * matrix_bytes, device)
         self._environment = environment and private_copy(environment, {}, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
         shape = (scenario.antennas, self.layout.vectors)
@@ -59,7 +62,8 @@ class Blocks:
         noise = self._noise(numbers, draw.turns)
         batch = Batch(
             channel=channel,
-            pilot_channel=channel,
+            pilot_channel=draw.earlier.flatten(0, 1).mT if self._moves else channel,
+            has_own_pilot_channel=self._moves,
             pilot_noise=draw.pilot_noise.flatten(0, 1).mT,
             watched=draw.watched.flatten(0, 1),
             peaks=draw.peaks.flatten(0, 1),

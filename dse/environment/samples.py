@@ -17,6 +17,10 @@ class Samples(Protocol):
     @property
     def frame(self) -> Frame: ...
 
+    @property
+    def frame_for_combiners(self) -> Frame:
+        """The frame with the covariance of the carrier that it is a window on, if any. That is costly to find."""
+
     def draw(self, name: str, shape: Sequence[int]) -> Tensor:
         """Return CN(0, 1) values [R, *shape] for a front end. Each block has its own, in any company."""
 

@@ -1,18 +1,21 @@
 """Numbered blocks of OFDM samples. Every realization and every served UE counts alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dse.channels.carrier import summed_products
 from dse.channels.files import ChannelFile
 from dse.channels.sources import ChannelSource
 from dse.environment.batch import peak_variances
 from dse.environment.block_layout import BlockLayout, Purpose, Seeds, Stream
-from dse.environment.draw_cache import DrawCache
+from dse.environment.carrier_drops import CarrierDrops
+from dse.environment.draw_cache import DrawCache, Parts
 from dse.environment.draws import controlled, normal, random_levels
 from dse.environment.importance import WEIGHT_UNIT
 from dse.environment.samples import draw_by_block, joined_frames
@@ -31,6 +34,13 @@ class WidebandBatch:
     peaks: Tensor  # [R, B + 1], from `peak_variances` for the mean subcarrier, on the host
     pilot_peaks: Tensor
     seeds: Sequence[int]  # of each block
+    carrier_covariance: Callable[[], Tensor] | None = None  # finds the frame's, where that is a window
+
+    @cached_property
+    def frame_for_combiners(self) -> OFDMFrame:
+        if self.carrier_covariance is None:
+            return self.frame
+        return self.frame.replace(carrier_covariance=self.carrier_covariance().to(self.frame.channel.device))
 
     def draw(self, name: str, shape: Sequence[int]) -> Tensor:
         return draw_by_block(self.seeds, self.frame.channel, name, shape)
@@ -63,6 +73,14 @@ class _Block(NamedTuple):
     levels: Tensor
 
 
+class _PlainBlock(NamedTuple):
+    """A block before any environment."""
+
+    frame: Frame
+    levels: Tensor
+    noises: _Noises
+
+
 class WidebandBlocks:
     """The blocks of one load, on one device."""
 
@@ -85,7 +103,10 @@ class WidebandBlocks:
         self.layout = BlockLayout(scenario, source, users)
         self._pilots = scenario.pilot_symbols or self._heard
         column_bytes = 8 * self.layout.realizations * self._ofdm.fft_size * scenario.antennas
-        self._channel_cache = DrawCache(column_bytes * self._heard, device)
+        self._moves = scenario.channel.speed_kmh > 0
+        channels = 2 if self._moves else 1  # that of the pilots too
+        self._channel_cache = DrawCache(column_bytes * channels * self._heard, device)
+        self._covariance_cache = DrawCache(8 * self.layout.realizations * scenario.antennas**2, device)
         self._noise_cache = DrawCache(column_bytes * (self._pilots + self.layout.vectors), device)
         self._environment = environment and private_copy(environment, {}, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
@@ -99,26 +120,13 @@ class WidebandBlocks:
             frame=frame,
             levels=levels[:, :, : self.layout.users],
             peaks=peaks,
-            pilot_peaks=_peaks(frame.pilot_channel) if self._environment else peaks,
+            pilot_peaks=_peaks(frame.pilot_channel) if self._environment or self._moves else peaks,
             seeds=[block.frame.seed for block in blocks],
+            carrier_covariance=partial(self._covariances, numbers) if self._ofdm.carrier_occupancy else None,
         )
 
     def _block(self, number: int) -> _Block:
-        (channel,) = self._channel_cache.get(number, lambda _: (self._channels(number),))
-        noises = _Noises(*self._noise_cache.get(self.layout.noise_number(number), self._noises))
-        # As on a flat link, other phases on the antennas stand in for fresh noise.
-        phases = self._moved(normal((channel.shape[-2], 1), self._seeds.generator(Purpose.PICKS, number)).sgn())
-        shape = (*channel.shape[:2], self._heard, self.layout.vectors)
-        symbols_seed = self._seeds.sequence(Purpose.SYMBOLS, number)
-        levels = self._moved(random_levels(shape, self._scenario.qam_order, symbols_seed))
-        frame = Frame(
-            channel=channel,
-            pilot_channel=channel,
-            transmitted=self._qam.from_levels(levels),
-            noise=noises.data * phases,
-            pilot_noise=noises.pilots * phases,
-            seed=self._seeds.of_frame(number),
-        )
+        frame, levels, noises = self._plain_block(number)
         if self._environment:
             frame = self._environment(frame)
         whole = OFDMFrame(
@@ -128,6 +136,25 @@ class WidebandBlocks:
             pilot_turns=noises.turns,
         )
         return _Block(whole, levels)
+
+    def _plain_block(self, number: int) -> _PlainBlock:
+        channels = self._channel_cache.get(number, self._channels)
+        channel = channels[0]
+        noises = _Noises(*self._noise_cache.get(self.layout.noise_number(number), self._noises))
+        # As on a flat link, other phases on the antennas stand in for fresh noise.
+        phases = self._moved(normal((channel.shape[-2], 1), self._seeds.generator(Purpose.PICKS, number)).sgn())
+        shape = (*channel.shape[:2], self._heard, self.layout.vectors)
+        symbols_seed = self._seeds.sequence(Purpose.SYMBOLS, number)
+        levels = self._moved(random_levels(shape, self._scenario.qam_order, symbols_seed))
+        frame = Frame(
+            channel=channel,
+            pilot_channel=channels[-1],
+            transmitted=self._qam.from_levels(levels),
+            noise=noises.data * phases,
+            pilot_noise=noises.pilots * phases,
+            seed=self._seeds.of_frame(number),
+        )
+        return _PlainBlock(frame, levels, noises)
 
     def _noises(self, number: int) -> _Noises:
         count = self.layout.realizations
@@ -150,7 +177,18 @@ class WidebandBlocks:
         return values.to(self._device, non_blocking=True)
 
     @torch.no_grad()
-    def _channels(self, number: int) -> Tensor:
+    def _channels(self, number: int) -> Parts:
+        """Return the channel [R, S, B, U], and after it that of the pilots if the UEs move."""
+        if self._moves:
+            return self._drops(number).random_window()
+        if self._ofdm.carrier_occupancy:
+            return (self._drops(number).random_window().channel,)
+        return (self._slice_alone(number),)
+
+    def _drops(self, number: int) -> CarrierDrops:
+        return CarrierDrops(self._scenario, self._source, self.layout, self._seeds, number, self._device)
+
+    def _slice_alone(self, number: int) -> Tensor:
         source = self._source
         layout = self.layout
         if isinstance(source, ChannelFile):
@@ -160,6 +198,27 @@ class WidebandBlocks:
             generator = self._seeds.generator(Purpose.CHANNELS, number)
             raw = source.draw_wideband(layout.realizations, self._heard, generator, self._ofdm, self._device)
         return controlled(raw.flatten(1, 2), self._scenario).to(torch.complex64).contiguous().view(raw.shape)
+
+    def _covariances(self, numbers: range) -> Tensor:
+        """Return the covariance [R, B, B] of the UEs' signal in time, over the whole carrier during the pilots."""
+        means = [self._covariance_cache.get(number, self._mean_products)[0] for number in numbers]
+        return self._ofdm.occupancy * torch.cat(means)
+
+    @torch.no_grad()
+    def _mean_products(self, number: int) -> Parts:
+        """Return the mean of H·Hᴴ. An environment that changes H is shown each window, with the block's seed."""
+        drops = self._drops(number)
+        if self._environment is None:
+            return (drops.covariance(),)
+        frame = self._plain_block(number).frame
+        if torch.equal(self._environment(frame).pilot_channel, frame.pilot_channel):
+            return (drops.covariance(),)
+        sums = []
+        for window, new_subcarriers in drops.all_windows():
+            changed = self._environment(frame.replace(**window._asdict()))
+            vectors = changed.pilot_channel[:, new_subcarriers].mT
+            sums.append(summed_products(vectors, vectors, self.layout.realizations))
+        return (torch.stack(sums).sum(0) / drops.width,)
 
 
 def _peaks(channel: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dse.environment.batch import Pilots
+from dse.environment.draws import Candidates
 from dse.nn import ADC
 from dse.nn.linearization import linear_response, linearize
 from dse.nn.uplink import noise_variance_at
@@ -94,12 +95,11 @@ class IdealImportance:
         self._snr_db = math.nan  # until it is first needed
         self._plans: dict[float, Accelerator] = {}  # by SNR
 
-    def __call__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-        """Return the lost shares [R, UE] of all realizations, for pairs of a channel and its pilots' noise."""
+    def __call__(self, candidates: Iterable[Candidates]) -> Tensor:
+        """Return the lost shares [R, UE] of all the candidates' realizations."""
         snr_db = self._calibrated_snr_db()
         everyone = torch.arange(self._link.users, device=self._link.device)
-        candidates = (_pilots_without_adc(channel, noise, everyone) for channel, noise in pairs)
-        return self._shares(candidates, snr_db)
+        return self._shares((_pilots_without_adc(some, everyone) for some in candidates), snr_db)
 
     def _shares(self, candidates: Iterable[Pilots], snr_db: float) -> Tensor:
         plan = self._plan(snr_db)
@@ -136,11 +136,13 @@ class IdealImportance:
         return missed_db
 
 
-def _pilots_without_adc(channel: Tensor, noise: Tensor, watched: Tensor) -> Pilots:
-    """Return the pilots of a channel [R, B, U], with the same UEs watched in each realization."""
+def _pilots_without_adc(candidates: Candidates, watched: Tensor) -> Pilots:
+    """Return the pilots of candidates [R, B, U], with the same UEs watched in each realization."""
+    channel, noise, earlier = candidates
     return Pilots(
         channel=channel,
-        pilot_channel=channel,
+        pilot_channel=channel if earlier is None else earlier,
+        has_own_pilot_channel=earlier is not None,
         pilot_noise=noise,
         watched=watched.repeat(len(channel), 1),
         peaks=torch.empty(0, device="cpu"),  # only a gain control reads them

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dse.environment.samples import Samples
+from dse.errors import InputError
 from dse.nn import ofdm
-from dse.nn.front_end import Memo, without_memo
+from dse.nn.front_end import Memo, is_combiner, without_memo
 from dse.nn.uplink import Transmission, receive
 from dse.receivers.chain import Chain
 from dse.receivers.precision import has_strong_interferers
@@ -31,8 +32,11 @@ def run_chain(
     levels = batch.sent_levels(chain.group)
     if chain.uplink:
         return _run_whole_chain(link, chain, noise_variance, batch, levels)
-    transmission = Transmission(batch.frame, noise_variance, batch.draw)
-    values = receive(link.uplink(chain, noise_variance), transmission, memo, watched_rows).output
+    uplink = link.uplink(chain, noise_variance)
+    has_combiner = any(is_combiner(stage) for stage in [*uplink.analog_stages, *uplink.digital_stages])
+    frame = batch.frame_for_combiners if has_combiner else batch.frame
+    transmission = Transmission(frame, noise_variance, batch.draw)
+    values = receive(uplink, transmission, memo, watched_rows).output
     if watched_rows is None:
         values = batch.watched_outputs(values)
     return Output(values, levels, is_linear=values.is_complex())
@@ -42,6 +46,7 @@ def _run_whole_chain(link: Link, chain: Chain, noise_variance: float, batch: Sam
     """A receiver that is one module is called as `Uplink` is, and nothing is assumed about its stages."""
     module = link.modules[chain.uplink]
     assert isinstance(module, UserModule)
+    _require_no_combiner_on_a_window(link, module)
     frame = batch.frame
     if module.takes_double and has_strong_interferers(link.scenario):
         frame = frame.in_double()
@@ -51,3 +56,13 @@ def _run_whole_chain(link: Link, chain: Chain, noise_variance: float, batch: Sam
     if chain.group:
         values = ofdm.output_by_group(values, chain.group)
     return Output(batch.watched_outputs(values), levels, is_linear=module.ends_in_a_matrix and values.is_complex())
+
+
+def _require_no_combiner_on_a_window(link: Link, chain: UserModule) -> None:
+    """A whole chain sees only the window, and a combiner that is fitted to that would do too well."""
+    settings = link.scenario.ofdm
+    if settings and settings.carrier_occupancy and any(is_combiner(part) for part in chain.modules()):
+        raise InputError(
+            f"{chain.label} has a combiner, which with ofdm.carrier_occupancy is set for the whole carrier, but one "
+            "module sees only the slice. Give the combiner as the receiver's `analog` or `digital` stage."
+        )

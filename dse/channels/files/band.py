@@ -1,7 +1,8 @@
 """For OFDM: from a file's paths, taps or subcarriers to the subcarriers that are simulated.
 
 Each kind of band takes stored values [UE, along its axis, antenna]. `respond` returns [UE, subcarrier, antenna] for
-the UEs with the given numbers, and `at_the_carrier` returns [UE, antenna].
+the UEs with the given numbers, and `at_the_carrier` returns [UE, antenna]. `on_carrier` returns all that windows
+are cut from: paths on the scenario's bins, and taps or subcarriers on the band that they hold.
 """
 
 import math
@@ -11,12 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dse.channels.carrier import PathCarrier, StoredCarrier, around_dc
 from dse.channels.delays import (
     LONGEST_PREFIX,
     frequency_response,
     middle_bins,
+    path_slopes,
     sum_of_paths,
-    tap_response,
+    tap_slopes,
     without_mean_delay,
 )
 from dse.channels.files.axes import PATHS, TAPS
@@ -36,6 +39,24 @@ from dse.scenario.carrier import OFDMSettings
 # The share of a UE's power that may miss the cyclic prefix. The tails of a sinc alone put up to 3% of taps there.
 _LATE_PATHS = 0.01
 _LATE_TAPS = 0.05
+_EDGE_LEVEL = 0.1  # of the slice's mean power. Where a band's outer bins are weaker, a filter has cut it off.
+_MOST_PROBES = 512  # frequencies at which the band of taps is looked at
+
+
+@dataclass(frozen=True, eq=False)
+class FlatPaths:
+    """Paths that are kept apart only because the UEs move. They need no delays."""
+
+    remarks: list[str]
+
+    def respond(self, gains: Tensor, ues: Array) -> Tensor:
+        return gains.sum(1, keepdim=True)
+
+    def on_carrier(self, gains: Tensor, ues: Array, bins: range) -> PathCarrier:
+        return PathCarrier(gains, gains.real.new_zeros(1, gains.shape[1], 1), bins)
+
+    def at_the_carrier(self, gains: Array) -> Array:
+        return np.asarray(gains.sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +66,13 @@ class PathBand:
     delays_s: Array  # [UE, path, antenna], with a length of one where all share them
 
     def respond(self, gains: Tensor, ues: Array) -> Tensor:
-        delays_s = torch.from_numpy(self.delays_s[ues % len(self.delays_s)])
-        return frequency_response(gains, delays_s, self.ofdm.subcarriers, self.ofdm.spacing_hz)
+        return frequency_response(gains, self._delays_of(ues), self.ofdm.subcarriers, self.ofdm.spacing_hz)
+
+    def on_carrier(self, gains: Tensor, ues: Array, bins: range) -> PathCarrier:
+        return PathCarrier(gains, path_slopes(gains, self._delays_of(ues), self.ofdm.spacing_hz), bins)
+
+    def _delays_of(self, ues: Array) -> Tensor:
+        return torch.from_numpy(self.delays_s[ues % len(self.delays_s)])
 
     def at_the_carrier(self, gains: Array) -> Array:
         return np.asarray(gains.sum(axis=1))
@@ -58,12 +84,19 @@ class TapBand:
     remarks: list[str]
     taps_per_symbol: float
     wraps_around: bool
+    held: range  # the carrier's bins, counted from DC
 
     def respond(self, taps: Tensor, ues: Array) -> Tensor:
+        return sum_of_paths(taps, self._slopes(taps), self.ofdm.subcarriers)
+
+    def on_carrier(self, taps: Tensor, ues: Array, bins: range) -> PathCarrier:
+        return PathCarrier(taps, self._slopes(taps), self.held)
+
+    def _slopes(self, taps: Tensor) -> Tensor:
         if not self.wraps_around:
-            return tap_response(taps, self.ofdm.subcarriers, self.taps_per_symbol)
+            return tap_slopes(taps, self.taps_per_symbol)
         lags = torch.from_numpy(lags_on_a_circle(taps.numpy()))
-        return sum_of_paths(taps, -lags[..., None] / self.taps_per_symbol, self.ofdm.subcarriers)
+        return -lags[..., None] / self.taps_per_symbol
 
     def at_the_carrier(self, taps: Array) -> Array:
         return np.asarray(taps.sum(axis=1))
@@ -77,11 +110,18 @@ class SubcarrierBand:
     used: slice
     occupied: slice  # the bins that hold the channel, and so set its timing
     carrier: int
+    held: range  # the bins that a window may lie on
 
     def respond(self, response: Tensor, ues: Array) -> Tensor:
+        return self._timed(response, self.used)
+
+    def on_carrier(self, response: Tensor, ues: Array, bins: range) -> StoredCarrier:
+        return StoredCarrier(self._timed(response, slice(self.held.start, self.held.stop)))
+
+    def _timed(self, response: Tensor, bins: slice) -> Tensor:
         if self.in_fft_order:
             response = torch.fft.fftshift(response, dim=1)
-        return without_mean_delay(response, self.used, self.occupied)
+        return without_mean_delay(response, bins, self.occupied)
 
     def at_the_carrier(self, response: Array) -> Array:
         if self.in_fft_order:
@@ -89,15 +129,17 @@ class SubcarrierBand:
         return response[:, self.carrier]
 
 
-Band = PathBand | TapBand | SubcarrierBand
+Band = FlatPaths | PathBand | TapBand | SubcarrierBand
 
 
 def open_band(layout: Layout, vectors: Vectors, options: ReadingOptions) -> Band | None:
     """Return None where one subcarrier is all that is needed."""
     axis = layout.band_axis
     ofdm = options.ofdm
-    if axis is None or ofdm is None:
+    if axis is None:
         return None
+    if ofdm is None or not options.is_wideband:
+        return FlatPaths([f"The {layout.clues.shape[axis]} paths are summed, each with its own Doppler shift."])
     lines = sample_lines(layout.array, layout.reading, axis)
     kind = layout.reading[axis].name
     if kind == PATHS:
@@ -145,7 +187,32 @@ def _tap_band(taps: Array, ofdm: OFDMSettings, options: ReadingOptions) -> TapBa
 
     lags = lags_on_a_circle(taps) if wraps_around else np.tile(np.arange(length), (len(taps), 1))
     remarks += _remarks_on_prefix(taps, lags * interval_s, ofdm, _LATE_TAPS)
-    return TapBand(ofdm, remarks, taps_per_symbol, wraps_around)
+    held = around_dc(ofdm.subcarriers)
+    if ofdm.carrier_occupancy:
+        held = _band_of_taps(taps, lags, taps_per_symbol, ofdm.subcarriers)
+    return TapBand(ofdm, remarks, taps_per_symbol, wraps_around, held)
+
+
+def _band_of_taps(taps: Array, lags: Array, taps_per_symbol: float, subcarriers: int) -> range:
+    """Return the bins that the taps' rate spans, without guard bins. `lags` are [UE, tap]."""
+    spanned = around_dc(max(subcarriers, math.floor(taps_per_symbol + 1e-6)))
+    if not len(taps):
+        return spanned
+    step = math.ceil(len(spanned) / _MOST_PROBES)
+    probes = step * np.array(around_dc(len(spanned) // step))
+    slopes = torch.from_numpy(-step * lags[..., None] / taps_per_symbol)
+    responses = sum_of_paths(torch.from_numpy(taps.astype(np.complex128)), slopes, len(probes))
+    held = _without_weak_edges(probes, power_shares(responses.numpy()).mean(axis=0), around_dc(subcarriers))
+    start = spanned.start if held.start <= probes[0] else held.start
+    stop = spanned.stop if held.stop > probes[-1] else held.stop
+    return range(start, stop)
+
+
+def _without_weak_edges(bins: Array, levels: Array, used: range) -> range:
+    """Return the bins from the first strong one to the last, and at least those that the slice has used."""
+    is_used = (bins >= used.start) & (bins < used.stop)
+    strong = bins[levels >= _EDGE_LEVEL * levels[is_used].mean()]
+    return range(min(int(strong[0]), used.start), max(int(strong[-1]) + 1, used.stop))
 
 
 def _taps_per_symbol(ofdm: OFDMSettings, tap_rate_hz: float | None) -> float:
@@ -167,12 +234,12 @@ def _subcarrier_band(responses: Array, ofdm: OFDMSettings, options: ReadingOptio
     in_fft_order = options.band_order == "fft"
     used = middle_bins(length, ofdm.subcarriers)
     order = "with DC first" if in_fft_order else "from the lowest frequency up"
-    remarks = [
-        f"The {length} subcarriers are taken to be {ofdm.spacing_hz:g} Hz apart, {order}. "
-        f"The {ofdm.subcarriers} in the middle of the band are used."
-    ]
+    remark = f"The {length} subcarriers are taken to be {ofdm.spacing_hz:g} Hz apart, {order}."
+    if not ofdm.carrier_occupancy:
+        remark += f" The {ofdm.subcarriers} in the middle of the band are used."
+    remarks = [remark]
     if not len(responses):
-        return SubcarrierBand(remarks, in_fft_order, used, occupied=slice(0, length), carrier=length // 2)
+        return SubcarrierBand(remarks, in_fft_order, used, slice(0, length), carrier=length // 2, held=range(length))
 
     spectrum = Spectrum(np.fft.fftshift(responses, axes=1) if in_fft_order else responses)
     if sign := spectrum.sign_of_fft_order():
@@ -188,7 +255,11 @@ def _subcarrier_band(responses: Array, ofdm: OFDMSettings, options: ReadingOptio
             "there is lost. Lower ofdm.subcarriers to leave out guard bins, and fill a null at DC from its neighbours."
         )
     carrier = spectrum.nearest_with_signal(length // 2)
-    return SubcarrierBand(remarks, in_fft_order, used, spectrum.extent(used), carrier)
+    occupied = spectrum.extent(used)
+    held = range(length)[used]
+    if ofdm.carrier_occupancy:
+        held = _without_weak_edges(np.arange(length)[occupied], spectrum.levels[occupied], held)
+    return SubcarrierBand(remarks, in_fft_order, used, occupied, carrier, held)
 
 
 def _remarks_on_prefix(values: Array, delays_s: Array, ofdm: OFDMSettings, allowed_share: float) -> list[str]:

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from dse.channels.files.band import Band
+from dse.channels.carrier import Carrier
+from dse.channels.files.band import Band, SubcarrierBand, TapBand
 from dse.channels.files.remarks import WARNING
 from dse.channels.files.stored import Array, size_text
 from dse.channels.files.vectors import Vectors, VectorsOnDisk
@@ -58,6 +59,13 @@ class ChannelFile:
         """The reasons to doubt the reading or the channels. `describe` includes them."""
         return tuple(remark for remark in self._remarks if remark.startswith(WARNING))
 
+    @property
+    def held_subcarriers(self) -> int | None:
+        """How wide a carrier its taps or subcarriers give. Paths give any, and so None."""
+        if isinstance(self._band, TapBand | SubcarrierBand):
+            return len(self._band.held)
+        return None
+
     def describe(self) -> str:
         """Say in a few lines how the file was read."""
         lines = [f"Channel file {self.path}"]
@@ -90,9 +98,24 @@ class ChannelFile:
         if self._band is None:
             return self.read(users, indices)[:, None]
         ues = self._members(users, indices).ravel()
-        vectors = torch.from_numpy(self._vectors[ues].astype(np.complex128))
-        responses = self._band.respond(vectors.view(len(ues), -1, self.antennas), ues)
+        responses = self._band.respond(self._along_the_band(ues), ues)
         return responses.unflatten(0, (-1, users)).movedim(1, -1)
+
+    def read_carrier(self, users: int, indices: Sequence[int], bins: range) -> Carrier:
+        """Return the realizations' UEs, one after another, on the band that it holds or for paths on these `bins`."""
+        assert self._band
+        ues = self._members(users, indices).ravel()
+        return self._band.on_carrier(self._along_the_band(ues), ues, bins)
+
+    def read_paths(self, users: int, indices: Sequence[int]) -> torch.Tensor:
+        """Return the gains [len(indices)·users, path, antennas] of a file that was opened for moving UEs."""
+        assert self._band
+        return self._along_the_band(self._members(users, indices).ravel())
+
+    def _along_the_band(self, ues: Array) -> torch.Tensor:
+        """The stored values [UE, path or tap or subcarrier, antenna]."""
+        vectors = torch.from_numpy(self._vectors[ues].astype(np.complex128))
+        return vectors.view(len(ues), -1, self.antennas)
 
     def require_separable(self, users: int) -> None:
         """Refuse a load at which a UE and its copy would be served together, since no receiver separates them."""

@@ -27,6 +27,7 @@ class Layout:
     Attributes:
         array: Its paths and taps are summed, except along `band_axis`.
         band_axis: For OFDM, the axis of paths, taps or subcarriers that gives the channel over the band.
+            For moving UEs on a flat link, that of the paths.
         axes: The reading, spelt for the array as it is stored.
         remarks: What the user must know about the reading.
     """
@@ -46,6 +47,8 @@ class Layout:
         self.reading = _accept(self._given, self.clues) if given else infer_reading(self.clues)
         self._tell_taps_from_subcarriers()
         self.band_axis = self._find_band_axis() if options.is_wideband else None
+        if options.moving:
+            self.band_axis = self._find_moving_paths()
         self.array = self._summed_array()
         self.axes = self.clues.spell(self.reading)
         self.drops = self.clues.length(self.reading, DROPS)
@@ -107,6 +110,16 @@ class Layout:
         if pick:
             raise InputError(f"--axes picks {self.reading[axis]}, but OFDM reads the band's middle. Remove the index.")
         return axis
+
+    def _find_moving_paths(self) -> int:
+        paths = self.reading.positions(PATHS)
+        if not paths or self.band_axis not in (None, paths[0]):
+            raise InputError(
+                "channel.speed_kmh turns each path by its own Doppler shift, but read as "
+                f"{self.clues.spell(self.reading)} it holds only sums of paths. Save the paths' gains and name their "
+                "axis 'paths' in --axes, or set the speed to 0."
+            )
+        return paths[0]
 
     def _summed_array(self) -> StoredArray:
         array = self.clues.array

@@ -44,6 +44,7 @@ def open_channel_file(
     ofdm: OFDMSettings | None = None,
     tap_rate_hz: float | None = None,
     band_order: BandOrder | None = None,
+    moving: bool = False,
 ) -> ChannelFile:
     """Open a MAT, NumPy, HDF5 or PyTorch file of channels and check all its values.
 
@@ -59,15 +60,16 @@ def open_channel_file(
         ofdm: A scenario's, for `read_wideband`. The file must then have paths with delays, taps or subcarriers.
         tap_rate_hz: With `ofdm`, the rate of the file's taps. Without it, they are one sample of the FFT apart.
         band_order: With `ofdm`, "ascending", or "fft" for subcarriers with DC first and taps that wrap around.
+        moving: The UEs will move, so the file must have paths, which are kept apart on a flat link too.
 
     Raises:
         InputError: The file cannot be used, or could be read in more than one way.
     """
-    options = ReadingOptions(axes, antennas, require_antennas, ofdm, tap_rate_hz, band_order)
+    options = ReadingOptions(axes, antennas, require_antennas, ofdm, tap_rate_hz, band_order, moving)
     path = Path(path)
     with blaming(path):
         file = _open(path, variable, options, shuffle_users)
-    doubts = [WARNING + doubt for doubt in doubts_about_users(file, wideband=options.is_wideband)]
+    doubts = [WARNING + doubt for doubt in doubts_about_users(file, wideband=options.is_wideband or moving)]
     file = replace(file, _remarks=(*file._remarks, *doubts))
     if warn:
         for warning in file.warnings:

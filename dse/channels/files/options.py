@@ -19,6 +19,7 @@ class ReadingOptions:
     ofdm: OFDMSettings | None
     tap_rate_hz: float | None
     band_order: BandOrder | None
+    moving: bool = False
 
     def __post_init__(self) -> None:
         if self.require_antennas and (self.antennas is None or self.antennas < 1):
@@ -36,4 +37,6 @@ class ReadingOptions:
 
     @property
     def is_wideband(self) -> bool:
-        return self.ofdm is not None and self.ofdm.subcarriers > 1
+        if self.ofdm is None:
+            return False
+        return self.ofdm.subcarriers > 1 or self.ofdm.carrier_occupancy is not None
