@@ -14,7 +14,7 @@ from dse.scenario import Scenario
 
 # The turns by which an antenna may squint within a sub-band. A path's own power does not squint, so gains bear more.
 _SQUINT_FOR_GAINS = 0.25
-_SQUINT_FOR_COVARIANCES = 0.05
+_SQUINT_FOR_COVARIANCES = 0.02  # which leaves a third of the error that 4,096 samples have
 _MAX_PAIRS = 2**22  # of paths, at a time
 
 
