@@ -13,7 +13,6 @@ from dse.errors import InputError
 from dse.report.wording import design_heading, listed
 
 if TYPE_CHECKING:
-    from dse.campaign.manifest import Manifest
     from dse.campaign.runs import Run
     from dse.receivers.design import Design
     from dse.receivers.results import Result
@@ -40,6 +39,7 @@ def _add_flags(parser: Parser) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite an earlier export's files")
     parser.add_argument("--realizations", type=int, default=64, metavar="R", help="matrices (default: %(default)s)")
     parser.add_argument("--samples", type=int, default=16, metavar="T", help="for each matrix (default: %(default)s)")
+    parser.add_argument("--symbols", type=int, metavar="D", help="whole OFDM symbols, for a combiner or a fixed FFT")
     parser.add_argument("--snr-db", type=float, metavar="DB", help="in place of the design's working SNR")
     parser.add_argument("--scenario", metavar="NAME|FILE", help="default: nlos_qpsk; with RUN, which of `dse paper`")
     parser.add_argument("--modulation", metavar="qpsk|16qam|64qam|256qam", help="overrides the scenario's")
@@ -86,14 +86,16 @@ def _export_from_scenario(arguments: Namespace, changes: dict[str, Any], out: Pa
 
 def _export_from_run(arguments: Namespace, changes: dict[str, Any], out: Path) -> None:
     from dse.campaign.controller import Controller
+    from dse.campaign.manifest import Manifest
     from dse.campaign.runs import load_run
-    from dse.hardware.export import check_same_run
+    from dse.hardware.source_run import check_counts, check_same_run
     from dse.receivers.design import as_design
     from dse.scenario import Scenario
     from dse.statistics.experiment import Experiment
 
     run = load_run(arguments.run, scenario=arguments.scenario)
-    manifest = _manifest(run)
+    folder = _scenario_folder(run)
+    manifest = Manifest.read(folder)
     of_vectors = {name: value for name, value in changes.items() if name in _OF_THE_VECTORS}
     of_system = {name: value for name, value in changes.items() if name not in _OF_THE_VECTORS}
     stored = Scenario.checked(manifest.settings, run.path)
@@ -119,19 +121,22 @@ def _export_from_run(arguments: Namespace, changes: dict[str, Any], out: Path) -
         row = _stored_row(run, users, design)
         if row is not None or arguments.snr_db is not None:
             _refuse_new_precision(changed, stored, arguments)
+        is_picked = arguments.design is None
+        if is_picked or (row is not None and arguments.snr_db is None):
+            stored_load = min(load for load in run.scenario.users if load >= users)
+            check_counts(folder, manifest, experiment, design, stored_load)
+        elif arguments.snr_db is not None:
             _warn_of_unused(_compute_flags(arguments))
         spec = _export(arguments, experiment.changed(**of_vectors), design, out, row)
     _print_summary(spec, design, out, note)
 
 
-def _manifest(run: "Run") -> "Manifest":
-    """Return the run's manifest, which for `dse paper` is in the scenario's own folder."""
+def _scenario_folder(run: "Run") -> Path:
+    """Return the folder with the run's counts. `dse paper` has one for each scenario."""
     from dse.campaign.manifest import Manifest
 
-    manifest = Manifest.read(run.path)
-    if manifest.command == "paper":
-        return Manifest.read(run.path / run.scenario.name)
-    return manifest
+    is_paper = Manifest.read(run.path).command == "paper"
+    return run.path / run.scenario.name if is_paper else run.path
 
 
 def _only_load(scenario: "Scenario") -> int:
@@ -201,6 +206,7 @@ def _export(
         out,
         realizations=arguments.realizations,
         vectors=arguments.samples,
+        symbols=arguments.symbols,
         row=row,
         snr_db=arguments.snr_db,
         overwrite=arguments.force,
@@ -216,7 +222,21 @@ def _print_summary(spec: Mapping[str, Any], design: "Design", out: Path, note: s
         f"The accumulators need {accumulator['worst_case_bits']} bits ({accumulator['observed_bits']} seen), "
         f"and μ {spec['mu']['bits']}."
     )
+    if "chain_vectors" in spec:
+        print(_chain_sentence(spec))
     print(f"{_ber_sentence(spec['vectors'])} The files are in {out}: see spec.md.")
+
+
+def _chain_sentence(spec: Mapping[str, Any]) -> str:
+    chain = spec["chain_vectors"]
+    steps = []
+    if "combiner" in spec:
+        steps.append(f"a combiner of {spec['combiner']['coefficient_bits']} bits")
+    steps.append(f"an FFT of {spec['fft']['word_bits']} bits" if "fft" in spec else "an FFT in floating point")
+    return (
+        f"chain.npz takes {chain['symbols']} × {chain['points']:,} samples of each ADC through {' and '.join(steps)} "
+        f"to {chain['bits']:,} bits, with {chain['bit_errors']:,} wrong."
+    )
 
 
 def _ber_sentence(vectors: Mapping[str, float]) -> str:

@@ -82,6 +82,16 @@ class Datapath:
             "decided_bits": self.qam.bits_per_symbol,
         }
 
+    def equalize(
+        self, samples: Tensor, matrix: Tensor, row_bits: Tensor, scale: Tensor, levels: Tensor
+    ) -> dict[str, Tensor]:
+        """Return `run` with the exact `scale` [R, U] rounded to μ, and the bits of the sent `levels` [R, U, T, 2]."""
+        mu = fixed_point(scale / self.qam.spacing, self.mu_bits)
+        arrays = self.run(samples, matrix, row_bits, mu.mantissa, mu.shift)
+        arrays["exact_scale"] = scale
+        arrays["sent_bits"] = label_bits(self.qam, levels).byte()
+        return arrays
+
     def run(self, samples: Tensor, matrix: Tensor, row_bits: Tensor, mu: Tensor, shift: Tensor) -> dict[str, Tensor]:
         """Return the inputs and all that follows from them, by their names in `vectors.npz`.
 

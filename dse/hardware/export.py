@@ -10,51 +10,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dse.campaign.description import describe, modules_digest
-from dse.campaign.manifest import Manifest
 from dse.errors import InputError
-from dse.hardware.datapath import Datapath, fixed_point
-from dse.hardware.files import file_contents
+from dse.hardware.carrier import carrier_of
+from dse.hardware.chain import ChainSampler, has_chain
+from dse.hardware.chain_specification import ChainSpecification
+from dse.hardware.datapath import Datapath
+from dse.hardware.files import Contents, file_contents
 from dse.hardware.folder import claimed, publish
+from dse.hardware.mu_width import MU_LOSS_DB, mu_width
 from dse.hardware.specification import Specification
-from dse.hardware.vectors import MU_LOSS_DB, Realizations, Sampler, mu_width
+from dse.hardware.vectors import Rows, Sampler
 from dse.receivers.design import Design
 from dse.receivers.results import Result
-from dse.scenario import Scenario
-from dse.simulation.metrics import label_bits
 from dse.statistics.experiment import Experiment, warn_if_imprecise
 
 _log = logging.getLogger(__name__)
 _LEAST_DRAWN = 64  # realizations that the widths are found on, however few are exported
 _MOST_CODES = 2**26
-_MOST_DIFFERENCES = 3  # that a refusal lists
 
 
-class _Simulated(NamedTuple):
-    specification: Specification
-    corners: dict[str, Tensor]
-
-
-def check_same_run(stored: Manifest, experiment: Experiment) -> None:
-    """Refuse an experiment with other settings, files or code than the run's. It must have the run's loads."""
-    if stored.receiver.own and not experiment.has_own_receiver:
-        raise _code_is_missing("receiver")
-    if stored.environment and not experiment.environment:
-        raise _code_is_missing("environment")
-    wanted = describe(stored.command, experiment)
-    wanted.inputs = stored.inputs | wanted.inputs  # with its command's own arguments
-    differences = stored.differences(wanted)
-    if differences:
-        raise InputError(f"the run was measured with other settings: {'; '.join(differences[:_MOST_DIFFERENCES])}.")
-    if modules_digest(stored) != wanted.receiver.modules_digest:
-        raise InputError(
-            f"the run was measured with other modules than receiver '{wanted.receiver.name}' has now. "
-            "Run its command again."
-        )
-
-
-def _code_is_missing(flag: str) -> InputError:
-    return InputError(f"the run was measured with a user's {flag}, and its folder holds no code. Give --{flag} again.")
+class _Sizes(NamedTuple):
+    realizations: int
+    vectors: int  # of samples, in each realization
+    symbols: int | None  # whole OFDM symbols, or None for the usual number
 
 
 @torch.no_grad()
@@ -65,6 +43,7 @@ def export_design(
     *,
     realizations: int,
     vectors: int,
+    symbols: int | None = None,
     row: Result | None = None,
     snr_db: float | None = None,
     overwrite: bool = True,
@@ -72,7 +51,7 @@ def export_design(
     """Write the files for the experiment's one load, and return the specification.
 
     Each realization has so many `vectors` of samples. They are taken at `snr_db`, or else at the SNR of `row`,
-    which is measured if it is not given.
+    which is measured if it is not given. A digital combiner or a fixed FFT adds so many whole OFDM `symbols`.
     """
     scenario = experiment.scenario
     (users,) = scenario.users
@@ -82,19 +61,20 @@ def export_design(
     with _one_thread():
         sampler = Sampler(experiment, design, users)
         power = experiment.assembly.power(design, users)
-    _check_sizes(sampler, design.antennas, users, realizations, vectors)
+    chain_sampler = _chain_sampler(sampler)
+    sizes = _Sizes(realizations, vectors, symbols)
+    _check_sizes(sampler, users, sizes)
+    _check_symbols(chain_sampler, symbols)
 
     with claimed(out, overwrite=overwrite):
         point = _working_point(experiment, design, row) if snr_db is None else {"snr_db": snr_db}
         point["power_w"] = power.total_w
         point["sampling_rate_hz"] = scenario.power.sampling_rate_hz
+        heading = {"design": _design_section(experiment, design), "operating_point": point}
         with _one_thread():
-            drawn = sampler.draw(max(realizations, _LEAST_DRAWN), vectors, point["snr_db"])
-            specification, corners = _run_datapath(scenario, sampler, drawn, realizations)
-            spec = {"design": _design_section(experiment, design), "operating_point": point}
-            spec |= specification.sections()
-        publish(out, file_contents(spec, specification.datapath, specification.vectors, corners))
-    return spec
+            contents = _simulate(heading, sampler, chain_sampler, sizes, point["snr_db"])
+        publish(out, file_contents(contents))
+    return contents.spec
 
 
 @contextmanager
@@ -108,13 +88,38 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _check_sizes(sampler: Sampler, antennas: int, users: int, realizations: int, vectors: int) -> None:
-    if not 1 <= vectors <= sampler.most_vectors:
+def _chain_sampler(sampler: Sampler) -> ChainSampler | None:
+    probe = sampler.probe
+    carrier = carrier_of(probe.scenario, probe.chain.group)
+    if carrier is None:
+        return None
+    if probe.fft_word and not carrier.fits_an_integer_fft:
+        _log.warning(
+            "Warning: the carrier has %.10g points, which is no power of two, so the export has no integer FFT. "
+            "That number is power.sampling_rate_hz over ofdm.spacing_hz.",
+            carrier.fft_size,
+        )
+    return ChainSampler(sampler, carrier) if has_chain(sampler, carrier) else None
+
+
+def _check_sizes(sampler: Sampler, users: int, sizes: _Sizes) -> None:
+    if not 1 <= sizes.vectors <= sampler.most_vectors:
         raise InputError(f"--samples must be from 1 to {sampler.most_vectors}, the length of a realization here.")
-    codes_per_realization = antennas * (vectors + users)
+    codes_per_realization = sampler.last_ports * (sizes.vectors + users)
+    if sampler.probe.combiner is not None:
+        codes_per_realization += sampler.last_ports * sampler.converted_ports
     most_realizations = _MOST_CODES // codes_per_realization
-    if not 1 <= realizations <= most_realizations:
+    if not 1 <= sizes.realizations <= most_realizations:
         raise InputError(f"--realizations must be from 1 to {most_realizations} for this design.")
+
+
+def _check_symbols(chain_sampler: ChainSampler | None, symbols: int | None) -> None:
+    if symbols is None:
+        return
+    if chain_sampler is None:
+        raise InputError("--symbols has no place here: only a digital combiner or an integer FFT has OFDM symbols.")
+    if not 1 <= symbols <= chain_sampler.most_symbols:
+        raise InputError(f"--symbols must be from 1 to {chain_sampler.most_symbols} for this design.")
 
 
 def _design_section(experiment: Experiment, design: Design) -> dict[str, Any]:
@@ -153,26 +158,50 @@ def _working_point(experiment: Experiment, design: Design, row: Result | None) -
     return point
 
 
-def _run_datapath(scenario: Scenario, sampler: Sampler, drawn: Realizations, realizations: int) -> _Simulated:
-    """Size the datapath by all that was drawn, and run it on the first `realizations` and on the corner cases."""
-    qam = sampler.qam
-    mu_bits, mu_loss_db = mu_width(drawn, qam)
-    if not mu_loss_db < MU_LOSS_DB:
+def _simulate(
+    heading: dict[str, Any], sampler: Sampler, chain_sampler: ChainSampler | None, sizes: _Sizes, snr_db: float
+) -> Contents:
+    """Size the datapath by all that is drawn, and run it on the vectors, the corner cases and any OFDM symbols."""
+    scenario = sampler.probe.scenario
+    drawn = sampler.draw(max(sizes.realizations, _LEAST_DRAWN), sizes.vectors, snr_db)
+    without_estimate = sampler.rows(without_estimate=True)
+    row_bits = drawn.row_bits
+    symbols = None
+    if chain_sampler:
+        symbols = chain_sampler.draw(sizes.symbols or chain_sampler.usual_symbols, snr_db)
+        row_bits = torch.cat([row_bits, symbols.row_bits])
+
+    mu = mu_width(drawn, sampler.qam)
+    if not mu.loss_db < MU_LOSS_DB:
         _log.warning("Warning: the BER hardly changes with the SNR here, so no width of μ is known to be enough.")
-    matrix_bits = max(sampler.most_bits, int(drawn.row_bits.max()))
-    _, users, antennas, _ = drawn.matrix.shape
-    datapath = Datapath(qam, antennas, users, sampler.sample_bits, matrix_bits, mu_bits)
+    datapath = Datapath(
+        qam=sampler.qam,
+        antennas=sampler.last_ports,
+        users=scenario.users[0],
+        sample_bits=sampler.sample_bits,
+        matrix_bits=max(sampler.most_bits, int(row_bits.max())),
+        mu_bits=mu.bits,
+    )
+    kept = drawn.only(slice(sizes.realizations))
+    vectors = datapath.equalize(kept.samples, kept.matrix, kept.row_bits, kept.scale, kept.levels)
+    corners = _corners(datapath, row_bits, without_estimate)
 
-    kept = Realizations(*(part[:realizations] for part in drawn))
-    mu = fixed_point(kept.scale / qam.spacing, mu_bits)
-    vectors = datapath.run(kept.samples, kept.matrix, kept.row_bits, mu.mantissa, mu.shift)
-    vectors["exact_scale"] = kept.scale
-    vectors["sent_bits"] = label_bits(qam, kept.levels).byte()
+    chain = None
+    chain_specification = None
+    if chain_sampler and symbols:
+        chain = chain_sampler.vectors(symbols, datapath, drawn)
+        chain_specification = ChainSpecification(chain, scenario.power.sampling_rate_hz)
+    specification = Specification(scenario, sampler, datapath, vectors, row_bits, mu.loss_db, chain_specification)
+    return Contents(heading | specification.sections(), datapath, vectors, corners, chain)
 
-    zero_matrix, zero_bits, zero_scale = sampler.without_estimate()
-    corner_bits = _worst_row_bits(drawn.row_bits, matrix_bits)
-    corners = datapath.corners(corner_bits, zero_matrix, zero_bits, zero_scale / qam.spacing)
-    return _Simulated(Specification(scenario, sampler, datapath, vectors, drawn.row_bits, mu_loss_db), corners)
+
+def _corners(datapath: Datapath, seen_bits: Tensor, without_estimate: Rows) -> dict[str, Tensor]:
+    return datapath.corners(
+        row_bits=_worst_row_bits(seen_bits, datapath.matrix_bits),
+        zero_matrix=without_estimate.codes[0],
+        zero_bits=without_estimate.bits[0],
+        zero_mu=without_estimate.scale[0] / datapath.qam.spacing,
+    )
 
 
 def _worst_row_bits(seen: Tensor, matrix_bits: int) -> Tensor:

@@ -5,16 +5,19 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from dse.hardware.chain import ChainVectors
 from dse.hardware.datapath import Datapath
-from dse.hardware.specification import WORDS
+from dse.hardware.words import CHAIN_WORDS, WORDS
 from dse.report.files import to_json
 
 _CORNER = "corner_"  # starts the names of the corner cases' files and macros
+_CHAIN = "chain_"
+# All that an export may have.
 # What makes a folder look finished stands first: it is the first to leave a folder, and the last to come.
 FILES = [
     "spec.json",
@@ -24,29 +27,51 @@ FILES = [
     "corners.npz",
     *(f"{name}.hex" for name in WORDS),
     *(f"{_CORNER}{name}.hex" for name in WORDS),
+    "chain.npz",
+    *(f"{_CHAIN}{name}.hex" for name in [*CHAIN_WORDS, *WORDS]),
 ]
 
 _HEX_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
 _MARKDOWN_SIGNS = re.compile(r"([\\`*\[\]<>|&~$]|\b_|_\b)")
 _ONLY_IN_JSON = ("dse_version", "settings")
-_TITLES = {"mu": "The width of μ", "memory_bits": "Memories, in bits", "data_rates_bit_per_s": "Data rates, in bit/s"}
+_TITLES = {
+    "mu": "The width of μ",
+    "fft": "FFT",
+    "memory_bits": "Memories, in bits",
+    "data_rates_bit_per_s": "Data rates, in bit/s",
+}
 
 
-def file_contents(
-    spec: Mapping[str, Any], datapath: Datapath, vectors: Mapping[str, Tensor], corners: Mapping[str, Tensor]
-) -> dict[str, bytes]:
-    """Return each of `FILES` by its name."""
-    contents = {
-        "spec.json": to_json(spec).encode(),
-        "spec.md": _markdown(spec).encode(),
-        "parameters.vh": _verilog_macros(datapath, vectors, corners).encode(),
-        "vectors.npz": _npz(vectors),
-        "corners.npz": _npz(corners),
+class Contents(NamedTuple):
+    """All that an export says."""
+
+    spec: dict[str, Any]
+    datapath: Datapath
+    vectors: Mapping[str, Tensor]
+    corners: Mapping[str, Tensor]
+    chain: ChainVectors | None
+
+
+def file_contents(contents: Contents) -> dict[str, bytes]:
+    """Return those of `FILES` that the export has, by their names."""
+    widths = contents.datapath.widths
+    files = {
+        "spec.json": to_json(contents.spec).encode(),
+        "spec.md": _markdown(contents.spec).encode(),
+        "parameters.vh": _verilog_macros(contents).encode(),
+        "vectors.npz": _npz(contents.vectors),
+        "corners.npz": _npz(contents.corners),
+        **_hex_files("", contents.vectors, widths),
+        **_hex_files(_CORNER, contents.corners, widths),
     }
-    for name, bits in datapath.widths.items():
-        contents[f"{name}.hex"] = _hex_lines(_words(name, vectors[name]), bits)
-        contents[f"{_CORNER}{name}.hex"] = _hex_lines(_words(name, corners[name]), bits)
-    return contents
+    if contents.chain:
+        files["chain.npz"] = _npz(contents.chain.arrays)
+        files |= _hex_files(_CHAIN, contents.chain.arrays, contents.chain.front_end.widths | widths)
+    return files
+
+
+def _hex_files(prefix: str, arrays: Mapping[str, Tensor], widths: Mapping[str, int]) -> dict[str, bytes]:
+    return {f"{prefix}{name}.hex": _hex_lines(_words(name, arrays[name]), bits) for name, bits in widths.items()}
 
 
 def _npz(arrays: Mapping[str, Tensor]) -> bytes:
@@ -78,15 +103,29 @@ def _hex_lines(words: np.ndarray, bits: int) -> bytes:
     return lines.tobytes()
 
 
-def _verilog_macros(datapath: Datapath, vectors: Mapping[str, Tensor], corners: Mapping[str, Tensor]) -> str:
+def _verilog_macros(contents: Contents) -> str:
+    datapath = contents.datapath
     numbers = {"antennas": datapath.antennas, "users": datapath.users}
     for name, bits in datapath.widths.items():
         numbers[f"{name}_width"] = bits
-    for prefix, arrays in (("", vectors), (_CORNER, corners)):
-        realizations, _, samples, _ = arrays["adc_codes"].shape
-        numbers[f"{prefix}realizations"] = realizations
-        numbers[f"{prefix}samples"] = samples
+    numbers |= _equalizer_sizes("", contents.vectors)
+    numbers |= _equalizer_sizes(_CORNER, contents.corners)
+    if contents.chain:
+        numbers |= _chain_numbers(contents.chain)
     return "".join(f"`define {name.upper()} {value}\n" for name, value in numbers.items())
+
+
+def _equalizer_sizes(prefix: str, arrays: Mapping[str, Tensor]) -> dict[str, int]:
+    realizations, _, samples, _ = arrays["adc_codes"].shape
+    return {f"{prefix}realizations": realizations, f"{prefix}samples": samples}
+
+
+def _chain_numbers(chain: ChainVectors) -> dict[str, int]:
+    symbols, adcs, points, _ = chain.arrays["antenna_codes"].shape
+    numbers = {f"{_CHAIN}symbols": symbols, f"{_CHAIN}adcs": adcs, f"{_CHAIN}points": points}
+    for name, bits in chain.front_end.widths.items():
+        numbers[f"{name}_width"] = bits
+    return numbers | _equalizer_sizes(_CHAIN, chain.arrays)
 
 
 def _markdown(spec: Mapping[str, Any]) -> str:
@@ -95,7 +134,7 @@ def _markdown(spec: Mapping[str, Any]) -> str:
     for section, entries in spec.items():
         if section in _ONLY_IN_JSON:
             continue
-        if section == "words":
+        if section in ("words", "chain_words"):
             header = ["name", "bits", "axes", "encoding"]
             rows = [[name, *word.values()] for name, word in entries.items()]
         else:

@@ -39,19 +39,20 @@ def claimed(out: Path, *, overwrite: bool) -> Iterator[None]:
 
 
 def publish(out: Path, contents: Mapping[str, bytes]) -> None:
-    """Put an export's files in the place of any earlier ones. The folder must be `claimed`.
+    """Put an export's files in the place of all earlier ones, also those that it lacks.
 
-    An error or Ctrl-C leaves the earlier export. A killed process may leave a part of either one, with the file
-    `INCOMPLETE`: all old files leave before the first new one comes.
+    The folder must be `claimed`. An error or Ctrl-C leaves the earlier export. A killed process may leave a part of
+    either one, with the file `INCOMPLETE`: all old files leave before the first new one comes.
     """
     marker = out / INCOMPLETE
     was_incomplete = marker.exists()
     _remove_hidden_copies(out)
     leaving = [_Move(out / name, _retired(out, name)) for name in FILES if os.path.lexists(out / name)]
-    coming = [_Move(_draft(out, name), out / name) for name in reversed(FILES)]
+    names = sorted(contents, key=FILES.index)
+    coming = [_Move(_draft(out, name), out / name) for name in reversed(names)]
     begun: list[_Move] = []
     try:
-        for name in FILES:
+        for name in names:
             replace_file(_draft(out, name), contents[name])
         marker.write_bytes(_INCOMPLETE_NOTE)
         for move in leaving + coming:

@@ -1,41 +1,26 @@
 """What the hardware team needs to know of a design: the sections of `spec.json`."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse._version import __version__
+from dse.hardware.carrier import Carrier, carrier_of
+from dse.hardware.chain_specification import ChainSpecification
 from dse.hardware.datapath import Datapath
 from dse.hardware.error_rate import error_rate
-from dse.hardware.vectors import MU_LOSS_DB, Sampler
+from dse.hardware.mu_width import MU_LOSS_DB
+from dse.hardware.probe import Tap
+from dse.hardware.vectors import Sampler
+from dse.hardware.words import WORDS
 from dse.nn import ADC, FLMMSE, TunedEqualizer
+from dse.nn.front_end import is_combiner
 from dse.nn.ofdm import tie_lift
 from dse.receivers.user_modules import unwrapped
 from dse.scenario import Scenario
-
-
-class Word(NamedTuple):
-    axes: str
-    encoding: str
-
-
-_SIGNED = "two's complement"
-_CODE = "two's complement n, for the odd code 2n + 1"
-_ESTIMATE = f"{_SIGNED}, in units of the QAM's spacing, with as many fractional bits as mu has"
-WORDS = {
-    "adc_codes": Word("R, B′, T, 2", _CODE),
-    "matrix_codes": Word("R, U, B′, 2", f"{_CODE}. A narrower row is sign-extended"),
-    "row_bits": Word("R, U", "unsigned: the width of that row of the matrix"),
-    "mu": Word("R, U, 2", _SIGNED),
-    "mu_shift": Word("R, U", "unsigned"),
-    "accumulators": Word("R, U, T, 2", _SIGNED),
-    "estimates": Word("R, U, T, 2", _ESTIMATE),
-    "decided_bits": Word("R, U, T", "the symbol's bits, the first as the most significant"),
-}
 
 _QUANTIZER_RULE = (
     "With b bits and the step Δ, I and Q each give n = clamp(⌊x/Δ⌋, −2^(b−1), 2^(b−1) − 1). A value on a threshold "
@@ -59,17 +44,6 @@ _CORNER_RULE = (
 )
 
 
-class Carrier(NamedTuple):
-    """The whole OFDM carrier, which the hardware serves and the power is counted for. A slice of it is simulated."""
-
-    fft_size: float  # the sampling rate over the spacing, which need not be whole
-    subcarriers: float
-    groups: int
-    spacing_hz: float
-    simulated_fft_size: int
-    simulated_subcarriers: int
-
-
 @dataclass(frozen=True)
 class Specification:
     """Describes a design's datapath, and the vectors that it was run on."""
@@ -80,15 +54,20 @@ class Specification:
     vectors: Mapping[str, Tensor]
     row_bits: Tensor  # [realizations, U]: all that were seen, which may be more than the vectors hold
     mu_loss_db: float  # a bound on what rounding μ loses
+    chain: ChainSpecification | None
 
     def sections(self) -> dict[str, Any]:
         """Return the sections that follow the design and its operating point."""
         sections: dict[str, Any] = {}
         if self._carrier:
             sections["carrier"] = self._carrier._asdict()
+        if self.sampler.probe.has_ports:
+            sections["ports"] = {"adcs": self.sampler.converted_ports, "equalizer_inputs": self.datapath.antennas}
+        sections["words"] = self._words()
+        sections["rules"] = self._rules()
+        if self.chain:
+            sections |= self.chain.sections()
         return sections | {
-            "words": self._words(),
-            "rules": self._rules(),
             "accumulator": self._accumulator(),
             "mu": {"bits": self.datapath.mu_bits, "allowed_loss_db": MU_LOSS_DB, "loss_bound_db": self.mu_loss_db},
             "memory_bits": self._memory_bits(),
@@ -100,19 +79,11 @@ class Specification:
 
     @property
     def _carrier(self) -> Carrier | None:
-        ofdm = self.scenario.ofdm
-        if ofdm is None:
-            return None
-        bins = self.scenario.power.sampling_rate_hz / ofdm.spacing_hz
-        subcarriers = bins * ofdm.occupancy
-        return Carrier(
-            fft_size=_whole_if_close(bins),
-            subcarriers=_whole_if_close(subcarriers),
-            groups=math.ceil(_whole_if_close(subcarriers / self.sampler.uplink.group)),
-            spacing_hz=ofdm.spacing_hz,
-            simulated_fft_size=ofdm.fft_size,
-            simulated_subcarriers=ofdm.subcarriers,
-        )
+        return carrier_of(self.scenario, self._group)
+
+    @property
+    def _group(self) -> int:
+        return self.sampler.probe.chain.group
 
     @property
     def _stored_matrices(self) -> int:
@@ -128,7 +99,11 @@ class Specification:
 
     def _words(self) -> dict[str, dict[str, int | str]]:
         widths = self.datapath.widths
-        return {name: {"bits": widths[name], **word._asdict()} for name, word in WORDS.items()}
+        inputs = "P" if self.sampler.probe.has_ports else "B′"
+        return {
+            name: {"bits": widths[name], "axes": word.axes.replace("B′", inputs), "encoding": word.encoding}
+            for name, word in WORDS.items()
+        }
 
     def _accumulator(self) -> dict[str, int]:
         observed = int(self.vectors["accumulators"].abs().max())
@@ -144,7 +119,8 @@ class Specification:
         bits_beside_a_row = 2 * widths["mu"] + widths["mu_shift"]
         if self._row_bits_vary:
             bits_beside_a_row += widths["row_bits"]
-        return {
+        memories = self.chain.memory_bits() if self.chain else {}
+        return memories | {
             "matrix": self._stored_matrices * self._bits_per_matrix,
             "mu": self._stored_matrices * self.datapath.users * bits_beside_a_row,
         }
@@ -153,19 +129,32 @@ class Specification:
         datapath = self.datapath
         ofdm = self.scenario.ofdm
         sampling_rate = self.scenario.power.sampling_rate_hz
-        symbol_rate = sampling_rate * ofdm.occupancy if ofdm else sampling_rate
+        symbol_rate = self._symbol_rate()
         rates = {
-            "adcs": 2 * self.sampler.adc_bits * datapath.antennas * sampling_rate,
+            "adcs": 2 * self.sampler.adc_bits * self.sampler.converted_ports * sampling_rate,
+            **(self.chain.data_rates() if self.chain else {}),
             "equalizer_input": 2 * datapath.sample_bits * datapath.antennas * symbol_rate,
             "accumulators": 2 * datapath.widths["accumulators"] * datapath.users * symbol_rate,
             "decided_bits": datapath.widths["decided_bits"] * datapath.users * symbol_rate,
         }
-        if ofdm:
-            rates["matrix_reads"] = self._bits_per_matrix * symbol_rate / self.sampler.uplink.group
+        if ofdm and ofdm.carrier_occupancy:  # a short last group is read too
+            rates["matrix_reads"] = self._bits_per_matrix * self._stored_matrices * ofdm.spacing_hz
+        elif ofdm:
+            rates["matrix_reads"] = self._bits_per_matrix * symbol_rate / self._group
         coherence_samples = self.scenario.preprocessing_samples
         if coherence_samples:
             rates["matrix_writes"] = self._stored_matrices * self._bits_per_matrix * sampling_rate / coherence_samples
         return rates
+
+    def _symbol_rate(self) -> float:
+        """Return the vectors of samples that the equalizer takes in a second."""
+        ofdm = self.scenario.ofdm
+        carrier = self._carrier
+        if ofdm is None or carrier is None:
+            return self.scenario.power.sampling_rate_hz
+        if ofdm.carrier_occupancy:
+            return carrier.subcarriers * carrier.spacing_hz
+        return self.scenario.power.sampling_rate_hz * ofdm.occupancy
 
     def _vector_summary(self) -> dict[str, float]:
         realizations, _, samples, _ = self.vectors["adc_codes"].shape
@@ -179,7 +168,10 @@ class Specification:
         }
 
     def _rules(self) -> dict[str, str]:
-        rules = {"quantizer": _QUANTIZER_RULE, "adc": self._adc_rule()}
+        rules = {"quantizer": _QUANTIZER_RULE}
+        if self.sampler.probe.uplink.analog_stages:
+            rules["analog"] = self._analog_rule()
+        rules["adc"] = self._adc_rule()
         if self._carrier:
             rules["fft"] = self._fft_rule(self._carrier)
         return rules | {
@@ -192,43 +184,65 @@ class Specification:
             "corner_cases": _CORNER_RULE,
         }
 
-    def _converter_rule(self, module: nn.Module, bits: int, signal: str) -> str:
-        converter = unwrapped(module)
+    def _converter_rule(self, tap: Tap, bits: int, signal: str) -> str:
+        converter = tap.module
         if type(converter) is not ADC:
             return f"{bits} bits, as the module {type(converter).__name__} defines them."
-        gain_control = self.sampler.uplink.impairments.setting(torch.ones(1, 1))
+        gain_control = self.sampler.probe.uplink.impairments.setting(torch.ones(1, 1))
         step = float(converter.step(gain_control).max())
         return (
-            f"The quantizer with b = {bits} and Δ = {step:.6g}·σ. "
-            f"σ² is the complex variance of the strongest active antenna's {signal}."
+            f"The quantizer with b = {bits} and Δ = {step:.6g}·σ. σ² is the complex variance of the strongest {signal}."
+        )
+
+    def _analog_rule(self) -> str:
+        names = [type(unwrapped(stage)).__name__ for stage in self.sampler.probe.uplink.analog_stages]
+        return (
+            f"Before the ADCs, the signal passes {', '.join(names)}. That has no codes. The vectors have its effect, "
+            f"and {self.sampler.converted_ports} ADCs convert its outputs."
         )
 
     def _adc_rule(self) -> str:
-        rule = self._converter_rule(self.sampler.uplink.adc, self.sampler.adc_bits, "input")
+        probe = self.sampler.probe
+        is_behind_a_combiner = any(is_combiner(stage) for stage in probe.uplink.analog_stages)
+        signal = "analog port" if is_behind_a_combiner else "active antenna's input"
+        rule = self._converter_rule(probe.adc, self.sampler.adc_bits, signal)
         lost_bits = self.scenario.impairments.lost_bits
         if lost_bits:
             rule += f" The vectors have the noise of {lost_bits:g} lost bits."
         return rule
 
     def _fft_rule(self, carrier: Carrier) -> str:
-        uplink = self.sampler.uplink
-        sentences = [f"The FFT is exact and unitary, with {carrier.fft_size:.10g} points."]
+        signal = "port's used bins" if self.sampler.probe.has_ports else "active antenna's used bins"
+        vectors = "The arrays of vectors.npz" if self.chain else "The vectors"
+        sentences = [self._fft_kind(carrier)]
         if carrier.fft_size % 1:
             sentences.append("That is the sampling rate over the spacing, which a real carrier makes a whole number.")
         if carrier.simulated_fft_size != carrier.fft_size:
             sentences.append(f"The simulation takes a slice of {carrier.simulated_fft_size} of its bins.")
         sentences += [
-            "The vectors begin behind the FFT: adc_codes are its quantizer's.",
-            self._converter_rule(uplink.fft, self.datapath.sample_bits, "used bins"),
+            f"{vectors} begin behind the FFT: adc_codes are its quantizer's.",
+            self._converter_rule(self.sampler.probe.quantizer, self.datapath.sample_bits, signal),
             "Some bins are exactly zero, and must get the upper code, +1.",
-            f"For that the model adds {tie_lift(1):g}·√N0 to I and Q before the quantizer.",
-            f"A realization is one group of {uplink.group} subcarriers.",
+        ]
+        if self.sampler.probe.fft_word is None:
+            sentences.append(f"For that the model adds {tie_lift(1):g}·√N0 to I and Q before the quantizer.")
+        sentences += [
+            f"A realization is one group of {self._group} subcarriers.",
             f"The memories hold all {carrier.groups} groups of the whole carrier.",
         ]
         return " ".join(sentences)
 
+    def _fft_kind(self, carrier: Carrier) -> str:
+        points = f"{carrier.fft_size:.10g} points"
+        word = self.sampler.probe.fft_word
+        if word is None:
+            return f"The FFT is exact and unitary, with {points}."
+        if carrier.fits_an_integer_fft:
+            return f"The FFT has words of {word} bits and {points}. The chain's rules give it in integers."
+        return f"The FFT has words of {word} bits and {points}. That is no power of two, so it has no integer rule."
+
     def _matrix_rule(self) -> str:
-        kind = type(unwrapped(self.sampler.uplink.equalizer))
+        kind = type(self.sampler.probe.equalizer.module)
         rule = _MATRIX_RULES.get(kind, f"The module {kind.__name__} makes the codes.")
         if not self._row_bits_vary:
             return rule
@@ -260,8 +274,3 @@ class Specification:
             f"on a threshold gets the upper one. From the lowest level up, the labels are {', '.join(labels)}. "
             "A symbol's bits take turns between I's label and Q's, I first (3GPP TS 38.211)."
         )
-
-
-def _whole_if_close(value: float) -> float:
-    """Undo the rounding error of a quotient that is whole on paper."""
-    return round(value) if math.isclose(value, round(value), rel_tol=1e-9) else value

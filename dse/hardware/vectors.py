@@ -1,183 +1,206 @@
-"""The integers of a design's own modules on uniformly drawn realizations, and the width that μ needs there."""
+"""The equalizer's integers on uniformly drawn realizations, from a design's own modules."""
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from dse.environment.block_layout import Stream
 from dse.environment.blocks import Blocks
+from dse.environment.samples import draw_by_block, joined_frames
 from dse.environment.wideband import WidebandBlocks
-from dse.errors import InputError
-from dse.hardware.datapath import as_complex, fixed_point, mu_value
-from dse.limits import MAX_BITS
-from dse.nn import QAM, fitted_response
+from dse.hardware.combiner import own_bits
+from dse.hardware.datapath import as_complex
+from dse.hardware.probe import Probe
+from dse.nn import fitted_response
 from dse.nn.frame import Frame
-from dse.nn.quantizers import Codes
-from dse.nn.uplink import Transmission, drawing, noise_variance_at, receive
+from dse.nn.uplink import Reception, Transmission, noise_variance_at, receive
 from dse.receivers.design import Design
-from dse.receivers.user_modules import unwrapped
-from dse.simulation.link import Link
-from dse.simulation.metrics import metric_of
 from dse.statistics.experiment import Experiment
-from dse.user_code.calling import blamed_on, private_copy
 
-MU_LOSS_DB = 0.01
 _FLAT_BATCH = 16  # realizations that pass the chain together
-_CPU = torch.device("cpu")
+_SNR_OFFSET_DB = 0.5
 
 
 class Realizations(NamedTuple):
     """Each is one matrix with its samples. With OFDM that is one group of subcarriers."""
 
-    samples: Tensor  # [R, B′, T, 2]
-    matrix: Tensor  # [R, U, B′, 2]
+    samples: Tensor  # [R, ports, T, 2]
+    matrix: Tensor  # [R, U, ports, 2]
     row_bits: Tensor  # [R, U]
     scale: Tensor  # [R, U], from accumulators to symbols
     levels: Tensor  # [R, U, T, 2], as sent
     gain: Tensor  # [R, U, SNR], fitted half a dB below the SNR, at it and above it
     variance: Tensor  # the same for the error
+    combiner: Tensor  # [R, ports, inputs], the digital one's matrix. Without one, it has no ports.
+    input_power: Tensor  # [R], of all ADCs' outputs together, over N0
+
+    def only(self, which: Tensor | slice) -> "Realizations":
+        return Realizations(*(part[which] for part in self))
+
+
+class Rows(NamedTuple):
+    """The served UEs' rows of the equalizer."""
+
+    codes: Tensor  # [R, U, ports, 2]
+    bits: Tensor  # [R, U]
+    scale: Tensor  # [R, U], from accumulators to symbols
+
+
+class Drops(NamedTuple):
+    """One realization from each of some blocks."""
+
+    frame: Frame
+    levels: Tensor  # [drops·groups, U, T, 2], as sent
+    seeds: Sequence[int]  # of what only the front end draws
 
 
 class Sampler:
-    """One design's chain at one load, on the CPU. It refuses a chain that has no integer datapath."""
+    """Draws one design's realizations at one load. Making it refuses a design that has no integer datapath."""
 
     def __init__(self, experiment: Experiment, design: Design, users: int) -> None:
-        scenario = experiment.scenario
-        chain = experiment.assembly.chain(design, users)
-        self._refusal = f"cannot export design {design} of receiver '{experiment.receiver.name}'"
-        known = experiment.assembly.modules
-        modules = {key: private_copy(known[key], {}) for key in chain.keys if key in known}
-        self._link = link = Link(scenario, users, metric_of(scenario), modules, _CPU)
-        self._chain = chain
-        self.qam = link.metric.qam
-        self._generator = torch.Generator().manual_seed(scenario.seed)
-        if chain.uplink and not modules[chain.uplink].ends_in_a_matrix:
-            raise InputError(f"{self._refusal}: its whole chain has no integer codes. Give the Receiver its parts.")
-        uplink: Any = unwrapped(modules[chain.uplink]) if chain.uplink else link.uplink(chain, math.inf)
-        if uplink.analog_stages or uplink.digital_stages:
-            raise InputError(f"{self._refusal}: its stages have no integer codes.")
-        if uplink.detects:
-            raise InputError(f"{self._refusal}: it has a detector, and so no matrix of integer codes.")
-        self.uplink = uplink
-        self._quantizer = uplink.fft if scenario.ofdm else uplink.adc
-        self._inputs: dict[nn.Module, tuple[Any, ...]] = {}  # of each one's last call: the data come after the pilots
-        for module in (uplink.adc, self._quantizer, uplink.equalizer):
-            module.register_forward_pre_hook(self._inputs.__setitem__)
-        blocks: Any = WidebandBlocks if scenario.ofdm else Blocks  # without importance sampling
-        source = experiment.source
-        environment = experiment.environment
-        self._blocks = blocks(scenario, source, users, Stream.CONFIRM, device=_CPU, environment=environment)
-        self.most_vectors = self._blocks.layout.vectors * (chain.group or 1)
-        self.most_bits = int(getattr(unwrapped(uplink.equalizer), "most_bits", 0))  # of a row, where widths vary
-        self._pass([0], 1, 0.0)
-        self.adc_bits, self.sample_bits = (int(self._codes(part).bits.max()) for part in (uplink.adc, self._quantizer))
+        self.probe = Probe(experiment, design, users)
+        self.qam = self.probe.link.metric.qam
+        self.generator = torch.Generator().manual_seed(experiment.scenario.seed)
+        self._users = users
+        self._group = self.probe.chain.group
+        self._blocks = _uniform_blocks(experiment, users)
+        self.most_vectors = self._blocks.layout.vectors * (self._group or 1)
+        self.most_bits = int(getattr(self.probe.equalizer.module, "most_bits", 0))  # of a row, where widths vary
+
+        trial = self._realizations([0], vectors=1, snr_db=0.0)  # it shows the sizes, and what must be refused
+        if self.probe.combiner is not None and own_bits(self.probe.combiner):
+            self.probe.combiner_codes(trial.combiner)
+        adc_codes = self.probe.adc.converter_codes()
+        sample_codes = self.probe.quantizer.converter_codes()
+        self.adc_bits = int(adc_codes.bits.max())
+        self.sample_bits = int(sample_codes.bits.max())
+        self.converted_ports = adc_codes.codes.shape[1]
+        self.last_ports = sample_codes.codes.shape[1]
 
     def draw(self, count: int, vectors: int, snr_db: float) -> Realizations:
-        """Each comes from a block of its own, so that all drops of a channel file have the same chance."""
+        """Return so many realizations, each with so many `vectors` of samples."""
+        numbers, order = self.block_numbers(count).sort()
+        batches = numbers.split(1 if self._group else _FLAT_BATCH)
+        drawn = [self._realizations(batch.tolist(), vectors, snr_db) for batch in batches]
+        joined = Realizations(*(torch.cat(parts) for parts in zip(*drawn, strict=True)))
+        return joined.only(order.argsort())
+
+    def block_numbers(self, count: int) -> Tensor:
+        """Return random blocks. With one realization from each, all drops of a channel file have the same chance."""
         replications = self._blocks.layout.replications
-        numbers, order = self._some(math.ceil(count / replications) * replications, count).sort()
-        batches = numbers.split(1 if self._chain.group else _FLAT_BATCH)
-        passes = [self._pass(batch.tolist(), vectors, snr_db) for batch in batches]
-        return Realizations(*(torch.cat(parts)[order.argsort()] for parts in zip(*passes, strict=True)))
+        whole_rounds = math.ceil(count / replications)
+        return self._some(count, among=whole_rounds * replications)
 
-    def without_estimate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the matrix, its widths and its scale for an all-zero estimate, at the SNR of the last draw."""
-        estimate, noise_variance = self._inputs[self.uplink.equalizer]
-        self._inputs[self.uplink.equalizer] = torch.zeros_like(estimate), noise_variance
-        codes, scale, bits = (part[0, : self._link.users] for part in self._codes(self.uplink.equalizer))
-        return codes, bits[:, 0], (scale[:, 0] * self._step).to(torch.complex128)
-
-    def _some(self, total: int, count: int) -> Tensor:
-        return torch.randperm(total, generator=self._generator)[:count]
-
-    def _pass(self, numbers: list[int], vectors: int, snr_db: float) -> Realizations:
-        users = self._link.users
-        group = self._chain.group
-        tensors = []
-        sent = []
+    def drops(self, numbers: Sequence[int]) -> Drops:
+        """Return one random realization of each of these blocks."""
+        needs_covariance = self.probe.has_ports and not self.probe.chain.uplink  # a whole chain finds its own
+        frames = []
+        levels = []
         for number in numbers:
             batch = self._blocks.batch(range(number, number + 1))
-            one = self._some(self._blocks.layout.realizations, 1)
-            tensors.append({name: value[one] for name, value in batch.frame.tensors().items()})
-            sent.append(batch.sent_levels(group)[one].flatten(0, 1))
-        frame: Frame = replace(batch.frame, **{name: torch.cat([one[name] for one in tensors]) for name in tensors[0]})
-        if self._link.needs_double(float(noise_variance_at(snr_db, users))) and not self._chain.uplink:
-            frame = frame.replace(**{name: value.to(torch.cdouble) for name, value in frame.tensors().items()})
-        levels = torch.cat(sent).view(-1, users, self.most_vectors, 2)
-        draw = drawing((len(numbers),), frame.channel, self._generator)
+            one = self._some(1, among=self._blocks.layout.realizations)
+            frame = batch.frame_for_combiners if needs_covariance else batch.frame
+            frames.append(frame.replace(**{name: value[one] for name, value in frame.tensors().items()}))
+            levels.append(batch.sent_levels(self._group)[one].reshape(-1, self._users, self.most_vectors, 2))
+        return Drops(joined_frames(frames), torch.cat(levels), [frame.seed for frame in frames])
 
-        def output_at(offset_db: float) -> Tensor:
-            transmission = Transmission(frame, noise_variance_at(snr_db + offset_db, users), draw)
-            return receive(self.uplink, transmission).output[..., :users, :].flatten(0, -3)
+    def transmission(self, drops: Drops, snr_db: float, offset_db: float = 0.0) -> Transmission:
+        """Return the drops at snr_db + offset_db. Their precision and their random values are those of `snr_db`."""
+        frame = drops.frame
+        is_ill_conditioned = self.probe.link.needs_double(float(noise_variance_at(snr_db, self._users)))
+        if is_ill_conditioned and not self.probe.chain.uplink:
+            frame = frame.in_double()
+        noise_variance = noise_variance_at(snr_db + offset_db, self._users)
+        return Transmission(frame, noise_variance, partial(draw_by_block, drops.seeds, frame.channel))
 
-        above = output_at(0.5)
-        below = output_at(-0.5)
-        output = output_at(0.0)
-        samples = self._codes(self._quantizer)
-        matrix = self._codes(self.uplink.equalizer)
-        self._step = samples.scale[0, 0, 0]
-        codes = samples.codes.unflatten(2, (-1, self.most_vectors)).movedim(2, 1).flatten(0, 1)  # by groups
-        rows = matrix.codes[:, :users]
-        scale = (matrix.scale[:, :users] * samples.scale[:, :1]).to(torch.complex128)
-        error = scale * (as_complex(rows) @ as_complex(codes)) - output
-        if not error.abs().max() <= 1e-4 * output.abs().max().clamp(min=1):
-            raise InputError(f"{self._refusal}: the codes of its modules do not give the values of their forward.")
-        gain, variance = fitted_response(
-            torch.stack([below, output, above], 2), self.qam.from_levels(levels)[:, :, None]
+    def rows(self, *, without_estimate: bool = False) -> Rows:
+        """Return the equalizer's rows of the last pass, or those that an all-zero estimate would have given there."""
+        samples = self.probe.quantizer.converter_codes()
+        matrix = self.probe.equalizer.codes(of_zeros=without_estimate)
+        served = slice(self._users)
+        scale = matrix.scale[:, served, 0] * samples.scale[:, :1, 0]
+        return Rows(matrix.codes[:, served], matrix.bits[:, served, 0], scale.to(torch.complex128))
+
+    def combiner_matrix(self, reception: Reception) -> Tensor:
+        """Return the digital combiner's matrices [drops, ports, inputs]. Without one, they have no ports."""
+        if self.probe.combiner is None:
+            return torch.empty(len(reception.output), 0, 0)
+        (placed,) = reception.front_end.digital
+        assert placed.matrix is not None
+        return placed.matrix.to(torch.complex128)
+
+    def _some(self, count: int, *, among: int) -> Tensor:
+        return torch.randperm(among, generator=self.generator)[:count]
+
+    def _realizations(self, numbers: Sequence[int], vectors: int, snr_db: float) -> Realizations:
+        drops = self.drops(numbers)
+        above = self._served(self._receive(drops, snr_db, _SNR_OFFSET_DB))
+        below = self._served(self._receive(drops, snr_db, -_SNR_OFFSET_DB))
+        reception = self._receive(drops, snr_db)  # the last pass, whose codes the taps then give
+        output = self._served(reception)
+        samples = self._samples_by_group()
+        rows = self.rows()
+        self._check_codes_give(output, rows, samples)
+
+        sent = self.qam.from_levels(drops.levels)
+        gain, variance = fitted_response(torch.stack([below, output, above], 2), sent[:, :, None])
+        columns = self._some(vectors, among=self.most_vectors).sort().values  # spread over a group's subcarriers
+        groups = len(samples) // len(numbers)
+        realizations = Realizations(
+            samples=samples[:, :, columns],
+            matrix=rows.codes,
+            row_bits=rows.bits,
+            scale=rows.scale,
+            levels=drops.levels[:, :, columns],
+            gain=gain[..., 0],
+            variance=variance[..., 0],
+            combiner=self.combiner_matrix(reception).repeat_interleave(groups, 0),
+            input_power=self._input_power(snr_db).repeat_interleave(groups),
         )
-        columns = self._some(self.most_vectors, vectors).sort().values  # spread over a group's subcarriers
-        bits = matrix.bits[:, :users, 0]
-        fits = (gain[..., 0], variance[..., 0])
-        parts = codes[:, :, columns], rows, bits, scale[..., 0], levels[:, :, columns], *fits
-        kept = self._some(len(codes), 1) if group else slice(None)  # one drop's groups are much alike
-        return Realizations(*(part[kept] for part in parts))
+        if not self._group:
+            return realizations
+        return realizations.only(self._some(1, among=len(samples)))  # one drop's groups are much alike
 
-    def _codes(self, module: nn.Module) -> Codes:
-        """Return the codes of a module's last call, with one axis for the batch."""
-        inner: Any = unwrapped(module)
-        values, other = self._inputs[module]
-        name = f"its {'equalizer' if module is self.uplink.equalizer else 'converter'} {type(inner).__name__}"
-        if not callable(getattr(inner, "codes", None)):
-            raise InputError(f"{self._refusal}: {name} has no method `codes` that gives its integer codes.")
-        leading = (len(values), -1) if getattr(module, "across_subcarriers", False) else (-1,)
-        precision = next((w.dtype for w in inner.parameters() if w.is_floating_point()), values.dtype).to_complex()
-        with blamed_on(f"{self._refusal}: the method `codes` of {name}"):
-            codes, scale, bits = inner.codes(values.reshape(*leading, *values.shape[-2:]).to(precision), other)
-            rows = (*codes.shape[:-2], 1)
-            scale, bits = (torch.as_tensor(part).expand(rows).flatten(0, -3) for part in (scale, bits))
-            codes = codes.flatten(0, -4)
-            bits = bits.long()
-        if not ((codes % 2 == 1) & (codes.abs() < 2 ** bits[..., None])).all() or bits.max() > MAX_BITS:
-            raise InputError(f"{self._refusal}: the codes of {name} are not odd integers within its bits.")
-        if module is not self.uplink.equalizer and any((part != part[:, :1]).any() for part in (scale, bits)):
-            raise InputError(f"{self._refusal}: its antennas differ in step or width, and an export has one for all.")
-        return Codes(codes.int(), scale, bits)
+    def _receive(self, drops: Drops, snr_db: float, offset_db: float = 0.0) -> Reception:
+        return receive(self.probe.uplink, self.transmission(drops, snr_db, offset_db))
+
+    def _served(self, reception: Reception) -> Tensor:
+        """Return the served UEs' symbol estimates [drops·groups, U, T]."""
+        return reception.output[..., : self._users, :].flatten(0, -3)
+
+    def _input_power(self, snr_db: float) -> Tensor:
+        """Return the power [drops] of all ADCs' outputs together in the last pass, over N0."""
+        converted = self.probe.adc.converter_codes()
+        samples = converted.scale * as_complex(converted.codes)
+        return samples.abs().square().mean(-1).sum(-1) / noise_variance_at(snr_db, self._users)
+
+    def _samples_by_group(self) -> Tensor:
+        """Return the equalizer's input [drops·groups, ports, T, 2] of the last pass."""
+        codes = self.probe.quantizer.converter_codes().codes
+        by_group = codes.unflatten(2, (-1, self.most_vectors))
+        return by_group.movedim(2, 1).flatten(0, 1)
+
+    def _check_codes_give(self, output: Tensor, rows: Rows, samples: Tensor) -> None:
+        if rows.codes.shape[2] == samples.shape[1]:
+            from_codes = rows.scale[..., None] * (as_complex(rows.codes) @ as_complex(samples))
+            tolerance = 1e-4 * output.abs().max().clamp(min=1)
+            if (from_codes - output).abs().max() <= tolerance:
+                return
+        self.probe.refuse("the codes of its modules do not give the values of their forward")
 
 
-def mu_width(drawn: Realizations, qam: QAM) -> tuple[int, float]:
-    """Return the least width from which on rounding μ loses under `MU_LOSS_DB`, and the 95% upper bound of that loss.
-
-    The rounding error counts as noise, so that the width serves soft outputs too. Counting errors could not resolve
-    such a loss: each UE's gain and variance give its BER, and the BER's slope over the SNR gives dB.
-    """
-    gain = drawn.gain.to(torch.cdouble)
-    variance = drawn.variance.double()
-    mu = drawn.scale / qam.spacing
-    below, exact, above = qam.error_rate(gain, variance).unbind(-1)
-    slope = float((below - above).mean())
-    gain = gain[..., 1]
-    variance = variance[..., 1]
-
-    def loss_db(bits: int) -> float:
-        error = (mu_value(*fixed_point(mu, bits)) / mu - 1).nan_to_num(0, 0, 0)
-        extra = (qam.error_rate(gain, variance + (gain * error).abs().square()) - exact).mean(1)
-        return float(extra.mean() + 2 * extra.std() / len(extra) ** 0.5) / slope if slope > 0 else math.inf
-
-    bits = MAX_BITS
-    least = qam.bits_per_symbol // 2 + 1
-    while bits > least and loss_db(bits - 1) < MU_LOSS_DB:
-        bits -= 1
-    return bits, loss_db(bits)
+def _uniform_blocks(experiment: Experiment, users: int) -> Blocks | WidebandBlocks:
+    """Return blocks without importance sampling, which the search has not seen."""
+    kind = WidebandBlocks if experiment.scenario.ofdm else Blocks
+    return kind(
+        experiment.scenario,
+        experiment.source,
+        users,
+        Stream.CONFIRM,
+        device=torch.device("cpu"),
+        environment=experiment.environment,
+    )

@@ -149,9 +149,17 @@ module testbench;
   player #("corner_", `CORNER_REALIZATIONS, `CORNER_SAMPLES) corners (.start(files_read), .done(corners_done));
   player #("./", `REALIZATIONS, `SAMPLES) vectors (.start(corners_done), .done(vectors_done));
 
+`ifdef CHAIN_REALIZATIONS
+  // The equalizer's part of the whole OFDM symbols.
+  wire all_done;
+  player #("chain_", `CHAIN_REALIZATIONS, `CHAIN_SAMPLES) chain (.start(vectors_done), .done(all_done));
+`else
+  wire all_done = vectors_done;
+`endif
+
   initial begin
     #1 files_read = 1;
-    @(posedge vectors_done);
+    @(posedge all_done);
     $display("PASS: the accumulators, estimates and decisions of %0d symbols and %0d corner cases match",
              `REALIZATIONS * `USERS * `SAMPLES, `CORNER_REALIZATIONS);
     $finish;
