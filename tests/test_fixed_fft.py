@@ -1,13 +1,47 @@
 """The FFT with real words: the module, its stage in the front end, its kernel, its knob and its watts."""
 
+import logging
 import math
 
 import pytest
 import torch
+from helpers import DIRTY, backends, simulate
 from torch import nn
 
-from dse.nn import FixedPointFFT
+import dse
+from dse import Compute, Controller, Design, InputError, Receiver, evaluate_designs, load_scenario
+from dse.campaign.description import describe
+from dse.environment.importance import WEIGHT_UNIT
+from dse.nn import QAM, Eigenbeams, FixedPointFFT, OFDMPower, OFDMUplink, SoftUplink, bit_information, ofdm
+from dse.nn.fft_stage import fixed_point_bins, rounding_noise
 from dse.nn.fixed_fft import SINGLE_PRECISION_BITS, input_gain, integer_twiddles, stage_radices, to_words
+from dse.nn.uplink import drawing
+from dse.receivers.chain import Chain
+from dse.receivers.fft_word import with_words_named
+from dse.simulation.executor import Executor
+from dse.simulation.kernels.carrier import in_tiles
+from dse.simulation.kernels.words import through_fixed_fft
+from dse.simulation.link import Case
+from dse.statistics.experiment import Experiment
+from dse.testing.counting import count_on_meta
+
+INF = math.inf
+FIXED = load_scenario(
+    "nlos_qpsk",
+    antennas=16,
+    users=2,
+    modulation="16qam",
+    target_rate=0.82,
+    pilots="quantized",
+    pilot_symbols=4,
+    precision_db=0.3,
+    unreachable_db=6,
+    ofdm={"fft_size": 32, "subcarriers": 24, "spacing_hz": 240e3, "group": 2, "fft": "fixed"},
+    space={"q": [4], "k": [4], "antennas": [16], "fft_bits": [4], "group": [2]},
+    power={"sampling_rate_hz": 512 * 240e3},
+)
+EXACT = FIXED.replace(ofdm={"fft": "exact"})
+DESIGN = "4,4,16,fft_bits=4,group=2"
 
 
 def gaussian(*shape, seed=0):
@@ -54,7 +88,7 @@ def fft_in_integers(block, bits, table):
     return output
 
 
-@pytest.mark.parametrize("bits", [1, 2, 5, 10, 11, 16])
+@pytest.mark.parametrize("bits", [1, 2, 5, 12, 13, 16])
 @pytest.mark.parametrize("size", [1, 2, 4, 32, 256])
 def test_the_words_are_those_of_the_docstring_in_whole_numbers(bits, size):
     words = to_words(gaussian(size) * 2 ** (bits - 1) * 0.7, bits)  # many of them saturate
@@ -114,3 +148,252 @@ def test_the_fft_refuses_what_it_cannot_transform():
         FixedPointFFT(torch.tensor([5.0, 6.0]))(gaussian(16))
     with pytest.raises(ValueError, match="from 1 to 16"):
         FixedPointFFT(17)
+
+
+@pytest.mark.parametrize("size", [2, 8, 64, 512])
+@pytest.mark.parametrize("bits", [1, 4, 7, SINGLE_PRECISION_BITS])
+def test_the_kernels_words_equal_the_modules(size, bits):
+    samples = gaussian(2, 5, 16, size) * torch.tensor([1.0, 3.0]).view(2, 1, 1, 1)  # the second often saturates
+    variance = torch.full((2,), 2.0)
+    gain = input_gain(bits, variance)
+    used = size - size // 4
+    draw = drawing([2], samples, torch.Generator().manual_seed(1))
+    noise = rounding_noise(draw, "data", (5, 16, size), 4096)
+    for added, in_lanes in ((None, None), (noise, in_tiles(noise))):
+        expected = ofdm.used_bins(fixed_point_bins(FixedPointFFT(bits), samples, variance, added), used)
+        assert torch.equal(through_fixed_fft(in_tiles(samples), in_lanes, gain, bits, used), expected.flatten(2))
+
+
+@pytest.mark.parametrize(("size", "carrier_size"), [(64, 64), (64, 4096), (128, 4096), (48, 4096), (16, 2**40)])
+def test_each_stage_of_the_carrier_adds_about_a_twelfth(size, carrier_size):
+    samples = gaussian(400, 4, size)
+    variance = torch.tensor(2.0)
+    draw = drawing([], samples, torch.Generator().manual_seed(1))
+    noise = rounding_noise(draw, "data", samples.shape, carrier_size)
+    stages = math.log(carrier_size / size, 4) if size != 48 else 5
+    assert (0 if noise is None else noise.abs().square().mean() / 2) == pytest.approx(stages / 12, rel=0.05)
+
+    error = fixed_point_bins(FixedPointFFT(7), samples, variance, noise) - torch.fft.fft(samples, norm="ortho")
+    in_units = (error * input_gain(7, variance)).abs().square().mean() / 2
+    assert in_units == pytest.approx((1 + math.log(carrier_size, 4)) / 12, rel=0.3)
+
+
+@pytest.mark.parametrize(("blocker_db", "gain_error_db", "strongest"), [(None, 0, 4), (None, 3, 4), (10, 0, 62)])
+def test_full_scale_is_four_sigma_of_the_strongest_bins(blocker_db, gain_error_db, strongest):
+    impairments = dse.nn.ADCImpairments(gain_error_db=gain_error_db)
+    uplink = OFDMUplink(fft_size=32, fft_word=10, blocker_db=blocker_db, impairments=impairments)
+    seen = []
+    uplink.fixed_fft.register_forward_hook(lambda _, given, words: seen.append(words))
+    uplink(torch.ones(24, 1, 2, dtype=torch.cfloat), gaussian(24, 2, 2000), 0.0, generator=torch.Generator())
+    sigma = 2**9 / 4 * 10 ** (gain_error_db / 20)
+    used = ofdm.used_bins(seen[0], 24)
+    assert used.real.square().mean() == pytest.approx(sigma**2 * 4 / strongest, rel=0.03)
+
+
+def received(uplink, snr_db=15.0):
+    channel = gaussian(20, 1, 16, 2).expand(-1, 12, -1, -1)
+    symbols = QAM(16).random((20, 12, 2, 16), generator=torch.Generator().manual_seed(1))
+    return uplink(channel, symbols, snr_db, generator=torch.Generator().manual_seed(2)), symbols
+
+
+@pytest.mark.parametrize("parts", [{}, {"pilots": "quantized"}, {"digital": Eigenbeams(4)}, {"analog": Eigenbeams(4)}])
+def test_a_short_word_adds_error_behind_ideal_converters_and_gets_a_gradient(parts):
+    def error(word):
+        estimates, symbols = received(OFDMUplink(fft_size=16, group=2, fft_word=word, carrier_size=256, **parts))
+        return (estimates - symbols).abs().square().mean()
+
+    word = nn.Parameter(torch.tensor(4.0))
+    assert error(INF) == error(None)
+    assert error(14).item() == pytest.approx(error(None).item(), rel=0.15)
+    assert error(word) > 1.5 * error(None)
+    error(word).backward()
+    assert word.grad < 0
+
+
+def test_soft_outputs_count_the_ffts_noise():
+    qam = QAM(16)
+    uplink = OFDMUplink(8, fft_size=16, group=4, fft_word=4, carrier_size=4096, pilots="quantized", estimator="ls")
+    llrs, symbols = received(SoftUplink(uplink, qam), 20.0)
+    information = {scale: bit_information(scale * llrs, qam.decide(symbols)).mean() for scale in (0.4, 1, 2.5)}
+    assert information[1] > max(information[0.4], information[2.5])
+
+
+@backends
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"target_rate": None, "pilots": "ideal", "antennas": 21},
+        {"ofdm": {"fft_size": 27}},
+        {"impairments": DIRTY | {"blocker_db": 3}, "ofdm": {"fft_size": 64}},
+    ],
+)
+def test_a_backend_counts_what_the_module_does(backend, settings):
+    scenario = FIXED.replace(**settings)
+    values = [(3, 0, 3, 4), (3, 0, 3, 5), (3, 3, 3, 5), (3, 0, 4, 5), (3, 0, 3, 14), (3, 0, 3, INF), (INF, 2, INF, 4)]
+    values += [(INF, 0, 4, 5), (4, 2, INF, 5)]
+    designs = [Design(q, 4, scenario.antennas - off, fft_bits=w, group=2, fft_word=b) for q, off, w, b in values]
+    with Experiment(scenario, None, Compute(backend=backend)) as experiment:
+        simulator, (counted,) = simulate(experiment, 2, designs, [6], range(1, 2))
+    cases = [Case(experiment.assembly.chain(design, 2), 2 * 10**-0.6) for design in designs]
+    with torch.no_grad():
+        plain = Executor(cases, simulator._link(experiment.assembly.modules), None).sums(simulator.batch(range(1, 2)))
+    unit = WEIGHT_UNIT * simulator.metric.resolution
+    assert plain[0] > plain[1] > plain[5]
+    for design, count, expected in zip(designs, counted / unit, (plain[:, 0] / unit).tolist(), strict=True):
+        assert abs(count - expected) <= 3 + 0.004 * expected, design
+
+
+@backends
+def test_a_count_is_the_same_in_any_company(backend):
+    with Experiment(
+        FIXED.replace(space={"fft_word": [4, 5], "antennas": [12, 16]}), None, Compute(backend=backend)
+    ) as run:
+        designs = run.designs()
+        _, together = simulate(run, 2, designs, [6], range(3, 5))
+        _, alone = simulate(run, 2, designs[-1:], [6], range(4, 5))
+    assert alone.item() == together[1, -1]
+
+
+def test_the_torch_backend_stays_on_its_device_and_reads_no_value():
+    with Experiment(FIXED.replace(space={"fft_word": [5, 14]})) as experiment:
+        counts, _ = count_on_meta(experiment, 2, [(design, 5) for design in experiment.designs()], 2)
+    assert counts.waits == 1
+
+
+@pytest.mark.long
+def test_a_slice_has_the_loss_of_the_whole_carrier():
+    whole = FIXED.replace(
+        antennas=4,
+        users=1,
+        precision_db=0.15,
+        ofdm={"fft_size": 256, "subcarriers": 192, "spacing_hz": 1e3},
+        space={"antennas": [4]},
+        power={"sampling_rate_hz": 256e3},
+    )
+    a_slice = whole.replace(ofdm={"fft_size": 16, "subcarriers": 12})
+    alone = a_slice.replace(power={"sampling_rate_hz": 16e3})
+    of_whole, of_slice, of_alone = (
+        evaluate_designs(scenario, ["6,6,4,fft_bits=6,group=2,fft_word=5"])[0] for scenario in (whole, a_slice, alone)
+    )
+    assert of_slice.loss_db == pytest.approx(of_whole.loss_db, abs=of_slice.loss_ci_db + of_whole.loss_ci_db)
+    assert of_alone.loss_db + of_alone.loss_ci_db < of_whole.loss_db - of_whole.loss_ci_db
+
+
+def word_of(design, scenario=FIXED, receiver=None):
+    fft = dse.build_uplink(scenario, design, receiver).fixed_fft
+    return INF if fft is None else fft.bits
+
+
+@pytest.mark.parametrize("space", [{}, {"fft_word": [5]}, {"fft_word": [5, 6]}])
+def test_a_design_may_name_its_word_or_leave_it_out_and_is_priced_as_it_is_simulated(space):
+    scenario = FIXED.replace(space=space, power={"fft_guard_bits": 2, "fft_memory_bit_energy_j": 0.06e-12})
+    for design, word in [(DESIGN, 6), (f"{DESIGN},fft_word=9", 9), ("7,4,16,fft_bits=4,group=2", 9)]:
+        assert word_of(design, scenario) == word
+        joules = 1.5 * 9 * 0.66e-12 * (word / 8) ** 2 + 4 * word * 3 * 0.06e-12
+        assert dse.design_power(scenario, design)["fft"] == pytest.approx(16 * 512 * 240e3 * joules)
+    assert dse.build_uplink(scenario, DESIGN).carrier_size == 512
+    assert word_of("inf,4,16,fft_bits=4,group=2", scenario) == INF
+
+
+def test_words_that_cannot_be_simulated_are_refused():
+    for scenario, design, message in [
+        (EXACT, f"{DESIGN},fft_word=6", "Set ofdm.fft = 'fixed'"),
+        (FIXED, f"{DESIGN},fft_word=17", "from 1 to 16"),
+        (FIXED, f"{DESIGN},fft_word=0", "from 1 to 16"),
+        (FIXED, f"{DESIGN},fft_word=5.5", "cannot be 5.5"),
+        (FIXED, "14,4,16,fft_bits=4,group=2", "words of 17 bits"),
+        (load_scenario("nlos_qpsk", users=1), "4,4,256,fft_word=6", "no knob 'fft_word'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            dse.design_power(scenario, design)
+    own_knob = Receiver("mine", knobs={"fft_word": [5, 6]}, power={"fft": lambda fft_word: fft_word})
+    assert dse.design_power(EXACT, f"{DESIGN},fft_word=5", own_knob)["fft"] == 5
+    with pytest.raises(InputError, match="needs a value"):
+        dse.design_power(EXACT, DESIGN, own_knob)
+    with pytest.raises(InputError, match="Rename the knob"):
+        dse.design_power(FIXED, DESIGN, own_knob)
+
+
+def test_designs_of_one_table_all_name_their_word_if_one_does():
+    plain = Design(4, 4, 16, fft_bits=5, group=2)
+    named = Design(4, 4, 16, fft_bits=5, group=2, fft_word=6)
+    assert with_words_named([plain], FIXED) == [plain]
+    assert with_words_named([plain, named], FIXED) == [named._replace(fft_word=8), named]
+    assert with_words_named([plain], FIXED.replace(space={"fft_word": [5]})) == [named._replace(fft_word=8)]
+
+
+def test_a_chain_stores_its_word_only_if_it_has_one():
+    exact = Chain(16, "a", "b", "c", fft="d", group=2)
+    assert exact.stored == (16, "a", "b", "c", "", "d", 2)
+    fixed = exact._replace(fft_word=6)
+    assert Chain.from_stored(16, [str(word) for word in fixed.stored[1:]]) == fixed
+
+
+class Subclass(OFDMUplink):
+    pass
+
+
+def test_a_whole_chain_takes_the_designs_word_and_may_not_contradict_it():
+    def whole(kind=OFDMUplink, **settings):
+        return Receiver("whole", uplink=lambda q, k: kind(q, k, fft_size=32, fft_bits=4, group=2, **settings))
+
+    told = Receiver("told", uplink=lambda fft_word: Subclass(4, 4, fft_size=32, fft_bits=4, group=2, fft_word=fft_word))
+    design = f"{DESIGN},fft_word=5"
+    for receiver in (whole(), whole(Subclass), whole(Subclass, fft_word=5), told):
+        assert word_of(design, FIXED, receiver) == 5
+        assert dse.build_uplink(FIXED, design, receiver).carrier_size == 512
+    assert word_of(DESIGN, FIXED, told) == 7
+    assert word_of(DESIGN, EXACT, told) == INF
+    for settings in ({"fft_word": 6}, {"fft_word": INF}, {"carrier_size": 64}):
+        with pytest.raises(InputError, match=f"has {next(iter(settings))} = "):
+            word_of(design, FIXED, whole(**settings))
+    with pytest.raises(InputError, match="has fft_word = 7"):
+        word_of(DESIGN, EXACT, whole(fft_word=7))
+
+
+def test_the_ideal_receiver_keeps_its_exact_fft():
+    exact, fixed = (evaluate_designs(scenario, ["inf,inf,16,fft_bits=inf,group=2"])[0] for scenario in (EXACT, FIXED))
+    assert fixed == exact
+    assert fixed.loss_db == 0
+
+
+@pytest.mark.long
+def test_settings_that_the_words_follow_are_never_repriced(tmp_path):
+    def identity(scenario, **power):
+        with Experiment(scenario.replace(power=power)) as experiment:
+            return describe("grid", experiment).identity()
+
+    named = FIXED.replace(space={"fft_word": [6]})
+    assert identity(FIXED, fft_guard_bits=2) != identity(FIXED)
+    assert identity(named, sampling_rate_hz=1e9) != identity(named)
+    assert identity(named, fft_guard_bits=2) == identity(named)
+    assert identity(EXACT, fft_guard_bits=4, sampling_rate_hz=1e9) == identity(EXACT)
+
+    for name, scenario in (("fixed", FIXED), ("exact", EXACT)):
+        dse.run_grid(scenario, out=tmp_path / name, progress=False)
+    with pytest.raises(InputError, match=r"power\.fft_guard_bits is 3 there and 2 here"):
+        dse.run_grid(FIXED.replace(power={"fft_guard_bits": 2}), out=tmp_path / "fixed", progress=False)
+    with pytest.raises(InputError, match="cannot be re-priced"):
+        Controller(tmp_path / "fixed", power={"fft_guard_bits": 2})
+    with_memory = Controller(tmp_path / "fixed", power={"fft_memory_bit_energy_j": 1e-12}).pick(2, 5)
+    added_w = with_memory.power_w - Controller(tmp_path / "fixed").pick(2, 5).power_w
+    assert added_w == pytest.approx(16 * 512 * 240e3 * 4 * 7 * 3 * 1e-12)
+    with pytest.raises(InputError, match="different FFTs"):
+        Controller(tmp_path / "fixed", tmp_path / "exact")
+
+
+@pytest.mark.parametrize(("scenario", "guard_bits", "warns"), [(EXACT, 2, True), (EXACT, 3, False), (FIXED, 0, False)])
+def test_few_guard_bits_of_an_exact_fft_get_a_warning(scenario, guard_bits, warns, caplog):
+    with caplog.at_level(logging.WARNING):
+        dse.design_power(scenario.replace(power={"fft_guard_bits": guard_bits}), DESIGN)
+    assert ("simulated as exact" in caplog.text) == warns
+
+
+def test_the_power_module_counts_the_ffts_memory():
+    settings = {"sampling_rate_hz": 491.52e6, "spacing_hz": 120e3, "used": 0.75}
+    plain = OFDMPower(**settings)
+    with_memory = OFDMPower(**settings, fft_memory_bit_energy_j=0.06e-12)
+    assert plain.fft(4, 4, 64) == plain.fft(2, 2, 64, fft_word=7)
+    assert with_memory.fft(4, 4, 64) - plain.fft(4, 4, 64) == pytest.approx(64 * 491.52e6 * 4 * 7 * 3 * 0.06e-12)
+    assert with_memory.fft(INF, 4, 64) == plain.fft(INF, 4, 64) == INF

@@ -117,6 +117,7 @@ CASES = {
     ),
     "EqualizerPower": Case(EqualizerPower, (3.0, 4.0, 200.0), lambda model, *design: model(*design, 16)),
     "FLMMSE": Case(lambda: FLMMSE(learned(3.0)), (CHANNEL, 0.5)),
+    "FixedPointFFT": Case(lambda: dse.nn.FixedPointFFT(learned(5.0)), ((2, 32),), lambda fft, words: fft(8 * words)),
     "LMMSE": Case(LMMSE, (CHANNEL, 0.5)),
     "LSEstimator": Case(LSEstimator, (CHANNEL,), lambda estimator, estimate: estimator(estimate, 0.1)),
     "LearnedEstimator": Case(  # a white estimate would bypass the network
@@ -132,6 +133,11 @@ CASES = {
     ),
     "OFDMUplink": Case(  # without unused bins, it draws nothing
         lambda: dse.nn.OFDMUplink(3, 3, fft_size=2, fft_bits=4, group=2, estimator="ls", power_control=nn.Identity()),
+        ((2, *CHANNEL), (2, *SYMBOLS), 5.0, (2, *SAMPLES), (2, *CHANNEL)),
+        with_noise,
+    ),
+    "OFDMUplink with a fixed FFT": Case(
+        lambda: dse.nn.OFDMUplink(3, fft_size=2, fft_word=learned(6.0), estimator="ls", power_control=nn.Identity()),
         ((2, *CHANNEL), (2, *SYMBOLS), 5.0, (2, *SAMPLES), (2, *CHANNEL)),
         with_noise,
     ),

@@ -15,6 +15,7 @@ from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
 from dse.scenario.channel_use import GEOMETRY
 from dse.scenario.nested import flat_settings
+from dse.scenario.ofdm import simulated_power_settings
 
 FORMAT_VERSION = 3
 SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
@@ -116,7 +117,10 @@ class Manifest(BaseModel):
         return {name: list(value) if isinstance(value, tuple) else value for name, value in flat.items()}
 
     def _deciding_settings(self) -> dict[str, Any]:
-        settings = Scenario.checked(self.settings, MANIFEST).model_dump(exclude=_FREE_SETTINGS)
+        scenario = Scenario.checked(self.settings, MANIFEST)
+        settings = scenario.model_dump(exclude=_FREE_SETTINGS)
+        if simulated := simulated_power_settings(scenario):
+            settings["power"] = simulated
         # Files count by their content, which is among the inputs, so they may move.
         among_inputs = _TOLD_BY_A_FILE if "channel_file" in self.inputs else {"model"}
         settings["channel"] = {key: value for key, value in settings["channel"].items() if key not in among_inputs}

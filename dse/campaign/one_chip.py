@@ -17,6 +17,7 @@ def check_one_chip(runs: Sequence[PricedRun]) -> None:
     for other in others:
         _require_same("arrays", _array, first, other)
         _require_same("receivers", _receiver_name, first, other)
+        _require_same("FFTs", _fft, first, other)
         _require_same("knobs", _knob_names, first, other)
         # A receiver with an estimator of its own has the same modules whatever the scenario's is.
         if _estimator(first) != _estimator(other) and first.modules_digest != other.modules_digest:
@@ -53,6 +54,11 @@ def _array(run: PricedRun) -> _Settings:
 
 def _receiver_name(run: PricedRun) -> _Settings:
     return {"receiver": run.receiver.name}
+
+
+def _fft(run: PricedRun) -> _Settings:
+    ofdm = run.scenario.ofdm
+    return {"ofdm.fft": "fixed" if ofdm and ofdm.fft == "fixed" else "exact"}
 
 
 def _knob_names(run: PricedRun) -> _Settings:

@@ -1,5 +1,6 @@
 """A stored run under a power model."""
 
+import logging
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -13,14 +14,17 @@ from dse.errors import InputError
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of, stored_receiver
 from dse.receivers.design import Design
+from dse.receivers.fft_word import check_fft_word, guard_bits_fault
 from dse.receivers.power import COMBINER, PREPROCESSING, DesignPower, PowerCalculator, own_parts_w, with_power
 from dse.receivers.receiver import POWER_MODEL, Receiver
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.definition import BUILT_IN_RECEIVERS
+from dse.scenario.ofdm import simulated_power_settings
 from dse.scenario.power import PowerSettings
 
+_log = logging.getLogger(__name__)
 _POWER_MODEL_PARAMETERS = {"scenario", POWER_MODEL}  # through these, a power function learns the power model
 _RUN_AGAIN = "Run the study again with the new power model: it reuses the counts."
 
@@ -41,10 +45,14 @@ class PricedRun:
         self.receiver = self.manifest.receiver
         self.missing_loads = stored.missing_loads
         self.scenario = load_scenario(stored.scenario, power=dict(power))
+        self._check_can_be_repriced(stored.scenario)
         self.baseline = Design(*self.manifest.baseline) if self.manifest.baseline else None
 
         self._power_of = PowerCalculator(self.scenario.power, self.scenario.ofdm)
         self._assembly = self._assembly_if_needed(stored.scenario.power)
+        fault = guard_bits_fault(self.scenario)
+        if fault and not self._assembly and "fft" not in self.receiver.power:  # an assembly warns by itself
+            _log.warning("Warning: the FFT %s", fault)
         self._rows: dict[int, dict[Design, Result]] = {}
         for row in stored.rows:
             rows_of_load = self._rows.setdefault(row.users, {})
@@ -88,6 +96,7 @@ class PricedRun:
 
     def watts(self, design: Design, users: int) -> float:
         """Return any design's power, as far as it is known without a user's code."""
+        check_fft_word(design, self.scenario, list(self.receiver.knobs))
         if self._assembly:
             return self._assembly.power(design, users).total_w
         if not self._depends_on_receiver:
@@ -99,6 +108,14 @@ class PricedRun:
                 f"'{self.receiver.name}' could give its power. Name a baseline that the run has."
             )
         return self._power(row, users).total_w
+
+    def _check_can_be_repriced(self, as_simulated: Scenario) -> None:
+        for name, value in simulated_power_settings(as_simulated).items():
+            if getattr(self.scenario.power, name) != value:
+                raise InputError(
+                    f"the losses of {self.name} were simulated with power.{name} = {value:g}, so that setting cannot "
+                    "be re-priced. Run the study again with the new value."
+                )
 
     def _power(self, row: Result, users: int) -> DesignPower:
         if self._assembly:

@@ -11,8 +11,9 @@ from dse.nn._values import nonzero, widened
 from dse.nn.quantizers import round_through, straight_through
 
 FULL_SCALE_SIGMAS = 4
-ROUNDING_VARIANCE = 1 / 12  # of one stage, on I and on Q, in squared units
-SINGLE_PRECISION_BITS = 10  # up to this width, float32 gives every stage's words exactly
+SINGLE_PRECISION_BITS = 12  # up to this width, float32 gives every stage's words exactly
+_ROOT_BITS = 60  # fractional bits of the roots of unity that the twiddles are rounded from
+_ROOT_HALF_BITS = 40  # and of 1/√2, enough to round every sum of two words as the exact value does
 
 
 def is_power_of_two(size: int) -> bool:
@@ -36,7 +37,8 @@ def stage_radices(size: int) -> list[int]:
 def _roots_of_unity(size: int) -> tuple[Tensor]:
     angles = [2 * math.pi * index / size for index in range(size)]
     parts = [(math.cos(angle), -math.sin(angle)) for angle in angles]
-    return (torch.tensor(parts, dtype=torch.float64, device="cpu"),)
+    roots = torch.tensor(parts, dtype=torch.float64, device="cpu")
+    return ((roots * 2**_ROOT_BITS).round().long(),)
 
 
 def integer_twiddles(size: int, bits: int) -> Tensor:
@@ -47,7 +49,15 @@ def integer_twiddles(size: int, bits: int) -> Tensor:
         [[16, 0], [11, -11], [0, -16]]
     """
     (roots,) = _roots_of_unity(size)
-    return (roots * 2 ** (bits - 1)).round().long()
+    return _divided(roots, 2 ** (_ROOT_BITS + 1 - bits))
+
+
+def _divided(numbers: Tensor, divisor: int | Tensor) -> Tensor:
+    """Divide integers by an even one, and round half to even."""
+    quotient = numbers // divisor
+    remainder = numbers - quotient * divisor
+    rounds_up = 2 * remainder + quotient % 2 > divisor
+    return torch.where(rounds_up, quotient + 1, quotient)
 
 
 def input_gain(bits: Scalar, variance: Tensor) -> Tensor:
@@ -78,16 +88,10 @@ def _full_scale(bits: Scalar, like: Tensor) -> Scalar:
     return straight_through(scale.round(), scale)  # a device's power function need not be exact
 
 
-def _rounded(parts: Tensor) -> Tensor:
-    if derivatives_wanted():
-        return straight_through(parts.round(), parts)
-    return parts.round()
-
-
 def _saturated(parts: Tensor, full_scale: Scalar) -> Tensor:
-    words = _rounded(parts)
-    if not derivatives_wanted():
-        return words.clamp(-full_scale, full_scale - 1)  # type: ignore[arg-type]
+    if not derivatives_wanted() and not isinstance(full_scale, Tensor):
+        return parts.round().clamp(-full_scale, full_scale - 1)
+    words = straight_through(parts.round(), parts)
     # Not by `clamp`, whose slope on the edge depends on Torch's release.
     words = torch.where(words < -full_scale, -full_scale, words)
     return torch.where(words > full_scale - 1, full_scale - 1, words)
@@ -135,43 +139,80 @@ class FixedPointFFT(RealModule):
             return torch.fft.fft(words, norm="ortho")
         size = words.shape[-1]
         radices = stage_radices(size)
-        blocks = to_words(self._in_exact_precision(words), self.bits).unsqueeze(-2)  # [..., blocks, L]
+        blocks = to_words(words, self.bits).unsqueeze(-2)  # [..., blocks, L]
         twiddles = self._twiddles(size, blocks.real)
         for radix in radices:
-            exact = _radix_4(blocks, twiddles) if radix == 4 else _radix_2(blocks)
-            blocks = to_words(exact, self.bits)
-        return blocks.squeeze(-1).to(words.dtype)
+            outputs = self._radix_4(blocks, twiddles) if radix == 4 else self._radix_2(blocks)
+            blocks = to_words(outputs, self.bits)
+        return blocks.squeeze(-1)
 
-    def _in_exact_precision(self, words: Tensor) -> Tensor:
-        if isinstance(self.bits, Tensor) or self.bits > SINGLE_PRECISION_BITS:
-            return words.to(torch.complex128)
-        return words
+    @property
+    def _needs_integers(self) -> bool:
+        """Whether floats may round a product wrongly. Then they carry only the gradient."""
+        return isinstance(self.bits, Tensor) or self.bits > SINGLE_PRECISION_BITS
 
     def _twiddles(self, size: int, like: Tensor) -> Tensor:
-        """Return T/2^b [N]: the table, with a stage's scaling."""
+        """Return T [N], with the precision and the device of `like`."""
         (roots,) = _roots_of_unity(size)
-        if isinstance(self.bits, Tensor):
-            roots = roots.to(like.device, non_blocking=True)
-        full_scale = _full_scale(self.bits, roots)
-        scaled = _rounded(roots * full_scale) / (2 * full_scale)
-        return torch.view_as_complex(scaled.to(like.dtype).to(like.device, non_blocking=True))
+        roots = roots.to(like.device, non_blocking=True)
+        full_scale = _full_scale(self.bits, like)
+        table = _divided(roots, 2**_ROOT_BITS // _as_integer(full_scale)).to(like.dtype)
+        if isinstance(full_scale, Tensor):
+            table = straight_through(table, roots.to(like.dtype) * (full_scale / 2.0**_ROOT_BITS))
+        return torch.view_as_complex(table)
+
+    def _radix_4(self, blocks: Tensor, twiddles: Tensor) -> Tensor:
+        """Map [..., blocks, L] to [..., 4·blocks, L/4], with y_k of all blocks before y_(k+1)."""
+        count, length = blocks.shape[-2:]
+        positions = torch.arange(length // 4, device=blocks.device)
+        divisor = 2 * _full_scale(self.bits, blocks.real)
+        outputs = []
+        for k, total in enumerate(_dft_4(*blocks.chunk(4, -1))):
+            twiddle = twiddles.index_select(0, k * count * positions)
+            output = total * (twiddle / divisor)
+            if self._needs_integers:
+                output = _with_value(_divided(_integer_product(total, twiddle), _as_integer(divisor)), output)
+            outputs.append(output)
+        return torch.cat(outputs, -2)
+
+    def _radix_2(self, blocks: Tensor) -> Tensor:
+        """Map [..., blocks, 2] to [..., 2·blocks, 1]."""
+        first, second = blocks.chunk(2, -1)
+        sums = torch.cat([first + second, first - second], -2)
+        output = sums * math.sqrt(0.5)
+        if not self._needs_integers:
+            return output
+        root_half = round(math.sqrt(0.5) * 2**_ROOT_HALF_BITS)
+        return _with_value(_divided(_integer_parts(sums) * root_half, 2**_ROOT_HALF_BITS), output)
 
 
-def _radix_4(blocks: Tensor, twiddles: Tensor) -> Tensor:
-    """Map [..., blocks, L] to [..., 4·blocks, L/4], with y_k of all blocks before y_(k+1)."""
-    count, length = blocks.shape[-2:]
-    first, second, third, fourth = blocks.chunk(4, -1)
+def _dft_4(first: Tensor, second: Tensor, third: Tensor, fourth: Tensor) -> list[Tensor]:
     even_sum = first + third
     even_difference = first - third
     odd_sum = second + fourth
-    odd_difference = -1j * (second - fourth)
-    sums = [even_sum + odd_sum, even_difference + odd_difference, even_sum - odd_sum, even_difference - odd_difference]
-    positions = torch.arange(length // 4, device=blocks.device)
-    turned = [total * twiddles.index_select(0, k * count * positions) for k, total in enumerate(sums)]
-    return torch.cat(turned, -2)
+    odd_difference = second - fourth
+    turned = torch.complex(odd_difference.imag, -odd_difference.real)  # times −j
+    return [even_sum + odd_sum, even_difference + turned, even_sum - odd_sum, even_difference - turned]
 
 
-def _radix_2(blocks: Tensor) -> Tensor:
-    """Map [..., blocks, 2] to [..., 2·blocks, 1]."""
-    first, second = blocks.chunk(2, -1)
-    return torch.cat([first + second, first - second], -2) * math.sqrt(0.5)
+def _as_integer(value: Scalar) -> int | Tensor:
+    return value.detach().long() if isinstance(value, Tensor) else int(value)
+
+
+def _integer_parts(words: Tensor) -> Tensor:
+    return torch.view_as_real(words.detach()).long()
+
+
+def _integer_product(left: Tensor, right: Tensor) -> Tensor:
+    """Return the product of whole complex numbers, as int64 [..., 2]."""
+    left_real, left_imag = _integer_parts(left).unbind(-1)
+    right_real, right_imag = _integer_parts(right).unbind(-1)
+    real = left_real * right_real - left_imag * right_imag
+    imag = left_real * right_imag + left_imag * right_real
+    return torch.stack([real, imag], -1)
+
+
+def _with_value(integers: Tensor, approximation: Tensor) -> Tensor:
+    """Return int64 [..., 2] as complex numbers that have the gradient of their `approximation`."""
+    parts = torch.view_as_real(approximation)
+    return torch.view_as_complex(straight_through(integers.to(parts.dtype), parts).contiguous())

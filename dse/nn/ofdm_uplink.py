@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from dse.nn import ofdm
-from dse.nn._arguments import Scalar, as_real, check_matrix
+from dse.nn._arguments import Scalar, as_real, check_matrix, is_infinite
 from dse.nn.adc import ADC
+from dse.nn.fixed_fft import FixedPointFFT
 from dse.nn.frame import Frame
 from dse.nn.uplink import (
     Active,
@@ -20,15 +21,15 @@ from dse.nn.uplink import (
     noise_variance_at,
     receive,
 )
-from dse.nn.waveforms import OFDMWaveform
+from dse.nn.waveforms import FixedFFT, OFDMWaveform
 
 
 class OFDMUplink(Uplink):
     """An `Uplink` on S of the N bins of an OFDM carrier, whose cyclic prefix is long enough.
 
-    The ADCs convert the unitary inverse FFT of all bins. The FFT is exact, and its outputs are quantized to
-    `fft_bits`. Each `group` of neighbouring subcarriers then shares one estimate and one matrix. The estimator and the
-    equalizer or detector find the groups on axis −3, so flat ones work unchanged.
+    The ADCs convert the unitary inverse FFT of all bins. The FFT is exact or has words of `fft_word` bits, and its
+    outputs are quantized to `fft_bits`. Each `group` of neighbouring subcarriers then shares one estimate and one
+    matrix. The estimator and the equalizer or detector find the groups on axis −3, so flat ones work unchanged.
 
     Args:
         q, k, antennas, parts: As for `Uplink`. Stages and a module in place of the ADC get the time samples
@@ -37,12 +38,16 @@ class OFDMUplink(Uplink):
         fft_bits: w. An `nn.Parameter` is learned.
         group: G, which divides S.
         blocker_db: Gaussian power on the unused bins, relative to all UEs together.
+        fft_word: b, for a `FixedPointFFT` whose full scale is 4σ of the strongest bins. An `nn.Parameter` is learned.
+            If it is not given, the FFT is exact, and in a study the design's.
+        carrier_size: M, the points of the carrier's FFT, if the N bins are a slice of it. The stages that the slice
+            lacks add their noise to the words. By default it is N, and in a study the scenario's.
 
     Shapes:
         channel [..., S, B, U] at any scale, symbols [..., S, U, T], snr_db [...] or a number -> [..., S, U, T].
         `noise` [..., S, B, T] and `pilot_noise` [..., S, B, P] are CN(0, 1), drawn from `generator` if not given. The
-        noise on unused bins and the turns of quantized pilots are drawn from it. P is `pilot_symbols`, by default U,
-        and G·P must reach U.
+        noise on unused bins and in the FFT, and the turns of quantized pilots, are drawn from it. P is `pilot_symbols`,
+        by default U, and G·P must reach U.
 
     A subclass's `estimate` maps a channel [..., S, B′, U] to [..., S/G, ports, U], and its `convert` returns the
     quantized subcarriers [..., S, ports, T]. There a tensor N0 is [..., 1].
@@ -55,6 +60,8 @@ class OFDMUplink(Uplink):
         tensor([1.])
     """
 
+    carrier_size: float | None = None  # an instance gets it only where it is given, as in `Uplink`
+
     def __init__(
         self,
         q: Scalar = math.inf,
@@ -66,6 +73,8 @@ class OFDMUplink(Uplink):
         group: int = 1,
         pilot_symbols: int | None = None,
         blocker_db: float | None = None,
+        fft_word: Scalar | None = None,
+        carrier_size: float | None = None,
         **parts: Any,
     ) -> None:
         super().__init__(q, k, antennas, **parts)
@@ -78,6 +87,20 @@ class OFDMUplink(Uplink):
         self.pilot_symbols = pilot_symbols
         self.blocker_db = blocker_db
         self.fft = ADC(fft_bits)  # the quantizer behind it, which has the ADC's rule for its step
+        if fft_word is not None:
+            self.set_fft_word(fft_word)
+        if carrier_size is not None:
+            if not fft_size <= carrier_size < math.inf:
+                raise ValueError(f"carrier_size must be finite and at least fft_size, {fft_size}, got {carrier_size}")
+            self.carrier_size = carrier_size
+
+    @property
+    def fixed_fft(self) -> FixedPointFFT | None:
+        """The FFT, or None if no word was given."""
+        return self._modules.get("fixed_fft")  # type: ignore[return-value]
+
+    def set_fft_word(self, bits: Scalar) -> None:
+        self._modules["fixed_fft"] = FixedPointFFT(bits)
 
     def forward(
         self,
@@ -122,7 +145,14 @@ class OFDMUplink(Uplink):
             unused_pilot_noise=frame.unused_pilot_noise[..., window, :],
             pilot_turns=frame.pilot_turns,
             carrier_covariance=None if covariance is None else covariance[..., window, window],
+            fixed_fft=self._fixed_fft_for(antennas, window),
         )
+
+    def _fixed_fft_for(self, antennas: int, window: slice) -> FixedFFT | None:
+        module = self.fixed_fft
+        if module is None or is_infinite(module.bits):
+            return None
+        return FixedFFT(module, self.carrier_size or self.fft_size, antennas, window.start or 0)
 
     def _is_plain(self) -> bool:
         return False

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from dse.nn._arguments import Scalar
+from dse.nn._arguments import Scalar, is_infinite
 from dse.nn._transforms import RealModule
 from dse.nn.quantizers import round_through
 
@@ -109,14 +109,17 @@ class OFDMPower(RealModule):
     Args:
         used: S/N, the share of the bins that carry data.
         mac_energy_j: Of a real multiply-accumulate with 8 bits. It grows with the square of the width.
-        guard_bits: By which the FFT's words are wider than its input and its output.
-        bit_energy_j: Of reading one bit of the memory.
+        guard_bits: By which the FFT's words are wider than its input and its output, unless `fft_word` is given.
+        bit_energy_j: Of reading one bit of the matrices' memory.
+        fft_memory_bit_energy_j: Of one bit to or from the FFT's own memory, which counts within `fft`.
 
     Example:
         >>> power = OFDMPower(sampling_rate_hz=491.52e6, spacing_hz=120e3, used=0.75)
         >>> round(power.fft(4, 5, 64), 3), round(power.memory(4, 64, 8, 4), 3)
         (0.374, 0.038)
     """
+
+    fft_memory_bit_energy_j = 0.0  # an instance gets it only where it differs, as in `Uplink`
 
     def __init__(
         self,
@@ -127,6 +130,7 @@ class OFDMPower(RealModule):
         mac_energy_j: float = 0.66e-12,
         guard_bits: int = 3,
         bit_energy_j: float = 0.1e-12,
+        fft_memory_bit_energy_j: float = 0.0,
     ) -> None:
         super().__init__()
         self.sampling_rate_hz = sampling_rate_hz
@@ -135,20 +139,43 @@ class OFDMPower(RealModule):
         self.mac_energy_j = mac_energy_j
         self.guard_bits = guard_bits
         self.bit_energy_j = bit_energy_j
+        if isinstance(fft_memory_bit_energy_j, torch.Tensor) or fft_memory_bit_energy_j:
+            self.fft_memory_bit_energy_j = fft_memory_bit_energy_j
 
-    def fft(self, q: Scalar, fft_bits: Scalar, antennas: Scalar) -> Scalar:
-        """Return B′·f_s·1.5·log2 M multiply-accumulates a second, for the carrier's M = f_s/spacing points."""
+    def fft(self, q: Scalar, fft_bits: Scalar, antennas: Scalar, fft_word: Scalar | None = None) -> Scalar:
+        """Return the watts of B′ FFTs with the carrier's M = f_s/spacing points, and words of b bits.
+
+        Each sample takes 1.5·log2 M multiply-accumulates, and 4·b·⌈log2(M)/4⌉ bits to and from the memory.
+        """
+        word = self._word(q, fft_bits) if fft_word is None else round_through(fft_word)
+        ports = round_through(antennas, high=math.inf)
+        levels = math.log2(self.sampling_rate_hz / self.spacing_hz)
+        watts = ports * (self.sampling_rate_hz * 1.5 * levels) * self.mac_energy_j * (word / 8) ** 2
+        if is_infinite(word):
+            return watts
+        passes = math.ceil(round(levels, 9) / 4)  # through the memory
+        return watts + ports * self.sampling_rate_hz * 4 * passes * self.fft_memory_bit_energy_j * word
+
+    def _word(self, q: Scalar, fft_bits: Scalar) -> Scalar:
         q = round_through(q)
         w = round_through(fft_bits)
-        has_tensor = isinstance(q, torch.Tensor) or isinstance(w, torch.Tensor)
-        widest = torch.maximum(torch.as_tensor(q), torch.as_tensor(w)) if has_tensor else max(q, w)
-        rate = self.sampling_rate_hz * 1.5 * math.log2(self.sampling_rate_hz / self.spacing_hz)
-        return round_through(antennas, high=math.inf) * rate * self.mac_energy_j * ((widest + self.guard_bits) / 8) ** 2
+        if isinstance(q, torch.Tensor) or isinstance(w, torch.Tensor):
+            return torch.maximum(torch.as_tensor(q), torch.as_tensor(w)) + self.guard_bits
+        return max(q, w) + self.guard_bits
 
     def memory(self, k: Scalar, antennas: Scalar, users: int, group: int) -> Scalar:
         """Return the watts of reading 2·k·B′·U bits for each group and OFDM symbol."""
         bits = 2 * round_through(k) * round_through(antennas, high=math.inf) * users
         return bits * self.sampling_rate_hz * self.used / group * self.bit_energy_j
 
-    def forward(self, q: Scalar, k: Scalar, antennas: Scalar, users: int, fft_bits: Scalar, group: int) -> Scalar:
-        return self.fft(q, fft_bits, antennas) + self.memory(k, antennas, users, group)
+    def forward(
+        self,
+        q: Scalar,
+        k: Scalar,
+        antennas: Scalar,
+        users: int,
+        fft_bits: Scalar,
+        group: int,
+        fft_word: Scalar | None = None,
+    ) -> Scalar:
+        return self.fft(q, fft_bits, antennas, fft_word) + self.memory(k, antennas, users, group)

@@ -71,7 +71,7 @@ def _linearized(front_end: FrontEnd, channel: Tensor, noise_variance: Scalar) ->
     mean_subcarrier = ofdm.as_one_matrix(channel, channel.shape[-3])
     gain_control = ADCImpairments(gain_error_db=hardware.impairments.gain_error_db)
     quantizer = linearize(waveform.quantizer, mean_subcarrier, thermal, gain_control)
-    excess = noise - per_matrix(thermal, mean_subcarrier)
+    excess = noise - per_matrix(thermal, mean_subcarrier) + waveform.fft_noise(channel, noise_variance)
     noise = quantizer[1] + quantizer[0].square() * excess
     return _Linearized((quantizer[0] * gain).unsqueeze(-3), noise.unsqueeze(-3))
 

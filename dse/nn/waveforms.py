@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Hashable
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ from dse.nn._arguments import Scalar, is_infinite, per_matrix, share_batch
 from dse.nn.adc import received_variance
 from dse.nn.combiners import Draw
 from dse.nn.estimators import least_squares
+from dse.nn.fft_stage import fixed_point_bins, rounding_noise, rounding_variance
+from dse.nn.fixed_fft import FixedPointFFT
 from dse.nn.impairments import ADCImpairments, behind_gain_control
 from dse.nn.pilots import despread_pilots, received_pilots
 from dse.nn.signals import Burst, Pilots, Signal, Stage, Waveform
@@ -59,6 +62,15 @@ def _for_each_variance(channel: Tensor, noise_variance: Scalar, *others: Tensor)
     return channel
 
 
+class FixedFFT(NamedTuple):
+    """A fixed-point FFT in one frame."""
+
+    module: FixedPointFFT
+    carrier_size: float  # M
+    antennas: int  # of the whole array. Each has its own noise, whichever are active.
+    first_active: int
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class OFDMWaveform(Waveform):
     """S of N bins, in groups that share an estimate. A tensor N0 is [..., 1], to broadcast over the subcarriers."""
@@ -72,6 +84,7 @@ class OFDMWaveform(Waveform):
     unused_pilot_noise: Tensor
     pilot_turns: Tensor
     carrier_covariance: Tensor | None
+    fixed_fft: FixedFFT | None = None
 
     @property
     def key(self) -> Hashable:
@@ -79,7 +92,18 @@ class OFDMWaveform(Waveform):
 
     @property
     def stage_keys(self) -> tuple[Hashable, ...]:
-        return ("fft", self.quantizer)
+        return (self._fft_key, self.quantizer)
+
+    @property
+    def has_exact_fft(self) -> bool:
+        return self.fixed_fft is None
+
+    @property
+    def _fft_key(self) -> Hashable:
+        if self.fixed_fft is None:
+            return "fft"
+        module = self.fixed_fft.module
+        return ("fft", module if isinstance(module.bits, Tensor) else module.bits)
 
     def data(self, channel: Tensor, signal: Tensor, noise_variance: Scalar, noise: Tensor) -> Burst:
         return self._burst("data", channel, signal, noise_variance, noise, self.unused_noise)
@@ -136,7 +160,9 @@ class OFDMWaveform(Waveform):
         return matrix.unsqueeze(-3) @ values
 
     def fft(self, burst: Burst, draw: Draw) -> list[Stage]:
-        return [Stage("fft", self._transform)]
+        if self.fixed_fft is None:
+            return [Stage(self._fft_key, self._transform)]
+        return [Stage(self._fft_key, partial(self._transform_words, self.fixed_fft, burst, draw))]
 
     def behind_the_fft(self, burst: Burst) -> list[Stage]:
         return [Stage(self.quantizer, partial(self._quantize, burst.noise_variance))]
@@ -145,11 +171,40 @@ class OFDMWaveform(Waveform):
         bins = ofdm.to_subcarriers(signal.samples, self.fft_size, signal.channel.shape[-3])
         return signal._replace(samples=bins)
 
+    def _transform_words(self, fft: FixedFFT, burst: Burst, draw: Draw, signal: Signal) -> Signal:
+        symbols = signal.samples.unflatten(-1, (-1, self.fft_size))
+        rows = slice(fft.first_active, fft.first_active + symbols.shape[-3])
+        shape = (max(fft.antennas, rows.stop), symbols.shape[-2], self.fft_size)
+        noise = rounding_noise(draw, "data" if burst.key == "data" else "pilots", shape, fft.carrier_size)
+        if noise is not None:
+            noise = noise[..., rows, :, :]
+        variance = self._fft_setting(signal.channel, burst.noise_variance)
+        bins = fixed_point_bins(fft.module, symbols, variance, noise)
+        return signal._replace(samples=ofdm.used_bins(bins, signal.channel.shape[-3]))
+
+    def _fft_setting(self, channel: Tensor, noise_variance: Scalar) -> Tensor:
+        """Return the variance [...] that the FFT's gain is set for: of the strongest port's bins, or a blocker's."""
+        strongest = self.variance_on_a_subcarrier(channel, noise_variance).amax(-1)
+        if self.blocker.on_a_bin:
+            blocked = torch.full_like(strongest, self.blocker.on_a_bin) + self.per_realization(noise_variance)
+            strongest = torch.maximum(strongest, blocked)
+        return self.impairments.setting(strongest)
+
+    def fft_noise(self, channel: Tensor, noise_variance: Scalar) -> Scalar:
+        """Return about the variance [..., 1, 1] that the FFT adds to each bin."""
+        fft = self.fixed_fft
+        if fft is None:
+            return 0.0
+        setting = self._fft_setting(channel, noise_variance)
+        return rounding_variance(fft.module, self.fft_size, fft.carrier_size, setting)[..., None, None]
+
     def _quantize(self, noise_variance: Scalar, signal: Signal) -> Signal:
         if is_infinite(getattr(self.quantizer, "bits", 0)):
             return signal
-        lift = ofdm.tie_lift(per_matrix(noise_variance, signal.samples, "noise_variance")).detach()
-        bins = signal.samples + (1 + 1j) * lift
+        bins = signal.samples
+        if self.has_exact_fft:  # a word that is zero is exactly so
+            lift = ofdm.tie_lift(per_matrix(noise_variance, bins, "noise_variance")).detach()
+            bins = bins + (1 + 1j) * lift
         side_by_side = bins.transpose(-3, -2).flatten(-2)  # [..., ports, S·T]
         variance = self.variance_on_a_subcarrier(signal.channel, noise_variance)
         quantized = behind_gain_control(self.quantizer, side_by_side, variance, self.impairments)

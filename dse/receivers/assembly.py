@@ -19,6 +19,7 @@ from dse.receivers.chain import OPAQUE, PERFECT, Chain
 from dse.receivers.checks import ModuleChecks
 from dse.receivers.design import Design
 from dse.receivers.domains import Vector
+from dse.receivers.fft_word import check_fft_word, fft_word_of, guard_bits_fault
 from dse.receivers.ports import Stages, combiner_watts
 from dse.receivers.power import COMBINER, PREPROCESSING, DesignPower, PowerCalculator
 from dse.receivers.preprocessing import preprocessing_watts
@@ -27,15 +28,30 @@ from dse.receivers.user_modules import Role, UserModule, unwrapped, with_steps
 from dse.receivers.whole_chain import fit_to_scenario, has_only_parts, inner_uplinks
 from dse.receivers.widths import BuiltPart, WidthCheck, has_fractions
 from dse.scenario import Scenario
-from dse.scenario.ofdm import group_fault
+from dse.scenario.ofdm import FFT_WORD, KNOBS, group_fault, has_fixed_fft
 from dse.user_code.calling import blamed_on, private_copy
 from dse.user_code.fingerprint import fingerprint
 
 Arguments = dict[str, Any]  # a design's values, by the names that a function asks for
+_IGNORES_THE_WORD = (
+    "is priced with a fixed-point FFT, but is not told its word. Give its function the parameter `fft_word`, and "
+    "use dse.nn.FixedPointFFT."
+)
 
 
 def _as_argument(value: Any) -> Any:
     return torch.tensor(value, dtype=torch.float32, device="cpu") if isinstance(value, Vector) else value
+
+
+def _knob_names(receiver: Receiver, scenario: Scenario) -> list[str]:
+    """With a fixed FFT every design has a word, whether or not the space explores it."""
+    if not has_fixed_fft(scenario) or FFT_WORD in scenario.knobs:
+        return list(receiver.knobs)
+    if FFT_WORD in receiver.knobs:
+        raise InputError(
+            f"receiver '{receiver.name}': with a fixed FFT, 'fft_word' is set in the scenario's space. Rename the knob."
+        )
+    return [*receiver.knobs, FFT_WORD]
 
 
 class Assembly:
@@ -47,9 +63,10 @@ class Assembly:
         self.environment = environment
         self.modules: dict[str, nn.Module] = {}
         self.chain = cache(self._chain)
-        self.names = cache(partial(parameters, knobs=receiver.knobs))  # what a function of the receiver's depends on
+        self.names = cache(partial(parameters, knobs=_knob_names(receiver, scenario)))  # what a function depends on
         self._fft_key = cache(self._register_fft_quantizer)
         self._power_of = PowerCalculator(scenario.power, scenario.ofdm)
+        self._guard_bits_fault = None if "fft" in receiver.power else guard_bits_fault(scenario)
         self._checks = ModuleChecks(receiver, scenario, environment)
         self._check_widths = WidthCheck()
         self._keys: dict[tuple[Hashable, ...], str] = {}
@@ -77,6 +94,7 @@ class Assembly:
         return self._with_waveform(chain, design)
 
     def _chain(self, design: Design, users: int) -> Chain:
+        check_fft_word(design, self.scenario, list(self.receiver.knobs))
         if self.receiver.uplink is None:
             return self.chain_of(self.receiver, design, users)
         whole = self._with_waveform(Chain(design.antennas), design)
@@ -120,7 +138,8 @@ class Assembly:
             raise InputError(f"design {design}: fft_bits must be a whole number from 1 to {MAX_BITS}, or inf.")
         if fault := group_fault(self.scenario, group):
             raise InputError(f"design {design}: {fault}.")
-        return chain._replace(fft=self._fft_key(fft_bits), group=group)
+        word = fft_word_of(design, self.scenario)
+        return chain._replace(fft=self._fft_key(fft_bits), group=group, fft_word=0 if word == math.inf else int(word))
 
     def _ports_behind(self, keys: Sequence[str], inputs: int) -> int:
         return ports_behind([self.modules[key] for key in keys], inputs) if keys else inputs
@@ -128,6 +147,8 @@ class Assembly:
     # Power
 
     def power(self, design: Design, users: int) -> DesignPower:
+        if self._guard_bits_fault:
+            self._checks.warn_once("guard bits", "the FFT", self._guard_bits_fault)
         stages = self.stages(design, users)
         power = self._power_of(design, users, self.own_watts(design, users), stages.ports(design.antennas))
         if power.total_w <= 0:
@@ -179,6 +200,8 @@ class Assembly:
 
     def _arguments(self, function: Function, design: Design, users: int) -> Arguments:
         known = {**design._asdict(), "users": users}
+        if FFT_WORD in self.names(function):
+            known.setdefault(FFT_WORD, fft_word_of(design, self.scenario))
         return {name: known[name] for name in self.names(function) if name in known}
 
     def _call(self, function: Function, arguments: Arguments, label: str) -> Any:
@@ -221,7 +244,7 @@ class Assembly:
         if role == "uplink":
             values.append(design.antennas)
         if role == "uplink" and self.scenario.ofdm:
-            values += [users, *(design.value_of(name) for name in self.scenario.knobs)]
+            values += [users, *(design.value_of(name) for name in KNOBS), fft_word_of(design, self.scenario)]
         if role in ("adc", "uplink") and self.scenario.impairments.lost_bits:
             values.append(design.q)
         return values
@@ -293,10 +316,15 @@ class Assembly:
         if role == "uplink":
             keep_gains = bool(self.environment) or self.scenario.has_own_gains
             fit_to_scenario(module, self.receiver, design, users, self.scenario, keep_gains=keep_gains)
+            if has_fixed_fft(self.scenario) and not self._follows_fft_word(module):
+                self._checks.warn_once(FFT_WORD, label, _IGNORES_THE_WORD)
         if self.scenario.impairments.lost_bits:
             warn = partial(self._checks.warn_once, "step", label)
             module = with_steps(module, role, _as_argument(design.q), warn)
         return module
+
+    def _follows_fft_word(self, whole_chain: nn.Module) -> bool:
+        return bool(inner_uplinks(whole_chain)) or FFT_WORD in self.names(self.receiver.uplink)
 
 
 def _as_list(stages: object) -> list[object]:

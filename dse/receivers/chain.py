@@ -24,6 +24,7 @@ class Chain(NamedTuple):
     group: int = 0  # with OFDM
     analog: tuple[str, ...] = ()
     digital: tuple[str, ...] = ()
+    fft_word: int = 0  # of a fixed-point FFT. Zero is an exact one.
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -55,6 +56,8 @@ class Chain(NamedTuple):
         for name in _STAGE_LISTS:
             if keys := getattr(self, name):
                 values.append(f"{name}={_BETWEEN_STAGES.join(keys)}")
+        if self.fft_word:
+            values.append(f"fft_word={self.fft_word}")
         return tuple(values)
 
     @classmethod
@@ -65,7 +68,8 @@ class Chain(NamedTuple):
         named = dict(word.split("=", 1) for word in words if "=" in word)
         analog = _stage_keys(named.get("analog"))
         digital = _stage_keys(named.get("digital"))
-        return cls(antennas, estimator, equalizer, adc, uplink, fft, int(group), analog, digital)
+        fft_word = int(named.get("fft_word", 0))
+        return cls(antennas, estimator, equalizer, adc, uplink, fft, int(group), analog, digital, fft_word)
 
 
 def _stage_keys(text: str | None) -> tuple[str, ...]:

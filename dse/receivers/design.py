@@ -13,7 +13,7 @@ from dse.limits import MAX_BITS, MAX_DESIGNS
 from dse.receivers.domains import NO_KNOBS, Domain, Knobs, KnobValue, Range, Vector, as_vector, mean_of
 from dse.receivers.resolutions import is_width
 from dse.scenario import Scenario
-from dse.scenario.ofdm import KNOBS
+from dse.scenario.ofdm import FFT_WORD, KNOBS, has_fixed_fft
 
 # A grid that cannot be whole is coarse.
 _COARSE_VALUES = 5  # of each range, at most
@@ -102,6 +102,8 @@ def paper_like(design: Design, scenario: Scenario) -> Design:
     q = _whole_bits(design.q)
     k = _whole_bits(design.k)
     of_waveform = {name: design._knobs[name] for name in KNOBS if scenario.ofdm and name in design._knobs}
+    if has_fixed_fft(scenario) and FFT_WORD in design._knobs:
+        of_waveform[FFT_WORD] = design._knobs[FFT_WORD]
     return Design(q, k, design.antennas, **of_waveform)
 
 
@@ -231,10 +233,12 @@ def as_design(value: str | Sequence[float], antennas: int, knobs: Knobs = NO_KNO
     """Read "3,3,256,mu=3", three numbers or a `Design`, and check it against the array and the receiver's knobs.
 
     One number stands for a vector of equal elements. For one with an element for each UE, that needs `users`.
+    With OFDM it may name `fft_word` or leave it out, whatever the knobs are. The `Assembly` checks that.
     """
     where = f"design {value}"
-    own_knobs = {name: domain for name, domain in knobs.items() if name not in Design._fields}
     given = _split(value, knobs)
+    knobs = _with_optional_word(knobs, is_named=FFT_WORD in given.named)
+    own_knobs = {name: domain for name, domain in knobs.items() if name not in Design._fields}
     try:
         widths, active = _widths_and_antennas(given.leading, knobs)
     except (TypeError, ValueError):
@@ -259,6 +263,18 @@ def as_design(value: str | Sequence[float], antennas: int, knobs: Knobs = NO_KNO
 
     unchecked = widths | {name: given.named.get(name) for name in own_knobs}
     return Design(antennas=int(active), **{name: checked(name, chosen) for name, chosen in unchecked.items()})
+
+
+def _with_optional_word(knobs: Knobs, *, is_named: bool) -> Knobs:
+    """Return OFDM's knobs with `fft_word` among them just if a design names it."""
+    if not all(name in knobs for name in KNOBS):
+        return knobs
+    if not is_named:
+        return {name: domain for name, domain in knobs.items() if name != FFT_WORD}
+    if FFT_WORD in knobs:
+        return knobs
+    of_waveform = {name: knobs[name] for name in KNOBS}
+    return {**of_waveform, FFT_WORD: tuple(_WHOLE_BITS), **knobs}
 
 
 class _Given(NamedTuple):

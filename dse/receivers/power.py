@@ -9,9 +9,11 @@ from typing import NamedTuple
 from dse.nn import ADCPower, EqualizerPower, OFDMPower, PowerModel
 from dse.receivers.design import Design
 from dse.receivers.domains import NO_KNOBS, Vector, elements_of
+from dse.receivers.fft_word import fixed_word
 from dse.receivers.power_tables import TabulatedADCPower, TabulatedEqualizerPower
 from dse.receivers.results import Result
 from dse.scenario.carrier import OFDMSettings
+from dse.scenario.ofdm import FFT_WORD
 from dse.scenario.power import PowerSettings
 
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
@@ -42,6 +44,7 @@ class PowerCalculator:
 
     def __init__(self, settings: PowerSettings, ofdm: OFDMSettings | None = None) -> None:
         self._ofdm = _ofdm_model(settings, ofdm) if ofdm else None
+        self._has_fixed_fft = ofdm is not None and ofdm.fft == "fixed"
         equalizer = _equalizer_model(settings)
         self.model = PowerModel(
             _adc_model(settings), equalizer, rf_chain_w=settings.rf_chain_w, overhead_w=settings.overhead_w
@@ -55,6 +58,8 @@ class PowerCalculator:
     ) -> DesignPower:
         """`receiver_w` are the parts that a receiver defines. "adc" and "equalizer" replace the model's."""
         ports = ports or Ports(design.antennas, design.antennas)
+        if self._ofdm and self._has_fixed_fft:  # one word for all antennas, even if each has its own q
+            design = Design(**design._asdict() | {FFT_WORD: fixed_word(design, self._ofdm.guard_bits)})
         for name, bits in (("q", design.q), ("k", design.k)):
             if isinstance(bits, Vector):  # each antenna or UE draws its share at its own width
                 counts = Counter(bits)
@@ -81,7 +86,8 @@ class PowerCalculator:
     def _ofdm_parts(self, design: Design, users: int, ports: int) -> dict[str, float]:
         if not self._ofdm:
             return {}
-        fft_w = self._ofdm.fft(design.q, design.value_of("fft_bits"), ports)
+        word = design.value_of(FFT_WORD) if self._has_fixed_fft else None
+        fft_w = self._ofdm.fft(design.q, design.value_of("fft_bits"), ports, word)
         memory_w = math.inf
         if design.k != math.inf:
             memory_w = float(self._ofdm.memory(design.k, ports, users, design.value_of("group")))
@@ -113,6 +119,7 @@ def _ofdm_model(settings: PowerSettings, ofdm: OFDMSettings) -> OFDMPower:
         mac_energy_j=settings.mac_energy_j,
         guard_bits=settings.fft_guard_bits,
         bit_energy_j=settings.memory_bit_energy_j,
+        fft_memory_bit_energy_j=settings.fft_memory_bit_energy_j,
     )
 
 

@@ -13,7 +13,7 @@ from dse.limits import MAX_ANTENNAS, MAX_BITS
 from dse.receivers.design import Design
 from dse.receivers.domains import Domain, Range
 from dse.receivers.results import RESERVED_COLUMNS, power_column
-from dse.scenario.ofdm import KNOBS
+from dse.scenario.ofdm import FFT_WORD, KNOBS
 
 Function = Callable[..., Any]
 PARTS = ("estimator", "equalizer", "adc")
@@ -27,7 +27,7 @@ class Receiver:
     """A receiver's knobs, its modules and its power. Whatever is not given is the scenario's.
 
     Each function names what it depends on as parameters: `q`, `k`, `antennas`, the knobs, `users` or `scenario`,
-    and with OFDM `fft_bits` and `group`.
+    and with OFDM `fft_bits`, `group` and `fft_word`, which is infinite for an exact FFT.
     Designs that agree in those share the module, and all that is computed with it.
 
     Args:
@@ -117,8 +117,8 @@ def with_waveform(receiver: Receiver, knobs: Mapping[str, Any]) -> Receiver:
         raise InputError(
             f"receiver '{receiver.name}': with OFDM, '{min(taken)}' is set in the scenario's space. Rename the knob."
         )
-    missing = receiver._named_parameters().intersection(KNOBS).difference(receiver.knobs, knobs)
-    if missing:
+    missing = receiver._named_parameters().intersection([*KNOBS, FFT_WORD]).difference(receiver.knobs)
+    if missing and not knobs:
         raise InputError(f"receiver '{receiver.name}' asks for '{min(missing)}', which only a scenario with OFDM has.")
     if not knobs:
         return receiver
@@ -152,7 +152,7 @@ def parameters(function: Any, knobs: Iterable[str], label: str = "a function") -
         if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise InputError(f"{label} must name each thing that it depends on, which '{parameter}' does not.")
         is_required = parameter.default is parameter.empty
-        if name in known or (is_required and name in (POWER_MODEL, *KNOBS)):
+        if name in known or (is_required and name in (POWER_MODEL, *KNOBS, FFT_WORD)):
             names.append(name)
         elif is_required:
             known = (*known, POWER_MODEL)

@@ -24,6 +24,7 @@ RESOLUTIONS: Mapping[str, Resolution] = MappingProxyType(
         "k": Resolution("k", in_bits=True),
         "antennas": Resolution("B′", in_bits=False),
         "fft_bits": Resolution("fft_bits", in_bits=True),
+        "fft_word": Resolution("fft_word", in_bits=True),
     }
 )
 

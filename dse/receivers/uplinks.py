@@ -8,6 +8,7 @@ from torch import nn
 from dse.nn import ADCImpairments, OFDMUplink, Uplink
 from dse.receivers.chain import PERFECT, Chain
 from dse.scenario import Scenario
+from dse.scenario.ofdm import carrier_size
 
 
 def uplink_of(chain: Chain, modules: Mapping[str, nn.Module], scenario: Scenario, *, detects: bool) -> Uplink:
@@ -29,6 +30,9 @@ def uplink_of(chain: Chain, modules: Mapping[str, nn.Module], scenario: Scenario
         blocker_db = scenario.impairments.blocker_db
         uplink = OFDMUplink(fft_size=ofdm.fft_size, group=chain.group, blocker_db=blocker_db, **settings)
         uplink.fft = modules[chain.fft]  # type: ignore[assignment]
+        if chain.fft_word:
+            uplink.set_fft_word(chain.fft_word)
+            uplink.carrier_size = carrier_size(scenario)
     else:
         uplink = Uplink(**settings)
     if scenario.impairments.interferers:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import ADC, AntennaSelection, OFDMUplink, PowerControl, Uplink
+from dse.nn import ADC, AntennaSelection, FixedPointFFT, OFDMUplink, PowerControl, Uplink
 from dse.nn.combiners import COVARIANCE_SAMPLES
 from dse.nn.frame import Frame
 from dse.nn.front_end import is_combiner
@@ -15,10 +15,12 @@ from dse.nn.served import ServedPowerControl
 from dse.nn.uplink import named_estimator
 from dse.receivers.builtin_modules import as_builtin, is_unaltered
 from dse.receivers.design import Design
+from dse.receivers.fft_word import fft_word_of
 from dse.receivers.precision import has_strong_interferers
 from dse.receivers.receiver import Receiver, label_of, parameters
 from dse.receivers.user_modules import weight_dtypes
 from dse.scenario import Scenario
+from dse.scenario.ofdm import carrier_size
 from dse.user_code.host_draws import host_generator
 
 
@@ -55,10 +57,14 @@ def has_only_parts(chain: nn.Module, scenario: Scenario) -> bool:
         return False
     if not (is_unaltered(chain, Uplink) or is_unaltered(chain, OFDMUplink)):
         return False
-    if isinstance(chain, OFDMUplink) and not _is_papers_quantizer(chain.fft):
+    if isinstance(chain, OFDMUplink) and not (_is_papers_quantizer(chain.fft) and _has_plain_fft(chain)):
         return False
     has_scenarios_impairments = chain.impairments == ADCImpairments.of(scenario.impairments)
     return has_scenarios_impairments and is_unaltered(chain.selection, AntennaSelection)
+
+
+def _has_plain_fft(uplink: OFDMUplink) -> bool:
+    return uplink.fixed_fft is None or is_unaltered(uplink.fixed_fft, FixedPointFFT)
 
 
 def _is_papers_quantizer(module: nn.Module) -> bool:
@@ -161,10 +167,13 @@ def _fit_waveform(uplink: OFDMUplink, design: Design, users: int, scenario: Scen
     pilot_symbols = scenario.pilot_symbols or heard
     blocker_db = scenario.impairments.blocker_db
     fft_bits = getattr(uplink.fft, "bits", design.value_of("fft_bits"))
+    fft_word = fft_word_of(design, scenario)
     own_and_wanted = {
         "fft_size": (uplink.fft_size, scenario.ofdm.fft_size),
         "group": (uplink.group, design.value_of("group")),
-        "fft_bits": (round(float(fft_bits)) if isinstance(fft_bits, Tensor) else fft_bits, design.value_of("fft_bits")),
+        "fft_bits": (_whole_width(fft_bits), design.value_of("fft_bits")),
+        "fft_word": (fft_word if uplink.fixed_fft is None else _whole_width(uplink.fixed_fft.bits), fft_word),
+        "carrier_size": (uplink.carrier_size or carrier_size(scenario), carrier_size(scenario)),
         "pilot_symbols": (uplink.pilot_symbols or pilot_symbols, pilot_symbols),
         "blocker_db": (blocker_db if uplink.blocker_db is None else uplink.blocker_db, blocker_db),
     }
@@ -173,6 +182,14 @@ def _fit_waveform(uplink: OFDMUplink, design: Design, users: int, scenario: Scen
             raise InputError(f"{label} has {name} = {own}, but the scenario and the design have {wanted}.")
     if blocker_db is not None:  # the scenario's is above the served UEs, and the module counts all
         uplink.blocker_db = blocker_db + 10 * math.log10(users / heard)
+    if fft_word != math.inf:
+        uplink.carrier_size = carrier_size(scenario)
+        if uplink.fixed_fft is None:
+            uplink.set_fft_word(fft_word)
+
+
+def _whole_width(bits: float | Tensor) -> float:
+    return round(float(bits)) if isinstance(bits, Tensor) else bits
 
 
 def _fit_impairments(chain: nn.Module, scenario: Scenario, label: str) -> None:

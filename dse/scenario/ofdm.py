@@ -6,12 +6,33 @@ from dse.scenario.carrier import OFDMSettings
 from dse.scenario.definition import ScenarioSettings
 
 KNOBS = ("fft_bits", "group")  # that OFDM adds to a design
+FFT_WORD = "fft_word"  # and the one that a fixed-point FFT adds, which a design may leave out
 _ONLY_WITH_OFDM = {
     "channel": ("taps",),
     "impairments": ("blocker_db",),
-    "space": (*KNOBS, "fft_word"),
+    "space": (*KNOBS, FFT_WORD),
     "power": ("fft_guard_bits", "memory_bit_energy_j", "fft_memory_bit_energy_j"),
 }
+
+
+def has_fixed_fft(scenario: ScenarioSettings) -> bool:
+    return scenario.ofdm is not None and scenario.ofdm.fft == "fixed"
+
+
+def carrier_size(scenario: ScenarioSettings) -> float:
+    """Return M, the number of points of the whole carrier's FFT."""
+    assert scenario.ofdm
+    return round(scenario.power.sampling_rate_hz / scenario.ofdm.spacing_hz, 6)
+
+
+def simulated_power_settings(scenario: ScenarioSettings) -> dict[str, float]:
+    """Return those settings of [power] that the losses of the space's designs depend on, so that none is re-priced."""
+    settings: dict[str, float] = {}
+    if has_fixed_fft(scenario) and not scenario.space.fft_word:
+        settings["fft_guard_bits"] = scenario.power.fft_guard_bits
+    if has_fixed_fft(scenario) or (scenario.ofdm and scenario.ofdm.carrier_occupancy):
+        settings["sampling_rate_hz"] = scenario.power.sampling_rate_hz
+    return settings
 
 
 def group_fault(scenario: ScenarioSettings, group: int) -> str | None:

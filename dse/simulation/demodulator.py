@@ -13,10 +13,14 @@ from torch import Tensor
 
 from dse.environment.batch import Pilots
 from dse.environment.wideband import WidebandBatch
-from dse.nn import ofdm
+from dse.nn import FixedPointFFT, ofdm
 from dse.nn._arguments import Scalar
+from dse.nn.fft_stage import fixed_point_bins, rounding_noise
+from dse.nn.fixed_fft import input_gain
 from dse.nn.quantizers import midrise_levels
-from dse.simulation.kernels.carrier import can_convert, through_adc
+from dse.scenario.ofdm import carrier_size
+from dse.simulation.kernels.carrier import adc_samples, can_convert, in_tiles, through_adc
+from dse.simulation.kernels.words import takes_word, through_fixed_fft
 from dse.simulation.link import EstimateKey, Link
 
 _KEPT_BYTES = 2**27
@@ -28,6 +32,17 @@ class Conversion(NamedTuple):
     noise_variance: float
     adc: str
     peaks: tuple[float, ...]  # of each realization
+    fft_word: int  # as in `Chain`
+
+    @property
+    def before_the_fft(self) -> "Conversion":
+        """All that the ADCs' outputs depend on."""
+        return self._replace(fft_word=0)
+
+    @property
+    def lift(self) -> float:
+        """What is added before the FFT's quantizer. A word that is zero is exactly so, and needs none."""
+        return 0.0 if self.fft_word else float(ofdm.tie_lift(self.noise_variance))
 
 
 class _Bins(NamedTuple):
@@ -60,8 +75,10 @@ class Demodulator:
             del self._kept[next(iter(self._kept))]
         return value
 
-    def conversion(self, noise_variance: float, adc: str, antennas: int, *, of_pilots: bool = False) -> Conversion:
-        return Conversion(noise_variance, adc, self._peaks[of_pilots][antennas])
+    def conversion(
+        self, noise_variance: float, adc: str, antennas: int, fft_word: int, *, of_pilots: bool = False
+    ) -> Conversion:
+        return Conversion(noise_variance, adc, self._peaks[of_pilots][antennas], fft_word)
 
     @cached_property
     def _peaks(self) -> dict[bool, list[tuple[float, ...]]]:
@@ -73,7 +90,7 @@ class Demodulator:
         return _Bins(self._frame.channel @ self._frame.transmitted, self._frame.noise, self._frame.unused_noise)
 
     def data(self, conversion: Conversion) -> Tensor:
-        """Return the FFT's exact outputs [R, S, B, T]."""
+        """Return the FFT's outputs [R, S, B, T]."""
         return self.once(("data", conversion), lambda: self._through_adc("data", self._data, conversion))
 
     def fft_steps(self, conversion: Conversion, fft: str) -> NDArray[np.float32]:
@@ -84,7 +101,7 @@ class Demodulator:
         assert module
         if module.bits == math.inf:
             return bins
-        lifted = bins + (1 + 1j) * ofdm.tie_lift(conversion.noise_variance)
+        lifted = bins + (1 + 1j) * conversion.lift
         return _quantized(lifted, self._link.numbers(self.fft_steps(conversion, fft)).view(-1, 1, 1, 1), module.bits)
 
     def pilots(self, group: int, *, perfect: bool, quantized: bool) -> "GroupPilots":
@@ -108,7 +125,7 @@ class Demodulator:
 
     def least_squares(self, key: EstimateKey, noise_variance: float) -> Tensor:
         """Return [R·S/G, B′, U] from pilots that have passed the ADCs and the FFT's quantizer."""
-        conversion = self.conversion(noise_variance, key.pilot_adc, key.antennas, of_pilots=True)
+        conversion = self.conversion(noise_variance, key.pilot_adc, key.antennas, key.fft_word, of_pilots=True)
         turns = self._frame.pilot_turns
         pilots = self._sequences(key.group)
         name = ("pilots", key.group)
@@ -135,29 +152,83 @@ class Demodulator:
         return ofdm.spread(self._frame.pilot_noise)
 
     def _through_adc(self, name: Hashable, received: _Bins, conversion: Conversion) -> Tensor:
-        link = self._link
-        variance, key, peaks = conversion
-        signal, noise, unused = received
-        adc = link.builtin_adc(key)
+        """Return the FFT's outputs, laid out as the received bins are."""
+        bits = self._adc_bits(conversion)
+        if conversion.fft_word:
+            return self._through_fixed_fft(name, received, conversion)
+        if bits == math.inf:
+            return torch.add(received.signal, received.noise, alpha=conversion.noise_variance**0.5)
+        if self._has_kernel(received):
+            return through_adc(*received, self._settings(conversion), int(bits))
+        samples = self._samples(name, received, conversion)
+        return ofdm.to_subcarriers(samples, self._ofdm.fft_size, self._ofdm.subcarriers)
+
+    def _through_fixed_fft(self, name: Hashable, received: _Bins, conversion: Conversion) -> Tensor:
+        """All words share the ADCs' outputs, and the noise of the stages that the slice lacks."""
+        word = conversion.fft_word
+        bits = self._adc_bits(conversion)
+        subcarriers = self._ofdm.subcarriers
+        burst = "data" if name == "data" else "pilots"
+        strongest_bins = np.maximum(conversion.peaks, self._blocker_on_a_bin) + conversion.noise_variance
+        variance = self._link.impairments.setting(self._link.numbers(strongest_bins))
+        key = (name, conversion.before_the_fft)
+        if self._has_kernel(received) and takes_word(word) and bits != math.inf:
+            tiles = self.once(("tiles", key), lambda: adc_samples(*received, self._settings(conversion), int(bits)))
+            noise = self.once(("tiles of FFT noise", burst), lambda: self._fft_noise_in_tiles(burst))
+            bins = through_fixed_fft(tiles, noise, input_gain(word, variance), word, subcarriers)
+            return bins.view(received.signal.shape)
+        samples = self.once(("samples", key), lambda: self._samples(name, received, conversion))
+        noise = self.once(("FFT noise", burst), lambda: self._fft_noise(burst))
+        symbols = samples.unflatten(-1, (-1, self._ofdm.fft_size))
+        return ofdm.used_bins(fixed_point_bins(FixedPointFFT(word), symbols, variance, noise), subcarriers)
+
+    def _fft_noise(self, burst: str) -> Tensor | None:
+        """Return [R, B, T, N] for the data, and [R, P, B, N] for the pilots."""
+        antennas, symbols = (self._frame.noise if burst == "data" else self._frame.pilot_noise).shape[-2:]
+        shape = (antennas, symbols, self._ofdm.fft_size)
+        noise = rounding_noise(self.batch.draw, burst, shape, carrier_size(self._link.scenario))
+        if noise is None or burst == "data":
+            return noise
+        return noise.transpose(1, 2)
+
+    def _fft_noise_in_tiles(self, burst: str) -> Tensor | None:
+        noise = self._fft_noise(burst)
+        return None if noise is None else in_tiles(noise)
+
+    def _has_kernel(self, received: _Bins) -> bool:
+        return self._kernels and can_convert(self._ofdm.fft_size, received.signal[0, 0].numel())
+
+    def _adc_bits(self, conversion: Conversion) -> float:
+        adc = self._link.builtin_adc(conversion.adc)
         assert adc
-        if adc.bits == math.inf:
-            return torch.add(signal, noise, alpha=variance**0.5)
-        steps = link.unit_step(key) * np.sqrt(np.array(peaks) * self._ofdm.used + variance + self._blocker)
+        return float(adc.bits)
+
+    def _settings(self, conversion: Conversion) -> Tensor:
+        """Return [R, 3]: the deviations of the noise on used and on unused bins, and the ADC's step, or zero."""
+        link = self._link
+        variance = conversion.noise_variance
+        unit_step = 0.0 if self._adc_bits(conversion) == math.inf else link.unit_step(conversion.adc)
+        steps = unit_step * np.sqrt(np.array(conversion.peaks) * self._ofdm.used + variance + self._blocker)
         white = link.impairments.noise_variance(variance, steps)
-        settings = link.numbers(np.stack([np.sqrt(white), np.sqrt(white + self._blocker_on_a_bin), steps], 1))
-        if self._kernels and can_convert(self._ofdm.fft_size, signal[0, 0].numel()):
-            return through_adc(*received, settings, int(adc.bits))
+        return link.numbers(np.stack([np.sqrt(white), np.sqrt(white + self._blocker_on_a_bin), steps], 1))
+
+    def _samples(self, name: Hashable, received: _Bins, conversion: Conversion) -> Tensor:
+        """Return the ADCs' outputs in time."""
+        signal, noise, unused = received
 
         def in_time() -> list[Tensor]:
-            parts = [(signal, 0 * unused), (noise, unused), *[(0 * noise, unused)] * bool(self._blocker)]
+            parts = [(signal, 0 * unused), (noise, unused)]
+            if self._blocker:
+                parts.append((0 * noise, unused))
             return [ofdm.to_time(*part) for part in parts]
 
         clean, all_noise, *blocker = self.once(("time", name), in_time)
-        deviation, unused_deviation, step = settings[:, :, None, None].unbind(1)
+        deviation, unused_deviation, step = self._settings(conversion)[:, :, None, None].unbind(1)
         samples = torch.addcmul(clean, all_noise, deviation)
         for part in blocker:
             samples.addcmul_(part, unused_deviation - deviation)
-        return ofdm.to_subcarriers(_quantized(samples, step, adc.bits), self._ofdm.fft_size, self._ofdm.subcarriers)
+        bits = self._adc_bits(conversion)
+        return samples if bits == math.inf else _quantized(samples, step, int(bits))
 
 
 def _quantized(values: Tensor, step: Tensor, bits: Any) -> Tensor:

@@ -58,7 +58,7 @@ def _antennas_and_snr(case: Case) -> tuple[int, float]:
 def _sharing_order(case: Case) -> tuple[Hashable, ...]:
     """In the order of the front end's list, so that chains with the same first stages are neighbours."""
     chain = case.chain
-    return (*_antennas_and_snr(case), chain.analog, chain.adc, chain.digital, chain.fft, chain.group)
+    return (*_antennas_and_snr(case), chain.analog, chain.adc, chain.digital, chain.fft_word, chain.fft, chain.group)
 
 
 class _SharedStages:

@@ -41,6 +41,7 @@ class EstimateKey(NamedTuple):
     pilot_adc: str  # empty if the pilots are not quantized
     fft: str = ""  # likewise
     group: int = 0
+    fft_word: int = 0  # zero also if the pilots are not quantized
 
 
 @dataclass(frozen=True)
@@ -126,12 +127,12 @@ class Link:
     def estimate_key(self, chain: Chain) -> EstimateKey:
         """Return the key for a chain whose pilots pass no analog or digital stage."""
         if self.scenario.pilots == "quantized" and chain.estimator != PERFECT and self._quantizes(chain):
-            return EstimateKey(chain.antennas, chain.estimator, chain.adc, chain.fft, chain.group)
+            return EstimateKey(chain.antennas, chain.estimator, chain.adc, chain.fft, chain.group, chain.fft_word)
         return EstimateKey(chain.antennas, chain.estimator, "", "", chain.group)
 
     def _quantizes(self, chain: Chain) -> bool:
         widths = [getattr(self.modules[key], "bits", None) for key in (chain.adc, chain.last_quantizer)]
-        return any(bits != math.inf for bits in widths)
+        return bool(chain.fft_word) or any(bits != math.inf for bits in widths)
 
     def least_squares(self, pilots: Pilots, key: EstimateKey, noise_variance: Scalar) -> Tensor:
         """Return [R, B′, U] for a number, and [SNR, R, B′, U] for variances [SNR, 1]."""

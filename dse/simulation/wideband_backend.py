@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dse.environment.wideband import WidebandBatch
-from dse.nn.ofdm import in_groups, tie_lift
+from dse.nn.ofdm import in_groups
 from dse.receivers.chain import PERFECT
 from dse.simulation.demodulator import Conversion, Demodulator, GroupLink, GroupPilots
 from dse.simulation.kernel_backend import FrontEnd, KernelBackend
@@ -40,7 +40,7 @@ class _Part:
 
         def samples(index: int) -> tuple[Conversion, str]:
             chain, variance = self._cases[index]
-            return demodulator.conversion(variance, chain.adc, chain.antennas), chain.fft
+            return demodulator.conversion(variance, chain.adc, chain.antennas, chain.fft_word), chain.fft
 
         start = 0
         for key, some in groupby(indices, samples):
@@ -76,6 +76,10 @@ class _IntegerPart(_Part):
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         super().__init__(cases, link)
         self._rounds = plan_rounds(cases, self._link, integers=True)
+        for work in self._rounds:  # the cases are in the order in which they share samples
+            order = np.argsort(work.job_cases)
+            work.jobs = work.jobs[order]
+            work.job_cases = work.job_cases[order]
 
     def counts(self, demodulator: Demodulator) -> Tensor:
         link = self._link
@@ -100,7 +104,7 @@ class _IntegerPart(_Part):
     def _codes(demodulator: Demodulator, conversion: Conversion, fft: str, steps: Array, bits: int) -> Array:
         def make() -> Array:
             bins = torch.view_as_real(demodulator.data(conversion).contiguous()).numpy()
-            return to_codes(bins, steps, tie_lift(conversion.noise_variance), bits)
+            return to_codes(bins, steps, conversion.lift, bits)
 
         return demodulator.once(("codes", conversion, fft), make)
 
@@ -143,5 +147,5 @@ class WidebandKernels(WidebandTorch):
     kernels = True
 
 
-def _sharing_order(case: Case) -> tuple[float, str, str, int]:
-    return case.noise_variance, case.chain.adc, case.chain.fft, case.chain.antennas
+def _sharing_order(case: Case) -> tuple[float, str, int, str, int]:
+    return case.noise_variance, case.chain.adc, case.chain.fft_word, case.chain.fft, case.chain.antennas

@@ -9,6 +9,7 @@ from dse.receivers.builtin import PAPER
 from dse.receivers.chain import Chain
 from dse.receivers.design import Design, paper_like
 from dse.receivers.results import CurvePoint, Result, bit_rate_bps
+from dse.scenario.ofdm import FFT_WORD, has_fixed_fft
 from dse.statistics.control import CONTROL_BITS, ControlVariates
 from dse.statistics.counter import ErrorCounter
 from dse.statistics.ideal import IdealReceiver
@@ -55,9 +56,11 @@ class Evaluator:
         self._likely: Sequence[Design] = ()
 
     def _papers_chain(self, q: float, k: float) -> Chain:
-        """Return the paper's receiver on all antennas. With OFDM, it has q bits behind the FFT too."""
+        """Return the paper's receiver on all antennas. With OFDM, it has q bits behind an exact FFT."""
         ofdm = self.scenario.ofdm
         knobs = {"fft_bits": q, "group": ofdm.group} if ofdm else {}
+        if has_fixed_fft(self.scenario):
+            knobs[FFT_WORD] = math.inf
         return self.assembly.chain_of(PAPER, Design(q, k, self.scenario.antennas, **knobs), self.users)
 
     def __enter__(self) -> Self:

@@ -7,7 +7,7 @@ They compute on vectors of fixed width, whose entries are called lanes. Read the
     rows     the layout of channel estimates and equalizer matrices
 
 A flat link then passes `estimator`, `beaches` or `learned`, `solver`, `descent`, `equalizer` and `datapath`.
-OFDM adds `carrier` and `groups`, and `waves` draws the channels.
+OFDM adds `carrier`, `words` and `groups`, and `waves` draws the channels.
 
 A kernel checks no bounds, and needs contiguous arrays. The order of its floating-point operations decides the odd
 sample at a threshold, so changing it changes the counts. Some indices are cast to `np.uint64`, which spares Numba's

@@ -72,7 +72,7 @@ def _swapped(value: Complex) -> Complex:
 
 
 @inlined
-def _transform_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
+def transform_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
     """Return the DFT of four values, in bit-reversed order."""
     even = _butterfly(a, c)
     odd = _butterfly(b, d)
@@ -86,7 +86,7 @@ def _transform_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
 
 @inlined
 def _restore_4(a: Complex, b: Complex, c: Complex, d: Complex) -> _Four:
-    """Undo `_transform_4`, up to a factor of four."""
+    """Undo `transform_4`, up to a factor of four."""
     first = _butterfly(a, b)
     second = _butterfly(c, d)
     return _Four(
@@ -110,7 +110,7 @@ def _split(data: Array, twiddles: Array, start: int, end: int, span: int) -> Non
             b = get_lanes(data, at + quarter)
             c = get_lanes(data, at + 2 * quarter)
             d = get_lanes(data, at + 3 * quarter)
-            a, b, c, d = _transform_4(a, b, c, d)
+            a, b, c, d = transform_4(a, b, c, d)
             put_lanes(data, at, a)
             put_lanes(data, at + quarter, times(b, twiddles[turn + turn]))
             put_lanes(data, at + 2 * quarter, times(c, twiddles[turn]))
@@ -139,7 +139,7 @@ def _join(data: Array, twiddles: Array, start: int, end: int, span: int) -> None
 @inlined
 def _filter_4(a: Complex, b: Complex, c: Complex, d: Complex, spectrum: Array, at: int) -> _Four:
     """Transform four values, multiply them by the `spectrum` from `at` on, and transform them back."""
-    a, b, c, d = _transform_4(a, b, c, d)
+    a, b, c, d = transform_4(a, b, c, d)
     a = times(a, spectrum[at])
     b = times(b, spectrum[at + 1])
     c = times(c, spectrum[at + 2])
