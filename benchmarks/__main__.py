@@ -16,11 +16,17 @@ SECTIONS = (
     *("coverage", "paired", "rare", "links", "anchors", "analytic", "tune", "vector", "tuned", "learned", "pooled"),
     *("estimators", "ldpc", "ofdm_speed", "ofdm_slice", "ofdm_coverage"),
 )
+ON_REQUEST = ("gates",)  # they need programs that pip does not install
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "sections",
+        nargs="*",
+        metavar="SECTION",
+        help=f"any of {', '.join(SECTIONS)} (default: all these), and {', '.join(ON_REQUEST)}",
+    )
     parser.add_argument("--device", default="cpu", help="for `speed`: cuda measures a GPU")
     parser.add_argument("--grids", type=Path, default=Path("runs/paper"), help="where the scenarios' grids are, or go")
     parser.add_argument(
@@ -29,8 +35,11 @@ def main() -> None:
         help="for `tuned`, `learned`, `pooled` and `estimators`: files such as umi_{}.mat, {} being los, nlos, …",
     )
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
-        parser.error(f"unknown sections: {', '.join(unknown)}")
+    unknown = set(arguments.sections) - {*SECTIONS, *ON_REQUEST}
+    if unknown:
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+    if "gates" in arguments.sections:
+        import_module("benchmarks.gates.tools").require_tools()  # before the sections that come first
     print(platform.machine(), torch.backends.cpu.get_cpu_capability(), f"{os.cpu_count()} cores", torch.__version__)
     for section in arguments.sections or SECTIONS:
         began = time.perf_counter()
