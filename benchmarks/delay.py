@@ -23,19 +23,21 @@ class KnownProfile(nn.Module):
     """L-MMSE over the groups of each antenna, with the covariance that the model's mean delay profile gives them."""
 
     across_subcarriers = True
+    powers: Tensor
+    vectors: Tensor
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, group: int) -> None:
         super().__init__()
         channels = draw_channels(scenario, _PROFILE_DROPS, 1, generator=torch.Generator().manual_seed(1))
         channels = channels[..., 0].to(torch.complex128)
         channels = channels / channels.abs().square().mean((1, 2), keepdim=True).sqrt()
-        groups = channels.unflatten(1, (-1, scenario.ofdm.group)).mean(2)
+        groups = channels.unflatten(1, (-1, group)).mean(2)
         covariance = (groups @ groups.mH).mean(0) / scenario.antennas
         powers, vectors = torch.linalg.eigh(covariance)
         self.register_buffer("powers", powers.relu().float())
         self.register_buffer("vectors", vectors.to(torch.complex64))
 
-    def forward(self, estimate: Tensor, error_variance: Tensor | float) -> Tensor:
+    def forward(self, estimate: Tensor, error_variance: float) -> Tensor:
         gains = self.powers / (self.powers + error_variance)
         smoothing = (self.vectors * gains.unsqueeze(-2)) @ self.vectors.mH
         return (smoothing @ estimate.flatten(-2)).view_as(estimate)
@@ -43,9 +45,10 @@ class KnownProfile(nn.Module):
 
 def savings(scenario: Scenario) -> list[str]:
     """Return the SNR in dB that each estimator saves against BEACHES, without quantization."""
+    assert scenario.ofdm
     group = scenario.ofdm.group
     estimators = {
-        "profile": KnownProfile(scenario),
+        "profile": KnownProfile(scenario, group),
         "narrow": DelayDenoiser(),
         "delay": DelayDenoiser(SUBBAND // group),
     }
