@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 
+from dse.hardware.chain import ChainSampler
 from dse.hardware.combiner import recovered, rounded, sufficient_width
 from dse.nn import Eigenbeams
 from dse.nn.waveforms import OFDMWaveform
@@ -73,17 +74,16 @@ def mine(name):
 
 
 @pytest.fixture
-def words(dse):
+def words(dse, monkeypatch):
     """What all exports here have in common."""
+    monkeypatch.setattr("dse.hardware.export._LEAST_DRAWN", 4)
     Path("mine.py").write_text(MINE)
     Path("small.toml").write_text(SMALL)
     return ["export", "--scenario", "small.toml", "--snr-db", 10, "--realizations", 2, "--out", "out", "--force"]
 
 
 @pytest.fixture
-def export(dse, words, monkeypatch):
-    monkeypatch.setattr("dse.hardware.export._LEAST_DRAWN", 4)
-
+def export(dse, words):
     def run(*more):
         dse(*words, *more)
         return json.loads(Path("out/spec.json").read_text())
@@ -240,6 +240,74 @@ def check_the_whole_way(spec):
 
 def as_complex(codes):
     return codes[..., 0] + 1j * codes[..., 1]
+
+
+@pytest.mark.parametrize(
+    ("points", "more"), [(64, []), (32, ["--pilots", "quantized"]), (64, mine("eigenbeams")), (128, mine("beams"))]
+)
+def test_plain_integers_go_from_the_adcs_codes_to_the_decisions(export, points, more):
+    spec = export(*FIXED_DESIGN, *ofdm(points, "fixed"), *more, "--symbols", 2)
+    assert math.prod(spec["fft"]["radices"]) == points
+    check_the_whole_way(spec)
+    roots = np.exp(-2j * np.pi * np.arange(points) / points)
+    assert (as_complex(np.array(Tables(spec)["fft_twiddles"])) == np.round(64 * roots)).all()
+
+
+def test_plain_integers_follow_the_4096_points_of_nr(export):
+    carrier = [*ofdm(4096, "fixed"), "--set", "ofdm.carrier_occupancy=0.7734375"]
+    spec = export("--design", "3,4,2,fft_bits=4", *carrier, "--symbols", 1)
+    assert spec["fft"] == {"points": 4096, "word_bits": 7, "radices": [4] * 6, "output_bits": 4}
+    assert spec["chain_vectors"]["used_subcarriers"] == 3168
+    check_the_whole_way(spec)
+
+
+@pytest.mark.parametrize("more", [[], mine("eigenbeams"), ["--set", "impairments={gain_error_db = 3, lost_bits = 1}"]])
+def test_the_integer_front_end_gives_the_codes_of_the_modules(export, monkeypatch, more):
+    simulated = []
+    vectors = ChainSampler.vectors
+
+    def watched(sampler, symbols, *others):
+        simulated.append(symbols.slice_codes.numpy())
+        return vectors(sampler, symbols, *others)
+
+    monkeypatch.setattr(ChainSampler, "vectors", watched)
+    export(*FIXED_DESIGN, *ofdm(64, "fixed"), *more, "--symbols", 8)
+    chain = np.load("out/chain.npz")
+    in_integers = chain["fft_codes"][:, :, chain["bins"].flatten()]
+    assert (in_integers == simulated[0]).mean() > 0.97  # the gain's mantissa moves a word now and then
+
+
+@pytest.mark.parametrize(
+    ("impairment", "sigmas"), [("gain_error_db=0", 4), ("gain_error_db=-6", 8), ("blocker_db=9", 4)]
+)
+def test_the_strongest_bins_have_their_share_of_the_full_scale(export, impairment, sigmas):
+    export("--design", "6,5,8,fft_bits=5,fft_word=9", *ofdm(1024, "fixed"), "--set", f"impairments.{impairment}")
+    bins = np.load("out/chain.npz")["fft_output"].astype(float)
+    strongest = bins[:, :, 384:640] if "blocker" in impairment else bins[:, :, :384]
+    sigma = np.sqrt((strongest**2).mean((2, 3))).max(1)
+    assert sigma.mean() == pytest.approx(256 / sigmas, rel=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("more", [[], mine("eigenbeams")])
+def test_the_chains_decisions_have_the_designs_ber(export, more):
+    design = ["--design", "3,4,8,fft_bits=4,fft_word=6", "--pilots", "quantized"]
+    spec = export(*design, *ofdm(256, "fixed"), *more, "--symbols", 256, "--realizations", 256, "--samples", 64)
+    chain = spec["chain_vectors"]
+    vectors = spec["vectors"]
+    assert chain["ber_ci"] < 0.25 * chain["ber"]
+    assert abs(chain["ber"] - vectors["ber"]) < 1.5 * math.hypot(chain["ber_ci"], vectors["ber_ci"])
+
+
+@pytest.mark.parametrize("more", [[], mine("signs")])
+def test_a_carrier_that_is_no_power_of_two_has_no_integer_fft(dse, words, more):
+    assert (
+        "no power of two, so the export has no integer FFT" in dse(*words, *FIXED_DESIGN, *ofdm(48, "fixed"), *more).err
+    )
+    spec = json.loads(Path("out/spec.json").read_text())
+    assert "7 bits and 48 points. That is no power of two" in spec["rules"]["fft"]
+    assert not list(Path("out").glob("*fft*"))
+    assert Path("out/chain_combiner_sums.hex").exists() == bool(more)
 
 
 def test_the_combiner_is_set_by_the_whole_carrier(export, monkeypatch):

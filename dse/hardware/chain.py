@@ -166,10 +166,8 @@ class ChainSampler:
     def _input_gain(self, front_end: FrontEnd, data: _Data, noise_variance: float) -> Tensor:
         """Return the words [1] for each unit of a port's samples."""
         assert self._fft_word
-        waveform = _waveform_of(front_end)
-        used = waveform.variance_on_a_subcarrier(front_end.linear_part(data.channel), noise_variance).amax(-1)
-        strongest = used.clamp(min=noise_variance + waveform.blocker.on_a_bin)
-        return input_gain(self._fft_word, waveform.impairments.setting(strongest))
+        channel = front_end.linear_part(data.channel)
+        return input_gain(self._fft_word, _waveform_of(front_end)._fft_setting(channel, noise_variance))
 
     def _thresholds(self, front_end: FrontEnd, data: _Data, noise_variance: float, gain: Tensor) -> Tensor:
         """Return the least word [1, 2^w − 1] of each level above the lowest, by giving the quantizer every word."""

@@ -30,9 +30,9 @@ class CoefficientWidth(NamedTuple):
     error_db: float | None = None  # a bound on the error over N0, where the export and not the module has rounded
 
 
-def own_bits(combiner: nn.Module) -> int | None:
-    """Return the width of the widest row, or None for a combiner that does not round its coefficients."""
-    bits = getattr(combiner, "bits", None)
+def own_bits(module: nn.Module) -> int | None:
+    """Return the largest of a module's `bits`, rounded as when it is used, or None if it does not round."""
+    bits = getattr(module, "bits", None)
     if bits is None:
         return None
     widest = float(torch.as_tensor(bits).max())

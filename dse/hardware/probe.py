@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from dse.errors import InputError
 from dse.hardware.combiner import Coefficients, own_bits, recovered
 from dse.limits import MAX_BITS
-from dse.nn import Uplink
+from dse.nn import OFDMUplink, Uplink
 from dse.nn.front_end import is_combiner
 from dse.nn.quantizers import Codes
 from dse.receivers.design import Design
@@ -105,7 +105,7 @@ class Probe:
         self.uplink = self._uplink()
         self.combiner = self._digital_combiner()
         self.has_ports = any(is_combiner(stage) for stage in [*self.uplink.analog_stages, *self.uplink.digital_stages])
-        self.fft_word: int | None = None
+        self.fft_word = self._fft_word()
 
         behind_the_fft = self._tap_behind_the_fft() if self.scenario.ofdm else None
         self.adc = Tap(self.uplink.adc, "converter", self._refusal)
@@ -155,6 +155,10 @@ class Probe:
         if not self.scenario.ofdm:
             self.refuse("on a flat link no quantizer follows a digital combiner, so the equalizer's input has no codes")
         return stages[0]
+
+    def _fft_word(self) -> int | None:
+        fft = self.uplink.fixed_fft if isinstance(self.uplink, OFDMUplink) else None
+        return None if fft is None else own_bits(fft)
 
     def _tap_behind_the_fft(self) -> Tap:
         # With equal widths it is the ADCs' module, and one tap would see both.
