@@ -276,6 +276,24 @@ def test_an_interrupted_export_leaves_the_earlier_one(tmp_path, monkeypatch, las
     assert files_in(tmp_path) == before
 
 
+@pytest.mark.parametrize("had_a_chain", [False, True])
+def test_an_interrupted_export_of_the_other_kind_leaves_the_earlier_one(tmp_path, monkeypatch, had_a_chain):
+    without_a_chain = [name for name in FILES if not name.startswith("chain")]
+    earlier, later = (FILES, without_a_chain) if had_a_chain else (without_a_chain, FILES)
+    publish(tmp_path, dict.fromkeys(earlier, b"old"))
+    replace = os.replace
+
+    def interrupted(source, target):
+        if Path(source).name == ".spec.json.dse-new":
+            raise KeyboardInterrupt
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        publish(tmp_path, dict.fromkeys(later, b"new"))
+    assert files_in(tmp_path) == dict.fromkeys(earlier, b"old")
+
+
 def test_the_next_export_clears_what_a_killed_one_left(tmp_path):
     for name in (INCOMPLETE, "mu.hex", ".spec.json.dse-old", ".spec.md.dse-new"):
         (tmp_path / name).write_bytes(b"old")

@@ -21,12 +21,15 @@ RTL = sorted((Path(__file__).parents[1] / "examples" / "rtl").glob("*.v"))
 MINE = """
 import torch
 from dse import Receiver
-from dse.nn import Combiner, Eigenbeams
+from dse.nn import Combiner, Eigenbeams, OFDMUplink
 from dse.nn.beamspace import Beamspace
 
 class Halved(torch.nn.Module):
     def forward(self, samples, variance):
         return samples / 2
+
+class Subclass(OFDMUplink):
+    pass
 
 class Signs(Combiner):
     bits = 1
@@ -43,6 +46,10 @@ class WithZeros(Combiner):
 
 eigenbeams = Receiver("eigenbeams", digital=lambda: Eigenbeams(4, bits=3))
 beams = Receiver("beams", digital=lambda: Beamspace(5))
+def whole_chain(q, k, fft_bits):
+    return Subclass(q, k, fft_size=16, fft_bits=fft_bits, group=4, digital=Eigenbeams(4, bits=3))
+
+whole = Receiver("whole", uplink=whole_chain)
 signs = Receiver("signs", digital=lambda: Signs(3))
 zeros = Receiver("zeros", digital=lambda: WithZeros(4))
 two = Receiver("two", digital=lambda: [Eigenbeams(4, bits=3), Eigenbeams(3, bits=3)])
@@ -243,7 +250,8 @@ def as_complex(codes):
 
 
 @pytest.mark.parametrize(
-    ("points", "more"), [(64, []), (32, ["--pilots", "quantized"]), (64, mine("eigenbeams")), (128, mine("beams"))]
+    ("points", "more"),
+    [(64, []), (32, ["--pilots", "quantized"]), (64, mine("eigenbeams")), (128, mine("beams")), (64, mine("whole"))],
 )
 def test_plain_integers_go_from_the_adcs_codes_to_the_decisions(export, points, more):
     spec = export(*FIXED_DESIGN, *ofdm(points, "fixed"), *more, "--symbols", 2)
@@ -308,6 +316,17 @@ def test_a_carrier_that_is_no_power_of_two_has_no_integer_fft(dse, words, more):
     assert "7 bits and 48 points. That is no power of two" in spec["rules"]["fft"]
     assert not list(Path("out").glob("*fft*"))
     assert Path("out/chain_combiner_sums.hex").exists() == bool(more)
+
+
+@pytest.mark.long
+def test_a_runs_pick_matches_from_the_adcs_codes_to_the_decisions(dse, words):
+    link = ["--set", "channel.speed_kmh=3", "--set", "pilot_interval_s=5e-4", "--set", "ofdm.carrier_occupancy=0.75"]
+    space = ["--q", 4, "--k", 5, "--set", "space.fft_bits=5", "--set", "space.fft_word=[7, 8]", "--precision-db", 0.5]
+    dse("grid", "--scenario", "small.toml", *ofdm(64, "fixed"), *link, *space, *mine("eigenbeams"), "--out", "run")
+    dse("export", "run", "--max-loss", 3, *mine("eigenbeams"), "--symbols", 2, "--out", "out")
+    spec = json.loads(Path("out/spec.json").read_text())
+    assert spec["fft"]["word_bits"] == dse.json("pick", "run", "--users", 2, "--max-loss", 3)["fft_word"]
+    check_the_whole_way(spec)
 
 
 def test_the_combiner_is_set_by_the_whole_carrier(export, monkeypatch):

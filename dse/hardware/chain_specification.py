@@ -160,7 +160,7 @@ class ChainSpecification:
         else:
             source = "the code of bin bins(g, t), from combiner_scale(p)·combiner_sums(d, p) by the rule `fft`"
         return (
-            f"The equalizer takes {groups} groups of {group} subcarriers in the middle of each symbol. Its words and "
+            f"The equalizer takes {groups} groups of {group} subcarriers around bin 0 of each symbol. Its words and "
             f"rules are those of vectors.npz, with T = {group} and the realization r = {groups}·d + g for group g of "
             f"symbol d. There adc_codes(r, p, t) is {source}. The other used bins carry data too."
         )

@@ -27,6 +27,7 @@ from dse.statistics.experiment import Experiment, warn_if_imprecise
 _log = logging.getLogger(__name__)
 _LEAST_DRAWN = 64  # realizations that the widths are found on, however few are exported
 _MOST_CODES = 2**26
+_WIDTHS_OF_CODES = ("q", "k", "fft_bits")  # an FFT or a combiner may do without a width
 
 
 class _Sizes(NamedTuple):
@@ -55,7 +56,8 @@ def export_design(
     """
     scenario = experiment.scenario
     (users,) = scenario.users
-    if math.inf in design._asdict().values():
+    values = design._asdict()
+    if any(values.get(name) == math.inf for name in _WIDTHS_OF_CODES):
         raise InputError(f"design {design} has infinitely many bits, and so no integer codes.")
     experiment.build([design], [users])
     with _one_thread():
