@@ -164,18 +164,24 @@ def test_the_kernels_words_equal_the_modules(size, bits):
         assert torch.equal(through_fixed_fft(in_tiles(samples), in_lanes, gain, bits, used), expected.flatten(2))
 
 
-@pytest.mark.parametrize(("size", "carrier_size"), [(64, 64), (64, 4096), (128, 4096), (48, 4096), (16, 2**40)])
-def test_each_stage_of_the_carrier_adds_about_a_twelfth(size, carrier_size):
-    samples = gaussian(400, 4, size)
-    variance = torch.tensor(2.0)
+def error_in_units(size, carrier_size, bits):
+    """Return the variance on I or Q that the stage adds to Gaussian samples."""
+    samples = gaussian(2**16 // size, 2, size)
+    variance = torch.tensor(1.3)  # as with some unused bins
     draw = drawing([], samples, torch.Generator().manual_seed(1))
     noise = rounding_noise(draw, "data", samples.shape, carrier_size)
-    stages = math.log(carrier_size / size, 4) if size != 48 else 5
-    assert (0 if noise is None else noise.abs().square().mean() / 2) == pytest.approx(stages / 12, rel=0.05)
+    error = fixed_point_bins(FixedPointFFT(bits), samples, variance, noise) - torch.fft.fft(samples, norm="ortho")
+    return (error * input_gain(bits, variance)).abs().square().mean().item() / 2
 
-    error = fixed_point_bins(FixedPointFFT(7), samples, variance, noise) - torch.fft.fft(samples, norm="ortho")
-    in_units = (error * input_gain(7, variance)).abs().square().mean() / 2
-    assert in_units == pytest.approx((1 + math.log(carrier_size, 4)) / 12, rel=0.3)
+
+@pytest.mark.parametrize("bits", [5, 7])
+@pytest.mark.parametrize(("size", "tolerance"), [(16, 0.03), (256, 0.03), (128, 0.08), (48, 0.12)])
+def test_a_slice_adds_as_much_error_as_the_whole_fft(size, tolerance, bits):
+    assert error_in_units(size, 4096, bits) == pytest.approx(error_in_units(4096, 4096, bits), rel=tolerance)
+
+
+def test_any_number_of_lacking_stages_adds_a_tenth_each():
+    assert error_in_units(16, 16 * 4**20, 7) - error_in_units(16, 16, 7) == pytest.approx(2, rel=0.03)
 
 
 @pytest.mark.parametrize(("blocker_db", "gain_error_db", "strongest"), [(None, 0, 4), (None, 3, 4), (10, 0, 62)])

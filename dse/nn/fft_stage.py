@@ -10,7 +10,10 @@ from dse.nn.combiners import Draw
 from dse.nn.fixed_fft import FixedPointFFT, input_gain, is_power_of_two, stage_radices, to_words
 from dse.nn.ofdm import quarter_turns
 
-_ROUNDING_VARIANCE = 1 / 12  # of one stage, on I and on Q, in squared units
+# On I and on Q, in squared units. A stage of radix 4 adds a fifth more than its rounding alone would: a quarter of its
+# outputs are halves, which round worse, and the others meet a rounded twiddle.
+_ROUNDING_VARIANCE = 1 / 12
+_STAGE_VARIANCE = 1.2 * _ROUNDING_VARIANCE
 
 
 def stages_as_noise(fft_size: int, carrier_size: float) -> float:
@@ -28,9 +31,10 @@ def stages_as_noise(fft_size: int, carrier_size: float) -> float:
 
 def rounding_variance(fft: FixedPointFFT, fft_size: int, carrier_size: float, variance: Tensor) -> Tensor:
     """Return about the variance that all roundings add to a bin, with `variance` as in `fixed_point_bins`."""
-    stages = len(stage_radices(fft_size)) if is_power_of_two(fft_size) else 1
-    roundings = 1 + stages + stages_as_noise(fft_size, carrier_size)  # the first is the input's
-    return 2 * _ROUNDING_VARIANCE * roundings / input_gain(fft.bits, variance).square()
+    stages: float = len(stage_radices(fft_size)) if is_power_of_two(fft_size) else 1
+    stages += stages_as_noise(fft_size, carrier_size)
+    in_units = _ROUNDING_VARIANCE + stages * _STAGE_VARIANCE  # the input's, and the stages'
+    return 2 * in_units / input_gain(fft.bits, variance).square()
 
 
 def rounding_noise(draw: Draw, burst: str, shape: tuple[int, int, int], carrier_size: float) -> Tensor | None:
@@ -39,7 +43,7 @@ def rounding_noise(draw: Draw, burst: str, shape: tuple[int, int, int], carrier_
     It is whole-numbered, so that it leaves words. The FFT then sums N of its values, which makes it Gaussian.
     """
     antennas, symbols, fft_size = shape
-    variance = _ROUNDING_VARIANCE * stages_as_noise(fft_size, carrier_size)
+    variance = _STAGE_VARIANCE * stages_as_noise(fft_size, carrier_size)
     if not variance:
         return None
     amplitude = math.ceil(math.sqrt(2 * variance))
