@@ -8,7 +8,7 @@ from dse.limits import MAX_BITS
 from dse.receivers.design import Design
 from dse.receivers.domains import elements_of
 from dse.scenario import Scenario
-from dse.scenario.ofdm import FFT_WORD, has_fixed_fft
+from dse.scenario.ofdm import FFT_WORD, KNOBS, has_fixed_fft
 
 _SAFE_GUARD_BITS = 3
 
@@ -52,13 +52,16 @@ def with_words_named(designs: Sequence[Design], scenario: Scenario) -> list[Desi
     is_named = FFT_WORD in scenario.knobs or any(FFT_WORD in design.knobs for design in designs)
     if not (is_named and has_fixed_fft(scenario)):
         return list(designs)
-    return [_with_word(design, fft_word_of(design, scenario)) for design in designs]
+    return [with_word(design, fft_word_of(design, scenario)) for design in designs]
 
 
-def _with_word(design: Design, word: float) -> Design:
+def with_word(design: Design, word: float) -> Design:
+    """Return the design with that word, which follows OFDM's other knobs."""
     values = design._asdict()
-    of_waveform = {name: values.pop(name) for name in ("fft_bits", "group")}
-    return Design(**{**of_waveform, FFT_WORD: word, **values})
+    values.pop(FFT_WORD, None)
+    of_waveform = {name: values.pop(name) for name in KNOBS}
+    of_waveform[FFT_WORD] = word
+    return Design(**of_waveform, **values)
 
 
 def guard_bits_fault(scenario: Scenario) -> str | None:

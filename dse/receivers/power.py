@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dse.nn import ADCPower, EqualizerPower, OFDMPower, PowerModel
 from dse.receivers.design import Design
 from dse.receivers.domains import NO_KNOBS, Vector, elements_of
-from dse.receivers.fft_word import fixed_word
+from dse.receivers.fft_word import fixed_word, with_word
 from dse.receivers.power_tables import TabulatedADCPower, TabulatedEqualizerPower
 from dse.receivers.results import Result
 from dse.scenario.carrier import OFDMSettings
@@ -59,7 +59,7 @@ class PowerCalculator:
         """`receiver_w` are the parts that a receiver defines. "adc" and "equalizer" replace the model's."""
         ports = ports or Ports(design.antennas, design.antennas)
         if self._ofdm and self._has_fixed_fft:  # one word for all antennas, even if each has its own q
-            design = Design(**design._asdict() | {FFT_WORD: fixed_word(design, self._ofdm.guard_bits)})
+            design = with_word(design, fixed_word(design, self._ofdm.guard_bits))
         for name, bits in (("q", design.q), ("k", design.k)):
             if isinstance(bits, Vector):  # each antenna or UE draws its share at its own width
                 counts = Counter(bits)
