@@ -117,7 +117,7 @@ def test_example(name, tmp_path, monkeypatch):
         "channel_aging": lambda: values["aged"].ideal_snr_db > values["still"].ideal_snr_db + 1,
         "chain": lambda: 0.002 < values["ber"] < 0.02,
         "neural_denoiser": lambda: values["learned"][-1].loss_db < values["unrefined"][-1].loss_db - 1,
-        "ldpc": lambda: values["loss_db"] == pytest.approx(values["row"].loss_db, abs=0.3),
+        "ldpc": lambda: 0.02 < values["error_rates"][1] < 0.22 and values["error_rates"][0] > 0.3,
         "sionna_link": lambda: 0.002 < values["ber"] < 0.03,
     }
     assert checks[name]()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run, load_run
-from dse.campaign.views import run_notes, run_phrases, run_view
+from dse.campaign.views import run_assumptions, run_notes, run_phrases, run_view
 from dse.errors import InputError
 from dse.report.captions import title_line
 from dse.report.figures import write_figure
@@ -36,6 +36,7 @@ class Comparison:
     """It only reads the runs. A folder of `dse paper` stands for its four scenarios, or for `scenario`.
 
     Attributes:
+        assumptions: A line on what their numbers take for granted.
         notes: What the reader should know of the runs, such as that one is not finished.
     """
 
@@ -44,6 +45,7 @@ class Comparison:
         _check_same_metric(self._entries)
         self._loss_names = list(dict.fromkeys(loss_name(entry.run.scenario) for entry in self._entries))
         self._shared_phrases = _shared_phrases(self._entries)
+        self.assumptions = run_assumptions(*(entry.run for entry in self._entries))
         self.notes = []
         for entry in self._entries:
             self.notes += [f"{entry.name}: {note}" for note in run_notes(entry.run, entry.manifest)]
@@ -100,7 +102,7 @@ class Comparison:
                 if has_several:
                     line.insert(0, self._label(entry) if index == 0 else "")
                 lines.append(line)
-        write_latex(path, header, lines, self._caption())
+        write_latex(path, header, lines, f"{self._caption()} {self.assumptions}")
 
     def _title(self) -> str:
         """Name what the runs share."""

@@ -13,9 +13,16 @@ from dse.campaign.priced_run import PricedRun
 from dse.campaign.run_set import RunSet
 from dse.campaign.savings import Saving, saving_over_traffic
 from dse.errors import InputError
+from dse.report.captions import assumptions_line
+from dse.scenario.assumptions import assumptions
 
 BUDGETS_DB = (0.1, 0.5, 1.0, 1.5)
 _log = logging.getLogger(__name__)
+
+
+def _assumptions(run: PricedRun) -> list[str]:
+    own_power = run.receiver.power if run.receiver.own else {}
+    return assumptions(run.scenario, has_environment=bool(run.manifest.environment), own_power=own_power)
 
 
 class Controller:
@@ -29,6 +36,7 @@ class Controller:
         margin_db: By so much a loss must stay below every budget.
 
     `loads` are those that were simulated, and `missing_loads` those that an unfinished run has not come to.
+    `assumptions` is a line on what the runs' numbers take for granted.
     """
 
     def __init__(
@@ -50,6 +58,7 @@ class Controller:
         self.loads = self._runs.loads
         self.missing_loads = self._runs.missing_loads
         self.pilots = " and ".join(sorted({priced.scenario.pilots for priced in priced_runs}))
+        self.assumptions = assumptions_line(*map(_assumptions, priced_runs))
 
     def pick(self, users: int, max_loss_db: float) -> Choice:
         """Return the cheapest design within the budget less the margin in every run, or raise `NoDesignError`.

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run
-from dse.campaign.views import design_sets, header_part, part_name, run_title, search_summary
+from dse.campaign.views import design_sets, header_part, part_name, run_assumptions, run_title, search_summary
 from dse.receivers.results import Result
 from dse.report.events import Curve, Events, overview_folder
 from dse.report.figures import curves_figure
@@ -97,7 +97,8 @@ class Outputs:
             curves = curves_figure(self._title(), run.curves, target_value(scenario))
             self._events.figure(f"link {metric_name(scenario.metric)}/all loads", curves)
         cheapest = closing_table(run.rows, scenario.users)
-        self._events.table("cheapest designs", f"{self._title()}. {loss_name(scenario)}.\n{cheapest}")
+        heading = f"{self._title()}. {loss_name(scenario)}."
+        self._events.table("cheapest designs", f"{heading}\n{cheapest}\n{run_assumptions(run)}")
         if run.validation:
             self._events.table("validation", search_summary(run))
         if self._pulse:

@@ -8,13 +8,15 @@ from typing import Any
 from dse.campaign.manifest import Manifest
 from dse.campaign.runs import Run, not_in_grid
 from dse.receivers.results import Result
-from dse.report.captions import setup_phrases, title_line
+from dse.report.captions import assumptions_line, setup_phrases, title_line
 from dse.report.events import overview_folder
 from dse.report.verdict import verdict_sentences
 from dse.report.view import HEADER, VIEW_VERSION, View
 from dse.report.view.designs import designs_part
 from dse.report.view.pulse import read_pulse
 from dse.report.wording import listed, loss_name
+from dse.scenario.assumptions import assumptions
+from dse.scenario.channel_use import ignored_settings
 from dse.scenario.nested import flat_settings
 from dse.scenario.ranges import setting_text
 from dse.search.pareto import at_load
@@ -30,6 +32,16 @@ def run_phrases(run: Run, *, own_receiver: bool = False) -> list[str]:
 
 def run_title(run: Run, *, own_receiver: bool = False) -> str:
     return title_line(run_phrases(run, own_receiver=own_receiver))
+
+
+def run_assumptions(*runs: Run) -> str:
+    """Return the line on what the runs' numbers take for granted."""
+    clause_lists = []
+    for run in runs:
+        rows = run.grid or run.trials
+        parts = rows[0].power_parts_w if rows else {}
+        clause_lists.append(assumptions(run.scenario, has_environment=bool(run.environment), own_power=parts))
+    return assumptions_line(*clause_lists)
 
 
 def run_notes(run: Run, manifest: Manifest) -> list[str]:
@@ -117,6 +129,7 @@ def header_part(
         "name": name,
         "title": run_title(run, own_receiver=manifest.receiver.own),
         "description": run.scenario.description,
+        "assumptions": run_assumptions(run),
         "loss_name": loss_name(run.scenario),
         "finished": manifest.complete,
         "notes": run_notes(run, manifest),
@@ -129,6 +142,8 @@ def _settings(run: Run, manifest: Manifest) -> dict[str, str]:
     """Return the settings that acted on the run as text, by their dotted names."""
     settings = flat_settings(run.scenario.model_dump(exclude={"description"}))
     settings["receiver"] = run.receiver
+    for name in ignored_settings(run.scenario):
+        settings.pop(f"channel.{name}", None)
     if run.scenario.target_rate is not None:
         del settings["target_ber"]
     if not run.trials and manifest.command != "study":

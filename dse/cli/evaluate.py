@@ -72,12 +72,15 @@ def main(arguments: Namespace) -> None:
     reference = _reference_name(arguments.against, against_receiver)
     loss = f"{loss_name(scenario)}, counted from {reference or 'the ideal receiver'}."
     records = _records(rows, _reference_name(arguments.against, arguments.against_receiver))
+    assumed = options.assumed([scenario], setup)
     if arguments.json:
         _print_json(records)
+        print(assumed, file=sys.stderr)
     else:
         _print_table(rows, f"{loss} A negative loss is a gain." if reference else "")
+        print(assumed)
     if table_path:
-        _write_tables(table_path, rows, records, f"{listed(phrases)}. {loss}")
+        _write_tables(table_path, rows, records, f"{listed(phrases)}. {loss} {assumed}")
 
 
 def _curve_paths(paths: Sequence[Path]) -> list[Path]:

@@ -11,8 +11,10 @@ from dse.report.wording import where_to_look
 def main(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
     from dse.campaign.exploration import run_grid
+    from dse.campaign.views import run_assumptions
     from dse.report.notes import closing_summary
 
     run = run_grid(scenario, out=arguments.out, **options.setup_from(arguments))
     print(closing_summary(run.grid, run.scenario, "in the grid"))
+    print(run_assumptions(run))
     print(f"\n{where_to_look(run.path)}")

@@ -4,7 +4,7 @@ A flag whose `dest` is the dotted name of a setting overrides that setting.
 """
 
 from argparse import ArgumentParser, Namespace, _ActionsContainer, _ArgumentGroup
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from dse.cli.assignments import as_tables, parse_assignment
@@ -39,7 +39,15 @@ def add_system(parser: ArgumentParser) -> None:
     )
     add_file_layout(group)
     group.add_argument("--pilots", metavar="ideal|quantized", help="whether pilots bypass the ADCs or pass through")
-    group.add_argument("--target-rate", type=float, metavar="R", help="information per coded bit, in place of 1%% BER")
+    group.add_argument(
+        "--mcs", type=int, metavar="INDEX", help="NR's scheme at 10%% block errors; --set mcs_table=2 has 256-QAM"
+    )
+    group.add_argument(
+        "--target-rate",
+        type=float,
+        metavar="R",
+        help="a mean rate, which is no block error rate (see --mcs): information per coded bit, in place of 1%% BER",
+    )
     add_sampling(group)
     add_power(parser)
     add_assignments(parser)
@@ -174,8 +182,11 @@ def check_assignments(arguments: Namespace, takes: Callable[[str], bool], reason
 
 
 def check_built_in(arguments: Namespace) -> None:
+    reason = "it tells the paper's four scenarios apart"
     fixed = ("name", "modulation", "channel.model", "channel")
-    check_assignments(arguments, lambda key: key not in fixed, "it tells the paper's four scenarios apart")
+    check_assignments(arguments, lambda key: key not in fixed, reason)
+    if changes_from(arguments).get("mcs") is not None:
+        raise InputError(f"mcs has no place here: it sets the modulation, and {reason}.")
 
 
 def scenario_from(arguments: Namespace) -> "Scenario":
@@ -194,6 +205,17 @@ def setup_from(arguments: Namespace) -> dict[str, Any]:
         setup["environment"] = import_environment(arguments.environment)
     setup["compute"] = compute_from(arguments)
     return setup
+
+
+def assumed(scenarios: "Sequence[Scenario]", setup: Mapping[str, Any]) -> str:
+    """Return the line on what the numbers take for granted, with the receiver and the environment of `setup_from`."""
+    from dse.report.captions import assumptions_line
+    from dse.scenario.assumptions import assumptions
+
+    own_power = setup["receiver"].power if "receiver" in setup else {}
+    has_environment = "environment" in setup
+    clause_lists = [assumptions(one, has_environment=has_environment, own_power=own_power) for one in scenarios]
+    return assumptions_line(*clause_lists)
 
 
 def compute_from(arguments: Namespace) -> "Compute":

@@ -71,8 +71,10 @@ def main(arguments: Namespace) -> None:
         print(missing_loads_note(controller.missing_loads), file=sys.stderr)
     if arguments.json:
         print(to_json(_merged_record(answers)).rstrip())
+        print(controller.assumptions, file=sys.stderr)
     else:
         print("\n".join(line for answer in answers for line in answer.lines))
+        print(controller.assumptions)
 
 
 def _check_flags(arguments: Namespace) -> None:

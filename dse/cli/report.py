@@ -57,6 +57,7 @@ def main(arguments: Namespace) -> None:
     )
     for note in comparison.notes:
         print(note, file=sys.stderr)
+    print(comparison.assumptions)
     print(f"The report is in {listed(paths)}")
 
 

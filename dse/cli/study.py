@@ -18,7 +18,7 @@ def _add_flags(parser: Parser) -> None:
 def main(arguments: Namespace) -> None:
     scenario = options.scenario_from(arguments)
     from dse.campaign.exploration import run_study
-    from dse.campaign.views import search_summary
+    from dse.campaign.views import run_assumptions, search_summary
     from dse.report.notes import closing_summary
 
     setup = options.setup_from(arguments)
@@ -30,6 +30,7 @@ def main(arguments: Namespace) -> None:
     else:
         source = "in the grid"
     print(closing_summary(run.rows, run.scenario, source))
+    print(run_assumptions(run))
     if run.validation:
         print(f"\n{search_summary(run)}")
     print(f"\n{where_to_look(run.path)}")

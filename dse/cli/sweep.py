@@ -48,11 +48,13 @@ def main(arguments: Namespace) -> None:
             points.append(Point(values, load_scenario(arguments.scenario, **changes)))
 
     out = arguments.out.expanduser()
-    answers = run_sweep(points, arguments.max_loss, out, search=searches, **options.setup_from(arguments))
+    setup = options.setup_from(arguments)
+    answers = run_sweep(points, arguments.max_loss, out, search=searches, **setup)
 
     header, rows = sweep_cells(answers)
     table = with_footnotes(header, rows, [answer.note for answer in answers])
     print(f"\nThe cheapest designs within {arguments.max_loss:g} dB\n{table}")
+    print(options.assumed([point.scenario for point in points], setup))
     print(f"\nResults are in {out}: sweep.csv, sweep.pdf, sweep.png, sweep.tex, and a run for each point")
 
 

@@ -40,13 +40,14 @@ def _design(arguments: Namespace) -> None:
     from dse.campaign.tuning import tune_design
     from dse.report.tables import format_loss, results_table
 
+    setup = options.setup_from(arguments)
     result = tune_design(
         scenario,
         scenario.users[0],
         arguments.max_loss,
         max_power_w=arguments.max_power,
         out=arguments.out,
-        **options.setup_from(arguments),
+        **setup,
     )
     print(f"\nBit-true designs ({len(result.trials)}), the gradient's own first\n{results_table(result.trials)}\n")
     if arguments.max_power is None:
@@ -59,6 +60,7 @@ def _design(arguments: Namespace) -> None:
         print(f"{aim} within {budget}: {best.design}, {best.power_w:.3f} W, loss {format_loss(best)} dB")
     else:
         print(f"No design that was checked meets {budget}.")
+    print(options.assumed([scenario], setup))
     print(f"\n{where_to_look(result.path)}")
 
 

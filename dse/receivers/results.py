@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from dse.receivers.design import Design
 from dse.receivers.domains import KnobValue
+from dse.scenario.airtime import data_share
 from dse.scenario.definition import MetricName
 from dse.scenario.settings import Scenario
 
@@ -80,12 +81,14 @@ RESERVED_COLUMNS = (*FIXED_COLUMNS, ENERGY_COLUMN, "knobs", "power_parts_w", *_L
 def bit_rate_bps(scenario: Scenario, users: int) -> float:
     """Return the bits that the UEs send in a second: coded ones, or with `target_rate` those of information.
 
-    No time goes to pilots or a cyclic prefix, as in the power model.
+    With `mcs` they follow its code rate, in the time that pilots and the cyclic prefix leave, lost blocks included.
     """
     used_share = scenario.ofdm.occupancy if scenario.ofdm else 1
     symbol_rate_hz = scenario.power.sampling_rate_hz * used_share
-    code_rate = scenario.target_rate or 1
-    return users * symbol_rate_hz * scenario.bits_per_symbol * code_rate
+    coded_rate_bps = users * symbol_rate_hz * scenario.bits_per_symbol
+    if scheme := scenario.scheme:
+        return coded_rate_bps * scheme.code_rate * data_share(scenario, users)
+    return coded_rate_bps * (scenario.target_rate or 1)
 
 
 def power_column(part: str) -> str:

@@ -26,6 +26,19 @@ def setup_phrases(scenario: Scenario, receiver: str, environment: str = "", *, o
     return words
 
 
+def assumptions_line(*clause_lists: Sequence[str]) -> str:
+    """Join the `assumptions` of one or several runs: first what holds in all, then what holds only in some."""
+    in_any = dict.fromkeys(clause for clauses in clause_lists for clause in clauses)
+    in_all = [clause for clause in in_any if all(clause in clauses for clauses in clause_lists)]
+    in_some = [clause for clause in in_any if clause not in in_all]
+    sentences = []
+    if in_all:
+        sentences.append(f"Assumed: {'; '.join(in_all)}.")
+    if in_some:
+        sentences.append(f"Assumed in some runs: {'; '.join(in_some)}.")
+    return " ".join(sentences)
+
+
 def title_line(words: Sequence[str]) -> str:
     """Shorten the phrases to a figure's title. The receiver and the environment stay, however long their names."""
     kept = _phrases_through_code(words)

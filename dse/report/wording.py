@@ -49,6 +49,11 @@ def metric_name(metric: str) -> str:
 
 def loss_name(scenario: "Scenario") -> str:
     """Name the metric with its target. Losses of different names cannot be compared."""
+    from dse.scenario.titles import block_errors_text, scheme_name  # which `--help` need not wait for
+
+    if scenario.mcs is not None and scenario.coverage:
+        target = f"{block_errors_text(scenario.coverage)} with {scheme_name(scenario)}"
+        return f"SNR loss at {target} (rate {scenario.target_rate:g})"
     if scenario.target_rate is not None:
         served = f" for {100 * scenario.coverage:g}% of the UEs" if scenario.coverage else ""
         return f"SNR loss at a rate of {scenario.target_rate:g}{served}"

@@ -14,6 +14,7 @@ from dse.scenario.carrier import OFDMSettings
 from dse.scenario.channel import ChannelSettings
 from dse.scenario.fields import Loads, Settings, spelled
 from dse.scenario.impairments import Impairments
+from dse.scenario.mcs import DEFAULT_TABLE, Scheme, scheme_of
 from dse.scenario.power import PowerSettings
 from dse.scenario.space import DEFAULT_FFT_BITS, Space, default_active_antennas
 
@@ -33,7 +34,7 @@ _NAMES_CODE = re.compile(r"\.py$|:[A-Za-z_][\w.]*$")
 class ScenarioSettings(Settings):
     """The fields of `Scenario`, which adds the checks across them."""
 
-    later_settings = ("covariance_samples", "tracking", "pilot_interval_s")
+    later_settings = ("covariance_samples", "tracking", "pilot_interval_s", "mcs", "mcs_table")
 
     name: str = Field(default="custom", min_length=1, max_length=200)
     description: str = Field(default="", description="free text")
@@ -63,8 +64,15 @@ class ScenarioSettings(Settings):
     )
     target_ber: float = Field(default=0.01, ge=1e-5, le=0.1)
     target_rate: float | None = Field(
-        default=None, ge=0.05, le=0.99, description="information per coded bit, in place of target_ber"
+        default=None,
+        ge=0.05,
+        le=0.99,
+        description="a mean rate is no block error rate, see mcs; information per coded bit, in place of target_ber",
     )
+    mcs: int | None = Field(
+        default=None, ge=0, description="NR's scheme at 10% block errors; it sets modulation, target_rate and coverage"
+    )
+    mcs_table: int = Field(default=DEFAULT_TABLE, ge=1, le=2, description="of TS 38.214: 1 up to 64-QAM, 2 to 256-QAM")
     coverage: float | None = Field(
         default=None,
         ge=0.5,
@@ -149,6 +157,11 @@ class ScenarioSettings(Settings):
         """Whether a frame's channel holds more than power control on that frame alone would leave."""
         is_a_window = bool(self.ofdm and self.ofdm.carrier_occupancy)
         return is_a_window or bool(self.impairments.interferers or self.channel.speed_kmh)
+
+    @property
+    def scheme(self) -> Scheme | None:
+        """The modulation and coding scheme that `mcs` names, with today's calibration."""
+        return None if self.mcs is None else scheme_of(self.mcs, self.mcs_table)
 
     @property
     def qam_order(self) -> int:

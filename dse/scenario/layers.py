@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from dse.scenario.mcs import inherited_under
 from dse.scenario.nested import merged, states
 
 
@@ -23,7 +24,7 @@ class Layer(NamedTuple):
 def stacked(layers: Sequence[Layer]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for layer in layers:
-        values = merged(values, layer.values)
+        values = merged(inherited_under(layer.values, values), layer.values)
     return values
 
 

@@ -12,6 +12,7 @@ from dse.scenario.toml_files import locate, read_toml, shipped
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")
 # Settings that hold a built-in name or a path, by their table. Only a path has a dot or a slash.
 _NAMES_OR_PATHS = {"channel": ("model",), "power": ("model", "equalizer_watts")}
+_MAY_BE_NONE = ("mcs", "coverage")  # TOML has no such value, so a file clears these with the text "none"
 
 
 def builtin_scenarios() -> list[str]:
@@ -54,6 +55,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     for table in ("channel", "power"):
         if isinstance(settings.get(table), str):
             settings[table] = {"model": settings[table]}
+    for name in _MAY_BE_NONE:
+        if str(settings.get(name, "")).strip().lower() == "none":
+            settings[name] = None
     _anchor_paths(settings, path.parent)
     if "power" in settings:
         settings["power"] = PowerSettings.stated(settings["power"])

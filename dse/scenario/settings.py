@@ -11,7 +11,7 @@ from dse.scenario.definition import ScenarioSettings
 from dse.scenario.fields import Mistake
 from dse.scenario.layers import Author, Layer, deciding_layer, stacked
 from dse.scenario.power import PowerSettings
-from dse.scenario.rules import check_scenario, derived_defaults
+from dse.scenario.rules import check_scenario, derived_defaults, warn_of_own_rate
 from dse.scenario.titles import phrases, short_line
 
 
@@ -48,6 +48,7 @@ class Scenario(ScenarioSettings):
                 origin = layer.origin
             raise mistake.as_error(origin) from None
         check_channel_use(scenario, layers)
+        warn_of_own_rate(scenario, layers)
         object.__setattr__(scenario, "_built_in_array", array)
         return scenario
 

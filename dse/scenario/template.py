@@ -30,6 +30,8 @@ def _table_lines(scenario: Scenario, table: Settings, prefix: str) -> list[str]:
 
 def _setting_line(scenario: Scenario, setting: str, value: Any, description: str | None) -> str:
     table, _, key = setting.rpartition(".")
+    if setting == "coverage" and value is None and scenario.mcs is not None:  # left out, it would be the default
+        value = "none"
     shown = scenario.active_antennas if setting == "space.antennas" else value
     line = f"{key} = {_as_toml(shown)}"
     if table == "channel" and key in ignored_settings(scenario):
@@ -46,6 +48,10 @@ def _follows_others(scenario: Scenario, setting: str) -> bool:
         return True
     if setting == "target_ber":
         return scenario.target_rate is not None
+    if setting in ("modulation", "target_rate", "coverage") and scenario.mcs is not None:
+        return setting not in scenario.model_fields_set
+    if setting == "mcs_table":
+        return scenario.mcs is None
     if setting in ("antennas", "users", "snr_step_db"):
         return setting not in scenario.model_fields_set | scenario.built_in_array.inherited
     return False

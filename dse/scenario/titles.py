@@ -12,6 +12,7 @@ from dse.scenario.toml_files import shipped
 
 _LONGEST_TITLE = 110
 _CHANNELS = {"mmmagic_umi_los": "mmMAGIC UMi LoS", "mmmagic_umi_nlos": "mmMAGIC UMi non-LoS", "rayleigh": "Rayleigh"}
+_TRACKING = {"common": "common tracking", "none": "no tracking"}
 _ESTIMATORS = {"ls": "least-squares estimator", "perfect": "perfect channel knowledge"}
 
 
@@ -34,8 +35,10 @@ def phrases(scenario: ScenarioSettings, environment: str = "") -> list[str]:
         words.append(f"{environment} environment")
     words += _waveform(scenario)
     words += _target(scenario)
+    words += _motion(scenario)
     words += _impairments(scenario.impairments)
     words += _estimation(scenario)
+    words += _carrier(scenario)
     words += _site(scenario)
     words += _power(scenario)
     return words
@@ -61,13 +64,45 @@ def _waveform(scenario: ScenarioSettings) -> Iterator[str]:
         yield f"{scenario.channel.taps} taps"
 
 
+def _carrier(scenario: ScenarioSettings) -> Iterator[str]:
+    ofdm = scenario.ofdm
+    if ofdm and ofdm.fft == "fixed":
+        yield "fixed-point FFT"
+    if ofdm and ofdm.carrier_occupancy:
+        yield f"carrier {100 * ofdm.carrier_occupancy:.4g}% occupied"
+
+
+def scheme_name(scenario: ScenarioSettings) -> str:
+    """Name the scheme of a scenario that has `mcs`."""
+    table = "" if scenario.is_default("mcs_table") else f" of table {scenario.mcs_table}"
+    return f"MCS {scenario.mcs}{table}"
+
+
+def block_errors_text(coverage: float) -> str:
+    return f"{100 * (1 - coverage):g}% block errors"
+
+
 def _target(scenario: ScenarioSettings) -> Iterator[str]:
-    if scenario.coverage:
+    scheme = scenario.scheme
+    if scheme:
+        yield scheme_name(scenario)
+    if scheme and scenario.coverage and scenario.target_rate == scheme.target_rate:
+        yield block_errors_text(scenario.coverage)
+    elif scenario.coverage:
         yield f"rate {scenario.target_rate:g} for {100 * scenario.coverage:g}% of UEs"
     elif scenario.target_rate:
         yield f"rate {scenario.target_rate:g}"
     elif not scenario.is_default("target_ber"):
         yield f"{100 * scenario.target_ber:g}% BER"
+
+
+def _motion(scenario: ScenarioSettings) -> Iterator[str]:
+    if scenario.channel.speed_kmh:
+        yield f"{scenario.channel.speed_kmh:g} km/h"
+    if scenario.pilot_interval_s:
+        yield f"pilots every {1e6 * scenario.pilot_interval_s:g} µs"
+    if scenario.tracking in _TRACKING:
+        yield _TRACKING[scenario.tracking]
 
 
 def _impairments(impairments: Impairments) -> Iterator[str]:
@@ -100,6 +135,8 @@ def _site(scenario: ScenarioSettings) -> Iterator[str]:
             yield f"{channel.array_rows} × {scenario.antennas // channel.array_rows} panel"
         if not all(channel.is_default(name) for name in GEOMETRY if name != "carrier_ghz"):
             yield "own geometry"
+    elif channel.speed_kmh:  # the Doppler shift follows the carrier
+        yield f"{channel.carrier_ghz:g} GHz"
     if scenario.power_control_ratio == math.inf:
         yield "no power control"
     elif not scenario.is_default("power_control_ratio"):
@@ -116,13 +153,15 @@ def _power(scenario: ScenarioSettings) -> Iterator[str]:
         yield f"{1000 * scenario.power.rf_chain_w:g} mW RF chains"
     if scenario.preprocessing_samples:
         yield "with preprocessing"
+    if scenario.power.fft_memory_bit_energy_j:
+        yield f"FFT memory at {1e12 * scenario.power.fft_memory_bit_energy_j:g} pJ a bit"
 
 
 def _built_in_power_model(scenario: ScenarioSettings) -> str | None:
     """Return the name of the model that has the scenario's numbers, but for the preprocessing's and a carrier's."""
     free = {"coherence_samples", "mac_energy_j"}
     if scenario.ofdm:
-        free.add("sampling_rate_hz")
+        free.update(("sampling_rate_hz", "fft_memory_bit_energy_j"))
     numbers = scenario.power.model_dump(exclude=free)
     for name in shipped("models/power"):
         if PowerSettings.model_validate(name).model_dump(exclude=free) == numbers:

@@ -39,6 +39,7 @@ function heading(run, look, toggle) {
     look && [
       run.description && element("span", { class: "quiet" }, run.description),
       verdictLine(run),
+      run.assumptions && element("span", { class: "assumptions quiet" }, run.assumptions), // older events have none
       run.notes.map((note) => element("span", { class: "note" }, note)),
     ],
     lifeLine(run));
