@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from benchmarks.common import Options, show
 from dse import Receiver, Scenario, evaluate_designs, load_scenario
 from dse.channels.sources import draw_channels
-from dse.nn.delay import DelayDenoiser
+from dse.nn import DelayDenoiser
 from dse.receivers.builtin import SUBBAND
 
 _ESTIMATORS = ("ls", "profile", "narrow", "delay", "perfect")

@@ -6,7 +6,14 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from dse.nn.beamspace import Beamspace, dft_operations
+from dse import InputError, Receiver, build_uplink, design_power, evaluate_designs, load_scenario, run_grid
+from dse.channels.sources import draw_channels
+from dse.nn import Beamspace, Eigenbeams, Uplink
+from dse.nn.beamspace import dft_operations
+
+PANEL = load_scenario("fr2_nlos", users=2, pilot_interval_s=1e-3, covariance_samples=1000)
+DESIGN = "4,4,64,fft_bits=5,group=4"
+FLAT = load_scenario("los_qpsk", antennas=16, users=1, channel={"array_rows": 4}, precision_db=0.5, min_realizations=32)
 
 
 def covariance_of(antennas):
@@ -59,3 +66,52 @@ def test_a_panel_counts_the_dfts_of_its_rows_and_columns_for_any_number_of_ports
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         Beamspace(*arguments)(covariance_of(8), 1.0)
+
+
+def test_a_study_gives_its_panel_to_the_combiner_on_the_antennas_and_leaves_the_users_alone():
+    stages = [Beamspace(16), Beamspace(4)]
+    for receiver in (
+        Receiver("parts", digital=lambda: stages),
+        Receiver("whole", uplink=lambda: Uplink(digital=stages)),
+    ):
+        first, second = build_uplink(FLAT.replace(antennas=32), "inf,inf,28", receiver).digital_stages
+        assert (first.rows, first.antennas, second.rows, second.antennas) == (4, 32, None, None)
+    assert stages[0].rows is None
+
+
+def test_a_study_measures_the_rows_that_are_named_and_else_its_own():
+    receiver = Receiver("beams", knobs={"rows": [0, 1, 4]}, digital=lambda rows: Beamspace(2, rows or None))
+    unnamed, line, panel = evaluate_designs(FLAT, [f"5,5,16,rows={rows}" for rows in (0, 1, 4)], receiver=receiver)
+    assert unnamed.loss_db == panel.loss_db != line.loss_db
+    with pytest.raises(InputError, match="3 rows, which do not divide 16"):
+        design_power(FLAT, "5,5,16", Receiver("beams", digital=lambda: Beamspace(2, 3)))
+
+
+def test_a_files_rows_decide_which_run_it_is(tmp_path):
+    path = tmp_path / "channels.pt"
+    torch.save(draw_channels(FLAT, 200, 1, generator=torch.Generator().manual_seed(0)), path)
+    receiver = Receiver("beams", digital=lambda: Beamspace(8))
+
+    def run(rows):
+        scenario = FLAT.replace(channel={"file": str(path), "array_rows": rows}, space={"q": 5, "k": 5, "antennas": 16})
+        run_grid(scenario, receiver=receiver, out=tmp_path / "run")
+
+    run(4)
+    with pytest.raises(InputError, match="array_rows is 4 there and 2 here"):
+        run(2)
+
+
+def test_the_dft_is_priced_by_its_operations():
+    watts = design_power(PANEL, DESIGN, Receiver("beams", digital=lambda: Beamspace(12)))
+    assert watts["combiner"] == pytest.approx(16 * (4 + 0.15 * 52) * 0.66e-12 * (7 / 8) ** 2 * 491.52e6)
+
+
+def test_only_a_combiner_that_needs_the_covariance_pays_for_it():
+    def macs(*stages):
+        watts = design_power(PANEL, DESIGN, Receiver("ports", digital=lambda: stages))
+        return watts["preprocessing"] * 10e-3 / 0.66e-12
+
+    powers = 2 * 64 * 1000
+    beams = macs(Beamspace(12))
+    assert macs(Eigenbeams(12, 3)) - beams == pytest.approx(2 * 64 * 65 * 1000 + Eigenbeams(12).macs(64) - powers)
+    assert macs(Beamspace(20), Eigenbeams(12, 3)) - beams == pytest.approx(2 * 20 * 21 * 1000 + Eigenbeams(12).macs(20))

@@ -6,11 +6,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from dse import InputError, build_uplink, design_power, evaluate_designs, load_scenario
+from dse import InputError, Receiver, build_uplink, design_power, evaluate_designs, load_scenario
 from dse.channels.sources import draw_channels
-from dse.nn import BEACHES, Eigenbeams
-from dse.nn.beamspace import Beamspace
-from dse.nn.delay import DelayDenoiser
+from dse.nn import BEACHES, Beamspace, DelayDenoiser, Eigenbeams, Uplink
 
 SMALL = load_scenario(
     "fr2_nlos",
@@ -169,3 +167,29 @@ def test_only_its_preprocessing_draws_other_watts():
 def test_it_is_refused_where_it_would_not_be_what_was_asked_for(name, settings, message):
     with pytest.raises(InputError, match=message):
         evaluate_designs(load_scenario(name, users=2, receiver="delay", **settings), ["4,4,64"])
+
+
+@pytest.mark.parametrize("snr_db", [0.0, torch.tensor([0.0, 3.0, 6.0])])
+def test_a_flat_chain_does_not_take_its_realizations_for_groups(snr_db):
+    uplink = Uplink(estimator=DelayDenoiser())
+    channel = 1 + white(3, 8, 2)
+    symbols = white(3, 2, 5, seed=1)
+    noise = white(3, 8, 5, seed=2)
+    pilot_noise = white(3, 8, 2, seed=3)
+    together = uplink(channel, symbols, snr_db, noise=noise, pilot_noise=pilot_noise)
+    last_snr_db = float(torch.as_tensor(snr_db).max())
+    assert_close(together[2], uplink(channel[2], symbols[2], last_snr_db, noise=noise[2], pilot_noise=pilot_noise[2]))
+
+
+def test_a_flat_study_does_not_either():
+    class OneGroup(DelayDenoiser):
+        def forward(self, estimate, error_variance):
+            assert estimate.shape[-3] == 1
+            return super().forward(estimate, error_variance)
+
+    scenario = load_scenario("los_qpsk", antennas=16, users=2, precision_db=0.5, min_realizations=32)
+    ours, checked = (
+        evaluate_designs(scenario, ["5,5,16"], receiver=Receiver("mine", estimator=estimator))[0]
+        for estimator in (lambda: DelayDenoiser(), lambda: OneGroup())
+    )
+    assert ours.loss_db == checked.loss_db

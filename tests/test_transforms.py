@@ -109,7 +109,13 @@ CASES = {
     ),
     "AntennaSelection": Case(lambda: AntennaSelection(3), (CHANNEL,)),
     "BEACHES": Case(BEACHES, (CHANNEL, 0.2)),
+    "Beamspace": Case(  # the choice of beams has no gradient, but the samples behind it have
+        lambda: dse.nn.Beamspace(2, rows=2),
+        ((ANTENNAS, ANTENNAS),),
+        lambda combiner, factor: combiner(factor @ factor.mH, 0.5) @ factor,
+    ),
     "Combiner": Case(lambda: Leading(2), ((ANTENNAS, ANTENNAS), 0.5)),
+    "DelayDenoiser": Case(lambda: dse.nn.DelayDenoiser(4), ((6, *CHANNEL), 0.2)),
     "Eigenbeams": Case(
         lambda: dse.nn.Eigenbeams(2, bits=learned(3.0)),
         ((ANTENNAS, ANTENNAS),),

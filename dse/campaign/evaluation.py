@@ -12,9 +12,11 @@ from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import Design, as_design, condensed
+from dse.receivers.fft_word import with_words_named
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import BoundedPoint, Result
 from dse.scenario import Scenario, load_scenario
+from dse.scenario.ofdm import FFT_WORD, has_fixed_fft
 from dse.statistics.curves import SNR_UNIT_DB, measure_curves
 from dse.statistics.experiment import Experiment, warn_if_imprecise
 from dse.statistics.meter import Meter, Progress
@@ -134,7 +136,10 @@ class Evaluation:
     def _counterpart(self, design: Design, users: int) -> Design:
         """Return the second receiver's design with the same values, in the knobs that it has."""
         receiver = self._reference_experiment.receiver
-        knobs = {name: value for name, value in design.knobs.items() if name in receiver.knobs}
+        names = set(receiver.knobs)
+        if has_fixed_fft(self._experiment.scenario):
+            names.add(FFT_WORD)
+        knobs = {name: value for name, value in design.knobs.items() if name in names}
         alike = condensed(Design(*design, **knobs), [*Design._fields, *knobs])
         try:
             return _built(self._reference_experiment, [alike], users)[0]
@@ -175,6 +180,7 @@ class Evaluation:
 
 def _built(experiment: Experiment, designs: Sequence[GivenDesign], users: int) -> list[Design]:
     checked = [as_design(design, experiment.scenario.antennas, experiment.receiver.knobs, users) for design in designs]
+    checked = with_words_named(checked, experiment.scenario)
     experiment.build(checked, [users])
     return checked
 

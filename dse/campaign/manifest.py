@@ -123,6 +123,8 @@ class Manifest(BaseModel):
             settings["power"] = simulated
         # Files count by their content, which is among the inputs, so they may move.
         among_inputs = _TOLD_BY_A_FILE if "channel_file" in self.inputs else {"model"}
+        if self.receiver.has_combiner:  # beams follow the panel, which no file tells
+            among_inputs = among_inputs - {"array_rows"}
         settings["channel"] = {key: value for key, value in settings["channel"].items() if key not in among_inputs}
         if self.command != "study":
             del settings["sampler"]

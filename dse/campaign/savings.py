@@ -13,6 +13,7 @@ from dse.campaign.run_set import RunSet
 from dse.errors import InputError
 from dse.receivers.design import Design, as_design, condensed
 from dse.receivers.domains import mean_of
+from dse.receivers.fft_word import with_words_named
 from dse.receivers.results import Result
 from dse.report.notes import missing_loads_note
 from dse.search.cheapest import cheapest_fixed_design
@@ -84,6 +85,7 @@ def _check_traffic(traffic: Mapping[int, float], idle_w: float | None) -> None:
 
 def _read_baseline(runs: RunSet, named: str | Sequence[float]) -> Design:
     design = as_design(named, runs.first.scenario.antennas, runs.knobs)
+    (design,) = with_words_named([design], runs.first.scenario)
     return condensed(design, runs.per_user_knobs)
 
 

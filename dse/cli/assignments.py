@@ -11,6 +11,7 @@ from dse.errors import InputError
 
 # Settings whose value is text even where it looks like a number.
 _TEXT_SETTINGS = {"name", "description", "receiver", "file", "variable", "axes", "model"}
+_TAKES_THE_WORD_NONE = {"tracking"}
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,2})?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?::{_NUMBER})?")
 _UP_TO_A_COMMA = re.compile(r"""(?:"[^"]*"|'[^']*'|\[[^]]*]|{[^}]*}|[^,])+""")  # outside quotes and brackets
@@ -32,6 +33,8 @@ def parse_assignment(text: str) -> Assignment:
         raise InputError(f"--set takes KEY=VALUE, such as impairments.interferers=1, not {text!r}.")
     if key in ("channel", "power") and not value.startswith("{"):
         names.append("model")
+    if key in _TAKES_THE_WORD_NONE and value.lower() == "none":
+        return Assignment(key, "none")
     return Assignment(".".join(names), _parse_value(value, is_text=names[-1] in _TEXT_SETTINGS))
 
 

@@ -90,6 +90,7 @@ def _export_from_run(arguments: Namespace, changes: dict[str, Any], out: Path) -
     from dse.campaign.runs import load_run
     from dse.hardware.source_run import check_counts, check_same_run
     from dse.receivers.design import as_design
+    from dse.receivers.fft_word import with_words_named
     from dse.scenario import Scenario
     from dse.statistics.experiment import Experiment
 
@@ -118,6 +119,7 @@ def _export_from_run(arguments: Namespace, changes: dict[str, Any], out: Path) -
         if scenario.channel.file:
             _refuse_model_settings(changed)
         design = as_design(wanted, experiment.scenario.antennas, experiment.receiver.knobs, users)
+        (design,) = with_words_named([design], experiment.scenario)
         row = _stored_row(run, users, design)
         if row is not None or arguments.snr_db is not None:
             _refuse_new_precision(changed, stored, arguments)

@@ -2,7 +2,9 @@
 
 from dse.nn.adc import ADC, received_variance, strongest_variance
 from dse.nn.array import AntennaSelection, PowerControl
+from dse.nn.beamspace import Beamspace
 from dse.nn.combiners import Combiner, Eigenbeams
+from dse.nn.delay import DelayDenoiser
 from dse.nn.denoiser import LearnedEstimator
 from dse.nn.equalizers import FLMMSE, LMMSE
 from dse.nn.estimators import BEACHES, LSEstimator, least_squares
@@ -30,8 +32,10 @@ __all__ = [
     "ADCImpairments",
     "ADCPower",
     "AntennaSelection",
+    "Beamspace",
     "Codes",
     "Combiner",
+    "DelayDenoiser",
     "Eigenbeams",
     "EqualizerPower",
     "FixedPointFFT",

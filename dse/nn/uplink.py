@@ -125,6 +125,13 @@ def receive(
     return Reception(active, front_end, estimate, matrix, matrix @ samples)
 
 
+def _as_one_group(estimator: nn.Module, raw: Tensor, error_variance: Scalar) -> Tensor:
+    """Give a flat link's estimate an axis of groups, lest the estimator take the realizations for them."""
+    if isinstance(error_variance, Tensor) and error_variance.dim():
+        error_variance = error_variance.unsqueeze(-1)
+    return estimator(raw.unsqueeze(-3), error_variance).squeeze(-3)
+
+
 def _equalize(uplink: "Uplink", estimate: Tensor, noise_variance: Scalar) -> Tensor:
     if not uplink.solves_in_double:
         return uplink.equalizer(estimate, noise_variance)
@@ -323,7 +330,10 @@ class Uplink(nn.Module):
         if self.estimator is None:
             return front_end.linear_part(waveform.true_estimate(channel))
         raw = front_end.least_squares(channel, noise_variance, pilot_noise, quantized=self._quantizes_pilots())
-        return self.estimator(raw, noise_variance / waveform.pilot_length(pilot_noise))
+        error_variance = noise_variance / waveform.pilot_length(pilot_noise)
+        if isinstance(waveform, FlatWaveform) and getattr(self.estimator, "across_subcarriers", False):
+            return _as_one_group(self.estimator, raw, error_variance)
+        return self.estimator(raw, error_variance)
 
     # A subclass may override `estimate` and `convert`, and call ours from there.
 

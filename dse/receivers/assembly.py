@@ -1,5 +1,6 @@
 """From a receiver's functions to the modules and the watts of each design."""
 
+import copy
 import math
 from collections.abc import Hashable, Sequence
 from functools import cache, partial
@@ -11,16 +12,16 @@ from torch import Tensor, nn
 from dse.environment.user_environment import UserEnvironment
 from dse.errors import InputError
 from dse.limits import MAX_BITS
-from dse.nn import ADC, Uplink
+from dse.nn import ADC, Beamspace, Uplink
 from dse.nn.front_end import is_combiner, ports_behind
 from dse.nn.uplink import EstimatorName, named_estimator
-from dse.receivers.builtin_modules import as_builtin
+from dse.receivers.builtin_modules import Builtin, as_builtin
 from dse.receivers.chain import OPAQUE, PERFECT, Chain
 from dse.receivers.checks import ModuleChecks
 from dse.receivers.design import Design
 from dse.receivers.domains import Vector
 from dse.receivers.fft_word import check_fft_word, fft_word_of, guard_bits_fault
-from dse.receivers.ports import Stages, combiner_watts
+from dse.receivers.ports import Stages, combiner_watts, give_array
 from dse.receivers.power import COMBINER, PREPROCESSING, DesignPower, PowerCalculator
 from dse.receivers.preprocessing import preprocessing_watts
 from dse.receivers.receiver import POWER_MODEL, Function, Receiver, label_of, parameters
@@ -256,7 +257,7 @@ class Assembly:
         if function is None:
             return ()
         arguments = self._arguments(function, design, users)
-        identity = (role, function, *arguments.values())
+        identity = (role, function, *arguments.values(), inputs == design.antennas)
         if identity not in self._stage_lists:
             made = self._make(role, function, design, arguments)
             self._stage_lists[identity] = self._register_stages(role, made, design, users, inputs, arguments)
@@ -297,13 +298,13 @@ class Assembly:
         self, role: Role, module: nn.Module, design: Design, users: int, inputs: int, arguments: Arguments
     ) -> str:
         """Keep a frozen copy of the module, and return its key."""
-        if builtin := as_builtin(role, module):
+        if builtin := self._as_builtin(role, module, design, inputs):
             self.modules.setdefault(builtin.key, builtin.module)
             return builtin.key
         label = label_of(self.receiver, role, design)
         with blamed_on(f"copying {label}"):
             module = private_copy(module, self._weights)
-        module = self._fitted(role, module, design, users, label)
+        module = self._fitted(role, module, design, users, inputs, label)
         checked = UserModule(module, role, label, self.scenario.bits_per_symbol)
         # The dry run comes first, so that the fingerprint sees what the module imports as it runs.
         self._checks.dry_run(checked, design, users, inputs)
@@ -311,8 +312,18 @@ class Assembly:
         self.modules.setdefault(key, checked)
         return key
 
-    def _fitted(self, role: Role, module: nn.Module, design: Design, users: int, label: str) -> nn.Module:
+    def _as_builtin(self, role: Role, module: nn.Module, design: Design, inputs: int) -> Builtin | None:
+        if getattr(module, "across_subcarriers", False) and not self.scenario.ofdm:
+            return None  # the flat paths give the axis of groups only to a user's module
+        if type(module) is Beamspace and inputs == design.antennas:
+            module = copy.copy(module)
+            give_array(module, self.scenario, label_of(self.receiver, role, design))
+        return as_builtin(role, module)
+
+    def _fitted(self, role: Role, module: nn.Module, design: Design, users: int, inputs: int, label: str) -> nn.Module:
         """Return a copy of a user's module, which may be changed, with what it must take from the scenario."""
+        if role in ("analog", "digital", "uplink") and inputs == design.antennas:
+            give_array(module, self.scenario, label)
         if role == "uplink":
             keep_gains = bool(self.environment) or self.scenario.has_own_gains
             fit_to_scenario(module, self.receiver, design, users, self.scenario, keep_gains=keep_gains)

@@ -122,7 +122,7 @@ class _SharingAssembly(LiveAssembly):
         with blamed_on(f"copying {label}"):
             module = copy_with(module, lambda tensor: tensor)
         key = str(len(self.modules))
-        self.modules[key] = self._fitted(role, module, design, users, label)
+        self.modules[key] = self._fitted(role, module, design, users, inputs, label)
         return key
 
 

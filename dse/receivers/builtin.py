@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import ADC, FLMMSE, PooledEqualizer, TunedEqualizer
-from dse.nn.delay import DelayDenoiser
+from dse.nn import ADC, FLMMSE, DelayDenoiser, PooledEqualizer, TunedEqualizer
 from dse.nn.pool import WIDTHS
 from dse.receivers.domains import Range
 from dse.receivers.receiver import Function, Receiver, parameters, with_waveform

@@ -14,6 +14,8 @@ from dse.nn import (
     BEACHES,
     FLMMSE,
     LMMSE,
+    Beamspace,
+    DelayDenoiser,
     Eigenbeams,
     LearnedEstimator,
     LSEstimator,
@@ -24,9 +26,9 @@ from dse.nn.pool import WIDTHS
 from dse.nn.tuned import coordinate_descent
 
 _Classes = dict[type[nn.Module], tuple[str, ...]]  # with the attributes that define an instance
-_COMBINERS: _Classes = {Eigenbeams: ("ports", "bits")}
+_COMBINERS: _Classes = {Eigenbeams: ("ports", "bits"), Beamspace: ("ports", "rows", "antennas")}
 _BUILTIN: dict[str, _Classes] = {
-    "estimator": {BEACHES: (), LSEstimator: ()},
+    "estimator": {BEACHES: (), LSEstimator: (), DelayDenoiser: ("width",)},
     "equalizer": {
         LMMSE: (),
         FLMMSE: ("bits",),

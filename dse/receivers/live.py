@@ -85,7 +85,7 @@ class LiveAssembly(Assembly):
         self.originals.append(module)
         with blamed_on(f"copying {label}"):
             module = copy_with(module, self._on_device)
-        module = self._fitted(role, module, design, users, label)
+        module = self._fitted(role, module, design, users, inputs, label)
         if type(module) is not ADC:
             module = _LiveModule(module, role, label, self.scenario.bits_per_symbol)
         key = str(len(self.modules))

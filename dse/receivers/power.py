@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dse.nn import ADCPower, EqualizerPower, OFDMPower, PowerModel
+from dse.nn.beamspace import Operations
 from dse.receivers.design import Design
 from dse.receivers.domains import NO_KNOBS, Vector, elements_of
 from dse.receivers.fft_word import fixed_word, with_word
@@ -18,6 +19,8 @@ from dse.scenario.power import PowerSettings
 
 PREPROCESSING = "preprocessing"  # the part that `coherence_samples` adds
 COMBINER = "combiner"
+_ADDITION_MACS = 0.15  # an addition's energy, in multiply-accumulates
+_TRANSFORM_GUARD_BITS = 3
 
 
 class DesignPower(NamedTuple):
@@ -43,6 +46,7 @@ class PowerCalculator:
     """A scenario's power model."""
 
     def __init__(self, settings: PowerSettings, ofdm: OFDMSettings | None = None) -> None:
+        self._mac_w = settings.mac_energy_j * settings.sampling_rate_hz  # of one with 8 bits for each sample
         self._ofdm = _ofdm_model(settings, ofdm) if ofdm else None
         self._has_fixed_fft = ofdm is not None and ofdm.fft == "fixed"
         equalizer = _equalizer_model(settings)
@@ -78,6 +82,14 @@ class PowerCalculator:
             return math.inf
         watts = [float(self.model.equalizer.forward(width, matrix_bits, inputs, outputs)) for width in widths]
         return sum(watts) / len(watts)
+
+    def transform_w(self, sample_bits: float | Vector, operations: Operations) -> float:
+        """Return the watts of a fixed transform of every sample. It mixes its inputs, so the widest sets its words."""
+        word = max(elements_of(sample_bits)) + _TRANSFORM_GUARD_BITS
+        if word == math.inf:
+            return math.inf
+        macs = operations.multiplications + _ADDITION_MACS * operations.additions
+        return macs * self._mac_w * (word / 8) ** 2
 
     def _equalizer_w(self, design: Design, users: int, ports: int) -> float:
         sample_bits = design.value_of("fft_bits") if self._ofdm else design.q

@@ -59,17 +59,21 @@ def _macs_for_a_matrix(
 
 def _macs_for_the_combiners(stages: Stages, antennas: int, covariance_samples: int) -> float:
     combiners = list(stages.combiners(antennas))
-    if not combiners:
-        return 0.0
-    matrices = sum(_counted(combiner.module, combiner.inputs) for combiner in combiners)
-    return covariance_macs(antennas, covariance_samples) + matrices
+    matrices = sum(_counted(combiner.module, combiner.inputs, samples=covariance_samples) for combiner in combiners)
+    for combiner in combiners:
+        if getattr(combiner.module, "needs_covariance", True):  # the later ones derive theirs from this one's
+            return covariance_macs(combiner.inputs, covariance_samples) + matrices
+    return matrices
 
 
-def _counted(module: nn.Module | None, *sizes: int, groups: int = 1) -> float:
+def _counted(module: nn.Module | None, *sizes: int, groups: int = 1, samples: int = 0) -> float:
     """Return a module's operations for one group. One that asks for `groups` counts those for all that it is given."""
     count = None if module is None else getattr(unwrapped(module), "macs", None)
     if not callable(count):
         raise _UncountedError
-    if "groups" in inspect.signature(count).parameters:
+    parameters = inspect.signature(count).parameters
+    if samples and "samples" in parameters:
+        return float(count(*sizes, samples=samples))
+    if "groups" in parameters:
         return float(count(*sizes, groups=groups)) / groups
     return float(count(*sizes))

@@ -32,6 +32,8 @@ _COLUMNS = (
     "baseline_group",
     "fft_bits",
     "group",
+    "baseline_fft_word",
+    "fft_word",
 )
 
 
