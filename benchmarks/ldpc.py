@@ -14,6 +14,7 @@ from dse import Design, Result, Scenario, evaluate_designs, load_scenario
 from dse.channels.sources import open_source
 from dse.environment.block_layout import Stream
 from dse.environment.wideband import WidebandBatch, WidebandBlocks
+from dse.nn import OFDMUplink
 from dse.nn.ofdm import in_groups
 from dse.simulation.metrics import metric_of
 from examples.ldpc import DATA_SYMBOLS, CodedLink
@@ -51,14 +52,15 @@ class _Trial:
         self._uplink = self._link.receiver.uplink
         self._uplink.power_control = nn.Identity()  # the evaluator's frames have had it
         self._metric = metric_of(scenario)
-        self._group = int(row.knobs["group"])
+        assert isinstance(self._uplink, OFDMUplink)
+        self._group = self._uplink.group
         self._users = row.users
         self.snrs_db = row.snr_db + _OFFSETS_DB
 
     def by_metric(self, batch: WidebandBatch) -> Shares:
         @cache
         def lost_bits(point: int) -> Tensor:
-            estimates = _received(self._uplink, batch, batch.frame.transmitted[0], self.snrs_db[point])
+            estimates = _received(self._uplink, batch, batch.frame.transmitted[0], float(self.snrs_db[point]))
             return self._metric.count(in_groups(estimates, self._group), batch.sent_levels(self._group)[0])
 
         return self._shares(lambda user, point: bool(lost_bits(point)[user]))
@@ -67,7 +69,7 @@ class _Trial:
         link = self._link
         messages = link.code.random_messages(self._users, generator)
         symbols = link.symbols(messages)
-        llrs_at = cache(lambda point: _received(link.receiver, batch, symbols, self.snrs_db[point]))
+        llrs_at = cache(lambda point: _received(link.receiver, batch, symbols, float(self.snrs_db[point])))
         is_hard = link.is_lost(llrs_at(0), messages, _FEW_ITERATIONS)
 
         def is_lost(user: int, point: int) -> bool:
@@ -102,7 +104,7 @@ def _received(receiver: nn.Module, batch: WidebandBatch, symbols: Tensor, snr_db
     output: Tensor = receiver(
         frame.channel[0],
         symbols,
-        float(snr_db),
+        snr_db,
         noise=frame.noise[0, ..., : symbols.shape[-1]],
         pilot_noise=frame.pilot_noise[0],
         pilot_channel=frame.pilot_channel[0],

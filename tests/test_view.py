@@ -141,6 +141,7 @@ def assert_it_answers(browser, run):
     assert MARKUP in browser.texts(".run")[0]
     assert "<i>one" in browser.texts("h1")[0]
     assert "mine receiver" in browser.texts(".title")[0]
+    assert browser.texts(".assumptions")[0].startswith("Assumed: bits are uncoded")
     assert "fell short" in browser.texts(".verdict")[0]
     assert "more power on average" in browser.texts("#validation")[0]
     assert "(q, k, B′, law)" in browser.texts("#choices th")
