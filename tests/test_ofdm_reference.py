@@ -8,17 +8,19 @@ import scipy.io
 import torch
 from helpers import Calling, normal, read, simulate
 
-from dse import Design, evaluate_designs, load_scenario
+from dse import Design, Receiver, evaluate_designs, load_scenario
 from dse.channels import draw_channels
 from dse.channels.sources import open_source
 from dse.channels.waves import wideband_waves
 from dse.environment.importance import WEIGHT_UNIT
-from dse.nn import QAM, OFDMUplink
+from dse.nn import QAM, Eigenbeams, OFDMUplink
 from dse.nn._arguments import energy
 from dse.simulation.metrics import MissingInformation
 from dse.statistics.experiment import Experiment
 
 _SETTINGS = ("modulation", "users", "target_rate", "pilots", "pilot_symbols")
+# What the rows of expected_links.csv were simulated with.
+_WITH_GIFTS = {"ofdm": {"fft": "exact", "carrier_occupancy": None}, "tracking": "ideal", "space": {"fft_word": None}}
 long = pytest.mark.long
 slow = pytest.mark.slow
 
@@ -36,7 +38,7 @@ def scenario_of(row, **channel):
     settings = {key: row[key] or None for key in _SETTINGS} | {"pilots": row["pilots"] or "ideal"}
     name = row["file"].removeprefix("quadriga_").removesuffix(".mat")
     flaws = {"blocker_db": row["blocker_db"] or None}
-    return load_scenario(name, channel=channel, impairments=flaws, unreachable_db=6, **settings)
+    return load_scenario(name, channel=channel, impairments=flaws, unreachable_db=6, **_WITH_GIFTS, **settings)
 
 
 def compare(expected, folder):
@@ -52,6 +54,34 @@ def compare(expected, folder):
 @pytest.mark.parametrize("link", [pytest.param(link, marks=slow if link < 2 else long) for link in range(5)])
 def test_losses_on_quadriga_channels(link, reference_folder):
     compare(links(reference_folder)[link], reference_folder)
+
+
+def carrier_scenario(row, folder):
+    return load_scenario(
+        row["file"].removeprefix("quadriga_").removesuffix(".mat"),
+        channel={"file": str(folder / row["file"]), "speed_kmh": row["speed_kmh"] or 0},
+        ofdm={"fft": "fixed", "carrier_occupancy": 3168 / 4096},
+        pilot_interval_s=row["pilot_interval_s"] or None,
+        unreachable_db=6,
+        **{key: row[key] for key in ("modulation", "users", "target_rate", "pilot_symbols", "tracking")},
+    )
+
+
+def carrier_receiver(row):
+    """The reference counts no watts."""
+    combiner = {row["combiner"]: lambda: Eigenbeams(int(row["ports"]))} if row["ports"] else {}
+    return Receiver("reference", power={"combiner": lambda: 0.0}, **combiner)
+
+
+@pytest.mark.parametrize("index", range(8))
+@slow
+def test_losses_on_windows_of_the_carrier(index, reference_folder):
+    row = read(reference_folder / "expected_carrier.csv")[index]
+    design = "{q},{k},64,fft_bits={fft_bits},group={group},fft_word={fft_word}".format(**row)
+    (ours,) = evaluate_designs(carrier_scenario(row, reference_folder), [design], receiver=carrier_receiver(row))
+    print(design, row["loss_db"], f"{ours.loss_db:.3f} ± {ours.loss_ci_db:.3f}", row["ideal_snr_db"], ours.ideal_snr_db)
+    assert ours.loss_db == pytest.approx(float(row["loss_db"]), abs=float(row["loss_ci_db"]) + ours.loss_ci_db + 0.04)
+    assert ours.ideal_snr_db == pytest.approx(float(row["ideal_snr_db"]), abs=float(row["ideal_ci_db"]) + 0.2)
 
 
 @pytest.mark.parametrize("symbols", [16, 32, 64])
