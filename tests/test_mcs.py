@@ -204,12 +204,14 @@ def test_every_table_states_its_assumptions(dse, small_file):
     commands = [
         ["grid", *scenario, "--q", 4, "--k", 4, "--out", "run"],
         ["evaluate", *scenario, "--design", "4,4,32", "--out", "tables"],
-        ["pick", "run", "--max-loss", 3],
+        ["pick", "run", "--max-loss", 3, "--export", "tables/modes.tex"],
+        ["sweep", *scenario, "--q", 4, "--vary", "space.k=4", "--max-loss", 3, "--out", "tables"],
         ["report", "run", "--out", "tables/report.tex"],
     ]
     for command in commands:
         assert line in dse(*command).out.splitlines()
-    assert all(line in Path("tables", name).read_text() for name in ("evaluate.tex", "report.tex"))
+    for name in ("evaluate", "report", "modes", "sweep"):
+        assert line in Path("tables", f"{name}.tex").read_text()
     assert run_view(load_run("run"), Manifest.read(Path("run")), "run")["run"]["assumptions"] == line
     printed = dse("pick", "run", "--max-loss", 3, "--json")
     assert json.loads(printed.out)["modes"] and line in printed.err

@@ -76,7 +76,7 @@ class Controller:
 
     def export(self, path: str | Path, budgets_db: Sequence[float] = BUDGETS_DB) -> None:
         """Write `table` as CSV, JSON or LaTeX, by the file's suffix."""
-        ModeTable(self._runs, budgets_db, self._margin_db).write(Path(path))
+        ModeTable(self._runs, budgets_db, self._margin_db).write(Path(path), self.assumptions)
 
     def modes(self, budgets_db: Sequence[float] = BUDGETS_DB) -> tuple[list[str], list[list[object]], str]:
         """Return `table` for a reader: a header, rows, and a sentence on what the chip must be built for."""

@@ -99,8 +99,8 @@ class ModeTable:
             sentences.append(f"{listed(phrases)}: {loss_name(run.scenario)}.")
         return list(dict.fromkeys(sentences))
 
-    def write(self, path: Path) -> None:
-        """Write it as CSV, JSON or LaTeX, by the file's suffix."""
+    def write(self, path: Path, assumptions: str) -> None:
+        """Write it as CSV, JSON or LaTeX, by the file's suffix. `assumptions` ends the caption."""
         suffix = path.suffix.lower()
         if suffix == ".json":
             write_atomically(path, to_json(self.records))
@@ -108,7 +108,7 @@ class ModeTable:
             columns = list(self.records[0]) if self.records else []
             write_csv(path, columns, self.records)
         elif suffix == ".tex":
-            caption = " ".join([*self._setups(), self.summary(), *self._runs.chip_notes])
+            caption = " ".join([*self._setups(), self.summary(), *self._runs.chip_notes, assumptions])
             write_latex(path, self.header(), self.rows(), caption)
         else:
             raise InputError(f"cannot tell the format of {path}: its name must end in .csv, .json or .tex.")

@@ -22,13 +22,14 @@ from dse.environment.user_environment import Environment
 from dse.errors import InputError
 from dse.receivers.design import grid_fault
 from dse.receivers.receiver import Receiver
-from dse.report.captions import setup_phrases, title_line
+from dse.report.captions import assumptions_line, setup_phrases, title_line
 from dse.report.figures import save_figure
 from dse.report.latex import write_latex
 from dse.report.notes import choice_notes, least_loss_note
 from dse.report.sweep_figure import Cheapest, sweep_figure
 from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
+from dse.scenario.assumptions import assumptions
 from dse.scenario.ranges import setting_text
 from dse.search.pareto import at_load, cheapest_within
 from dse.search.storage import optuna_session
@@ -102,7 +103,8 @@ def run_sweep(
             caption = _title(list(plans.values()), max_loss_db, listed)
             title = _title(list(plans.values()), max_loss_db, title_line)
             header, rows = sweep_cells(answers)
-            write_latex(out / "sweep.tex", header, rows, caption)
+            assumed = assumptions_line(*map(_assumptions, plans.values()))
+            write_latex(out / "sweep.tex", header, rows, f"{caption} {assumed}")
             save_figure(sweep_figure(title, answers), out / "sweep")
     return answers
 
@@ -196,6 +198,12 @@ def _title(plans: Sequence[_Plan], max_loss_db: float, join: Callable[[list[str]
     first, *others = (_phrases(plan) for plan in plans)
     shared = join([phrase for phrase in first if all(phrase in other for other in others)])
     return f"{shared}. {budget}" if shared else budget
+
+
+def _assumptions(plan: _Plan) -> list[str]:
+    wanted = plan.wanted
+    has_environment = bool(wanted.environment)
+    return assumptions(plan.experiment.scenario, has_environment=has_environment, own_power=wanted.receiver.power)
 
 
 def _phrases(plan: _Plan) -> list[str]:

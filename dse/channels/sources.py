@@ -178,7 +178,7 @@ def draw_channels(scenario: str | Path | Scenario, count: int, users: int, *, ge
     A file's realizations are drawn with replacement. It is opened once, until it changes.
     The generator must be a CPU one.
     """
-    scenario = load_scenario(scenario, users=users, pilot_symbols=None, impairments=Impairments())
+    scenario = load_scenario(scenario, users=users, mcs=None, pilot_symbols=None, impairments=Impairments())
     if scenario.channel.file:
         return _draw_from_file(scenario.channel.file, scenario, count, users, generator)
     return _draw_from_model(scenario, count, users, generator)
