@@ -60,9 +60,12 @@ class Combiner(RealModule):
         shape = (self.ports, covariance.shape[-1])
         if matrix.shape[-2:] != shape:
             raise ValueError(f"matrix must return the shape [..., {shape[0]}, {shape[1]}], got {list(matrix.shape)}")
-        matrix = matrix.to(covariance.device, covariance.dtype).expand(*covariance.shape[:-2], *shape)
-        squared_norms = energy(matrix).sum(-1, keepdim=True)
-        return matrix / squared_norms.clamp(min=smallest_divisor(squared_norms)).sqrt()
+        return _with_unit_rows(matrix.to(covariance.device, covariance.dtype).expand(*covariance.shape[:-2], *shape))
+
+
+def _with_unit_rows(matrix: Tensor) -> Tensor:
+    squared_norms = energy(matrix).sum(-1, keepdim=True)
+    return matrix / squared_norms.clamp(min=smallest_divisor(squared_norms)).sqrt()
 
 
 class Eigenbeams(Combiner):
@@ -86,7 +89,13 @@ class Eigenbeams(Combiner):
         self.bits = check_bits(bits)
 
     def matrix(self, covariance: Tensor, noise_variance: Scalar) -> Tensor:
-        beams = strongest_eigenvectors(covariance, self.ports)
+        return self._mixed(strongest_eigenvectors(covariance, self.ports))
+
+    def from_eigenvectors(self, vectors: Tensor) -> Tensor:
+        """Return what calling it does, given `ports` or more of the covariance's `strongest_eigenvectors`."""
+        return _with_unit_rows(self._mixed(vectors[..., : self.ports]))
+
+    def _mixed(self, beams: Tensor) -> Tensor:
         mixed = torch.fft.ifft(beams.mH, dim=-2, norm="ortho")
         if is_infinite(self.bits):
             return mixed

@@ -64,6 +64,13 @@ class Placed(NamedTuple):
     from_antennas: Tensor | None  # the product of all matrices up to here, or None if there is none yet
 
 
+class Passed(NamedTuple):
+    """A burst behind some stages."""
+
+    key: Key  # names the burst and those stages
+    signal: Signal
+
+
 class FrontEnd:
     """One design's front end in one frame. Making it sets the combiners, from the channel during the pilots."""
 
@@ -111,25 +118,35 @@ class FrontEnd:
         return (self.waveform.key, *(stage for stage in stages if is_linear(stage)))
 
     def _pass(self, burst: Burst) -> Tensor:
-        """Return a burst's samples behind the last stage. Designs share the results of their common first stages."""
-        waveform = self.waveform
+        """Return a burst's samples behind the last stage."""
+        return self._through(self.waveform.behind_the_fft(burst), self._transformed(burst)).signal.samples
+
+    def _transformed(self, burst: Burst) -> Passed:
+        """Return a burst behind the FFT, or on a flat link behind the digital stages."""
         if burst.on_subcarriers is not None and self._commutes_with_the_fft():
-            key: Key = ("samples", burst.key, ("exact", *self.hardware.analog, *self.hardware.digital))
-            signal = self._memo(key, partial(self._on_subcarriers, burst))
-            stages = waveform.behind_the_fft(burst)
-        else:
-            key = ("samples", burst.key, self.hardware.adc if self._merges_noise() else "antennas")
-            signal = self._memo(key, partial(self._on_antennas, burst))
-            stages = [*self._in_time(burst), *waveform.fft(burst, self._draw), *waveform.behind_the_fft(burst)]
+            key = ("samples", burst.key, ("exact", *self.hardware.analog, *self.hardware.digital))
+            return Passed(key, self._memo(key, partial(self._on_subcarriers, burst)))
+        digital = [self._stage(burst, placed) for placed in self.digital]
+        return self._through([*digital, *self._fft(burst)], self._converted(burst))
+
+    def _converted(self, burst: Burst) -> Passed:
+        """Return a burst behind the ADCs."""
+        key = ("samples", burst.key, self.hardware.adc if self._merges_noise() else "antennas")
+        on_antennas = Passed(key, self._memo(key, partial(self._on_antennas, burst)))
+        analog = [self._stage(burst, placed) for placed in self.analog]
+        adc = Stage(("adc", self.hardware.adc), partial(self._convert, burst))
+        return self._through([*analog, adc], on_antennas)
+
+    def _fft(self, burst: Burst) -> list[Stage]:
+        return self.waveform.fft(burst, self._draw)
+
+    def _through(self, stages: Sequence[Stage], start: Passed) -> Passed:
+        """Designs share the results of their common first stages."""
+        key, signal = start
         for stage in stages:
             key = (*key, stage.key)
             signal = self._memo(key, partial(stage.apply, signal))
-        return signal.samples
-
-    def _in_time(self, burst: Burst) -> list[Stage]:
-        analog = [self._stage(burst, placed) for placed in self.analog]
-        digital = [self._stage(burst, placed) for placed in self.digital]
-        return [*analog, Stage(("adc", self.hardware.adc), partial(self._convert, burst)), *digital]
+        return Passed(key, signal)
 
     def _stage(self, burst: Burst, placed: Placed) -> Stage:
         if is_combiner(placed.module):
@@ -204,13 +221,17 @@ class FrontEnd:
             variance = self.waveform.variance(channel, self._noise_variance)
             identity = torch.diag_embed(torch.ones_like(variance)).to(dtype)
             return behind_gain_control(stage, identity, variance, NO_IMPAIRMENTS)
-        covariance = self._memo(("covariance",), self._sample_covariance)
+        covariance = self._covariance()
         if from_antennas is not None:
             earlier = from_antennas.to(covariance.dtype)
             covariance = earlier @ covariance @ earlier.mH
         if not getattr(stage, "wants_double", False):
             covariance = covariance.to(dtype)
         return stage(covariance, self.waveform.per_realization(self._noise_variance)).to(dtype)
+
+    def _covariance(self) -> Tensor:
+        """Return the sample covariance on the antennas, in complex128."""
+        return self._memo(("covariance",), self._sample_covariance)
 
     def _sample_covariance(self) -> Tensor:
         signal = self.waveform.covariance(self._pilot_channel)

@@ -23,7 +23,7 @@ from dse.receivers.ports import combiner_bits
 from dse.receivers.precision import has_strong_interferers
 from dse.receivers.receiver import Receiver, label_of
 from dse.receivers.user_modules import Role, UserModule, unwrapped
-from dse.receivers.whole_chain import call_whole_chain, inner_uplinks, knows_scenario
+from dse.receivers.whole_chain import call_whole_chain, has_only_parts, inner_uplinks, knows_scenario
 from dse.scenario import Scenario
 from dse.user_code.dry_run import DryRun, Trial
 
@@ -83,6 +83,8 @@ class ModuleChecks:
         module.label = f"{label_of(self._receiver, module.part, design)} at U = {users}"
         samples = self._samples(users, subcarriers=subcarriers)
         trial = self._trial(module, inputs)
+        if module.part == "uplink":
+            self._check_no_combiner_on_a_window(module)
         samples.check(module, trial)
         if module.part == "uplink":
             self._check_whole_chain(module, design, samples, trial)
@@ -148,6 +150,17 @@ class ModuleChecks:
             check.check_pilot_symbols(knows_scenario=knows_scenario(self._receiver))
         if design.q != math.inf:
             check.check_impairments()
+
+    def _check_no_combiner_on_a_window(self, chain: UserModule) -> None:
+        """A whole chain sees only the window, and a combiner that is fitted to that would do too well."""
+        ofdm = self._scenario.ofdm
+        if not (ofdm and ofdm.carrier_occupancy) or has_only_parts(chain.module, self._scenario):
+            return  # a chain that has only parts is taken apart, and its combiners see the carrier
+        if any(is_combiner(part) for part in chain.modules()):
+            raise InputError(
+                f"{chain.label} has a combiner, which with ofdm.carrier_occupancy is set for the whole carrier, but "
+                "one module sees only the slice. Give the combiner as the receiver's `analog` or `digital` stage."
+            )
 
     def _check_converter(self, adc: UserModule, design: Design, samples: DryRun, trial: Trial) -> None:
         if design.q == math.inf or not self._scenario.impairments.gain_error_db:

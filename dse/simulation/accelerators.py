@@ -8,17 +8,17 @@ from torch import Tensor, nn
 from dse.environment.batch import Batch, Pilots
 from dse.environment.samples import Samples
 from dse.environment.wideband import WidebandBatch
-from dse.nn import ADC
 from dse.nn.front_end import is_linear
 from dse.receivers.chain import Chain
-from dse.receivers.user_modules import is_detector
+from dse.receivers.user_modules import UserModule, is_detector
 from dse.simulation.kernel_backend import KernelBackend
-from dse.simulation.link import Case, Link
+from dse.simulation.link import Case, Link, has_plain_front_end, works_across_subcarriers
 from dse.simulation.torch_backend import TorchBackend
 from dse.simulation.wideband_backend import WidebandKernels, WidebandTorch
 
 BackendName = Literal["kernels", "torch"]
-Offer = Literal["counts", "matrices", "nothing"]
+# "Slow counts" are counts too, but a user's module takes most of their time.
+Offer = Literal["counts", "slow counts", "matrices", "nothing"]
 _Batch = TypeVar("_Batch", bound=Samples, contravariant=True)
 
 
@@ -67,14 +67,22 @@ class Accelerated:
 
 
 def offer_for(chain: Chain, modules: Mapping[str, nn.Module], *, quantized_pilots: bool = True) -> Offer:
-    """Return how far the accelerators take a chain. They call any estimator and equalizer, but no other ADC."""
+    """Return how far the accelerators take a chain. They call any estimator and any linear equalizer."""
     if chain.uplink or is_detector(modules[chain.equalizer]):
         return "nothing"
-    knows_front_end = isinstance(modules[chain.adc], ADC) and not chain.stages
     if chain.group:
-        across = any(getattr(modules.get(key), "across_subcarriers", False) for key in chain.keys)
-        return "counts" if knows_front_end and not across else "nothing"
-    if knows_front_end:
+        return _offer_with_ofdm(chain, modules)
+    if has_plain_front_end(chain, modules):
         return "counts"
     pilots_pass_a_stage = any(quantized_pilots or is_linear(modules[key]) for key in chain.stages)
     return "nothing" if pilots_pass_a_stage else "matrices"
+
+
+def _offer_with_ofdm(chain: Chain, modules: Mapping[str, nn.Module]) -> Offer:
+    """There they take any front end."""
+    if works_across_subcarriers(modules[chain.equalizer]):
+        return "nothing"
+    estimator = modules.get(chain.estimator)
+    has_slow_estimator = isinstance(estimator, UserModule) and works_across_subcarriers(estimator)
+    has_slow_adc = isinstance(modules[chain.adc], UserModule)
+    return "slow counts" if has_slow_estimator or has_slow_adc else "counts"

@@ -1,8 +1,7 @@
 """Runs the chain's stages for many cases, each distinct one once, and hands to an accelerator what that offers."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import groupby
-from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,13 +9,13 @@ from torch import Tensor
 
 from dse.environment.batch import Batch
 from dse.environment.samples import Samples
-from dse.nn.front_end import Key
 from dse.simulation.accelerators import Accelerated, Backend, Offer, offer_for
 from dse.simulation.link import NOT_FINITE, Case, Link
+from dse.simulation.memo import StageMemo, antennas_and_snr, in_order_of_stages
 from dse.simulation.metrics import Metric
 from dse.simulation.running import Output, run_chain
 
-_Result = TypeVar("_Result")
+_COUNTED: tuple[Offer, ...] = ("counts", "slow counts")
 
 
 class Executor:
@@ -25,14 +24,14 @@ class Executor:
     def __init__(self, cases: Sequence[Case], link: Link, backend: Backend | None) -> None:
         self._link = link
         offers = [_offer(case, link, backend) for case in cases]
-        fast = [index for index, offer in enumerate(offers) if offer == "counts"]
-        slow = [index for index, offer in enumerate(offers) if offer != "counts"]
-        slow.sort(key=lambda index: _sharing_order(cases[index]))
+        fast = [index for index, offer in enumerate(offers) if offer in _COUNTED]
+        slow = [index for index, offer in enumerate(offers) if offer not in _COUNTED]
+        slow.sort(key=lambda index: in_order_of_stages(cases[index]))
         self._places = np.argsort(fast + slow)
         self.accelerated = None
         if backend and fast:
             self.accelerated = Accelerated(backend, [cases[index] for index in fast], link)
-        same_samples = groupby([cases[index] for index in slow], _antennas_and_snr)
+        same_samples = groupby([cases[index] for index in slow], antennas_and_snr)
         self._groups = [_SharedStages(list(some), link, backend) for _, some in same_samples]
 
     def sums(self, batch: Samples) -> Tensor:
@@ -49,16 +48,6 @@ def _offer(case: Case, link: Link, backend: Backend | None) -> Offer:
     if backend is None:
         return "nothing"
     return offer_for(case.chain, link.modules, quantized_pilots=link.scenario.pilots == "quantized")
-
-
-def _antennas_and_snr(case: Case) -> tuple[int, float]:
-    return case.chain.antennas, case.noise_variance
-
-
-def _sharing_order(case: Case) -> tuple[Hashable, ...]:
-    """In the order of the front end's list, so that chains with the same first stages are neighbours."""
-    chain = case.chain
-    return (*_antennas_and_snr(case), chain.analog, chain.adc, chain.digital, chain.fft_word, chain.fft, chain.group)
 
 
 class _SharedStages:
@@ -83,28 +72,12 @@ class _SharedStages:
         if self._accelerator:
             assert isinstance(batch, Batch)
             matrices = self._accelerator.matrices(batch)[..., self._window]
-        memo = _Memo()
+        memo = StageMemo()
         for case in self._cases:
             rows = None
             if matrices is not None and case in self._matrix_of:
                 rows = matrices[self._matrix_of[case]]
             yield _counts(self._link.metric, run_chain(self._link, case, batch, memo, rows))
-
-
-class _Memo:
-    """Keeps estimates and matrices. Samples are large, so of those it keeps the last at each place in the list."""
-
-    def __init__(self) -> None:
-        self._keys: dict[Hashable, Key] = {}
-        self._results: dict[Hashable, Any] = {}
-
-    def __call__(self, key: Key, compute: Callable[[], _Result], /) -> _Result:
-        kind, *inputs = key
-        slot = (kind, inputs[0], len(key)) if kind == "samples" else key  # the first input names the burst
-        if slot not in self._results or self._keys[slot] != key:
-            self._results[slot] = compute()
-            self._keys[slot] = key
-        return self._results[slot]
 
 
 def _counts(metric: Metric, output: Output) -> Tensor:

@@ -164,7 +164,7 @@ class FrontEnd:
         error_variance = 0.0 if is_perfect else plan.noise_variance / link.pilot_symbols
         if isinstance(plan.estimator, nn.Module):
             noisy = link.least_squares(self._pilots, plan.key, plan.noise_variance)
-            self._put_estimate(plan.estimator(noisy, error_variance), window)
+            self._put_estimate(link.refined(plan.estimator, noisy, error_variance), window)
         else:
             self._least_squares(plan, window, error_variance)
             plan.estimator(self._matched, window, error_variance)

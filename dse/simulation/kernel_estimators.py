@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from dse.nn import BEACHES, LearnedEstimator
+from dse.nn import BEACHES, LearnedEstimator, LSEstimator
 from dse.nn._arguments import Scalar
 from dse.nn._transforms import is_plain
 from dse.receivers.builtin_modules import as_builtin
@@ -24,9 +24,9 @@ def estimator_kernel(module: nn.Module | None) -> EstimatorKernel | None:
     """Return what stands in for an estimator, or None if Torch must run it. Perfect knowledge has no module."""
     if isinstance(module, BEACHES):
         return _refine_by_beaches
-    if not isinstance(module, UserModule):
+    if module is None or isinstance(module, LSEstimator):
         return _leave_unrefined
-    if module.is_builtin_network:
+    if isinstance(module, UserModule) and module.is_builtin_network:
         return _learned_kernel(module.module)
     return None
 

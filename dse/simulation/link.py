@@ -44,6 +44,15 @@ class EstimateKey(NamedTuple):
     fft_word: int = 0  # zero also if the pilots are not quantized
 
 
+def has_plain_front_end(chain: Chain, modules: Mapping[str, nn.Module]) -> bool:
+    """Tell whether a chain of parts has the built-in ADC, and no analog or digital stage."""
+    return isinstance(modules[chain.adc], ADC) and not chain.stages
+
+
+def works_across_subcarriers(module: nn.Module | None) -> bool:
+    return bool(getattr(module, "across_subcarriers", False))
+
+
 @dataclass(frozen=True)
 class Link:
     """What all cases of a load have in common."""
@@ -146,6 +155,10 @@ class Link:
         assert isinstance(pilots, Batch)
         noise = pilots.pilot_noise if self.pilot_symbols == self.heard else pilots.frame.pilot_noise[:, 0]
         return least_squares(channel, noise_variance, noise[:, window], self.modules[key.pilot_adc], self.impairments)
+
+    def refined(self, estimator: nn.Module, noisy: Tensor, error_variance: float) -> Tensor:
+        """Return what any estimator module makes of the least-squares estimate [R, B′, U]."""
+        return estimator(noisy, error_variance)
 
     def watched_matrix(self, pilots: Pilots, equalizer: nn.Module, estimate: Tensor, noise_variance: float) -> Tensor:
         """Return the rows [R, S, B′] of any equalizer module."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from dse.environment.samples import Samples
-from dse.errors import InputError
 from dse.nn import ofdm
 from dse.nn.front_end import Memo, is_combiner, without_memo
 from dse.nn.uplink import Transmission, receive
@@ -46,7 +45,6 @@ def _run_whole_chain(link: Link, chain: Chain, noise_variance: float, batch: Sam
     """A receiver that is one module is called as `Uplink` is, and nothing is assumed about its stages."""
     module = link.modules[chain.uplink]
     assert isinstance(module, UserModule)
-    _require_no_combiner_on_a_window(link, module)
     frame = batch.frame
     if module.takes_double and has_strong_interferers(link.scenario):
         frame = frame.in_double()
@@ -56,13 +54,3 @@ def _run_whole_chain(link: Link, chain: Chain, noise_variance: float, batch: Sam
     if chain.group:
         values = ofdm.output_by_group(values, chain.group)
     return Output(batch.watched_outputs(values), levels, is_linear=module.ends_in_a_matrix and values.is_complex())
-
-
-def _require_no_combiner_on_a_window(link: Link, chain: UserModule) -> None:
-    """A whole chain sees only the window, and a combiner that is fitted to that would do too well."""
-    settings = link.scenario.ofdm
-    if settings and settings.carrier_occupancy and any(is_combiner(part) for part in chain.modules()):
-        raise InputError(
-            f"{chain.label} has a combiner, which with ofdm.carrier_occupancy is set for the whole carrier, but one "
-            "module sees only the slice. Give the combiner as the receiver's `analog` or `digital` stage."
-        )

@@ -13,7 +13,7 @@ from dse.nn.equalizers import lmmse_matrix
 from dse.nn.pool import WIDTHS
 from dse.receivers.chain import PERFECT
 from dse.receivers.user_modules import UserModule
-from dse.simulation.link import EstimateKey, Link
+from dse.simulation.link import EstimateKey, Link, works_across_subcarriers
 from dse.simulation.rounding import Rounding
 
 
@@ -207,7 +207,11 @@ class _SharedWindow:
             return pilots.pilot_channel[:, self._window].expand(len(self._noise_variances), -1, -1, -1)
         estimator = link.modules[key.estimator]
         pilot_adc = link.modules.get(key.pilot_adc)
-        if isinstance(estimator, UserModule) or isinstance(pilot_adc, UserModule):
+        if (
+            isinstance(estimator, UserModule)
+            or isinstance(pilot_adc, UserModule)
+            or works_across_subcarriers(estimator)
+        ):
             return self._estimates_one_by_one(pilots)
         noisy = link.least_squares(pilots, key, self._noise_on_device)
         return estimator(noisy, self._errors_on_device)
@@ -218,5 +222,5 @@ class _SharedWindow:
         all_noisy = [self._link.least_squares(pilots, self._key, variance) for variance in self._noise_variances]
         by_user = []
         for noisy, error_variance in zip(all_noisy, self._error_variances, strict=True):
-            by_user.append(estimator(noisy, error_variance).mT)
+            by_user.append(self._link.refined(estimator, noisy, error_variance).mT)
         return torch.stack(by_user).mT  # each UE's antennas stay together in memory

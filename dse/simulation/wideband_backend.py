@@ -1,112 +1,31 @@
-"""The accelerators for OFDM. A flat accelerator makes the groups' matrices, and designs share the FFTs."""
+"""The accelerators for OFDM. A flat accelerator makes the groups' matrices, and designs share their front ends.
+
+Where built-in ADCs feed the FFTs directly, the `Demodulator` serves all B′ at once. Any other front end is a
+`PortFrontEnd`, and what follows it takes its ports for antennas.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import groupby
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dse.environment.wideband import WidebandBatch
-from dse.nn.ofdm import in_groups
+from dse.nn import OFDMUplink
+from dse.nn.front_end import Memo, ports_behind
 from dse.receivers.chain import PERFECT
-from dse.simulation.demodulator import Conversion, Demodulator, GroupLink, GroupPilots
-from dse.simulation.kernel_backend import FrontEnd, KernelBackend
-from dse.simulation.kernel_plan import exact_run_of, plan_rounds
-from dse.simulation.kernels.compiling import Array
-from dse.simulation.kernels.groups import Sent, group_sums, sent_in_lanes, to_codes
-from dse.simulation.link import NOT_FINITE, Case, Link
-from dse.simulation.torch_backend import TorchBackend
+from dse.simulation.demodulator import DATA, Conversion, Demodulator, lift_of
+from dse.simulation.group_equalizers import Codes, Equalizers, FloatEqualizers, IntegerEqualizers
+from dse.simulation.group_links import AntennaLink, GroupLink, PortLink
+from dse.simulation.kernel_plan import exact_run_of
+from dse.simulation.link import Case, Link, has_plain_front_end
+from dse.simulation.memo import StageMemo, antennas_and_snr, in_order_of_stages
+from dse.simulation.port_front_end import PortFrontEnd
 
 MATRIX_ENTRIES = 2**22  # of one realization's matrices that are held at a time
-
-
-class _Part:
-    """Cases with one SNR and one size of group, and the same kind of pilots."""
-
-    def __init__(self, cases: Sequence[Case], link: Link) -> None:
-        chain, variance = cases[0]
-        self._cases = cases
-        self._link = GroupLink(link.scenario, link.users, link.metric, link.modules, link.device, chain.group, variance)
-        self._kind = {"perfect": chain.estimator == PERFECT, "quantized": bool(link.estimate_key(chain).pilot_adc)}
-
-    def _pilots(self, demodulator: Demodulator) -> GroupPilots:
-        return demodulator.pilots(self._link.group, **self._kind)
-
-    def _sharing(self, indices: Sequence[int], demodulator: Demodulator) -> Iterator[tuple[Conversion, str, int, int]]:
-        """Yield each run of these cases that has the same quantized samples, with its start and end."""
-
-        def samples(index: int) -> tuple[Conversion, str]:
-            chain, variance = self._cases[index]
-            return demodulator.conversion(variance, chain.adc, chain.antennas, chain.fft_word), chain.fft
-
-        start = 0
-        for key, some in groupby(indices, samples):
-            yield *key, start, (start := start + len(list(some)))
-
-    def counts(self, demodulator: Demodulator) -> Tensor:
-        """Return [case, R, served UE]."""
-        raise NotImplementedError
-
-
-class _FloatPart(_Part):
-    def __init__(self, cases: Sequence[Case], link: Link, flat: type[KernelBackend | TorchBackend]) -> None:
-        super().__init__(cases, link)
-        self._flat = flat(cases, self._link)
-
-    def counts(self, demodulator: Demodulator) -> Tensor:
-        matrices = self._flat.matrices(self._pilots(demodulator))
-        group = self._link.group
-        levels = demodulator.batch.sent_levels(group)
-        counts = []
-        for conversion, fft, start, end in self._sharing(range(len(self._cases)), demodulator):
-            samples = in_groups(demodulator.quantized(demodulator.data(conversion), conversion, fft), group)
-            products = matrices[start:end].transpose(0, 1).flatten(1, 2) @ samples.flatten(0, 1)
-            estimates = products.view(*levels.shape[:2], end - start, *levels.shape[2:4]).movedim(2, 0)
-            finite = estimates.sum((2, 4)).isfinite()
-            counts.append(self._link.metric.count(estimates, levels).long().where(finite, NOT_FINITE))
-        return torch.cat(counts)
-
-
-class _IntegerPart(_Part):
-    """The int8 datapath behind the FFT's quantizer."""
-
-    def __init__(self, cases: Sequence[Case], link: Link) -> None:
-        super().__init__(cases, link)
-        self._rounds = plan_rounds(cases, self._link, integers=True)
-        for work in self._rounds:  # the cases are in the order in which they share samples
-            order = np.argsort(work.job_cases)
-            work.jobs = work.jobs[order]
-            work.job_cases = work.job_cases[order]
-
-    def counts(self, demodulator: Demodulator) -> Tensor:
-        link = self._link
-        batch = demodulator.batch
-        metric = self._link.metric
-        front = FrontEnd(self._pilots(demodulator), link)
-        levels = batch.sent_levels(link.group)
-        sent: Sent = demodulator.once("sent", lambda: sent_in_lanes(batch.levels.contiguous().numpy(), metric.qam))
-        sums = np.empty((len(self._cases), *levels.shape[:3], metric.statistics), np.float32)
-        for work in self._rounds:
-            bank = front.fill_bank(work)
-            own = np.empty((len(work.jobs), *sums.shape[1:]), np.float32)
-            for conversion, fft, start, end in self._sharing(work.job_cases.tolist(), demodulator):
-                jobs = work.jobs[start:end]
-                steps = demodulator.fft_steps(conversion, fft)
-                codes = self._codes(demodulator, conversion, fft, steps, int(jobs[0]["bits"]))
-                group_sums(codes, steps, jobs, bank, sent, link.group, own[start:end])
-            sums[work.job_cases] = own
-        return torch.from_numpy(metric.count_from_sums(sums, lambda: levels))
-
-    @staticmethod
-    def _codes(demodulator: Demodulator, conversion: Conversion, fft: str, steps: Array, bits: int) -> Array:
-        def make() -> Array:
-            bins = torch.view_as_real(demodulator.data(conversion).contiguous()).numpy()
-            return to_codes(bins, steps, conversion.lift, bits)
-
-        return demodulator.once(("codes", conversion, fft), make)
 
 
 class WidebandTorch:
@@ -115,37 +34,155 @@ class WidebandTorch:
     kernels: ClassVar[bool] = False
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
-        assert link.scenario.ofdm
         self._link = link
-        self._parts = list[_Part]()
+        plain = []
+        others = []
+        for index, case in enumerate(cases):
+            kind = plain if has_plain_front_end(case.chain, link.modules) else others
+            kind.append(index)
+        plain.sort(key=lambda index: _in_order_of_conversions(cases[index]))
+        others.sort(key=lambda index: in_order_of_stages(cases[index]))
+
         order = []
-        by_kind = defaultdict(list)
-        held = 0
-        chunk = 0
-        for index in sorted(range(len(cases)), key=lambda index: _sharing_order(cases[index])):
-            chain, variance = case = cases[index]
-            held += (entries := link.scenario.ofdm.subcarriers // chain.group * link.users * link.antennas)
-            if held > MATRIX_ENTRIES:
-                held = entries
-                chunk = chunk + 1
-            integer = self.kernels and exact_run_of(case, link) > 0
-            pilots = link.estimate_key(chain).pilot_adc
-            by_kind[integer, chunk, variance, chain.group, chain.estimator == PERFECT, not pilots].append(index)
-        for (integer, *_), indices in by_kind.items():
-            some = [cases[index] for index in indices]
-            flat = KernelBackend if self.kernels else TorchBackend
-            self._parts.append(_IntegerPart(some, link) if integer else _FloatPart(some, link, flat))
+        self._on_antennas = []
+        for kind_of_part, indices in self._parts(cases, plain, on_ports=False).items():
+            self._on_antennas.append(_OnAntennas([cases[index] for index in indices], link, kind_of_part.datapath))
+            order += indices
+        self._on_ports = []
+        for kind_of_part, indices in self._parts(cases, others, on_ports=True).items():
+            self._on_ports.append(_OnPorts([cases[index] for index in indices], link, kind_of_part.datapath))
             order += indices
         self._places = link.numbers(np.argsort(order), torch.int64)
 
+    def _parts(self, cases: Sequence[Case], indices: list[int], *, on_ports: bool) -> dict["_Kind", list[int]]:
+        """Sort the cases with these indices into parts, and keep their order."""
+        link = self._link
+        parts = defaultdict(list)
+        chunks = _chunks([cases[index] for index in indices], link)
+        for index, chunk in zip(indices, chunks, strict=True):
+            case = cases[index]
+            kind = _Kind(
+                datapath=_Datapath(self.kernels, integers=self.kernels and exact_run_of(case, link) > 0),
+                chunk=chunk,
+                noise_variance=case.noise_variance,
+                group=case.chain.group,
+                knows_channel=case.chain.estimator == PERFECT,
+                front_end=in_order_of_stages(case) if on_ports else bool(link.estimate_key(case.chain).pilot_adc),
+            )
+            parts[kind].append(index)
+        return parts
+
     def sums(self, batch: WidebandBatch) -> Tensor:
         demodulator = Demodulator(batch, self._link, kernels=self.kernels)
-        return batch.weighted_sums(torch.cat([part.counts(demodulator) for part in self._parts]))[self._places]
+        counts = [part.counts(demodulator) for part in self._on_antennas]
+        for _, parts in groupby(self._on_ports, lambda part: antennas_and_snr(part.first_case)):
+            memo = StageMemo()
+            counts.extend(part.counts(demodulator, memo) for part in parts)
+        return batch.weighted_sums(torch.cat(counts))[self._places]
 
 
 class WidebandKernels(WidebandTorch):
     kernels = True
 
 
-def _sharing_order(case: Case) -> tuple[float, str, int, str, int]:
+class _Datapath(NamedTuple):
+    kernels: bool
+    integers: bool
+
+    def plan(self, cases: Sequence[Case], link: GroupLink) -> Equalizers:
+        if self.integers:
+            return IntegerEqualizers(cases, link)
+        return FloatEqualizers(cases, link, kernels=self.kernels)
+
+
+class _Kind(NamedTuple):
+    """What the cases of a part have in common."""
+
+    datapath: _Datapath
+    chunk: int
+    noise_variance: float
+    group: int
+    knows_channel: bool
+    front_end: Hashable  # on ports all of it, and on antennas whether the pilots pass it
+
+
+def _in_order_of_conversions(case: Case) -> tuple[float, str, int, str, int]:
     return case.noise_variance, case.chain.adc, case.chain.fft_word, case.chain.fft, case.chain.antennas
+
+
+def _chunks(cases: Sequence[Case], link: Link) -> Iterator[int]:
+    """Yield a number for each case, which rises whenever the matrices so far would exceed `MATRIX_ENTRIES`."""
+    assert link.scenario.ofdm
+    chunk = 0
+    held = 0
+    for case in cases:
+        groups = link.scenario.ofdm.subcarriers // case.chain.group
+        entries = groups * link.users * link.antennas
+        held += entries
+        if held > MATRIX_ENTRIES:
+            chunk += 1
+            held = entries
+        yield chunk
+
+
+class _AntennaSubcarriers(NamedTuple):
+    """The demodulator's `Subcarriers`, on all antennas."""
+
+    demodulator: Demodulator
+    conversion: Conversion
+    quantizer: str
+
+    def values(self) -> Tensor:
+        return self.demodulator.quantized(self.conversion, self.quantizer)
+
+    def codes(self, bits: int) -> Codes:
+        return self.demodulator.once(("codes", self.conversion, self.quantizer), lambda: self._to_codes(bits))
+
+    def _to_codes(self, bits: int) -> Codes:
+        demodulator, conversion, quantizer = self
+        steps = demodulator.fft_steps(conversion, quantizer)
+        lift = lift_of(conversion.noise_variance, conversion.fft_word)
+        return Codes.of(demodulator.bins(conversion), steps, lift, bits)
+
+
+class _OnAntennas:
+    """A part whose cases have plain front ends, with any ADC bits and B′."""
+
+    def __init__(self, cases: Sequence[Case], link: Link, datapath: _Datapath) -> None:
+        chain, noise_variance = cases[0]
+        self._cases = cases
+        self._link = AntennaLink(
+            link.scenario, link.users, link.metric, link.modules, link.device, chain.group, noise_variance
+        )
+        self._equalizers = datapath.plan(cases, self._link)
+
+    def counts(self, demodulator: Demodulator) -> Tensor:
+        pilots = self._link.pilots(demodulator, self._cases[0].chain)
+        subcarriers = []
+        for chain, noise_variance in self._cases:
+            conversion = demodulator.conversion(DATA, chain, noise_variance)
+            subcarriers.append(_AntennaSubcarriers(demodulator, conversion, chain.fft))
+        return self._equalizers.counts(pilots, subcarriers, demodulator)
+
+
+class _OnPorts:
+    """A part whose cases have one front end, and differ in their estimators and equalizers."""
+
+    def __init__(self, cases: Sequence[Case], link: Link, datapath: _Datapath) -> None:
+        self.first_case = cases[0]
+        self._case_count = len(cases)
+        chain, noise_variance = self.first_case
+        uplink = link.uplink(chain, noise_variance)
+        assert isinstance(uplink, OFDMUplink)
+        self._uplink = uplink
+        ports = ports_behind([link.modules[key] for key in chain.stages], chain.antennas)
+        self._link = PortLink(
+            link.scenario, link.users, link.metric, link.modules, link.device, chain.group, noise_variance, ports
+        )
+        on_ports = [Case(self._link.on_ports(case.chain), noise_variance) for case in cases]
+        self._equalizers = datapath.plan(on_ports, self._link)
+
+    def counts(self, demodulator: Demodulator, memo: Memo) -> Tensor:
+        front_end = PortFrontEnd(self.first_case, self._uplink, demodulator, memo)
+        pilots = self._link.pilots(front_end.estimate())
+        return self._equalizers.counts(pilots, [front_end] * self._case_count, demodulator)
