@@ -92,6 +92,8 @@ def test_a_combiner_that_selects_the_middle_antennas_is_that_smaller_array(scena
 )
 def test_it_counts_the_same_errors_as_that_array(scenario, backend, settings):
     scenario = scenario.replace(**settings)
+    if scenario.ofdm:  # a slice's fixed-point FFT draws noise, which differs between the two
+        scenario = scenario.replace(ofdm={"fft": "exact"})
     compute = Compute(backend=backend)
     combined = counts(scenario, [design_for(scenario)], Receiver("mine", analog=lambda: Middle(11)), compute=compute)
     smaller = counts(scenario, [design_for(scenario, 11)], compute=compute)
@@ -157,7 +159,7 @@ def test_a_module_across_subcarriers_counts_its_operations_from_the_groups():
     scenario = WIDE.replace(power={"coherence_samples": 10**5}, estimator="ls")
     dense = design_power(scenario, design_for(scenario), Receiver("mine", estimator=Dense))
     extra_w = dense["preprocessing"] - design_power(scenario, design_for(scenario))["preprocessing"]
-    carrier_groups = 2048 * 0.75 / 2
+    carrier_groups = 2048 * 3168 / 4096 / 2
     assert extra_w == pytest.approx(2 * 4 * 16 * 12 * carrier_groups * 0.66e-12 * 491.52e6 / 10**5)
 
 
@@ -352,7 +354,8 @@ def test_an_ofdm_uplink_is_a_receiver():
 
 
 def test_so_is_a_module_around_one():
-    scenario = WIDE.replace(impairments=DIRTY | {"blocker_db": 3})
+    # Its output counts by LLRs, which agree with the SINR only where the decoder has the right gain.
+    scenario = WIDE.replace(impairments=DIRTY | {"blocker_db": 3}, tracking="ideal")
     receiver = Receiver("mine", uplink=lambda q, k, fft_bits, group: Around(wideband_chain(q, k, fft_bits, group)))
     whole = counts(scenario, [design_for(scenario)], receiver, range(8))
     assert whole.sum() == pytest.approx(counts(scenario, [design_for(scenario)], blocks=range(8)).sum(), rel=0.01)
@@ -433,6 +436,8 @@ def test_a_whole_chains_generator_gives_the_same_values_on_any_device():
 )
 def test_the_built_uplink_makes_the_evaluators_errors(scenario, settings):
     scenario = scenario.replace(target_rate=None, **settings)
+    if scenario.ofdm:  # the module controls the power on the channel that it is given
+        scenario = scenario.replace(ofdm={"carrier_occupancy": None})
     receiver = Receiver("mine", digital=lambda: [Middle(14), Plain(lambda x: -x)])
     design = design_for(scenario, 15, q=5)
     with Experiment(scenario, receiver) as experiment:

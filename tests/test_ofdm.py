@@ -252,7 +252,8 @@ def test_each_part_has_its_power():
         with Experiment(scenario) as experiment:
             return experiment.assembly.power(design, 2)
 
-    wide = power(SMALL.replace(power={"coherence_samples": 10**6}), design)
+    alone = SMALL.replace(ofdm={"carrier_occupancy": None}, power={"fft_memory_bit_energy_j": 0})
+    wide = power(alone.replace(power={"coherence_samples": 10**6}), design)
     flat = load_scenario("nlos_qpsk", antennas=16, users=2, pilot_symbols=16, power={"sampling_rate_hz": rate})
     flat = flat.replace(power={"coherence_samples": 10**6})
     assert wide.adc_w == pytest.approx(power(flat, Design(3, 4, 12)).adc_w)
@@ -265,7 +266,7 @@ def test_each_part_has_its_power():
         }
     )
     assert wide.total_w == pytest.approx(wide.adc_w + wide.equalizer_w + sum(wide.parts_w.values()))
-    other = power(SMALL.replace(power={"fft_guard_bits": 11, "memory_bit_energy_j": 0.3e-12}), design).parts_w
+    other = power(alone.replace(power={"fft_guard_bits": 11, "memory_bit_energy_j": 0.3e-12}), design).parts_w
     assert other == pytest.approx({"fft": 4 * wide.parts_w["fft"], "memory": 3 * wide.parts_w["memory"]})
 
 

@@ -18,6 +18,7 @@ from dse.scenario.template import scenario_template
 from dse.user_code.fingerprint import fingerprint
 
 TEXT = '# größer\nextends = "los_qpsk"\nmodulation = "16qam"\ntarget_ber = 0.001\nusers = [2, 8]\n[space]\nq = "2..4"\n'
+RELEASED_FR2 = Path(__file__).parent / "data" / "released_fr2" / "fr2_nlos.toml"
 
 
 @pytest.fixture(scope="module")
@@ -183,7 +184,8 @@ def test_covariance_samples_are_dumped_and_named_only_where_they_differ(load):
 
 @pytest.mark.parametrize(
     ("name", "dump", "pickled"),
-    [("nlos_qpsk", "cbdfec95", "ba7d29fecae159ce"), ("fr2_nlos", "8ff7af06", "ebe74bea2aac28d7")],
+    [("nlos_qpsk", "cbdfec95", "ba7d29fecae159ce"), (RELEASED_FR2, "8ff7af06", "ebe74bea2aac28d7")],
+    ids=["flat", "ofdm"],
 )
 def test_new_settings_keep_the_hashes_that_name_stored_work(name, dump, pickled):
     """The hashes are those of the first release. A new setting belongs in its class's `later_settings`."""
@@ -225,7 +227,8 @@ def test_a_model_beside_a_file_is_refused_unless_it_chooses_the_tuned_receiver()
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_an_inherited_geometry_loads_and_reaches_no_title(source, load, tmp_path, caplog):
-    scenario = load_scenario("fr2_nlos", antennas=64, channel=source)
+    plain = {"tracking": "ideal", "ofdm": {"fft": "exact", "carrier_occupancy": None}}  # so that no phrase is cut
+    scenario = load_scenario("fr2_nlos", antennas=64, channel=source, power={"fft_memory_bit_energy_j": 0}, **plain)
     stored = Scenario.checked(scenario.model_dump(exclude={"target_ber"}), "a manifest")
     assert not caplog.text
     printed = load(scenario_template(scenario))

@@ -15,6 +15,7 @@ from dse.campaign.description import describe, modules_digest
 from dse.campaign.locking import locked
 from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.naming import run_path, runs_like
+from dse.campaign.resuming import how_to_go_on, tell_of_older_run
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.report.files import discard, stand_in
@@ -119,6 +120,8 @@ def open_run(command: Kind, experiment: Experiment, out: str | Path | None, **ar
     """Lock the command's folder, and start a run in it or go on with the one that is there."""
     wanted = describe(command, experiment, **arguments)
     path = run_path(wanted, out)
+    if out is None and not (path / MANIFEST).exists():
+        tell_of_older_run(wanted, experiment.scenario)
     if command in ("study", "grid"):
         wanted.left_out_loads = _left_out_loads(experiment, path)
     with locked(path):
@@ -192,6 +195,7 @@ def check_place(path: Path, wanted: Manifest) -> Manifest | None:
                 raise InputError(f"{path} is not a run, and its {name} would be overwritten. Choose another --out.")
         return None
     stored = Manifest.read(path)
+    advice = how_to_go_on(path, stored)
     if stored.command == "grid" and wanted.command == "study":  # a study adds a search to the grid
         stored.command = "study"
         stored.settings["sampler"] = wanted.settings["sampler"]
@@ -201,7 +205,8 @@ def check_place(path: Path, wanted: Manifest) -> Manifest | None:
         shown = differences[:_MOST_DIFFERENCES_SHOWN]
         if len(differences) > len(shown):
             shown.append(f"and {len(differences) - len(shown)} more")
-        raise InputError(f"{path} holds a run with other settings: {'; '.join(shown)}. Choose another --out.")
+        refusal = f"{path} holds a run with other settings: {'; '.join(shown)}. Choose another --out."
+        raise InputError(f"{refusal} {advice}".strip())
     return stored
 
 

@@ -6,20 +6,20 @@ import uuid
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from dse.compat import format_1
-from dse.errors import InputError
 from dse.receivers.domains import Range
 from dse.report.files import to_json, write_atomically
 from dse.scenario import Scenario
 from dse.scenario.channel_use import GEOMETRY
 from dse.scenario.nested import flat_settings
 from dse.scenario.ofdm import simulated_power_settings
+from dse.scenario.stored_run import FORMAT_VERSION as FORMAT_VERSION
+from dse.scenario.stored_run import MANIFEST as MANIFEST
+from dse.scenario.stored_run import damaged_manifest, read_manifest
 
-FORMAT_VERSION = 3
 SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
-MANIFEST = "manifest.json"
 Kind = Literal["study", "grid", "paper", "tune"]
 # These rename or extend a run, change its power, or count by what they stand for. The others decide what it is.
 _FREE_SETTINGS = {"name", "description", "trials", "precision_db", "power", "receiver"}
@@ -66,21 +66,13 @@ class Manifest(BaseModel):
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
-        path = folder / MANIFEST
-        if not path.is_file():
-            raise InputError(f"{folder} is not a run: it has no {MANIFEST}.")
+        record = read_manifest(folder)
         try:
-            data = json.loads(path.read_bytes())
-            version = data["format_version"]
-            if version == 1:
-                data = format_1.upgraded_manifest(data)
-            if version <= FORMAT_VERSION:
-                return cls.model_validate(data)
-        except (ValueError, KeyError, TypeError, ValidationError):
-            raise InputError(f"{path} is damaged, or is not a manifest of dse.") from None
-        raise InputError(
-            f"{folder} has format version {version}, and this dse reads up to {FORMAT_VERSION}. Upgrade it."
-        )
+            if record["format_version"] == 1:
+                record = format_1.upgraded_manifest(record)
+            return cls.model_validate(record)
+        except (ValueError, KeyError, TypeError):
+            raise damaged_manifest(folder) from None
 
     def write(self, folder: Path) -> None:
         record = self.model_dump() | {"format_version": FORMAT_VERSION}

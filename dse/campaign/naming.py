@@ -41,16 +41,20 @@ def run_path(wanted: Manifest, out: str | Path | None) -> Path:
     return _first_free(f"{stem}-{digest}")
 
 
-def runs_like(wanted: Manifest) -> Iterator[StoredRun]:
-    """Yield the runs under `runs` that differ from the wanted one at most in what a run can change."""
+def stored_runs() -> Iterator[StoredRun]:
+    """Yield the runs under `runs` whose settings can be read."""
     for path in sorted(_RUNS.glob(f"*/{MANIFEST}")):
         try:
             stored = Manifest.read(path.parent)
-            differences = stored.differences(wanted)
+            stored.identity()
         except (InputError, OSError):
             continue
-        if not differences:
-            yield StoredRun(path.parent, stored)
+        yield StoredRun(path.parent, stored)
+
+
+def runs_like(wanted: Manifest) -> Iterator[StoredRun]:
+    """Yield the runs under `runs` that differ from the wanted one at most in what a run can change."""
+    return (run for run in stored_runs() if not run.manifest.differences(wanted))
 
 
 def _whole_stem(wanted: Manifest) -> str:

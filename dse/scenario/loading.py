@@ -1,5 +1,6 @@
 """Finding a scenario by its name or path, and reading it with the scenarios that it extends."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,8 @@ from dse.errors import InputError
 from dse.scenario.layers import Author, Layer
 from dse.scenario.power import PowerSettings
 from dse.scenario.settings import Scenario, layer_of_changes
-from dse.scenario.toml_files import locate, read_toml, shipped
+from dse.scenario.stored_run import MANIFEST, layer_of_run
+from dse.scenario.toml_files import locate, read_toml, shipped, shipped_name
 
 PAPER_SCENARIOS = ("los_16qam", "los_qpsk", "nlos_16qam", "nlos_qpsk")
 # Settings that hold a built-in name or a path, by their table. Only a path has a dot or a slash.
@@ -21,7 +23,7 @@ def builtin_scenarios() -> list[str]:
 
 
 def load_scenario(scenario: str | Path | Scenario, **changes: Any) -> Scenario:
-    """Return a built-in scenario, or the one in a TOML file, with `changes` applied.
+    """Return a built-in scenario, the one in a TOML file, or that of a run's folder, with `changes` applied.
 
     Example:
         >>> load_scenario("NLOS_QPSK", users=[4, 16], space={"q": "2..5"}).space.q
@@ -29,9 +31,21 @@ def load_scenario(scenario: str | Path | Scenario, **changes: Any) -> Scenario:
     """
     if isinstance(scenario, Scenario):
         return scenario.replace(**changes)
-    path = locate(scenario, "studies", "scenario")
-    layers = _read_with_parents(path, children=())
+    if folder := _run_folder(scenario):
+        layers = [layer_of_run(folder)]
+    else:
+        layers = _read_with_parents(locate(scenario, "studies", "scenario"), children=())
     return Scenario.from_layers([*layers, layer_of_changes(changes)], str(scenario))
+
+
+def _run_folder(scenario: str | Path) -> Path | None:
+    """Return the run that is named. A built-in scenario's bare name never means a folder."""
+    text = str(scenario).strip()
+    is_bare_name = not re.search(r"[./\\]", text)
+    if not text or (is_bare_name and shipped_name(text, "studies")):
+        return None
+    folder = Path(text).expanduser()
+    return folder if (folder / MANIFEST).is_file() else None
 
 
 def _read_with_parents(path: Path, children: tuple[Path, ...]) -> list[Layer]:

@@ -1,10 +1,15 @@
 """What OFDM asks of a scenario's other settings, and which of them have no meaning without it."""
 
+import logging
+from collections.abc import Sequence
+
 from dse.errors import InputError
 from dse.limits import MAX_OFDM_ENTRIES
 from dse.scenario.carrier import OFDMSettings
 from dse.scenario.definition import ScenarioSettings
+from dse.scenario.layers import Author, Layer, deciding_layer
 
+_log = logging.getLogger(__name__)
 KNOBS = ("fft_bits", "group")  # that OFDM adds to a design
 FFT_WORD = "fft_word"  # and the one that a fixed-point FFT adds, which a design may leave out
 _ONLY_WITH_OFDM = {
@@ -33,6 +38,18 @@ def simulated_power_settings(scenario: ScenarioSettings) -> dict[str, float]:
     if has_fixed_fft(scenario) or (scenario.ofdm and scenario.ofdm.carrier_occupancy):
         settings["sampling_rate_hz"] = scenario.power.sampling_rate_hz
     return settings
+
+
+def warn_of_unused_guard_bits(scenario: ScenarioSettings, layers: Sequence[Layer]) -> None:
+    """Guard bits that are given beside a list of words act on no design of the space."""
+    layer = deciding_layer(layers, "power.fft_guard_bits")
+    were_just_given = layer is not None and layer.author in (Author.FILE, Author.CALLER)
+    if were_just_given and scenario.space.fft_word and not scenario.power.is_default("fft_guard_bits"):
+        _log.warning(
+            "Warning: power.fft_guard_bits = %d acts only on a design that names no fft_word, and all of this space "
+            "name one. To explore those guard bits, run a study with space.fft_word set to none.",
+            scenario.power.fft_guard_bits,
+        )
 
 
 def group_fault(scenario: ScenarioSettings, group: int) -> str | None:
