@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.common import Options, show
+from benchmarks.ofdm_settings import plain_slice
 from dse import Receiver, Scenario, evaluate_designs, load_scenario
 from dse.channels.sources import draw_channels
 from dse.nn import DelayDenoiser
@@ -62,6 +63,7 @@ def run(options: Options) -> None:
     table = []
     for label, (name, channel) in _CHANNELS.items():
         for users in (1, 8):
-            scenario = load_scenario(name, users=users, channel=channel, tracking="none", precision_db=0.05)
+            settings = plain_slice(users=users, channel=channel, tracking="none", precision_db=0.05)
+            scenario = load_scenario(name, **settings)
             table.append([label, users, *savings(scenario)])
     show(["dB saved against BEACHES", "U", *_HEADINGS], table)

@@ -2,14 +2,15 @@
 
 from benchmarks.common import Options
 from benchmarks.coverage import cover
+from benchmarks.ofdm_settings import plain_slice
 
-_SMALL = {
-    "antennas": 32,
-    "precision_db": 0.1,
-    "channel": {"array_rows": 4},
-    "ofdm": {"fft_size": 64, "subcarriers": 48},
-    "space": {"antennas": [32]},
-}
+_SMALL = plain_slice(
+    antennas=32,
+    precision_db=0.1,
+    channel={"array_rows": 4},
+    ofdm={"fft_size": 64, "subcarriers": 48},
+    space={"antennas": [32]},
+)
 _BER = _SMALL | {"modulation": "qpsk", "target_rate": None}
 
 

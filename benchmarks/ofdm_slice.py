@@ -50,7 +50,6 @@ def _ways(case: _Case) -> _Ways:
     common = load_scenario(
         case.scenario,
         users=case.users,
-        tracking="none",
         unreachable_db=6,
         precision_db=_PRECISION_DB,
         ofdm={"carrier_occupancy": None},
@@ -81,6 +80,7 @@ def _losses() -> None:
 
 def _memory() -> None:
     words = "-m dse evaluate --scenario fr2_nlos --antennas 256 --users 16 --design 5,5,256,fft_bits=5,group=4"
-    settings = ["channel.array_rows=16", "space.group=4", *(f"ofdm.{key}={value}" for key, value in _WHOLE.items())]
+    settings = ["channel.array_rows=16", "space.group=4", "ofdm.fft=exact", "tracking=ideal"]
+    settings += [f"ofdm.{key}={value}" for key, value in _WHOLE.items()]
     usage = run_python(TODAY, [*words.split(), *(f"--set={setting}" for setting in settings)])
     print(f"{usage.output}\nThe whole carrier, 256 × 16: {usage.cpu_s:.0f} s of CPU time, {usage.megabytes:.0f} MB")

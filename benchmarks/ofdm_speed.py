@@ -1,4 +1,4 @@
-"""Throughput and time to a whole grid of `fr2_nlos`, against Sionna on the same cores."""
+"""Throughput and time to a whole grid of `fr2_nlos` as a plain slice, against Sionna on the same cores."""
 
 import math
 import random
@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from sionna.phy import config
 
 from benchmarks.common import Options, best_seconds, show
+from benchmarks.ofdm_settings import plain_slice
 from benchmarks.peer import SionnaOFDMLink
 from dse import Design, Result, load_scenario
 from dse.statistics.evaluator import Evaluator
@@ -63,7 +64,7 @@ class _Peer:
 def run(options: Options) -> None:
     table = []
     for users in (1, 2, 4, 8):
-        with Experiment(load_scenario("fr2_nlos", users=users)) as experiment:
+        with Experiment(load_scenario("fr2_nlos", **plain_slice(users=users))) as experiment:
             experiment.changed(precision_db=1).evaluator(users).evaluate([_CHECKED])  # loads the kernels
             began = time.perf_counter()
             evaluator = experiment.evaluator(users)

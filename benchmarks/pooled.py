@@ -7,6 +7,7 @@ from itertools import product
 from scipy.optimize import brentq
 
 from benchmarks.common import Options, show
+from benchmarks.ofdm_settings import plain_slice
 from benchmarks.picks import BUDGETS, PRUNED, SPREAD, Picks, flat_cases, savings, times
 from dse import Scenario, load_scenario
 from dse.statistics.experiment import Experiment
@@ -25,7 +26,7 @@ def _ofdm_cases(options: Options) -> list[Scenario]:
             f"fr2_{name}",
             users=users,
             channel={"file": files.format(name)} if files else {},
-            space={"antennas": [64], "group": [group]},
+            **plain_slice(space={"antennas": [64], "group": [group]}),
             **PRUNED,
         )
         for (name, group), users in product((("los", 6), ("nlos", 4)), (4, 8))
