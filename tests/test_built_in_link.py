@@ -168,6 +168,15 @@ def test_a_run_of_any_format_is_a_scenario(stored, dse, tmp_path, no_figures, fo
     assert load_scenario(run, seed=5).model_dump() == load_run(run).scenario.model_dump() | {"seed": 5}
 
 
+def test_a_sweep_goes_on_from_one_of_its_points(dse, tmp_path, no_figures, forbid_simulation):
+    sweep = shutil.copytree(DATA / "format_3" / "sweep", tmp_path / "sweep")
+    points = sorted(sweep.glob("*/manifest.json"))
+    forbid_simulation()
+    varied = ("--vary", "estimator=beaches,ls", "--vary", "power.rf_chain_w=0,0.02")
+    dse("sweep", "--scenario", points[-1].parent, *varied, "--max-loss", 2, "--out", sweep)
+    assert sorted(sweep.rglob("manifest.json")) == points
+
+
 def test_a_runs_defaults_neither_narrow_a_knob_nor_name_a_load(tmp_path):
     record = json.loads((DATA / "format_3/runs/flat-db2f53ea/manifest.json").read_text())
     record["settings"]["users"] = list(load_scenario("nlos_qpsk", antennas=record["settings"]["antennas"]).users)

@@ -147,6 +147,7 @@ def test_designs_share_one_decomposition_for_each_snr_and_window(monkeypatch):
 
 @pytest.mark.parametrize("receiver", [EIGENBEAMS, BEAMSPACE, DELAY], ids=lambda receiver: receiver.name)
 def test_the_torch_backend_stays_on_its_device_and_reads_no_value(receiver):
-    with Experiment(SMALL.replace(**BLOCKED), receiver) as ready:
+    # A carrier's covariance is found from its paths, which `count_on_meta` leaves on the host.
+    with Experiment(SMALL.replace(ofdm={"carrier_occupancy": None}, **BLOCKED), receiver) as ready:
         counts, _ = count_on_meta(ready, 2, [(design, 5) for design in DESIGNS[2:5]], 2)
     assert counts.waits == 1
