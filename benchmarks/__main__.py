@@ -14,7 +14,7 @@ from benchmarks.common import Options
 SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster", "samplers", "search", "knobs", "sweep"),
     *("coverage", "paired", "rare", "links", "anchors", "analytic", "tune", "vector", "tuned", "learned", "pooled"),
-    *("estimators", "ldpc", "ofdm_speed", "ofdm_slice", "ofdm_coverage", "delay"),
+    *("estimators", "ldpc", "ofdm_speed", "ofdm_slice", "ofdm_coverage", "cell_coverage", "assumptions", "delay"),
 )
 ON_REQUEST = ("gates",)  # they need programs that pip does not install
 

@@ -34,13 +34,15 @@ def run(options: Options) -> None:
     cover(_CASES)
 
 
-def cover(cases: Sequence[Case]) -> None:
+def cover(cases: Sequence[Case], fine_db: float | None = None) -> None:
+    """`fine_db` is the precision of the runs that give the true value."""
     for name, users, settings, designs in cases:
         table = []
         scenario = load_scenario(name, users=users, unreachable_db=20, **settings)
-        fine_db = 0.02 if scenario.coverage or scenario.ofdm else 0.01
+        usual_db = 0.02 if scenario.coverage or scenario.ofdm else 0.01
+        precise = scenario.replace(precision_db=fine_db or usual_db)
         seeds = range(_SEEDS, _SEEDS + _FINE_SEEDS)
-        fine = [evaluate_designs(scenario.replace(seed=seed, precision_db=fine_db), designs) for seed in seeds]
+        fine = [evaluate_designs(precise.replace(seed=seed), designs) for seed in seeds]
         truth, truth_widths = np.mean([[(row.loss_db, row.loss_ci_db) for row in rows] for rows in fine], 0).T
         runs = [evaluate_designs(scenario.replace(seed=seed), designs) for seed in range(_SEEDS)]
         for exact, exact_width, rows in zip(truth, truth_widths, zip(*runs, strict=True), strict=True):
