@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _OF_THE_VECTORS = ("users", "seed")  # settings in which an export may differ from its run
-_OF_A_SEARCH = ("trials", "sampler", "space.q", "space.k")
+_OF_A_SEARCH = ("trials", "sampler", "space.q", "space.k", "space.fft_word")
 # These act only while the working SNR is measured.
-_OF_THE_TARGET = ("target_ber", "target_rate", "coverage", "unreachable_db")
+_OF_THE_TARGET = ("target_ber", "target_rate", "coverage", "tracking", "unreachable_db")
 _OF_THE_MEASUREMENT = ("precision_db", "min_realizations", "snr_step_db", "evaluator")
 _COMPUTE_DEFAULTS = {"device": "cpu", "backend": "auto", "workers": None, "scheduler": None}
 # A channel file has no use for the channel's other settings.
@@ -160,7 +160,7 @@ def _changed_settings(stored: "Scenario", scenario: "Scenario") -> list[str]:
 
     before = flat_settings(stored.model_dump())
     after = flat_settings(scenario.model_dump())
-    return [name for name, value in after.items() if before.get(name) != value]
+    return [name for name in after | before if before.get(name) != after.get(name)]
 
 
 def _refuse_search_settings(names: list[str]) -> None:
