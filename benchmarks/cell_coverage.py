@@ -26,4 +26,3 @@ _DESIGNS = ["5,5,16,fft_bits=6,group=6,fft_word=7"]
 def run(options: Options) -> None:
     cover([("nlos_qpsk", 4, _FLAT, [(3, 3, 32), (5, 4, 29)])], fine_db=0.04)
     cover([("fr2_cell", 2, _MEAN_RATE, _DESIGNS)], fine_db=0.02)
-    cover([("fr2_cell", 2, _NARROW | {"mcs": 7, "precision_db": 0.3}, _DESIGNS)], fine_db=0.06)

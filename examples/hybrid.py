@@ -61,7 +61,7 @@ scenario = dse.load_scenario(
     "fr2_los",
     users=2,
     power={"model": "rf_80mw"},
-    space={"q": [3, 5], "k": [3, 5], "antennas": [48, 64], "fft_bits": [4, 6], "group": [12]},
+    space={"q": [3, 5], "k": [3, 5], "antennas": [48, 64], "fft_bits": [4, 6], "group": [12], "fft_word": [8]},
     unreachable_db=5,
     precision_db=0.15,
     trials=24,

@@ -302,13 +302,17 @@ def test_a_design_may_name_its_word_or_leave_it_out_and_is_priced_as_it_is_simul
     assert word_of("inf,4,16,fft_bits=4,group=2", scenario) == INF
 
 
+def test_a_word_that_follows_from_the_guard_bits_stops_at_sixteen():
+    derived, named = evaluate_designs(FIXED, ["14,4,16,fft_bits=4,group=2", "14,4,16,fft_bits=4,group=2,fft_word=16"])
+    assert derived == named
+
+
 def test_words_that_cannot_be_simulated_are_refused():
     for scenario, design, message in [
         (EXACT, f"{DESIGN},fft_word=6", "Set ofdm.fft = 'fixed'"),
         (FIXED, f"{DESIGN},fft_word=17", "from 1 to 16"),
         (FIXED, f"{DESIGN},fft_word=0", "from 1 to 16"),
         (FIXED, f"{DESIGN},fft_word=5.5", "cannot be 5.5"),
-        (FIXED, "14,4,16,fft_bits=4,group=2", "words of 17 bits"),
         (load_scenario("nlos_qpsk", users=1), "4,4,256,fft_word=6", "no knob 'fft_word'"),
     ]:
         with pytest.raises(InputError, match=message):

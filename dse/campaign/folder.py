@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 from dse.campaign.description import describe, modules_digest
 from dse.campaign.locking import locked
-from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
+from dse.campaign.manifest import SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.naming import run_path, runs_like
 from dse.campaign.resuming import how_to_go_on, tell_of_older_run
 from dse.environment.block_layout import Stream
 from dse.errors import InputError
 from dse.report.files import discard, stand_in
+from dse.scenario.stored_run import MANIFEST
 from dse.statistics.evaluator import Evaluator
 from dse.statistics.experiment import Experiment
 

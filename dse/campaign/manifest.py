@@ -15,9 +15,7 @@ from dse.scenario import Scenario
 from dse.scenario.channel_use import GEOMETRY
 from dse.scenario.nested import flat_settings
 from dse.scenario.ofdm import simulated_power_settings
-from dse.scenario.stored_run import FORMAT_VERSION as FORMAT_VERSION
-from dse.scenario.stored_run import MANIFEST as MANIFEST
-from dse.scenario.stored_run import damaged_manifest, read_manifest
+from dse.scenario.stored_run import FORMAT_VERSION, MANIFEST, damaged_manifest, read_manifest
 
 SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
 Kind = Literal["study", "grid", "paper", "tune"]

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dse.campaign.description import modules_digest
-from dse.campaign.manifest import MANIFEST, Manifest, short_hash
+from dse.campaign.manifest import Manifest, short_hash
 from dse.errors import InputError
+from dse.scenario.stored_run import MANIFEST
 
 _RUNS = Path("runs")
 _LETTERS_OF_A_NAME = 60

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dse.campaign.description import modules_digest, receiver_record
-from dse.campaign.manifest import MANIFEST, Manifest
+from dse.campaign.manifest import Manifest
 from dse.campaign.runs import load_run
 from dse.compat import format_1
 from dse.errors import InputError
@@ -23,6 +23,7 @@ from dse.scenario import Scenario, load_scenario
 from dse.scenario.definition import BUILT_IN_RECEIVERS
 from dse.scenario.ofdm import simulated_power_settings
 from dse.scenario.power import PowerSettings
+from dse.scenario.stored_run import MANIFEST
 
 _log = logging.getLogger(__name__)
 _POWER_MODEL_PARAMETERS = {"scenario", POWER_MODEL}  # through these, a power function learns the power model

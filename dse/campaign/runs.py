@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from dse.campaign.manifest import MANIFEST, Manifest
+from dse.campaign.manifest import Manifest
 from dse.compat import format_1
 from dse.errors import InputError
 from dse.receivers.power import PowerOf, with_power
@@ -16,6 +16,7 @@ from dse.report.files import read_curves, read_results, to_json, write_atomicall
 from dse.report.wording import listed
 from dse.scenario import Scenario, load_scenario
 from dse.scenario.loading import PAPER_SCENARIOS
+from dse.scenario.stored_run import MANIFEST
 from dse.scenario.toml_files import shipped_name
 from dse.search.pareto import pareto_front
 from dse.search.validation import Validation

@@ -23,13 +23,7 @@ def fixed_word(design: Design, guard_bits: int) -> float:
     widest = max(*elements_of(design.q), design.value_of("fft_bits"))
     if widest == math.inf:
         return math.inf
-    word = math.ceil(widest) + guard_bits
-    if word > MAX_BITS:
-        raise InputError(
-            f"design {design}: with {guard_bits} power.fft_guard_bits its FFT would have words of {word} bits, above "
-            f"the limit of {MAX_BITS}. Name its fft_word."
-        )
-    return word
+    return min(math.ceil(widest) + guard_bits, MAX_BITS)
 
 
 def fft_word_of(design: Design, scenario: Scenario) -> float:

@@ -10,7 +10,7 @@ from dse.campaign.controller import BUDGETS_DB
 from dse.campaign.description import describe
 from dse.campaign.exploration import explore
 from dse.campaign.folder import RunFolder, open_run
-from dse.campaign.manifest import MANIFEST, SAMPLES_VERSION, Kind, Manifest
+from dse.campaign.manifest import SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.naming import run_path
 from dse.campaign.progress import progress_bar
 from dse.campaign.reproduction.claims import SHORT_NAMES, Claim, compare_claims
@@ -21,6 +21,7 @@ from dse.environment.block_layout import Stream
 from dse.receivers.design import Design
 from dse.scenario import load_scenario
 from dse.scenario.ofdm import require_flat
+from dse.scenario.stored_run import MANIFEST
 from dse.search.cheapest import BASELINE_BUDGET_DB
 from dse.search.pareto import at_load
 from dse.statistics.experiment import Experiment
