@@ -35,8 +35,8 @@ class WidebandTorch:
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         self._link = link
-        plain = []
-        others = []
+        plain: list[int] = []
+        others: list[int] = []
         for index, case in enumerate(cases):
             kind = plain if has_plain_front_end(case.chain, link.modules) else others
             kind.append(index)
