@@ -19,7 +19,7 @@ from dse.campaign.runs import Run, repriced, stored_run, write_tables
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
-from dse.receivers.design import grid_fault
+from dse.receivers.design import grid_fault, is_too_slow_for_a_grid
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import CurvePoint, Result
 from dse.redaction import without_passwords
@@ -68,6 +68,9 @@ def run_study(
             _log.warning(
                 "No grid can hold every design, since %s. The search is validated against %s.", fault, COARSE_GRID
             )
+        if validate and is_too_slow_for_a_grid(experiment.scenario, experiment.receiver.knobs):
+            _log.warning("The grid would take days, so the search is not validated. Narrow the space to validate it.")
+            validate = False
         database = open_database(storage) if storage else None
         with open_run("study", experiment, out) as folder:
             folder.manifest.storage = without_passwords(storage) if storage else None

@@ -20,7 +20,7 @@ from dse.campaign.sweep_tables import sweep_cells, write_sweep_csv
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
-from dse.receivers.design import grid_fault
+from dse.receivers.design import grid_fault, is_too_slow_for_a_grid
 from dse.receivers.receiver import Receiver
 from dse.report.captions import assumptions_line, setup_phrases, title_line
 from dse.report.figures import save_figure
@@ -124,7 +124,9 @@ def _point_text(values: Mapping[str, Any]) -> str:
 
 def _plan(point: Point, experiment: Experiment, out: Path, search: bool) -> _Plan:
     experiment.has_named_loads = False  # so that a hopeless load is left out, and the others are served
-    needs_search = search or grid_fault(experiment.scenario, experiment.receiver.knobs)
+    scenario = experiment.scenario
+    knobs = experiment.receiver.knobs
+    needs_search = search or grid_fault(scenario, knobs) or is_too_slow_for_a_grid(scenario, knobs)
     kind: Kind = "study" if needs_search else "grid"
     wanted = describe(kind, experiment)
     path = out / _folder_name(point.values)

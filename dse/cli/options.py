@@ -103,7 +103,7 @@ def add_receiver(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--receiver",
         metavar="NAME|FILE|CODE",
-        help="paper (default), tuned, learned, pooled, learned-pooled, delay (for OFDM), "
+        help="paper (default), tuned, learned, pooled, learned-pooled, delay or ports (for OFDM), "
         "what `dse tune --train` or `dse train` made, or your own dse.Receiver as file.py:name or package.module:name",
     )
     add_environment(parser)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dse.errors import InputError
-from dse.nn import ADC, FLMMSE, DelayDenoiser, PooledEqualizer, TunedEqualizer
+from dse.nn import ADC, FLMMSE, Beamspace, Combiner, DelayDenoiser, Eigenbeams, PooledEqualizer, TunedEqualizer
 from dse.nn.pool import WIDTHS
 from dse.receivers.domains import Range
 from dse.receivers.receiver import Function, Receiver, parameters, with_waveform
@@ -31,8 +31,27 @@ def _delay_denoiser(group: int) -> DelayDenoiser:
     return DelayDenoiser(width=max(1, SUBBAND // group))
 
 
+def _combiner(combiner: str, ports: int, combiner_bits: int, antennas: int) -> Combiner | None:
+    """B′ antennas have at most B′ ports."""
+    if combiner == "eigenbeams":
+        return Eigenbeams(min(ports, antennas), combiner_bits)
+    if combiner == "beamspace":
+        return Beamspace(min(ports, antennas))
+    return None
+
+
 PAPER = Receiver("paper", estimator=lambda scenario: scenario.estimator, equalizer=_flmmse, adc=lambda q: ADC(q))
 DELAY = replace(PAPER, name="delay", estimator=_delay_denoiser)
+PORTS = replace(
+    DELAY,
+    name="ports",
+    knobs={
+        "combiner": ["none", "eigenbeams", "beamspace"],
+        "ports": [2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 32],
+        "combiner_bits": [2, 3],
+    },
+    digital=_combiner,
+)
 POOLED = replace(
     PAPER,
     name="pooled",
@@ -71,9 +90,10 @@ def _named_by(scenario: Scenario) -> Receiver:
     for receiver in (PAPER, POOLED):
         if scenario.receiver == receiver.name:
             return receiver
-    if scenario.receiver == DELAY.name:
-        _check_estimates_across_subcarriers(scenario)
-        return DELAY
+    for receiver in (DELAY, PORTS):
+        if scenario.receiver == receiver.name:
+            _check_estimates_across_subcarriers(scenario)
+            return receiver
     numbers = load_tuning(scenario)
     estimator = None if numbers.format_version == 1 else load_estimator(tuning_path(scenario).parent)
     return tuned_receiver(numbers, estimator, pooled=scenario.receiver == "learned-pooled")

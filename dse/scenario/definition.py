@@ -26,7 +26,7 @@ MetricName = Literal["ber", "rate", "coverage"]
 Tracking = Literal["ideal", "common", "none"]
 SamplerName = Literal["guided", "tpe", "nsga2", "gp", "random"]
 
-BUILT_IN_RECEIVERS = ("paper", "tuned", "learned", "pooled", "learned-pooled", "delay")
+BUILT_IN_RECEIVERS = ("paper", "tuned", "learned", "pooled", "learned-pooled", "delay", "ports")
 _QAM_ALIASES = {"4qam": "qpsk", "qam4": "qpsk", "qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}
 _NAMES_CODE = re.compile(r"\.py$|:[A-Za-z_][\w.]*$")
 

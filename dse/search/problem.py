@@ -7,8 +7,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dse.receivers.design import Design, design_axes, design_space, grid_fault, paper_like
-from dse.receivers.domains import Domain
+from dse.receivers.chain import Chain
+from dse.receivers.design import Design, design_axes, design_space, grid_fault, listed_values, paper_like
+from dse.receivers.domains import Domain, Range
+from dse.receivers.resolutions import RESOLUTIONS
 from dse.receivers.results import Result
 from dse.receivers.widths import design_with_fractions
 from dse.scenario import Scenario
@@ -19,6 +21,9 @@ from dse.statistics.evaluator import Evaluator
 # A search spends few trials outside these losses.
 _LEAST_LIKELY_LOSS_DB = 0.03
 _LARGEST_LIKELY_LOSS_DB = 3.5
+_MOST_GUESSED_FAMILIES = 256  # of designs that differ only in their resolutions
+_LARGE_SPACE = 5000  # designs
+_OUTSIDER_DB = 0.7  # behind the front of the guesses
 HOPELESS_DB = 11.0  # stands for unreachable in a similar receiver's loss, whatever the scenario's limit
 
 
@@ -59,11 +64,15 @@ class Problem:
         designs = design_space(scenario, knobs, users)
         assembly.chain(design_with_fractions(designs[-1], axes), users)  # a rounded width is refused before any trial
         power_w = [assembly.power(design, users).total_w for design in designs]
+        guess = partial(_summed_guesses, evaluator) if scenario.ofdm else evaluator.guess
+        if _has_few_combiners(evaluator):
+            designs, power_w = _without_repeats(evaluator, designs, power_w)
+            guess = partial(summed_losses, evaluator.guess_own, limit_db=scenario.unreachable_db)
+            designs, power_w = _without_outsiders(designs, power_w, guess, scenario)
         is_plain = not knobs and not assembly.environment
         estimate_fits = is_plain and all(assembly.chain(design, users).has_model for design in designs)
         if estimate_fits:
             _announce_likely_trials(evaluator, designs, power_w)
-        guess = partial(_summed_guesses, evaluator) if scenario.ofdm else evaluator.guess
         return cls(
             scenario=scenario,
             users=users,
@@ -75,6 +84,44 @@ class Problem:
             estimate_fits=estimate_fits,
             is_coarse=grid_fault(scenario, knobs) is not None,
         )
+
+
+def _has_few_combiners(evaluator: Evaluator) -> bool:
+    """Behind a combiner the paper's receiver is no guide, so each value of the own knobs gets its own guesses."""
+    scenario = evaluator.scenario
+    receiver = evaluator.assembly.receiver
+    if not (scenario.ofdm and (receiver.analog or receiver.digital)) or grid_fault(scenario, receiver.knobs):
+        return False
+    if any(isinstance(domain, Range) and domain.size for domain in receiver.knobs.values()):
+        return False
+    axes = design_axes(scenario, receiver.knobs)
+    sizes = [len(listed_values(domain)) for name, domain in axes.items() if name not in RESOLUTIONS]
+    return math.prod(sizes) <= _MOST_GUESSED_FAMILIES
+
+
+def _without_repeats(
+    evaluator: Evaluator, designs: Sequence[Design], power_w: Sequence[float]
+) -> tuple[list[Design], list[float]]:
+    """Of the designs that differ only in a knob without effect, keep the first."""
+    first: dict[tuple[Chain, float], Design] = {}
+    for design, watts in zip(designs, power_w, strict=True):
+        first.setdefault((evaluator.assembly.chain(design, evaluator.users), watts), design)
+    return list(first.values()), [watts for _, watts in first]
+
+
+def _without_outsiders(
+    designs: list[Design], power_w: list[float], guess: LossesOf, scenario: Scenario
+) -> tuple[list[Design], list[float]]:
+    """In a large space, keep the designs whose guess is reachable and near the best guess of all cheaper ones."""
+    if len(designs) <= _LARGE_SPACE:
+        return designs, power_w
+    by_power = np.argsort(power_w, kind="stable")
+    losses_db = np.array(guess(designs))[by_power]
+    limits_db = np.minimum(np.minimum.accumulate(losses_db) + _OUTSIDER_DB, scenario.unreachable_db)
+    kept = np.sort(by_power[losses_db <= limits_db]).tolist()
+    if len(kept) < scenario.trials:
+        return designs, power_w
+    return [designs[index] for index in kept], [power_w[index] for index in kept]
 
 
 def _summed_guesses(evaluator: Evaluator, designs: Sequence[Design]) -> list[float]:

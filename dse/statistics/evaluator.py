@@ -133,6 +133,10 @@ class Evaluator:
         assembly = assembly or self.assembly
         return self._analytic([self._modelled_chain(design, assembly) for design in designs])
 
+    def guess_own(self, designs: Sequence[Design]) -> list[float]:
+        """With OFDM, return the losses of the receiver's own chains on a few blocks."""
+        return self._analytic(self._chains(designs))
+
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
         step_db = self.scenario.snr_step_db

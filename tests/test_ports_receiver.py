@@ -1,0 +1,105 @@
+"""The built-in receiver `ports`: `delay` behind a digital combiner."""
+
+import math
+
+import pytest
+
+from dse import InputError, build_uplink, design_power, evaluate_designs, load_scenario, run_study
+from dse.nn import Beamspace, Eigenbeams
+from dse.receivers import design as designs_module
+from dse.receivers.builtin import receiver_of
+from dse.receivers.design import as_design, grid_fault, is_too_slow_for_a_grid
+from dse.search import problem as search_problem
+from dse.search.problem import Problem
+from dse.statistics.experiment import Experiment
+
+SMALL = load_scenario(
+    "fr2_nlos",
+    receiver="ports",
+    antennas=16,
+    users=4,
+    precision_db=0.3,
+    channel={"array_rows": 4},
+    ofdm={"fft_size": 32, "subcarriers": 24, "spacing_hz": 240e3, "group": 2, "fft": "fixed"},
+    space={"q": [5], "k": [5], "antennas": [16], "fft_bits": [6], "group": [2], "fft_word": [9]},
+)
+PLAIN = "5,5,16,fft_bits=6,group=2,fft_word=9"
+
+
+def design(combiner, ports, bits=3):
+    return f"{PLAIN},combiner={combiner},ports={ports},combiner_bits={bits}"
+
+
+def chain_of(text, scenario=SMALL):
+    with Experiment(scenario) as ready:
+        return ready.assembly.chain(as_design(text, 16, ready.receiver.knobs), 4)
+
+
+def test_without_a_combiner_it_is_delay_with_the_same_watts():
+    delay = SMALL.replace(receiver="delay")
+    assert chain_of(design("none", 3)) == chain_of(design("none", 20, bits=2)) == chain_of(PLAIN, delay)
+    assert design_power(SMALL, design("none", 3)) == design_power(delay, PLAIN) | {"combiner": 0}
+
+
+def test_a_knob_without_effect_changes_neither_the_chain_nor_the_watts():
+    for one, other in [
+        (design("beamspace", 8, bits=2), design("beamspace", 8, bits=3)),
+        (design("eigenbeams", 16), design("eigenbeams", 20)),  # there are 16 antennas
+    ]:
+        assert chain_of(one) == chain_of(other)
+        assert design_power(SMALL, one) == design_power(SMALL, other)
+
+
+def test_its_knobs_choose_the_combiner():
+    (eigenbeams,) = build_uplink(SMALL, design("eigenbeams", 6, bits=2)).digital_stages
+    (beamspace,) = build_uplink(SMALL, design("beamspace", 8)).digital_stages
+    assert (type(eigenbeams), eigenbeams.ports, eigenbeams.bits) == (Eigenbeams, 6, 2)
+    assert (type(beamspace), beamspace.ports, beamspace.rows) == (Beamspace, 8, 4)
+
+
+@pytest.mark.long
+def test_fewer_ports_than_users_are_unreachable_and_all_beams_lose_little():
+    designs = [design("eigenbeams", 3), design("beamspace", 16), design("none", 3)]
+    too_few, all_beams, antennas = evaluate_designs(SMALL, designs)
+    assert too_few.status == "unreachable"
+    assert all_beams.loss_db == pytest.approx(antennas.loss_db, abs=0.5)
+
+
+def test_it_is_refused_on_a_flat_link():
+    with pytest.raises(InputError, match="'ports' estimates across subcarriers"):
+        evaluate_designs(load_scenario("nlos_qpsk", users=2, receiver="ports"), ["4,4,64"])
+
+
+@pytest.mark.parametrize("name", ["fr2_nlos", "fr2_los"])
+def test_a_search_can_hold_its_default_space(name):
+    scenario = load_scenario(name, receiver="ports")
+    assert grid_fault(scenario, receiver_of(scenario).knobs) is None
+
+
+def test_a_search_knows_what_the_ports_cost_and_tries_no_design_twice():
+    with Experiment(SMALL) as ready:
+        problem = Problem.of(ready.evaluator(4))
+        chains = [ready.assembly.chain(one, 4) for one in problem.designs]
+        guesses_db = dict(zip(problem.designs, problem.estimate(problem.designs), strict=True))
+    assert len(chains) == len(set(chains)) == 1 + 3 * 8  # up to 16 ports
+    assert {loss_db for one, loss_db in guesses_db.items() if "eigenbeams, ports=2," in str(one)} == {math.inf}
+    assert guesses_db[problem.designs[0]] < 0  # without a combiner
+
+
+def test_a_large_space_is_searched_near_the_guessed_front(monkeypatch):
+    monkeypatch.setattr(search_problem, "_LARGE_SPACE", 10)
+    with Experiment(SMALL.replace(trials=1)) as ready:
+        kept = Problem.of(ready.evaluator(4)).designs
+    assert 1 <= len(kept) < 25
+    assert all(one.knobs["ports"] >= 4 for one in kept if one.knobs["combiner"] != "none")
+
+
+@pytest.mark.long
+def test_a_study_leaves_out_a_grid_that_would_take_days(monkeypatch, tmp_path, caplog):
+    whole = load_scenario("fr2_nlos", receiver="ports")
+    assert is_too_slow_for_a_grid(whole, receiver_of(whole).knobs)
+    assert not is_too_slow_for_a_grid(whole, whole.knobs)
+    monkeypatch.setattr(designs_module, "_MOST_OFDM_DESIGNS", 10)
+    run = run_study(SMALL.replace(trials=2, precision_db=1), out=tmp_path, progress=False)
+    assert (len(run.trials), len(run.grid)) == (2, 0)
+    assert "not validated" in caplog.text
