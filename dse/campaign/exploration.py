@@ -69,7 +69,9 @@ def run_study(
                 "No grid can hold every design, since %s. The search is validated against %s.", fault, COARSE_GRID
             )
         if validate and is_too_slow_for_a_grid(experiment.scenario, experiment.receiver.knobs):
-            _log.warning("The grid would take days, so the search is not validated. Narrow the space to validate it.")
+            _log.warning(
+                "The grid has over 100,000 OFDM designs, so the search is not validated. Narrow the space for that."
+            )
             validate = False
         database = open_database(storage) if storage else None
         with open_run("study", experiment, out) as folder:

@@ -167,7 +167,7 @@ class ChainSampler:
         """Return the words [1] for each unit of a port's samples."""
         assert self._fft_word
         channel = front_end.linear_part(data.channel)
-        return input_gain(self._fft_word, _waveform_of(front_end)._fft_setting(channel, noise_variance))
+        return input_gain(self._fft_word, _waveform_of(front_end).fft_setting(channel, noise_variance))
 
     def _thresholds(self, front_end: FrontEnd, data: _Data, noise_variance: float, gain: Tensor) -> Tensor:
         """Return the least word [1, 2^w − 1] of each level above the lowest, by giving the quantizer every word."""

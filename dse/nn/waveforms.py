@@ -178,11 +178,11 @@ class OFDMWaveform(Waveform):
         noise = rounding_noise(draw, "data" if burst.key == "data" else "pilots", shape, fft.carrier_size)
         if noise is not None:
             noise = noise[..., rows, :, :]
-        variance = self._fft_setting(signal.channel, burst.noise_variance)
+        variance = self.fft_setting(signal.channel, burst.noise_variance)
         bins = fixed_point_bins(fft.module, symbols, variance, noise)
         return signal._replace(samples=ofdm.used_bins(bins, signal.channel.shape[-3]))
 
-    def _fft_setting(self, channel: Tensor, noise_variance: Scalar) -> Tensor:
+    def fft_setting(self, channel: Tensor, noise_variance: Scalar) -> Tensor:
         """Return the variance [...] that the FFT's gain is set for: of the strongest port's bins, or a blocker's."""
         strongest = self.variance_on_a_subcarrier(channel, noise_variance).amax(-1)
         if self.blocker.on_a_bin:
@@ -195,7 +195,7 @@ class OFDMWaveform(Waveform):
         fft = self.fixed_fft
         if fft is None:
             return 0.0
-        setting = self._fft_setting(channel, noise_variance)
+        setting = self.fft_setting(channel, noise_variance)
         return rounding_variance(fft.module, self.fft_size, fft.carrier_size, setting)[..., None, None]
 
     def _quantize(self, noise_variance: Scalar, signal: Signal) -> Signal:

@@ -186,7 +186,7 @@ def grid_fault(scenario: Scenario, knobs: Knobs) -> str | None:
 
 
 def is_too_slow_for_a_grid(scenario: Scenario, knobs: Knobs) -> bool:
-    """Tell whether a whole OFDM grid would take days, so that only `dse grid` should start it."""
+    """Tell whether a whole OFDM grid would take hours, so that only `dse grid` should start it."""
     if not scenario.ofdm or grid_fault(scenario, knobs):
         return False
     return math.prod(map(len, grid_axes(scenario, knobs).values())) > _MOST_OFDM_DESIGNS

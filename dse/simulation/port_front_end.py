@@ -109,7 +109,7 @@ class PortFrontEnd(FrontEnd):
         first = self._demodulator.link.window(self._case.chain.antennas).start
         ports = range(first, first + symbols.shape[1])
         noise = self._demodulator.once(("ports' FFT noise", kind, ports), partial(self._fft_noise, kind, ports))
-        gains = input_gain(word, self._ofdm._fft_setting(signal.channel, burst.noise_variance))
+        gains = input_gain(word, self._ofdm.fft_setting(signal.channel, burst.noise_variance))
         bins = through_fixed_fft(_in_whole_tiles(symbols), noise, gains, word, subcarriers=signal.channel.shape[-3])
         return signal._replace(samples=bins[..., : columns.numel()].unflatten(-1, columns))
 

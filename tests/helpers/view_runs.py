@@ -4,11 +4,10 @@ import random
 from dataclasses import replace
 from types import SimpleNamespace
 
-from helpers.made_up_runs import stored
-
 from dse import Range
 from dse.campaign.manifest import Manifest
 from dse.receivers.domains import Vector
+from helpers.made_up_runs import stored
 
 MARKUP = "</script><b>$\\x$ &amp;"
 FORMULA = "=1+1,a &x=%2#<b>"
