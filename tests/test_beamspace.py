@@ -87,6 +87,7 @@ def test_a_study_measures_the_rows_that_are_named_and_else_its_own():
         design_power(FLAT, "5,5,16", Receiver("beams", digital=lambda: Beamspace(2, 3)))
 
 
+@pytest.mark.long
 def test_a_files_rows_decide_which_run_it_is(tmp_path):
     path = tmp_path / "channels.pt"
     torch.save(draw_channels(FLAT, 200, 1, generator=torch.Generator().manual_seed(0)), path)

@@ -148,6 +148,7 @@ def test_the_refusal_of_an_older_run_has_a_command_that_resumes_it(dse, old_run,
     assert not list(run.glob("earlier-*"))
 
 
+@pytest.mark.long
 def test_a_new_default_folder_tells_of_the_older_run_once(dse, old_run, forbid_simulation):
     words = [*OLD_COMMAND.split(), "--set", "space.fft_word=7", "--set", "space.group=4"]
     notice = dse(*words).err

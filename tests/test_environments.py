@@ -23,6 +23,7 @@ def python(*words, **environment):
     return subprocess.run([sys.executable, *words], env=os.environ | environment, capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_the_callers_default_dtype_and_grad_mode_change_nothing(tmp_path):
     def results(out):
         return evaluate_designs(TINY, [(3, 3, 15)]), tune_design(
@@ -93,6 +94,7 @@ optuna.create_study(storage=open_database(sys.argv[1]), study_name=sys.argv[2])
 """
 
 
+@pytest.mark.long
 def test_jobs_that_start_together_on_a_new_database(tmp_path):
     url = f"sqlite:///{tmp_path}/studies.db"
     command = [sys.executable, "-c", RACE, url]

@@ -356,6 +356,7 @@ def test_a_whole_chain_has_the_codes_of_its_parts(export):
     assert (whole["accumulators"] == parts["accumulators"]).all()
 
 
+@pytest.mark.long
 def test_a_runs_pick_is_exported_only_with_the_runs_own_code(export, dse, small_file, forbid_simulation):
     code = ["--receiver", "mine.py:own", "--environment", "mine.py:turned"]
     dse("grid", "--scenario", small_file, "--users", 2, "--q", "3,4", "--k", 3, "--out", "run", *code, *RAYLEIGH)

@@ -77,6 +77,7 @@ def counts(scenario, designs, receiver=None, blocks=range(2), snr_db=6, **option
 
 @links
 @pytest.mark.parametrize("pilots", ["ideal", "quantized"])
+@pytest.mark.long
 def test_a_combiner_that_selects_the_middle_antennas_is_that_smaller_array(scenario, pilots):
     scenario = scenario.replace(pilots=pilots)
     combined = row_of(scenario, analog=lambda: Middle(12), power={"combiner": lambda: 0.0})
@@ -330,6 +331,7 @@ def test_the_smooth_outage_is_that_of_each_ue_over_all_its_groups():
     assert smooth.item() * 0.2 == pytest.approx(counted, abs=0.015)
 
 
+@pytest.mark.long
 def test_a_stored_run_keeps_its_ports_watts_and_resumes(tmp_path, forbid_simulation):
     scenario = FLAT.replace(space={"q": [4], "k": [4], "antennas": [16]})
     receiver = Receiver("mine", knobs={"ports": [4, 8]}, digital=lambda ports: Eigenbeams(ports, bits=3))

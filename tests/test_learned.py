@@ -229,6 +229,7 @@ def test_training_depends_on_its_seed_and_on_no_global_state(few_validations, tm
     assert same_weights(again, first)
 
 
+@pytest.mark.long
 def test_the_command_fine_tunes_a_receiver_on_a_users_file(dse):
     np.save("H.npy", draw_channels(TINY, 32, 2, generator=torch.Generator().manual_seed(0)).numpy())
     file = ("--channels", "H.npy", "--axes", "drops,antennas,users", "--users", 2)

@@ -153,6 +153,7 @@ def test_a_converter_that_no_gain_error_reaches_gets_a_warning(caplog):
     assert warned(lambda adc, samples, variance: adc(samples))
 
 
+@pytest.mark.long
 def test_the_hybrid_example_hears_an_interferer():
     small = {"antennas": 16, "channel": {"array_rows": 4}, "space": {"antennas": [16]}, "precision_db": 0.5}
     scenario = hybrid.scenario.replace(ofdm={"fft_size": 32, "subcarriers": 24}, **small)

@@ -218,6 +218,7 @@ def test_a_module_that_mixes_subcarriers_without_saying_so_is_refused():
         row_of(estimator=lambda: Calling(Smoothing().forward))
 
 
+@pytest.mark.long
 def test_flat_parts_give_the_built_in_loss():
     def detect(samples, estimate, variance):
         return QAM(16).llrs(FLMMSE(4)(estimate, variance) @ samples, 1.0, max_log=True)

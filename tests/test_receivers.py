@@ -295,6 +295,7 @@ def test_a_run_never_reuses_what_a_change_of_code_has_outdated(grid):
     assert [row.loss_db for row in load_run("run/earlier-1").grid] == [row.loss_db for row in first]
 
 
+@pytest.mark.long
 def test_other_weights_get_another_default_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module, scenario = Scaled(3), TINY.replace(space={"q": [3]})

@@ -123,6 +123,7 @@ def test_a_new_power_model_reprices_without_simulating(small, copy, unbroken, fo
     assert [record.levelname for record in caplog.records if "re-priced in place" in record.message] == ["WARNING"]
 
 
+@pytest.mark.long
 def test_another_power_model_gets_its_own_default_folder_and_the_counts(small, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     scenario, simulated, extend = small.replace(users=2), [], counter.ErrorCounter._extend
@@ -140,6 +141,7 @@ def test_another_power_model_gets_its_own_default_folder_and_the_counts(small, t
     assert run_grid(scenario, progress=False).path == first.path
 
 
+@pytest.mark.long
 def test_the_search_goes_the_same_way_beside_a_grid_that_is_there(small, unbroken, tmp_path):
     run_grid(small, out=tmp_path, progress=False)
     assert run_study(small, out=tmp_path, progress=False).trials == unbroken.trials

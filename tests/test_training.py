@@ -86,6 +86,7 @@ def test_any_receiver_is_trained_in_place(kind, scenario, tmp_path):
     assert events.Scalars("validation/metric over its target")[-1].value == pytest.approx(training.held_back[20])
 
 
+@pytest.mark.long
 def test_a_parameter_outside_the_modules_is_trained_with_ofdm(scenario, tmp_path):
     scenario, log_loading = scenario.replace(users=2, **WIDEBAND), nn.Parameter(torch.tensor(1.0))
     receiver = Receiver("mine", adc=lambda q: ADC(q, loading=log_loading.exp()))

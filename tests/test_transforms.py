@@ -306,6 +306,7 @@ def compiled(name, **options):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if "Uplink" in name else pytest.mark.slow) for name in CASES]
 )
+@pytest.mark.long
 def test_compile_as_one_graph(name):
     assert_close(compiled(name, backend=BACKEND, fullgraph=True), eager(name)[2][0])
 

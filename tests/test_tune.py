@@ -139,6 +139,7 @@ def test_a_knob_may_set_the_power_of_every_part(tune):
     assert (best.q, best.k) == (5, 4)
 
 
+@pytest.mark.long
 def test_words_and_ofdms_knobs_are_tuned(tune):
     receiver = Receiver("mine", knobs={"kind": ["beaches", "ls"]}, estimator=lambda kind: kind)
     ofdm = {"fft_size": 16, "subcarriers": 12, "spacing_hz": 120e3, "group": 2}
@@ -150,6 +151,7 @@ def test_words_and_ofdms_knobs_are_tuned(tune):
     assert result.best.knobs["fft_bits"] < 5
 
 
+@pytest.mark.long
 def test_training_beats_the_papers_receiver(dse):
     Path("mine.toml").write_text(
         'extends = "los_16qam"\nantennas = 64\nusers = 4\nprecision_db = 0.1\n[space]\nq = 4\nk = 2'

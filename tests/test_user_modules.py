@@ -41,6 +41,7 @@ class Remembering(nn.Module):
 
 
 @pytest.mark.parametrize("workers", [None, pytest.param(2, marks=pytest.mark.slow)], ids=["threads", "dask"])
+@pytest.mark.long
 def test_twenty_runs_of_a_module_with_state_give_one_result(workers):
     pool = Compute(workers=workers).start_workers() if workers else Threads(2)
     scenario, losses = SMALL.replace(precision_db=1), set()
@@ -164,6 +165,7 @@ def test_a_curve_with_a_step_gives_its_lowest_crossing_or_is_not_ok(above_db, wo
     assert row.status != "ok" or row.loss_ci_db <= 0.1
 
 
+@pytest.mark.long
 def test_smooth_curves_are_not_taken_for_steps():
     designs = [(q, k, 32) for q in (1, 2, 3, 6) for k in (1, 2, 4)]
     own = Receiver("mine", equalizer=lambda k: Then(FLMMSE(k), torch.clone))

@@ -44,6 +44,7 @@ from dse.report.events import Events
 from dse.report.view.page import write_page
 from dse.report.wording import where_to_look
 
+pytestmark = pytest.mark.long
 RELEASED_EVENTS = Path(__file__).parent / "data" / "released_events"  # of `stored(path)`, as that release wrote them
 
 

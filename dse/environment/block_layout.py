@@ -66,6 +66,17 @@ class Seeds(NamedTuple):
         return hash((*self, number)) % 2**63
 
 
+def _vectors_at(users: int) -> int:
+    """Return a realization's length.
+
+    At low loads the pilot noise makes more sampling error than the data, so realizations are short. At the highest, a
+    matrix costs more than many vectors.
+    """
+    if users <= LOW_LOAD:
+        return 64
+    return 128 if users <= _HIGH_LOAD else 256
+
+
 class BlockLayout:
     """The sizes of one load's blocks. Block n belongs to the independent replication n mod `replications`.
 
@@ -75,27 +86,35 @@ class BlockLayout:
     def __init__(self, scenario: Scenario, source: ChannelSource, users: int) -> None:
         self.users = users
         self.realizations = max(1, _UES // users)
-        # A few weak UEs make most errors, so half are watched. At low loads the pilot noise makes more sampling
-        # error than the data, so realizations are short. At the highest, a matrix costs more than many vectors.
-        self.watched = min(users, max(2, -(-users // 2)))
-        self.vectors = 64 if users <= LOW_LOAD else 128 if users <= _HIGH_LOAD else 256
-        self.vectors = _COVERAGE_VECTORS if scenario.coverage else self.vectors
-        subcarriers = scenario.ofdm.subcarriers if scenario.ofdm else 1
+        self.watched = min(users, max(2, math.ceil(users / 2)))  # half of them, since a few weak UEs make most errors
+        self.vectors = _COVERAGE_VECTORS if scenario.coverage else _vectors_at(users)
+        subcarriers = 1
         if scenario.ofdm:  # a realization has many symbols, and its FFTs cost the same at every load
+            subcarriers = scenario.ofdm.subcarriers
             self.realizations = max(1, min(self.realizations, _OFDM_UES // (subcarriers * users)))
             self.watched = users
             self.vectors = _OFDM_SYMBOLS * math.ceil(self.vectors / subcarriers / _OFDM_SYMBOLS)
         self.symbols = self.realizations * self.watched * self.vectors * subcarriers
         self.bits = self.symbols * scenario.bits_per_symbol
+
         self.available = source.count(scenario.heard(users)) if isinstance(source, ChannelFile) else math.inf
         self.replications = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _REPLICATIONS
         self.preliminary = _PRELIMINARY_BLOCKS if self.replications >= _PRELIMINARY_BLOCKS else 2 * self.replications
+        self.least_blocks = self._least_blocks(scenario)
+        self.first_stage = self._first_stage()
+
+    def _least_blocks(self, scenario: Scenario) -> float:
         usual_share = {"ber": 0.01, "rate": 0.0, "coverage": 0.1}[scenario.metric]
-        blocks = _REPLICATIONS * max(1.0, usual_share / scenario.target_share)  # that see enough errors
-        self.least_blocks = blocks = max(blocks, (scenario.min_realizations or 0) / self.realizations)
-        if self.available / self.realizations <= _WHOLE_FILE_BLOCKS:
-            blocks = max(blocks, self.available / self.realizations)
-        self.first_stage = math.ceil(blocks / self.replications) * self.replications
+        with_enough_errors = _REPLICATIONS * max(1.0, usual_share / scenario.target_share)
+        asked_for = (scenario.min_realizations or 0) / self.realizations
+        return max(with_enough_errors, asked_for)
+
+    def _first_stage(self) -> int:
+        blocks = self.least_blocks
+        whole_file = self.available / self.realizations
+        if whole_file <= _WHOLE_FILE_BLOCKS:
+            blocks = max(blocks, whole_file)
+        return math.ceil(blocks / self.replications) * self.replications
 
     def stages(self) -> Iterator[int]:
         """Yield the growing numbers of blocks that sums are kept for. Replications stay equal in size."""
@@ -112,7 +131,8 @@ class BlockLayout:
     def file_indices(self, seeds: Seeds, number: int) -> list[int]:
         """Return a block's realizations in a channel file."""
         turn, replication = divmod(number, self.replications)
-        first, end = (int(self.available) * edge // self.replications for edge in (replication, replication + 1))
+        first = int(self.available) * replication // self.replications
+        end = int(self.available) * (replication + 1) // self.replications
         order = np.random.default_rng(seeds.sequence(Purpose.FILE_ORDER, replication)).permutation(end - first)
         positions = np.arange(turn * self.realizations, (turn + 1) * self.realizations)
         return list((first + order[positions % len(order)]).tolist())

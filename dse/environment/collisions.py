@@ -15,7 +15,8 @@ from dse.channels.mmmagic import MmMagicChannels
 from dse.channels.waves import Paths
 from dse.environment.importance import pick
 
-_PLACEMENTS, _FADINGS = 16, 12  # alternatives for the UEs' distances, and then for their large-scale fading
+_PLACEMENTS = 16  # alternatives for the UEs' distances
+_FADINGS = 12  # and then for their large-scale fading
 _USUAL_DIRECT_SHARE = 0.92  # of a colliding UE's power, as long as its K-factor is not drawn
 _NEPERS_PER_DB = math.log(10) / 10
 
@@ -35,11 +36,15 @@ class CollidingDrops:
         likeness = self._likeness(positions, distance)
         gain_db = -source.path_loss_db(distance)
         placed, weights = pick(self._importance(gain_db, _USUAL_DIRECT_SHARE**2 * likeness), 1, generator)
-        position, likeness, gain_db = (values[drop[:, None], placed] for values in (positions, likeness, gain_db))
+        chosen = (drop[:, None], placed)
+        position = positions[chosen]
+        likeness = likeness[chosen]
+        gain_db = gain_db[chosen]
 
         squares = squared_distances(position[:, 0])
         fadings = source.large_scale(squares, _FADINGS, generator)
-        k_db, shadowing_db = (fadings[name].view(count, users, -1).mT.contiguous() for name in ("k", "sf"))
+        k_db = fadings["k"].view(count, users, -1).mT.contiguous()
+        shadowing_db = fadings["sf"].view(count, users, -1).mT.contiguous()
         direct = torch.sigmoid(k_db * _NEPERS_PER_DB)
         likeness = (likeness * direct[..., None]).mul_(direct[..., None, :])
         faded, more_weights = pick(self._importance(gain_db + shadowing_db, likeness), 1, generator)

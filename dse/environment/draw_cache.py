@@ -21,7 +21,9 @@ class DrawCache:
     """Recent draws stay in memory, and a CPU's older ones in an unnamed temporary file. The rest are made again."""
 
     def __init__(self, draw_bytes: int, device: torch.device) -> None:
-        memory_bytes, self._disk_bytes = (_MEMORY_BYTES, _DISK_BYTES) if device.type == "cpu" else (_DEVICE_BYTES, 0)
+        on_cpu = device.type == "cpu"
+        memory_bytes = _MEMORY_BYTES if on_cpu else _DEVICE_BYTES
+        self._disk_bytes = _DISK_BYTES if on_cpu else 0
         self._slots: Callable[[int], list[Parts]] = lru_cache(max(2, memory_bytes // draw_bytes))(lambda _: [])
         self._draw_locks = [Lock() for _ in range(64)]
         self._file_lock = Lock()
@@ -47,7 +49,8 @@ class DrawCache:
         return draw
 
     def _write(self, number: int, draw: Parts) -> Parts:
-        draw, size = tuple(part.contiguous() for part in draw), sum(part.nbytes for part in draw)
+        draw = tuple(part.contiguous() for part in draw)
+        size = sum(part.nbytes for part in draw)
         with self._file_lock, suppress(OSError):  # a full disk only costs time
             if self._end + size <= self._disk_bytes:
                 if self._file is None:
@@ -55,6 +58,8 @@ class DrawCache:
                     weakref.finalize(self, self._file.close)
                 self._kinds = [(part.shape, part.dtype) for part in draw]
                 self._file.seek(self._end)
-                if sum(self._file.write(part.numpy().data) for part in draw) == size:
-                    self._offsets[number], self._end = self._end, self._end + size
+                written = sum(self._file.write(part.numpy().data) for part in draw)
+                if written == size:
+                    self._offsets[number] = self._end
+                    self._end += size
         return draw

@@ -1,6 +1,7 @@
 """A user's environment: a module that changes each frame before any receiver sees it."""
 
 import logging
+import math
 from collections.abc import Callable
 
 import torch
@@ -38,11 +39,12 @@ class UserEnvironment(UserCode):
         with blamed_on(f"copying environment '{name}'"):
             module = private_copy(environment if isinstance(environment, nn.Module) else _Function(environment), {})
         super().__init__(module, f"environment '{name}'")
-        self.name, self.parts_the_channels = name, False  # of the pilots and of the data
+        self.name = name
+        self.parts_the_channels = False  # whether it gives the pilots another channel than the data
         subcarriers = scenario.ofdm.subcarriers if scenario.ofdm else 1
         for users in scenario.users:
             self._try(DryRun(scenario, users, subcarriers=subcarriers))
-        self._warn(DryRun(scenario, scenario.users[-1], -(-256 // subcarriers), subcarriers).frame)
+        self._warn(DryRun(scenario, scenario.users[-1], math.ceil(256 / subcarriers), subcarriers).frame)
         self.digest = fingerprint(module)
 
     def forward(self, frame: Frame) -> Frame:

@@ -136,7 +136,8 @@ def _fit_power_control(uplink: Uplink, ratio: float, label: str) -> None:
     """The chain gets channels after the scenario's power control, so a second one must change nothing."""
     control = uplink.power_control
     if isinstance(control, ServedPowerControl):
-        control = uplink.power_control = control.served
+        control = control.served
+        uplink.power_control = control
     if is_unaltered(control, nn.Identity):
         return
     if not (isinstance(control, PowerControl) and is_unaltered(control, PowerControl)):
