@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -164,6 +165,19 @@ def test_scenarios_and_version(dse):
     assert "nlos_qpsk" in dse("scenarios").out
     assert 'modulation = "16qam"' in dse("scenarios", "LoS-16QAM").out
     assert __version__ in dse("--version").out
+
+
+def test_help_groups_every_command_with_the_everyday_ones_first(dse):
+    text = dse("--help").out
+    listed = re.findall(r"^  ([a-z]+) ", text, flags=re.MULTILINE)
+    commands = {
+        path.stem
+        for path in (Path(__file__).parents[1] / "dse" / "cli").glob("*.py")
+        if "\n@command(" in path.read_text("utf-8")
+    }
+    assert sorted(listed) == sorted(commands)
+    assert listed[:4] == ["study", "pick", "evaluate", "report"]
+    assert "\n\nhand a design to hardware:\n  export " in text
 
 
 def test_help_loads_nothing_heavy():

@@ -12,12 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from helpers import made_up_run, only, outputs_of, stored
+from helpers import made_up_run, only, outputs_of, stored, with_nine_knobs
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator as RunningTensorBoard
 from torch.utils.tensorboard import SummaryWriter
 
-from dse import InputError, front_figure, load_run, load_scenario, power_parts_figure, run_study
+from dse import InputError, front_figure, load_run, load_scenario, pareto_front, power_parts_figure, run_study
 from dse.campaign.comparison import Comparison
 from dse.campaign.runs import write_tables
 from dse.campaign.views import search_summary
@@ -41,6 +41,18 @@ def contents(folder):
 def headers(page):
     data = re.search(r'id="data">(.*?)</script>', Path(page).read_text(encoding="utf-8"))[1]
     return [view["run"] for view in json.loads(data)["views"]]
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures that `dse report` would have saved."""
+    figures = []
+    monkeypatch.setattr("dse.campaign.comparison.write_figure", lambda figure, _: figures.append(figure))
+    return figures
+
+
+def legend_texts(figure):
+    return [text.get_text() for legend in figure.legends for text in legend.get_texts()]
 
 
 def steps(run, load, tag=HYPERVOLUME):
@@ -275,8 +287,81 @@ def test_a_latex_table_keeps_users_text_as_text(dse, tmp_path):
     assert "one run" in dse.refuses("report", *runs, "--parts", "--out", "parts.png")
 
 
-@pytest.mark.parametrize("limits", [(0.07, 0.14), (3.1, 3.3), (0.5, 30)])
+@pytest.mark.parametrize("limits", [(0.07, 0.14), (3.1, 3.3), (0.5, 30), (0.9, 2.1), (1.1, 9), (2.1, 4.9), (1e-9, 1e9)])
 def test_any_range_of_power_has_ticks_to_read_it_by(limits):
     _, axes = power_axes((4, 3), "", "", 9)
     axes.set_ylim(limits)
-    assert sum(limits[0] <= tick <= limits[1] for tick in axes.get_yticks()) >= 2
+    assert 4 <= sum(limits[0] <= tick <= limits[1] for tick in axes.get_yticks()) <= 10
+
+
+def test_a_title_and_labels_replace_the_names_but_not_the_warnings(dse, drawn, tmp_path):
+    whole = stored(tmp_path / "whole", pilots="quantized", users=[4]).path
+    partial = stored(tmp_path / "partial", users=[4]).path
+    names = ["--title", r"$\Ours$ & theirs", "--label", "_first", "--label", "second"]
+    dse("report", whole, partial, *names, "--column")
+    assert drawn[0].axes[0].get_title() == r"$\Ours$ & theirs"
+    assert legend_texts(drawn[0]) == ["_first", "second"]
+    assert [header["name"] for header in headers("report/report.html")] == ["_first", "second"]
+    table = Path("report/report.tex").read_text()
+    assert r"\caption{\$\textbackslash{}Ours\$ \& theirs. SNR loss at 1\% BER. Assumed:" in table
+    assert r"\_first & 4 &" in table
+
+    run, manifest = made_up_run(partial, target_ber=0.001)
+    manifest.model_copy(update={"complete": False}).write(partial)
+    write_tables(only(run, 4))
+    dse("report", whole, partial, *names[2:], "--title", "", "--out", "fronts.pdf")
+    assert drawn[-1].axes[0].get_title().startswith("The targets differ")
+    assert legend_texts(drawn[-1]) == ["_first (SNR loss at 1% BER)", "second (SNR loss at 0.1% BER, lacks U = 16)"]
+
+
+def test_a_long_legend_leaves_the_plot_its_height(tmp_path):
+    rows = made_up_run(tmp_path, users=[4])[0].grid
+    figure = front_figure("many", {f"the run with the number {number}": rows for number in range(20)}, column=True)
+    assert figure.get_figwidth() == 3.5
+    assert figure.axes[0].bbox.height / figure.dpi > 1.8
+
+
+def test_labels_must_match_the_runs(dse, tmp_path):
+    runs = [stored(tmp_path / name, users=[4]).path for name in ("a", "b")]
+    assert "each of these 2 runs, in this order: a, b" in dse.refuses("report", *runs, "--label", "x")
+    assert "one of its own" in dse.refuses("report", *runs, "--label", "x", "--label", "x ")
+    assert "needs a text" in dse.refuses("report", *runs, "--label", "x", "--label", "")
+    assert "--title" in dse.refuses("report", runs[0], "--label", "x")
+
+
+def test_a_sweeps_folder_stands_for_its_runs_in_the_order_of_its_points(dse, tmp_path):
+    for name in ("bits=10", "bits=2", "earlier"):
+        stored(tmp_path / "sweep" / name, users=[4])
+    _, manifest = made_up_run(tmp_path / "sweep" / "begun")
+    manifest.model_copy(update={"complete": False}).write(tmp_path / "sweep" / "begun")
+    stored(tmp_path / "outside", users=[4])
+    names = ("bits=2", "bits=2", "", "../outside", "bits=10")
+    write_csv(tmp_path / "sweep" / "sweep.csv", ["run"], [{"run": name} for name in names])
+    assert "begun is left out" in dse("report", "sweep", "--out", "all.html").err
+    assert [header["name"] for header in headers("all.html")] == ["bits=2", "bits=10", "earlier"]
+    assert "named twice" in dse.refuses("report", "sweep", "sweep/earlier")
+    Path("empty").mkdir()
+    assert "is not a run" in dse.refuses("report", "empty")
+
+
+def test_nine_knobs_fit_a_column_and_a_table(dse, drawn, tmp_path):
+    run = with_nine_knobs(tmp_path / "run")
+    notes = dse("report", run.path, "--column", "--out", "column.pdf").err
+    (figure,) = drawn
+    title = figure.axes[0].get_title()
+    assert len(title.splitlines()) <= 2
+    assert "more" not in title
+    assert "OFDM at 120 kHz, rate 0.82" in notes
+    key = figure.legends[0].get_title()
+    assert "All have group = 6, combiner_bits = 2." in " ".join(key.get_text().split())
+    assert 0 <= key.get_window_extent().x0 < key.get_window_extent().x1 <= figure.bbox.width
+    names = re.search(r"Labels: (.*?)\.", " ".join(key.get_text().split()))[1].split(", ")
+    by_place = {(row.loss_db, row.power_w): row for row in pareto_front(run.grid)}
+    assert len(figure.axes[0].texts) >= 4
+    for label in figure.axes[0].texts:
+        assert label.get_text() == ",".join(str(by_place[label.xy].design.value_of(name)) for name in names)
+
+    dse("report", run.path, stored(tmp_path / "flat", target_rate=0.82).path, "--max-loss", 1, "--out", "table.tex")
+    header, *rows = (line.split(" & ") for line in Path("table.tex").read_text().splitlines() if " & " in line)
+    assert header[8:11] == [r"fft\_word", "combiner", "ports"]
+    assert [row[9] for row in rows] == ["beamspace"] * 4 + [r"\textendash{}"] * 2

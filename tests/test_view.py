@@ -35,12 +35,13 @@ from helpers import (
 )
 from matplotlib.image import imread
 from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.select import Select
 from tensorboard.plugins.core.core_plugin import DEFAULT_PORT
 
 from dse import Controller, NoDesignError, front_figure, load_run, pareto_front
 from dse.campaign.comparison import Comparison
 from dse.campaign.views import run_view
-from dse.report.events import Events
+from dse.report.events import Events, overview_folder
 from dse.report.view.page import write_page
 from dse.report.wording import where_to_look
 
@@ -118,6 +119,15 @@ def named(row):
     return ", ".join(f"{name} = {value}" for name, value in row.design._asdict().items()).replace("antennas", "B′")
 
 
+def saved_rows(browser, folder):
+    text = browser.saved("Save CSV", folder / "cheapest.csv").decode("utf-8-sig")
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def svg_texts(svg):
+    return ["".join(node.itertext()) for node in svg.iterfind(".//{*}text")]
+
+
 def assert_it_picks(browser, run, budget):
     browser.set_budget(budget)
     controller = Controller(run.path)
@@ -185,6 +195,16 @@ def test_runs_overlay_with_a_ratio_only_for_one_metric(browser, dse, tmp_path):
     assert not browser.texts(".ratio")
 
 
+def test_the_page_has_the_users_title_and_labels_as_text(browser, dse, runs, tmp_path):
+    labels = ["--label", "<i>ours", "--label", "theirs"]
+    dse("report", runs.crowded.path, runs.halves.path, "--title", MARKUP, *labels, "--out", "named.html")
+    browser.open(tmp_path / "named.html")
+    assert browser.driver.title == MARKUP
+    assert browser.texts("h1") == [MARKUP, "<i>ours", "theirs"]
+    assert [row["run"] for row in saved_rows(browser, tmp_path)] == ["<i>ours", "theirs"]
+    assert svg_texts(ElementTree.fromstring(browser.saved("Save SVG", tmp_path / "fronts.svg")))[0] == MARKUP
+
+
 def test_switches_and_dominated_designs(browser, page, run):
     page(run)
     browser.switch("load 4")
@@ -244,6 +264,120 @@ def test_a_zoomed_plot_pans_again_and_again_and_says_when_it_is_empty(browser, s
     browser.click("Reset")
     assert browser.ranges() == home
     assert not hint.is_displayed()
+
+
+def test_zooming_in_keeps_the_budget_and_its_designs_in_view(browser, page, run):
+    page(run)
+    browser.set_budget(0.6)
+    choices = [Controller(run.path).pick(users, 0.6) for users in run.scenario.users]
+    for _ in range(4):
+        before = browser.ranges()
+        browser.click("+")
+        left, right, bottom, top = browser.ranges()
+        assert right - left == pytest.approx((before[1] - before[0]) / 2)
+        assert top - bottom <= before[3] - before[2] + 1e-9
+        assert left < 0.6 < right
+        assert all(left < choice.loss_db and bottom < math.log10(choice.power_w) < top for choice in choices)
+
+
+def test_the_slider_steps_as_the_field_does(browser, page, run):
+    page(run)
+    slider = browser.driver.find_element("id", "slider")
+    for key, budget in ((Keys.PAGE_UP, "0.6"), (Keys.RIGHT, "0.61"), (Keys.PAGE_DOWN, "0.51"), (Keys.DOWN, "0.5")):
+        slider.send_keys(key)
+        browser.settle()
+        assert browser.run("return [budget.value, slider.value]") == [budget] * 2
+
+
+def test_the_arrow_keys_pass_over_dominated_designs(browser, page, run):
+    page(run)
+    browser.switch("showSearch")
+    browser.switch("showDominated")
+    front = pareto_front(only(run, 4).grid)
+    cheaper = [row for row in front if row.loss_db > 0.5]
+    browser.driver.find_element("id", "plot").send_keys(Keys.ESCAPE, Keys.RIGHT)  # from the cheapest within 0.5 dB
+    for row in cheaper[:-6:-1]:
+        browser.press(Keys.RIGHT)
+        assert f"grid's front {named(row)}" in browser.details()
+    browser.press(Keys.UP)
+    assert browser.details().startswith("U = 16 · grid's front")
+
+
+def test_a_run_keeps_its_line_when_another_leaves(browser, page, runs):
+    def lines():
+        return browser.run("return plot.data.filter(trace => trace.line).map(({ line }) => [line.dash, line.color])")
+
+    page(runs.crowded, runs.strict)  # with one load, so that the colours tell them apart too
+    first, second = lines()
+    assert set(first).isdisjoint(second)
+    browser.driver.find_element("xpath", "//h1[.='crowded']").click()
+    assert lines() == [second]
+    browser.reload()
+    assert lines() == [second]
+    browser.driver.find_element("xpath", "//h1[.='crowded']").click()
+    assert lines() == [first, second]
+
+
+def test_the_ratios_base_can_be_chosen_and_stays(browser, page, runs):
+    def ratios():
+        return [row["ratio"] for row in browser.choices() if row["users"] == "4"]
+
+    page(runs.one, runs.crowded, runs.halves)
+    watts = [Controller(run.path).pick(4, 0.5).power_w for run in (runs.one, runs.crowded, runs.halves)]
+    assert ratios()[0] == "base"
+    Select(browser.driver.find_element("css selector", "#base select")).select_by_visible_text("halves")
+    expected = [f"{watts[0] / watts[2]:#.3g}×", f"{watts[1] / watts[2]:#.3g}×", "base"]
+    assert ratios() == expected
+    browser.driver.find_element("xpath", "//h1[.='<i>one']").click()
+    assert ratios() == expected[1:]
+    assert "base=" in browser.driver.current_url
+
+
+def test_files_of_runs_with_different_targets_have_each_target_and_the_warning(browser, page, runs, tmp_path):
+    page(runs.crowded, runs.strict)
+    (warning,) = browser.texts("#warning")
+    assert "cannot be compared" in warning
+    rows = saved_rows(browser, tmp_path)
+    assert [row["loss_target"] for row in rows] == ["SNR loss at 1% BER", "SNR loss at 0.1% BER"]
+    assert all(row["note"].startswith(warning) for row in rows)
+    svg = ElementTree.fromstring(browser.saved("Save SVG", tmp_path / "fronts.svg"))
+    text = "".join(svg_texts(svg))
+    assert all(part in text for part in (warning, "crowded (SNR loss at 1% BER)", "strict (SNR loss at 0.1% BER)"))
+    pixels = imread(io.BytesIO(browser.saved("Save PNG", tmp_path / "fronts.png")))
+    assert (abs(255 * pixels[:300, :, :3] - (0xB4, 0x23, 0x18)) < 1).all(-1).sum() > 1000  # the warning's red
+
+
+@differs_in_the_tab
+def test_nine_knobs_can_be_read_in_a_small_window(browser, show, runs):
+    show(run := runs.ports)
+    with browser.window(800, 600):
+        assert browser.run(
+            "return [...document.querySelectorAll('.scrolls')].every(n => n.scrollWidth <= n.clientWidth)"
+        )
+        rows = browser.driver.find_elements("css selector", "tr.choice")
+        for users, row, shown in zip(run.scenario.users, rows, browser.choices(), strict=True):
+            choice = Controller(run.path).pick(users, 0.5)
+            assert shown["design"] == str(tuple(choice.design))
+            assert named(choice).endswith("B′ = 64, " + " ".join(shown["further"].split()))
+            browser.run("arguments[0].focus()", row)
+            browser.settle()
+            assert named(choice) in browser.details()
+            assert "fft_word = " in browser.details()
+            assert browser.is_in_sight("#tooltip")
+            assert browser.is_in_sight("tr.choice:focus")
+        browser.run("scrollTo(0, document.body.scrollHeight)")
+        browser.settle()
+        assert browser.is_in_sight("#tooltip")
+
+
+def test_a_pruned_design_is_marked_as_rough(browser, page, runs):
+    page(run := runs.ports)
+    assert "pruned" not in browser.texts("#caption")[0]
+    browser.switch("showDominated")
+    assert "Pale crosses were pruned" in browser.texts("#caption")[0]
+    assert "1.500 ± 0.300 dB (pruned, so rough)" in browser.hover(run.grid[-1])
+    crosses = "return plot.data.flatMap(({ x, marker }) => x.filter((_, index) => marker.symbol[index] === 'x'))"
+    assert browser.run(crosses) == [1.5]
 
 
 def test_every_load_has_its_own_colour(browser, show, runs):
@@ -313,7 +447,7 @@ def test_saved_files_have_what_is_shown_and_text_stays_text(browser, show, runs,
     show(runs.poor, runs.formula)
     browser.switch("load 16")
     browser.set_budget(1)
-    none, found = csv.DictReader(io.StringIO(browser.saved("Save CSV", tmp_path / "cheapest.csv").decode("utf-8-sig")))
+    none, found = saved_rows(browser, tmp_path)
     choice = Controller(runs.formula.path).pick(4, 1)
     assert (found["run"], found["law"]) == (f"'{FORMULA}", '\'-"x"\x01')
     for name in ("users", "max_loss_db", "q", "k", "antennas", "power_w", "loss_db", "loss_ci_db"):
@@ -322,7 +456,7 @@ def test_saved_files_have_what_is_shown_and_text_stays_text(browser, show, runs,
 
     content = browser.saved("Save SVG", tmp_path / "fronts.svg")
     svg = ElementTree.fromstring(content)
-    texts = ["".join(node.itertext()) for node in svg.iterfind(".//{*}text")]
+    texts = svg_texts(svg)
     assert {"SNR loss (dB)", "Power (W)", "U = 4"} <= set(texts)
     assert "U = 16" not in texts
     assert MARKUP in "".join(texts)
@@ -384,7 +518,7 @@ def test_a_trial_off_the_grid_can_be_the_cheapest_with_its_vectors(browser, show
     assert "q = [256 values, all 5]" in browser.hover(run.grid[-1])
     assert browser.texts(".whole p") == [f"q = {q}"]
     assert browser.run("return [...document.querySelectorAll('.scrolls')].every(n => n.scrollWidth <= n.clientWidth)")
-    (saved,) = csv.DictReader(io.StringIO(browser.saved("Save CSV", tmp_path / "cheapest.csv").decode("utf-8-sig")))
+    (saved,) = saved_rows(browser, tmp_path)
     assert (saved["q"], saved["k"]) == (str(q), str(k))
 
 
@@ -446,6 +580,7 @@ def test_a_run_that_ends_early_or_falls_silent_shows_as_stopped(browser, tmp_pat
     (tmp_path / "silent.html").write_bytes(old)
     browser.open(tmp_path / "silent.html")
     assert browser.texts(".life")[0].startswith("The run has stopped, unless this is a copy")
+    assert browser.texts(".none") == ["The run stopped before this load."]
 
     outputs.close()
     write_page(tmp_path / "report.html", [run_view(only(run, 4), manifest, "run")])
@@ -478,6 +613,44 @@ def test_the_tab_follows_a_run_and_gives_picks_design(browser, run, tmp_path, lo
 
         shutil.copytree(RELEASED_EVENTS, tmp_path / "runs" / 'a"b')  # the data server fails on this name, and only it
         eventually(lambda: 'a"b' in browser.texts("h1") or "1 of the runs are not" in browser.texts("#status")[0])
+
+
+def test_the_tab_opens_before_the_first_study_and_draws_each_new_one(browser, runs, tmp_path):
+    def plotted():
+        return browser.texts(".run:not(.off) h1")
+
+    def add_finished(name):
+        shutil.copytree(runs.crowded.path / "tensorboard", logs / name / "tensorboard")
+
+    logs = tmp_path / "runs"
+    with tensorboard(logs, tmp_path / "scratch") as address:
+        browser.open(address, wait_for="#status:not(:empty)")
+        assert "hold no run of dse yet" in browser.texts("#status")[0]
+        add_finished("a")
+        add_finished("b")
+        eventually(lambda: plotted() == ["a", "b"])
+        browser.switch("run a/tensorboard/overview/:")
+
+        for letter in "cdefghijkl":
+            add_finished(letter)
+        new, manifest = made_up_run(logs / "new")
+        manifest.complete = False
+        outputs = outputs_of(only(new, 4), manifest)
+        eventually(lambda: len(browser.texts(".run")) == 13 and "new" in plotted())
+        assert "b" in plotted()
+        assert "a" not in plotted()
+
+        outputs.close()
+        long_ago = int(time.time()) - 200  # what is left some minutes after the run and its watcher were killed
+        (overview_folder(new.path) / "pulse.txt").write_text(f"dse running {long_ago}")
+        browser.open(address)
+        assert plotted() == ["new"]
+        assert browser.texts(".life")[0].startswith("The run has stopped")
+        assert browser.texts(".none") == ["The run stopped before this load."]
+        for size in ((1400, 800), (800, 600)):
+            with browser.window(*size):
+                assert all(browser.is_in_sight(part) for part in (".run:not(.off) h1", ".life", "#metric"))
+        browser.driver.get("about:blank")
 
 
 def test_the_tab_is_inactive_on_other_logs_and_loads_nothing_heavy(tmp_path, monkeypatch):

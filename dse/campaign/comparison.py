@@ -1,56 +1,66 @@
 """`dse report`: stored runs side by side."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from dse.campaign.manifest import Manifest
-from dse.campaign.runs import Run, load_run
-from dse.campaign.views import run_assumptions, run_notes, run_phrases, run_view
+from dse.campaign.reported_runs import Entry, read_runs, with_labels
+from dse.campaign.views import run_assumptions, run_notes, run_view
 from dse.errors import InputError
-from dse.report.captions import title_line
+from dse.report.captions import column_title, title_line
 from dse.report.figures import write_figure
-from dse.report.front_figure import front_figure
+from dse.report.front_figure import LINE_STYLES, front_figure
 from dse.report.latex import write_latex
 from dse.report.parts_figure import power_parts_figure
-from dse.report.tables import CLOSING_BUDGETS_DB, cheapest_header, cheapest_lines
+from dse.report.tables import CLOSING_BUDGETS_DB, DesignColumns, cheapest_header, cheapest_lines
 from dse.report.view.page import write_page
 from dse.report.wording import listed, loss_name
-from dse.scenario.loading import PAPER_SCENARIOS
-
-
-class _Entry(NamedTuple):
-    name: str
-    run: Run
-    manifest: Manifest
-
-    @property
-    def phrases(self) -> list[str]:
-        return run_phrases(self.run, own_receiver=self.manifest.receiver.own)
 
 
 class Comparison:
-    """It only reads the runs. A folder of `dse paper` stands for its four scenarios, or for `scenario`.
+    """It only reads the runs. `read_runs` says which those are.
+
+    Args:
+        title: In place of what the runs share. It may be empty.
+        labels: One for each run, in place of its folder's name and of what sets it apart. Warnings stay beside both.
 
     Attributes:
+        folders: Those of the runs.
         assumptions: A line on what their numbers take for granted.
-        notes: What the reader should know of the runs, such as that one is not finished.
+        notes: What the reader should know of the runs, such as that one is not finished. `write` may add some.
     """
 
-    def __init__(self, folders: Sequence[Path], scenario: str | None = None) -> None:
-        self._entries = _read_entries(folders, scenario)
-        _check_same_metric(self._entries)
-        self._loss_names = list(dict.fromkeys(loss_name(entry.run.scenario) for entry in self._entries))
-        self._shared_phrases = _shared_phrases(self._entries)
-        self.assumptions = run_assumptions(*(entry.run for entry in self._entries))
-        self.notes = []
+    def __init__(
+        self,
+        folders: Sequence[Path],
+        scenario: str | None = None,
+        *,
+        title: str | None = None,
+        labels: Sequence[str] = (),
+    ) -> None:
+        entries, empty = read_runs(folders, scenario)
+        _check_same_metric(entries)
+        self._entries = with_labels(entries, labels) if labels else entries
+        self._has_labels = bool(labels)
+        self._own_title = title
+        self._loss_names = list(dict.fromkeys(loss_name(entry.run.scenario) for entry in entries))
+        self._targets_differ = len(self._loss_names) > 1
+        self._shared_phrases = _shared_phrases(entries)
+        self.folders = [entry.run.path for entry in entries]
+        self.assumptions = run_assumptions(*(entry.run for entry in entries))
+        self.notes = [f"{name} is left out: it has finished no load." for name in empty] + self._notes_on_the_runs()
+
+    def _notes_on_the_runs(self) -> list[str]:
+        notes = []
         for entry in self._entries:
-            self.notes += [f"{entry.name}: {note}" for note in run_notes(entry.run, entry.manifest)]
-        if len(self._loss_names) > 1:
-            self.notes.append(f"The targets differ ({'; '.join(self._loss_names)}), so no power ratio is given.")
+            notes += [f"{entry.name}: {note}" for note in run_notes(entry.run, entry.manifest)]
+        if self._targets_differ:
+            notes.append(f"The targets differ ({'; '.join(self._loss_names)}), so no power ratio is given.")
+        loads = {row.users for entry in self._entries for row in entry.run.rows}
+        if len(self._entries) > len(LINE_STYLES) and len(loads) > 1:
+            notes.append(f"Beyond {len(LINE_STYLES)} runs the line styles repeat. Name fewer runs to tell all apart.")
+        return notes
 
     def write(
         self,
@@ -76,57 +86,73 @@ class Comparison:
         for path in paths:
             if path.suffix.lower() == ".html":
                 views = [run_view(entry.run, entry.manifest, entry.name) for entry in self._entries]
-                write_page(path, views, budget_db)
+                write_page(path, views, budget_db, title=self._own_title or "")
             elif path.suffix.lower() == ".tex":
                 self._write_table(path, CLOSING_BUDGETS_DB if budget_db is None else [budget_db])
 
     def _parts_figure(self, loss_range: tuple[float, float] | None) -> Figure:
-        return power_parts_figure(self._title(), self._entries[0].run.rows, loss_range=loss_range)
+        return power_parts_figure(self._title(column=False), self._entries[0].run.rows, loss_range=loss_range)
 
     def _front_figure(
         self, column: bool, loss_range: tuple[float, float] | None, power_range: tuple[float, float] | None
     ) -> Figure:
         sets = {self._label(entry): entry.run.rows for entry in self._entries}
-        return front_figure(self._title(), sets, column=column, loss_range=loss_range, power_range=power_range)
+        return front_figure(self._title(column), sets, column=column, loss_range=loss_range, power_range=power_range)
 
     def _write_table(self, path: Path, budgets_db: Sequence[float]) -> None:
         has_several = len(self._entries) > 1
-        header = cheapest_header([row for entry in self._entries for row in entry.run.rows])
+        columns = DesignColumns([row for entry in self._entries for row in entry.run.rows], may_split=True)
+        header = cheapest_header(columns)
         if has_several:
             header.insert(0, "run")
         lines = []
         for entry in self._entries:
             rows = entry.run.rows
             loads = sorted({row.users for row in rows})
-            for index, line in enumerate(cheapest_lines(rows, loads, budgets_db)):
+            for index, line in enumerate(cheapest_lines(rows, loads, columns, budgets_db)):
                 if has_several:
                     line.insert(0, self._label(entry) if index == 0 else "")
                 lines.append(line)
         write_latex(path, header, lines, f"{self._caption()} {self.assumptions}")
 
-    def _title(self) -> str:
-        """Name what the runs share."""
-        title = title_line(self._shared_phrases) + self._unfinished_mark()
-        if len(self._loss_names) > 1:
+    def _title(self, column: bool) -> str:
+        title = self._subject(column) + self._unfinished_mark()
+        if self._targets_differ:
             title += f"\nThe targets differ: {'; '.join(self._loss_names)}"
         return title.strip()
 
+    def _subject(self, column: bool) -> str:
+        """Return the user's title, or name what the runs share."""
+        if self._own_title is not None:
+            return self._own_title
+        if not column:
+            return title_line(self._shared_phrases)
+        title = column_title(self._shared_phrases)
+        if title != (whole := listed(self._shared_phrases)):
+            self.notes.append(f"The figure's title has no room for all of this, so put it in your caption: {whole}.")
+        return title
+
     def _caption(self) -> str:
-        """Name all that the runs share, however much that is, and then the loss."""
-        shared = listed(self._shared_phrases) + self._unfinished_mark()
+        """Give the user's title or all that the runs share, however much that is, and then the loss."""
+        subject = listed(self._shared_phrases) if self._own_title is None else self._own_title.removesuffix(".")
+        subject = (subject + self._unfinished_mark()).strip()
         losses = "; ".join(self._loss_names)
-        if len(self._loss_names) > 1:
+        if self._targets_differ:
             losses = f"The targets differ: {losses}"
-        return f"{shared}. {losses}." if shared else f"{losses}."
+        return f"{subject}. {losses}." if subject else f"{losses}."
 
     def _unfinished_mark(self) -> str:
         """Of several runs, each one's label says this."""
         is_alone = len(self._entries) == 1
         return " (not finished)" if is_alone and self._entries[0].run.missing_loads else ""
 
-    def _label(self, entry: _Entry) -> str:
-        """Return a run's name with what sets it apart from the others."""
-        words = [word for word in entry.phrases if word not in self._shared_phrases]
+    def _label(self, entry: Entry) -> str:
+        """Return a run's name with what sets it apart from the others. Of that, a user's label keeps the target."""
+        words = []
+        if not self._has_labels:
+            words += [word for word in entry.phrases if word not in self._shared_phrases]
+        elif self._targets_differ:
+            words.append(loss_name(entry.run.scenario))
         if entry.run.missing_loads:
             words.append(f"lacks U = {listed(entry.run.missing_loads)}")
         if entry.manifest.command == "tune":
@@ -134,39 +160,7 @@ class Comparison:
         return f"{entry.name} ({listed(words)})" if words else entry.name
 
 
-def _read_entries(folders: Sequence[Path], scenario: str | None) -> list[_Entry]:
-    manifests = [Manifest.read(folder) for folder in folders]
-    has_paper = any(manifest.command == "paper" for manifest in manifests)
-    entries = []
-    for folder, manifest, name in zip(folders, manifests, _names(folders), strict=True):
-        if manifest.command == "paper":
-            scenarios = [scenario] if scenario else PAPER_SCENARIOS
-            runs = [load_run(folder, scenario=one) for one in scenarios]
-            found = [_Entry(f"{name}: {run.scenario.name}", run, manifest) for run in runs]
-        else:
-            # Beside a folder of the paper, `scenario` only chooses from that one.
-            run = load_run(folder, scenario=None if has_paper else scenario)
-            found = [_Entry(name, run, manifest)]
-        if not any(entry.run.rows for entry in found):
-            raise InputError(f"{folder} has finished no load yet. Run its command again to go on.")
-        entries += found
-    return entries
-
-
-def _names(folders: Sequence[Path]) -> list[str]:
-    """Return the folders' names, with as much of their paths as tells them apart."""
-    paths = [folder.resolve() for folder in folders]
-    for folder, path in zip(folders, paths, strict=True):
-        if paths.count(path) > 1:
-            raise InputError(f"{folder} is named twice.")
-    names = [path.name for path in paths]
-    if len(set(names)) == len(names):
-        return names
-    common = os.path.commonpath([path.parent for path in paths])
-    return [path.relative_to(common).as_posix() for path in paths]
-
-
-def _check_same_metric(entries: Sequence[_Entry]) -> None:
+def _check_same_metric(entries: Sequence[Entry]) -> None:
     metrics = {entry.run.scenario.metric for entry in entries}
     if len(metrics) > 1:
         run_by_loss = {loss_name(entry.run.scenario): entry.name for entry in entries}
@@ -174,6 +168,6 @@ def _check_same_metric(entries: Sequence[_Entry]) -> None:
         raise InputError(f"runs with different metrics cannot be compared: {kinds}. Report them one by one.")
 
 
-def _shared_phrases(entries: Sequence[_Entry]) -> list[str]:
+def _shared_phrases(entries: Sequence[Entry]) -> list[str]:
     first, *others = (entry.phrases for entry in entries)
     return [word for word in first if all(word in other for other in others)]

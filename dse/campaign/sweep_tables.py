@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dse.receivers.results import ENERGY_COLUMN, FIXED_COLUMNS, RESERVED_COLUMNS, as_record
-from dse.report.files import write_csv
+from dse.report.files import read_column, write_csv
 from dse.report.sweep_figure import Cheapest
 from dse.report.tables import Cells, format_energy, format_loss
 from dse.report.wording import design_heading
@@ -25,6 +25,12 @@ def write_sweep_csv(path: Path, answers: Sequence[Cheapest], max_loss_db: float)
         settings = {setting_columns[key]: _setting_cell(value) for key, value in answer.point.items()}
         records.append(settings | result | {"max_loss_db": max_loss_db, "note": answer.note, "run": answer.run})
     write_csv(path, [*setting_columns.values(), *result_columns, "max_loss_db", "note", "run"], records)
+
+
+def swept_runs(folder: Path) -> list[str]:
+    """Return the names of the runs in a sweep's folder, in the order of its points. Other folders have none."""
+    path = folder / "sweep.csv"
+    return list(dict.fromkeys(read_column(path, "run"))) if path.is_file() else []
 
 
 def _result_record(answer: Cheapest) -> dict[str, Any]:

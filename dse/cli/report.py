@@ -16,7 +16,11 @@ _OTHER_FORMATS = (".svg", ".jpg", ".jpeg", ".eps", ".htm", ".csv", ".json")  # s
 
 
 def _add_flags(parser: Parser) -> None:
-    parser.add_argument("runs", nargs="+", metavar="RUN", help="a run's folder; power ratios are against the first")
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a run's folder, or a sweep's for the runs inside")
+    parser.add_argument("--title", metavar="TEXT", help='of the figure, the table and the page; "" gives none')
+    parser.add_argument(
+        "--label", action="append", default=[], metavar="TEXT", help="a run's name; give one for each run, in order"
+    )
     parser.add_argument(
         "--out",
         metavar="DIR|FILE",
@@ -44,9 +48,9 @@ def main(arguments: Namespace) -> None:
         _refuse_figure_flags(arguments, out)
     from dse.campaign.comparison import Comparison
 
-    comparison = Comparison(folders, arguments.scenario)
+    comparison = Comparison(folders, arguments.scenario, title=arguments.title, labels=arguments.label)
     if not arguments.out:
-        _check_outside_runs(out, folders)
+        _check_outside_runs(out, comparison.folders)
     comparison.write(
         [output_file(path) for path in paths],
         arguments.max_loss,

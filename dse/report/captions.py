@@ -8,6 +8,7 @@ from dse.scenario import Scenario
 from dse.scenario.titles import phrases, short_line
 
 _PAPER = "paper"  # the receiver that a title leaves unsaid
+_COLUMN_TITLE_LETTERS = 66
 _NAMES_CODE = (" receiver", " environment")
 
 
@@ -45,6 +46,15 @@ def title_line(words: Sequence[str]) -> str:
     if not kept:
         return short_line(words)
     return short_line([listed(words[:kept]), *words[kept:]])
+
+
+def column_title(words: Sequence[str]) -> str:
+    """Join the first phrases, as many as two lines of a column hold. The receiver and the environment stay."""
+    fewest = max(1, _phrases_through_code(words))
+    kept = list(words)
+    while len(kept) > fewest and len(listed(kept)) > _COLUMN_TITLE_LETTERS:
+        kept.pop()
+    return listed(kept)
 
 
 def _phrases_through_code(words: Sequence[str]) -> int:

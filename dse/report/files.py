@@ -141,6 +141,11 @@ class _ResultParser:
         return float(text)
 
 
+def read_column(path: Path, name: str) -> list[str]:
+    with _records(path) as records:
+        return [record[name] for record in records]
+
+
 def read_curves(path: Path) -> list[CurvePoint]:
     with _records(path) as records:
         return [_curve_point(record) for record in records]

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from dse.errors import InputError
 from dse.receivers.results import Result
-from dse.report.labels import Label, design_key, design_label, place_labels
+from dse.report.labels import DesignLabels, Label, place_labels
 from dse.report.style import (
     LINE_WIDTH,
     checked_range,
@@ -23,15 +24,17 @@ from dse.report.style import (
     power_axes,
     say_in_the_middle,
     wrapped,
+    wrapped_to,
 )
 from dse.search.pareto import at_load, pareto_front
 
 _Style = dict[str, Any]  # keywords of a Matplotlib line
 _NAMES = ("grid", "search")
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
+LINE_STYLES = ("-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 3)))
 _HOLLOW: _Style = {"markerfacecolor": "none", "markeredgewidth": 0.7}
 _HANDLE_LETTERS = 9  # what a legend's entry takes beside its name
 _SHORT_NAME_LETTERS = 16
+_LEGEND_SHARE = 0.25  # of the usual height
 
 
 class _Layout(NamedTuple):
@@ -127,15 +130,17 @@ def front_figure(
     corners = fronts.draw(axes, width_db=right - left)
     axes.set_xlim(left, right)
     axes.set_ylim(power_range or fronts.usual_power_range(left, right))
-    fronts.add_legends(figure)
-    place_labels(axes, _labels(corners, right, layout), layout.label_size)
+    in_view = [corner for corner in corners if corner.row.loss_db <= right]
+    design_labels = DesignLabels(fronts.rows, antennas=layout.labels_have_antennas)
+    fronts.add_legends(figure, design_labels.key)
+    place_labels(axes, _labels(in_view, design_labels), layout.label_size)
     return figure
 
 
 def _named_sets(rows_by_name: Mapping[str, Sequence[Result]]) -> list[_Set]:
     sets = []
     for number, (name, rows) in enumerate(rows_by_name.items()):
-        style: _Style = {"linestyle": _DASHES[number % len(_DASHES)]}
+        style: _Style = {"linestyle": LINE_STYLES[number % len(LINE_STYLES)]}
         if number > 0:
             style |= _HOLLOW
         sets.append(_Set(str(name), rows, style))
@@ -191,7 +196,7 @@ class _Fronts:
                     corners.setdefault((users, row.design, row.loss_db, row.power_w), _Corner(row, colour))
         return list(corners.values())
 
-    def add_legends(self, figure: Figure) -> None:
+    def add_legends(self, figure: Figure, key: str) -> None:
         layout = self._layout
         loads = self._load_entries()
         sets = self._set_entries()
@@ -200,18 +205,19 @@ class _Fronts:
         if loads and widest > _SHORT_NAME_LETTERS and layout.has_room_for_side_legend:
             self._legend(figure, loads, loc="outside right center")
             loads = []
-        title = f"{design_key(self.rows, antennas=layout.labels_have_antennas)}. Bars: 95% intervals."
+        title = f"{key} Bars: 95% intervals."
         if self._is_coloured_by_set:
             title = f"U = {self._loads[0]}. {title}"
         fitting_columns = layout.legend_letters // (widest + _HANDLE_LETTERS)
-        self._legend(
+        legend = self._legend(
             figure,
             loads + sets,
             loc="outside lower center",
             ncols=max(1, min(layout.most_legend_columns, fitting_columns)),
-            title=title,
+            title=wrapped_to(figure, title, layout.font_size - 1),
             title_fontsize=layout.font_size - 1,
         )
+        _make_room(figure, legend)
 
     def _load_entries(self) -> list[tuple[str, Line2D]]:
         if self._is_coloured_by_set:
@@ -235,7 +241,7 @@ class _Fronts:
     def _handle(self, style: _Style) -> Line2D:
         return Line2D([], [], linewidth=LINE_WIDTH, markersize=self._layout.marker_size, **style)
 
-    def _legend(self, figure: Figure, entries: Sequence[tuple[str, Line2D]], **placement: Any) -> None:
+    def _legend(self, figure: Figure, entries: Sequence[tuple[str, Line2D]], **placement: Any) -> Legend:
         legend = figure.legend(
             [handle for _, handle in entries],
             placeholders(len(entries)),
@@ -246,6 +252,14 @@ class _Fronts:
             **placement,
         )
         name_entries(legend, [name for name, _ in entries])
+        return legend
+
+
+def _make_room(figure: Figure, legend: Legend) -> None:
+    """A long legend below the plot makes the figure taller, and not the plot flat."""
+    legend_in = legend.get_window_extent().height / figure.dpi
+    height_in = figure.get_figheight()
+    figure.set_figheight(height_in + max(0.0, legend_in - _LEGEND_SHARE * height_in))
 
 
 def _draw_front(axes: Axes, front: Sequence[Result], style: _Style, width_db: float) -> list[Result]:
@@ -274,14 +288,10 @@ def _draw_intervals(axes: Axes, rows: Sequence[Result], colour: str) -> None:
     axes.plot(losses, watts, color=colour, linewidth=0.6, marker="|", markersize=2.4, markeredgewidth=0.6)
 
 
-def _labels(corners: Sequence[_Corner], highest_loss_db: float, layout: _Layout) -> list[Label]:
+def _labels(corners: Sequence[_Corner], design_labels: DesignLabels) -> list[Label]:
     """Return them from right to left. Where not all fit, those at the crowded left end are left out."""
-    labels = []
-    for row, colour in sorted(corners, key=lambda corner: -corner.row.loss_db):
-        if row.loss_db <= highest_loss_db:
-            text = design_label(row, antennas=layout.labels_have_antennas)
-            labels.append(Label(text, (row.loss_db, row.power_w), colour))
-    return labels
+    ordered = sorted(corners, key=lambda corner: -corner.row.loss_db)
+    return [Label(design_labels.of(row), (row.loss_db, row.power_w), colour) for row, colour in ordered]
 
 
 def coordinates(rows: Sequence[Result]) -> tuple[list[float], list[float]]:

@@ -1,6 +1,6 @@
 """Puts labels beside points where they cover no curve, marker or other label."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dse.receivers.domains import brief
 from dse.receivers.results import Result
 from dse.report.style import POINTS_PER_INCH
+from dse.report.wording import LACKING, listed
 
 Boxes = NDArray[np.float64]  # [boxes, 4]: left, bottom, right and top, in pixels
 _GAP_PT = 3.5
@@ -27,17 +28,28 @@ class Label(NamedTuple):
     colour: str
 
 
-def design_label(row: Result, *, antennas: bool = True) -> str:
-    """Return a design's values, as in "3,3,256,6"."""
-    sizes = [row.q, row.k, row.antennas] if antennas else [row.q, row.k]
-    return ",".join(map(brief, [*sizes, *row.knobs.values()]))
+class DesignLabels:
+    """Short labels for these rows' designs, as in "3,3,256,6". A knob that is the same in all is left to the `key`."""
 
+    def __init__(self, rows: Sequence[Result], *, antennas: bool = True) -> None:
+        self._has_antennas = antennas
+        names = dict.fromkeys(name for row in rows for name in row.knobs)
+        values = {name: {row.knobs.get(name, LACKING) for row in rows} for name in names}
+        self._varying = [name for name in names if len(values[name]) > 1]
+        self._shared = {name: rows[0].knobs[name] for name in names if name not in self._varying}
 
-def design_key(rows: Iterable[Result], *, antennas: bool = True) -> str:
-    """Say what the labels of these rows mean, as in "Labels: q,k,B′,group"."""
-    sizes = ["q", "k", "B′"] if antennas else ["q", "k"]
-    knobs = dict.fromkeys(name for row in rows for name in row.knobs)
-    return "Labels: " + ",".join([*sizes, *knobs])
+    def of(self, row: Result) -> str:
+        sizes = [row.q, row.k, row.antennas] if self._has_antennas else [row.q, row.k]
+        knobs = [row.knobs.get(name, LACKING) for name in self._varying]
+        return ",".join(map(brief, [*sizes, *knobs]))
+
+    @property
+    def key(self) -> str:
+        """Say what they mean, as in "Labels: q, k, B′, group."."""
+        sizes = ["q", "k", "B′"] if self._has_antennas else ["q", "k"]
+        key = f"Labels: {listed([*sizes, *self._varying])}."
+        shared = listed(f"{name} = {brief(value)}" for name, value in self._shared.items())
+        return f"{key} All have {shared}." if shared else key
 
 
 def place_labels(axes: Axes, labels: Iterable[Label], size: float) -> None:

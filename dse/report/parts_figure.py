@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dse.receivers.results import Result
-from dse.report.labels import design_key, design_label
+from dse.report.labels import DesignLabels
 from dse.report.power_parts import PowerPart, draws_power, power_parts
 from dse.report.style import (
     checked_range,
@@ -18,6 +18,7 @@ from dse.report.style import (
     panels,
     placeholders,
     say_in_the_middle,
+    wrapped_to,
 )
 from dse.search.pareto import pareto_front
 
@@ -35,6 +36,7 @@ def power_parts_figure(title: str, rows: Sequence[Result], *, loss_range: tuple[
     front = pareto_front(rows)[::-1]  # each load's by rising loss
     loads = sorted({row.users for row in front or rows})
     parts = [part for part in power_parts(front) if draws_power(part, front)]
+    design_labels = DesignLabels(front, antennas=False)
     figure, all_axes = panels(title, [f"U = {users}" for users in loads], loss_label(rows), "Power (W)")
     for users, axes in zip(loads, all_axes, strict=True):
         indices = [index for index, row in enumerate(front) if row.users == users]
@@ -44,10 +46,10 @@ def power_parts_figure(title: str, rows: Sequence[Result], *, loss_range: tuple[
         shown = _in_view(front, indices, left, right)
         if shown:
             watts = [[part.watts[index] for index in shown] for part in parts]
-            _stack(axes, [front[index] for index in shown], watts)
+            _stack(axes, [front[index] for index in shown], watts, design_labels)
         else:
             say_in_the_middle(axes, "No design")
-    _add_legend(figure, parts, design_key(front, antennas=False))
+    _add_legend(figure, parts, design_labels.key)
     return figure
 
 
@@ -59,7 +61,7 @@ def _in_view(front: Sequence[Result], indices: Sequence[int], left_db: float, ri
     return [index for index, start_db, end_db in stretches if end_db > left_db and start_db < right_db]
 
 
-def _stack(axes: Axes, rows: Sequence[Result], watts: Sequence[Sequence[float]]) -> None:
+def _stack(axes: Axes, rows: Sequence[Result], watts: Sequence[Sequence[float]], design_labels: DesignLabels) -> None:
     """Each design holds from its own loss up to the next one's. `watts` is [parts, rows]."""
     left, right = axes.get_xlim()
     edges_db = [max(row.loss_db, left) for row in rows]
@@ -68,13 +70,15 @@ def _stack(axes: Axes, rows: Sequence[Result], watts: Sequence[Sequence[float]])
     colours = [nth_colour(number) for number in range(len(watts))]
     axes.stackplot(edges_db, heights, step="post", colors=colours, alpha=0.85, linewidth=0)
     axes.set_ylim(0, 1.4 * rows[0].power_w)
-    _label_stretches(axes, rows, edges_db)
+    _label_stretches(axes, rows, edges_db, design_labels)
 
 
-def _label_stretches(axes: Axes, rows: Sequence[Result], edges_db: Sequence[float]) -> None:
+def _label_stretches(
+    axes: Axes, rows: Sequence[Result], edges_db: Sequence[float], design_labels: DesignLabels
+) -> None:
     """Part the stretches of designs that differ only in B′ by white lines, and name those that are wide enough."""
     left, right = axes.get_xlim()
-    labels = [design_label(row, antennas=False) for row in rows]
+    labels = [design_labels.of(row) for row in rows]
     for label, stretch in groupby(range(len(rows)), key=lambda index: labels[index]):
         indices = list(stretch)
         start_db = edges_db[indices[0]]
@@ -105,7 +109,7 @@ def _add_legend(figure: Figure, parts: Sequence[PowerPart], title: str) -> None:
         ncols=3 if len(figure.axes) == 1 else 6,
         fontsize=8,
         frameon=False,
-        title=title,
+        title=wrapped_to(figure, title, size=8),
         title_fontsize=8,
     )
     name_entries(legend, [part.name for part in parts])

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -24,18 +24,23 @@ PANEL_COLUMNS = 3
 PANEL_HEIGHT_IN = 3.2
 _PANEL_WIDTH_IN = 4
 _LETTER_WIDTH = 0.57  # as a share of the font's size
+_TICKS_IN_A_DECADE = ((1, 2, 5), (1, 1.5, 2, 3, 5, 7), (1,))  # the last is for very many decades
+_FEWEST_TICKS = 4
 _Y_LABELS_IN = 0.7  # of a figure's width, which its title cannot use
 
 
 class _PowerTicks(LogLocator):
-    """A narrow range holds too few of the logarithmic ticks to be read, and gets even ones."""
+    """Takes the first set of ticks in each decade that is enough to read the axis by. A narrow range gets even ones."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
-        ticks = super().tick_values(vmin, vmax)
-        visible = [tick for tick in ticks if vmin <= tick <= vmax]
-        if len(visible) >= 2:
-            return ticks
-        return [tick for tick in MaxNLocator(5).tick_values(vmin, vmax) if tick > 0]
+        for multiples in _TICKS_IN_A_DECADE:
+            self.set_params(subs=multiples)
+            ticks = super().tick_values(vmin, vmax)
+            visible = [tick for tick in ticks if vmin <= tick <= vmax]
+            if len(visible) >= _FEWEST_TICKS:
+                return ticks
+        even = MaxNLocator(nbins=7, steps=(1, 2, 2.5, 5, 10), min_n_ticks=_FEWEST_TICKS)
+        return [tick for tick in even.tick_values(vmin, vmax) if tick > 0]
 
 
 class _NotebookFigure(Figure):
@@ -67,6 +72,12 @@ def wrapped(text: str, letters: int) -> str:
     return "\n".join(lines).replace("\0", " ")
 
 
+def wrapped_to(figure: Figure | SubFigure, text: str, size: float, margin_in: float = 0.0) -> str:
+    """Break lines to the figure's width less a margin. `size` is the font's."""
+    width_pt = POINTS_PER_INCH * (figure.bbox.width / figure.dpi - margin_in)
+    return wrapped(text, int(width_pt / (_LETTER_WIDTH * size)))
+
+
 def loss_label(rows: Sequence[Result]) -> str:
     """Return the label of the loss axis. Rows of different metrics are refused."""
     metrics = sorted({row.metric for row in rows})
@@ -96,7 +107,7 @@ def power_axes(inches: tuple[float, float], title: str, xlabel: str, size: float
     axes = figure.subplots()
     _style_axes(axes, title, xlabel, "Power (W)", size)
     axes.set_yscale("log")
-    axes.yaxis.set_major_locator(_PowerTicks(subs=(1, 2, 5)))
+    axes.yaxis.set_major_locator(_PowerTicks())
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
     return figure, axes
@@ -118,10 +129,7 @@ def panels(title: str, names: Sequence[str], xlabel: str, ylabel: str) -> tuple[
 
 def _style_axes(axes: Axes, title: str, xlabel: str, ylabel: str, size: float) -> None:
     title_size = size + 1
-    figure_width_in = axes.figure.bbox.width / axes.figure.dpi
-    title_width_pt = POINTS_PER_INCH * (figure_width_in - _Y_LABELS_IN)
-    letters = int(title_width_pt / (_LETTER_WIDTH * title_size))
-    axes.set_title(wrapped(title, letters), fontsize=title_size, parse_math=False)
+    axes.set_title(wrapped_to(axes.figure, title, title_size, _Y_LABELS_IN), fontsize=title_size, parse_math=False)
     axes.set_xlabel(xlabel, fontsize=size)
     axes.set_ylabel(ylabel, fontsize=size)
     axes.tick_params(which="both", labelsize=size - 1)

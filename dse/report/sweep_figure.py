@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dse.receivers.results import Result
-from dse.report.labels import Label, design_key, design_label, place_labels
+from dse.report.labels import DesignLabels, Label, place_labels
 from dse.report.style import (
     LINE_WIDTH,
     PANEL_COLUMNS,
@@ -19,6 +19,7 @@ from dse.report.style import (
     panels,
     placeholders,
     wrapped,
+    wrapped_to,
 )
 from dse.scenario.ranges import setting_text
 
@@ -44,6 +45,7 @@ def sweep_figure(title: str, answers: Sequence[Cheapest]) -> Figure:
     figure, all_axes = panels(title, list(by_panel), x_setting, "Least power (W)")
     x_values = {setting_text(answer.point[x_setting]): answer.point[x_setting] for answer in answers}
     line_names = list(dict.fromkeys(_line_name(answer, line_settings) for answer in answers))
+    design_labels = DesignLabels([answer.row for answer in answers if answer.row])
     labels_by_panel = []
     for axes, panel in zip(all_axes, by_panel.values(), strict=True):
         places = _set_x_axis(axes, x_values)
@@ -51,10 +53,11 @@ def sweep_figure(title: str, answers: Sequence[Cheapest]) -> Figure:
         for number, name in enumerate(line_names):
             line = [answer for answer in panel if _line_name(answer, line_settings) == name]
             points = [_Point(places[setting_text(answer.point[x_setting])], answer.row) for answer in line]
-            labels += _draw_line(axes, points, number)
+            labels += _draw_line(axes, points, number, design_labels)
         labels_by_panel.append(labels)
     _set_power_axes(all_axes, list(by_panel.values()))
-    _add_legend(figure, answers, line_names if line_settings else [])
+    key = design_labels.key if all(answer.row for answer in answers) else f"{design_labels.key} ×: no design."
+    _add_legend(figure, key, line_names if line_settings else [])
     for axes, labels in zip(all_axes, labels_by_panel, strict=True):
         place_labels(axes, labels, size=7)
         figure.set_layout_engine(None)  # placing the first labels has laid it out
@@ -108,7 +111,7 @@ def _set_named_ticks(axes: Axes, texts: Sequence[str]) -> None:
     axes.set_xlim(-0.5, len(texts) - 0.5)
 
 
-def _draw_line(axes: Axes, points: Sequence[_Point], number: int) -> list[Label]:
+def _draw_line(axes: Axes, points: Sequence[_Point], number: int, design_labels: DesignLabels) -> list[Label]:
     """Draw one line, with a cross at the top for each point without a design. Return the others' labels."""
     points = sorted(points, key=lambda point: point.x)
     colour = nth_colour(number)
@@ -117,7 +120,7 @@ def _draw_line(axes: Axes, points: Sequence[_Point], number: int) -> list[Label]
     failed = [point.x for point in points if point.row is None]
     cross_height = 0.96 - 0.04 * number  # as a share of the axes, so that the lines' crosses do not cover each other
     axes.plot(failed, [cross_height] * len(failed), "x", color=colour, transform=axes.get_xaxis_transform())
-    return [Label(design_label(row), (x, row.power_w), colour) for x, row in points if row]
+    return [Label(design_labels.of(row), (x, row.power_w), colour) for x, row in points if row]
 
 
 def _set_power_axes(all_axes: Sequence[Axes], by_panel: Sequence[Sequence[Cheapest]]) -> None:
@@ -135,11 +138,7 @@ def _set_power_axes(all_axes: Sequence[Axes], by_panel: Sequence[Sequence[Cheape
             axes.set_ylim(0, 1.25 * max(watts))
 
 
-def _add_legend(figure: Figure, answers: Sequence[Cheapest], line_names: Sequence[str]) -> None:
-    rows = [answer.row for answer in answers if answer.row]
-    title = f"{design_key(rows)}."
-    if len(rows) < len(answers):
-        title += " ×: no design."
+def _add_legend(figure: Figure, title: str, line_names: Sequence[str]) -> None:
     legend = figure.legend(
         [Line2D([], [], **_line_style(number)) for number in range(len(line_names))],
         placeholders(len(line_names)),
@@ -147,7 +146,7 @@ def _add_legend(figure: Figure, answers: Sequence[Cheapest], line_names: Sequenc
         ncols=min(PANEL_COLUMNS, len(figure.axes)),
         fontsize=8,
         frameon=False,
-        title=title,
+        title=wrapped_to(figure, title, size=8),
         title_fontsize=8,
     )
     name_entries(legend, line_names)

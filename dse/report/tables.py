@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from dse.receivers.results import Result
 from dse.report.power_parts import further_parts
-from dse.report.wording import design_heading
+from dse.report.wording import LACKING, design_heading
 from dse.search.pareto import at_load, cheapest_within, pareto_front
 
 CLOSING_BUDGETS_DB = (0.1, 0.5, 1.0)
+_MOST_KNOBS_IN_A_CELL = 2  # beside q, k and B′
 Cells = tuple[list[str], list[list[object]]]  # a header and rows
 
 
@@ -79,17 +80,39 @@ def results_table(rows: Sequence[Result]) -> str:
     return format_table(*results_cells(rows))
 
 
+class DesignColumns:
+    """The columns that give these rows' designs.
+
+    That is one, as `--design` takes it. With `may_split`, many knobs get a column each, which is far narrower.
+    """
+
+    def __init__(self, rows: Sequence[Result], *, may_split: bool = False) -> None:
+        self._knobs = list(dict.fromkeys(name for row in rows for name in row.knobs))
+        self._is_split = may_split and len(self._knobs) > _MOST_KNOBS_IN_A_CELL
+        self.headings = ["q", "k", "B′", *self._knobs] if self._is_split else [design_heading(self._knobs)]
+
+    def cells(self, row: Result | None) -> list[object]:
+        if row is None:
+            return ["none", *("" for _ in self.headings[1:])]
+        if not self._is_split:
+            return [row.design]
+        return [*row.design, *(row.knobs.get(name, LACKING) for name in self._knobs)]
+
+
 def closing_table(rows: Sequence[Result], loads: Sequence[int]) -> str:
-    return format_table(cheapest_header(rows), cheapest_lines(rows, loads))
+    columns = DesignColumns(rows)
+    return format_table(cheapest_header(columns), cheapest_lines(rows, loads, columns))
 
 
-def cheapest_header(rows: Sequence[Result]) -> list[str]:
-    knobs = (name for row in rows for name in row.knobs)
-    return ["users", "within", design_heading(knobs), "power/W", "loss/dB"]
+def cheapest_header(columns: DesignColumns) -> list[str]:
+    return ["users", "within", *columns.headings, "power/W", "loss/dB"]
 
 
 def cheapest_lines(
-    rows: Sequence[Result], loads: Sequence[int], budgets_db: Sequence[float] = CLOSING_BUDGETS_DB
+    rows: Sequence[Result],
+    loads: Sequence[int],
+    columns: DesignColumns,
+    budgets_db: Sequence[float] = CLOSING_BUDGETS_DB,
 ) -> list[list[object]]:
     """Return each load's cheapest design within each budget, and the one with the least loss if none meets any."""
     lines: list[list[object]] = []
@@ -98,14 +121,13 @@ def cheapest_lines(
         for index, budget_db in enumerate(budgets_db):
             load_cell = users if index == 0 else ""
             cheapest = cheapest_within(own_rows, budget_db)
-            lines.append([load_cell, f"{budget_db:g} dB", *_design_cells(cheapest)])
+            lines.append([load_cell, f"{budget_db:g} dB", *_result_cells(cheapest, columns)])
         front = pareto_front(own_rows)
         if front and front[-1].loss_db > budgets_db[-1]:
-            lines.append(["", "least loss", *_design_cells(front[-1])])
+            lines.append(["", "least loss", *_result_cells(front[-1], columns)])
     return lines
 
 
-def _design_cells(row: Result | None) -> list[object]:
-    if row is None:
-        return ["none", "", ""]
-    return [row.design, f"{row.power_w:.3f}", format_loss(row)]
+def _result_cells(row: Result | None, columns: DesignColumns) -> list[object]:
+    measured = [f"{row.power_w:.3f}", format_loss(row)] if row else ["", ""]
+    return [*columns.cells(row), *measured]

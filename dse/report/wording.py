@@ -14,6 +14,7 @@ if TYPE_CHECKING:  # `--help` loads this module
     from dse.scenario import Scenario
 
 FRONTS_ADDRESS = f"http://localhost:6006/#{PLUGIN_NAME}"  # at TensorBoard's default port
+LACKING = "–"  # for a knob that only other designs have
 _RESULT_SUFFIXES = (".csv", ".json", ".html", ".png", ".pdf")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _LONG_VECTOR = re.compile(rf"\[((?:{_NUMBER} ){{4,}}{_NUMBER})]")  # five numbers or more, as in [3 3 4 2 2]

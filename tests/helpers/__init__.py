@@ -32,7 +32,7 @@ from helpers.channel_forms import (
 )
 from helpers.csv_rows import read
 from helpers.made_up_runs import made_up_run, only, outputs_of, stored
-from helpers.view_runs import FORMULA, MARKUP, awkward_runs
+from helpers.view_runs import FORMULA, MARKUP, awkward_runs, with_nine_knobs
 
 __all__ = [
     "CHROMIUM",
@@ -73,4 +73,5 @@ __all__ = [
     "simulate",
     "stored",
     "tensorboard",
+    "with_nine_knobs",
 ]

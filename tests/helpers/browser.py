@@ -73,22 +73,22 @@ class Browser:
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
         self.run = self.driver.execute_script
 
-    def open(self, address):
+    def open(self, address, *, wait_for="tr.choice"):
         """Open a report's file, the Fronts tab of a TensorBoard, or an address that either has had."""
         self.driver.get("about:blank")
         self.errors(), self.requests()
         address = address.absolute().as_uri() if isinstance(address, Path) else address
         self.driver.get(address + "#dse_fronts" * address.endswith("/"))
-        self._enter()
+        self._enter(wait_for)
 
     def reload(self):
         self.driver.refresh()
         self._enter()
 
-    def _enter(self):
+    def _enter(self, wait_for="tr.choice"):
         if self.driver.current_url.startswith("http"):
             self.driver.switch_to.frame(eventually(lambda: self.driver.find_elements("css selector", "iframe"))[0])
-        eventually(lambda: self.texts("tr.choice"))
+        eventually(lambda: self.texts(wait_for))
 
     def texts(self, selector):
         return self.run("return [...document.querySelectorAll(arguments[0])].map(n => n.textContent)", selector)
@@ -112,6 +112,31 @@ class Browser:
               for (const cell of row.cells) if (cell.className) rows.at(-1)[cell.classList[0]] = cell.textContent;
             }
             return rows;""")
+
+    def is_in_sight(self, selector):
+        """Tell whether the whole element lies in the window, and in each box that scrolls around it."""
+        script = """
+            const node = document.querySelector(arguments[0]);
+            const own = node.getBoundingClientRect();
+            const boxes = [{ left: 0, top: 0, right: innerWidth, bottom: innerHeight }];
+            for (let outer = node.parentElement; outer; outer = outer.parentElement) {
+              if (getComputedStyle(outer).overflowY !== "visible") boxes.push(outer.getBoundingClientRect());
+            }
+            const holds = (box) =>
+              box.left <= own.left && box.top <= own.top && own.right <= box.right && own.bottom <= box.bottom;
+            return own.height > 0 && boxes.every(holds);"""
+        return self.run(script, selector)
+
+    @contextmanager
+    def window(self, width, height):
+        """Give the page this many pixels for a while."""
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+        try:
+            self.settle()
+            yield
+        finally:
+            self.driver.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
     def ranges(self):
         """Return the axes' ends, in dB and in decades of watts."""

@@ -16,9 +16,9 @@ from dse.search.validation import validate
 SMALL = {"antennas": 32, "users": [4, 16], "space": {"q": "2..5", "k": "2..4", "antennas": "30..32"}}
 
 
-def made_up_run(path, *, shift_db=0.0, knobs=None, own_w=None, receiver="paper", **settings):
+def made_up_run(path, *, shift_db=0.0, knobs=None, own_w=None, receiver="paper", base="nlos_qpsk", **settings):
     """Return a study and its manifest. Only the manifest is written."""
-    scenario, knobs, own_w = load_scenario("nlos_qpsk", **SMALL | settings), knobs or {}, own_w or {}
+    scenario, knobs, own_w = load_scenario(base, **SMALL | settings), knobs or {}, own_w or {}
     power_of, metric = PowerCalculator(scenario.power), "rate" if scenario.target_rate else "ber"
 
     def row(design, users):

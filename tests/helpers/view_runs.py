@@ -23,7 +23,38 @@ def awkward_runs(folder):
         crowded=stored(folder / "crowded", _crowded, users=[4]),
         halves=stored(folder / "halves", _near_halves, users=[4]),
         loads=stored(folder / "loads", users=[*range(1, 21)], space={"q": [2, 4], "k": [4], "antennas": [32]}),
+        ports=with_nine_knobs(folder / "ports"),
+        strict=stored(folder / "strict", target_ber=0.001, users=[4]),
         vectors=_with_vectors(folder / "vectors"),
+    )
+
+
+def with_nine_knobs(path):
+    """The link, knobs and power parts are those of `--scenario fr2_nlos --receiver ports`. Its last row is pruned."""
+    of_ofdm = {"fft_bits": [5, 4], "group": [6], "fft_word": [7, 6]}
+    of_ports = {"combiner": ["eigenbeams", "beamspace"], "ports": [16, 13], "combiner_bits": [2]}
+
+    def priced(row):
+        knobs = row.knobs
+        fft_w = 1e-4 * knobs["ports"] * knobs["fft_word"] * (knobs["fft_bits"] + 4)
+        combiner_w = 0.03 if knobs["combiner"] == "eigenbeams" else 0.01
+        parts_w = {"fft": fft_w, "fft_memory": 0.05, "preprocessing": 0.02, "combiner": combiner_w}
+        return replace(row, power_w=row.power_w + sum(parts_w.values()), power_parts_w=parts_w)
+
+    def edit(run):
+        grid = [priced(row) for row in run.grid]
+        grid[-1] = replace(grid[-1], status="pruned", loss_db=1.5, loss_ci_db=0.3)
+        return replace(run, grid=grid, trials=[], validation=[])
+
+    return stored(
+        path,
+        edit,
+        base="fr2_nlos",
+        receiver="ports",
+        antennas=64,
+        users=[1, 2, 4, 8],
+        space={"q": [3, 4], "k": [3, 4], "antennas": [64]},
+        knobs=of_ofdm | of_ports,
     )
 
 

@@ -11,6 +11,7 @@ from dse.report.view.colours import DARK, LIGHT
 _SCRIPTS = (
     "dom",
     "numbers",
+    "selection",
     "curves",
     "ranges",
     "traces",

@@ -13,16 +13,18 @@ from dse.report.view.assets import asset, plotly_script, view_script
 from dse.report.view.pulse import pulse_text
 
 
-def write_page(path: Path, views: Sequence[View], budget_db: float | None = None, *, live: bool = False) -> None:
+def write_page(
+    path: Path, views: Sequence[View], budget_db: float | None = None, *, title: str = "", live: bool = False
+) -> None:
     """A `live` page is that of a run under way, whose `Pulse` keeps it up to date."""
     plotly = plotly_script()
     viewer = view_script("page")
     # The browser runs these two scripts and no other, and fetches nothing.
     allowed = f"{_script_source(plotly)} {_script_source(viewer)}"
     policy = f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data:"
-    data = json.dumps({"views": views, "budget": budget_db}, separators=(",", ":"), allow_nan=False)
+    data = json.dumps({"views": views, "budget": budget_db, "title": title}, separators=(",", ":"), allow_nan=False)
     data = data.replace("<", "\\u003c")  # so that no text can end the element
-    title = html.escape(", ".join(view[HEADER]["name"] for view in views))
+    names = ", ".join(view[HEADER]["name"] for view in views)
     pulse = pulse_text("running") if live else ""
     page = f"""<!DOCTYPE html>
 <html lang="en" data-pulse="{pulse}">
@@ -31,7 +33,7 @@ def write_page(path: Path, views: Sequence[View], budget_db: float | None = None
 <meta http-equiv="Content-Security-Policy" content="{policy}">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,">
-<title>Fronts: {title}</title>
+<title>{html.escape(title or f"Fronts: {names}")}</title>
 <style>{asset("view.css")}</style>
 </head>
 <body>

@@ -3,11 +3,12 @@
 //   budget       undefined until someone sets it, and null while its field holds no number
 //   zoom         the ranges, or null for those that fit the fronts
 //   drag         "zoom" or "pan". Without one, a drag zooms at first and pans once the plot is zoomed.
-//   runs         the ids of those that are switched on, or null until someone chooses
+//   seats, off   the runs that are switched on and off (selection.js), each null unless given
+//   base         the id of the run that ratios of power are against, as text
 //   hiddenLoads, showGrid, showSearch, showDominated
 
 const LAYERS = { showGrid: ["grid", true], showSearch: ["search", true], showDominated: ["dominated", false] };
-const KEYS = ["budget", "x", "y", "drag", "hide", "runs", ...Object.values(LAYERS).map(([key]) => key)];
+const KEYS = ["budget", "x", "y", "drag", "hide", "runs", "off", "base", ...Object.values(LAYERS).map(([key]) => key)];
 // Browsers refuse a page that changes its address all the time. This allows a burst, and 90 writes in any 30 s.
 const WRITES = { burst: 30, everyMs: 500 };
 
@@ -29,7 +30,9 @@ class Address {
       budget: readNumber(get("budget")) ?? undefined,
       zoom: canBeDrawn(zoom) ? zoom : null,
       drag: ["zoom", "pan"].find((drag) => drag === get("drag")),
-      runs: readList(get("runs")),
+      seats: readList(get("runs")),
+      off: readList(get("off")),
+      base: get("base"),
       hiddenLoads: numbers("hide"),
       ...Object.fromEntries(layers),
     };
@@ -41,9 +44,10 @@ class Address {
       this.later = setTimeout(() => this.write(state), 100);
       return;
     }
-    const { budget, zoom, drag, runs, hiddenLoads } = state;
+    const { budget, zoom, drag, seats, off, base, hiddenLoads } = state;
     const layers = Object.entries(LAYERS).map(([name, [key, usual]]) => [key, state[name] === usual ? "" : usual ? "off" : "on"]);
-    const values = { budget, ...byAxis((axis) => zoom?.[axis].join("_")), drag, hide: hiddenLoads.join("_"), runs: runs && JSON.stringify(runs) };
+    const ranges = byAxis((axis) => zoom?.[axis].join("_"));
+    const values = { budget, ...ranges, drag, hide: hiddenLoads.join("_"), base, runs: listText(seats), off: listText(off) };
     const ours = [...Object.entries(values), ...layers].filter(([, value]) => (value ?? "") !== "");
     const others = this.host.location.hash.slice(1).split("&").filter((item) => item && !KEYS.some((key) => item.startsWith(`${this.prefix}${key}=`)));
     const url = new URL(this.host.location);
@@ -53,6 +57,8 @@ class Address {
     this.busyUntil = Math.max(this.busyUntil, performance.now()) + WRITES.everyMs;
   }
 }
+
+const listText = (list) => list && JSON.stringify(list);
 
 function readList(text) {
   try {

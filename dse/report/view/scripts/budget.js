@@ -3,27 +3,47 @@
 const STEP_DB = 0.01;
 const STEPS = { ArrowUp: 1, ArrowDown: -1, PageUp: 10, PageDown: -10 };
 
+/** Return how many steps a key asks for. Such a key does nothing else. */
+function takeSteps(event) {
+  if (!(event.key in STEPS)) return 0;
+  event.preventDefault();
+  return STEPS[event.key] * (event.shiftKey ? 10 : 1);
+}
+
 class BudgetControl {
   /** `onChange` gets a number, or null while the field holds none. */
   constructor(onChange) {
-    const step = (event) => {
-      if (!(event.key in STEPS)) return;
-      event.preventDefault();
-      const steps = STEPS[event.key] * (event.shiftKey ? 10 : 1);
-      this.field.value = +((this.typed ?? this.slider.valueAsNumber) + steps * STEP_DB).toFixed(10);
-      onChange(this.typed);
-    };
+    this.onChange = onChange;
     this.field = element("input", {
-      id: "budget", type: "text", inputmode: "decimal", role: "spinbutton", autocomplete: "off", input: () => onChange(this.typed), keydown: step,
+      id: "budget", type: "text", inputmode: "decimal", role: "spinbutton", autocomplete: "off",
+      input: () => onChange(this.typed),
+      keydown: (event) => this.stepField(event),
     });
     this.slider = element("input", {
-      id: "slider", type: "range", step: STEP_DB, "aria-label": "Loss budget in dB", input: () => onChange(this.slider.valueAsNumber),
+      id: "slider", type: "range", step: STEP_DB, "aria-label": "Loss budget in dB",
+      input: () => onChange(this.slider.valueAsNumber),
+      keydown: (event) => this.stepSlider(event),
     });
     this.node = element("div", { id: "control" }, element("label", {}, "Cheapest within ", this.field, " dB"), this.slider);
   }
 
   get typed() {
     return readNumber(this.field.value.replace(/dB\s*$/i, ""));
+  }
+
+  stepField(event) {
+    const steps = takeSteps(event);
+    if (!steps) return;
+    this.field.value = +((this.typed ?? this.slider.valueAsNumber) + steps * STEP_DB).toFixed(10);
+    this.onChange(this.typed);
+  }
+
+  /** The browser's own page is a tenth of the slider, however long that is. */
+  stepSlider(event) {
+    const steps = takeSteps(event);
+    if (!steps) return;
+    this.slider.stepUp(steps);
+    this.onChange(this.slider.valueAsNumber);
   }
 
   show(budget, [left, right]) {

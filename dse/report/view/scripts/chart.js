@@ -7,8 +7,7 @@ class Chart {
   /** `onChange` gets the `zoom` or the `drag` that the reader wants (address.js). */
   constructor(frame, onChange) {
     this.setZoom = (zoom) => onChange(!zoom || canBeDrawn(zoom) ? { zoom } : {});
-    this.details = new Details();
-    this.points = this.pointsInView = [];
+    this.points = this.pointsInView = this.pointsOnFronts = [];
     this.plot = element("div", {
       id: "plot", tabindex: 0, role: "application", "aria-label": "Power against SNR loss", "aria-describedby": "keys",
       pointermove: (event) => event.buttons || this.pointAt(event),
@@ -18,6 +17,7 @@ class Chart {
       focus: () => this.plot.matches(":focus-visible") && !this.pressed && this.describe(this.firstPoint()),
       blur: () => this.describe(null),
     });
+    this.details = new Details(this.plot);
     this.empty = element("div", { id: "empty", hidden: true });
     this.caption = element("span", { id: "caption" });
     this.toolButtons = Object.entries({ zoom: "Zoom", pan: "Pan" }).map(([drag, text]) =>
@@ -41,11 +41,12 @@ class Chart {
     Plotly.react(this.plot, series.map(({ trace }) => trace), { ...layoutOf(scene), dragmode }, config);
     this.points = series.flatMap(({ points }) => points).filter((point) => Number.isFinite(point.y));
     this.pointsInView = this.points.filter((point) => isInView(scene.ranges, point));
+    this.pointsOnFronts = this.points.filter((point) => point.kind !== DOMINATED);
     for (const node of this.toolButtons) node.setAttribute("aria-pressed", node.value === dragmode);
     fill(this.empty, scene.zoom ? ["No design lies in this part of the plot. ", button("Reset", () => this.setZoom(null))] : "There is no design to show.");
     this.empty.hidden = this.pointsInView.length > 0;
     this.caption.textContent = `Bold rings mark the cheapest designs within the budget. ${remark} Drag to ${dragmode}, double-click to reset.`;
-    this.describe(this.described && this.points.findLast((point) => isSameDesign(point, this.described)));
+    this.describe(this.described && this.points.findLast((point) => isSameDesign(point, this.described)), this.askingRow);
     if (!this.listening) this.listen();
   }
 
@@ -71,11 +72,23 @@ class Chart {
     setTimeout(() => this.outdated && this.draw(this.scene)); // after Plotly has ended the drag
   }
 
-  /** Zoom towards a design, since the middle of the plot is often empty. */
+  /** Zoom towards the design with the details, or else the budget's, or else any: the middle is often empty. */
   zoomIn() {
     const { ranges } = this.scene;
     const fromMiddle = (point) => Math.hypot(...Object.values(sharesOf(ranges, point)).map((share) => share - 0.5));
-    this.setZoom(around(ranges, this.described ?? nearest(this.points, fromMiddle) ?? centreOf(ranges), 0.5));
+    const towards = (place) => around(ranges, place, 0.5);
+    if (this.described) this.setZoom(towards(this.described));
+    else this.setZoom(this.closerToBudget() ?? towards(nearest(this.points, fromMiddle) ?? centreOf(ranges)));
+  }
+
+  /** Return closer ranges that keep what is in view of the budget and its designs, or null if there are none. */
+  closerToBudget() {
+    const { ranges, budget } = this.scene;
+    const cheapest = this.pointsInView.filter(isCheapest);
+    if (!cheapest.length) return null;
+    const kept = byAxis((axis) => cheapest.map((point) => point[axis]));
+    if (budget <= ranges.x[1]) kept.x.push(budget);
+    return closerAround(ranges, kept);
   }
 
   zoomOut() {
@@ -96,14 +109,15 @@ class Chart {
   }
 
   step(across, up) {
-    const point = this.described ? neighbour(this.points, this.described, across, up) : this.firstPoint();
+    const point = this.described ? neighbour(this.pointsOnFronts, this.described, across, up) : this.firstPoint();
     if (!point) return;
     this.describe(point);
     if (!isInView(this.scene.ranges, point)) this.setZoom(around(this.scene.ranges, point));
   }
 
   firstPoint() {
-    return this.pointsInView.find((point) => point.kind.startsWith("cheapest")) ?? this.pointsInView[0] ?? this.points[0];
+    const inView = this.pointsOnFronts.filter((point) => isInView(this.scene.ranges, point));
+    return inView.find(isCheapest) ?? inView[0] ?? this.pointsOnFronts[0];
   }
 
   pixelOf(point) {
@@ -121,10 +135,13 @@ class Chart {
     this.describe(nearest(this.pointsInView, distanceOf, REACH_PX));
   }
 
-  describe(point) {
+  /** `row` is that of the table which asks for it. */
+  describe(point, row = null) {
     this.described = point;
+    this.askingRow = row;
     if (!point) return this.details.hide();
     this.size = this.plot.getBoundingClientRect();
-    this.details.show(designDetails(point, this.scene.namesRuns), isInView(this.scene.ranges, point) ? this.pixelOf(point) : null);
+    const pixel = isInView(this.scene.ranges, point) ? this.pixelOf(point) : null;
+    this.details.show(designDetails(point, this.scene.namesRuns), pixel, row);
   }
 }

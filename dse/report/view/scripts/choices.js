@@ -1,6 +1,8 @@
 // Each curve's cheapest design within the budget, as a table and as records for a file.
 
 const SAME_IDEAL_DB = 0.1;
+const SIZES = ["q", "k", "B′"]; // the knobs that every design begins with
+const MOST_KNOBS_IN_A_CELL = 5;
 
 /** Return {curve, choice, ratio, notes} for each curve. Ratios of power are against the run `reference`, if given. */
 function choicesOf(curves, budget, reference) {
@@ -19,7 +21,7 @@ function choicesOf(curves, budget, reference) {
 }
 
 function whyNone({ run, pools, front }, budget) {
-  if (!pools.length) return run.life?.state === "stopped" ? "The run stopped before this load." : "No results yet.";
+  if (!pools.length) return hasStopped(run) ? "The run stopped before this load." : "No results yet.";
   return `No design meets ${budget} dB: ${front.length ? `the least loss is ${fixed(front.at(-1).loss_db, 3)} dB` : "none reaches the target"}.`;
 }
 
@@ -35,43 +37,62 @@ function compared(curve, base, budget, { name }) {
   return { ratio: own.power_w / other.power_w, note };
 }
 
-/** `describe` gets the point of the row that has the focus, or null. */
-function choicesTable(choices, namesRuns, reference, describe) {
-  const knobs = choices.flatMap(({ choice }) => choice?.designs.knobs.map(([name]) => name) ?? []);
-  const designHeading = `(${[...new Set(["q", "k", "B′", ...knobs])].join(", ")})`;
-  const header = ["U", designHeading, "Power (W)", "Loss (dB)", ...(reference ? ["Ratio"] : [])];
+/** `runs` are those that are shown. `describe` gets the point and the row that have the focus, or null. */
+function choicesTable(choices, runs, reference, describe) {
+  const knobs = new Set([...SIZES, ...choices.flatMap(({ choice }) => choice?.designs.knobs.map(([name]) => name) ?? [])]);
+  const isSplit = knobs.size > MOST_KNOBS_IN_A_CELL; // then the further knobs get a line of their own
+  const header = ["U", `(${(isSplit ? SIZES : [...knobs]).join(", ")})`, "Power (W)", "Loss (dB)", ...(reference ? ["Ratio"] : [])];
   const wide = (kind, content) => element("td", { class: kind, colspan: header.length - 1 }, content);
-  const below = (kind, content) => element("tr", { class: "below" }, cell(""), wide(kind, content));
+  const below = (kind, content) => content && element("tr", { class: "below" }, cell(""), wide(kind, content));
+  const nameOf = (run) => (targetsOf(runs).length > 1 ? `${run.name}, ${run.loss_name}` : run.name);
   const rows = choices.map(({ curve, choice, ratio, notes }) => {
     const users = cell("users", swatch(curve.colour, curve.dash), `${curve.users}`);
-    const name = namesRuns && below("quiet", curve.run.name);
+    const name = runs.length > 1 && below("quiet", nameOf(curve.run));
     if (!choice) return [element("tr", { class: "choice" }, users, wide("none quiet", notes)), name];
+    const { design, further } = isSplit ? splitDesign(choice) : { design: choice.design };
     const ratioText = curve.run === reference ? "base" : ratio === undefined ? "none" : `${ratio.toPrecision(3)}×`;
-    const focusing = { tabindex: 0, "data-key": `row ${curve.key}`, focus: () => describe(choicePoint(curve, choice)), blur: () => describe(null) };
+    const focus = (event) => describe(choicePoint(curve, choice), event.target);
+    const focusing = { tabindex: 0, "data-key": `row ${curve.key}`, focus, blur: () => describe(null) };
     const whole = (choice.whole ?? []).map(([knob, text]) => element("p", {}, `${knob} = ${text}`));
     return [
-      element("tr", { class: "choice", ...focusing }, users, cell("design", choice.design), cell("power", choice.power), cell("loss", choice.loss),
+      element("tr", { class: "choice", ...focusing }, users, cell("design", design), cell("power", choice.power), cell("loss", choice.loss),
         reference && cell("ratio", ratioText)),
+      below("further", further),
       name,
       whole.length > 0 && below("whole", folded(`whole ${curve.key}`, "All values", whole)),
-      notes.length > 0 && below("note", notes.join(" ")),
+      below("note", notes.join(" ")),
     ];
   });
-  return [table(header, rows), reference && element("p", { class: "quiet" }, `The ratio is a run's power over that of ${reference.name}.`)];
+  return table(header, rows);
 }
 
-/** Return a header and rows with the names and all the digits of the run's own tables. */
-function choicesRecords(choices, budget, reference) {
+function splitDesign({ designs, index }) {
+  const sizes = designs.knobs.slice(0, SIZES.length).map(([, values]) => values[index]);
+  return { design: `(${sizes.join(", ")})`, further: knobsText(designs.knobs.slice(SIZES.length), index) };
+}
+
+/** `onChange` gets the id of the run that the reader wants the ratios against, as text. */
+function baseChooser(runs, reference, onChange) {
+  const options = runs.map((run) => element("option", { value: run.id, selected: run === reference }, run.name));
+  const select = element("select", { "data-key": "base", change: () => onChange(select.value) }, options);
+  return element("label", {}, "The ratio is a run's power over that of ", select);
+}
+
+/** Return a header and rows with the names and all the digits of the run's own tables. A `warning` is in every note. */
+function choicesRecords(choices, budget, reference, warning) {
   const knobsOf = ({ designs, index, whole = [] }) =>
     new Map([...designs.knobs.map(([name, values]) => [name === "B′" ? "antennas" : name, values[index]]), ...whole]);
   const knobs = choices.map(({ choice }) => (choice ? knobsOf(choice) : new Map()));
   const names = [...new Set(["q", "k", "antennas", ...knobs.flatMap((own) => [...own.keys()])])];
-  const header = ["run", "users", "max_loss_db", ...names, "power_w", "loss_db", "loss_ci_db", "status", "energy_pj_per_bit", ...(reference ? ["power_ratio"] : []), "note"];
+  const header = [
+    "run", "users", "max_loss_db", ...names, "power_w", "loss_db", "loss_ci_db", "status", "energy_pj_per_bit",
+    ...(reference ? ["power_ratio"] : []), "note", "loss_target",
+  ];
   const rows = choices.map(({ curve, choice, ratio, notes }, i) => [
     curve.run.name, curve.users, budget, ...names.map((name) => knobs[i].get(name)),
     choice?.power_w, choice?.loss_db, choice && (choice.loss_ci_db ?? "inf"),
     choice?.designs.status[choice.index], choice?.designs.energy_pj_per_bit?.[choice.index],
-    ...(reference ? [choice && curve.run === reference ? 1 : ratio] : []), notes.join(" "),
+    ...(reference ? [choice && curve.run === reference ? 1 : ratio] : []), [warning, ...notes].filter(Boolean).join(" "), curve.run.loss_name,
   ]);
   return [header, ...rows];
 }

@@ -13,20 +13,33 @@ const USUAL_BUDGET_DB = 0.5;
 
 /** Colours tell loads apart, and line styles runs. With one load in sight, the colours are free for the runs. */
 class Looks {
-  constructor(runs, hiddenLoads) {
+  /** `seats` gives each run its style (selection.js), which it keeps while others come and go. */
+  constructor(runs, seats, hiddenLoads) {
     this.runs = runs;
+    this.seats = seats;
     this.loads = [...new Set(runs.flatMap((run) => run.loads.map((load) => load.users)))].sort((a, b) => a - b);
     this.shownLoads = this.loads.filter((users) => !hiddenLoads.includes(users));
   }
 
-  /** Without `run` it is the look of a load in a legend, and without `users` that of a run. */
+  /** Without `users` it is the look of a run in a legend. */
   of(run, users) {
-    const number = this.runs.indexOf(run);
-    const index = this.shownLoads.length === 1 && this.runs.length > 1 ? number : this.loads.indexOf(users);
-    const style = Math.max(0, number) % DASHES.length;
-    const colour = index < 0 ? NO_COLOUR : { light: COLOURS.light[index], dark: COLOURS.dark[index] };
-    return { colour, dash: DASHES[style], symbol: SYMBOLS[style] };
+    const seat = run ? Math.max(0, this.seats.indexOf(run.id)) : -1;
+    const coloursTellRuns = this.shownLoads.length === 1 && this.seats.length > 1;
+    const style = Math.max(0, seat) % DASHES.length;
+    return { colour: nthColour(coloursTellRuns ? seat : this.loads.indexOf(users)), dash: DASHES[style], symbol: SYMBOLS[style] };
   }
+
+  /** Return the look of a load in a legend. That of an only run is its curve's. */
+  ofLoad(users) {
+    const isOneCurve = this.runs.length === 1 && this.shownLoads.includes(users);
+    return this.of(isOneCurve ? this.runs[0] : null, users);
+  }
+}
+
+function nthColour(index) {
+  if (index < 0) return NO_COLOUR;
+  const { light, dark } = COLOURS;
+  return { light: light[index % light.length], dark: dark[index % dark.length] };
 }
 
 /** Return the curves by load and then by run. */

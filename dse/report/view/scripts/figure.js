@@ -1,8 +1,9 @@
 // The plot as an SVG that stands alone, for files and for paper: on white, with a title and a legend.
 
-const FIGURE = { width: 800, plotHeight: 480, edge: 12, line: 19, fontSize: 13 };
+const FIGURE = { width: 800, plotHeight: 480, edge: 12, line: 19, fontSize: 13, warningInk: "#b42318" };
 
-function figureOf(screenScene, looks) {
+/** `title` is the report's own, if it has one. */
+function figureOf(screenScene, looks, title) {
   const scene = { ...screenScene, theme: "light" };
   const { width, plotHeight, edge, line, fontSize } = FIGURE;
   const { series, remark } = seriesOf(scene);
@@ -11,9 +12,9 @@ function figureOf(screenScene, looks) {
   const nodes = [];
   let [x, y] = [edge, edge + fontSize];
   const newLine = () => ([x, y] = [edge, y + line]);
-  const write = (text) => {
+  const write = (text, style = {}) => {
     for (const piece of brokenLines(text, (piece) => x + widthOf(piece) <= width - edge)) {
-      nodes.push(svgElement("text", { x, y }, piece));
+      nodes.push(svgElement("text", { x, y, ...style }, piece));
       y += line;
     }
     x = edge;
@@ -26,19 +27,23 @@ function figureOf(screenScene, looks) {
   };
 
   const { runs } = looks;
-  write([runs.length === 1 && `${runs[0].name}: ${runs[0].title}.`, `${plotTitle(runs)}.`].filter(Boolean).join(" "));
+  const warning = targetsWarning(runs);
+  if (title) write(title);
+  write([!title && runs.length === 1 && `${runs[0].name}: ${runs[0].title}.`, `${plotTitle(runs)}.`].filter(Boolean).join(" "));
+  if (warning) write(warning, { fill: FIGURE.warningInk });
   nodes.push(svgElement("g", { transform: `translate(0 ${y - fontSize})` }, plotNodes(series, scene)));
   y += plotHeight + 4;
   for (const users of looks.shownLoads) {
     const text = `U = ${users}`;
-    key(looks.of(null, users), text);
+    key(looks.ofLoad(users), text);
     nodes.push(svgElement("text", { x, y }, text));
     x += widthOf(text) + 18;
   }
   newLine();
   for (const run of runs.length > 1 ? runs : []) {
-    key(looks.of(run), run.name + run.title);
-    write(`${run.name}: ${run.title}`);
+    const text = warning ? `${run.name} (${run.loss_name}): ${run.title}` : `${run.name}: ${run.title}`;
+    key(looks.of(run), text);
+    write(text);
   }
   write([...markerMeanings(scene), remark, ...runs.flatMap((run) => run.notes.map((note) => `${run.name}: ${note}`))].filter(Boolean).join(" "));
 
@@ -47,7 +52,7 @@ function figureOf(screenScene, looks) {
   return svgElement("svg", { ...size, viewBox: `0 0 ${width} ${size.height}`, ...style }, svgElement("rect", { ...size, fill: "#fff" }), nodes);
 }
 
-const plotTitle = (runs) => `Power against ${[...new Set(runs.map((run) => run.loss_name))].join(" and ") || "SNR loss"}`;
+const plotTitle = (runs) => `Power against ${targetsOf(runs).join(" and ") || "SNR loss"}`;
 
 function markerMeanings({ curves, budget, showSearch, showDominated }) {
   return [

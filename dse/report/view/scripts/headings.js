@@ -9,6 +9,8 @@ function lifeOf(header, pulse) {
   return { state: state === "running" && pulse.read_at - at > SILENCE_S ? "silent" : state, at: +at };
 }
 
+const hasStopped = ({ life }) => life?.state === "stopped" || life?.state === "silent";
+
 /** `follows` tells that the view keeps up with the run, so that "running" needs no time. */
 function lifeLine({ life, follows }) {
   if (!life) return null;
@@ -30,8 +32,26 @@ function verdictLine(run) {
   return checked && element("span", { class: "verdict good" }, `The search passed its validation at U = ${checked}.`);
 }
 
+/** Of many runs, those that are switched off go into a short box of their own, so that the others stay in sight. */
+function headings(runs, looks, onToggle) {
+  const isOn = (run) => looks.runs.includes(run);
+  const assumptions = new Set(looks.runs.map((run) => run.assumptions));
+  const areShared = looks.runs.length > 1 && assumptions.size === 1;
+  const headingOf = (run) => {
+    const toggle = runs.length > 1 && ((on) => onToggle(run, on));
+    return heading(run, isOn(run) && looks.of(run), toggle, !areShared && run.assumptions);
+  };
+  const listed = runs.filter((run) => runs.length <= FEW_RUNS || isOn(run));
+  return {
+    listed: [listed.map(headingOf), areShared && element("div", {}, assumptionsLine(looks.runs[0].assumptions))],
+    boxed: runs.filter((run) => !listed.includes(run)).map(headingOf),
+  };
+}
+
+const assumptionsLine = (text) => text && element("span", { class: "assumptions quiet" }, text); // older events have none
+
 /** `look` is false for a run that is switched off. Only one of several runs has a `toggle`. */
-function heading(run, look, toggle) {
+function heading(run, look, toggle, assumptions) {
   const name = element("h1", {}, run.name);
   return element("div", { class: look ? "run" : "run off" },
     toggle ? checkbox(`run ${run.id}`, !!look, toggle, swatch(look.colour ?? NO_COLOUR, look.dash), name) : name,
@@ -39,10 +59,19 @@ function heading(run, look, toggle) {
     look && [
       run.description && element("span", { class: "quiet" }, run.description),
       verdictLine(run),
-      run.assumptions && element("span", { class: "assumptions quiet" }, run.assumptions), // older events have none
+      assumptionsLine(assumptions),
       run.notes.map((note) => element("span", { class: "note" }, note)),
     ],
     lifeLine(run));
+}
+
+const targetsOf = (runs) => [...new Set(runs.map((run) => run.loss_name))];
+
+/** Return what the screen, the figure and the saved table all say of runs whose targets differ, or else nothing. */
+function targetsWarning(runs) {
+  const targets = targetsOf(runs);
+  if (targets.length < 2) return "";
+  return `These runs measure different things: ${targets.join("; ")}. Their losses cannot be compared, so no power ratio is given.`;
 }
 
 function validationTable(runs) {

@@ -2,6 +2,9 @@
 
 const count = (number) => number.toLocaleString("en");
 
+/** Where the limits cross, the lower one holds. */
+const clamped = (value, low, high) => Math.max(low, Math.min(value, high));
+
 /** As Python prints it: `toFixed` rounds an exact half, such as 0.0625 to three digits, up and not to even. */
 function fixed(value, digits) {
   const isHalf = Math.abs((value * 2 ** (digits + 1)) % 2) === 1;

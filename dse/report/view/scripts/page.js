@@ -1,7 +1,7 @@
 // Feeds the view from the data in report.html.
 
 const data = JSON.parse(document.getElementById("data").textContent);
-const view = new FrontsView({ address: new Address(window), budget: data.budget });
+const view = new FrontsView({ address: new Address(window), budget: data.budget, title: data.title });
 const darkScheme = matchMedia("(prefers-color-scheme: dark)");
 darkScheme.addEventListener("change", () => view.setTheme(darkScheme.matches));
 view.setTheme(darkScheme.matches);

@@ -13,6 +13,21 @@ const centreOf = (ranges) => byAxis((axis) => ranges[axis][0] + span(ranges[axis
 const around = (ranges, centre, scale = 1) => byAxis((axis) => [-0.5, 0.5].map((side) => centre[axis] + side * scale * span(ranges[axis])));
 const panned = (ranges, shares) => byAxis((axis) => ranges[axis].map((end) => end + shares[axis] * span(ranges[axis])));
 
+const FULLEST = 0.8; // the share of an axis that the kept places may fill
+const LEAST_ZOOM = 1.1; // a smaller step would look like none
+
+/** Return ranges half as wide, or as wide as the `kept` values of each axis need. Return null if that is no closer. */
+function closerAround(ranges, kept) {
+  const closer = byAxis((axis) => {
+    const [low, high] = ranges[axis];
+    const ends = [Math.min(...kept[axis]), Math.max(...kept[axis])];
+    const width = clamped(span(ends) / FULLEST, span(ranges[axis]) / 2, span(ranges[axis]));
+    const start = clamped(ends[0] + span(ends) / 2 - width / 2, low, high - width);
+    return [start, start + width];
+  });
+  return ["x", "y"].some((axis) => span(ranges[axis]) > LEAST_ZOOM * span(closer[axis])) ? closer : null;
+}
+
 /** Beyond these limits, the axes cannot be drawn. */
 const canBeDrawn = ({ x, y }) => [x, y].every((ends) => ends.length === 2 && span(ends) > 1e-9) && span(x) < 1e9 && y.every((end) => Math.abs(end) < 100);
 

@@ -2,13 +2,12 @@
 
 const POLL_MS = 1000;
 const VIEW_VERSION = 1;
-const MAX_RUNS_AT_FIRST = 4; // of more, only the newest is switched on
+const OPENED = 1000 * performance.timeOrigin; // in microseconds, as the stamps are
 
 class Feed {
   constructor() {
     this.view = new FrontsView({ address: new Address(window.parent, "p.dse_fronts."), onSelect: () => this.refresh() });
     this.fetched = new Map();
-    this.selectedAtFirst = new Map();
     this.queue = Promise.resolve();
   }
 
@@ -24,14 +23,11 @@ class Feed {
   async update() {
     const { stamps, pulses } = await getJson("stamps");
     const found = await this.headers(stamps, pulses);
-    const signature = JSON.stringify([stamps, found.map((run) => run.life?.state), this.view.state.runs]);
+    const signature = JSON.stringify([stamps, found.map((run) => run.life?.state), this.view.selection.seats]);
     if (signature === this.signature) return;
     const runs = found.filter((run) => run.version === VIEW_VERSION);
     const newest = Math.max(...runs.map((run) => run.stamp));
-    for (const run of runs) {
-      if (!this.selectedAtFirst.has(run.id)) this.selectedAtFirst.set(run.id, runs.length <= MAX_RUNS_AT_FIRST || run.stamp === newest);
-      run.selectedAtFirst = this.selectedAtFirst.get(run.id);
-    }
+    for (const run of runs) run.selectedAtFirst = runs.length <= FEW_RUNS || run.stamp === newest || run.stamp > OPENED;
     for (const run of this.view.selected(runs)) {
       const names = run.loads.flatMap((load) => [load.grid, load.search, load.off_grid]);
       await Promise.all(names.filter((name) => name && run.prefix + name in stamps[run.source]).map(async (name) => {
@@ -41,7 +37,7 @@ class Feed {
     this.view.setRuns(runs);
     const skipped = found.length - runs.length;
     const why = "another version of dse wrote them, or TensorBoard cannot read their folders' names";
-    this.view.setStatus(skipped ? `${skipped} of the runs are not shown: ${why}.` : runs.length ? "" : "These logs hold no run of dse.");
+    this.view.setStatus(skipped ? `${skipped} of the runs are not shown: ${why}.` : runs.length ? "" : "These logs hold no run of dse yet. A study appears here when it starts.");
     this.signature = signature;
   }
 

@@ -5,26 +5,34 @@
 
 const MAX_DOTS = 4000; // more would make SVG slow, and WebGL is often missing on remote desktops
 const INKS = { light: { text: "#1c2024", quiet: "#636c76", rule: "#e4e7eb" }, dark: { text: "#ececec", quiet: "#b0b5bb", rule: "#484848" } };
+const DOMINATED = "dominated"; // a point's kind
 const FONT = "Helvetica, Arial, sans-serif";
 const MARGIN = { l: 66, r: 14, t: 8, b: 46 }; // fixed, so that a place's pixel follows from the plot's size alone
 
-/** Return the series from back to front, and a remark if some dominated designs are left out. */
+/** Return the series from back to front, and a remark on the dominated designs if they need one. */
 function seriesOf(scene) {
   const { curves, budget, ranges, theme } = scene;
   const dominated = scene.showDominated ? curves.map((curve) => dominatedPoints(curve, ranges)) : [];
   const dots = thinned(dominated, ranges);
   const series = [
     ...dots.map((points, i) => {
-      const marker = { color: curves[i].colour[theme], symbol: curves[i].symbol, size: 3.5, opacity: 0.4 };
+      const symbol = points.map((point) => (isPruned(point) ? "x" : curves[i].symbol));
+      const size = points.map((point) => (isPruned(point) ? 5 : 3.5));
+      const marker = { color: curves[i].colour[theme], symbol, size, opacity: 0.4, line: { width: 0 } };
       return withTrace(points, { name: "dominated", marker });
     }),
     ...curves.flatMap((curve) => frontSeries(curve, scene)),
     ...curves.flatMap((curve) => choiceSeries(curve, budget, theme)),
   ];
   const [drawn, all] = [dots, dominated].map(total);
-  return { series, remark: drawn < all ? `${count(drawn)} dots stand for the ${count(all)} dominated designs in view.` : "" };
+  const remarks = [
+    drawn < all && `${count(drawn)} dots stand for the ${count(all)} dominated designs in view.`,
+    dots.flat().some(isPruned) && "Pale crosses were pruned after a few blocks, so their losses are rough.",
+  ];
+  return { series, remark: remarks.filter(Boolean).join(" ") };
 }
 
+const isPruned = ({ designs, index }) => designs.status[index] === "pruned";
 const total = (lists) => lists.reduce((sum, list) => sum + list.length, 0);
 const pointOf = (curve, { designs, index }, kind) => ({ curve, designs, index, kind, ...placeOf(designs, index) });
 
@@ -46,6 +54,7 @@ function frontSeries(curve, { showGrid, showSearch, theme }) {
 }
 
 const choicePoint = (curve, choice) => pointOf(curve, choice, curve.provisional ? "cheapest so far" : "cheapest within the budget");
+const isCheapest = (point) => point.kind.startsWith("cheapest");
 
 function choiceSeries(curve, budget, theme) {
   const [choice, color] = [cheapestWithin(curve, budget), curve.colour[theme]];
@@ -59,7 +68,7 @@ function dominatedPoints(curve, ranges) {
   return curve.pools.flatMap((designs) => {
     const front = new Set(curve.front.filter((choice) => choice.designs === designs).map((choice) => choice.index));
     const indices = [...designs.loss_db.keys()].filter((index) => !front.has(index) && isInView(ranges, placeOf(designs, index)));
-    return indices.map((index) => pointOf(curve, { designs, index }, "dominated"));
+    return indices.map((index) => pointOf(curve, { designs, index }, DOMINATED));
   });
 }
 
@@ -91,7 +100,7 @@ function layoutOf({ ranges, budget, theme }) {
     showlegend: false,
     hovermode: false,
     xaxis: { ...axis, type: "linear", range: [...ranges.x], title: { text: "SNR loss (dB)" } },
-    yaxis: { ...axis, type: "log", range: [...ranges.y], title: { text: "Power (W)" }, tickformat: "~g", ...(decades > 0.8 && decades < 5 && { dtick: "D2" }) },
+    yaxis: { ...axis, type: "log", range: [...ranges.y], title: { text: "Power (W)" }, tickformat: "~g", ...(decades > 1.3 && decades < 5 && { dtick: "D2" }) },
     shapes: budget === null ? [] : [budgetLine],
   };
 }

@@ -2,9 +2,10 @@
 
 class FrontsView {
   /** `budget` stands until the reader or the address sets one. `onSelect` is called when other runs are wanted. */
-  constructor({ address, budget = null, onSelect = () => {} }) {
-    Object.assign(this, { address, givenBudget: budget, onSelect, state: address.read(), runs: [], theme: "light" });
-    const ids = ["status", "runs", "warning", "switches", "metric", "chart", "printed", "choices", "validation", "settings"];
+  constructor({ address, budget = null, title = "", onSelect = () => {} }) {
+    Object.assign(this, { address, givenBudget: budget, title, onSelect, runs: [], theme: "light" });
+    this.readAddress();
+    const ids = ["status", "runs", "others", "warning", "switches", "metric", "chart", "printed", "choices", "base", "validation", "settings"];
     const at = (this.at = Object.fromEntries(ids.map((id) => [id, element("div", { id })])));
     this.chart = new Chart(at.chart, (changes) => {
       this.remember(changes);
@@ -15,24 +16,32 @@ class FrontsView {
       cancelAnimationFrame(this.frame); // a dragged slider sends more events than can be drawn
       this.frame = requestAnimationFrame(() => this.drawBudget());
     });
-    this.csvButton = button("Save CSV", () => saveCsv(choicesRecords(this.choices, this.budget, this.reference)));
+    this.csvButton = button("Save CSV", () => saveCsv(choicesRecords(this.choices, this.budget, this.reference, targetsWarning(this.looks.runs))));
     const saving = element("div", { class: "buttons" },
       button("Save SVG", () => saveSvg(this.figure())), button("Save PNG", () => savePng(this.figure())), this.csvButton, button("Print", () => print()));
     const panels = element("div", { id: "panels" },
       element("section", {}, at.switches, element("div", { id: "bar" }, at.metric, this.chart.toolbar), at.chart, at.printed),
-      element("section", {}, this.budgetControl.node, at.choices, saving));
-    this.main = document.body.appendChild(element("main", {}, at.status, at.runs, at.warning, panels, at.settings, at.validation));
+      element("section", {}, this.budgetControl.node, at.choices, at.base, saving));
+    const top = [title && element("h1", { id: "title" }, title), at.status, at.runs, at.others, at.warning];
+    this.main = document.body.appendChild(element("main", {}, top, panels, at.settings, at.validation));
     addEventListener("beforeprint", () => this.preparePrint());
     address.host.addEventListener("hashchange", () => {
-      this.state = address.read();
+      this.readAddress();
       this.draw();
       onSelect();
     });
   }
 
+  readAddress() {
+    const { seats, off, ...state } = this.address.read();
+    this.state = state;
+    this.selection = new Selection({ seats, off });
+  }
+
   /** Each run says whether it is `selectedAtFirst`. */
   selected(runs) {
-    return runs.filter((run) => runs.length === 1 || (this.state.runs?.includes(run.id) ?? run.selectedAtFirst));
+    if (this.selection.admit(runs)) this.remember({});
+    return this.selection.among(runs);
   }
 
   setRuns(runs) {
@@ -50,43 +59,48 @@ class FrontsView {
   }
 
   remember(changes) {
-    // Which of many runs are on at first depends on the moment, so the address must name them.
-    if (this.looks.runs.length < this.runs.length) this.state.runs ??= this.looks.runs.map((run) => run.id);
-    this.address.write(Object.assign(this.state, changes));
+    Object.assign(this.state, changes);
+    this.address.write({ ...this.state, ...this.selection.lists() });
   }
 
   draw() {
     const runs = this.selected(this.runs);
-    const looks = (this.looks = new Looks(runs, this.state.hiddenLoads));
-    const metrics = [...new Set(runs.map((run) => run.loss_name))];
-    this.curves = curvesOf(looks);
-    this.reference = runs.length > 1 && metrics.length === 1 && runs[0];
-    const toggle = (run) => (on) => {
-      this.remember({ runs: toggled(this.looks.runs.map(({ id }) => id), run.id, on) });
-      this.draw();
-      this.onSelect();
-    };
+    this.looks = new Looks(runs, this.selection.seats, this.state.hiddenLoads);
+    this.curves = curvesOf(this.looks);
+    const warning = targetsWarning(runs);
+    const chosenBase = runs.find((run) => `${run.id}` === this.state.base);
+    this.reference = runs.length > 1 && !warning && (chosenBase ?? runs[0]);
+    const { listed, boxed } = headings(this.runs, this.looks, (run, on) => this.switchRun(run, on));
     keepingState(() => {
-      refill(this.at.runs, this.runs.map((run) => heading(run, runs.includes(run) && looks.of(run), this.runs.length > 1 && toggle(run))));
-      fill(this.at.warning, metrics.length > 1 &&
-        `These runs measure different things: ${metrics.join("; ")}. Their losses cannot be compared, so no power ratio is given.`);
+      refill(this.at.runs, listed);
+      refill(this.at.others, boxed);
+      fill(this.at.warning, warning);
       fill(this.at.metric, plotTitle(runs));
       refill(this.at.switches, this.switches());
+      refill(this.at.base, this.reference && baseChooser(runs, this.reference, (base) => this.change({ base })));
       fill(this.at.validation, validationTable(runs));
       fill(this.at.settings, settingsTable(runs));
     });
     this.drawBudget();
   }
 
+  change(changes) {
+    this.remember(changes);
+    this.draw();
+  }
+
+  switchRun(run, on) {
+    this.selection.choose(run, on);
+    this.change({});
+    this.onSelect();
+  }
+
   switches() {
     const { state, looks } = this;
-    const toggle = (changesOf) => (on) => {
-      this.remember(changesOf(on));
-      this.draw();
-    };
+    const toggle = (changesOf) => (on) => this.change(changesOf(on));
     const load = (users) =>
       checkbox(`load ${users}`, looks.shownLoads.includes(users), toggle((on) => ({ hiddenLoads: toggled(this.state.hiddenLoads, users, !on) })),
-        swatch(looks.of(null, users).colour), `U = ${users}`);
+        swatch(looks.ofLoad(users).colour), `U = ${users}`);
     const layer = (key, text) => checkbox(key, state[key], toggle((on) => ({ [key]: on })), text);
     const has = (source) => this.curves.some((curve) => curve[source]);
     return [
@@ -108,7 +122,7 @@ class FrontsView {
     keepingState(() => fill(this.at.choices,
       budget === null
         ? element("p", { class: "bad", role: "alert" }, "Give the budget as one number of dB, such as 0.5.")
-        : choicesTable(this.choices, this.looks.runs.length > 1, reference, (point) => this.chart.describe(point))));
+        : choicesTable(this.choices, this.looks.runs, reference, (point, row) => this.chart.describe(point, row))));
   }
 
   drawPlot() {
@@ -118,7 +132,7 @@ class FrontsView {
   }
 
   figure() {
-    return figureOf(this.chart.scene, this.looks);
+    return figureOf(this.chart.scene, this.looks, this.title);
   }
 
   /** The plot on the screen has the window's size and theme, so paper gets its own. */
@@ -126,5 +140,3 @@ class FrontsView {
     fill(this.at.printed, this.figure());
   }
 }
-
-const toggled = (list, item, present) => [...list.filter((other) => other !== item), ...(present ? [item] : [])];
