@@ -136,18 +136,18 @@ def test_a_count_is_the_same_in_any_company(backend, receiver):
             assert Request([point], ready.assembly.modules)(simulator, range(9, 10)).item() == together[0, index]
 
 
-def test_designs_share_one_decomposition_for_each_snr_and_window(monkeypatch):
+@backends
+def test_designs_share_one_decomposition_for_each_snr_and_window(backend, monkeypatch):
     sizes = []
     eigh = torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: sizes.append(matrix.shape[-1]) or eigh(matrix))
-    with Experiment(SMALL, EIGENBEAMS) as ready:
+    with Experiment(SMALL, EIGENBEAMS, Compute(backend=backend)) as ready:
         simulate(ready, 2, ready.designs(), (5, 6), range(1))
     assert sizes == [12, 12, 16, 16]
 
 
-@pytest.mark.parametrize("receiver", [EIGENBEAMS, BEAMSPACE, DELAY], ids=lambda receiver: receiver.name)
-def test_the_torch_backend_stays_on_its_device_and_reads_no_value(receiver):
-    # A carrier's covariance is found from its paths, which `count_on_meta` leaves on the host.
-    with Experiment(SMALL.replace(ofdm={"carrier_occupancy": None}, **BLOCKED), receiver) as ready:
-        counts, _ = count_on_meta(ready, 2, [(design, 5) for design in DESIGNS[2:5]], 2)
-    assert counts.waits == 1
+@pytest.mark.parametrize(("receiver", "decompositions"), [(EIGENBEAMS, 3), (BEAMSPACE, 0), (DELAY, 0)])
+def test_the_torch_backend_stays_on_its_device_and_reads_no_value(receiver, decompositions):
+    with Experiment(SMALL.replace(**MOVING, **BLOCKED), receiver) as ready:
+        counts, _ = count_on_meta(ready, 2, [(design, 5) for design in DESIGNS[3:6]], 2)
+    assert counts.waits == 1 + decompositions

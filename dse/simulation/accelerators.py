@@ -14,7 +14,8 @@ from dse.receivers.user_modules import UserModule, is_detector
 from dse.simulation.kernel_backend import KernelBackend
 from dse.simulation.link import Case, Link, has_plain_front_end, works_across_subcarriers
 from dse.simulation.torch_backend import TorchBackend
-from dse.simulation.wideband_backend import WidebandKernels, WidebandTorch
+from dse.simulation.torch_wideband import WidebandTorch
+from dse.simulation.wideband_backend import WidebandKernels
 
 BackendName = Literal["kernels", "torch"]
 # "Slow counts" are counts too, but a user's module takes most of their time.
@@ -57,11 +58,11 @@ class Accelerated:
 
     def __init__(self, backend: Backend, cases: Sequence[Case], link: Link) -> None:
         self.flat = None if link.scenario.ofdm else backend.flat(cases, link)
-        self._wideband = backend.wideband(cases, link) if link.scenario.ofdm else None
+        self.wideband = backend.wideband(cases, link) if link.scenario.ofdm else None
 
     def sums(self, batch: Samples) -> Tensor:
-        if isinstance(batch, WidebandBatch) and self._wideband:
-            return self._wideband.sums(batch)
+        if isinstance(batch, WidebandBatch) and self.wideband:
+            return self.wideband.sums(batch)
         assert isinstance(batch, Batch) and self.flat
         return self.flat.sums(batch)
 

@@ -3,7 +3,11 @@
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
-from dse.nn.front_end import Key
+from torch import Tensor, nn
+
+from dse.nn import Eigenbeams
+from dse.nn.combiners import strongest_eigenvectors
+from dse.nn.front_end import FrontEnd, Key
 from dse.simulation.link import Case
 
 _Result = TypeVar("_Result")
@@ -34,3 +38,14 @@ class StageMemo:
             self._results[slot] = compute()
             self._keys[slot] = key
         return cast(_Result, self._results[slot])
+
+
+class SharingFrontEnd(FrontEnd):
+    """A front end whose memo holds one decomposition for all numbers of eigenbeams and of their bits."""
+
+    def _matrix_of(self, stage: nn.Module, from_antennas: Tensor | None) -> Tensor:
+        if from_antennas is not None or not isinstance(stage, Eigenbeams):
+            return super()._matrix_of(stage, from_antennas)
+        antennas = self._pilot_channel.shape[-2]
+        vectors = self._memo(("eigenvectors",), lambda: strongest_eigenvectors(self._covariance(), antennas))
+        return stage.from_eigenvectors(vectors).to(self._pilot_channel.dtype)

@@ -2,13 +2,12 @@
 
 from functools import partial
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
-from dse.nn import Eigenbeams, OFDMUplink
-from dse.nn.combiners import strongest_eigenvectors
+from dse.nn import OFDMUplink
 from dse.nn.fixed_fft import input_gain
-from dse.nn.front_end import FrontEnd, Memo, Passed, is_combiner
+from dse.nn.front_end import Memo, Passed, is_combiner
 from dse.nn.signals import Burst, Signal, Stage
 from dse.receivers.chain import PERFECT
 from dse.simulation.demodulator import DATA, BurstName, Demodulator, lift_of
@@ -17,9 +16,10 @@ from dse.simulation.kernels.carrier import can_convert, in_tiles
 from dse.simulation.kernels.simd import NARROW
 from dse.simulation.kernels.words import takes_word, through_fixed_fft
 from dse.simulation.link import Case
+from dse.simulation.memo import SharingFrontEnd
 
 
-class PortFrontEnd(FrontEnd):
+class PortFrontEnd(SharingFrontEnd):
     """One case's front end in one batch. It gives the LS estimate on the last ports, and is their `Subcarriers`.
 
     Args:
@@ -70,14 +70,6 @@ class PortFrontEnd(FrontEnd):
         return Codes.of(signal.samples, steps.numpy(), lift_of(noise_variance, chain.fft_word), bits)
 
     # The steps that it takes in another way
-
-    def _matrix_of(self, stage: nn.Module, from_antennas: Tensor | None) -> Tensor:
-        """One decomposition serves all numbers of ports and of bits."""
-        if from_antennas is not None or not isinstance(stage, Eigenbeams):
-            return super()._matrix_of(stage, from_antennas)
-        antennas = self._case.chain.antennas
-        vectors = self._memo(("eigenvectors",), lambda: strongest_eigenvectors(self._covariance(), antennas))
-        return stage.from_eigenvectors(vectors).to(self._pilot_channel.dtype)
 
     def _converted(self, burst: Burst) -> Passed:
         """Built-in ADCs on the antennas are the demodulator's."""

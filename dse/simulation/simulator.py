@@ -40,7 +40,7 @@ from dse.simulation.kernels.status import with_kernel
 from dse.simulation.link import NOT_FINITE, Case, Link
 from dse.simulation.metrics import Metric, metric_of
 from dse.simulation.torch_backend import TorchBackend
-from dse.simulation.wideband_backend import MATRIX_ENTRIES
+from dse.simulation.torch_wideband import WidebandTorch
 from dse.user_code.calling import private_copy
 
 OperatingPoint = tuple[Chain, float]  # what sums are kept for: a chain at an SNR, in steps of the SNR grid
@@ -252,7 +252,10 @@ class _Plan:
         if link.device.type == "cpu":
             return 1
         samples = link.scenario.ofdm.fft_size * link.antennas * (layout.vectors + link.pilot_symbols + link.heard)
-        needed = layout.realizations * 8 * (16 * samples + 4 * MATRIX_ENTRIES)
+        needed = layout.realizations * 8 * 16 * samples  # for one design at a time
+        stacks = self._executor.accelerated.wideband if self._executor.accelerated else None
+        if isinstance(stacks, WidebandTorch):
+            needed = max(needed, stacks.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors))
         return max(1, (memory_bytes(link.device) or 0) // (2 * needed))
 
     def values(self, batch: Samples) -> Tensor:

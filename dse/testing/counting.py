@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
@@ -21,7 +21,10 @@ from dse.simulation.expectation import IdealImportance
 from dse.simulation.link import Case, Link
 from dse.simulation.metrics import metric_of
 from dse.simulation.simulator import Placement, Simulator
+from dse.simulation.torch_backend import TorchBackend
+from dse.simulation.torch_wideband import WidebandTorch
 from dse.statistics.experiment import Experiment
+from dse.user_code.calling import private_copy
 
 _META = torch.device("meta")
 _ON_THE_HOST = ("peaks", "seeds", "distorted", "has_own_pilot_channel")
@@ -61,38 +64,66 @@ class Counts(TorchDispatchMode):
         if name == "linalg_inv_ex":
             self.solves += read[0].shape[:-2].numel()
             self.waits += read[0].shape[-1] > _LARGEST_LU_WITHOUT_WAIT
+        if name == "_linalg_eigh":  # it reads an error code
+            self.waits += 1
         if name in ("bmm", "mm"):
             self.operations += 8 * written[0].numel() * read[0].shape[-1]
         return result
 
 
-def count_on_meta(
-    experiment: Experiment, users: int, points: Sequence[tuple[Design, int]], blocks: int
-) -> tuple[Counts, Any]:
+class Counted(NamedTuple):
+    counts: Counts
+    plan: TorchBackend | WidebandTorch | None  # none if no case has an accelerator
+
+
+def count_on_meta(experiment: Experiment, users: int, points: Sequence[tuple[Design, int]], blocks: int) -> Counted:
     """Run the Torch backend on one batch. Reading any value would fail, since meta tensors have none."""
     scenario = experiment.scenario
     assembly = experiment.assembly
-    metric = metric_of(experiment.scenario)
     cases = [
         Case(assembly.chain(design, users), float(noise_variance_at(snr_point * scenario.snr_step_db, users)))
         for design, snr_point in points
     ]
+    metric = metric_of(scenario)
     metric.qam.to(_META)
-    link = Link(scenario, users, metric, assembly.modules, _META)
-    batch = experiment.evaluator(users).counter.simulator.batch(range(blocks))
-    if isinstance(batch, WidebandBatch):
-        frame = batch.frame.replace(**{name: part.to(_META) for name, part in batch.frame.tensors().items()})
-        batch = replace(batch, frame=frame, levels=batch.levels.to(_META))
-    else:
-        assert isinstance(batch, Batch)
-        moved = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
-        batch = replace(batch, **moved | {"pilot_channel": moved["channel"]})
+    modules = {key: private_copy(module, {}, _META) for key, module in assembly.modules.items()}
+    link = Link(scenario, users, metric, modules, _META)
+    simulator = experiment.evaluator(users).counter.simulator
+    batch = _wideband_on_meta(simulator, blocks) if scenario.ofdm else _flat_on_meta(simulator, blocks)
     with torch.no_grad(), Counts() as counts:
         executor = Executor(cases, link, BACKENDS["torch"])
         sums = executor.sums(batch)
     assert (sums.device, sums.shape, sums.dtype) == (_META, (len(cases), blocks), torch.int64)
     counts.waits += 1  # for the sums
-    return counts, executor.accelerated.flat if executor.accelerated else None
+    accelerated = executor.accelerated
+    plan = accelerated and (accelerated.flat or accelerated.wideband)
+    assert isinstance(plan, TorchBackend | WidebandTorch | None)
+    return Counted(counts, plan)
+
+
+def _flat_on_meta(simulator: Simulator, blocks: int) -> Batch:
+    batch = simulator.batch(range(blocks))
+    assert isinstance(batch, Batch)
+    moved = {name: part.to(_META) for name, part in vars(batch).items() if name not in _ON_THE_HOST}
+    return replace(batch, **moved)
+
+
+def _wideband_on_meta(simulator: Simulator, blocks: int) -> WidebandBatch:
+    """The host makes one block, which tells the shapes of all."""
+    block = simulator.batch(range(1))
+    assert isinstance(block, WidebandBatch)
+
+    def for_all(part: torch.Tensor) -> torch.Tensor:
+        return part.new_empty((blocks * len(part), *part.shape[1:]), device=_META)
+
+    tensors = {name: for_all(part) for name, part in block.frame_for_combiners.tensors().items()}
+    return replace(
+        block,
+        frame=block.frame.replace(**tensors),  # with the carrier's covariance, which is part of making the blocks
+        levels=for_all(block.levels),
+        seeds=range(blocks),
+        carrier_covariance=None,
+    )
 
 
 def count_making(experiment: Experiment, users: int, blocks: int) -> Counts:
