@@ -108,9 +108,8 @@ def test_every_sampler_reaches_every_step_and_resumes(domain, sampler, small, tm
         return [Result(2, *design, 1, 0, 0, 0, 0, 0, 0, 0, 1, "ok", knobs=design.knobs) for design in some]
 
     def search(trials):
-        problem = Problem(
-            scenario.replace(trials=trials), 2, axes, designs, [1] * 3, evaluate, lambda some: [0] * len(some), False
-        )
+        space = axes, lambda: designs, lambda design: 1
+        problem = Problem(scenario.replace(trials=trials), 2, *space, evaluate, lambda some: [0] * len(some), "similar")
         return [row.knobs["mu"] for row in Search(problem, open_journal(tmp_path / "journal"), "steps").run()]
 
     first, resumed = search(2), search(3)

@@ -4,12 +4,10 @@ import math
 
 import pytest
 
-from dse import InputError, build_uplink, design_power, evaluate_designs, load_scenario, run_study
+from dse import InputError, build_uplink, design_power, evaluate_designs, load_scenario
 from dse.nn import Beamspace, Eigenbeams
-from dse.receivers import design as designs_module
 from dse.receivers.builtin import receiver_of
-from dse.receivers.design import as_design, grid_fault, is_too_slow_for_a_grid
-from dse.search import problem as search_problem
+from dse.receivers.design import as_design, grid_fault
 from dse.search.problem import Problem
 from dse.statistics.experiment import Experiment
 
@@ -84,22 +82,3 @@ def test_a_search_knows_what_the_ports_cost_and_tries_no_design_twice():
     assert len(chains) == len(set(chains)) == 1 + 3 * 8  # up to 16 ports
     assert {loss_db for one, loss_db in guesses_db.items() if "eigenbeams, ports=2," in str(one)} == {math.inf}
     assert guesses_db[problem.designs[0]] < 0  # without a combiner
-
-
-def test_a_large_space_is_searched_near_the_guessed_front(monkeypatch):
-    monkeypatch.setattr(search_problem, "_LARGE_SPACE", 10)
-    with Experiment(SMALL.replace(trials=1)) as ready:
-        kept = Problem.of(ready.evaluator(4)).designs
-    assert 1 <= len(kept) < 25
-    assert all(one.knobs["ports"] >= 4 for one in kept if one.knobs["combiner"] != "none")
-
-
-@pytest.mark.long
-def test_a_study_leaves_out_a_grid_that_would_take_days(monkeypatch, tmp_path, caplog):
-    whole = load_scenario("fr2_nlos", receiver="ports")
-    assert is_too_slow_for_a_grid(whole, receiver_of(whole).knobs)
-    assert not is_too_slow_for_a_grid(whole, whole.knobs)
-    monkeypatch.setattr(designs_module, "_MOST_OFDM_DESIGNS", 10)
-    run = run_study(SMALL.replace(trials=2, precision_db=1), out=tmp_path, progress=False)
-    assert (len(run.trials), len(run.grid)) == (2, 0)
-    assert "not validated" in caplog.text

@@ -85,8 +85,8 @@ class World:
                 raise KeyboardInterrupt
             return [self.rows[design] for design in designs]
 
-        space = design_axes(self.scenario), list(self.rows), [r.power_w for r in self.rows.values()]
-        problem = Problem(self.scenario.replace(trials=trials), 16, *space, evaluate, self.estimate, estimate_fits=True)
+        space = design_axes(self.scenario), lambda: list(self.rows), lambda design: self.rows[design].power_w
+        problem = Problem(self.scenario.replace(trials=trials), 16, *space, evaluate, self.estimate, "analytic")
         return Search(problem, self.storage, "study").run()
 
     @property

@@ -14,6 +14,7 @@ from dse.compat import format_1
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import stored_receiver
 from dse.receivers.design import Design, design_axes, design_space
+from dse.receivers.lattice import large_space, representatives
 from dse.receivers.power import PREPROCESSING
 from dse.scenario import Scenario
 from dse.statistics.experiment import Experiment
@@ -27,10 +28,10 @@ class _Case(NamedTuple):
 
 
 def describe(command: Kind, experiment: Experiment, **arguments: Any) -> Manifest:
-    """Build every design, so that mistakes show now, and return the manifest. `arguments` are the command's own."""
+    """Build every module, so that mistakes show now, and return the manifest. `arguments` are the command's own."""
     scenario = experiment.scenario
     for users in reversed(scenario.users):
-        experiment.build(experiment.designs(users), [users])
+        experiment.build(experiment.representatives(users), [users])
     packages = {name: version(name) for name in _RECORDED_PACKAGES}
     return Manifest(
         command=command,
@@ -76,11 +77,12 @@ def modules_digest(manifest: Manifest) -> str:
     return receiver_record(Assembly(receiver, manifest.scenario), user_defined=False).modules_digest
 
 
-def receiver_record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord:
-    """Return what a manifest keeps of a receiver."""
+def receiver_record(assembly: Assembly, *, user_defined: bool, may_sample: bool = True) -> ReceiverRecord:
+    """Return what a manifest keeps of a receiver. Up to format 3, its digests were never of a sample of designs."""
     receiver = assembly.receiver
     scenario = assembly.scenario
-    cases = _cases(assembly)
+    is_sampled = may_sample and large_space(scenario, receiver.knobs) is not None
+    cases = _cases(assembly, is_sampled)
     power = {name: list(assembly.names(function)) for name, function in receiver.power.items()}
     if scenario.preprocessing_samples:
         power.setdefault(PREPROCESSING, ["antennas", "users"])
@@ -94,15 +96,19 @@ def receiver_record(assembly: Assembly, *, user_defined: bool) -> ReceiverRecord
         modules_digest=short_hash(chains, 16),
         power_digest=_power_digest(assembly, list(power), cases) if power else "",
         has_combiner=any(assembly.stages(case.design, case.users).has_combiner for case in cases),
+        is_sampled=is_sampled,
     )
 
 
-def _cases(assembly: Assembly) -> list[_Case]:
+def _cases(assembly: Assembly, is_sampled: bool) -> list[_Case]:
     """Return each design at each load. The digests depend on the order: every load's first design, then its second."""
     scenario = assembly.scenario
     by_load = []
     for users in scenario.users:
-        designs = design_space(scenario, assembly.receiver.knobs, users)
+        if is_sampled:
+            designs = representatives(scenario, assembly.receiver, users)
+        else:
+            designs = design_space(scenario, assembly.receiver.knobs, users)
         by_load.append([_Case(design, users) for design in designs])
     return [case for cases in zip_longest(*by_load) for case in cases if case is not None]
 

@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dse.campaign.description import describe, modules_digest
+from dse.campaign.description import describe, modules_digest, receiver_record
 from dse.campaign.locking import locked
 from dse.campaign.manifest import SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.naming import run_path, runs_like
@@ -120,6 +120,8 @@ class RunFolder:
 def open_run(command: Kind, experiment: Experiment, out: str | Path | None, **arguments: Any) -> Iterator[RunFolder]:
     """Lock the command's folder, and start a run in it or go on with the one that is there."""
     wanted = describe(command, experiment, **arguments)
+    if wanted.receiver.is_sampled and _has_unsampled_run(wanted, out):
+        wanted.receiver = receiver_record(experiment.assembly, user_defined=wanted.receiver.own, may_sample=False)
     path = run_path(wanted, out)
     if out is None and not (path / MANIFEST).exists():
         tell_of_older_run(wanted, experiment.scenario)
@@ -134,6 +136,14 @@ def open_run(command: Kind, experiment: Experiment, out: str | Path | None, **ar
             _start(path, wanted, experiment, borrow_counts=out is None)
         kept = manifest.scenario.model_dump(include={"users", "precision_db", "trials"})
         yield RunFolder(path, manifest, experiment.changed(**kept))
+
+
+def _has_unsampled_run(wanted: Manifest, out: str | Path | None) -> bool:
+    """Tell whether the command may go on with a run from before large spaces were sampled, which keeps its ways."""
+    if out is None:
+        return any(not run.manifest.receiver.is_sampled for run in runs_like(wanted))
+    path = run_path(wanted, out)
+    return (path / MANIFEST).exists() and not Manifest.read(path).receiver.is_sampled
 
 
 def _left_out_loads(experiment: Experiment, path: Path) -> list[int]:

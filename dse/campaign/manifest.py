@@ -17,7 +17,7 @@ from dse.scenario.nested import flat_settings
 from dse.scenario.ofdm import simulated_power_settings
 from dse.scenario.stored_run import FORMAT_VERSION, MANIFEST, damaged_manifest, read_manifest
 
-SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones only have more settings.
+SAMPLES_VERSION = 2  # the format that last changed the samples. Later ones have more settings and statuses.
 Kind = Literal["study", "grid", "paper", "tune"]
 # These rename or extend a run, change its power, or count by what they stand for. The others decide what it is.
 _FREE_SETTINGS = {"name", "description", "trials", "precision_db", "power", "receiver"}
@@ -35,6 +35,7 @@ class ReceiverRecord(BaseModel):
     modules_digest: str = ""
     power_digest: str = ""
     has_combiner: bool = False  # then every part of the power follows ports that only its code knows
+    is_sampled: bool = False  # the space is large, and the run has not gone through all its designs
 
 
 class PowerIdentity(NamedTuple):

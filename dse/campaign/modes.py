@@ -14,6 +14,7 @@ from dse.receivers.resolutions import RESOLUTIONS
 from dse.report.captions import setup_phrases
 from dse.report.files import to_json, write_atomically, write_csv
 from dse.report.latex import write_latex
+from dse.report.notes import MEASURE_PRUNED
 from dse.report.wording import design_heading, listed, loss_name
 
 Record = dict[str, Any]
@@ -83,6 +84,8 @@ class ModeTable:
                 sentences.append("That leaves out the rows without a design.")
         else:
             sentences = ["No design meets the budget."]
+        if any(MEASURE_PRUNED in record["note"] for record in self.records):
+            sentences.append("Designs that were pruned may be cheaper than some of these.")
         if self._margin_db:
             sentences.append(f"Each loss keeps a margin of {self._margin_db:g} dB.")
         return " ".join(sentences)

@@ -156,7 +156,7 @@ class Outputs:
             "hypervolume/against evaluations": hypervolume_history(trials, self._max_power_w(users)),
             "hypervolume/share of the grid's": hypervolume_ratios(trials, grid) if grid else [],
             "trials/power (W)": [row.power_w for row in trials],
-            f"trials/{loss} (dB)": [row.loss_db for row in trials],
+            f"trials/{loss} (dB)": [math.nan if row.is_pruned else row.loss_db for row in trials],
         }
         self._events.curves(users, {tag: _against_trials(values) for tag, values in values_by_tag.items()})
 

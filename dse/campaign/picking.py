@@ -7,7 +7,7 @@ from dse.campaign.choices import Budget, Choice, NoDesignError
 from dse.campaign.run_set import RunSet
 from dse.errors import InputError
 from dse.receivers.results import Result
-from dse.report.notes import choice_notes, least_loss_note
+from dse.report.notes import MEASURE_PRUNED, choice_notes, least_loss_note
 from dse.report.wording import listed, loss_name
 from dse.search.pareto import cheapest_within
 
@@ -18,7 +18,8 @@ def pick_design(runs: RunSet, users: int, budget: Budget) -> Choice:
     rows = runs.worst_rows(users)
     row = cheapest_within(rows, budget.limit_db)
     if row is None:
-        raise NoDesignError(_why_no_design(runs, rows, users, budget))
+        why = _why_no_design(runs, rows, users, budget)
+        raise NoDesignError(f"{why} {rivals_note(runs, users, budget, math.inf)}".strip())
 
     binding = runs.binding_run(row.design, users)
     notes = [
@@ -26,6 +27,7 @@ def pick_design(runs: RunSet, users: int, budget: Budget) -> Choice:
         *choice_notes(row, budget.max_loss_db, binding.scenario, budget.margin_db),
         *_notes_across_runs(runs, row, shared_designs=len(rows)),
         *runs.chip_notes,
+        rivals_note(runs, users, budget, row.power_w),
     ]
     return Choice(
         users=users,
@@ -37,11 +39,20 @@ def pick_design(runs: RunSet, users: int, budget: Budget) -> Choice:
         loss_db=row.loss_db,
         loss_ci_db=row.loss_ci_db,
         simulated_users=binding.simulated(users),
-        note=" ".join(notes),
+        note=" ".join(filter(None, notes)),
         knobs=row.knobs,
         margin_db=budget.margin_db,
         run=binding.name,
     )
+
+
+def rivals_note(runs: RunSet, users: int, budget: Budget, power_w: float) -> str:
+    """Say whether a design that was never measured fully may meet the budget with less power."""
+    rivals = runs.pruned_rivals(users, budget.limit_db, power_w)
+    if not rivals:
+        return ""
+    cheapest = min(rivals, key=lambda row: row.power_w)
+    return f"At U = {users}, the pruned design {cheapest.design} may do with {cheapest.power_w:.3f} W. {MEASURE_PRUNED}"
 
 
 def _check_question(runs: RunSet, users: int, budget: Budget) -> None:

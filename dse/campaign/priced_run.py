@@ -47,6 +47,9 @@ class PricedRun:
         self.missing_loads = stored.missing_loads
         self.scenario = load_scenario(stored.scenario, power=dict(power))
         self._check_can_be_repriced(stored.scenario)
+        # An unfinished run may be midway through a new power model.
+        is_repricing = self.manifest.repriced and not self.manifest.complete
+        self.has_new_prices = is_repricing or self.scenario.power != stored.scenario.power
         self.baseline = Design(*self.manifest.baseline) if self.manifest.baseline else None
 
         self._power_of = PowerCalculator(self.scenario.power, self.scenario.ofdm)
@@ -164,8 +167,9 @@ class PricedRun:
             receiver = receiver_of(as_simulated)
         except InputError as error:
             raise InputError(f"{needs_file}: {error}") from None
-        digest_now = receiver_record(Assembly(receiver, as_simulated), user_defined=False).modules_digest
-        if digest_now != self.modules_digest:
+        assembly = Assembly(receiver, as_simulated)
+        record_now = receiver_record(assembly, user_defined=False, may_sample=self.receiver.is_sampled)
+        if record_now.modules_digest != self.modules_digest:
             raise InputError(
                 f"{needs_file}, but {as_simulated.receiver} now gives another. Run the study again with the new "
                 "power model."

@@ -7,7 +7,7 @@ from dse.campaign.one_chip import check_one_chip, chip_notes
 from dse.campaign.priced_run import PricedRun
 from dse.receivers.design import Design
 from dse.receivers.domains import Range
-from dse.receivers.results import Result
+from dse.receivers.results import Result, may_meet
 
 
 class RunSet:
@@ -44,16 +44,26 @@ class RunSet:
         return any(run.simulated(users) in run.missing_loads for run in self.runs)
 
     def worst_rows(self, users: int) -> list[Result]:
-        """Return the designs that all runs have, each with its largest loss and its largest power."""
+        """Return the designs that all runs have, each with its largest loss and its largest power.
+
+        One that is pruned in any run is pruned here.
+        """
         tables = [run.rows(users) for run in self.runs]
         if not self.has_several:
             return list(tables[0].values())
         rows = []
         for design in tables[0]:
             if all(design in table for table in tables):
-                worst = max((table[design] for table in tables), key=lambda row: row.loss_db)
+                worst = _worst([table[design] for table in tables])
                 rows.append(replace(worst, users=users, power_w=self.watts(design, users)))
         return rows
+
+    def pruned_rivals(self, users: int, limit_db: float, power_w: float) -> list[Result]:
+        """Return the pruned designs that may meet the limit with less power. In their own run alone, none can."""
+        if not self.has_several and not self.first.has_new_prices:
+            return []
+        cheaper = [row for row in self.worst_rows(users) if row.is_pruned and row.power_w < power_w]
+        return [row for row in cheaper if all(may_meet(run.rows(users)[row.design], limit_db) for run in self.runs)]
 
     def binding_run(self, design: Design, users: int) -> PricedRun:
         """Return the run in which the design loses most."""
@@ -66,3 +76,8 @@ class RunSet:
     def in_run(self, run: PricedRun) -> str:
         """Return the words that name a run in a message. The only one needs none."""
         return f" in {run.name}" if self.has_several else ""
+
+
+def _worst(rows: Sequence[Result]) -> Result:
+    worst = max(rows, key=lambda row: row.loss_db)
+    return replace(worst, status="pruned") if any(row.is_pruned for row in rows) else worst

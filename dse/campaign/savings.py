@@ -7,16 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from dse.campaign.choices import Budget, NoDesignError
-from dse.campaign.picking import pick_design
+from dse.campaign.picking import pick_design, rivals_note
 from dse.campaign.priced_run import PricedRun
 from dse.campaign.run_set import RunSet
 from dse.errors import InputError
 from dse.receivers.design import Design, as_design, condensed
 from dse.receivers.domains import mean_of
 from dse.receivers.fft_word import with_words_named
-from dse.receivers.results import Result
-from dse.report.notes import missing_loads_note
-from dse.search.cheapest import cheapest_fixed_design
+from dse.receivers.results import Result, may_meet, meets
+from dse.report.notes import MEASURE_PRUNED, missing_loads_note
+from dse.search.cheapest import cheapest_fixed_design, fixed_designs
 
 _log = logging.getLogger(__name__)
 _IDLE = 0  # the load that stands for idle time
@@ -26,8 +26,8 @@ _IDLE = 0  # the load that stands for idle time
 class Saving:
     """Mean power over a traffic mix, with the controller and with one fixed design.
 
-    `note` is empty, or says where the fixed design is not known to meet the budget. `idle_power_w` is what both draw
-    at a load of 0, if the mix has one.
+    `note` is empty, or says where the fixed design is not known to meet the budget, or either side to be the cheapest.
+    `idle_power_w` is what both draw at a load of 0, if the mix has one.
     """
 
     adaptive_power_w: float
@@ -56,7 +56,8 @@ def saving_over_traffic(
     _check_traffic(traffic, idle_w)
     total = sum(traffic.values())
     busy_shares = {users: share / total for users, share in traffic.items() if share and users != _IDLE}
-    adaptive_w = sum(share * pick_design(runs, users, budget).power_w for users, share in busy_shares.items())
+    picked_w = {users: pick_design(runs, users, budget).power_w for users in busy_shares}
+    adaptive_w = sum(share * picked_w[users] for users, share in busy_shares.items())
 
     baseline = _read_baseline(runs, named_baseline) if named_baseline else _default_baseline(runs, budget)
     baseline_w = sum(share * _baseline_watts(runs, baseline, users) for users, share in busy_shares.items())
@@ -68,7 +69,11 @@ def saving_over_traffic(
         adaptive_w += mean_idle_w
         baseline_w += mean_idle_w
 
-    note = _baseline_note(runs, baseline, sorted(busy_shares), budget)
+    notes = [_baseline_note(runs, baseline, sorted(busy_shares), budget)]
+    notes += [rivals_note(runs, users, budget, power_w) for users, power_w in sorted(picked_w.items())]
+    if not named_baseline:
+        notes.append(_cheaper_baseline_note(runs, baseline, budget))
+    note = " ".join(filter(None, notes))
     if note:
         _log.warning("Warning: the saving may not compare like with like. %s", note)
     return Saving(adaptive_w, baseline_w, baseline, note, idle_w)
@@ -96,15 +101,35 @@ def _default_baseline(runs: RunSet, budget: Budget) -> Design:
     if runs.first.baseline and not runs.has_several and not budget.margin_db:
         return runs.first.baseline
 
-    rows = [_as_fixed_design(runs, row) for users in runs.loads for row in runs.worst_rows(users)]
-    loads_of_design = Counter(row.design for row in rows)
-    at_every_load = [row for row in rows if loads_of_design[row.design] == len(runs.loads)]
+    at_every_load = _at_every_load(runs)
     if not at_every_load:
         raise NoDesignError("no design was simulated at every load. Name a baseline.")
     baseline = cheapest_fixed_design(at_every_load, budget.limit_db)
     if baseline is None:
-        raise NoDesignError(f"no fixed design meets {budget} at every load. Name a baseline.")
+        doubt = _cheaper_baseline_note(runs, None, budget)
+        raise NoDesignError(f"no fixed design meets {budget} at every load. Name a baseline. {doubt}".strip())
     return baseline
+
+
+def _at_every_load(runs: RunSet) -> list[Result]:
+    rows = [_as_fixed_design(runs, row) for users in runs.loads for row in runs.worst_rows(users)]
+    loads_of_design = Counter(row.design for row in rows)
+    return [row for row in rows if loads_of_design[row.design] == len(runs.loads)]
+
+
+def _cheaper_baseline_note(runs: RunSet, baseline: Design | None, budget: Budget) -> str:
+    """Say whether the default baseline may be dearer than it need be, which would overstate the saving."""
+    if any(run.receiver.is_sampled for run in runs.runs):
+        return "The space is large, and the baseline is chosen from the few designs that every load has measured."
+    rows = _at_every_load(runs)
+    if not any(row.is_pruned for row in rows):
+        return ""
+    for design, own_rows in fixed_designs(rows).items():
+        if design == baseline:
+            break
+        if all(may_meet(row, budget.limit_db) for row in own_rows):
+            return f"The pruned design {design} may be a cheaper baseline. {MEASURE_PRUNED}"
+    return ""
 
 
 def _as_fixed_design(runs: RunSet, row: Result) -> Result:
@@ -140,11 +165,13 @@ def _shortfall(rows: Mapping[Design, Result], design: Design, limit_db: float) -
     """Say how a design falls short of the limit, or return None if it is known to meet it."""
     row = rows.get(design)
     if row is None:
-        if any(other.loss_db <= limit_db and _is_coarser(other.design, design) for other in rows.values()):
+        if any(meets(other, limit_db) and _is_coarser(other.design, design) for other in rows.values()):
             return None  # more bits or antennas do no harm
         return "was not simulated, and no coarser design meets the budget"
-    if row.loss_db <= limit_db:
+    if meets(row, limit_db):
         return None
+    if row.is_pruned:
+        return f"was pruned, and its rough loss is {row.loss_db:.2f} ± {row.loss_ci_db:.2f} dB"
     return f"loses {row.loss_db:.3f} dB" if math.isfinite(row.loss_db) else "never reaches the target"
 
 

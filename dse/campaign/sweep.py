@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dse.campaign.description import describe
-from dse.campaign.exploration import explore
+from dse.campaign.exploration import Scope, explore
 from dse.campaign.folder import check_place, open_run
 from dse.campaign.locking import locked
 from dse.campaign.manifest import Kind, Manifest, short_hash
@@ -20,7 +20,8 @@ from dse.campaign.sweep_tables import sweep_cells, write_sweep_csv
 from dse.compute.settings import Compute
 from dse.environment.user_environment import Environment
 from dse.errors import InputError
-from dse.receivers.design import grid_fault, is_too_slow_for_a_grid
+from dse.receivers.design import grid_fault
+from dse.receivers.lattice import large_space
 from dse.receivers.receiver import Receiver
 from dse.report.captions import assumptions_line, setup_phrases, title_line
 from dse.report.figures import save_figure
@@ -126,10 +127,11 @@ def _plan(point: Point, experiment: Experiment, out: Path, search: bool) -> _Pla
     experiment.has_named_loads = False  # so that a hopeless load is left out, and the others are served
     scenario = experiment.scenario
     knobs = experiment.receiver.knobs
-    needs_search = search or grid_fault(scenario, knobs) or is_too_slow_for_a_grid(scenario, knobs)
+    path = out / _folder_name(point.values)
+    is_too_large = large_space(scenario, knobs) and not (path / "grid.csv").exists()
+    needs_search = search or grid_fault(scenario, knobs) or is_too_large
     kind: Kind = "study" if needs_search else "grid"
     wanted = describe(kind, experiment)
-    path = out / _folder_name(point.values)
     stored = check_place(path, wanted)
     return _Plan(point, experiment, wanted, path, is_new=stored is None)
 
@@ -171,7 +173,8 @@ def _run_plan(plan: _Plan, twin: Run | None, progress: bool) -> Run | None:
     kind = plan.wanted.command
     try:
         with open_run(kind, plan.experiment, plan.path) as folder:
-            return explore(folder, with_grid=kind == "grid", progress=progress)
+            prune = kind == "study" and plan.experiment.scenario.ofdm is not None
+            return explore(folder, Scope(with_grid=kind == "grid", prune=prune), progress=progress)
     except HopelessLoadError:
         return None
 

@@ -149,7 +149,7 @@ def _only_load(scenario: "Scenario") -> int:
 
 def _stored_row(run: "Run", users: int, design: "Design") -> "Result | None":
     for row in run.rows:
-        if row.users == users and row.design == design:
+        if row.users == users and row.design == design and not row.is_pruned:
             return row
     return None
 

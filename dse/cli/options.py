@@ -3,7 +3,7 @@
 A flag whose `dest` is the dotted name of a setting overrides that setting.
 """
 
-from argparse import ArgumentParser, Namespace, _ActionsContainer, _ArgumentGroup
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ActionsContainer, _ArgumentGroup
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +76,11 @@ def add_file_layout(parser: _ActionsContainer) -> None:
         const="shuffled",
         help="group the file's UEs in a random order",
     )
+
+
+def add_prune(parser: ArgumentParser, default: str) -> None:
+    text = f"stop measuring designs that are plainly behind the front (default: {default})"
+    parser.add_argument("--prune", action=BooleanOptionalAction, help=text)
 
 
 def add_power(parser: ArgumentParser) -> None:

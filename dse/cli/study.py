@@ -11,6 +11,7 @@ def _add_flags(parser: Parser) -> None:
     parser.add_argument("--trials", type=int, metavar="N", help="distinct designs for each load (default: 120)")
     parser.add_argument("--sampler", metavar="NAME", help="guided (default), tpe, nsga2, gp or random")
     parser.add_argument("--no-validate", action="store_true", help="skip the exhaustive grid")
+    options.add_prune(parser, default="with OFDM")
     parser.add_argument("--storage", metavar="URL", help="a database for the Optuna studies, such as postgresql://…")
 
 
@@ -22,7 +23,14 @@ def main(arguments: Namespace) -> None:
     from dse.report.notes import closing_summary
 
     setup = options.setup_from(arguments)
-    run = run_study(scenario, out=arguments.out, validate=not arguments.no_validate, storage=arguments.storage, **setup)
+    run = run_study(
+        scenario,
+        out=arguments.out,
+        validate=not arguments.no_validate,
+        prune=arguments.prune,
+        storage=arguments.storage,
+        **setup,
+    )
     if not run.grid:
         source = "that the search found (not validated)"
     elif len(run.rows) > len(run.grid):

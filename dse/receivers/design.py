@@ -20,7 +20,6 @@ _COARSE_VALUES = 5  # of each range, at most
 _FEW_COARSE_VALUES = 3  # fewer are taken only to stay within `MAX_DESIGNS`
 _COARSE_DESIGNS = 10_000  # the size that it aims at
 _FEW_STEPS = 8  # a coarse grid keeps all of so few
-_MOST_OFDM_DESIGNS = 100_000  # of a grid that a study or a sweep evaluates unasked
 _WHOLE_BITS = range(1, MAX_BITS + 1)
 
 
@@ -183,13 +182,6 @@ def grid_fault(scenario: Scenario, knobs: Knobs) -> str | None:
         elements = _length(domain, scenario.users[-1], scenario.antennas) or 1
         size *= len(listed_values(domain)) ** elements
     return f"the knobs make more than {MAX_DESIGNS:,} designs" if size > MAX_DESIGNS else None
-
-
-def is_too_slow_for_a_grid(scenario: Scenario, knobs: Knobs) -> bool:
-    """Tell whether a whole OFDM grid would take hours, so that only `dse grid` should start it."""
-    if not scenario.ofdm or grid_fault(scenario, knobs):
-        return False
-    return math.prod(map(len, grid_axes(scenario, knobs).values())) > _MOST_OFDM_DESIGNS
 
 
 def grid_axes(scenario: Scenario, knobs: Knobs) -> dict[str, Sequence[Any]]:

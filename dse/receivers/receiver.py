@@ -79,6 +79,12 @@ class Receiver:
         """The names of the three functions that make its chain, unless that is whole."""
         return ("estimator", "detector", "adc") if self.detector else PARTS
 
+    @property
+    def functions(self) -> list[Function]:
+        """All that it has, for modules and for power."""
+        of_modules = [getattr(self, part) for part in (*self.parts, *STAGES, "uplink")]
+        return [*filter(None, of_modules), *self.power.values()]
+
     def _check_parts(self) -> None:
         if self.detector and self.equalizer:
             raise InputError("a detector takes the equalizer's place, so give one of them.")

@@ -10,7 +10,7 @@ from dse.scenario.airtime import data_share
 from dse.scenario.definition import MetricName
 from dse.scenario.settings import Scenario
 
-Status = Literal["ok", "unreachable", "imprecise", "estimate"]
+Status = Literal["ok", "unreachable", "imprecise", "estimate", "pruned"]
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Result:
     """One design at one load. Whatever is unreachable or unbounded is `math.inf`.
 
     The `_ci_db` fields are half-widths of 95% intervals. `snr_db` is the ideal receiver's SNR plus the loss.
-    `status` is "imprecise" if the interval is wider than asked, and "estimate" for the analytic evaluator.
+    `status` is "imprecise" if the interval is wider than asked, and "estimate" for the analytic evaluator. It is
+    "pruned" if a few blocks showed the design to be plainly behind the front. Its loss is then rough.
     `metric` says whether the SNR is the one for a target BER, rate or coverage. `knobs` are the receiver's,
     and `power_parts_w` are its parts of `power_w` beside the ADCs and the equalizer. `bit_rate_bps` is that of all
     served UEs together, and `energy_pj_per_bit` is the power over it.
@@ -46,6 +47,10 @@ class Result:
     @property
     def energy_pj_per_bit(self) -> float:
         return 1e12 * self.power_w / self.bit_rate_bps
+
+    @property
+    def is_pruned(self) -> bool:
+        return self.status == "pruned"
 
     @property
     def design(self) -> Design:
@@ -105,3 +110,13 @@ def as_record(row: Result) -> dict[str, Any]:
 def straddles(loss_db: float, loss_ci_db: float, budget_db: float) -> bool:
     """Tell whether an interval leaves open which side of the budget the loss is on."""
     return abs(loss_db - budget_db) < loss_ci_db
+
+
+def meets(row: Result, limit_db: float) -> bool:
+    """Tell whether a loss is within the limit. Of a pruned row, the whole interval must be."""
+    return row.loss_db + (row.loss_ci_db if row.is_pruned else 0) <= limit_db
+
+
+def may_meet(row: Result, limit_db: float) -> bool:
+    """Tell whether a row `meets` the limit, or might once it is no longer pruned."""
+    return meets(row, limit_db) or (row.is_pruned and straddles(row.loss_db, row.loss_ci_db, limit_db))

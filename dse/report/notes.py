@@ -9,6 +9,8 @@ from dse.report.wording import listed, loss_name
 from dse.scenario import Scenario
 from dse.search.pareto import at_load, cheapest_within
 
+MEASURE_PRUNED = "To measure pruned designs, give the run's command again with --no-prune."
+
 
 def choice_notes(row: Result, budget_db: float, scenario: Scenario, margin_db: float = 0.0) -> list[str]:
     """Return the notes on picking `row` for a budget."""
@@ -50,6 +52,8 @@ def closing_summary(rows: Sequence[Result], scenario: Scenario, source: str) -> 
     lines = [f"The cheapest designs {source}, by {loss_name(scenario)}", closing_table(rows, scenario.users)]
     if note := _closing_edge_note(rows, scenario):
         lines.append(note)
+    if note := pruned_note(rows):
+        lines.append(note)
     return "\n".join(lines)
 
 
@@ -72,8 +76,19 @@ def _closing_edge_note(rows: Sequence[Result], scenario: Scenario) -> str:
 
 
 def least_loss_note(rows: Sequence[Result]) -> str:
-    least = min(row.loss_db for row in rows)
+    least = min((row.loss_db for row in rows if not row.is_pruned), default=math.inf)
     return f"the least loss is {least:.3f} dB" if math.isfinite(least) else "none reaches the target"
+
+
+def pruned_note(rows: Sequence[Result]) -> str:
+    """Say how many rows are pruned, or nothing."""
+    pruned = [row for row in rows if row.is_pruned]
+    if not pruned:
+        return ""
+    return (
+        f"{len(pruned):,} of {len(rows):,} designs were plainly behind the front after a few blocks. "
+        "Their status is 'pruned', and their losses are rough."
+    )
 
 
 def missing_loads_note(loads: Sequence[int]) -> str:

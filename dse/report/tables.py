@@ -43,8 +43,10 @@ def format_loss(row: Result) -> str:
         return f"{row.loss_db:.2f} (estimate)" if math.isfinite(row.loss_db) else "unreachable (estimate)"
     if row.status == "unreachable":
         return "unreachable"
+    if row.is_pruned and math.isinf(row.loss_db):
+        return "unreachable (pruned)"
     measured = f"{row.loss_db:.3f} ± {row.loss_ci_db:.3f}"
-    return f"{measured} (imprecise)" if row.status == "imprecise" else measured
+    return measured if row.status == "ok" else f"{measured} ({row.status})"
 
 
 def format_energy(row: Result) -> str:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from dse.report.wording import listed
-from dse.search.validation import COARSE_GRID, LOSS_SLACK_DB, POWER_SLACK, Validation
+from dse.search.validation import COARSE_GRID, LOSS_SLACK_DB, PARTIAL_GRID, POWER_SLACK, Validation
 
 _SLACK = f"with {LOSS_SLACK_DB:g} dB of slack"
 
@@ -12,7 +12,9 @@ _SLACK = f"with {LOSS_SLACK_DB:g} dB of slack"
 def verdict_sentences(validations: Sequence[Validation]) -> list[str]:
     """Say for one load or several what the search tried, what its front costs, and whether it passed by which rule."""
     sentences = [f"{_tried(validations)}{_mean_cost(validations)}.", _outcome(validations)]
-    if validations[0].coarse_grid:
+    if any(one.around_front for one in validations):
+        sentences.append(f"It was validated only against {PARTIAL_GRID}. A better design may lie further off.")
+    elif validations[0].coarse_grid:
         sentences.append(f"It was validated only against {COARSE_GRID}.")
     return sentences
 

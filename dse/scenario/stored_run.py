@@ -11,7 +11,7 @@ from dse.scenario.nested import without
 from dse.scenario.settings import Scenario
 
 MANIFEST = "manifest.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

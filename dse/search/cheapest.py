@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from dse.receivers.design import Design
-from dse.receivers.results import Result
+from dse.receivers.results import Result, meets
 from dse.search.additive import summed_losses
 
 BASELINE_BUDGET_DB = 0.1
@@ -65,6 +65,6 @@ def fixed_designs(rows: Iterable[Result]) -> dict[Design, list[Result]]:
 def cheapest_fixed_design(rows: Iterable[Result], max_loss_db: float) -> Design | None:
     """Return the cheapest design on all antennas that is within the budget in every scenario and load."""
     for design, own_rows in fixed_designs(rows).items():
-        if all(row.loss_db <= max_loss_db for row in own_rows):
+        if all(meets(row, max_loss_db) for row in own_rows):
             return design
     return None

@@ -15,6 +15,8 @@ from dse.search.surrogate import Beliefs, FittedLosses, Indices, LossModel, Valu
 from dse.search.validation import budget_range_db
 
 BATCH = 10  # trials that are evaluated together, sharing their work
+_PRUNED_BATCH = 25  # each batch passes over all the blocks that its contenders' control variates need
+RESULT = "result"  # a trial's attribute. A pruned trial has its loss only there.
 _LARGE_SAVING = 0.1  # in log power. More counts no higher, or long shots would take all the trials.
 # Gains this small are hardly worth a trial while larger ones remain.
 _MINOR_LOSS_DB = 0.02
@@ -26,6 +28,10 @@ _BUDGETS = 400
 _UNVALIDATED_WEIGHT = 0.002
 _FIRST_CANDIDATES = 16
 _MOST_CANDIDATES = 4000
+
+
+def batch_size(problem: Problem) -> int:
+    return _PRUNED_BATCH if problem.prune else BATCH
 
 
 class _Budgets(NamedTuple):
@@ -52,7 +58,7 @@ class GuidedSampler(BaseSampler):
         self._designs = problem.designs
         self._parameters = problem.parameters
         self._index = {design: i for i, design in enumerate(problem.designs)}
-        self._log_power = np.log(problem.power_w)
+        self._log_power = np.log([problem.watts(design) for design in problem.designs])
         self._estimates_db = problem.estimate(problem.designs)
         self._short_knobs = _short_own_knobs(problem)
         self._learned_from: int | None = None  # so many trials
@@ -67,7 +73,7 @@ class GuidedSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         tried = self._tried_before(study, trial)
-        measured = len(tried) // BATCH * BATCH
+        measured = len(tried) - len(tried) % batch_size(self._problem)
         if measured != self._learned_from:
             self._learn({index: _loss_db(earlier) for index, earlier in tried[:measured]})
             self._learned_from = measured
@@ -82,9 +88,9 @@ class GuidedSampler(BaseSampler):
     def _candidates(self, tried: list[int]) -> Indices:
         """Return the designs to choose from. After the first batch, each value of a short own knob gets a trial.
 
-        Nothing is known of how a receiver's own knob acts, so its neighbours cannot rule a value out.
+        Without a sketch, nothing is known of how a receiver's own knob acts, so its neighbours cannot rule a value out.
         """
-        if len(tried) >= BATCH:
+        if len(tried) >= BATCH and self._problem.estimate_kind != "sketch":
             for values in self._short_knobs:
                 unseen = ~np.isin(values, values[tried])
                 if unseen.any():
@@ -99,7 +105,8 @@ class GuidedSampler(BaseSampler):
     def _tried_before(self, study: Study, trial: FrozenTrial) -> list[_Tried]:
         """Return the other trials that are on the grid."""
         tried = []
-        for other in study.get_trials(deepcopy=False, states=(TrialState.COMPLETE, TrialState.RUNNING)):
+        states = (TrialState.COMPLETE, TrialState.PRUNED, TrialState.RUNNING)
+        for other in study.get_trials(deepcopy=False, states=states):
             if other.number == trial.number:
                 continue
             index = self._index.get(self._parameters.design(other.params))
@@ -110,7 +117,7 @@ class GuidedSampler(BaseSampler):
     def _learn(self, losses_db: Mapping[int, float]) -> None:
         """Form the beliefs anew from the measured losses, which are by the designs' indices."""
         limit_db = self._problem.scenario.unreachable_db
-        if self._problem.estimate_fits:
+        if self._problem.estimate_kind == "analytic":
             model = LossModel(self._designs, self._estimates_db)
             for index, loss_db in losses_db.items():
                 model.observe(index, loss_db, limit_db)
@@ -128,8 +135,9 @@ def _short_own_knobs(problem: Problem) -> list[NDArray[np.str_]]:
 
 
 def _loss_db(trial: FrozenTrial) -> float:
-    is_unreachable = any(trial.constraints.values())
-    return np.inf if is_unreachable else trial.values[1]
+    if any(trial.constraints.values()):
+        return np.inf
+    return float(trial.user_attrs[RESULT]["loss_db"]) if trial.state == TrialState.PRUNED else trial.values[1]
 
 
 def _budgets(least_db: float, limit_db: float) -> _Budgets:

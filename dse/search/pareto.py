@@ -9,17 +9,17 @@ from dse.receivers.results import Result
 def pareto_front(rows: Iterable[Result]) -> list[Result]:
     """Return the rows that no other row of their load beats, by load and then by rising power.
 
-    Rows with infinite power or loss stand on no front. Of rows that tie in both, the first is kept.
+    Pruned rows, and those with infinite power or loss, stand on no front. Of rows that tie in both, the first is kept.
     """
     front: list[Result] = []
-    for row in sorted(filter(_is_finite, rows), key=lambda row: (row.users, row.power_w, row.loss_db)):
+    for row in sorted(filter(_is_eligible, rows), key=lambda row: (row.users, row.power_w, row.loss_db)):
         if not front or row.users != front[-1].users or row.loss_db < front[-1].loss_db:
             front.append(row)
     return front
 
 
-def _is_finite(row: Result) -> bool:
-    return math.isfinite(row.power_w) and math.isfinite(row.loss_db)
+def _is_eligible(row: Result) -> bool:
+    return math.isfinite(row.power_w) and math.isfinite(row.loss_db) and not row.is_pruned
 
 
 def at_load(rows: Iterable[Result], users: int) -> list[Result]:
@@ -27,8 +27,8 @@ def at_load(rows: Iterable[Result], users: int) -> list[Result]:
 
 
 def cheapest_within(rows: Iterable[Result], max_loss_db: float) -> Result | None:
-    """Return the row with the least power whose estimated loss is within the budget."""
-    allowed = (row for row in rows if row.loss_db <= max_loss_db and _is_finite(row))
+    """Return the row with the least power whose estimated loss is within the budget. It is never a pruned one."""
+    allowed = (row for row in rows if row.loss_db <= max_loss_db and _is_eligible(row))
     return min(allowed, key=lambda row: (row.power_w, row.users, row.loss_db), default=None)
 
 

@@ -1,30 +1,35 @@
 """What a search is told about one load. It learns the rest from its own trials."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Literal
 
 import numpy as np
 
-from dse.receivers.chain import Chain
-from dse.receivers.design import Design, design_axes, design_space, grid_fault, listed_values, paper_like
-from dse.receivers.domains import Domain, Range
-from dse.receivers.resolutions import RESOLUTIONS
+from dse.receivers.assembly import Assembly
+from dse.receivers.design import Design, design_axes, design_space, grid_fault, paper_like
+from dse.receivers.domains import Domain
+from dse.receivers.lattice import Lattice, large_space, lattice_of
 from dse.receivers.results import Result
 from dse.receivers.widths import design_with_fractions
 from dse.scenario import Scenario
 from dse.search.additive import LossesOf, summed_losses
 from dse.search.parameters import Parameters
+from dse.search.pruning import measure_contenders
+from dse.search.sketch import Sketch
 from dse.statistics.evaluator import Evaluator
 
 # A search spends few trials outside these losses.
 _LEAST_LIKELY_LOSS_DB = 0.03
 _LARGEST_LIKELY_LOSS_DB = 3.5
-_MOST_GUESSED_FAMILIES = 256  # of designs that differ only in their resolutions
-_LARGE_SPACE = 5000  # designs
-_OUTSIDER_DB = 0.7  # behind the front of the guesses
 HOPELESS_DB = 11.0  # stands for unreachable in a similar receiver's loss, whatever the scenario's limit
+
+# What an estimate is: the analytic one of this very receiver, a `Sketch` of it, or the loss of a similar receiver.
+EstimateKind = Literal["analytic", "sketch", "similar"]
+# What the candidates are: the whole space, a coarse grid, or those of a large space that are near its likely front.
+Extent = Literal["whole", "coarse", "near the front"]
 
 
 @dataclass(frozen=True)
@@ -32,96 +37,115 @@ class Problem:
     """One load's space, and the ways to learn a design's loss.
 
     Attributes:
-        designs: The grid.
-        power_w: The whole power of each of those. The search assumes nothing of how it follows a knob.
+        candidates: Returns the designs that the guided sampler chooses from. It may simulate.
+        watts: Returns a design's whole power. The search assumes nothing of how it follows a knob.
         evaluate: Measures designs.
         estimate: Returns a cheap guess of their losses.
-        estimate_fits: Whether that is of this very receiver, and not only of a similar one.
-        is_coarse: Whether the space has designs that the grid leaves out.
+        prune: Is called in place of `evaluate`, and may prune all designs but those of its second argument.
     """
 
     scenario: Scenario
     users: int
     axes: Mapping[str, Domain]
-    designs: Sequence[Design]
-    power_w: Sequence[float]
+    candidates: Callable[[], Sequence[Design]]
+    watts: Callable[[Design], float]
     evaluate: Callable[[Sequence[Design]], list[Result]]
     estimate: LossesOf
-    estimate_fits: bool
-    is_coarse: bool = False
+    estimate_kind: EstimateKind
+    extent: Extent = "whole"
+    prune: Callable[[Sequence[Design], Collection[Design]], list[Result]] | None = None
+
+    @cached_property
+    def designs(self) -> Sequence[Design]:
+        return self.candidates()
 
     @cached_property
     def parameters(self) -> Parameters:
         return Parameters(self.axes, self.users, self.scenario.antennas)
 
     @classmethod
-    def of(cls, evaluator: Evaluator) -> "Problem":
+    def of(cls, evaluator: Evaluator, *, prune: bool = False) -> "Problem":
         scenario = evaluator.scenario
-        users = evaluator.users
-        assembly = evaluator.assembly
-        knobs = assembly.receiver.knobs
-        axes = design_axes(scenario, knobs)
-        designs = design_space(scenario, knobs, users)
-        assembly.chain(design_with_fractions(designs[-1], axes), users)  # a rounded width is refused before any trial
-        power_w = [assembly.power(design, users).total_w for design in designs]
-        guess = partial(_summed_guesses, evaluator) if scenario.ofdm else evaluator.guess
-        if _has_few_combiners(evaluator):
-            designs, power_w = _without_repeats(evaluator, designs, power_w)
-            guess = partial(summed_losses, evaluator.guess_own, limit_db=scenario.unreachable_db)
-            designs, power_w = _without_outsiders(designs, power_w, guess, scenario)
-        is_plain = not knobs and not assembly.environment
-        estimate_fits = is_plain and all(assembly.chain(design, users).has_model for design in designs)
-        if estimate_fits:
-            _announce_likely_trials(evaluator, designs, power_w)
-        return cls(
-            scenario=scenario,
-            users=users,
-            axes=axes,
-            designs=designs,
-            power_w=power_w,
-            evaluate=evaluator.evaluate,
-            estimate=partial(between_whole_bits, guess),
-            estimate_fits=estimate_fits,
-            is_coarse=grid_fault(scenario, knobs) is not None,
-        )
+        knobs = evaluator.assembly.receiver.knobs
+        lattice = lattice_of(scenario, knobs)
+        if lattice and (scenario.ofdm or large_space(scenario, knobs)):
+            problem = _sketched(evaluator, lattice)
+        else:
+            problem = _guessed(evaluator, anticipate=not prune)
+        return replace(problem, prune=partial(measure_contenders, evaluator)) if prune else problem
 
 
-def _has_few_combiners(evaluator: Evaluator) -> bool:
-    """Behind a combiner the paper's receiver is no guide, so each value of the own knobs gets its own guesses."""
+def _problem(
+    evaluator: Evaluator, candidates: Callable[[], list[Design]], estimate: LossesOf, kind: EstimateKind, extent: Extent
+) -> Problem:
+    return Problem(
+        scenario=evaluator.scenario,
+        users=evaluator.users,
+        axes=design_axes(evaluator.scenario, evaluator.assembly.receiver.knobs),
+        candidates=candidates,
+        watts=partial(_watts, evaluator),
+        evaluate=evaluator.evaluate,
+        estimate=estimate,
+        estimate_kind=kind,
+        extent=extent,
+    )
+
+
+def _sketched(evaluator: Evaluator, lattice: Lattice) -> Problem:
+    """The sketch is made only once a trial is to be chosen, so that a finished search simulates nothing."""
     scenario = evaluator.scenario
-    receiver = evaluator.assembly.receiver
-    if not (scenario.ofdm and (receiver.analog or receiver.digital)) or grid_fault(scenario, receiver.knobs):
-        return False
-    if any(isinstance(domain, Range) and domain.size for domain in receiver.knobs.values()):
-        return False
-    axes = design_axes(scenario, receiver.knobs)
-    sizes = [len(listed_values(domain)) for name, domain in axes.items() if name not in RESOLUTIONS]
-    return math.prod(sizes) <= _MOST_GUESSED_FAMILIES
+    assembly = evaluator.assembly
+    knobs = assembly.receiver.knobs
+    is_large = large_space(scenario, knobs) is not None
+
+    @cache
+    def sketch() -> Sketch:
+        identity = partial(_identity, assembly, evaluator.users)
+        return Sketch(lattice, evaluator.rough_losses, partial(_watts, evaluator), identity, scenario.unreachable_db)
+
+    def candidates() -> list[Design]:
+        designs = sketch().candidates() if is_large else design_space(scenario, knobs)
+        return distinct(designs, assembly, evaluator.users)
+
+    def estimate(designs: Sequence[Design]) -> list[float]:
+        return sketch().losses_db(designs)
+
+    return _problem(evaluator, candidates, estimate, "sketch", "near the front" if is_large else "whole")
 
 
-def _without_repeats(
-    evaluator: Evaluator, designs: Sequence[Design], power_w: Sequence[float]
-) -> tuple[list[Design], list[float]]:
+def _guessed(evaluator: Evaluator, *, anticipate: bool) -> Problem:
+    """The estimate is that of the paper's receiver."""
+    scenario = evaluator.scenario
+    users = evaluator.users
+    assembly = evaluator.assembly
+    knobs = assembly.receiver.knobs
+    designs = design_space(scenario, knobs, users)
+    with_fractions = design_with_fractions(designs[-1], design_axes(scenario, knobs))
+    assembly.chain(with_fractions, users)  # a rounded width is refused before any trial
+    guess = partial(_summed_guesses, evaluator) if scenario.ofdm else evaluator.guess
+    is_plain = not knobs and not assembly.environment
+    has_model = is_plain and all(assembly.chain(design, users).has_model for design in designs)
+    if has_model and anticipate:
+        _announce_likely_trials(evaluator, designs)
+    extent: Extent = "coarse" if grid_fault(scenario, knobs) else "whole"
+    estimate = partial(between_whole_bits, guess)
+    return _problem(evaluator, lambda: designs, estimate, "analytic" if has_model else "similar", extent)
+
+
+def _watts(evaluator: Evaluator, design: Design) -> float:
+    return evaluator.assembly.power(design, evaluator.users).total_w
+
+
+def _identity(assembly: Assembly, users: int, design: Design) -> Hashable:
+    return assembly.chain(design, users), assembly.power(design, users).total_w
+
+
+def distinct(designs: Iterable[Design], assembly: Assembly, users: int) -> list[Design]:
     """Of the designs that differ only in a knob without effect, keep the first."""
-    first: dict[tuple[Chain, float], Design] = {}
-    for design, watts in zip(designs, power_w, strict=True):
-        first.setdefault((evaluator.assembly.chain(design, evaluator.users), watts), design)
-    return list(first.values()), [watts for _, watts in first]
-
-
-def _without_outsiders(
-    designs: list[Design], power_w: list[float], guess: LossesOf, scenario: Scenario
-) -> tuple[list[Design], list[float]]:
-    """In a large space, keep the designs whose guess is reachable and near the best guess of all cheaper ones."""
-    if len(designs) <= _LARGE_SPACE:
-        return designs, power_w
-    by_power = np.argsort(power_w, kind="stable")
-    losses_db = np.array(guess(designs))[by_power]
-    limits_db = np.minimum(np.minimum.accumulate(losses_db) + _OUTSIDER_DB, scenario.unreachable_db)
-    kept = np.sort(by_power[losses_db <= limits_db]).tolist()
-    if len(kept) < scenario.trials:
-        return designs, power_w
-    return [designs[index] for index in kept], [power_w[index] for index in kept]
+    first: dict[Hashable, Design] = {}
+    for design in designs:
+        first.setdefault(_identity(assembly, users, design), design)
+    return list(first.values())
 
 
 def _summed_guesses(evaluator: Evaluator, designs: Sequence[Design]) -> list[float]:
@@ -131,12 +155,13 @@ def _summed_guesses(evaluator: Evaluator, designs: Sequence[Design]) -> list[flo
     return summed_losses(evaluator.guess, similar, scenario.unreachable_db)
 
 
-def _announce_likely_trials(evaluator: Evaluator, designs: Sequence[Design], power_w: Sequence[float]) -> None:
+def _announce_likely_trials(evaluator: Evaluator, designs: Sequence[Design]) -> None:
     """Let designs share their channel estimates, if each B′ will be tried several times."""
     scenario = evaluator.scenario
     trials = min(scenario.trials, len(designs))
     repeats_antennas = trials >= 4 * len(scenario.active_antennas)
     if repeats_antennas and scenario.sampler == "guided" and scenario.evaluator != "analytic":
+        power_w = [_watts(evaluator, design) for design in designs]
         order = _nearest_the_front(power_w, evaluator.guess(designs))
         evaluator.anticipate([designs[index] for index in order[: 2 * trials]])
 

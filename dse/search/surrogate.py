@@ -28,6 +28,7 @@ _USUAL_NOISE = 0.015
 _USUAL_WEIGHT = 1.0
 _USUAL_LENGTH = 1.5
 _TREND_VARIANCE = 0.3  # of an offset and of a factor on the similar receiver's losses
+_SKETCH_ERROR = 0.125  # as a share of a similar receiver's
 _PRIOR_STEPS = 4.0  # the deviation of the belief about each hyperparameter
 
 
@@ -186,6 +187,7 @@ class FittedLosses(Beliefs):
     def __init__(self, problem: Problem, similar_db: Sequence[float], losses_db: Mapping[int, float]) -> None:
         """`losses_db` are the trials' by design, with inf for one that is unreachable."""
         self._coordinates = _coordinates(problem)
+        self._error = _SKETCH_ERROR if problem.estimate_kind == "sketch" else 1.0
         similar = np.minimum(np.array(similar_db), HOPELESS_DB)
         tried = np.array(list(losses_db), np.intp)
         losses = np.array(list(losses_db.values()))
@@ -221,7 +223,7 @@ class FittedLosses(Beliefs):
             by_values = (1 + weight * _matern(distances, length)) / (1 + weight)
             of_knobs = of_knobs * by_values[places[left], places[right]]
         of_trend = _TREND_VARIANCE * (1 + self._trend[left] * self._trend[right])
-        return of_knobs + of_trend + _where(left == right, noise**2)
+        return self._error**2 * (of_knobs + of_trend) + _where(left == right, noise**2)
 
     def _fit(self, tried: Indices, residuals: Values) -> _Hyperparameters:
         """Move one hyperparameter at a time by one step, for as long as the sweeps last."""

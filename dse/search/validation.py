@@ -12,6 +12,7 @@ from dse.search.pareto import cheapest_within, hypervolume, pareto_front
 LOSS_SLACK_DB = 0.02
 POWER_SLACK = 0.02
 COARSE_GRID = "a coarse grid, with a few values of each range and equal elements in each vector"
+PARTIAL_GRID = "a coarse grid, and every design one step in one knob from its front"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Validation:
     highest_budget_db: float = 3.0
     coarse_grid: bool = False  # it has only some values of each range, so the search may beat it
     mean_extra_power: float | None = None  # None if it was read from the file of an earlier release
+    around_front: bool = False  # beside the coarse grid, it has the neighbours of the search's front
 
 
 class BudgetRange(NamedTuple):
@@ -124,16 +126,16 @@ def hypervolume_ratios(trials: Sequence[Result], grid: Sequence[Result]) -> list
 
 def _front_share_found(trials: Sequence[Result], grid: Sequence[Result]) -> float:
     front = {row.design for row in pareto_front(grid)}
-    tried = {row.design for row in trials}
+    tried = {row.design for row in trials if not row.is_pruned}
     return len(front & tried) / len(front) if front else 1.0
 
 
 def _largest_loss_difference_db(trials: Sequence[Result], grid: Sequence[Result]) -> float:
-    grid_losses = {row.design: row.loss_db for row in grid}
+    grid_losses = {row.design: row.loss_db for row in grid if not row.is_pruned}
     largest = 0.0
     for trial in trials:
         grid_loss = grid_losses.get(trial.design, trial.loss_db)
-        if grid_loss != trial.loss_db:  # two infinite losses have no difference
+        if not trial.is_pruned and grid_loss != trial.loss_db:  # two infinite losses have no difference
             largest = max(largest, abs(grid_loss - trial.loss_db))
     return largest
 
@@ -146,8 +148,9 @@ def validate(
     shared_s: float = 0,
     *,
     coarse: bool = False,
+    around_front: bool = False,
 ) -> Validation:
-    """Compare one load's trials with its grid. The times and `coarse` are only recorded."""
+    """Compare one load's trials with its grid. The times and the keywords are only recorded."""
     budgets = _budgets_for(grid)
     with_slack = worst_extra_power(trials, grid, LOSS_SLACK_DB)
     return Validation(
@@ -167,4 +170,5 @@ def validate(
         highest_budget_db=budgets.highest_db,
         coarse_grid=coarse,
         mean_extra_power=mean_extra_power(trials, grid),
+        around_front=around_front,
     )

@@ -12,6 +12,7 @@ from dse.receivers.results import CurvePoint, Result, bit_rate_bps
 from dse.scenario.ofdm import FFT_WORD, has_fixed_fft
 from dse.statistics.control import CONTROL_BITS, ControlVariates
 from dse.statistics.counter import ErrorCounter
+from dse.statistics.glance import Glance, Glances
 from dse.statistics.ideal import IdealReceiver
 from dse.statistics.jackknife import Interval
 from dse.statistics.meter import Meter, Progress
@@ -53,6 +54,7 @@ class Evaluator:
         controls = ControlVariates(widest_chain, self.ideal, counter, self.snr_grid, self.rules)
         reference = IdealReference(self.ideal, self.rules)
         self._refinement = Refinement(counter, self.snr_grid, self.rules, self.ideal, controls, reference)
+        self._glances = Glances(counter, self.snr_grid, self.ideal)
         self._likely: Sequence[Design] = ()
 
     def _papers_chain(self, q: float, k: float) -> Chain:
@@ -117,6 +119,30 @@ class Evaluator:
             losses = self._measure(guesses_db, None, meter, refinement)
         return [self._row(design, losses[chain]) for design, chain in zip(designs, chains, strict=True)]
 
+    @property
+    def glance_sizes(self) -> list[int]:
+        """The rising numbers of blocks that `glance` takes. The analytic evaluator has none."""
+        return [] if self.scenario.evaluator == "analytic" else self._glances.sizes
+
+    def glance(self, designs: Sequence[Design], blocks: int, progress: Progress | None = None) -> dict[Design, Glance]:
+        """Return rough losses. Left out are designs so far from the target that `evaluate` would stop there too."""
+        chains = self._chains(designs)
+        with Meter([blocks], self.counter, progress).step([blocks], 1.0):
+            guesses = self._improved(dict(zip(chains, self.guess(designs), strict=True)))
+            glances = self._glances.at(guesses.losses_db, blocks)
+        return {design: glances[chain] for design, chain in zip(designs, chains, strict=True) if chain in glances}
+
+    def rough_losses(self, designs: Sequence[Design]) -> list[float]:
+        """Return the losses on the fewest blocks that `glance` takes, or inf."""
+        if not self.glance_sizes:
+            return self.guess(designs)
+        glances = self.glance(designs, self.glance_sizes[0])
+        return [glances[design].loss_db if design in glances else math.inf for design in designs]
+
+    def pruned_row(self, design: Design, loss: Interval, blocks: int) -> Result:
+        """Return the row of a design that was given up after so many blocks."""
+        return self._row_as_it_is(design, Loss(loss, loss, blocks, "pruned"))
+
     def anticipate(self, likely: Sequence[Design]) -> None:
         """Expect these designs in small batches, each of which would make the same channel estimates again.
 
@@ -132,10 +158,6 @@ class Evaluator:
         """Return the analytic losses of designs of `assembly`, by default this evaluator's."""
         assembly = assembly or self.assembly
         return self._analytic([self._modelled_chain(design, assembly) for design in designs])
-
-    def guess_own(self, designs: Sequence[Design]) -> list[float]:
-        """With OFDM, return the losses of the receiver's own chains on a few blocks."""
-        return self._analytic(self._chains(designs))
 
     def curve(self, design: Design | None) -> list[CurvePoint]:
         """Return the metric at some SNRs around the threshold, from a small sample. None is the ideal receiver."""
@@ -188,6 +210,9 @@ class Evaluator:
             loss = loss._replace(from_reference=UNBOUNDED, from_ideal=UNBOUNDED)
             if loss.status != "estimate":
                 loss = loss._replace(status="unreachable")
+        return self._row_as_it_is(design, loss)
+
+    def _row_as_it_is(self, design: Design, loss: Loss) -> Result:
         ideal = self.measure_ideal()
         power = self.assembly.power(design, self.users)
         return Result(

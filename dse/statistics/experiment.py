@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from functools import cache
@@ -19,6 +20,7 @@ from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import PAPER, receiver_of
 from dse.receivers.chain import Chain
 from dse.receivers.design import Design, design_space
+from dse.receivers.lattice import representatives
 from dse.receivers.receiver import Receiver
 from dse.receivers.results import Result
 from dse.scenario import Scenario
@@ -133,6 +135,15 @@ class Experiment:
     def designs(self, users: int | None = None) -> list[Design]:
         """Return the grid of a load, by default the highest. Only a vector with one element for each UE differs."""
         return design_space(self.scenario, self.receiver.knobs, users or self.scenario.users[-1])
+
+    def representatives(self, users: int) -> list[Design]:
+        """Return designs of a load that have all the receiver's modules between them."""
+        return representatives(self.scenario, self.receiver, users)
+
+    def most_power_w(self, users: int) -> float:
+        """Return the largest finite power of those."""
+        powers_w = (self.assembly.power(design, users).total_w for design in self.representatives(users))
+        return max(filter(math.isfinite, powers_w), default=math.inf)
 
     def build(self, designs: Sequence[Design], loads: Sequence[int] = ()) -> None:
         """Build and try the designs and their power, so that mistakes show early. By default at every load."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dse.campaign.controller import BUDGETS_DB
 from dse.campaign.description import describe
-from dse.campaign.exploration import explore
+from dse.campaign.exploration import Scope, explore
 from dse.campaign.folder import RunFolder, open_run
 from dse.campaign.manifest import SAMPLES_VERSION, Kind, Manifest
 from dse.campaign.naming import run_path
@@ -59,7 +59,7 @@ def reproduce_paper(changes: Mapping[str, Any], out: str | Path | None, compute:
             kept = experiment.changed(users=loads, precision_db=folder.manifest.scenario.precision_db)
             grid_folders[name] = locks.enter_context(_open_grid_folder(kept, folder.path / name))
             grid_folders[name].renew_samples()
-            grid = explore(grid_folders[name]).grid
+            grid = explore(grid_folders[name], Scope()).grid
             for users in loads:
                 tables[Case(name, users)] = {row.design: row for row in at_load(grid, users)}
 
