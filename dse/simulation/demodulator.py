@@ -1,4 +1,4 @@
-"""For the OFDM accelerators: the ADCs and the FFT on one batch's antennas, each distinct pass once.
+"""For the OFDM kernels: the ADCs and the FFT on one batch's antennas, each distinct pass once.
 
 Shapes have R realizations, S used bins of N, B antennas, T data symbols and P pilot symbols. The data are laid out as
 [R, S, B, T], and the pilots as [R, S, P, B], so that a group's resource elements lie together. "Columns" are the last
@@ -77,11 +77,10 @@ class _InTime(NamedTuple):
 class Demodulator:
     """It converts all antennas, with the gain control set for one window. Users of a result must not change it."""
 
-    def __init__(self, batch: WidebandBatch, link: Link, *, kernels: bool) -> None:
+    def __init__(self, batch: WidebandBatch, link: Link) -> None:
         assert link.scenario.ofdm
         self.batch = batch
         self.link = link
-        self.kernels = kernels
         self._frame = batch.frame
         self._ofdm = link.scenario.ofdm
         blocker_db = link.scenario.impairments.blocker_db
@@ -221,7 +220,7 @@ class Demodulator:
         return by_antenna.flatten(-2)
 
     def _has_adc_kernel(self, conversion: Conversion) -> bool:
-        if not self.kernels or self._bits_of(conversion.adc) == math.inf:
+        if self._bits_of(conversion.adc) == math.inf:
             return False
         columns = self._received(conversion.burst).signal.shape[2:].numel()
         return can_convert(self._ofdm.fft_size, columns)

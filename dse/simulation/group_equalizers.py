@@ -17,7 +17,6 @@ from dse.simulation.kernel_plan import plan_rounds
 from dse.simulation.kernels.compiling import Array
 from dse.simulation.kernels.groups import group_sums, sent_in_lanes, to_codes
 from dse.simulation.link import NOT_FINITE, Case
-from dse.simulation.torch_backend import TorchBackend
 
 
 class Codes(NamedTuple):
@@ -51,11 +50,11 @@ class Equalizers(Protocol):
 
 
 class FloatEqualizers:
-    """Any linear equalizer, on any device."""
+    """Any linear equalizer."""
 
-    def __init__(self, cases: Sequence[Case], link: GroupLink, *, kernels: bool) -> None:
+    def __init__(self, cases: Sequence[Case], link: GroupLink) -> None:
         self._link = link
-        self._flat = KernelBackend(cases, link) if kernels else TorchBackend(cases, link)
+        self._flat = KernelBackend(cases, link)
 
     def counts(self, pilots: Pilots, subcarriers: Sequence[Subcarriers], demodulator: Demodulator) -> Tensor:
         group = self._link.group

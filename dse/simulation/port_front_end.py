@@ -1,4 +1,4 @@
-"""Any OFDM front end for the accelerators: `dse.nn`'s own, with shared results and kernels in its costly steps."""
+"""Any OFDM front end for the kernels: `dse.nn`'s own, with shared results and kernels in its costly steps."""
 
 from functools import partial
 
@@ -89,7 +89,7 @@ class PortFrontEnd(SharingFrontEnd):
     def _fft(self, burst: Burst) -> list[Stage]:
         word = self._case.chain.fft_word
         size = self._ofdm.fft_size
-        if word and self._demodulator.kernels and takes_word(word) and can_convert(size, NARROW):
+        if word and takes_word(word) and can_convert(size, NARROW):
             return [Stage(("FFT's kernel", word), partial(self._through_fft_kernel, burst))]
         return super()._fft(burst)
 

@@ -51,7 +51,7 @@ class WidebandTorch:
         """Return the metric's weighted counts [case, block]."""
         draw = cache(batch.draw)
         levels = cache(batch.sent_levels)
-        counts = []
+        counts: list[Tensor] = []
         for stacks in self._by_samples:
             first = stacks[0]
             front_ends = FrontEnds(first.uplinks[0], first.noise_variance, batch, draw)
@@ -133,7 +133,7 @@ class _Stack:
         self._keys = list(by_front_end)
         self._estimators = [_SharedEstimator(some, link) for some in by_estimator.values()]
         self.uplinks = [_uplink(some[0], link) for some in by_front_end.values()]
-        self.rows = [case for estimator in self._estimators for case in estimator.rows]
+        self.rows: list[Case] = [case for estimator in self._estimators for case in estimator.rows]
         self.noise_variance = cases[0].noise_variance
         self.size = len(by_front_end) * _size(cases, link)
 
@@ -159,7 +159,7 @@ class _SharedEstimator:
         self._uplinks = [_uplink(some[0], link) for some in by_front_end.values()]
         self._solves = [_SharedSolve(some, self._link) for some in _grouped(cases, self._solve_key).values()]
         self.group = chain.group
-        self.rows = [case for solve in self._solves for case in solve.rows]
+        self.rows: list[Case] = [case for solve in self._solves for case in solve.rows]
 
     def _solve_key(self, case: Case) -> Hashable:
         """Built-in equalizers with one regularization start from the same matrix."""
@@ -208,7 +208,7 @@ class _SharedSolve:
         products = [[some[turn] for some in by_front_end if turn < len(some)] for turn in turns]
         self._keys = [_FrontEndKey.of(case) for case in products[0]]
         self._product_sizes = [len(product) for product in products]
-        self.rows = [case for product in products for case in product]
+        self.rows: list[Case] = [case for product in products for case in product]
         self._matrix_of_row = [self._matrices.places[keys[case]] for case in self.rows]
 
     def counts(

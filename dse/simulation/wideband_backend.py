@@ -1,13 +1,13 @@
-"""The accelerators for OFDM. A flat accelerator makes the groups' matrices, and designs share their front ends.
+"""The OFDM accelerator on the CPU's kernels. The flat one makes the groups' matrices, and designs share their front ends.
 
 Where built-in ADCs feed the FFTs directly, the `Demodulator` serves all B′ at once. Any other front end is a
 `PortFrontEnd`, and what follows it takes its ports for antennas.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import groupby
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,13 +25,12 @@ from dse.simulation.link import Case, Link, has_plain_front_end
 from dse.simulation.memo import StageMemo, antennas_and_snr, in_order_of_stages
 from dse.simulation.port_front_end import PortFrontEnd
 
-MATRIX_ENTRIES = 2**22  # of one realization's matrices that are held at a time
+_MATRIX_ENTRIES = 2**22  # of one realization's matrices that are held at a time
+_Datapath = Callable[[Sequence[Case], GroupLink], Equalizers]
 
 
-class WidebandTorch:
+class WidebandKernels:
     """A plan for some cases, as an `Accelerator` is. It gives counts or nothing."""
-
-    kernels: ClassVar[bool] = False
 
     def __init__(self, cases: Sequence[Case], link: Link) -> None:
         self._link = link
@@ -62,7 +61,7 @@ class WidebandTorch:
         for index, chunk in zip(indices, chunks, strict=True):
             case = cases[index]
             kind = _Kind(
-                datapath=_Datapath(self.kernels, integers=self.kernels and exact_run_of(case, link) > 0),
+                datapath=IntegerEqualizers if exact_run_of(case, link) else FloatEqualizers,
                 chunk=chunk,
                 noise_variance=case.noise_variance,
                 group=case.chain.group,
@@ -73,26 +72,12 @@ class WidebandTorch:
         return parts
 
     def sums(self, batch: WidebandBatch) -> Tensor:
-        demodulator = Demodulator(batch, self._link, kernels=self.kernels)
+        demodulator = Demodulator(batch, self._link)
         counts = [part.counts(demodulator) for part in self._on_antennas]
         for _, parts in groupby(self._on_ports, lambda part: antennas_and_snr(part.first_case)):
             memo = StageMemo()
             counts.extend(part.counts(demodulator, memo) for part in parts)
         return batch.weighted_sums(torch.cat(counts))[self._places]
-
-
-class WidebandKernels(WidebandTorch):
-    kernels = True
-
-
-class _Datapath(NamedTuple):
-    kernels: bool
-    integers: bool
-
-    def plan(self, cases: Sequence[Case], link: GroupLink) -> Equalizers:
-        if self.integers:
-            return IntegerEqualizers(cases, link)
-        return FloatEqualizers(cases, link, kernels=self.kernels)
 
 
 class _Kind(NamedTuple):
@@ -111,7 +96,7 @@ def _in_order_of_conversions(case: Case) -> tuple[float, str, int, str, int]:
 
 
 def _chunks(cases: Sequence[Case], link: Link) -> Iterator[int]:
-    """Yield a number for each case, which rises whenever the matrices so far would exceed `MATRIX_ENTRIES`."""
+    """Yield a number for each case, which rises whenever the matrices so far would exceed `_MATRIX_ENTRIES`."""
     assert link.scenario.ofdm
     chunk = 0
     held = 0
@@ -119,7 +104,7 @@ def _chunks(cases: Sequence[Case], link: Link) -> Iterator[int]:
         groups = link.scenario.ofdm.subcarriers // case.chain.group
         entries = groups * link.users * link.antennas
         held += entries
-        if held > MATRIX_ENTRIES:
+        if held > _MATRIX_ENTRIES:
             chunk += 1
             held = entries
         yield chunk
@@ -154,7 +139,7 @@ class _OnAntennas:
         self._link = AntennaLink(
             link.scenario, link.users, link.metric, link.modules, link.device, chain.group, noise_variance
         )
-        self._equalizers = datapath.plan(cases, self._link)
+        self._equalizers = datapath(cases, self._link)
 
     def counts(self, demodulator: Demodulator) -> Tensor:
         pilots = self._link.pilots(demodulator, self._cases[0].chain)
@@ -180,7 +165,7 @@ class _OnPorts:
             link.scenario, link.users, link.metric, link.modules, link.device, chain.group, noise_variance, ports
         )
         on_ports = [Case(self._link.on_ports(case.chain), noise_variance) for case in cases]
-        self._equalizers = datapath.plan(on_ports, self._link)
+        self._equalizers = datapath(on_ports, self._link)
 
     def counts(self, demodulator: Demodulator, memo: Memo) -> Tensor:
         front_end = PortFrontEnd(self.first_case, self._uplink, demodulator, memo)
