@@ -198,7 +198,7 @@ def test_a_run_of_format_3_resumes_without_simulating(name, dse, format_3, forbi
 def test_a_command_of_format_3_keeps_its_default_folder(name, dse, format_3, monkeypatch):
     """Also where the folder is not there yet, since users' scripts have its name."""
 
-    def stop(folder, **_):
+    def stop(folder, *_, **__):
         raise package.InputError(f"it goes to {folder.path.name}.")
 
     skip_on_other_bytecode(name)
