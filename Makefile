@@ -1,10 +1,11 @@
 PYTHON ?= python3
 SCENARIO ?= nlos_qpsk
+DEVICE ?= cuda
 BIN := .venv/bin
 PLAIN_CPU_TESTS := tests/test_kernels.py tests/test_backends.py tests/test_channel_waves.py tests/test_released.py \
 	tests/test_ofdm.py::test_a_backend_counts_what_the_module_does
 
-.PHONY: study test test-plain-cpu test-lowest lint benchmark
+.PHONY: study test test-plain-cpu test-lowest lint benchmark gpu-check
 
 study: .venv/.base
 	$(BIN)/python -m dse.study --scenario $(SCENARIO) $(ARGS)
@@ -26,6 +27,9 @@ lint: .venv/.dev
 
 benchmark: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+gpu-check: .venv/.dev
+	$(BIN)/python -m benchmarks.gpu_check --device $(DEVICE) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

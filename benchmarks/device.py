@@ -1,7 +1,7 @@
 """What a GPU would be asked to do, and how long the host would keep it waiting. No GPU takes part."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
@@ -15,13 +15,14 @@ from dse.environment.draws import Draw, Draws
 from dse.simulation import simulator
 from dse.simulation.simulator import DEVICE_BLOCKS, Placement, Request, Simulator
 from dse.statistics.experiment import Experiment
-from dse.testing.counting import count_making, count_on_meta, first_stage
+from dse.testing.counting import Counts, count_making, count_on_meta, first_stage
 
 # An A100's data sheet, and a usual cost of a launch from Python.
 _LAUNCH_S = 8e-6
 _BYTES_PER_S = 1.55e12
 _OPERATIONS_PER_S = 19.5e12
 _TURNS = 12
+_EIGENBEAMS = {"combiner": "eigenbeams", "ports": 10, "combiner_bits": 2}
 
 
 @contextmanager
@@ -73,39 +74,52 @@ def _cat_at_once(cat: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor
     )
 
 
-def run(options: Options) -> None:
-    table = []
+def _first_stage(label: str, experiment: Experiment, points: Sequence[tuple[Design, int]]) -> list[object]:
+    (users,) = experiment.scenario.users
+    layout = experiment.evaluator(users).counter.layout
+    counts, backend = count_on_meta(experiment, users, points, DEVICE_BLOCKS)
+    assert backend
+    making = Counts() if experiment.scenario.ofdm else count_making(experiment, users, DEVICE_BLOCKS)
+    launches = counts.launches + making.launches
+    moved = counts.bytes + making.bytes
+    assumed = DEVICE_BLOCKS * backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
+    busy_s = moved / _BYTES_PER_S + counts.operations / _OPERATIONS_PER_S
+    return [
+        label,
+        len({design for design, _ in points}),
+        f"{launches:,}",
+        f"{moved / len(points) / DEVICE_BLOCKS / 1e6:.2f}",
+        counts.waits + making.waits,
+        f"{counts.peak_bytes / 1e9:.1f} / {assumed / 1e9:.1f}",
+        f"{max(busy_s, launches * _LAUNCH_S):.2f}",
+    ]
+
+
+def _flat_rows() -> Iterator[list[object]]:
     for users, receiver in ((1, "paper"), (16, "paper"), (64, "paper"), (16, "tuned")):
         with Experiment(load_scenario("nlos_qpsk", users=users, receiver=receiver)) as experiment:
-            points = first_stage(experiment, users)
-            layout = experiment.evaluator(users).counter.layout
-            counts, backend = count_on_meta(experiment, users, points, DEVICE_BLOCKS)
-            making = count_making(experiment, users, DEVICE_BLOCKS)
-        launches = counts.launches + making.launches
-        moved = counts.bytes + making.bytes
-        distinct = (
-            len({(design.antennas, snr_point) for design, snr_point in points}) * DEVICE_BLOCKS * layout.realizations
-        )
-        assumed = DEVICE_BLOCKS * backend.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors)
-        busy_s = moved / _BYTES_PER_S + counts.operations / _OPERATIONS_PER_S
-        table.append(
-            [
-                f"U = {users}, {receiver}",
-                f"{launches:,}",
-                f"{counts.solves / distinct:.2f}",
-                f"{moved / len(points) / DEVICE_BLOCKS / 1e6:.2f}",
-                counts.waits + making.waits,
-                f"{counts.peak_bytes / 1e9:.1f} / {assumed / 1e9:.1f}",
-                f"{max(busy_s, launches * _LAUNCH_S):.2f}",
-            ]
-        )
-    header = ["first stage", "launches", "solves/(B′, SNR)", "MB/(design, SNR, block)", "waits", "GB held / assumed"]
-    show([*header, "A100 s (estimate)"], table)
+            yield _first_stage(f"U = {users}, {receiver}", experiment, first_stage(experiment, users))
+
+
+def _wideband_rows() -> Iterator[list[object]]:
+    """Each case is at one SNR, and leaves out the making of its blocks."""
+    space = {"q": "3..5", "k": "3..6", "antennas": [64], "fft_bits": "5..7", "group": [6], "fft_word": "6..8"}
+    for receiver in ("paper", "ports"):
+        with Experiment(load_scenario("fr2_nlos", users=4, receiver=receiver, space=space)) as experiment:
+            designs = experiment.designs()
+            if receiver == "ports":
+                designs = [design for design in designs if design.knobs.items() >= _EIGENBEAMS.items()]
+            for some in (designs[:1], designs):
+                yield _first_stage(f"fr2_nlos, {receiver}", experiment, [(design, 4) for design in some])
+
+
+def run(options: Options) -> None:
+    header = ["first stage", "designs", "launches", "MB/(design, SNR, block)", "waits", "GB held / assumed"]
+    show([*header, "A100 s (estimate)"], [*_flat_rows(), *_wideband_rows()])
     with Experiment(load_scenario("nlos_qpsk", users=16)) as experiment:
         pairs = [(design, 2) for design in experiment.designs() if design.antennas == 244]
-        one, many = (
-            count_on_meta(experiment, 16, some, DEVICE_BLOCKS)[0] for some in ([(Design(3, 3, 244), 2)], pairs)
-        )
+        one = count_on_meta(experiment, 16, [(Design(3, 3, 244), 2)], DEVICE_BLOCKS).counts
+        many = count_on_meta(experiment, 16, pairs, DEVICE_BLOCKS).counts
     print(f"Launches for one (q, k): {one.launches}, and for {len(pairs)}: {many.launches}")
     with _replay() as seconds:  # a median would skip garbage collections
         print(f"Host time of the U = 16 grid: {np.mean([seconds() for _ in range(_TURNS)]):.2f} s")

@@ -29,6 +29,10 @@ antennas = "30..32"
 """
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the tests of test_on_a_device.py there, and not on CUDA")
+
+
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)

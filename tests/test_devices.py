@@ -1,4 +1,4 @@
-"""The Torch backend without a GPU: its placement, launches, bytes and memory. And results on a real one, if any."""
+"""The Torch backend without a GPU: its placement, launches, bytes and memory."""
 
 import math
 from types import SimpleNamespace
@@ -17,7 +17,6 @@ from dse.testing.counting import count_making, count_on_meta, first_stage
 
 DIRTY = {"pilots": "quantized", "pilot_symbols": 5, "target_rate": 0.7, "coverage": 0.9}
 DIRTY["impairments"] = {"interferers": 1, "gain_error_db": 3, "lost_bits": 1}
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @pytest.mark.parametrize(
@@ -157,13 +156,3 @@ def test_a_client_without_a_gpu_sends_tasks_for_one(small):
     with Experiment(small, compute=compute, workers=lambda: workers) as experiment, pytest.raises(TimeoutError):
         experiment.evaluator(4).counter.shares([(experiment.assembly.chain(Design(3, 3, 32), 4), 5)], 32)
     assert [task.numbers for task in tasks] == [range(32)]
-
-
-@needs_cuda
-@pytest.mark.parametrize("receiver", ["paper", "tuned"])
-def test_cuda_gives_the_cpus_losses(receiver, small):
-    scenario, designs = small.replace(receiver=receiver), [(3, 3, 31), (math.inf, 2, 32)]
-    on_gpu = evaluate_designs(scenario, designs, compute=Compute(device="cuda"))
-    assert [row.loss_db for row in on_gpu] == pytest.approx(
-        [row.loss_db for row in evaluate_designs(scenario, designs)], abs=0.02
-    )

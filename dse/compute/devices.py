@@ -23,6 +23,13 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def host_memory_bytes() -> int:
+    """Return this machine's memory. Windows does not tell, and is taken to have 16 GiB."""
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 2**34
+
+
 def parse_device(name: str) -> torch.device:
     try:
         return torch.device(name)

@@ -24,6 +24,9 @@ _HIGH_LOAD = 32
 _UES = 64  # in a block, over all its realizations
 _OFDM_UES = 512  # the same for UEs times subcarriers
 _OFDM_SYMBOLS = 16  # at least, and a multiple of it
+_WINDOWS_AT_A_TIME = 4  # realizations. With fewer, Python takes as long as the arithmetic.
+_SAMPLES_AT_A_TIME = 2**20
+_FIRST_BLOCKS = 8  # many designs take no more, so they must make several tasks
 _REPLICATIONS = 32
 _COVERAGE_VECTORS = 512  # they tell a UE's SINR to about 0.2 dB, by which its threshold is blurred
 _PRELIMINARY_BLOCKS = 4
@@ -97,11 +100,29 @@ class BlockLayout:
         self.symbols = self.realizations * self.watched * self.vectors * subcarriers
         self.bits = self.symbols * scenario.bits_per_symbol
 
+        self.largest_company = self._largest_company(scenario)
+
         self.available = source.count(scenario.heard(users)) if isinstance(source, ChannelFile) else math.inf
         self.replications = int(self.available) if self.available <= _WHOLE_FILE_BLOCKS else _REPLICATIONS
         self.preliminary = _PRELIMINARY_BLOCKS if self.replications >= _PRELIMINARY_BLOCKS else 2 * self.replications
         self.least_blocks = self._least_blocks(scenario)
         self.first_stage = self._first_stage()
+
+    def _largest_company(self, scenario: Scenario) -> int:
+        ofdm = scenario.ofdm
+        if ofdm is None:
+            return CPU_BLOCKS
+        if not ofdm.carrier_occupancy:  # stored sums of such links have the rounding of single blocks
+            return 1
+        samples = ofdm.fft_size * scenario.antennas * self.vectors
+        realizations = min(_WINDOWS_AT_A_TIME, _SAMPLES_AT_A_TIME // samples)
+        return max(blocks for blocks in (1, 2, 4) if blocks == 1 or blocks * self.realizations <= realizations)
+
+    def company(self, number: int) -> range:
+        """Return the blocks with which a CPU always simulates this one, so that it always has the same rounding."""
+        size = self.largest_company if number >= _FIRST_BLOCKS else min(self.largest_company, CPU_BLOCKS)
+        first = number - number % size
+        return range(first, first + size)
 
     def _least_blocks(self, scenario: Scenario) -> float:
         usual_share = {"ber": 0.01, "rate": 0.0, "coverage": 0.1}[scenario.metric]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from dse.nn.frame import Frame
 from dse.nn.ofdm import OFDMFrame, in_groups, quarter_turns
 from dse.scenario import Scenario
 from dse.user_code.calling import private_copy
+
+_RECENT_DROPS = 8
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class WidebandBlocks:
         self._channel_cache = DrawCache(column_bytes * channels * self._heard, device)
         self._covariance_cache = DrawCache(8 * self.layout.realizations * scenario.antennas**2, device)
         self._noise_cache = DrawCache(column_bytes * (self._pilots + self.layout.vectors), device)
+        self._drops = lru_cache(_RECENT_DROPS)(self._draw_drops)  # a window and its covariance need the same
         self._environment = environment and private_copy(environment, {}, device)
         self._qam = QAM(scenario.qam_order).to(device, torch.float32)
 
@@ -185,7 +188,7 @@ class WidebandBlocks:
             return (self._drops(number).random_window().channel,)
         return (self._slice_alone(number),)
 
-    def _drops(self, number: int) -> CarrierDrops:
+    def _draw_drops(self, number: int) -> CarrierDrops:
         return CarrierDrops(self._scenario, self._source, self.layout, self._seeds, number, self._device)
 
     def _slice_alone(self, number: int) -> Tensor:

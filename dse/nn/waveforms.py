@@ -157,7 +157,8 @@ class OFDMWaveform(Waveform):
         return received_variance(mean_subcarrier, self.per_realization(noise_variance))
 
     def combined(self, matrix: Tensor, values: Tensor) -> Tensor:
-        return matrix.unsqueeze(-3) @ values
+        side_by_side = values.transpose(-3, -2).flatten(-2)  # one product is far quicker than one for each subcarrier
+        return (matrix @ side_by_side).unflatten(-1, (values.shape[-3], -1)).transpose(-3, -2)
 
     def fft(self, burst: Burst, draw: Draw) -> list[Stage]:
         if self.fixed_fft is None:

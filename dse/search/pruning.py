@@ -18,7 +18,7 @@ from dse.statistics.refinement import SURE_WIDTHS, UNBOUNDED
 _GLANCES_SHARE = 0.5  # of the time
 
 
-class _Defeat(NamedTuple):
+class Defeat(NamedTuple):
     """Why a design is pruned."""
 
     rival: Design | None  # it draws no more power. None stands for `unreachable_db`.
@@ -38,22 +38,9 @@ def measure_contenders(
         kept: Designs that are not to be pruned. They still compete.
     """
     report = progress or (lambda _: None)
-    sizes = evaluator.glance_sizes
-    defeats: dict[Design, _Defeat] = {}
-    contenders = list(designs)
-    for blocks in sizes:
-        if all(design in kept for design in contenders):
-            report(_GLANCES_SHARE / len(sizes))
-            continue
-        glances = evaluator.glance(contenders, blocks, lambda share: report(share * _GLANCES_SHARE / len(sizes)))
-        power_w = {design: evaluator.assembly.power(design, evaluator.users).total_w for design in glances}
-        near_db = LOSS_SLACK_DB * sizes[-1] / blocks  # on fewer blocks, the interval itself is less sure
-        found = _defeats(glances, power_w, evaluator.scenario.unreachable_db, near_db, blocks)
-        defeats |= {design: defeat for design, defeat in found.items() if design not in kept}
-        contenders = [design for design in contenders if design not in defeats]
-
-    left = 1 - _GLANCES_SHARE if sizes else 1
-    measured = evaluator.evaluate(contenders, progress=lambda share: report(share * left))
+    defeats = find_defeats(evaluator, designs, kept, lambda share: report(share * _GLANCES_SHARE))
+    contenders = [design for design in designs if design not in defeats]
+    measured = evaluator.evaluate(contenders, progress=lambda share: report(share * (1 - _GLANCES_SHARE)))
     rows = dict(zip(contenders, measured, strict=True))
     for design, defeat in reversed(defeats.items()):  # a rival may have been pruned itself, on more blocks
         loss = UNBOUNDED
@@ -64,9 +51,30 @@ def measure_contenders(
     return [rows[design] for design in designs]
 
 
+def find_defeats(
+    evaluator: Evaluator, designs: Sequence[Design], kept: Collection[Design], progress: Progress
+) -> dict[Design, Defeat]:
+    """Return the designs to prune, in the order in which ever more blocks showed it."""
+    sizes = evaluator.glance_sizes
+    defeats: dict[Design, Defeat] = {}
+    for blocks in sizes:
+        contenders = [design for design in designs if design not in defeats]
+        if all(design in kept for design in contenders):
+            progress(1 / len(sizes))
+            continue
+        glances = evaluator.glance(contenders, blocks, lambda share: progress(share / len(sizes)))
+        power_w = {design: evaluator.assembly.power(design, evaluator.users).total_w for design in glances}
+        near_db = LOSS_SLACK_DB * sizes[-1] / blocks  # on fewer blocks, the interval itself is less sure
+        found = _defeats(glances, power_w, evaluator.scenario.unreachable_db, near_db, blocks)
+        defeats |= {design: defeat for design, defeat in found.items() if design not in kept}
+    if not sizes:
+        progress(1.0)
+    return defeats
+
+
 def _defeats(
     glances: Mapping[Design, Glance], power_w: Mapping[Design, float], limit_db: float, near_db: float, blocks: int
-) -> dict[Design, _Defeat]:
+) -> dict[Design, Defeat]:
     """Return the designs that are surely over `near_db` behind the limit, or behind one that draws no more power."""
     if not glances:
         return {}
@@ -86,13 +94,13 @@ def _defeats(
         is_beaten[:place] = False
         surest_db[is_beaten] = gaps.sure_db[is_beaten]
         for beaten in np.flatnonzero(is_beaten).tolist():
-            defeats[designs[beaten]] = _Defeat(rival, gaps.interval(beaten), blocks)
+            defeats[designs[beaten]] = Defeat(rival, gaps.interval(beaten), blocks)
 
     gaps = _Gaps(losses_db - limit_db)
     rivals = {defeat.rival for defeat in defeats.values()}
     for beaten in np.flatnonzero(gaps.sure_db > near_db).tolist():
         if designs[beaten] not in rivals:
-            defeats[designs[beaten]] = _Defeat(None, gaps.interval(beaten), blocks)
+            defeats[designs[beaten]] = Defeat(None, gaps.interval(beaten), blocks)
     return defeats
 
 

@@ -28,6 +28,7 @@ from dse.simulation.link import EstimateKey, Link
 
 _Result = TypeVar("_Result")
 _KEPT_BYTES = 2**27
+_KEPT_FRAMES = 6  # at least so many times the data's size, which one design's stages need
 
 
 class BurstName(NamedTuple):
@@ -86,16 +87,20 @@ class Demodulator:
         blocker_db = link.scenario.impairments.blocker_db
         self._blocker = ofdm.blocker_power(blocker_db, link.users, self._ofdm.subcarriers, self._ofdm.fft_size)
         self._kept: dict[Hashable, object] = {}  # the most recently used last
-        self._room = max(4, _KEPT_BYTES // batch.frame.noise.nbytes)
+        self._room_bytes = max(_KEPT_BYTES, _KEPT_FRAMES * batch.frame.noise.nbytes)
 
     def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
         """Return a recent result again, or compute it."""
-        result = self._kept.pop(key) if key in self._kept else compute()
+        if key in self._kept:
+            self._kept[key] = self._kept.pop(key)
+            return cast(_Result, self._kept[key])
+        result = compute()
         self._kept[key] = result
-        if len(self._kept) > self._room:
+        self._room_bytes -= _bytes_of(result)
+        while self._room_bytes < 0:
             oldest = next(iter(self._kept))
-            del self._kept[oldest]
-        return cast(_Result, result)
+            self._room_bytes += _bytes_of(self._kept.pop(oldest))
+        return result
 
     def draw(self, name: str, shape: Sequence[int]) -> Tensor:
         """Return what the batch draws by that name."""
@@ -161,7 +166,7 @@ class Demodulator:
         bits = self._bits_of(conversion.adc)
         if bits == math.inf:
             return torch.add(received.signal, received.noise, alpha=conversion.noise_variance**0.5)
-        if self._has_adc_kernel(conversion):
+        if self.has_adc_kernel(conversion):
             return through_adc(*received, self._settings(conversion), int(bits))
         return ofdm.to_subcarriers(self._samples(conversion), self._ofdm.fft_size, self._ofdm.subcarriers)
 
@@ -173,10 +178,9 @@ class Demodulator:
         strongest_bins = np.maximum(conversion.peaks, self._blocker.on_a_bin) + conversion.noise_variance
         variance = self.link.impairments.setting(self.link.numbers(strongest_bins))
         converted = conversion.before_the_fft
-        if self._has_adc_kernel(conversion) and takes_word(word):
-            tiles = self.once(("tiles", converted), partial(self._tiles, converted))
+        if self.has_adc_kernel(conversion) and takes_word(word):
             noise = self.once(("tiles of FFT noise", kind), partial(self._fft_noise_in_tiles, kind))
-            bins = through_fixed_fft(tiles, noise, input_gain(word, variance), word, subcarriers)
+            bins = through_fixed_fft(self.tiles(conversion), noise, input_gain(word, variance), word, subcarriers)
             return bins.view(self._received(conversion.burst).signal.shape)
         samples = self.once(("samples", converted), partial(self._samples, converted))
         symbols = samples.unflatten(-1, (-1, self._ofdm.fft_size))
@@ -209,9 +213,8 @@ class Demodulator:
         return self.once(("samples by antenna", converted), partial(self._samples_by_antenna, converted))
 
     def _samples_by_antenna(self, conversion: Conversion) -> Tensor:
-        if self._has_adc_kernel(conversion):
-            by_lane = self._tiles(conversion).permute(0, 1, 4, 2, 3)
-            samples = torch.complex(by_lane[..., 0], by_lane[..., 1])
+        if self.has_adc_kernel(conversion):
+            samples = from_tiles(self._tiles(conversion))
         else:
             samples = self._samples(conversion)
         columns = self._received(conversion.burst).signal.shape[2:]
@@ -219,14 +222,18 @@ class Demodulator:
         by_antenna = by_column if conversion.burst == DATA else by_column.transpose(1, 2)
         return by_antenna.flatten(-2)
 
-    def _has_adc_kernel(self, conversion: Conversion) -> bool:
+    def has_adc_kernel(self, conversion: Conversion) -> bool:
         if self._bits_of(conversion.adc) == math.inf:
             return False
         columns = self._received(conversion.burst).signal.shape[2:].numel()
         return can_convert(self._ofdm.fft_size, columns)
 
-    def _tiles(self, conversion: Conversion) -> Tensor:
+    def tiles(self, conversion: Conversion) -> Tensor:
         """Return the ADCs' outputs from the kernel, laid out by `in_tiles`."""
+        converted = conversion.before_the_fft
+        return self.once(("tiles", converted), partial(self._tiles, converted))
+
+    def _tiles(self, conversion: Conversion) -> Tensor:
         bits = int(self._bits_of(conversion.adc))
         return adc_samples(*self._received(conversion.burst), self._settings(conversion), bits)
 
@@ -288,6 +295,18 @@ class Demodulator:
     @cached_property
     def _pilot_noise(self) -> Tensor:
         return ofdm.spread(self._frame.pilot_noise)
+
+
+def from_tiles(tiles: Tensor) -> Tensor:
+    """Undo `in_tiles`, and return complex [R, column, time]."""
+    parts = tiles.permute(0, 1, 4, 2, 3).contiguous()
+    return torch.view_as_complex(parts).flatten(1, 2)
+
+
+def _bytes_of(result: object) -> int:
+    if isinstance(result, tuple):
+        return sum(map(_bytes_of, result))
+    return getattr(result, "nbytes", 0)
 
 
 def _columns(peaks: Tensor) -> list[tuple[float, ...]]:

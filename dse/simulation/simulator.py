@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from threading import Lock
+from threading import Lock, Semaphore
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from dse.channels.files import ChannelFile
 from dse.channels.sources import ChannelSource
-from dse.compute.devices import check_device, memory_bytes, own_device, usable_cores
+from dse.compute.devices import check_device, host_memory_bytes, memory_bytes, own_device, usable_cores
 from dse.environment.batch import Batch
 from dse.environment.block_layout import CPU_BLOCKS, DRAW_BLOCKS, BlockLayout, Stream
 from dse.environment.blocks import Blocks
@@ -47,6 +47,7 @@ OperatingPoint = tuple[Chain, float]  # what sums are kept for: a chain at an SN
 DEVICE_BLOCKS = 32  # at most
 _LARGE_BYTES = 30 * 2**20
 _CALIBRATION_BLOCKS = 4
+_SHARE_OF_THE_HOST = 0.25  # of its memory, for all threads of a process
 _CPU = torch.device("cpu")
 
 
@@ -96,9 +97,17 @@ class Simulator:
         self._blocks: Blocks | None = None
         self._planning = Lock()
         self._device_lock = Lock()
+        self._room = self._room_for_threads()
         self._modules: dict[str, nn.Module] = {}  # on the device
         self._weights: dict[str, Tensor] = {}
-        self._most_blocks = self.placement.blocks_in_a_task  # halved when memory runs out
+        self._most_blocks = max(self.placement.blocks_in_a_task, self.layout.largest_company)  # halved when memory runs out
+
+    def _room_for_threads(self) -> AbstractContextManager[object]:
+        """On a whole carrier each thread holds hundreds of MB, so only some may run at a time."""
+        if not self.scenario.ofdm:
+            return nullcontext()
+        of_a_thread = self.layout.largest_company * _bytes_for_one_design(self.scenario, self.layout)
+        return Semaphore(max(1, int(_SHARE_OF_THE_HOST * host_memory_bytes()) // of_a_thread))
 
     def batch(self, numbers: range) -> Samples:
         if self.scenario.ofdm:
@@ -148,12 +157,13 @@ class Simulator:
         """Return the request's values [block, point]."""
         on_cpu = self.placement.device.type == "cpu"
         simulated = numbers
-        if on_cpu and not self.scenario.ofdm:
-            simulated = _with_neighbours(numbers)
+        if on_cpu:
+            simulated = range(self.layout.company(numbers[0]).start, self.layout.company(numbers[-1]).stop)
         elif not self.scenario.ofdm:
             self._prepare_ahead(numbers)
         turn = nullcontext() if on_cpu else self._device_lock
-        values = np.concatenate(list(self._in_batches(self._plan(request), simulated, turn)))
+        with self._room:
+            values = np.concatenate(list(self._in_batches(self._plan(request), simulated, turn)))
         self._check_finite(request, values)
         first = numbers.start - simulated.start
         return values[first : first + len(numbers)]
@@ -174,6 +184,8 @@ class Simulator:
     ) -> Iterator[NDArray[Any]]:
         while numbers:
             size = min(self._most_blocks, plan.blocks_that_fit, len(numbers))
+            if self.scenario.ofdm and self.placement.device.type == "cpu":
+                size = min(size, self.layout.company(numbers.start).stop - numbers.start)
             try:
                 batch = self.batch(numbers[:size])  # while another thread has the device
                 with turn:
@@ -248,11 +260,9 @@ class _Plan:
 
     def _wideband_blocks(self, layout: BlockLayout) -> int:
         link = self._link
-        assert link.scenario.ofdm
         if link.device.type == "cpu":
-            return 1
-        samples = link.scenario.ofdm.fft_size * link.antennas * (layout.vectors + link.pilot_symbols + link.heard)
-        needed = layout.realizations * 8 * 16 * samples  # for one design at a time
+            return layout.largest_company
+        needed = _bytes_for_one_design(link.scenario, layout)
         stacks = self._executor.accelerated.wideband if self._executor.accelerated else None
         if isinstance(stacks, WidebandTorch):
             needed = max(needed, stacks.bytes_for_a_block(layout.realizations, layout.watched, layout.vectors))
@@ -268,10 +278,13 @@ class _Plan:
         return batch.weighted_sums(shares) * (bits * self._link.metric.resolution)
 
 
-def _with_neighbours(numbers: range) -> range:
-    """On a CPU a block is always simulated with the same others, and so has the same rounding."""
-    first = numbers.start // CPU_BLOCKS * CPU_BLOCKS
-    return range(first, math.ceil(numbers.stop / CPU_BLOCKS) * CPU_BLOCKS)
+def _bytes_for_one_design(scenario: Scenario, layout: BlockLayout) -> int:
+    """Return about the most memory that a block of OFDM takes on its way through one front end after another."""
+    assert scenario.ofdm
+    heard = scenario.heard(layout.users)
+    symbols = layout.vectors + (scenario.pilot_symbols or heard) + heard
+    samples = layout.realizations * scenario.ofdm.fft_size * scenario.antennas * symbols
+    return 16 * torch.complex64.itemsize * samples
 
 
 def _on_worker(make: Callable[..., Simulator], placement: Placement, source: ChannelSource, rank: int) -> Simulator:

@@ -200,6 +200,7 @@ class ErrorCounter:
     def _tasks(self, request: Request, first: int, end: int) -> list[Task]:
         """Cut the blocks from `first` up to `end` at the multiples of a task's size."""
         size = self._blocks_in_a_task(len(request.points), end - first)
+        size = max(size, len(self.layout.company(end - 1)))
         first_cut = (first // size + 1) * size
         edges = [first, *range(first_cut, end, size), end]
         blocks_in_a_home = max(size, DRAW_BLOCKS)  # blocks that are drawn together are quickest on one worker
