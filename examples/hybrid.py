@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import dse
-from dse.nn import Combiner
+from dse.nn import Combiner, Eigenbeams
 
 LNA_W = 0.039
 SPLITTER_W = 0.0195
@@ -42,6 +42,10 @@ class PhaseShifters(Combiner):
             rest = identity - beam @ beam.mH
             covariance = rest @ covariance @ rest
         return torch.cat(beams, -1).mH
+
+    def macs(self, antennas: int) -> int:
+        """Count one eigenvector for each port, where a scenario prices preprocessing."""
+        return self.ports * Eigenbeams(1).macs(antennas)
 
 
 def analog_network_w(antennas: int, chains: int, phase_bits: int) -> float:
