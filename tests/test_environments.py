@@ -47,7 +47,8 @@ def test_without_numbas_compiler_the_torch_backend_runs():
     result = python(*EVALUATE, NUMBA_DISABLE_JIT="1")
     assert "NUMBA_DISABLE_JIT is set" in result.stderr
     expected = evaluate_designs(TINY, [(3, 4, 16)])[0]
-    assert float(result.stdout.split()[-4]) == pytest.approx(expected.loss_db, abs=expected.loss_ci_db)
+    row = result.stdout.splitlines()[-2]  # the last line has the assumptions
+    assert float(row.split()[-4]) == pytest.approx(expected.loss_db, abs=expected.loss_ci_db)
 
 
 NO_CACHE = """

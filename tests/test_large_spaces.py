@@ -42,7 +42,7 @@ def test_a_sketch_finds_the_front_of_additive_distortions_from_few_designs():
     measured = []
 
     def loss_db(design):
-        widths = 2 * 4.0**-design.q + 4.0**-design.k + 3 * 4.0**-design.knobs["fft_bits"]
+        widths = 2 * 4.0**-design.q + 4.0**-design.k + 3 * 4.0 ** -design.knobs["fft_bits"]
         share = design.antennas / 16 - 1 / design.knobs["ports"] ** 2 - 0.1 * (design.knobs["kind"] != "b") - widths
         return -10 * math.log10(share) if share > 0 else math.inf
 
@@ -67,20 +67,20 @@ def test_a_study_of_millions_of_designs_is_checked_around_its_front(tmp_path, mo
     receiver = Receiver(
         "idle knobs",
         knobs={name: list(range(1, 9)) for name in "abcd"},
-        power={"a": lambda a, b: 1e-3 * a * b, "c": lambda c, d: 1e-3 * (c + d)},
+        power={"a": lambda a, b: 1e-3 * (a + 1.1 * b), "c": lambda c, d: 1e-3 * (1.2 * c + 1.3 * d)},
     )
     lattice = large_space(WIDEBAND, receiver.knobs | WIDEBAND.knobs)
     assert lattice.size > 10**7
     power = Assembly.power
     monkeypatch.setattr(Assembly, "power", lambda *given: priced.add(given[1]) or power(*given))
     run = run_study(WIDEBAND, receiver=receiver, out=tmp_path, progress=False)
-    assert len(priced) < lattice.size / 500
+    assert len(priced) < lattice.size / 100
 
     in_grid = {row.design for row in run.grid}
     assert len(run.front) >= 5
     for row in run.front:
-        assert {lattice.design(point) for point in lattice.steps(lattice.point(row.design))} <= in_grid
         assert [row.knobs[name] for name in "abcd"] == [1, 1, 1, 1]
+        assert {lattice.design(point) for point in lattice.steps(lattice.point(row.design))} <= in_grid
     assert run.validation[0].around_front
     assert "A better design may lie further off." in verdict_sentences(run.validation)[-1]
 

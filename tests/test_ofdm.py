@@ -313,7 +313,7 @@ def test_commands_refuse_what_they_cannot_follow(dse, words, message):
 @pytest.mark.long
 def test_a_study_resumes_and_is_priced_again_and_picked_from(dse, forbid_simulation):
     Path("mine.toml").write_text(scenario_template(SMALL.replace(trials=20, space={"fft_word": 7})))
-    dse("study", "--scenario", "mine.toml", "--out", "run")
+    dse("study", "--scenario", "mine.toml", "--out", "run", "--no-prune")
     run, (first, *_) = load_run("run"), read("run/grid.csv")
     assert (len(run.grid), run.validation[0].largest_loss_difference_db) == (32, 0)
     assert {"fft_bits", "group", "fft_power_w", "memory_power_w"} <= first.keys()

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from dse import InputError, build_uplink, design_power, evaluate_designs, load_scenario
-from dse.nn import Beamspace, Eigenbeams
+from dse import InputError, Receiver, build_uplink, design_power, evaluate_designs, load_scenario
+from dse.nn import Beamspace, Eigenbeams, LSEstimator
 from dse.receivers.builtin import receiver_of
 from dse.receivers.design import as_design, grid_fault
 from dse.search.problem import Problem
@@ -82,3 +82,13 @@ def test_a_search_knows_what_the_ports_cost_and_tries_no_design_twice():
     assert len(chains) == len(set(chains)) == 1 + 3 * 8  # up to 16 ports
     assert {loss_db for one, loss_db in guesses_db.items() if "eigenbeams, ports=2," in str(one)} == {math.inf}
     assert guesses_db[problem.designs[0]] < 0  # without a combiner
+
+
+def test_a_receiver_of_ones_own_keeps_the_combiner_unless_it_has_digital_stages(caplog):
+    own_estimator = Receiver("mine", estimator=lambda: LSEstimator())
+    uplink = build_uplink(SMALL, design("beamspace", 8), own_estimator)
+    assert isinstance(uplink.digital_stages[0], Beamspace)
+    assert not caplog.text
+    own_stage = Receiver("mine", digital=lambda: Eigenbeams(6, bits=3))
+    assert "combiner" not in receiver_of(SMALL, own_stage).knobs
+    assert "the scenario's combiner is not used" in caplog.text

@@ -44,6 +44,7 @@ from dse.campaign.views import run_view
 from dse.report.events import Events, overview_folder
 from dse.report.view.page import write_page
 from dse.report.wording import where_to_look
+from dse.search.pareto import at_load, cheapest_within
 
 pytestmark = pytest.mark.long
 RELEASED_EVENTS = Path(__file__).parent / "data" / "released_events"  # of `stored(path)`, as that release wrote them
@@ -323,7 +324,7 @@ def test_the_ratios_base_can_be_chosen_and_stays(browser, page, runs):
         return [row["ratio"] for row in browser.choices() if row["users"] == "4"]
 
     page(runs.one, runs.crowded, runs.halves)
-    watts = [Controller(run.path).pick(4, 0.5).power_w for run in (runs.one, runs.crowded, runs.halves)]
+    watts = [cheapest_within(at_load(run.grid, 4), 0.5).power_w for run in (runs.one, runs.crowded, runs.halves)]
     assert ratios()[0] == "base"
     Select(browser.driver.find_element("css selector", "#base select")).select_by_visible_text("halves")
     expected = [f"{watts[0] / watts[2]:#.3g}×", f"{watts[1] / watts[2]:#.3g}×", "base"]
@@ -356,7 +357,7 @@ def test_nine_knobs_can_be_read_in_a_small_window(browser, show, runs):
         )
         rows = browser.driver.find_elements("css selector", "tr.choice")
         for users, row, shown in zip(run.scenario.users, rows, browser.choices(), strict=True):
-            choice = Controller(run.path).pick(users, 0.5)
+            choice = cheapest_within(at_load(run.grid, users), 0.5)
             assert shown["design"] == str(tuple(choice.design))
             assert named(choice).endswith("B′ = 64, " + " ".join(shown["further"].split()))
             browser.run("arguments[0].focus()", row)
@@ -365,7 +366,7 @@ def test_nine_knobs_can_be_read_in_a_small_window(browser, show, runs):
             assert "fft_word = " in browser.details()
             assert browser.is_in_sight("#tooltip")
             assert browser.is_in_sight("tr.choice:focus")
-        browser.run("scrollTo(0, document.body.scrollHeight)")
+        browser.run("scrollBy(0, 100)")  # the focused row stays in the window
         browser.settle()
         assert browser.is_in_sight("#tooltip")
 

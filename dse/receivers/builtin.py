@@ -12,7 +12,7 @@ from dse.errors import InputError
 from dse.nn import ADC, FLMMSE, Beamspace, Combiner, DelayDenoiser, Eigenbeams, PooledEqualizer, TunedEqualizer
 from dse.nn.pool import WIDTHS
 from dse.receivers.domains import Range
-from dse.receivers.receiver import Function, Receiver, parameters, with_waveform
+from dse.receivers.receiver import STAGES, Function, Receiver, parameters, with_waveform
 from dse.receivers.weights import load_estimator
 from dse.scenario import Scenario
 from dse.scenario.tuning import TuningFile, load_tuning, tuning_path
@@ -129,12 +129,14 @@ def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
     taken = _parts_to_take(given, base)
     if base.name != PAPER.name and not taken:
         _log.warning("Receiver '%s' defines all its parts, so the scenario's '%s' is not used.", given.name, base.name)
-    elif base.knobs and "equalizer" not in taken:
+    elif "k" in base.knobs and "equalizer" not in taken:
         _log.warning("Receiver '%s' replaces the equalizer, so the scenario's pool of bits is not used.", given.name)
+    elif base.digital and "digital" not in taken:
+        _log.warning("Receiver '%s' has its own digital stages, so the scenario's combiner is not used.", given.name)
     _check_vectors(given, base, taken)
-    knobs = dict(given.knobs)
-    if "equalizer" in taken:  # a pool brings its k in quarters
-        knobs = {**base.knobs, **knobs}
+    named = {name for function in taken.values() for name in parameters(function, base.knobs)}
+    knobs = {name: domain for name, domain in base.knobs.items() if name in named}  # as a pool's k in quarters
+    knobs |= given.knobs
     changes: dict[str, Any] = {"knobs": knobs, **taken}
     return with_waveform(replace(given, **changes), scenario.knobs)
 
@@ -142,7 +144,8 @@ def receiver_of(scenario: Scenario, given: Receiver | None = None) -> Receiver:
 def _parts_to_take(given: Receiver, base: Receiver) -> dict[str, Function]:
     if given.uplink:
         return {}
-    return {part: getattr(base, part) for part in given.parts if not getattr(given, part)}
+    parts = [part for part in (*given.parts, *STAGES) if getattr(base, part)]
+    return {part: getattr(base, part) for part in parts if not getattr(given, part)}
 
 
 def _check_vectors(given: Receiver, base: Receiver, taken: Mapping[str, Function]) -> None:
@@ -150,7 +153,7 @@ def _check_vectors(given: Receiver, base: Receiver, taken: Mapping[str, Function
     for part, function in taken.items():
         if function == getattr(PAPER, part):
             continue
-        for name in parameters(function, ()):
+        for name in parameters(function, base.knobs):
             domain = given.knobs.get(name)
             if isinstance(domain, Range) and domain.size:
                 raise InputError(

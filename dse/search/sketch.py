@@ -19,7 +19,7 @@ from dse.search.additive import LossesOf
 
 _Profile = dict[tuple[int, int], float]  # by a width's axis and place. Those past the limit are left out.
 _FIRST_FAMILIES = 100
-_ROUNDS = 2
+_PROFILED_ROUNDS = 2
 _PROFILES_IN_A_ROUND = 4
 _HEADROOM_DB = 0.3  # above the limit, for a rough loss's error
 # These two gaps put a design equally far from the front.
@@ -60,10 +60,13 @@ class Sketch:
 
         self._add_families(lattice.coarse(_FIRST_FAMILIES, others))
         self._add_profiles([max(self._shares, key=self._shares.__getitem__)])
-        for _ in range(_ROUNDS):
-            leaders = self._leading_families()
+        followed: set[Point] = set()
+        for round_number in range(max(_PROFILED_ROUNDS, len(others))):  # each may settle one more knob
+            leaders = [finest for finest in self._leading_families() if finest not in followed]
+            followed.update(leaders)
             self._add_families(point for finest in leaders for point in lattice.lines(finest, others))
-            self._add_profiles(self._least_known(self._leading_families()))
+            if round_number < _PROFILED_ROUNDS:
+                self._add_profiles(self._least_known(self._leading_families()))
 
     def losses_db(self, designs: Sequence[Design]) -> list[float]:
         """Return the predicted losses of any designs of the space."""
@@ -183,7 +186,8 @@ class Sketch:
 
 def _front(log_power: NDArray[np.float64], losses_db: NDArray[np.float64]) -> NDArray[np.intp]:
     by_power = np.lexsort((losses_db, log_power))
-    return by_power[losses_db[by_power] <= np.minimum.accumulate(losses_db[by_power])]
+    least_before_db = np.minimum.accumulate([math.inf, *losses_db[by_power]])[:-1]
+    return by_power[losses_db[by_power] < least_before_db]
 
 
 def _share_of(loss_db: float) -> float:

@@ -213,10 +213,8 @@ class Demodulator:
         return self.once(("samples by antenna", converted), partial(self._samples_by_antenna, converted))
 
     def _samples_by_antenna(self, conversion: Conversion) -> Tensor:
-        if self.has_adc_kernel(conversion):
-            samples = from_tiles(self._tiles(conversion))
-        else:
-            samples = self._samples(conversion)
+        has_kernel = self.has_adc_kernel(conversion)
+        samples = from_tiles(self._tiles(conversion)) if has_kernel else self._samples(conversion)
         columns = self._received(conversion.burst).signal.shape[2:]
         by_column = samples.reshape(-1, *columns, self._ofdm.fft_size)
         by_antenna = by_column if conversion.burst == DATA else by_column.transpose(1, 2)

@@ -100,7 +100,8 @@ class Simulator:
         self._room = self._room_for_threads()
         self._modules: dict[str, nn.Module] = {}  # on the device
         self._weights: dict[str, Tensor] = {}
-        self._most_blocks = max(self.placement.blocks_in_a_task, self.layout.largest_company)  # halved when memory runs out
+        # It is halved when memory runs out.
+        self._most_blocks = max(self.placement.blocks_in_a_task, self.layout.largest_company)
 
     def _room_for_threads(self) -> AbstractContextManager[object]:
         """On a whole carrier each thread holds hundreds of MB, so only some may run at a time."""

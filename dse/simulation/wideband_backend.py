@@ -1,4 +1,4 @@
-"""The OFDM accelerator on the CPU's kernels. The flat one makes the groups' matrices, and designs share their front ends.
+"""The OFDM accelerator on the kernels. The flat one makes the groups' matrices, and designs share their front ends.
 
 Where built-in ADCs feed the FFTs directly, the `Demodulator` serves all B′ at once. Any other front end is a
 `PortFrontEnd`, and what follows it takes its ports for antennas.

@@ -51,6 +51,7 @@ def with_nine_knobs(path):
         edit,
         base="fr2_nlos",
         receiver="ports",
+        target_rate=None,  # so that it can share a page with the flat runs
         antennas=64,
         users=[1, 2, 4, 8],
         space={"q": [3, 4], "k": [3, 4], "antennas": [64]},

@@ -51,7 +51,10 @@ function choicesTable(choices, runs, reference, describe) {
     if (!choice) return [element("tr", { class: "choice" }, users, wide("none quiet", notes)), name];
     const { design, further } = isSplit ? splitDesign(choice) : { design: choice.design };
     const ratioText = curve.run === reference ? "base" : ratio === undefined ? "none" : `${ratio.toPrecision(3)}×`;
-    const focus = (event) => describe(choicePoint(curve, choice), event.target);
+    const focus = (event) => {
+      event.target.scrollIntoView({ block: "nearest" }); // the browser leaves a row that is partly in sight where it is
+      describe(choicePoint(curve, choice), event.target);
+    };
     const focusing = { tabindex: 0, "data-key": `row ${curve.key}`, focus, blur: () => describe(null) };
     const whole = (choice.whole ?? []).map(([knob, text]) => element("p", {}, `${knob} = ${text}`));
     return [
