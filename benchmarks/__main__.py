@@ -15,6 +15,7 @@ SECTIONS = (
     *("versus", "speed", "backends", "device", "memory", "cluster", "samplers", "search", "knobs", "sweep"),
     *("coverage", "paired", "rare", "links", "anchors", "analytic", "tune", "vector", "tuned", "learned", "pooled"),
     *("estimators", "ldpc", "ofdm_speed", "ofdm_slice", "ofdm_coverage", "cell_coverage", "assumptions", "delay"),
+    *("eight_knobs", "pruning", "ports"),
 )
 ON_REQUEST = ("gates",)  # they need programs that pip does not install
 
@@ -32,7 +33,7 @@ def main() -> None:
     parser.add_argument(
         "--channels",
         metavar="PATTERN",
-        help="for `tuned`, `learned`, `pooled` and `estimators`: files such as umi_{}.mat, {} being los, nlos, …",
+        help="for `tuned`, `learned`, `pooled`, `estimators` and `ports`: files such as umi_{}.mat, for los and nlos",
     )
     arguments = parser.parse_args()
     unknown = set(arguments.sections) - {*SECTIONS, *ON_REQUEST}

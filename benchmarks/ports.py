@@ -1,5 +1,6 @@
 """Where should a wideband receiver beamform? The cheapest design of each kind within 0.5 dB, by `descent`.
 
+On the built-in channels it goes beyond the default spaces, which follow its results there. Elsewhere it keeps to them.
 It keeps its counts under `--grids`, and goes on from them. Its rows go to ports.csv, from which `ports_report` makes
 the tables and the figure.
 """
@@ -24,12 +25,13 @@ from dse.environment.block_layout import Stream
 from dse.receivers.assembly import Assembly
 from dse.receivers.builtin import receiver_of
 from dse.receivers.chain import Chain
+from dse.receivers.design import design_axes, listed_values
 from dse.scenario.ofdm import group_fault
 from dse.statistics.experiment import Experiment
 from examples import hybrid
 
 BUDGET_DB = 0.5
-_SAMPLES = {"rate": Sample(screening=24, deciding=96), "coverage": Sample(screening=96, deciding=384)}
+_SAMPLES = {"rate": Sample(screening=24, deciding=96), "coverage": Sample(screening=64, deciding=256)}
 _PRICES: dict[str, dict[str, Any]] = {
     DIGITAL: {},
     PREPROCESSING: {"pilot_interval_s": 125e-6},  # the UEs stand still, so it changes no loss
@@ -112,12 +114,24 @@ def _axes(kind: Kind, scenario: Scenario) -> Axes:
     }
 
 
-def _start(kind: Kind, scenario: Scenario) -> Design:
+def _default_axes(kind: Kind, scenario: Scenario) -> Axes:
+    """Return that part of the receiver's default space which is of this kind."""
+    scenario = scenario.replace(receiver=kind.receiver)
+    domains = design_axes(scenario, receiver_of(scenario).knobs)
+    of_the_kind = {knob: values for knob, values in kind.knobs.items() if len(values) == 1}
+    return {knob: listed_values(domain) for knob, domain in domains.items()} | of_the_kind
+
+
+def _start(kind: Kind, scenario: Scenario, axes: Axes) -> Design:
     (users,) = scenario.users
     values = dict(zip(["q", "k", "fft_bits", "fft_word", *kind.knobs], kind.start[users], strict=True))
     values["antennas"] = scenario.antennas
     values["group"] = _group_to_start_from(kind, scenario)
-    return Design(**{knob: values[knob] for knob in _axes(kind, scenario)})
+    return Design(**{knob: _nearest(values[knob], axis) for knob, axis in axes.items()})
+
+
+def _nearest(value: Any, axis: Sequence[Any]) -> Any:
+    return value if value in axis else min(axis, key=lambda other: abs(other - value))
 
 
 def _group_to_start_from(kind: Kind, scenario: Scenario) -> int:
@@ -149,8 +163,9 @@ def _search(case: Case, experiment: Experiment, judge: Judge) -> dict[tuple[str,
     for kind in case.kinds:
         simulated = _assembly(kind, scenario, DIGITAL)
         simulated.modules = experiment.assembly.modules
-        descent = Descent(judge, _axes(kind, scenario), partial(simulated.chain, users=users))
-        start = _start(kind, scenario)
+        axes = _axes(kind, scenario) if case.channels == BUILT_IN else _default_axes(kind, scenario)
+        descent = Descent(judge, axes, partial(simulated.chain, users=users))
+        start = _start(kind, scenario, axes)
         for name in case.prices:
             if kind.only_with_rf and name != RF:
                 continue
@@ -234,7 +249,7 @@ def cases(options: Options, folder: Path) -> Iterator[Case]:
             for scenario in _loads(f"fr2_{sight}", file=str(path), axes="sionna"):
                 yield Case(SIONNA, scenario, on_files, (DIGITAL, PREPROCESSING))
     for scenario in _loads("fr2_cell"):
-        yield Case(BUILT_IN, scenario, all_kinds, (DIGITAL,))
+        yield Case(BUILT_IN, scenario, all_kinds, (DIGITAL, RF))
 
 
 def run(options: Options) -> None:

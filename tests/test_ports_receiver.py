@@ -7,7 +7,7 @@ import pytest
 from dse import InputError, Receiver, build_uplink, design_power, evaluate_designs, load_scenario
 from dse.nn import Beamspace, Eigenbeams, LSEstimator
 from dse.receivers.builtin import receiver_of
-from dse.receivers.design import as_design, grid_fault
+from dse.receivers.design import as_design
 from dse.search.problem import Problem
 from dse.statistics.experiment import Experiment
 
@@ -69,9 +69,15 @@ def test_it_is_refused_on_a_flat_link():
 
 
 @pytest.mark.parametrize("name", ["fr2_nlos", "fr2_los"])
-def test_a_search_can_hold_its_default_space(name):
-    scenario = load_scenario(name, receiver="ports")
-    assert grid_fault(scenario, receiver_of(scenario).knobs) is None
+def test_it_widens_only_the_space_that_a_built_in_scenario_gave(name):
+    plain = load_scenario(name)
+    scenario = plain.replace(receiver="ports")
+    assert scenario == load_scenario(name, receiver="ports")
+    assert scenario.space.k == tuple(range(1, 8))
+    assert set(scenario.space.group) == {2, 4, *plain.space.group}
+    assert scenario.replace(receiver="paper").space == plain.space
+    assert scenario.replace(space={"k": [3], "group": [6]}).space.k == (3,)
+    assert 2 not in scenario.replace(impairments={"interferers": 1}).space.group  # too few pilots for nine UEs
 
 
 def test_a_search_knows_what_the_ports_cost_and_tries_no_design_twice():
@@ -79,7 +85,7 @@ def test_a_search_knows_what_the_ports_cost_and_tries_no_design_twice():
         problem = Problem.of(ready.evaluator(4))
         chains = [ready.assembly.chain(one, 4) for one in problem.designs]
         guesses_db = dict(zip(problem.designs, problem.estimate(problem.designs), strict=True))
-    assert len(chains) == len(set(chains)) == 1 + 3 * 8  # up to 16 ports
+    assert len(chains) == len(set(chains)) == 1 + 4 * 11  # up to 16 ports
     assert {loss_db for one, loss_db in guesses_db.items() if "eigenbeams, ports=2," in str(one)} == {math.inf}
     assert guesses_db[problem.designs[0]] < 0  # without a combiner
 

@@ -24,8 +24,7 @@ _HIGH_LOAD = 32
 _UES = 64  # in a block, over all its realizations
 _OFDM_UES = 512  # the same for UEs times subcarriers
 _OFDM_SYMBOLS = 16  # at least, and a multiple of it
-_WINDOWS_AT_A_TIME = 4  # realizations. With fewer, Python takes as long as the arithmetic.
-_SAMPLES_AT_A_TIME = 2**20
+_SAMPLES_AT_A_TIME = 2**20  # of OFDM. With a quarter of that, Python takes as long as the arithmetic.
 _FIRST_BLOCKS = 8  # many designs take no more, so they must make several tasks
 _REPLICATIONS = 32
 _COVERAGE_VECTORS = 512  # they tell a UE's SINR to about 0.2 dB, by which its threshold is blurred
@@ -114,9 +113,8 @@ class BlockLayout:
             return CPU_BLOCKS
         if not ofdm.carrier_occupancy:  # stored sums of such links have the rounding of single blocks
             return 1
-        samples = ofdm.fft_size * scenario.antennas * self.vectors
-        realizations = min(_WINDOWS_AT_A_TIME, _SAMPLES_AT_A_TIME // samples)
-        return max(blocks for blocks in (1, 2, 4) if blocks == 1 or blocks * self.realizations <= realizations)
+        samples = self.realizations * ofdm.fft_size * scenario.antennas * self.vectors
+        return next((blocks for blocks in (8, 4, 2) if blocks * samples <= _SAMPLES_AT_A_TIME), 1)
 
     def company(self, number: int) -> range:
         """Return the blocks with which a CPU always simulates this one, so that it always has the same rounding."""

@@ -47,8 +47,8 @@ PORTS = replace(
     name="ports",
     knobs={
         "combiner": ["none", "eigenbeams", "beamspace"],
-        "ports": [2, 3, 4, 6, 8, 10, 13, 16, 20, 24, 32],
-        "combiner_bits": [2, 3],
+        "ports": [1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 32],
+        "combiner_bits": [2, 3, 4],
     },
     digital=_combiner,
 )

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple, Self
 from pydantic import ValidationError
 
 from dse.scenario.carrier import OFDMSettings
+from dse.scenario.definition import ScenarioSettings
 from dse.scenario.layers import Author, Layer, deciding_layer
 from dse.scenario.nested import flat_settings, merged, without
+from dse.scenario.ofdm import group_fault
 from dse.scenario.power import PowerSettings
 
 _OCCUPANCY = "ofdm.carrier_occupancy"
 _WORDS = "space.fft_word"
 _ONLY_WITH_OFDM = ("space.fft_bits", "space.group", _WORDS, "power.fft_memory_bit_energy_j")
-_SETTINGS = ("tracking", _OCCUPANCY, *_ONLY_WITH_OFDM)
+_SETTINGS = ("tracking", "space.k", _OCCUPANCY, *_ONLY_WITH_OFDM)
+# A few ports carry the array's gain, and need more bits. Their equalizers are cheap, so small groups pay.
+_BEHIND_PORTS = {"k": range(1, 8), "fft_bits": (7, 8), "group": (2, 4), "fft_word": (8, 9)}
 _SAME_SHARE = 0.05  # a slice's 192 of 256 bins stand for NR's 3,168 of 4,096, which are 3% more
 
 
@@ -64,6 +68,16 @@ class BuiltInLink(NamedTuple):
             if occupancy := _occupancy_around(ofdm, power.sampling_rate_hz):
                 result["ofdm"]["carrier_occupancy"] = occupancy
         return result
+
+    def widened_for_ports(self, settings: Mapping[str, Any], scenario: ScenarioSettings) -> dict[str, Any]:
+        """Return this scenario's settings, with the values that the receiver `ports` adds to an inherited space."""
+        space = {}
+        for knob, further in _BEHIND_PORTS.items():
+            values = getattr(scenario.space, knob)
+            if values and f"space.{knob}" in self.inherited:
+                usable = [value for value in further if knob != "group" or not group_fault(scenario, value)]
+                space[knob] = sorted({*values, *usable})
+        return merged(settings, {"space": space})
 
     def _dropped(self, settings: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
         result = dict(settings)

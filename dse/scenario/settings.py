@@ -45,6 +45,8 @@ class Scenario(ScenarioSettings):
         settings = link.fitted(array.fitted(stacked(layers)))
         try:
             scenario = cls.model_validate(settings, context=array)
+            if scenario.receiver == "ports" and scenario.ofdm:
+                scenario = cls.model_validate(link.widened_for_ports(settings, scenario), context=array)
         except ValidationError as error:
             mistake = Mistake.first_in(error)
             layer = deciding_layer(layers, mistake.setting)
