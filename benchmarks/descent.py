@@ -110,14 +110,16 @@ class Descent:
             self._anchor = start
             (self._anchor_db,) = self._judge.losses_db([self._chain_of(start)], self._judge.sample.screening)
         self._walk_to(start)
-        candidate: Design | None = start
+        candidate = start
         while True:
             within = [design for design, loss_db in self._decided_db.items() if loss_db <= budget_db]
             best = min((design for design in within if price(design) < ceiling_w), key=price, default=None)
             to_beat_w = price(best) if best else ceiling_w
             candidate = self._predicted_cheapest(candidate, price, budget_db)
-            if candidate is None or price(candidate) > (1 - _LEAST_GAIN) * to_beat_w:
+            if candidate in self._decided_db or price(candidate) > (1 - _LEAST_GAIN) * to_beat_w:
                 return best
+            if self._predicted_db(candidate) > budget_db:  # far from the budget, one large loss masks what steps gain
+                self._steps_db.clear()
             self._decide(candidate)
 
     def relative_width(self, design: Design, price: Price, width_db: float) -> float:
@@ -139,7 +141,7 @@ class Descent:
         self._anchor = design
         self._anchor_db = loss_db
 
-    def _predicted_cheapest(self, centre: Design, price: Price, budget_db: float) -> Design | None:
+    def _predicted_cheapest(self, centre: Design, price: Price, budget_db: float) -> Design:
         """Move until no neighbour is better. Outside the budget, better is a lower loss."""
         visited = set()
         while centre not in visited:
@@ -150,7 +152,7 @@ class Descent:
                 centre = min(within, key=lambda design: (price(design), losses_db[design]))
             else:
                 centre = min(losses_db, key=losses_db.__getitem__)
-        return centre if within else None
+        return centre
 
     def _walk_to(self, goal: Design) -> None:
         """Screen the steps between the anchor and the goal."""

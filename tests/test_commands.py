@@ -91,7 +91,7 @@ def test_a_table_has_every_part_and_its_caption_names_the_users_code(dse):
     link = "--antennas 16 --users 2 --precision-db 1 --design 4,4,16 --overhead-w 0.25 --pilots quantized"
     code = "--receiver mine.py:receiver --environment mine.py:calm --against-receiver mine.py:other"
     header, _, line, _, assumed = dse("evaluate", *link.split(), *code.split(), "--out", "table").out.splitlines()
-    assert assumed == "Assumed: bits are uncoded; preprocessing and RF power is not counted."
+    assert assumed == "Assumed: bits are uncoded; preprocessing and RF power are not counted."
     assert "equalizer/W  mixer/W  RF and overhead/W" in header
     total, *parts = map(float, line.split()[4:9])
     assert parts[2:] == [0.5, 0.25]

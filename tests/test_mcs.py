@@ -178,7 +178,7 @@ def test_each_assumption_goes_with_its_setting():
         "pilots bypass the ADCs": {"pilots": "quantized"},
         "the FFT is exact": {"ofdm": {"fft": "fixed"}},
         "power control sees only the slice": {"ofdm": {"carrier_occupancy": 0.75}},
-        "preprocessing and RF power is not counted": {"power": {"rf_chain_w": 0.05}},
+        "preprocessing and RF power are not counted": {"power": {"rf_chain_w": 0.05}},
     }
     assert assumptions(scenario) == list(remedies)
     for clause, changes in remedies.items():
@@ -186,7 +186,7 @@ def test_each_assumption_goes_with_its_setting():
     with_own_code = assumptions(scenario, has_environment=True, own_power=["preprocessing"])
     assert set(with_own_code) ^ set(remedies) == {
         "UEs stand still",
-        "preprocessing and RF power is not counted",
+        "preprocessing and RF power are not counted",
         "RF power is not counted",
     }
 
@@ -199,7 +199,7 @@ def test_every_table_states_its_assumptions(dse, small_file):
     scenario = ["--scenario", small_file, "--users", 2, "--evaluator", "analytic"]
     line = (
         "Assumed: losses are analytic estimates; bits are uncoded; UEs stand still; pilots bypass the ADCs; "
-        "preprocessing and RF power is not counted."
+        "preprocessing and RF power are not counted."
     )
     commands = [
         ["grid", *scenario, "--q", 4, "--k", 4, "--out", "run"],

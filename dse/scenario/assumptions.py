@@ -62,5 +62,7 @@ def _power(scenario: ScenarioSettings, own_parts: Collection[str]) -> Iterator[s
         left_out.append("preprocessing")
     if not scenario.power.rf_chain_w and "rf" not in own_parts:
         left_out.append("RF")
-    if left_out:
-        yield f"{' and '.join(left_out)} power is not counted"
+    if len(left_out) > 1:
+        yield "preprocessing and RF power are not counted"
+    elif left_out:
+        yield f"{left_out[0]} power is not counted"
