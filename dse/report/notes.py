@@ -68,7 +68,8 @@ def _closing_edge_note(rows: Sequence[Result], scenario: Scenario) -> str:
                 edges += own_edges
     if not edges:
         return ""
-    flags = "--active-antennas, --set space.fft_bits" if scenario.ofdm else "--active-antennas"
+    of_ofdm = [f"--set space.{name}" for name in scenario.knobs if name != "group"]
+    flags = listed(["--active-antennas", *of_ofdm])
     return (
         f"At U = {listed(dict.fromkeys(loads))}, some of the cheapest designs sit on the lower edge of the space "
         f"({listed(dict.fromkeys(edges))}). Cheaper ones may lie beyond: widen {flags}, --q or --k."
