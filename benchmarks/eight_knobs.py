@@ -28,7 +28,7 @@ SCENARIO = load_scenario(
     precision_db=0.2,
     channel={"array_rows": 4},
     ofdm={"fft_size": 64, "subcarriers": 48},
-    space={"q": "2..5", "k": "2..7", "antennas": [12, 16], "fft_bits": "4..7", "group": [2, 4], "fft_word": "5..8"},
+    space={"q": "2..5", "k": "2..7", "antennas": [12, 16], "fft_bits": "4..7", "group": [4, 8], "fft_word": "5..8"},
 )
 RECEIVER = Receiver(
     "eight knobs",
