@@ -11,7 +11,11 @@ from pathlib import Path
 from benchmarks.common import Options, show
 from benchmarks.release import LAST_RELEASE, TODAY, compile_kernels, last_release, run_python
 
-_COMMANDS = (["study"], ["grid --scenario los_16qam --users 64", "grid --users 16 --backend torch"])  # on each core
+_OFDM = "study --scenario fr2_nlos --users"  # which in the last release had an exact FFT, and no carrier around it
+_COMMANDS = (  # on each core
+    ["study", f"{_OFDM} 1,4", f"{_OFDM} 4 --no-validate"],
+    ["grid --scenario los_16qam --users 64", "grid --users 16 --backend torch", f"{_OFDM} 2,8"],
+)
 
 
 def _side_by_side(old: Path, command: str, core: int) -> list[str]:
