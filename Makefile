@@ -11,14 +11,14 @@ study: .venv/.base
 	$(BIN)/python -m dse.study --scenario $(SCENARIO) $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # The kernels and the stored runs once more, as a CPU without vector extensions would run them.
 test-plain-cpu: .venv/.dev
 	NUMBA_CPU_NAME=generic ATEN_CPU_CAPABILITY=default $(BIN)/python -m pytest -n 2 $(PLAIN_CPU_TESTS) $(ARGS)
 
 test-lowest: .venv-lowest/.dev
-	.venv-lowest/bin/python -m pytest -n 2 $(ARGS)
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
