@@ -101,7 +101,7 @@ def _draw(axes: Axes, rows: Sequence[Row]) -> None:
 def _figure(rows: Sequence[Row]) -> Figure:
     figure = Figure(figsize=(8.5, 5.4), layout="constrained")
     panels: list[list[Axes]] = figure.subplots(len(_PRICES), len(_LINKS), sharex=True, sharey="row").tolist()
-    ticks_w = {DIGITAL: [0.01, 0.03, 0.1, 0.3, 1], RF: [4, 6, 10, 20, 30]}
+    ticks_w: dict[str, list[float]] = {DIGITAL: [0.01, 0.03, 0.1, 0.3, 1], RF: [4, 6, 10, 20, 30]}
     for line, (price, label) in zip(panels, _PRICES.items(), strict=True):
         for axes, scenario in zip(line, _LINKS, strict=True):
             _draw(axes, _having(rows, channels=BUILT_IN, scenario=scenario, price=price))
