@@ -1,21 +1,22 @@
 """How often a design that belongs on the front is pruned, over 100 seeds.
 
-The link has one drop in a block, as the FR2 scenarios have, and two kinds of combiner, which fail on different drops.
+The link has one drop in a block, as the FR2 scenarios have, and combiners and groups that fail on different drops.
 """
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
+from benchmarks import eight_knobs
 from benchmarks.common import Options, show
-from benchmarks.eight_knobs import RECEIVER
 from dse import Design, Result, load_scenario, pareto_front
 from dse.search.pruning import find_defeats
 from dse.statistics.experiment import Experiment
 
 _SEEDS = range(1, 101)
-_USERS = 2
-_NEAR_DB = 0.15  # a design that is further behind the front hardly ever defeats one on it
-_TRUTH_PRECISION_DB = 0.05
+_USERS = 4
+_NEAR_DB = 0.3  # a design that is further behind the front hardly ever defeats one on it
+_TRUTH_PRECISION_DB = 0.08
 _SCENARIO = load_scenario(
     "fr2_nlos",
     receiver="delay",
@@ -23,8 +24,9 @@ _SCENARIO = load_scenario(
     users=_USERS,
     precision_db=0.5,  # it has no part in pruning, and spares the ideal receiver's blocks
     channel={"array_rows": 4},
-    space={"q": "3..4", "k": [4, 5], "antennas": [16], "fft_bits": [5, 6], "group": [4], "fft_word": "6..7"},
+    space={"q": "4..5", "k": [5], "antennas": [16], "fft_bits": [6, 7], "group": [2, 4], "fft_word": "7..8"},
 )
+_RECEIVER = replace(eight_knobs.RECEIVER, knobs={"combiner": ["eigenbeams", "beamspace"], "ports": [8, 10, 12]})
 
 
 def _lead_db(row: Result, rows: Sequence[Result]) -> float:
@@ -34,7 +36,7 @@ def _lead_db(row: Result, rows: Sequence[Result]) -> float:
 
 
 def run(options: Options) -> None:
-    with Experiment(_SCENARIO.replace(precision_db=_TRUTH_PRECISION_DB), RECEIVER) as experiment:
+    with Experiment(_SCENARIO.replace(precision_db=_TRUTH_PRECISION_DB), _RECEIVER) as experiment:
         evaluator = experiment.evaluator(_USERS)
         rows = evaluator.evaluate(experiment.designs())
     reachable = [row for row in rows if row.status == "ok"]
@@ -43,7 +45,7 @@ def run(options: Options) -> None:
 
     pruned: Counter[Design] = Counter()
     for seed in _SEEDS:
-        with Experiment(_SCENARIO.replace(seed=seed), RECEIVER) as experiment:
+        with Experiment(_SCENARIO.replace(seed=seed), _RECEIVER) as experiment:
             pruned.update(find_defeats(experiment.evaluator(_USERS), near, (), lambda _: None).keys())
     print(f"{len(near)} of {len(rows)} designs are within {_NEAR_DB} dB of the front, and compete.")
     table = [

@@ -161,10 +161,10 @@ def test_only_combiners_ask_for_the_covariance(monkeypatch):
     found = WidebandBlocks._covariances
     monkeypatch.setattr(WidebandBlocks, "_covariances", lambda *given: asked.append(given[1]) or found(*given))
     design = Design(6, 6, ANTENNAS, fft_bits=6, group=2)
-    for receiver, expected in ((None, []), (Receiver("beams", digital=lambda: Eigenbeams(4)), [range(1)])):
+    for receiver, expected in ((None, []), (Receiver("beams", digital=lambda: Eigenbeams(4)), [range(2)])):
         with Experiment(window_scenario(NLOS), receiver) as experiment:
             request = Request([(experiment.assembly.chain(design, 2), 0)], experiment.assembly.modules)
-            assert request(experiment.evaluator(2).counter.simulator, range(1)).item() > 0
+            assert request(experiment.evaluator(2).counter.simulator, range(2)).all()
         assert asked == expected
 
 

@@ -23,13 +23,13 @@ def awkward_runs(folder):
         crowded=stored(folder / "crowded", _crowded, users=[4]),
         halves=stored(folder / "halves", _near_halves, users=[4]),
         loads=stored(folder / "loads", users=[*range(1, 21)], space={"q": [2, 4], "k": [4], "antennas": [32]}),
-        ports=with_nine_knobs(folder / "ports"),
+        ports=with_nine_knobs(folder / "ports", target_rate=None),  # a page has one metric
         strict=stored(folder / "strict", target_ber=0.001, users=[4]),
         vectors=_with_vectors(folder / "vectors"),
     )
 
 
-def with_nine_knobs(path):
+def with_nine_knobs(path, **settings):
     """The link, knobs and power parts are those of `--scenario fr2_nlos --receiver ports`. Its last row is pruned."""
     of_ofdm = {"fft_bits": [5, 4], "group": [6], "fft_word": [7, 6]}
     of_ports = {"combiner": ["eigenbeams", "beamspace"], "ports": [16, 13], "combiner_bits": [2]}
@@ -51,11 +51,11 @@ def with_nine_knobs(path):
         edit,
         base="fr2_nlos",
         receiver="ports",
-        target_rate=None,  # so that it can share a page with the flat runs
         antennas=64,
         users=[1, 2, 4, 8],
         space={"q": [3, 4], "k": [3, 4], "antennas": [64]},
         knobs=of_ofdm | of_ports,
+        **settings,
     )
 
 
