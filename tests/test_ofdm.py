@@ -322,7 +322,8 @@ def test_a_study_resumes_and_is_priced_again_and_picked_from(dse, forbid_simulat
     assert Controller("run").pick(2, 1).design == best.design
     assert "fft_bits" in Path("run/report.html").read_text(encoding="utf-8")
     forbid_simulation()
-    dse("grid", "--scenario", "mine.toml", "--out", "run", code=2)
+    dse("grid", "--scenario", "mine.toml", "--out", "run")  # the study's grid is whole already
+    assert (load_run("run").trials, load_run("run").grid) == (run.trials, run.grid)
     dse("study", "--scenario", "mine.toml", "--out", "run", "--set", "power.memory_bit_energy_j=2e-13")
     assert float(read("run/grid.csv")[0]["memory_power_w"]) == pytest.approx(2 * float(first["memory_power_w"]), 1e-3)
 
