@@ -51,7 +51,8 @@ def _workload(*, small: bool) -> Workload:
     few_widths = {"q": [4], "k": [4, 5], "antennas": [8]}
     few_bins = {"fft_size": 16, "subcarriers": 12, "spacing_hz": 240e3}
     flat = flat.replace(**few, space=few_widths)
-    ofdm = ofdm.replace(**few, space=few_widths | {"fft_word": [8]}, ofdm=few_bins, channel={"array_rows": 2})
+    little_fading = {"model": "mmmagic_umi_los", "array_rows": 2}  # eight antennas would need many drops otherwise
+    ofdm = ofdm.replace(**few, space=few_widths | {"fft_word": [8]}, ofdm=few_bins, channel=little_fading)
     return Workload(flat, ofdm, training_steps=5)
 
 

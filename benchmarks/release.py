@@ -45,4 +45,6 @@ def run_python(tree: Path, words: Sequence[str], core: int | None = None) -> Usa
 
 
 def compile_kernels(tree: Path) -> None:
-    run_python(tree, ["-m", "dse.evaluate", "--users", "2", "--precision-db", "1", "--design", "3,3,250"])
+    quickly = ["--users", "2", "--precision-db", "1"]
+    run_python(tree, ["-m", "dse.evaluate", *quickly, "--design", "3,3,250"])
+    run_python(tree, ["-m", "dse.study", *quickly, "--scenario", "fr2_los", "--trials", "3", "--no-validate"])
