@@ -16,7 +16,7 @@ from dse.search.storage import optuna_session
 from dse.search.validation import validate
 from dse.statistics.experiment import Experiment
 
-_SEEDS = (101, 102, 103, 104, 105)  # no constant was chosen on these
+_SEEDS = (106, 107, 108, 109, 110)  # no constant was chosen on these
 _USERS = 2
 _RIVALS = ("nsga2", "tpe")
 # A quarter of the array and of the slice, so that the whole grid takes minutes.

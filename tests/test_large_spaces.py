@@ -37,7 +37,8 @@ def test_a_coarse_grid_thins_out_numbers_before_words():
     assert {design.knobs["kind"] for design in designs} == {"a", "b", "c"}
 
 
-def test_a_sketch_finds_the_front_of_additive_distortions_from_few_designs():
+@pytest.mark.parametrize("overstated", [1, 1.25])  # which adds up to 0.8 dB at the limit, as few blocks did
+def test_a_sketch_finds_the_front_of_additive_distortions_from_few_designs(overstated):
     lattice = Lattice(AXES | {"fft_bits": range(1, 9), "ports": range(2, 17)})
     measured = []
 
@@ -51,12 +52,12 @@ def test_a_sketch_finds_the_front_of_additive_distortions_from_few_designs():
 
     def rough_losses(designs):
         measured.extend(designs)
-        return [loss_db(design) for design in designs]
+        return [overstated * loss_db(design) for design in designs]
 
     candidates = Sketch(lattice, rough_losses, watts, identity=lambda design: design, limit_db=2.5).candidates()
     everything = [lattice.design(point) for point in lattice.coarse(lattice.size)]
     assert len(measured) < len(everything) / 100
-    for budget_db in (0.1, 0.3, 1.0, 2.0):
+    for budget_db in (0.1, 0.3, 1.0, 2.0, 2.5):
         best = min((design for design in everything if loss_db(design) <= budget_db), key=watts)
         assert best in candidates
 

@@ -21,7 +21,7 @@ _Profile = dict[tuple[int, int], float]  # by a width's axis and place. Those pa
 _FIRST_FAMILIES = 100
 _PROFILED_ROUNDS = 2
 _PROFILES_IN_A_ROUND = 4
-_HEADROOM_DB = 0.3  # above the limit, for a rough loss's error
+_HEADROOM_DB = 1.0  # above the limit. There, a few blocks can overstate a combiner's loss by a third.
 # These two gaps put a design equally far from the front.
 _POWER_GAP = 0.1  # in log power
 _LOSS_GAP_DB = 0.2
