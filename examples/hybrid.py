@@ -75,7 +75,8 @@ scenario = dse.load_scenario(
 def main(scenario: dse.Scenario = scenario) -> tuple[dse.Run, dse.Run]:
     hybrid = dse.run_study(scenario, receiver=receiver, validate=False)
     digital = dse.run_grid(scenario)
-    figure = dse.front_figure(scenario.summary, digital.grid, hybrid.trials, names=("all-digital", "hybrid"))
+    title = "Where to beamform, with RF power"
+    figure = dse.front_figure(title, digital.grid, hybrid.trials, names=("all-digital", "hybrid"))
     figure.savefig("hybrid.png", dpi=150)
     return hybrid, digital
 
